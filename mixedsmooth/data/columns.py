@@ -1,0 +1,146 @@
+"""One plain type for each column: boolean, int64, float64, dates, durations or categorical."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.exceptions import InputError
+
+_DAY = pd.Timedelta(days=1)
+
+
+def is_missing(column: pd.Series) -> Bools:
+    """Nulls of every kind, and blank text."""
+    missing = column.isna().to_numpy(dtype=bool)
+    if types.is_float_dtype(column.dtype):  # a nullable column can hold NaN beside its nulls
+        return missing | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if types.is_object_dtype(column.dtype) or types.is_string_dtype(column.dtype):
+        try:
+            blanks = [text for text in column.unique() if isinstance(text, str) and not text.strip()]
+        except TypeError as error:
+            raise _unusable(column) from error
+        if blanks:
+            return missing | column.isin(blanks).to_numpy(dtype=bool)
+    return missing
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """A column with no missing values, in its plain type."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if isinstance(dtype, np.dtype) and dtype.kind in "mM" or isinstance(dtype, pd.DatetimeTZDtype):
+        return column
+    kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}.get(dtype.kind)
+    if kind is None:
+        column = column.astype(object)
+        kind = types.infer_dtype(column)
+    if kind == "boolean":
+        return column.astype(bool)
+    if kind == "integer":
+        fits = int(column.min()) >= -(2**63) and int(column.max()) < 2**63
+        return column.astype("int64" if fits else "category")
+    if kind in ("floating", "mixed-integer-float", "decimal"):
+        return _finite(column.astype("float64"))
+    if kind in ("date", "datetime", "datetime64"):
+        zoned = getattr(column.iloc[0], "tzinfo", None) is not None
+        return pd.to_datetime(column, utc=zoned)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if kind == "complex":
+        raise _unusable(column)
+    return column.astype(str).astype("category")
+
+
+def is_labels(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def parse_numbers(labels: pd.Series) -> Floats:
+    """A categorical column's rows as numbers, NaN where the label is not one."""
+    levels = pd.to_numeric(labels.cat.categories.astype(str), errors="coerce")
+    return levels.to_numpy(dtype=float, na_value=np.nan)[labels.cat.codes.to_numpy()]
+
+
+def as_numbers(column: pd.Series, role: str) -> Floats:
+    """A plain column that is not dates or durations, as floats."""
+    if not is_labels(column):
+        return column.to_numpy(dtype=float, copy=True)
+    values = parse_numbers(column)
+    if not np.isfinite(values).all():
+        culprit = column.iloc[int(np.argmin(np.isfinite(values)))]
+        raise InputError(
+            f"Column {column.name!r} must be numeric as {role}, but holds {str(culprit)!r}. "
+            "Correct that value, or mark it as missing."
+        )
+    return values
+
+
+def _finite(column: pd.Series) -> pd.Series:
+    count = int(np.isinf(column.to_numpy()).sum())
+    if count:
+        raise InputError(
+            f"Column {column.name!r} has an infinite value in {count} of its rows. "
+            "Correct them, or mark them as missing."
+        )
+    return column
+
+
+def _unusable(column: pd.Series) -> InputError:
+    return InputError(
+        f"Column {column.name!r} must hold one real number, date or label in each row."
+    )
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Turns dates or durations into elapsed days, and back."""
+
+    origin: Any  # the earliest date, or a zero duration
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Clock | None":
+        if column.dtype.kind == "M":
+            return cls(column.min())
+        return cls(pd.Timedelta(0)) if column.dtype.kind == "m" else None
+
+    def days(self, column: pd.Series) -> Floats:
+        dated = isinstance(self.origin, pd.Timestamp)
+        wanted = "dates" if dated else "durations"
+        if is_labels(column):
+            try:
+                text = column.astype(str)
+                column = pd.to_datetime(text, format="ISO8601") if dated else pd.to_timedelta(text)
+            except ValueError as error:
+                raise InputError(f"{column.name!r} must hold {wanted}: {error}") from error
+        if column.dtype.kind != ("M" if dated else "m"):
+            raise InputError(f"{column.name!r} held {wanted} in the fit, so it must here too.")
+        if dated and (column.dt.tz is None) != (self.origin.tz is None):
+            zone = "no time zone" if self.origin.tz is None else f"the time zone {self.origin.tz}"
+            raise InputError(f"{column.name!r} had {zone} in the fit. Give these dates the same.")
+        return ((column - self.origin) / _DAY).to_numpy(dtype=float, copy=True)
+
+    def display(self, days: Floats) -> pd.Index:
+        return self.origin + pd.to_timedelta(days, unit="D").round("us")
+
+
+def merge_close(values: Floats) -> Floats:
+    """Values that differ only by rounding, such as 0.1 + 0.2 and 0.3, made equal."""
+    distinct, position = np.unique(values, return_inverse=True)
+    return distinct[np.maximum.accumulate(_is_new(distinct) * np.arange(len(distinct)))][position]
+
+
+def distinct_values(values: Floats) -> Floats:
+    """The sorted values, counting those that differ only by rounding as one."""
+    distinct = np.unique(values)
+    return distinct[_is_new(distinct)]
+
+
+def _is_new(ordered: Floats) -> Bools:
+    low, high = ordered[0], ordered[-1]
+    tolerance = max(1e-11 * (high - low), 4 * np.spacing(max(abs(low), abs(high))))
+    return np.concatenate([[True], np.diff(ordered) > tolerance])

@@ -1,0 +1,138 @@
+"""Partitions of the rows: clusters, the levels of a random term, subgroups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.data.columns import is_labels
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError
+
+# A batch of this many matrix entries stays in the processor's cache.
+_BATCH_ENTRIES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """`codes` numbers each row's group from zero. Groups made from columns have `labels`."""
+
+    codes: Ints
+    columns: tuple[str, ...] = ()
+    labels: pd.Index | None = None
+
+    @classmethod
+    def of(cls, table: Table, columns: Sequence[str]) -> "Groups":
+        """The combinations of `columns` that occur, in sorted order."""
+        codes = np.zeros(len(table), dtype=np.int64)
+        for name in columns:
+            own, levels = pd.factorize(table[name], sort=True)
+            codes = own if name == columns[0] else _combine(codes, own, len(levels))
+        example = cls(codes).first_rows
+        values = [_values(table[name].iloc[example]) for name in columns]
+        labels = values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
+        return cls(codes, tuple(columns), labels)
+
+    @classmethod
+    def each_row(cls, rows: int) -> "Groups":
+        return cls(np.arange(rows))
+
+    @classmethod
+    def single(cls, rows: int) -> "Groups":
+        return cls(np.zeros(rows, dtype=np.int64))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        first = np.empty(len(self), dtype=np.int64)
+        first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return first
+
+    def describe(self, row: int) -> str:
+        """The group that holds `row`, for a message."""
+        if self.labels is None:
+            return "the data" if len(self) == 1 else f"the cluster of row {row}"
+        label = self.labels[self.codes[row]]
+        return f"{self.name} = {':'.join(map(str, label)) if isinstance(label, tuple) else label}"
+
+    def straddling_row(self, outer: "Groups") -> int | None:
+        """A row of a group that lies in more than one of `outer`; None if they are nested."""
+        strays = outer.codes != outer.codes[self.first_rows][self.codes]
+        return int(np.argmax(strays)) if strays.any() else None
+
+    def is_within(self, outer: "Groups") -> bool:
+        return self.straddling_row(outer) is None
+
+    def same_as(self, other: "Groups") -> bool:
+        return len(self) == len(other) and self.is_within(other)
+
+    def split_by(self, other: "Groups") -> "Groups":
+        return Groups(_combine(self.codes, other.codes, len(other)))
+
+    def indicator(self) -> Sparse:
+        """The (groups, rows) matrix that sums over each group."""
+        rows = len(self.codes)
+        parts = (np.ones(rows), self.codes, np.arange(rows + 1))
+        return sparse.csc_array(parts, shape=(len(self), rows))
+
+    def together(self, rows: Ints) -> Bools:
+        """For blocks of `rows`, of shape (n, m), which pairs share a group: (n, m, m)."""
+        codes = self.codes[rows]
+        return codes[:, :, None] == codes[:, None, :]
+
+    def ordered(self, chosen: Bools, key: Floats | None = None) -> tuple[Ints, Ints]:
+        """The `chosen` rows, group after group and each in the order of `key`; and the starts."""
+        rows = np.flatnonzero(chosen)
+        codes = self.codes[rows]
+        order = np.argsort(codes, kind="stable") if key is None else np.lexsort((key[rows], codes))
+        starts = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
+        return rows[order].astype(np.int32), starts
+
+    def batches(self, chosen: Bools | None = None) -> Iterator[Ints]:
+        """The groups of the `chosen` rows as arrays of shape (groups, size), one size to each."""
+        rows, starts = self.ordered(np.ones(len(self.codes), bool) if chosen is None else chosen)
+        sizes = np.diff(starts)
+        for size in np.unique(sizes):
+            block_rows = rows[starts[:-1][sizes == size, None] + np.arange(size)]
+            step = max(1, _BATCH_ENTRIES // size**2)
+            for start in range(0, len(block_rows), step):
+                yield block_rows[start : start + step]
+
+    def match(self, table: Table) -> Ints:
+        """The group of each row of new data, or -1 for one that the fit never saw."""
+        assert self.labels is not None
+        values = [_values(table[name]) for name in self.columns]
+        for place, new in enumerate(values):
+            old = self.labels.get_level_values(place)
+            if types.is_numeric_dtype(old.dtype) != types.is_numeric_dtype(new.dtype):
+                raise InputError(
+                    f"Column {new.name!r} has values like {old[:1].tolist()[0]!r} in the fit, but "
+                    f"like {new[:1].tolist()[0]!r} here. Give it the same type."
+                )
+        labels = values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
+        return self.labels.get_indexer(labels)
+
+
+def _combine(outer: Ints, inner: Ints, inner_count: int) -> Ints:
+    return pd.factorize(outer * inner_count + inner, sort=True)[0]
+
+
+def _values(column: pd.Series) -> pd.Index:
+    if is_labels(column):
+        return column.cat.categories[column.cat.codes.to_numpy()].rename(column.name)
+    return pd.Index(column)

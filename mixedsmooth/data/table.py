@@ -1,0 +1,95 @@
+"""The rows and columns that a model uses."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.data.columns import Clock, as_numbers, is_labels, is_missing, plain
+from mixedsmooth.data.files import read_csv
+from mixedsmooth.exceptions import InputError, suggest
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_csv(data)
+    if isinstance(data, Mapping):
+        try:
+            one_row = all(np.ndim(value) == 0 for value in data.values())
+            return pd.DataFrame([data] if one_row else dict(data))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The dict of columns does not make a table: {error}.") from error
+    raise InputError(
+        f"data must be a pandas DataFrame, a dict of columns or the path of a CSV file, not "
+        f"{type(data).__module__}.{type(data).__name__}. Convert it to pandas first."
+    )
+
+
+def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
+    matches = np.flatnonzero([label == name for label in frame.columns])
+    if len(matches) == 0:
+        if name in frame.index.names:
+            raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
+        raise InputError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+    if len(matches) > 1:
+        raise InputError(f"The data have {len(matches)} columns named {name!r}. Rename all but one.")
+    return frame.iloc[:, matches[0]]
+
+
+class Table:
+    """The complete rows of some columns of a frame, each column in its plain type.
+
+    Attributes
+    ----------
+    used : which of the frame's rows are here
+    index, dropped : the frame's index at the rows that are here, and at those that are not
+    clocks : how each column of dates or durations becomes days. New data take the fit's.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        names: Iterable[str],
+        *,
+        exclude: Bools | None = None,
+        clocks: Mapping[str, Clock | None] | None = None,
+    ) -> None:
+        raw = {name: column_of(frame, name) for name in names}
+        gaps = {name: is_missing(column) for name, column in raw.items()}
+        self.missing_counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+        self.used: Bools = np.ones(len(frame), dtype=bool) if exclude is None else ~exclude
+        for gap in gaps.values():
+            self.used &= ~gap
+        self.index, self.dropped = frame.index[self.used], frame.index[~self.used]
+        self._columns = {
+            name: plain(column[self.used].reset_index(drop=True))
+            for name, column in raw.items()
+            if self.used.any()
+        }
+        own = {name: Clock.of(column) for name, column in self._columns.items()}
+        self.clocks = own if clocks is None else {name: clocks[name] for name in own}
+        for name, clock in own.items():
+            if clock and not self.clocks[name]:
+                raise InputError(f"{name!r} holds dates or durations, but did not in the fit.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self._columns[name]
+
+    def is_labels(self, name: str) -> bool:
+        return is_labels(self[name]) and not self.clocks[name]
+
+    def numbers(self, name: str, role: str) -> Floats:
+        """A column as floats, dates and durations in days. `role` is for the error message."""
+        clock = self.clocks[name]
+        return clock.days(self[name]) if clock else as_numbers(self[name], role)
+
+    def describe(self, name: str, row: int) -> str:
+        return f"{name} = {self[name].iloc[row]}"

@@ -1,0 +1,1 @@
+"""Penalised least squares, and the choice of its covariance and smoothness."""

@@ -1,0 +1,1 @@
+"""What follows from a fit being a linear map of the response."""

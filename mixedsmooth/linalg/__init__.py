@@ -1,0 +1,1 @@
+"""Sparse Cholesky, the selected inverse, and compiled passes over blocks of rows."""

@@ -1,0 +1,167 @@
+"""Passes over a batch of dense blocks of one size.
+
+`rows` has shape (blocks, size) and names each block's rows of the design W. The blocks
+themselves have shape (blocks, size, size).
+"""
+
+import numpy as np
+from numba import njit
+from scipy.linalg import lapack
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.window import (
+    Compressed,
+    add_multiple,
+    add_window,
+    clear,
+    compressed,
+    open_window,
+    read_window,
+    workspace,
+)
+
+_LAPACK_FROM = 40
+
+
+def invert(blocks: Floats) -> tuple[Floats, float]:
+    """The inverses and the sum of the log-determinants. Raises `LinAlgError` if indefinite."""
+    inverses = np.empty(blocks.shape)
+    if blocks.shape[1] < _LAPACK_FROM:
+        logdet = _invert_small(np.require(blocks, float, ["C", "W"]), inverses)
+    else:
+        logdet = 0.0
+        for block, inverse in zip(blocks, inverses, strict=True):
+            triangle, failed = lapack.dpotrf(block, lower=True)
+            logdet += np.nan if failed else 2 * np.log(triangle.diagonal()).sum()
+            lower, _ = lapack.dpotri(triangle, lower=True)
+            inverse[:] = lower + np.tril(lower, -1).T
+    if not np.isfinite(logdet):
+        raise np.linalg.LinAlgError("a covariance block is not positive definite")
+    return inverses, logdet
+
+
+def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) -> None:
+    """Add Σ W_i' precision_i W_i to `target`."""
+    _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
+
+
+def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
+    """The blocks W_i middle W_i'."""
+    nothing = np.empty((0, 0, 0))
+    return _project(compressed(design), rows, middle, nothing, np.empty(0), *_workspace(design, rows))
+
+
+def spread(design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats) -> Floats:
+    """`project`, also writing precision_i W_i middle to `out` at the design's stored entries."""
+    return _project(compressed(design), rows, middle, precision, out, *_workspace(design, rows))
+
+
+def _workspace(design: Sparse, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    return workspace(design, rows.ravel(), np.arange(0, rows.size + 1, rows.shape[1]))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _invert_small(blocks: Floats, inverses: Floats) -> float:
+    size = blocks.shape[1]
+    triangle = np.zeros((size, size))
+    undone = np.zeros((size, size))  # the triangle's inverse
+    logdet = 0.0
+    for index in range(len(blocks)):
+        share = 0.0
+        for row in range(size):
+            pivot = blocks[index, row, row]
+            for column in range(row):
+                value = blocks[index, row, column]
+                for k in range(column):
+                    value -= triangle[row, k] * triangle[column, k]
+                value *= undone[column, column]
+                triangle[row, column] = value
+                pivot -= value * value
+            if not pivot > 0.0:
+                return np.nan
+            share += np.log(pivot)
+            undone[row, row] = 1.0 / np.sqrt(pivot)
+            for column in range(row):
+                value = 0.0
+                for k in range(column, row):
+                    value -= triangle[row, k] * undone[k, column]
+                undone[row, column] = value * undone[row, row]
+        for row in range(size):
+            for column in range(row + 1):
+                value = 0.0
+                for k in range(row, size):
+                    value += undone[k, row] * undone[k, column]
+                inverses[index, row, column] = inverses[index, column, row] = value
+        logdet += share
+    return logdet
+
+
+@njit(cache=True, nogil=True)
+def _add_gram(
+    design: Compressed,
+    rows: Ints,
+    precision: Floats,
+    target: Compressed,
+    slot: Ints,
+    active: Ints,
+    half: Floats,
+) -> None:
+    indptr, indices, data = design
+    size = rows.shape[1]
+    weighted = np.empty(size * int(np.sqrt(len(half)) + 1))
+    for index in range(len(rows)):
+        width = open_window(design, rows[index], slot, active)
+        clear(half, width * width)
+        clear(weighted, size * width)
+        # Row j of `weighted` takes the rows up to j, with half weight on the diagonal.
+        for j in range(size):
+            row = rows[index, j]
+            for entry in range(indptr[row], indptr[row + 1]):
+                place, value = slot[indices[entry]], data[entry]
+                weighted[j * width + place] += 0.5 * precision[index, j, j] * value
+                for later in range(j + 1, size):
+                    weighted[later * width + place] += precision[index, j, later] * value
+            for entry in range(indptr[row], indptr[row + 1]):
+                at = slot[indices[entry]] * width
+                add_multiple(half, at, data[entry], weighted, j * width, width)
+        add_window(half, active, width, target)
+
+
+@njit(cache=True, nogil=True)
+def _project(
+    design: Compressed,
+    rows: Ints,
+    middle: Compressed,
+    precision: Floats,
+    out: Floats,
+    slot: Ints,
+    active: Ints,
+    window: Floats,
+) -> Floats:
+    indptr, indices, data = design
+    size = rows.shape[1]
+    projected = np.zeros((len(rows), size, size))
+    product = np.empty(size * int(np.sqrt(len(window)) + 1))  # W_i middle
+    for index in range(len(rows)):
+        width = open_window(design, rows[index], slot, active)
+        read_window(middle, active, width, window)
+        clear(product, size * width)
+        for j in range(size - 1, -1, -1):
+            row = rows[index, j]
+            for entry in range(indptr[row], indptr[row + 1]):
+                start = slot[indices[entry]] * width
+                add_multiple(product, j * width, data[entry], window, start, width)
+            for entry in range(indptr[row], indptr[row + 1]):
+                place, value = slot[indices[entry]], data[entry]
+                for later in range(j, size):
+                    projected[index, j, later] += value * product[later * width + place]
+            for later in range(j + 1, size):
+                projected[index, later, j] = projected[index, j, later]
+        for j in range(size if len(out) else 0):
+            row = rows[index, j]
+            for entry in range(indptr[row], indptr[row + 1]):
+                place, total = slot[indices[entry]], 0.0
+                for other in range(size):
+                    total += precision[index, j, other] * product[other * width + place]
+                out[entry] = total
+    return projected

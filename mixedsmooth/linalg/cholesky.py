@@ -1,0 +1,91 @@
+"""Sparse Cholesky factorisation: one analysis of a pattern, then a factor for each set of values."""
+
+import importlib
+import os
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.exceptions import InputError, require_choice
+from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.selected_inverse import SelectedInverse
+
+_MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
+
+
+@cache
+def _cholmod_problem() -> str | None:
+    try:
+        importlib.import_module(_MODULES["cholmod"])
+    except ImportError as error:
+        return str(error)
+    return None
+
+
+def backend_name() -> str:
+    """CHOLMOD where it is installed, unless MIXEDSMOOTH_BACKEND says otherwise."""
+    name = os.environ.get("MIXEDSMOOTH_BACKEND")
+    if not name:
+        return "scipy" if _cholmod_problem() else "cholmod"
+    require_choice("MIXEDSMOOTH_BACKEND", name, list(_MODULES))
+    if name == "cholmod" and _cholmod_problem():
+        raise InputError(
+            f"MIXEDSMOOTH_BACKEND is 'cholmod', but scikit-sparse cannot be imported "
+            f"({_cholmod_problem()}). Install the [cholmod] extra, or unset the variable."
+        )
+    return name
+
+
+class Analysis:
+    """What every matrix with one pattern shares: its ordering and the shape of its factor."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        positions = np.arange(len(pattern))
+        shape = (pattern.size, pattern.size)
+        self._by_column = sparse.csr_matrix((positions, pattern.indices, pattern.indptr), shape)
+        self._by_column = self._by_column.tocsc()
+        backend = importlib.import_module(_MODULES[backend_name()])
+        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))))
+
+    def _lower(self, values: Floats) -> Sparse:
+        layout = self._by_column
+        return sparse.csc_matrix((values[layout.data], layout.indices, layout.indptr), layout.shape)
+
+    @cached_property
+    def selected_inverse(self) -> SelectedInverse:
+        return SelectedInverse(self.pattern, self._symbolic.permutation)
+
+    def factor(self, values: Floats) -> "Factor":
+        """Raises `LinAlgError` unless the matrix is positive definite."""
+        diagonal = values[self.pattern.diagonal]
+        if not (np.isfinite(values).all() and np.all(diagonal > 0)):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        return Factor(self, self._symbolic.factor(self._lower(values)))
+
+
+class Factor:
+    """The Cholesky factor of one matrix."""
+
+    def __init__(self, analysis: Analysis, numeric: Any) -> None:
+        self._analysis = analysis
+        self._numeric = numeric
+        self.logdet: float = numeric.logdet
+
+    def solve(self, right: Floats) -> Floats:
+        """The inverse times a vector or the columns of a matrix."""
+        right = np.asfortranarray(right, dtype=float)
+        return self._numeric.solve(right).reshape(right.shape) if right.size else right
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The entries of the inverse that lie on the matrix's own pattern."""
+        return self._analysis.selected_inverse(self._numeric.triangle())
+
+
+def factor_once(matrix: Sparse) -> Factor:
+    pattern = Pattern.covering(matrix.shape[0], matrix)
+    return Analysis(pattern).factor(pattern.pack(matrix))

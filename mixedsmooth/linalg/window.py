@@ -1,0 +1,115 @@
+"""Compiled helpers that give a group of rows a small dense window on a large sparse matrix.
+
+A cluster touches few of a design's columns. Its share of a cross-product is built densely on
+those alone, so that the sparse pattern is searched once for each pair of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.pattern import Pattern, as_index, find
+
+
+class Compressed(NamedTuple):
+    """A CSR matrix in the form that compiled code takes."""
+
+    indptr: Ints
+    indices: Ints
+    data: Floats
+
+
+def compressed(matrix: Sparse) -> Compressed:
+    return Compressed(as_index(matrix.indptr), as_index(matrix.indices), matrix.data)
+
+
+def on_pattern(pattern: Pattern, values: Floats) -> Compressed:
+    return Compressed(pattern.indptr, pattern.indices, values)
+
+
+@njit(cache=True, nogil=True)
+def open_window(design: Compressed, rows: Ints, slot: Ints, active: Ints) -> int:
+    """List in `active`, sorted, the columns that `rows` touch, and note each one's `slot`."""
+    width = 0
+    for row in rows:
+        for entry in range(design.indptr[row], design.indptr[row + 1]):
+            column = design.indices[entry]
+            if slot[column] >= width or active[slot[column]] != column:
+                slot[column] = width
+                active[width] = column
+                width += 1
+    # Insertion sort: the columns arrive nearly in order, and the window costs width² anyway.
+    for place in range(1, width):
+        column = active[place]
+        while place and active[place - 1] > column:
+            active[place] = active[place - 1]
+            place -= 1
+        active[place] = column
+    for place in range(width):
+        slot[active[place]] = place
+    return width
+
+
+@njit(cache=True, nogil=True)
+def add_window(half: Floats, active: Ints, width: int, target: Compressed) -> None:
+    """Add `half` and its transpose, flat and row by row, to the symmetric `target`."""
+    for a in range(width):
+        position, stop = target.indptr[active[a]], target.indptr[active[a] + 1]
+        gapless = stop - position == active[a] + 1
+        start = position
+        for b in range(a + 1):
+            if gapless:
+                position = start + active[b]
+            else:
+                position = find(target.indices, position, stop, active[b])
+            target.data[position] += half[a * width + b] + half[b * width + a]
+
+
+@njit(cache=True, nogil=True)
+def read_window(source: Compressed, active: Ints, width: int, window: Floats) -> None:
+    """Copy the active rows and columns of the symmetric `source` into `window`."""
+    for a in range(width):
+        position, stop = source.indptr[active[a]], source.indptr[active[a] + 1]
+        gapless = stop - position == active[a] + 1
+        start = position
+        for b in range(a + 1):
+            if gapless:
+                position = start + active[b]
+            else:
+                position = find(source.indices, position, stop, active[b])
+            window[a * width + b] = window[b * width + a] = source.data[position]
+
+
+@njit(cache=True, nogil=True, inline="always")
+def add_multiple(target: Floats, at: int, factor: float, source: Floats, start: int, n: int) -> None:
+    """target[at : at + n] += factor * source[start : start + n]"""
+    # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
+    first, second = np.uint64(at), np.uint64(start)
+    for offset in range(np.uint64(n)):
+        target[first + offset] += factor * source[second + offset]
+
+
+@njit(cache=True, nogil=True, inline="always")
+def clear(target: Floats, n: int) -> None:
+    for offset in range(np.uint64(n)):
+        target[offset] = 0.0
+
+
+def workspace(design: Sparse, rows: Ints, starts: Ints) -> tuple[Ints, Ints, Floats]:
+    """`slot`, `active` and a flat window wide enough for every group `rows[starts[i]:...]`."""
+    slot, active = np.zeros((2, design.shape[1]), np.int32)
+    width = _widest(compressed(design), rows, starts, slot, active)
+    return slot, active, np.empty(width * width)
+
+
+@njit(cache=True, nogil=True)
+def _widest(design: Compressed, rows: Ints, starts: Ints, slot: Ints, active: Ints) -> int:
+    if len(slot) <= 1024:  # a window this size is cheaper to allocate than to measure
+        return len(slot)
+    widest = 0
+    for group in range(len(starts) - 1):
+        members = rows[starts[group] : starts[group + 1]]
+        widest = max(widest, open_window(design, members, slot, active))
+    return widest

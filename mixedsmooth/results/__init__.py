@@ -1,0 +1,1 @@
+"""The result object, its summary and its plots."""

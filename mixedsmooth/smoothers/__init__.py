@@ -1,0 +1,1 @@
+"""Bases for curves, their penalties and their knots."""

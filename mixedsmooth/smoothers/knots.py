@@ -1,0 +1,33 @@
+"""Where a smoothing spline's knots go."""
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+
+EXACT_UP_TO = 200
+MOST_KNOTS = 5_000
+
+
+def at_quantiles(distinct: Floats, count: int) -> Floats:
+    """`count` knots spread evenly through the sorted distinct values."""
+    return np.interp(np.linspace(0, len(distinct) - 1, count), np.arange(len(distinct)), distinct)
+
+
+def by_resolution(distinct: Floats, count: int, order: int) -> Floats:
+    """About `count` of the distinct values, spaced as the spline's local bandwidth is.
+
+    That bandwidth goes as the density of t to the power -1/2p. Quantiles would crowd the knots
+    where the data are dense, and starve a sparse tail.
+    """
+    if count >= len(distinct):
+        return distinct
+    # Measuring the density over a few gaps keeps chance near-ties from steering the knots.
+    reach = max(1, len(distinct) // (4 * count))
+    stops = np.append(np.arange(0, len(distinct) - 1, reach), len(distinct) - 1)
+    mass = np.diff(distinct[stops]) ** (1 - 0.5 / order) * np.diff(stops) ** (0.5 / order)
+    # A stretch cannot take more knots than it has values; the others share what it leaves.
+    for _ in range(50):
+        mass = np.minimum(mass, np.diff(stops) * mass.sum() / count)
+    cumulative = np.concatenate([[0], np.cumsum(mass)])
+    places = np.interp(np.linspace(0, cumulative[-1], count), cumulative, stops)
+    return distinct[np.unique(np.rint(places).astype(np.int64))]

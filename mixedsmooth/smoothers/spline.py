@@ -1,0 +1,143 @@
+"""The smoothing spline's basis and penalty, arranged to keep their accuracy on any knots.
+
+In plain B-splines the penalty on a smooth curve is a difference of numbers that grow as the
+knot spacing to the power 1 - 2p, and close knots leave no digits of it. So the basis has levels.
+The polynomials come first and carry no penalty at all. Each later level has finer knots, and adds
+only the B-splines centred on its new ones. The span is the same, the penalty is sparse and
+positive definite, and no level is so much finer than the last that it cancels.
+"""
+
+import bisect
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.cholesky import factor_once
+from mixedsmooth.smoothers import bspline
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.natural import NaturalBSplines
+
+# How much finer a level may be than the one before. Its power 2p is the accuracy given up.
+_REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
+
+
+class SmoothingSpline(Basis):
+    """The penalised part of the natural spline on `knots`.
+
+    Inside, t is rescaled to run from 0 to 1. The roughness ∫θ^(p)(t)²dt in the user's units is
+    `unit` times the quadratic form of `penalty`.
+    """
+
+    def __init__(self, knots: Floats, order: int) -> None:
+        self.knots, self.order = knots, order
+        self.degree = 2 * order - 1
+        self.size = len(knots) - order
+        self._span = float(knots[-1] - knots[0])
+        self.unit = self._span**-self.degree
+        self._x = self._standard(knots)
+        self._levels = [
+            (NaturalBSplines(self._x[members], order), new)
+            for members, new in _levels(self._x, order)
+        ]
+
+    def _standard(self, t: Floats) -> Floats:
+        return (t - self.knots[0]) / self._span
+
+    def _evaluate(self, x: Floats, derivative: int) -> Sparse:
+        parts = [level.evaluate(x, derivative).tocsr()[:, new] for level, new in self._levels]
+        return parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
+
+    def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
+        values = self._evaluate(self._standard(t), derivative)
+        return values / self._span**derivative if derivative else values
+
+    def _quadrature(self) -> tuple[Floats, Sparse]:
+        """Nodes, and roots of weights, that integrate a squared p-th derivative exactly."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.order)
+        halves = np.diff(self._x)[:, None] / 2
+        roots = np.sqrt(halves * weights).ravel()
+        return (self._x[:-1, None] + halves * (1 + nodes)).ravel(), sparse.diags_array(roots)
+
+    @cached_property
+    def penalty(self) -> Sparse:
+        nodes, roots = self._quadrature()
+        root = roots @ self._evaluate(nodes, self.order)
+        return (root.T @ root).tocsr()
+
+    @cached_property
+    def penalty_logdet(self) -> float:
+        return factor_once(self.penalty).logdet
+
+    def penalty_on_values(self) -> Floats:
+        """Ψ, the roughness as a quadratic form in the curve's values at the knots.
+
+        For p = 2 this is QR⁻¹Q' of Green and Silverman: Q' takes divided differences, and R is
+        the Gram matrix of the B-splines that represent the p-th derivative.
+        """
+        order, x = self.order, self._x
+        differences = sparse.eye_array(len(x), format="csr")
+        for taken in range(1, order + 1):
+            differences = bspline.differenced(differences, (x[taken:] - x[:-taken]) / taken)
+        nodes, roots = self._quadrature()
+        splines = bspline.design(x, order - 1, nodes)[:, order - 1 : len(x) - 1]
+        root = roots @ splines @ sparse.diags_array(order / (x[order:] - x[:-order]))
+        gram = root.T @ root
+        balance = sparse.diags_array(gram.diagonal() ** -0.5)
+        differences, gram = balance @ differences, balance @ gram @ balance
+        psi = differences.T @ solve(gram.toarray(), differences.toarray(), assume_a="pos")
+        return self.unit * (psi + psi.T) / 2
+
+    def variance_beyond(self, t: Floats, derivative: int = 0) -> Floats:
+        """The prior variance that a curve gains past the outer knots, for a penalty weight of 1.
+
+        The spline is the posterior mean of an integrated Wiener process, which goes on
+        wandering where no basis function does.
+        """
+        integrals = self.order - 1 - derivative
+        if integrals < 0:
+            return np.zeros(len(t))
+        x = self._standard(t)
+        distance = np.abs(x - np.clip(x, 0, 1))
+        power = 2 * integrals + 1
+        variance = distance**power / (power * math.factorial(integrals) ** 2)
+        return variance / self._span ** (2 * derivative)
+
+
+def _levels(x: Floats, order: int) -> list[tuple[Ints, Ints]]:
+    """For each level, coarsest first, its knots as positions in `x`, and which of them are new."""
+    finest = np.min(x[order:] - x[:-order]) / order
+    count = max(1, math.ceil(math.log(finest) / -math.log(_REFINEMENT[order])))
+    nested = [np.arange(len(x))]
+    for level in range(count - 1, 0, -1):
+        members = nested[0][_thin(x[nested[0]], finest ** (level / count), order)]
+        if order < len(members) < len(nested[0]):
+            nested.insert(0, members)
+    # The polynomials stand in for the functions at the ends and, for p = 3, the middle.
+    inner = nested[0][1:-1]
+    middle = inner[np.argsort(np.abs(x[inner] - 0.5))[:1]]
+    earlier = np.concatenate([[0, len(x) - 1], middle])[:order]
+    levels = []
+    for members in nested:
+        levels.append((members, np.flatnonzero(~np.isin(members, earlier))))
+        earlier = members
+    return levels
+
+
+def _thin(x: Floats, spacing: float, order: int) -> list[int]:
+    """Positions of a subset, ends included, in which any p + 1 knots span `spacing` or more."""
+    kept = [0]
+    for place in range(1, len(x) - 1):
+        if min(x[place] - x[kept[-1]], x[-1] - x[place]) >= spacing:
+            kept.append(place)
+    kept.append(len(x) - 1)
+    # A tight clump keeps p knots, so that this level can bend there as a repeated knot allows.
+    for place in sorted(set(range(len(x))) - set(kept)):
+        at = bisect.bisect(kept, place)
+        near = x[[*kept[max(0, at - order) : at], place, *kept[at : at + order]]]
+        if np.all(near[order:] - near[:-order] >= order * spacing):
+            kept.insert(at, place)
+    return kept
