@@ -1,6 +1,14 @@
-"""The CHOLMOD back end: the only importer of scikit-sparse, whose two series differ."""
+"""The CHOLMOD back end: the only importer of scikit-sparse, whose two series differ.
 
+CHOLMOD is left to choose between its supernodal and simplicial methods. Many small random
+effects beside a few dense columns factor several times faster by the simplicial one.
+"""
+
+import ctypes
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,46 +17,82 @@ from sksparse import cholmod
 from mixedsmooth.arrays import Floats, Ints, Sparse
 
 _SERIES_05 = hasattr(cholmod, "cho_factor")
+_INDEFINITE = "the matrix is not positive definite"
 
 
 class Symbolic:
     """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle."""
 
     def __init__(self, lower: Sparse) -> None:
-        # Supernodal mode is LL', which reports an indefinite matrix. Simplicial LDL' does not.
         if _SERIES_05:
-            self._factor = cholmod.CholeskyFactor(
-                lower, lower=True, order="default", supernodal_mode="supernodal"
-            )
+            self._factor = cholmod.CholeskyFactor(lower, lower=True, order="default")
             self.permutation: Ints = np.array(self._factor.perm)
         else:
-            self._factor = cholmod.analyze(lower, mode="supernodal")
+            self._factor = cholmod.analyze(lower)
             self.permutation = np.array(self._factor.P())
 
     def factor(self, lower: Sparse) -> "Numeric":
         """Raises `LinAlgError` unless the matrix is positive definite."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", cholmod.CholmodWarning)
-                if _SERIES_05:
-                    factor = self._factor.copy()
-                    factor.factorize(lower)
-                    return Numeric(factor)
-                return Numeric(self._factor.cholesky(lower))
+            if _SERIES_05:
+                with _printing_off():
+                    factor = self._factor.copy().factorize(lower, ldl=False)
+            else:
+                factor = self._factor.cholesky(lower)
         except cholmod.CholmodNotPositiveDefiniteError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
+            raise np.linalg.LinAlgError(_INDEFINITE) from error
+        return Numeric(factor)
 
 
 class Numeric:
     def __init__(self, factor: Any) -> None:
         self._factor = factor
-        self.logdet = float(factor.logdet())
+        # The simplicial method of 0.4 is LDL', which carries on past a negative pivot.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.logdet = float(factor.logdet())
+        if not np.isfinite(self.logdet):
+            raise np.linalg.LinAlgError(_INDEFINITE)
 
     def solve(self, right: Floats) -> Floats:
-        return self._factor.solve(right) if _SERIES_05 else self._factor.solve_A(right)
+        if not _SERIES_05:
+            return self._factor.solve_A(right)
+        with warnings.catch_warnings():
+            # 0.5 calls a matrix nearly singular when its pivots differ greatly in size, which a
+            # heavy penalty or a column's units bring about with no loss of accuracy.
+            warnings.simplefilter("ignore", cholmod.CholmodWarning)
+            return self._factor.solve(np.require(right, requirements=["F", "W"]))
 
     def triangle(self) -> Sparse:
         """L as a CSC matrix, where LL' is the permuted matrix."""
-        # Asking for L converts a factor in place to a form that solves more slowly.
-        factor = self._factor.copy()
-        return factor.get_factor(kind="LL", lower=True) if _SERIES_05 else factor.L()
+        if _SERIES_05:
+            return self._factor.get_factor(kind="LL", lower=True)
+        # Asking for L converts a factor in place, which would change later solves.
+        return self._factor.copy().L()
+
+
+@cache
+def _print_hook() -> tuple[Any, ctypes.c_void_p] | None:
+    """SuiteSparse's setter of the function that it prints with, and that function."""
+    try:
+        library = ctypes.PyDLL(cholmod.__file__)
+        getter = library.SuiteSparse_config_printf_func_get
+        setter = library.SuiteSparse_config_printf_func_set
+    except (AttributeError, OSError):  # Windows does not look in a module's dependencies
+        return None
+    getter.restype, setter.restype = ctypes.c_void_p, None
+    return setter, ctypes.c_void_p(getter())
+
+
+@contextmanager
+def _printing_off() -> Iterator[None]:
+    """Keep CHOLMOD's report of an indefinite matrix off standard output; 0.5 has no option to."""
+    hook = _print_hook()
+    if hook is None:
+        yield
+        return
+    setter, printer = hook
+    setter(None)
+    try:
+        yield
+    finally:
+        setter(printer)
