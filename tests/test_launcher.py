@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -16,7 +17,7 @@ REAL = ["awk", "bash", "cat", "cksum", "cp", "dirname", "env", "grep", "mkdir", 
 PREAMBLE = """#!/usr/bin/env bash
 call="${0##*/} $*"
 echo "${MIXEDSMOOTH_BACKEND:+[$MIXEDSMOOTH_BACKEND] }$call" >>"$CALLS"
-if [[ $call == $INTERRUPT ]]; then kill -INT "$PPID"; exit 1; fi
+if [[ $call == $INTERRUPT ]]; then trap '' INT; kill -INT 0; exit 1; fi
 if [[ $call == $FAIL ]]; then exit "${STATUS:-1}"; fi
 """
 STAND_INS = {
@@ -74,6 +75,7 @@ class Machine:
             capture_output=True,
             text=True,
             timeout=60,
+            start_new_session=True,  # so that a stand-in's Ctrl-C reaches only the launcher
         )
         assert (result.returncode == 0) == succeeds, result.stderr
         self.calls = log.read_text().splitlines()
@@ -85,7 +87,10 @@ class Machine:
 
 @pytest.fixture
 def machine(tmp_path):
-    return Machine(tmp_path.resolve())
+    # A background job ignores Ctrl-C, and its children would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield Machine(tmp_path.resolve())
+    signal.signal(signal.SIGINT, previous)
 
 
 def test_set_up_leaves_the_command_its_arguments_directory_and_streams(machine):
