@@ -1,0 +1,31 @@
+"""Semiparametric regression for clustered and longitudinal data."""
+
+from mixedsmooth.api import fit
+from mixedsmooth.covariance.ar1 import AR1
+from mixedsmooth.covariance.exchangeable import Exchangeable
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.covariance.known import Known
+from mixedsmooth.covariance.unstructured import Unstructured
+from mixedsmooth.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InputError,
+    MixedSmoothWarning,
+)
+from mixedsmooth.results.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR1",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "Exchangeable",
+    "Independence",
+    "InputError",
+    "Known",
+    "MixedSmoothWarning",
+    "Result",
+    "Unstructured",
+    "fit",
+]

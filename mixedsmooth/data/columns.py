@@ -20,7 +20,9 @@ def is_missing(column: pd.Series) -> Bools:
         return missing | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if types.is_object_dtype(column.dtype) or types.is_string_dtype(column.dtype):
         try:
-            blanks = [text for text in column.unique() if isinstance(text, str) and not text.strip()]
+            blanks = [
+                text for text in column.unique() if isinstance(text, str) and not text.strip()
+            ]
         except TypeError as error:
             raise _unusable(column) from error
         if blanks:
@@ -33,7 +35,7 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if isinstance(dtype, np.dtype) and dtype.kind in "mM" or isinstance(dtype, pd.DatetimeTZDtype):
+    if (isinstance(dtype, np.dtype) and dtype.kind in "mM") or isinstance(dtype, pd.DatetimeTZDtype):
         return column
     kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}.get(dtype.kind)
     if kind is None:

@@ -67,8 +67,11 @@ class Groups:
         """The group that holds `row`, for a message."""
         if self.labels is None:
             return "the data" if len(self) == 1 else f"the cluster of row {row}"
-        label = self.labels[self.codes[row]]
-        return f"{self.name} = {':'.join(map(str, label)) if isinstance(label, tuple) else label}"
+        return f"{self.name} = {_text(self.labels[self.codes[row]])}"
+
+    def names(self) -> list[str]:
+        assert self.labels is not None
+        return [_text(label) for label in self.labels]
 
     def straddling_row(self, outer: "Groups") -> int | None:
         """A row of a group that lies in more than one of `outer`; None if they are nested."""
@@ -136,3 +139,9 @@ def _values(column: pd.Series) -> pd.Index:
     if is_labels(column):
         return column.cat.categories[column.cat.codes.to_numpy()].rename(column.name)
     return pd.Index(column)
+
+
+def _text(label: object) -> str:
+    if isinstance(label, tuple):
+        return ":".join(map(_text, label))
+    return f"{label:.15g}" if isinstance(label, float) else str(label)

@@ -37,7 +37,9 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
             raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
         raise InputError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
     if len(matches) > 1:
-        raise InputError(f"The data have {len(matches)} columns named {name!r}. Rename all but one.")
+        raise InputError(
+            f"The data have {len(matches)} columns named {name!r}. Rename all but one."
+        )
     return frame.iloc[:, matches[0]]
 
 
@@ -48,6 +50,8 @@ class Table:
     ----------
     used : which of the frame's rows are here
     index, dropped : the frame's index at the rows that are here, and at those that are not
+    missing_counts, excluded : how many rows lack each column, and how many `exclude` marked
+    declared_factors : the columns that were categorical in the frame, and not merely text
     clocks : how each column of dates or durations becomes days. New data take the fit's.
     """
 
@@ -63,6 +67,7 @@ class Table:
         gaps = {name: is_missing(column) for name, column in raw.items()}
         self.missing_counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
         self.used: Bools = np.ones(len(frame), dtype=bool) if exclude is None else ~exclude
+        self.excluded = int(np.sum(~self.used))
         for gap in gaps.values():
             self.used &= ~gap
         self.index, self.dropped = frame.index[self.used], frame.index[~self.used]
@@ -71,6 +76,7 @@ class Table:
             for name, column in raw.items()
             if self.used.any()
         }
+        self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
         own = {name: Clock.of(column) for name, column in self._columns.items()}
         self.clocks = own if clocks is None else {name: clocks[name] for name in own}
         for name, clock in own.items():

@@ -40,6 +40,14 @@ def invert(blocks: Floats) -> tuple[Floats, float]:
     return inverses, logdet
 
 
+def multiply(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
+    """Write each block times its rows of `matrix` to the same rows of `out`."""
+    if rows.shape[1] < _LAPACK_FROM:
+        _multiply_small(rows, blocks, np.require(matrix, float, ["C", "W"]), out)
+    else:
+        out[rows] = blocks @ matrix[rows]
+
+
 def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) -> None:
     """Add Σ W_i' precision_i W_i to `target`."""
     _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
@@ -48,10 +56,14 @@ def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) 
 def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
     """The blocks W_i middle W_i'."""
     nothing = np.empty((0, 0, 0))
-    return _project(compressed(design), rows, middle, nothing, np.empty(0), *_workspace(design, rows))
+    return _project(
+        compressed(design), rows, middle, nothing, np.empty(0), *_workspace(design, rows)
+    )
 
 
-def spread(design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats) -> Floats:
+def spread(
+    design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats
+) -> Floats:
     """`project`, also writing precision_i W_i middle to `out` at the design's stored entries."""
     return _project(compressed(design), rows, middle, precision, out, *_workspace(design, rows))
 
@@ -94,6 +106,17 @@ def _invert_small(blocks: Floats, inverses: Floats) -> float:
                 inverses[index, row, column] = inverses[index, column, row] = value
         logdet += share
     return logdet
+
+
+@njit(cache=True, nogil=True)
+def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
+    for index in range(len(rows)):
+        for j in range(rows.shape[1]):
+            for column in range(matrix.shape[1]):
+                total = 0.0
+                for k in range(rows.shape[1]):
+                    total += blocks[index, j, k] * matrix[rows[index, k], column]
+                out[rows[index, j], column] = total
 
 
 @njit(cache=True, nogil=True)

@@ -22,6 +22,7 @@ class ColumnBasis:
 
     Attributes
     ----------
+    lengths : of the columns
     kept : the kept columns, in the order taken
     transform : sparse, (columns, kept)
     coordinates : sparse, (kept, columns); `matrix @ transform @ coordinates` equals `matrix`
@@ -29,7 +30,7 @@ class ColumnBasis:
 
     def __init__(self, matrix: Sparse, order: Iterable[int]) -> None:
         size = matrix.shape[1]
-        lengths = np.sqrt(np.asarray(matrix.power(2).sum(axis=0))).ravel()
+        self.lengths = lengths = np.sqrt(np.asarray(matrix.power(2).sum(axis=0))).ravel()
         lengths[lengths == 0] = 1.0
         self._unit = sparse.csc_array(matrix @ sparse.diags_array(1 / lengths))
         gram = (self._unit.T @ self._unit).toarray()
@@ -82,6 +83,12 @@ class ColumnBasis:
         """Coefficients of `response` on `basis`, which is `matrix @ transform`."""
         coefficients = self._solve(basis.T @ response)
         return coefficients + self._solve(basis.T @ (response - basis @ coefficients))
+
+
+def redundant_columns(matrix: Floats | Sparse) -> list[int]:
+    """The columns that are combinations of earlier ones."""
+    every = range(matrix.shape[1])
+    return sorted(set(every) - set(ColumnBasis(sparse.csc_array(matrix), every).kept))
 
 
 def whitening(matrix: Floats) -> Floats:

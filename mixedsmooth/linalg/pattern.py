@@ -39,6 +39,12 @@ def as_index(values: Ints) -> Ints:
     return np.require(values, np.int32, ["C", "W"])
 
 
+def stored(matrix: Sparse) -> Sparse:
+    """True at every stored entry of a CSR matrix, even one that holds a zero."""
+    entries = np.ones(matrix.nnz, dtype=bool)
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class Pattern:
     """The lower triangle of a symmetric matrix, stored by rows, diagonal included."""
 
@@ -59,8 +65,8 @@ class Pattern:
         union = sparse.eye_array(size, dtype=bool, format="csr")
         for matrix in matrices:
             lower = sparse.tril(matrix, format="coo")
-            stored = np.ones(lower.nnz, dtype=bool)
-            union = union + sparse.csr_array((stored, (lower.row, lower.col)), shape=union.shape)
+            entries = np.ones(lower.nnz, dtype=bool)
+            union = union + sparse.csr_array((entries, (lower.row, lower.col)), shape=union.shape)
         union.sort_indices()
         return cls(union.indptr, union.indices)
 

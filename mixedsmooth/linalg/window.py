@@ -83,7 +83,9 @@ def read_window(source: Compressed, active: Ints, width: int, window: Floats) ->
 
 
 @njit(cache=True, nogil=True, inline="always")
-def add_multiple(target: Floats, at: int, factor: float, source: Floats, start: int, n: int) -> None:
+def add_multiple(
+    target: Floats, at: int, factor: float, source: Floats, start: int, n: int
+) -> None:
     """target[at : at + n] += factor * source[start : start + n]"""
     # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
     first, second = np.uint64(at), np.uint64(start)

@@ -1,0 +1,5 @@
+import sys
+
+from mixedsmooth.cli import main
+
+sys.exit(main())

@@ -1,0 +1,190 @@
+"""Serial correlation that decays with the time between two rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed, require_column_name
+from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.data.columns import merge_close
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError, require_number
+
+_TINY = 1e-150  # stands in for a correlation of zero, whose logarithm is needed
+_VANISHED = 1e-100
+
+
+@dataclass(frozen=True)
+class AR1(Covariance):
+    """Correlation rho^|t - s| between the rows of a cluster at times t and s.
+
+    Parameters
+    ----------
+    time : the column of times; dates and durations count in days
+    rho : the correlation one unit of time apart; None estimates it. It may be negative when
+        the times are whole numbers.
+    within : a column whose levels split a cluster into independent series
+    nugget : add white noise: True estimates its variance, and a number fixes it
+    variance, scale : as for `Independence`; with a nugget they describe the serial part alone
+    """
+
+    time: str
+    rho: float | None = None
+    _: KW_ONLY
+    within: str | None = None
+    nugget: bool | float | None = False
+    variance: str | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        require_column_name("time", self.time)
+        if self.within is not None:
+            require_column_name("within", self.within)
+        check_variance_options(self.variance, self.scale)
+        if self.rho is not None:
+            require_number("rho", self.rho, lambda rho: abs(rho) < 1, "between -1 and 1")
+        if self.nugget is None or isinstance(self.nugget, bool | np.bool_):
+            object.__setattr__(self, "nugget", self.nugget is None or bool(self.nugget))
+        else:
+            wanted = "True, False or a variance"
+            require_number("nugget", self.nugget, lambda value: 0 <= value < math.inf, wanted)
+
+    def columns(self) -> tuple[str, ...]:
+        return (self.time,) if self.within is None else (self.time, self.within)
+
+    def own_clusters(self, table: Table) -> Groups:
+        return Groups.single(len(table))
+
+    def estimates_variance(self) -> bool:
+        return self.scale is None or self.nugget is True
+
+    def bind(self, observed: Observed) -> Errors:
+        decay = _Decay(self, observed)
+        errors = ScaledErrors(
+            observed, decay, self.scale, self.nugget or False, nugget_may_vanish=not decay.has_ties
+        )
+        if decay.has_ties and observed.clusters.labels is None:
+            errors.cautions = (
+                f"AR1 treats the data as one series, but values of {self.time!r} repeat. "
+                "If the rows come from several subjects, name them with cluster= or within=.",
+            )
+        return errors
+
+
+class _Decay(Correlation):
+    """Time is counted in steps, and tanh of the working parameter is the correlation over one.
+
+    A step is the shortest gap, or the greatest common divisor of whole-number gaps. So the
+    parameter ignores the unit of time, and every lag is a power of one or more, which keeps the
+    derivative finite at zero.
+    """
+
+    def __init__(self, spec: AR1, observed: Observed) -> None:
+        table, clusters = observed.rows.table, observed.clusters
+        self._spec = spec
+        self.groups = clusters
+        if spec.within is not None:
+            self.groups = clusters.split_by(Groups.of(table, [spec.within]))
+        times = merge_close(table.numbers(spec.time, "the time of AR1"))
+        self.order = times
+        rows, starts = self.groups.ordered(np.ones(len(times), dtype=bool), times)
+        follows = np.ones(len(rows), dtype=bool)
+        follows[starts[:-1]] = False
+        later, earlier = rows[follows], rows[np.flatnonzero(follows) - 1]
+        gaps = times[later] - times[earlier]
+        self.has_ties = not gaps.all()
+        if self.has_ties and not spec.nugget:
+            self._refuse_tie(table, clusters, later[np.argmin(gaps)])
+
+        apart = gaps[gaps > 0]
+        if not len(apart) and spec.rho is None:
+            raise InputError(
+                f"AR1 cannot estimate rho: no series has two different values of {spec.time!r}. "
+                "Check cluster= and within=, or use Independence()."
+            )
+        whole = np.all(np.abs(apart - np.rint(apart)) < 1e-9 * np.minimum(apart, 1))
+        whole = whole and np.all(apart < 2**53)
+        if not whole and spec.rho is not None and spec.rho < 0:
+            raise InputError(
+                f"rho={spec.rho} needs whole-number times, and {spec.time!r} has others. "
+                "Use a positive rho, or count time in visits."
+            )
+        self._step = 1.0
+        if len(apart):
+            self._step = float(np.gcd.reduce(np.rint(apart).astype(int)) if whole else apart.min())
+        self._signed = bool(whole and self._step % 2 == 1)
+        self._steps = (times - times[rows[starts[:-1]]][self.groups.codes]) / self._step
+        if whole:
+            self._steps = np.rint(self._steps)
+        self._shortest = float(apart.min()) / self._step if len(apart) else 1.0
+
+        self.box = Box.empty()
+        if spec.rho is None:
+            # At the bound a series decays by a millionth over its length, if rounding allows.
+            bound = _parameter(-max(1e-6 / self._steps.max(), 1e-13))
+            residuals = observed.residuals * np.sqrt(observed.rows.weights)
+            neighbours = np.mean(residuals[later] * residuals[earlier]) / np.mean(residuals**2)
+            guess = math.log(np.clip(neighbours, 0.2, 0.7)) * self._step / np.median(apart)
+            start = -_parameter(guess) if self._signed and neighbours < -0.2 else _parameter(guess)
+            self.box = Box.of([start], -bound if self._signed else 0.0, bound)
+
+    def _refuse_tie(self, table: Table, clusters: Groups, row: int) -> None:
+        advice = "Add nugget=True to allow that"
+        if clusters.labels is None:
+            advice += ", or name the subjects with cluster= or within="
+        raise InputError(
+            f"Two rows of {clusters.describe(row)} are both at "
+            f"{table.describe(self._spec.time, row)}, where AR1 would make their errors equal. "
+            f"{advice}."
+        )
+
+    def _rate(self, parameters: Floats) -> tuple[float, float, bool]:
+        """The log of the size of one step's correlation, its derivative, and whether it is < 0."""
+        rho = self._spec.rho
+        if rho is not None:
+            return self._step * math.log(max(abs(rho), _TINY)), 0.0, rho < 0 and self._signed
+        size, negative = max(abs(parameters[0]), _TINY), bool(parameters[0] < 0)
+        slope = 2 / math.sinh(2 * size)
+        return -math.log1p(2 / math.expm1(2 * size)), -slope if negative else slope, negative
+
+    def _at_lags(self, parameters: Floats, lags: Floats) -> tuple[Floats, float]:
+        rate, slope, negative = self._rate(parameters)
+        correlation = np.exp(rate * lags)
+        if self._spec.rho == 0:
+            correlation = 1.0 * (lags == 0)
+        return correlation * (1 - 2 * (lags % 2)) if negative else correlation, slope
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        steps = self._steps[rows]
+        lags = np.abs(steps[:, :, None] - steps[:, None, :])
+        correlation, slope = self._at_lags(parameters, lags)
+        if self._spec.within is not None:
+            correlation *= self.groups.together(rows)
+        return correlation, (correlation * lags * slope for _ in parameters)
+
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
+        lags = np.diff(self._steps[rows], prepend=0.0)
+        lags[starts[:-1]] = 0.0
+        correlation, slope = self._at_lags(parameters, lags)
+        return np.tile(correlation, (2, 1)), np.tile(correlation * lags * slope, (2, 1))
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        if self._spec.rho is not None:
+            return {"rho": self._spec.rho}
+        rate, _, negative = self._rate(parameters)
+        size = math.exp(rate / self._step) if abs(parameters[0]) > _VANISHED else 0.0
+        return {"rho": -size if negative else size}
+
+    def at_limit(self, parameters: Floats) -> Floats:
+        # With long gaps, a whole range of rho means no correlation between any two rows.
+        faded = self._rate(parameters)[0] * self._shortest < math.log(1e-6)
+        return np.zeros_like(parameters) if faded else parameters
+
+
+def _parameter(rate: float) -> float:
+    """The inverse of log tanh."""
+    return 0.5 * math.log1p(2 / math.expm1(-rate))

@@ -1,0 +1,151 @@
+"""What a covariance structure provides.
+
+A `Covariance` is the user's description. Bound to data it becomes `Errors`, which gives the
+covariance of any rows of one cluster, and its derivatives, from a vector of working parameters.
+Those are free of the data's units and of order one, so that one optimiser serves them all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Box:
+    """Starting values and bounds of some working parameters."""
+
+    start: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, start: Floats | Sequence[float], lower: float, upper: float) -> "Box":
+        return cls(
+            np.clip(np.asarray(start, dtype=float), lower, upper),
+            np.full(len(start), float(lower)),
+            np.full(len(start), float(upper)),
+        )
+
+    @classmethod
+    def empty(cls) -> "Box":
+        return cls.of([], 0, 0)
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __add__(self, other: "Box") -> "Box":
+        return Box(
+            np.append(self.start, other.start),
+            np.append(self.lower, other.lower),
+            np.append(self.upper, other.upper),
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What the variance of a row, old or new, may depend on."""
+
+    table: Table
+    weights: Floats
+    variance_terms: Floats  # (rows, terms) of the `variance` formula, with no intercept
+    variance_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What a structure is bound to."""
+
+    rows: Rows
+    frame: pd.DataFrame  # as the user gave it, dropped rows included
+    clusters: Groups
+    residuals: Floats  # from a rough fit, for starting values
+    variance: float  # a guess at the error variance for a weight of one
+
+
+class Errors(ABC):
+    """A covariance structure bound to data.
+
+    Attributes
+    ----------
+    box : the working parameters
+    groups : the finest sets of rows whose errors are independent of each other
+    order : for a structure with `series`, what puts each group's rows in sequence
+    cautions : warnings about how it met the data
+    """
+
+    box: Box
+    groups: Groups
+    order: Floats | None = None
+    cautions: tuple[str, ...] = ()
+    has_series = False
+
+    @abstractmethod
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        """The covariance of each line of `rows`, (n, m, m), and its derivatives one by one."""
+
+    def series(
+        self, parameters: Floats, rows: Ints, starts: Ints
+    ) -> tuple[Floats, Iterator[Floats]]:
+        """The same for long groups, as the generators of `linalg.series`."""
+        raise TypeError(f"{type(self).__name__} has dense blocks only")
+
+    @abstractmethod
+    def components(self, parameters: Floats) -> dict[str, float]:
+        """The parameters as users know them, fixed ones included."""
+
+    @abstractmethod
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        """The error variance of new rows."""
+
+    def at_limit(self, parameters: Floats) -> Floats:
+        """The parameters, with any that have all but reached a limit put on it."""
+        return parameters
+
+    def limits(self, parameters: Floats) -> list[str]:
+        """A sentence for each estimate that is at a limit."""
+        return []
+
+
+class Covariance(ABC):
+    """The covariance of the errors within a cluster."""
+
+    variance: str | None = None
+
+    @abstractmethod
+    def bind(self, observed: Observed) -> Errors: ...
+
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads, besides those of `variance`."""
+        return ()
+
+    def variance_columns(self) -> tuple[str, ...]:
+        """Those of `columns` that a single row's variance depends on."""
+        return ()
+
+    def own_clusters(self, table: Table) -> Groups:
+        """The clusters when neither `cluster` nor a random term gives them."""
+        raise InputError(
+            f"{type(self).__name__} describes the rows of a cluster. "
+            "Name the column that identifies it with cluster=."
+        )
+
+    def estimates_variance(self) -> bool:
+        """Whether its estimate would absorb a random intercept for each row."""
+        return True
+
+    def includes_intercept(self) -> bool:
+        """Whether its estimate would absorb a random intercept for the cluster."""
+        return False
+
+
+def require_column_name(option: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"{option} must be the name of a column, not a {type(value).__name__}.")

@@ -1,0 +1,95 @@
+"""One correlation between any two rows of a cluster."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
+from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.exceptions import InputError, require_number
+
+# How near singular the largest block may come: the log of its eigenvalues' ratio.
+_LIMIT = 14.0
+
+
+@dataclass(frozen=True)
+class Exchangeable(Covariance):
+    """One correlation, which may be negative, between any two rows of a cluster.
+
+    Parameters
+    ----------
+    rho : the correlation; None estimates it
+    variance, scale : as for `Independence`
+    """
+
+    rho: float | None = None
+    _: KW_ONLY
+    variance: str | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_variance_options(self.variance, self.scale)
+        if self.rho is not None:
+            require_number("rho", self.rho, lambda rho: abs(rho) < 1, "between -1 and 1")
+
+    def includes_intercept(self) -> bool:
+        return self.rho is None
+
+    def estimates_variance(self) -> bool:
+        return self.scale is None
+
+    def bind(self, observed: Observed) -> Errors:
+        return ScaledErrors(observed, _Constant(self.rho, observed), self.scale)
+
+
+class _Constant(Correlation):
+    """The working parameter is the log ratio of the largest block's two eigenvalues."""
+
+    def __init__(self, rho: float | None, observed: Observed) -> None:
+        self.groups = clusters = observed.clusters
+        self._rho = rho
+        self._largest = largest = int(clusters.sizes.max())
+        self.box = Box.empty()
+        if rho is not None:
+            if 1 + (largest - 1) * rho <= 0:
+                row = clusters.first_rows[np.argmax(clusters.sizes)]
+                raise InputError(
+                    f"rho={rho} is not a correlation for the {largest} rows of "
+                    f"{clusters.describe(row)}. It must be above {-1 / (largest - 1):.4g}."
+                )
+            return
+        if largest == 1 or len(clusters) == 1:
+            cause = "every cluster has one row" if largest == 1 else "there is only one cluster"
+            raise InputError(
+                f"Exchangeable cannot estimate rho, because {cause}. Check cluster=, or use "
+                "Independence()."
+            )
+        residuals = observed.residuals * np.sqrt(observed.rows.weights)
+        products = np.sum(np.bincount(clusters.codes, residuals) ** 2) - residuals @ residuals
+        pairs = clusters.sizes @ (clusters.sizes - 1)
+        guess = float(np.clip(products / pairs / np.mean(residuals**2), 0, 0.9))
+        start = math.log((1 + (largest - 1) * guess) / (1 - guess))
+        self.box = Box.of([start], -_LIMIT, _LIMIT + math.log(largest))
+
+    def _value(self, parameters: Floats) -> tuple[float, float]:
+        if self._rho is not None:
+            return self._rho, 0.0
+        excess = math.expm1(parameters[0])
+        total = excess + self._largest
+        return excess / total, self._largest * (excess + 1) / total**2
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        rho, slope = self._value(parameters)
+        identity = np.eye(rows.shape[1])
+        return identity + rho * (1 - identity), (slope * (1 - identity) for _ in parameters)
+
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
+        rho, slope = self._value(parameters)
+        ones = np.ones(len(rows))
+        return np.outer([rho, 1.0], ones), np.outer([slope, 0.0], ones)
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return {"rho": self._value(parameters)[0]}

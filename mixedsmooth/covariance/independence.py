@@ -1,0 +1,50 @@
+"""Uncorrelated errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
+from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Independence(Covariance):
+    """Uncorrelated errors.
+
+    Parameters
+    ----------
+    variance : a formula for the log variance, such as "sex" or "t + I(t**2)"
+    scale : the error variance where the `variance` terms are zero; None estimates it
+    """
+
+    variance: str | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_variance_options(self.variance, self.scale)
+
+    def own_clusters(self, table: Table) -> Groups:
+        return Groups.each_row(len(table))
+
+    def estimates_variance(self) -> bool:
+        return self.scale is None
+
+    def bind(self, observed: Observed) -> Errors:
+        return ScaledErrors(observed, _Identity(len(observed.residuals)), self.scale)
+
+
+class _Identity(Correlation):
+    def __init__(self, rows: int) -> None:
+        self.box = Box.empty()
+        self.groups = Groups.each_row(rows)
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        return np.eye(rows.shape[1]), iter(())
+
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
+        return np.zeros((2, len(rows))), np.zeros((2, len(rows)))

@@ -1,0 +1,64 @@
+"""How each row's covariance is handled, so that every model costs time linear in the rows."""
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.marginal import Marginal
+from mixedsmooth.covariance.random_term import by_level
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.linalg.pattern import stored
+
+# Inverting a dense block costs its size squared for each row. Past this, sparse columns and
+# running sums are cheaper.
+LARGEST_DENSE = 32
+
+
+class Layout:
+    """Splits Ṽ into a block-diagonal part V₀ and random effects that become columns.
+
+    Attributes
+    ----------
+    folded : batches of small clusters, whose blocks of V₀ include their random effects
+    plain : batches of the other rows' small groups, whose blocks hold the errors alone
+    series : the rows and starts of long groups, which `linalg.series` handles
+    loose : the rows outside `folded`, whose random effects are columns of the design
+    """
+
+    def __init__(self, marginal: Marginal, fold: bool = True) -> None:
+        self.marginal = marginal
+        clusters, errors = marginal.clusters, marginal.errors
+        is_folded = (clusters.sizes <= LARGEST_DENSE)[clusters.codes]
+        is_folded &= fold and bool(marginal.terms)
+        is_long = (errors.groups.sizes > LARGEST_DENSE)[errors.groups.codes] & errors.has_series
+        self.folded = list(clusters.batches(is_folded))
+        self.plain = list(errors.groups.batches(~is_folded & ~is_long))
+        self.series = errors.groups.ordered(is_long, errors.order) if is_long.any() else None
+        self.loose = np.flatnonzero(~is_folded if marginal.terms else [])
+
+    def random_columns(self) -> Sparse:
+        """The pattern of the loose rows' columns: each row has one entry for each effect."""
+        rows = len(self.marginal.clusters.codes)
+        parts = [sparse.csr_array((rows, 0))]
+        for term in self.marginal.terms if len(self.loose) else ():
+            levels, own = np.unique(term.levels.codes[self.loose], return_inverse=True)
+            codes = np.full(rows, -1)
+            codes[self.loose] = own
+            parts.append(by_level(np.ones(term.columns.shape), codes, len(levels)))
+        return sparse.hstack(parts, format="csr")
+
+    def random_values(self, parameters: Floats) -> Floats:
+        """Their values, as (loose rows, effects), scaled to a prior covariance of the identity."""
+        return np.hstack(
+            [
+                term.columns[self.loose] @ term.root(own)
+                for term, own in self.marginal.each_term(parameters)
+            ]
+        )
+
+    def touched(self, design: Sparse) -> Sparse:
+        """For each block of V₀, the columns that its rows touch, and that it ties together."""
+        codes = self.marginal.errors.groups.codes.copy()
+        for rows in self.folded:
+            codes[rows] = codes[rows[:, :1]]
+        return stored(Groups(codes).indicator().tocsr()) @ stored(design)

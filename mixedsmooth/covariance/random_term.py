@@ -1,0 +1,101 @@
+"""One random term: a few correlated effects for each level of a grouping."""
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.linalg.columns import whitening
+
+# A pivot of exactly zero would hide the slope of the criterion there.
+_SMALLEST_PIVOT = 1e-100
+
+
+class RandomTerm:
+    """The effects of a level are `transform` · L · (standard normals), L being a `Triangle`.
+
+    Attributes
+    ----------
+    columns : (rows, effects), the user's columns times `transform`. They are orthogonal and
+        of the residuals' size, which frees L from the units and origins of the data.
+    share : a first guess at the part of the residual variance that this term explains
+    """
+
+    def __init__(
+        self, levels: Groups, names: list[str], matrix: Floats, clusters: Groups, residuals: Floats
+    ) -> None:
+        self.levels, self.names = levels, names
+        self._splits_clusters = len(levels) > len(clusters)
+        self.transform = whitening(matrix) * np.sqrt(np.mean(residuals**2))
+        self.columns = matrix @ self.transform
+        self.triangle = Triangle(len(names))
+        self._sum_levels = levels.indicator()
+        guess = np.clip(self._moment_variances(residuals), 0.02, 1.0)
+        self.share = float(guess.sum())
+        self.box = self.triangle.box(np.diag(guess))
+
+    def _moment_variances(self, residuals: Floats) -> Floats:
+        """Each effect's variance, from products of the residuals of different rows of a level."""
+
+        def across_pairs(values: Floats) -> Floats:
+            return np.sum((self._sum_levels @ values) ** 2, axis=0) - np.sum(values**2, axis=0)
+
+        size = np.sqrt(np.mean(residuals**2))
+        columns = self.columns / size
+        pairs = across_pairs(columns**2)
+        return across_pairs(columns * residuals[:, None] / size) / np.maximum(pairs, 1.0)
+
+    def root(self, parameters: Floats) -> Floats:
+        root = self.triangle.root(parameters)
+        return root + np.diag(_SMALLEST_PIVOT * (root.diagonal() == 0))
+
+    def blocks(self, parameters: Floats, rows: Ints) -> Floats:
+        """This term's covariance for each line of `rows`."""
+        loadings = self.columns[rows] @ self.triangle.root(parameters)
+        blocks = np.einsum("njq,nkq->njk", loadings, loadings)
+        return self._within_levels(blocks, rows)
+
+    def contract(self, scores: Floats, rows: Ints) -> Floats:
+        """The derivative of Σ⟨scores, blocks⟩ with respect to LL'."""
+        columns = self.columns[rows]
+        return np.einsum("njq,njr->qr", columns, self._within_levels(scores, rows) @ columns)
+
+    def _within_levels(self, blocks: Floats, rows: Ints) -> Floats:
+        return blocks * self.levels.together(rows) if self._splits_clusters else blocks
+
+    def scores(self, values: Floats) -> Floats:
+        """Z'values as (levels, effects)."""
+        return self._sum_levels @ (self.columns * values[:, None])
+
+    def effects(self, parameters: Floats, weighted_residuals: Floats) -> Floats:
+        """The BLUPs GZ'Ṽ⁻¹r in the user's units, as (levels, effects)."""
+        root = self.triangle.root(parameters)
+        return self.scores(weighted_residuals) @ root @ (self.transform @ root).T
+
+    def covariance(self, parameters: Floats) -> Floats:
+        """G for one level, in the user's units."""
+        root = self.transform @ self.triangle.root(parameters)
+        return root @ root.T
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return variances_and_correlations(self.covariance(parameters), self.levels.name, self.names)
+
+    def limits(self, parameters: Floats) -> list[str]:
+        if not self.triangle.is_singular(parameters):
+            return []
+        label = f"{self.levels.name}: {', '.join(self.names)}"
+        if not parameters.any():
+            return [f"var({label}) is at its bound, zero."]
+        if len(self.names) == 2:
+            return [f"cor({label}) is at its bound, ±1: the fit is singular."]
+        return [f"The covariance of ({label}) is at its bound: the fit is singular."]
+
+
+def by_level(values: Floats, codes: Ints, levels: int) -> Sparse:
+    """Each row's `values` in the columns of its level. Rows with a code of -1 stay empty."""
+    known, width = codes >= 0, values.shape[1]
+    indptr = np.concatenate([[0], np.cumsum(known)]) * width
+    indices = (codes[known, None] * width + np.arange(width)).ravel()
+    shape = (len(codes), levels * width)
+    return sparse.csr_array((values[known].ravel(), indices, indptr), shape=shape)

@@ -1,0 +1,194 @@
+"""Errors made of a correlation, a variance that may change from row to row, and a nugget."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Errors, Observed, Rows
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.linalg.columns import whitening
+
+_LOG_VARIANCE_RANGE = 25.0
+_NEGLIGIBLE = 1e-7  # of the starting variance
+# The nugget is this share of the starting variance times expm1(parameter): linear near zero,
+# which it can then reach, and logarithmic beyond.
+_NUGGET_KNEE = 0.05
+
+
+def check_variance_options(variance: object, scale: object) -> None:
+    if variance is not None and not (isinstance(variance, str) and variance.strip()):
+        raise InputError(
+            f"variance must be a formula for the log variance, such as 'sex', not {variance!r}. "
+            "To fix the variance at a number, use scale=."
+        )
+    if scale is not None:
+        require_number("scale", scale, lambda value: 0 < value < math.inf, "a positive number")
+
+
+class Correlation(ABC):
+    """A correlation with at most one working parameter. The derivatives are with respect to it."""
+
+    box: Box
+    groups: Groups
+    order: Floats | None = None
+
+    @abstractmethod
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]: ...
+
+    @abstractmethod
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
+        """The `left` and `decay` generators, of shape (2, rows), and their derivatives."""
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return {}
+
+    def at_limit(self, parameters: Floats) -> Floats:
+        return parameters
+
+    def limits(self, parameters: Floats) -> list[str]:
+        if np.all((self.box.lower < parameters) & (parameters < self.box.upper)):
+            return []
+        return [f"rho is at its bound, {self.components(parameters)['rho']:.4g}."]
+
+
+class ScaledErrors(Errors):
+    """sd_j · sd_k · correlation_jk, plus nugget / weight on the diagonal.
+
+    The working parameters are those of the log variance, the correlation and the nugget, in turn.
+    """
+
+    has_series = True
+
+    def __init__(
+        self,
+        observed: Observed,
+        correlation: Correlation,
+        scale: float | None,
+        nugget: float | bool = False,
+        nugget_may_vanish: bool = True,
+    ) -> None:
+        self._correlation = correlation
+        self.groups, self.order = correlation.groups, correlation.order
+        self._weights = observed.rows.weights
+        self._typical = observed.variance
+        self._nugget = nugget
+
+        terms, self._names = observed.rows.variance_terms, observed.rows.variance_names
+        guess = observed.variance / (2 if nugget else 1)
+        self._log_scale = math.log(guess if scale is None else scale)
+        self._free_scale = int(scale is None)
+        self._centre = terms.mean(axis=0) * self._free_scale
+        self._whitening = whitening(terms - self._centre) if self._names else np.empty((0, 0))
+        self._terms = self._standard(terms)
+
+        self._splits = np.cumsum([self._terms.shape[1], len(correlation.box)])
+        self.box = Box.of(np.zeros(self._splits[0]), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
+        self.box += correlation.box
+        if nugget is True:
+            floor = 0.0 if nugget_may_vanish else _NEGLIGIBLE
+            self.box += Box.of([math.log1p(0.5 / _NUGGET_KNEE)], floor, _LOG_VARIANCE_RANGE)
+
+    def _standard(self, terms: Floats) -> Floats:
+        ones = np.ones((len(terms), self._free_scale))
+        return np.hstack([ones, (terms - self._centre) @ self._whitening])
+
+    def _variances(self, parameters: Floats, terms: Floats, weights: Floats) -> Floats:
+        return np.exp(self._log_scale + terms @ parameters[: self._splits[0]]) / weights
+
+    def _of_correlation(self, parameters: Floats) -> Floats:
+        return parameters[self._splits[0] : self._splits[1]]
+
+    def _nugget_value(self, parameters: Floats) -> float:
+        if self._nugget is True:
+            return _NUGGET_KNEE * self._typical * math.expm1(parameters[-1])
+        return float(self._nugget)
+
+    def _nugget_slope(self, parameters: Floats) -> float:
+        return _NUGGET_KNEE * self._typical * math.exp(parameters[-1])
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        terms, weights = self._terms[rows], self._weights[rows]
+        deviations = np.sqrt(self._variances(parameters, terms, weights))
+        scales = np.einsum("nj,nk->njk", deviations, deviations)
+        correlation, changes = self._correlation.blocks(self._of_correlation(parameters), rows)
+        serial = scales * correlation
+
+        def derivatives() -> Iterator[Floats]:
+            if self._free_scale:
+                yield serial
+            for column in range(self._free_scale, terms.shape[2]):
+                yield serial * (terms[:, :, None, column] + terms[:, None, :, column]) / 2
+            for change in changes:
+                yield scales * change
+            if self._nugget is True:
+                yield _diagonal(self._nugget_slope(parameters) / weights)
+
+        if not self._nugget:
+            return serial, derivatives()
+        return serial + _diagonal(self._nugget_value(parameters) / weights), derivatives()
+
+    def series(
+        self, parameters: Floats, rows: Ints, starts: Ints
+    ) -> tuple[Floats, Iterator[Floats]]:
+        terms, weights = self._terms[rows], self._weights[rows]
+        variances = self._variances(parameters, terms, weights)
+        deviations, zero = np.sqrt(variances), np.zeros(len(rows))
+        links, changes = self._correlation.links(self._of_correlation(parameters), rows, starts)
+        left = deviations * links[0]
+
+        def derivatives() -> Iterator[Floats]:
+            for term in terms.T:
+                yield term * np.array([variances, left / 2, zero, deviations / 2])
+            if len(self._correlation.box):
+                yield np.array([zero, deviations * changes[0], changes[1], zero])
+            if self._nugget is True:
+                yield np.array([self._nugget_slope(parameters) / weights, zero, zero, zero])
+
+        diagonal = variances + self._nugget_value(parameters) / weights
+        return np.array([diagonal, left, links[1], deviations]), derivatives()
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        slopes = self._whitening @ parameters[self._free_scale : self._splits[0]]
+        log_scale = self._log_scale + parameters[: self._free_scale].sum() - self._centre @ slopes
+        with np.errstate(over="ignore"):  # `variance` terms far from zero, such as epoch seconds
+            named = {"scale": float(np.exp(log_scale))}
+        named |= self._correlation.components(self._of_correlation(parameters))
+        if self._nugget:
+            named["nugget"] = self._nugget_value(parameters)
+        return named | {
+            f"log_variance({name})": slope for name, slope in zip(self._names, slopes, strict=True)
+        }
+
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        serial = self._variances(parameters, self._standard(rows.variance_terms), rows.weights)
+        return serial + self._nugget_value(parameters) / rows.weights
+
+    def at_limit(self, parameters: Floats) -> Floats:
+        moved = parameters.copy()
+        self._of_correlation(moved)[:] = self._correlation.at_limit(self._of_correlation(moved))
+        return moved
+
+    def limits(self, parameters: Floats) -> list[str]:
+        notes = []
+        vanished = (
+            self._variances(parameters, self._terms, np.ones(1)) < _NEGLIGIBLE * self._typical
+        )
+        part = "serial" if self._nugget else "error"
+        if self._splits[0] and vanished.any():
+            where = "" if vanished.all() else f" in {vanished.sum():,} rows"
+            notes.append(f"The {part} variance is at its bound, zero{where}.")
+        if not vanished.all():
+            notes += self._correlation.limits(self._of_correlation(parameters))
+        if self._nugget is True and parameters[-1] <= self.box.lower[-1]:
+            notes.append("The nugget is at its bound, zero.")
+        return notes
+
+
+def _diagonal(values: Floats) -> Floats:
+    blocks = np.zeros((*values.shape, values.shape[1]))
+    np.einsum("njj->nj", blocks)[:] = values
+    return blocks

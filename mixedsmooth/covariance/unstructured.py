@@ -1,0 +1,124 @@
+"""Any covariance between a few occasions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, require_column_name
+from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
+from mixedsmooth.data.columns import merge_close
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.exceptions import InputError
+
+_MOST_OCCASIONS = 50
+
+
+@dataclass(frozen=True)
+class Unstructured(Covariance):
+    """A variance for each occasion and a correlation for each pair. Clusters may miss some.
+
+    Parameters
+    ----------
+    occasion : the column that names the visit
+    """
+
+    occasion: str
+
+    def __post_init__(self) -> None:
+        require_column_name("occasion", self.occasion)
+
+    def columns(self) -> tuple[str, ...]:
+        return (self.occasion,)
+
+    def variance_columns(self) -> tuple[str, ...]:
+        return (self.occasion,)
+
+    def includes_intercept(self) -> bool:
+        return True
+
+    def bind(self, observed: Observed) -> Errors:
+        return _Occasions(self.occasion, observed)
+
+
+class _Occasions(Errors):
+    def __init__(self, name: str, observed: Observed) -> None:
+        table = observed.rows.table
+        self.groups = clusters = observed.clusters
+        self._occasions = Groups.of(table, [name])
+        labels = self._occasions.labels
+        assert labels is not None
+        # `_merged` takes a label to its occasion; labels that differ by rounding share one.
+        self._merged = np.arange(len(labels))
+        if labels.dtype.kind == "f":
+            self._merged = pd.factorize(merge_close(labels.to_numpy()))[0]
+        self._codes = self._merged[self._occasions.codes]
+        names = self._occasions.names()
+        self._names = [names[first] for first in Groups(self._merged).first_rows]
+        self._check(observed)
+
+        self._deviations = observed.rows.weights**-0.5
+        place = (clusters.codes, self._codes)
+        seen = sparse.csr_array((np.ones(len(table)), place))
+        residuals = sparse.csr_array((observed.residuals / self._deviations, place))
+        self._pairs = (seen.T @ seen).toarray()
+        moments = (residuals.T @ residuals).toarray() / np.maximum(self._pairs, 1)
+        self._units = np.sqrt(np.maximum(moments.diagonal(), 1e-3 * moments.diagonal().mean()))
+        values, vectors = np.linalg.eigh(moments / np.outer(self._units, self._units))
+        self._triangle = Triangle(len(self._names))
+        self.box = self._triangle.box(vectors * np.maximum(values, 0.1) @ vectors.T)
+
+    def _check(self, observed: Observed) -> None:
+        name, count, clusters = self._occasions.name, len(self._names), observed.clusters
+        if count > _MOST_OCCASIONS:
+            raise InputError(
+                f"Unstructured takes up to {_MOST_OCCASIONS} occasions, and {name!r} has "
+                f"{count:,} values. Use a column of visit numbers, or AR1({name!r})."
+            )
+        if len(clusters) == 1:
+            raise InputError("Unstructured needs many clusters, and there is one. Check cluster=.")
+        visits = clusters.split_by(Groups(self._codes))
+        if visits.sizes.max() > 1:
+            row = visits.first_rows[np.argmax(visits.sizes)]
+            raise InputError(
+                f"Unstructured allows a cluster one row an occasion, but {clusters.describe(row)} "
+                f"has {visits.sizes.max()} at {observed.rows.table.describe(name, row)}. "
+                f"Average them, or use AR1({name!r}, nugget=True)."
+            )
+
+    def _matrix(self, parameters: Floats) -> Floats:
+        root = self._units[:, None] * self._triangle.root(parameters)
+        return root @ root.T
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        codes, deviations = self._codes[rows], self._deviations[rows]
+        pairs = codes[:, :, None] * len(self._names) + codes[:, None, :]
+        scales = np.einsum("nj,nk->njk", deviations, deviations)
+        units = np.outer(self._units, self._units)
+        changes = self._triangle.derivatives(parameters)
+        return (
+            self._matrix(parameters).take(pairs) * scales,
+            ((units * change).take(pairs) * scales for change in changes),
+        )
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        matrix = np.where(self._pairs > 0, self._matrix(parameters), np.nan)
+        return variances_and_correlations(matrix, self._occasions.name, self._names)
+
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        codes = self._occasions.match(rows.table)
+        if np.any(codes < 0):
+            unseen = rows.table.describe(self._occasions.name, int(np.argmin(codes)))
+            raise InputError(f"Unstructured has no variance for {unseen}: the fit never saw it.")
+        return self._matrix(parameters).diagonal()[self._merged[codes]] / rows.weights
+
+    def limits(self, parameters: Floats) -> list[str]:
+        if not self._triangle.is_singular(self._triangle.at_limit(parameters)):
+            return []
+        return [
+            f"The covariance between occasions of {self._occasions.name!r} is at its bound, "
+            "singular. There may be too few clusters for so many occasions."
+        ]

@@ -1,0 +1,108 @@
+"""A rough fit under independence, which gives every search a place to start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.base import Covariance, Observed
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.marginal import Marginal
+from mixedsmooth.covariance.random_term import RandomTerm
+from mixedsmooth.estimation.search import rescan
+from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.design import Design
+from mixedsmooth.formula.model import Model
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model ready to estimate.
+
+    Attributes
+    ----------
+    baseline, response : least-squares coefficients on the fixed columns, and what they leave of
+        y less the offset. Fitting that remainder keeps its digits when y has a large mean.
+    is_exact : whether the remainder is only rounding error
+    log_weights, edf : the pilot's, for each penalised curve of `design`
+    """
+
+    model: Model
+    design: Design
+    layout: Layout
+    baseline: Floats
+    response: Floats
+    is_exact: bool
+    log_weights: Floats
+    edf: Floats
+
+    def system(self, design: Design) -> System:
+        return _system(design, self.layout, self.response)
+
+
+def _system(design: Design, layout: Layout, response: Floats) -> System:
+    penalties = [Penalty(part.columns, part.basis) for part in design.penalised]
+    return System(design.matrix, penalties, layout, response)
+
+
+def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Problem:
+    fixed, weights = model.fixed, model.rows.weights
+    design = Design(fixed)
+    rows = len(model.response)
+    if not design.size:
+        raise InputError("The formula has no term for the mean. Keep the intercept: y ~ 1 + ...")
+    if rows <= design.n_fixed and covariance.estimates_variance():
+        raise InputError(
+            f"The model has {design.n_fixed} fixed coefficients and the data {rows} usable rows, "
+            "which leaves nothing to estimate a variance from. Use fewer terms."
+        )
+    target = model.response - model.offset
+    baseline = fixed.basis.least_squares(fixed.matrix, target)
+    response = target - fixed.matrix @ baseline
+    rounding = 1e-14 * max(np.abs(model.response).max(), np.abs(model.offset).max()) or 1e-30
+    is_exact = bool(np.sqrt(np.mean(response**2)) <= rounding)
+    residuals = rounding / 100 * (-1.0) ** np.arange(rows) if is_exact else response
+
+    log_weights, edf = np.full(len(design.penalised), np.inf), np.zeros(len(design.penalised))
+    observed = Observed(
+        model.rows, frame, model.clusters, residuals, np.mean(weights * residuals**2)
+    )
+    if design.penalised and not is_exact:
+        solution = _independent_fit(design, observed)
+        residuals, edf = solution.residuals, solution.penalised_edf
+        log_weights = solution.log_weights - np.log(solution.quick_squares / rows)
+
+    terms = [
+        RandomTerm(own.levels, own.names, own.matrix, model.clusters, residuals)
+        for own in model.random
+    ]
+    left = max(1 - sum(term.share for term in terms), 0.1)
+    observed = replace(
+        observed, residuals=residuals, variance=left * np.mean(weights * residuals**2)
+    )
+    layout = Layout(Marginal(covariance.bind(observed), terms, model.clusters))
+    return Problem(model, design, layout, baseline, response, is_exact, log_weights, edf)
+
+
+def _independent_fit(design: Design, observed: Observed) -> Solution:
+    """The best weights on a grid by REML, with the error variance profiled out."""
+    count = len(observed.residuals)
+    rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
+    errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
+    system = _system(design, Layout(Marginal(errors, [], observed.clusters)), observed.residuals)
+    spare = count - design.n_fixed
+
+    def criterion(solution: Solution) -> float:
+        # Correlated errors tempt this fit to interpolate, which would leave no residuals.
+        if design.size > count / 3 and solution.penalised_edf.sum() > spare / 3:
+            return np.inf
+        return solution.logdets + spare * np.log(solution.quick_squares)
+
+    every = np.arange(len(design.penalised))
+    solution = Solution(Equations(system, np.empty(0)), np.full(len(every), np.inf))
+    for _ in range(min(len(every), 2)):
+        solution = rescan(solution, every, criterion, 0.0)
+    return solution

@@ -1,0 +1,92 @@
+"""Choosing the covariance parameters and every penalty's weight, for one set of knots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation.maximise import is_identified, maximise, onto_limits
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.estimation.search import Line, WeightRanges, rescan
+from mixedsmooth.estimation.system import Solution
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.design import Design
+
+_CRITERIA = {"gcv": criteria.gcv, "cv": criteria.cv}
+_SETTLED = 1e-6  # degrees of freedom
+_MOST_ROUNDS = 100
+
+
+@dataclass(frozen=True)
+class Selection:
+    solution: Solution
+    failure: str | None  # why it did not converge
+    identified: bool
+
+
+def select(start: Solution, design: Design, request: Request) -> Selection:
+    """The likelihood sets what it can. The rest alternates with it until nothing moves."""
+    labels = [part.curve.label for part in design.penalised]
+    free = np.flatnonzero([request.is_free(label) for label in labels])
+    criterion = _CRITERIA.get(request.select)
+    by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
+    to_fixed = design.to_fixed if request.select == "ml" else None
+
+    solution = match_edf(start, design, request)
+    scans, failure = 0, None
+    for round_ in range(_MOST_ROUNDS):
+        maximum = maximise(solution, by_likelihood, to_fixed)
+        solution = before = maximum.likelihood.solution
+        if criterion and len(by_criterion):
+            if round_ == 0:
+                solution = rescan(solution, by_criterion, criterion, 0.0)
+            ranges = WeightRanges(solution.equations)
+            for index in by_criterion:
+                line = Line(solution, index, ranges)
+                solution = line.at(line.polish(criterion))
+        solution = match_edf(solution, design, request)
+        if solution is before or _moved(before, solution) < _SETTLED:
+            # The covariance has changed since the first scan, and the best basin may have too.
+            if criterion and scans < 2:
+                scans += 1
+                settled = solution
+                solution = rescan(settled, by_criterion, criterion, 1e-9 * criterion(settled))
+                if solution is not settled:
+                    continue
+            break
+    else:
+        failure = (
+            f"the smoothness and the covariance were still changing after {_MOST_ROUNDS} rounds. "
+            "Try select='reml', or fix lam"
+        )
+    if not maximum.converged:
+        failure = (
+            "the likelihood has no maximum that could be found. The covariance may be too rich "
+            "for the data, or fit them exactly: simplify it, or fix some of its parameters"
+        )
+    solution = onto_limits(solution, to_fixed)
+    at_limit = solution.system.layout.marginal.limits(solution.equations.parameters)
+    return Selection(solution, failure, bool(at_limit) or is_identified(maximum.likelihood))
+
+
+def _moved(before: Solution, after: Solution) -> float:
+    return float(np.max(np.abs(before.penalised_edf - after.penalised_edf), initial=0.0))
+
+
+def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
+    """One sweep over the curves whose degrees of freedom are fixed."""
+    for index, part in enumerate(design.penalised):
+        label = part.curve.label
+        if label in request.edf:
+            least = design.fixed.unpenalised_edf(part.curve)
+            line = Line(solution, index, WeightRanges(solution.equations))
+            wanted = request.edf[label] - least
+            position = line.with_edf(wanted) if 0 <= wanted < part.basis.size else None
+            if position is None:
+                raise InputError(
+                    f"{label} cannot have edf={request.edf[label]:g}. It must be at least {least}, "
+                    f"and below what its {len(part.basis.knots)} knots and the other terms allow, "
+                    f"which is at most {least + part.basis.size}."
+                )
+            solution = line.at(position)
+    return solution

@@ -1,0 +1,211 @@
+"""Penalised generalised least squares, C = W'V₀⁻¹W + penalty, in three stages.
+
+A `System` holds what never changes: the design and the analysed pattern of C. `Equations` adds
+covariance parameters, at the cost of one pass over the data. A `Solution` adds the penalties'
+weights, at the cost of one factorisation and no pass.
+
+Random effects that are not folded into V₀ are extra columns of W, with the identity as penalty.
+The block of C⁻¹ for the model's own columns is the same either way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.precision import Precision
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg.cholesky import Analysis, Factor, factor_once
+from mixedsmooth.linalg.pattern import Pattern, as_index
+from mixedsmooth.smoothers.spline import SmoothingSpline
+
+# Up to this many columns, finding their true pattern costs more than treating it as dense.
+_ALWAYS_DENSE = 400
+# An infinite weight is this far, in logarithms, above the data's: it zeroes the coefficients.
+_RIGID = 90.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    columns: slice
+    basis: SmoothingSpline
+
+
+class System:
+    def __init__(
+        self, design: Sparse, penalties: Sequence[Penalty], layout: Layout, response: Floats
+    ) -> None:
+        self.mean_design, self.penalties = design, tuple(penalties)
+        self.layout, self.response = layout, response
+        self.n_mean = design.shape[1]
+        self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty in penalties)
+        if len(layout.loose):
+            design = sparse.hstack([design, layout.random_columns()], format="csr")
+            design.sort_indices()
+        parts = (design.data, as_index(design.indices), as_index(design.indptr))
+        self._design = sparse.csr_array(parts, shape=design.shape)
+        effects = sum(len(term.names) for term in layout.marginal.terms)
+        # Where each loose row's random-effect entries, which come last, lie in the design's data.
+        self.random_entries = design.indptr[layout.loose + 1, None] + np.arange(-effects, 0)
+
+        placed = [_placed(penalty, self.n_mean) for penalty in penalties]
+        self.pattern = self._find_pattern(placed)
+        self.analysis = Analysis(self.pattern)
+        self.penalty_entries = [(self.pattern.locate(p.row, p.col), p.data) for p in placed]
+
+    def _find_pattern(self, penalties: list[Sparse]) -> Pattern:
+        size = self._design.shape[1]
+        if size <= _ALWAYS_DENSE:
+            return Pattern.complete(size)
+        touched = self.layout.touched(self._design)
+        widths = np.diff(touched.indptr).astype(float)
+        require_room(
+            widths.max() ** 2,
+            f"The equations for one correlated series that touches {widths.max():,.0f} columns",
+            "Split the series with within= or cluster=, or use fewer knots or random effects.",
+        )
+        if size <= 3 * _ALWAYS_DENSE and widths @ widths > 20.0 * size**2:
+            return Pattern.complete(size)
+        return Pattern.covering(size, touched.T @ touched, *penalties)
+
+    def design_at(self, parameters: Floats) -> Sparse:
+        if not len(self.layout.loose):
+            return self._design
+        data = self._design.data.copy()
+        data[self.random_entries] = self.layout.random_values(parameters)
+        parts = (data, self._design.indices, self._design.indptr)
+        return sparse.csr_array(parts, shape=self._design.shape)
+
+
+def _placed(penalty: Penalty, size: int) -> Sparse:
+    lower, start = sparse.tril(penalty.basis.penalty, format="coo"), penalty.columns.start
+    return sparse.coo_array((lower.data, (lower.row + start, lower.col + start)), (size, size))
+
+
+class Equations:
+    """Raises `LinAlgError` if the parameters give no valid covariance."""
+
+    def __init__(self, system: System, parameters: Floats) -> None:
+        self.system, self.parameters = system, parameters
+        self.design = system.design_at(parameters)
+        self.precision = Precision(system.layout, parameters)
+        self.gram = self.precision.gram(self.design, system.pattern)
+        weighted = self.precision.times(system.response)
+        self.right = self.design.T @ weighted
+        self.response_squares = float(system.response @ weighted)
+
+    @cached_property
+    def balance(self) -> list[Floats]:
+        """For each penalty, the weight at which it matches the data on each of its columns."""
+        diagonal = self.gram[self.system.pattern.diagonal]
+        return [diagonal[p.columns] / p.basis.penalty.diagonal() for p in self.system.penalties]
+
+    @cached_property
+    def rigid(self) -> Floats:
+        return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + _RIGID
+
+    @cached_property
+    def _random_block(self) -> tuple[Sparse, Factor]:
+        own = slice(self.system.n_mean, None)
+        block = self.system.pattern.unpack(self.gram)[own, own]
+        return self.design[:, own], factor_once(block + sparse.eye_array(block.shape[0]))
+
+    def whiten(self, values: Floats) -> Floats:
+        """Ṽ⁻¹ times a vector or a matrix, by Woodbury's identity for the loose random effects."""
+        weighted = self.precision.times(values)
+        if not len(self.system.layout.loose):
+            return weighted
+        columns, factor = self._random_block
+        return weighted - self.precision.times(columns @ factor.solve(columns.T @ weighted))
+
+    @property
+    def covariance_logdet(self) -> float:
+        """log |Ṽ|."""
+        loose = len(self.system.layout.loose)
+        return self.precision.logdet + (self._random_block[1].logdet if loose else 0.0)
+
+
+class Solution:
+    """`log_weights` holds the log of each penalty's multiplier, which may be infinite.
+
+    Raises `LinAlgError` if C is not positive definite in floating point.
+    """
+
+    def __init__(self, equations: Equations, log_weights: Floats) -> None:
+        self.equations, self.system = equations, equations.system
+        self.log_weights = log_weights
+        system = self.system
+        finite = np.minimum(log_weights, equations.rigid)
+        self.weights = np.exp(finite)
+        values = equations.gram.copy()
+        values[system.pattern.diagonal[system.n_mean :]] += 1.0
+        for weight, (places, entries) in zip(self.weights, system.penalty_entries, strict=True):
+            values[places] += weight * entries
+        self._diagonal = values[system.pattern.diagonal]
+        self.factor = system.analysis.factor(values)
+        self.coefficients = self.factor.solve(equations.right)
+        prior = sum(
+            penalty.basis.size * log_weight + penalty.basis.penalty_logdet
+            for penalty, log_weight in zip(system.penalties, finite, strict=True)
+        )
+        # log|Ṽ| + log|C| - log|penalty|₊ of the REML criterion.
+        self.logdets = equations.precision.logdet + self.factor.logdet - prior
+
+    @property
+    def quick_squares(self) -> float:
+        """y'Ṽ⁻¹r with no pass over the data. It loses digits when the fit is very close."""
+        total = self.equations.response_squares
+        return max(total - self.equations.right @ self.coefficients, 1e-14 * total)
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        return self.system.response - self.equations.design @ self.coefficients
+
+    @property
+    def residuals(self) -> Floats:
+        """r, with every random effect at zero."""
+        system = self.system
+        return system.response - system.mean_design @ self.coefficients[: system.n_mean]
+
+    @cached_property
+    def weighted_residuals(self) -> Floats:
+        """Ṽ⁻¹r."""
+        return self.equations.precision.times(self._residuals)
+
+    @cached_property
+    def residual_squares(self) -> float:
+        """r'Ṽ⁻¹r."""
+        effects = self.coefficients[self.system.n_mean :]
+        return float(self._residuals @ self.weighted_residuals + effects @ effects)
+
+    def penalty_squares(self, coefficients: Floats) -> Floats:
+        """Each weighted penalty's quadratic form, summed over the columns of `coefficients`."""
+        parts = [(p.basis.penalty, coefficients[p.columns]) for p in self.system.penalties]
+        return self.weights * np.array([np.sum(own * (matrix @ own)) for matrix, own in parts])
+
+    @cached_property
+    def penalised_edf(self) -> Floats:
+        """Each penalty's share of tr H, beyond its polynomials."""
+        if not self.system.penalties:
+            return np.empty(0)
+        shares = self.system.pattern.product_diagonal(self.factor.inverse, self.equations.gram)
+        return np.array([shares[penalty.columns].sum() for penalty in self.system.penalties])
+
+    @property
+    def edf(self) -> float:
+        return self.system.n_fixed + float(self.penalised_edf.sum())
+
+    @property
+    def variance_inflation(self) -> float:
+        """The largest C_jj (C⁻¹)_jj: about the factor by which rounding errors grow."""
+        return float(np.max(self._diagonal * self.factor.inverse[self.system.pattern.diagonal]))
+
+    def bread(self, matrix: Floats) -> Floats:
+        """The model's own block of C⁻¹, times a matrix."""
+        padded = np.zeros((self.system.pattern.size, *matrix.shape[1:]), order="F")
+        padded[: len(matrix)] = matrix
+        return self.factor.solve(padded)[: len(matrix)]

@@ -1,0 +1,114 @@
+"""The design W = [fixed columns, penalised columns], and what its coefficients mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.fixed import FixedPart
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.spline import SmoothingSpline
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """A smoothing spline's place in the design."""
+
+    curve: Curve
+    basis: SmoothingSpline
+    columns: slice
+
+
+class Design:
+    """The columns of a model, given a basis for each curve.
+
+    To stay sparse, a curve's basis functions enter as they are. What users see has each one's
+    nearest polynomial moved to the fixed part, which centres the curves and makes the random
+    part of the mixed model orthogonal to the fixed. That is a linear map of the coefficients.
+    """
+
+    def __init__(self, fixed: FixedPart, bases: Mapping[Curve, Basis] | None = None) -> None:
+        self.fixed = fixed
+        self.bases = {curve: curve.first_basis for curve in fixed.curves} | dict(bases or {})
+        self.n_fixed = size = fixed.matrix.shape[1]
+        self.penalised: list[Penalised] = []
+        self.projections: dict[Curve, Floats] = {}
+        parts = [fixed.matrix]
+        for curve, basis in self.bases.items():
+            columns = curve.basis_columns(basis, curve.t, curve.multiplier)
+            self.projections[curve] = curve.projection(basis, columns)
+            if isinstance(basis, SmoothingSpline):
+                self.penalised.append(Penalised(curve, basis, slice(size, size + basis.size)))
+                size += basis.size
+                parts.append(columns)
+        self.size = size
+        self.matrix = sparse.hstack(parts, format="csr")
+        self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
+
+    def encode(self, raw: Sparse, inputs: list[tuple[Floats, Floats]]) -> Sparse:
+        """The design on new rows, from `FixedPart.encode`."""
+        by_curve = dict(zip(self.fixed.curves, inputs, strict=True))
+        parts = [p.curve.basis_columns(p.basis, *by_curve[p.curve]) for p in self.penalised]
+        return sparse.hstack([raw @ self.fixed.basis.transform, *parts], format="csr")
+
+    def _moved(self, curve: Curve) -> Sparse:
+        """The fixed coefficients that the curve's basis functions hand over."""
+        polynomials = self._raw[curve][: curve.first_basis.order]
+        return self.fixed.basis.coordinates[:, polynomials] @ sparse.csr_array(
+            self.projections[curve]
+        )
+
+    @cached_property
+    def to_fixed(self) -> Sparse:
+        """From the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
+        moved = [self._moved(part.curve) for part in self.penalised]
+        return sparse.hstack([sparse.eye_array(self.n_fixed), *moved], format="csr")
+
+    @cached_property
+    def to_raw(self) -> Sparse:
+        """From the coefficients to those of the raw fixed columns, with every curve centred."""
+        transform = self.fixed.basis.transform
+        raw = transform @ self.to_fixed
+        for curve, basis in self.bases.items():
+            if not isinstance(basis, SmoothingSpline):
+                raw = raw + transform @ self._moved(curve) @ raw[self._raw[curve][basis.order :]]
+        return raw.tocsr()
+
+    def parametric(self) -> tuple[list[str], Sparse]:
+        """The names of the kept ordinary columns, and the map from the coefficients to theirs."""
+        names = self.fixed.terms.names
+        kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
+        return [names[column] for column in kept], self.to_raw[kept]
+
+    def penalised_part(self, curve: Curve) -> Penalised | None:
+        return next((part for part in self.penalised if part.curve is curve), None)
+
+    def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
+        """The dense matrix that takes the coefficients to the curve at `t`."""
+        basis, own, part = self.bases[curve], self._raw[curve], self.penalised_part(curve)
+        if part is None:
+            functions = self.to_raw[own[basis.order :]]
+        else:
+            functions = sparse.eye_array(basis.size, self.size, k=part.columns.start, format="csr")
+        powers = self.to_raw[own[: basis.order]].toarray() - self.projections[curve] @ functions
+        rows = curve.polynomials.evaluate(t, derivative) @ powers
+        rows += (basis.evaluate(t, derivative) @ functions).toarray()
+        return rows if centered or derivative else rows + self._level(curve)
+
+    def _level(self, curve: Curve) -> Floats:
+        """What centring took from the curve: the intercept and the main effect of its `by`."""
+        terms, smooth = self.fixed.terms, curve.smooth
+        weights = np.zeros(len(self.fixed.names))
+        if smooth.by is not None and smooth.levels is None:
+            weights[terms.slices.get(smooth.by.name, [])] = 1.0
+            return weights @ self.to_raw
+        columns = list(terms.slices.get("Intercept", []))
+        if smooth.levels is not None:
+            columns += terms.slices[terms.main_effects()[smooth.levels.name]]
+        row = int(np.argmax(curve.multiplier))
+        weights[columns] = self.fixed.raw[:, columns][[row]].toarray()[0]
+        return weights @ self.to_raw

@@ -1,0 +1,124 @@
+"""The unpenalised columns: ordinary terms, each curve's polynomials, and B-splines."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.encoding import Terms
+from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.smoothers.spline import SmoothingSpline
+
+_POLYNOMIAL_NAMES = ("constant", "linear part", "quadratic part")
+
+
+class FixedPart:
+    """The raw columns are the ordinary ones, then those of each curve. Aliased ones are dropped.
+
+    Every curve brings a constant. Where the ordinary terms already span it, as an intercept or a
+    main effect does, it is dropped in silence, and that is what centres the curve.
+
+    Attributes
+    ----------
+    raw, names : the raw columns
+    of_curve : for each curve, its raw columns: the polynomials, then any unpenalised basis
+    basis, matrix : the well-conditioned columns that the fit uses in their place
+    aliased : the names of the dropped columns
+    """
+
+    def __init__(self, terms: Terms, curves: Sequence[Curve], table: Table) -> None:
+        self.terms, self.curves = terms, tuple(curves)
+        parts = [terms.learn(table)]
+        self.names = list(terms.names)
+        self.of_curve: list[Ints] = []
+        for curve in curves:
+            parts.append(curve_columns(curve, curve.t, curve.multiplier))
+            order, count = curve.first_basis.order, parts[-1].shape[1]
+            self.of_curve.append(len(self.names) + np.arange(count))
+            own = [*_POLYNOMIAL_NAMES[:order], *(f"function {j + 2}" for j in range(count - order))]
+            self.names += [f"the {name} of {curve.label}" for name in own]
+        require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
+        self.raw = sparse.hstack(parts, format="csc")
+
+        self.basis = self._choose_basis()
+        self.is_kept: Bools = np.isin(np.arange(len(self.names)), self.basis.kept)
+        constants = [columns[0] for columns in self.of_curve]
+        self._dropped = np.setdiff1d(np.flatnonzero(~self.is_kept), constants)
+        self.aliased = [self.names[column] for column in self._dropped]
+        self.matrix = (self.raw @ self.basis.transform).tocsr()
+
+    def _choose_basis(self) -> ColumnBasis:
+        ordinary = list(range(len(self.terms.names)))
+        constants = [int(columns[0]) for columns in self.of_curve]
+        shapes = [int(column) for columns in self.of_curve for column in columns[1:]]
+        basis = ColumnBasis(self.raw, ordinary + constants + shapes)
+        if set(shapes) <= set(basis.kept):
+            return basis
+        # In `t + s(t)` the curve should stay whole and `t` go. So the only ordinary columns to
+        # come before the curves are those that span their constants.
+        spanning = abs(basis.transform @ basis.coordinates[:, constants]).toarray()
+        spanning *= basis.lengths[:, None] / basis.lengths[constants]
+        first = [column for column in ordinary if spanning[column].max() > 1e-6]
+        last = sorted(set(ordinary) - set(first))
+        return ColumnBasis(self.raw, first + constants + shapes + last)
+
+    def encode(self, table: Table) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
+        """The raw columns on new rows, and each curve's t and multiplier there."""
+        parts, inputs = [self.terms.encode(table)], []
+        encoded = {smooth: smooth.encode(table) for smooth in {c.smooth for c in self.curves}}
+        for curve in self.curves:
+            t, by = encoded[curve.smooth]
+            inputs.append((t, curve.multiplier_from(by)))
+            parts.append(curve_columns(curve, *inputs[-1]))
+        return sparse.hstack(parts, format="csc"), inputs
+
+    def not_estimable(self, raw: Sparse) -> Bools:
+        """The new rows whose prediction would depend on the coefficient of a dropped column."""
+        relations = self.basis.transform @ self.basis.coordinates[:, self._dropped]
+        gap = abs(raw[:, self._dropped] - raw @ relations)
+        size = abs(raw[:, self._dropped]) + abs(raw) @ abs(relations)
+        excess = sparse.coo_array(gap - 1e-6 * size)
+        typical = self.basis.lengths[self._dropped] / np.sqrt(self.raw.shape[0])
+        broken = excess.row[excess.data > 1e-6 * typical[excess.col]]
+        return np.isin(np.arange(raw.shape[0]), broken)
+
+    def unpenalised_edf(self, curve: Curve) -> int:
+        return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
+
+    def has_dropped_functions(self, curve: Curve) -> bool:
+        own = self.of_curve[self.curves.index(curve)]
+        return not self.is_kept[own[curve.first_basis.order :]].all()
+
+    def in_user_units(self) -> Floats:
+        """The kept columns, dense, with each curve's polynomials as plain powers of t."""
+        columns = self.raw.toarray()
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            for power in range(curve.first_basis.order):
+                columns[:, own[power]] = curve.multiplier * curve.t**power
+        return columns[:, self.is_kept]
+
+    def log_volume(self) -> float:
+        """log |det T|, where `in_user_units()` is `matrix` times T."""
+        kept = self.basis.kept
+        volume = -np.log(np.abs(self.basis.transform[kept].diagonal())).sum()
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            powers = np.flatnonzero(self.is_kept[own[: curve.first_basis.order]])
+            volume += powers.sum() * np.log(curve.polynomials.spread)
+        return float(volume)
+
+
+def is_penalised(curve: Curve) -> bool:
+    return isinstance(curve.first_basis, SmoothingSpline)
+
+
+def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:
+    """A curve's unpenalised columns."""
+    polynomials = curve.polynomial_columns(t, multiplier)
+    if is_penalised(curve):
+        return polynomials
+    functions = curve.basis_columns(curve.first_basis, t, multiplier)
+    return sparse.hstack([polynomials, functions], format="csc")

@@ -1,0 +1,181 @@
+"""A formula and its options, met with data: everything that is settled before estimation."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.base import Covariance, Rows
+from mixedsmooth.data.columns import as_numbers, is_missing, parse_numbers, plain
+from mixedsmooth.data.table import Table, column_of
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Smooth
+from mixedsmooth.formula.encoding import Terms, Variable
+from mixedsmooth.formula.fixed import FixedPart
+from mixedsmooth.formula.parse import check_shape, parse
+from mixedsmooth.formula.random_effects import find_clusters, random_columns, refuse_confounded
+from mixedsmooth.formula.syntax import factor_column
+from mixedsmooth.linalg.columns import redundant_columns
+
+
+class Model:
+    """Holds no reference to the user's frame or functions, so that a fit pickles.
+
+    Attributes
+    ----------
+    response, offset : one number a row
+    event : the value that counts as 1, if the response was booleans or two labels
+    rows : the weights and the terms of the variance formula
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        frame: pd.DataFrame,
+        cluster: str | None,
+        covariance: Covariance,
+        weights: str | None,
+        missing: str,
+    ) -> None:
+        parsed = parse(formula)
+        available = {name for name in frame.columns if isinstance(name, str)}
+        self.formula, self.covariance_name = formula, repr(covariance)
+        self.weights_column = weights
+        response = Variable(parsed.response, "the response", available)
+        self.response_name = response.name
+        self._offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
+        smooths = [Smooth(term, available) for term in parsed.smooths]
+        terms = Terms(parsed.ordinary, available)
+        effects = [(spec, Terms(spec.effects, available)) for spec in parsed.random]
+        self._variance = _variance_terms(covariance, available)
+
+        # What new rows need for the mean, the random slopes, their levels and an error variance.
+        self.mean_columns = _columns_of([terms, *smooths, *self._offsets])
+        self.slope_columns = _columns_of(own for _, own in effects)
+        self.level_columns = [name for spec in parsed.random for name in spec.grouping]
+        self.error_columns = [*self._variance.columns, *covariance.variance_columns()]
+        self.error_columns += [weights] if weights else []
+        _refuse_self_regression(response, self.mean_columns)
+        names = [*response.columns, *self.mean_columns, *self.slope_columns, *self.level_columns]
+        names += [*self.error_columns, *covariance.columns(), *([cluster] if cluster else [])]
+        self.table = table = _complete_rows(frame, names, weights, missing)
+
+        self.response, self.event = _response(response, table)
+        self.offset = sum((offset.learn(table) for offset in self._offsets), np.zeros(len(table)))
+        self.random = random_columns(effects, table)
+        self.clusters = find_clusters(table, cluster, self.random, covariance)
+        refuse_confounded(self.random, self.clusters, covariance)
+        self.rows = self._rows(table, _variance_matrix(self._variance, table))
+
+        curves = [curve for smooth in smooths for curve in smooth.learn(table, len(self.clusters))]
+        labels = [curve.label for curve in curves]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise InputError(f"The formula has {label} twice. Give each curve once.")
+        self.fixed = FixedPart(_with_main_effects(terms, smooths, available), curves, table)
+
+    def _rows(self, table: Table, variance_terms: Floats) -> Rows:
+        weights = np.ones(len(table))
+        if self.weights_column:
+            weights = table.numbers(self.weights_column, "the weights")
+            if np.any(weights <= 0):
+                raise InputError(
+                    f"Weights must be positive, but {self.weights_column!r} is "
+                    f"{weights.min():g} at the row labelled {table.index[np.argmin(weights)]}. "
+                    "Correct it."
+                )
+        return Rows(table, weights, variance_terms, tuple(self._variance.names[1:]))
+
+    def new_table(self, frame: pd.DataFrame, names: Iterable[str]) -> Table:
+        return Table(frame, names, clocks=self.table.clocks)
+
+    def new_offset(self, table: Table) -> Floats:
+        return sum((offset.encode(table) for offset in self._offsets), np.zeros(len(table)))
+
+    def new_rows(self, table: Table) -> Rows:
+        return self._rows(table, self._variance.encode(table)[:, 1:].toarray())
+
+
+def _columns_of(readers: Iterable[Terms | Smooth | Variable]) -> list[str]:
+    return list(dict.fromkeys(name for reader in readers for name in reader.columns))
+
+
+def _refuse_self_regression(response: Variable, mean_columns: list[str]) -> None:
+    if response.column in mean_columns:
+        raise InputError(
+            f"The response {response.column!r} is also on the right of the formula. Remove it there."
+        )
+
+
+def _complete_rows(
+    frame: pd.DataFrame, names: list[str], weights: str | None, missing: str
+) -> Table:
+    weightless = np.zeros(len(frame), dtype=bool)
+    if weights:  # a weight of zero is an infinite variance: the row says nothing
+        column = column_of(frame, weights)
+        present = ~is_missing(column)
+        if present.any():
+            weightless[present] = as_numbers(plain(column[present]), "the weights") == 0
+    table = Table(frame, names, exclude=weightless)
+    counts = ", ".join(f"{name!r} in {n:,}" for name, n in table.missing_counts.items())
+    if missing == "raise" and counts:
+        raise InputError(
+            f"Values are missing: {counts} of the rows. Fill them in, or use missing='drop'."
+        )
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    if not len(table):
+        cause = (
+            f"values are missing: {counts}" if counts else f"every weight in {weights!r} is zero"
+        )
+        raise InputError(f"No rows are left of {len(frame):,}, because {cause}. Check the data.")
+    return table
+
+
+def _response(variable: Variable, table: Table) -> tuple[Floats, str | None]:
+    if variable.column is None:
+        return variable.learn(table), None
+    column = table[variable.column]
+    if column.dtype.kind == "M":
+        raise InputError(
+            f"The response {variable.column!r} holds dates. Use a time since some date."
+        )
+    if table.is_labels(variable.column) and len(column.cat.categories) == 2:
+        if np.isnan(parse_numbers(column)).all():
+            return column.cat.codes.to_numpy(dtype=float), str(column.cat.categories[1])
+    return variable.learn(table), "True" if column.dtype == bool else None
+
+
+def _variance_terms(covariance: Covariance, available: set[str]) -> Terms:
+    text = (covariance.variance or "1").strip().removeprefix("~")
+    check_shape(text)
+    return Terms(f"{text} + 1", available)  # `scale` is the intercept, so there always is one
+
+
+def _variance_matrix(terms: Terms, table: Table) -> Floats:
+    matrix = terms.learn(table)
+    if len(terms.names) > 100:
+        raise InputError(f"variance has {len(terms.names):,} columns; the limit is 100. Use fewer.")
+    for column in redundant_columns(matrix):
+        raise InputError(
+            f"In the variance formula, {terms.names[column]} is constant or repeats the other "
+            "terms. Leave it out."
+        )
+    return matrix[:, 1:].toarray()
+
+
+def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str]) -> Terms:
+    """A factor `by` brings its main effect, which carries the levels of its centred curves."""
+    for smooth in smooths:
+        if smooth.levels is None:
+            continue
+        listed = terms.main_effects().get(smooth.levels.name)
+        if listed is None:
+            terms = Terms(f"{terms.text} + {smooth.term.by}", available)
+        elif factor_column(smooth.term.by or "") and not factor_column(listed):
+            raise InputError(
+                f"{smooth.term.label} treats {listed!r} as a factor, so list it as "
+                f"{smooth.term.by} too, or leave it out: the curves bring their main effect."
+            )
+    return terms

@@ -1,0 +1,156 @@
+"""Splitting a formula into its response, ordinary terms, smooths, random terms and offsets."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.smooth_terms import SMOOTHS, SmoothTerm, parse_smooth
+from mixedsmooth.formula.syntax import QUOTED, python_tree, unquote
+
+_LONGEST = 10_000
+_DEEPEST = 50
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
+_SPECIAL_CALL = re.compile(rf"(?<![\w.])({'|'.join([*SMOOTHS, 'offset'])})\s*\(")
+
+
+@dataclass(frozen=True)
+class RandomSpec:
+    """`(effects | grouping)`, where the grouping is the combinations of some columns."""
+
+    effects: str
+    grouping: tuple[str, ...]
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    response: str
+    ordinary: str
+    smooths: tuple[SmoothTerm, ...]
+    random: tuple[RandomSpec, ...]
+    offsets: tuple[str, ...]
+
+
+def parse(formula: str) -> ParsedFormula:
+    if not isinstance(formula, str):
+        raise InputError(
+            f"The formula must be text, such as 'y ~ x + s(t)', not a {type(formula).__name__}. "
+            "It comes first: fit(formula, data)."
+        )
+    check_shape(formula)
+    sides = [text for _, text in _split(formula, "~")]
+    if len(sides) != 2 or not all(sides):
+        raise InputError(
+            f"The formula {formula!r} must have a response, one '~' and terms, as in "
+            "'y ~ x + s(t) + (1 | id)'."
+        )
+    _require_ordinary(sides[0])
+    ordinary, smooths, random, offsets = [], [], [], []
+    for place, (sign, term) in enumerate(_split(sides[1], "+", "-")):
+        if not term:
+            if place == 0:  # a leading sign, as in "-1 + x"
+                continue
+            raise InputError(f"The formula {formula!r} has a '{sign}' with no term after it.")
+        name, inside = _call(term)
+        is_random = name == "" and len(_split(inside, "|", "||")) > 1
+        if not (is_random or name in SMOOTHS or name == "offset"):
+            _require_ordinary(term)
+            ordinary.append(f"{sign or '+'} {term}")
+        elif sign == "-":
+            raise InputError(f"{term!r} cannot be subtracted. Add it with '+', or leave it out.")
+        elif is_random:
+            random += _random(inside)
+        elif name == "offset":
+            offsets.append(_offset(term, inside))
+        else:
+            smooths.append(parse_smooth(term))
+    return ParsedFormula(
+        sides[0], " ".join(["1", *ordinary]), tuple(smooths), tuple(random), tuple(offsets)
+    )
+
+
+def check_shape(text: str) -> None:
+    """Refuse text that is too long, too deep or unbalanced, before any parser recurses on it."""
+    if len(text) > _LONGEST:
+        raise InputError(
+            f"The formula has {len(text):,} characters; the limit is {_LONGEST:,}. "
+            "Compute long expressions as columns first."
+        )
+    for _ in _tokens(text):
+        pass
+
+
+def _tokens(text: str) -> Iterator[tuple[re.Match[str], int]]:
+    """Each token with the number of brackets around it. Quoted text is one token."""
+    expected: list[str] = []
+    for match in _TOKEN.finditer(text):
+        token = match.group()
+        if token in ("'", '"', "`") or (token in ")]}" and expected[-1:] != [token]):
+            raise InputError(f"The formula {text!r} has an unmatched {token} at {match.start()}.")
+        if token in ")]}":
+            expected.pop()
+        yield match, len(expected)
+        if token in _CLOSING:
+            expected.append(_CLOSING[token])
+        if len(expected) > _DEEPEST:
+            raise InputError(f"The formula is nested over {_DEEPEST} deep. Simplify it.")
+    if expected:
+        raise InputError(f"The formula {text!r} is missing a closing {expected[-1]!r}.")
+
+
+def _split(text: str, *separators: str) -> list[tuple[str, str]]:
+    """The pieces between separators outside all brackets, each with the separator before it."""
+    pieces, before, start = [], "", 0
+    for match, depth in _tokens(text):
+        if depth == 0 and match.group() in separators:
+            pieces.append((before, text[start : match.start()].strip()))
+            before, start = match.group(), match.end()
+    return [*pieces, (before, text[start:].strip())]
+
+
+def _call(term: str) -> tuple[str | None, str]:
+    """The name and the inside of a term that is `name(inside)`, and nothing more."""
+    outside = "".join(match.group() for match, depth in _tokens(term) if depth == 0)
+    whole = re.fullmatch(r"(\w*)\s*\(\)", outside)
+    return (whole.group(1), term[term.index("(") + 1 : -1]) if whole else (None, term)
+
+
+def _require_ordinary(term: str) -> None:
+    special = _SPECIAL_CALL.search(re.sub(QUOTED, "", term))
+    if special:
+        raise InputError(
+            f"In {term!r}, {special.group(1)}() must be a term of its own, joined to the others "
+            "by '+'. For a curve that depends on another column, use s(t, by=column)."
+        )
+    if len(_split(term, "|", "||")) > 1:
+        raise InputError(f"A random term goes in brackets, as in (1 | id). Check {term!r}.")
+
+
+def _offset(term: str, inside: str) -> str:
+    if not inside.strip() or isinstance(python_tree(inside)[0], ast.Tuple):
+        raise InputError(f"{term!r} must hold one column or expression, as in offset(np.log(n)).")
+    return inside.strip()
+
+
+def _random(inside: str) -> list[RandomSpec]:
+    sides = _split(inside, "|", "||")
+    if len(sides) != 2 or not all(text for _, text in sides):
+        raise InputError(f"({inside}) must be effects, one '|' and a grouping, as in (1 + t | id).")
+    (_, effects), (bar, grouping) = sides
+    if _SPECIAL_CALL.search(re.sub(QUOTED, "", effects)):
+        raise InputError(f"({inside}) may hold only ordinary terms, as in (1 + t | id).")
+    specs: list[RandomSpec] = []
+    columns: tuple[str, ...] = ()
+    for _, level in _split(grouping, "/"):
+        for _, name in _split(level, ":"):
+            if not re.fullmatch(r"[\w.]+|`[^`]+`", name):
+                raise InputError(
+                    f"The grouping of ({inside}) must be a column, or columns joined by '/' or "
+                    "':'. Write crossed effects as (1 | a) + (1 | b)."
+                )
+            columns += (unquote(name),)
+        specs.append(RandomSpec(effects, columns, correlated=bar == "|"))
+    return specs

@@ -1,0 +1,195 @@
+"""The smooth terms of a formula, their options, and the basis that each asks for."""
+
+import ast
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.columns import distinct_values
+from mixedsmooth.exceptions import InputError, require_choice, require_number
+from mixedsmooth.formula.syntax import python_tree, single_column, source_of
+from mixedsmooth.smoothers import knots as placement
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.bspline import EvenBSplines
+from mixedsmooth.smoothers.spline import SmoothingSpline
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerm(ABC):
+    """`variable` and `by` are the text of a column or expression."""
+
+    name: ClassVar[str]
+    variable: str
+    by: str | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def label(self) -> str:
+        by = "" if self.by is None else f", by={single_column(self.by) or self.by}"
+        return f"{self.name}({single_column(self.variable) or self.variable}{by})"
+
+    @abstractmethod
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        """The first basis for one curve, whose t has the sorted `distinct` values."""
+
+    def is_refined(self, distinct: Floats) -> bool:
+        """Whether the fit is to choose how many knots the curve needs."""
+        return False
+
+    def _require_whole(self, option: str, value: object, low: int, high: int) -> int:
+        require_number(
+            f"{option} of {self.label}",
+            value,
+            lambda number: low <= number <= high and number == int(number),
+            f"a whole number from {low} to {high:,}",
+        )
+        return int(value)  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True, eq=False)
+class Spline(SmoothTerm):
+    name = "s"
+    order: int = 2
+    knots: Any = "auto"
+    lam: float | None = None
+    edf: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", self._require_whole("order", self.order, 1, 3))
+        if self.lam is not None and self.edf is not None:
+            raise InputError(f"{self.label} has both lam and edf. Each fixes the other: give one.")
+        if self.lam is not None:
+            require_smoothing(f"lam of {self.label}", self.lam)
+        if self.edf is not None:
+            require_number(f"edf of {self.label}", self.edf, math.isfinite, "a number")
+        if isinstance(self.knots, str):
+            require_choice("knots", self.knots, ["auto", "all"])
+        elif np.isscalar(self.knots):
+            count = self._require_whole("knots", self.knots, self.order + 1, placement.MOST_KNOTS)
+            object.__setattr__(self, "knots", count)
+        else:
+            object.__setattr__(self, "knots", self._positions())
+
+    def _positions(self) -> Floats:
+        try:
+            positions = np.asarray(self.knots, dtype=float)
+        except (TypeError, ValueError):
+            positions = np.empty(0)
+        if positions.ndim == 1 and len(positions) and np.isfinite(positions).all():
+            positions = distinct_values(positions)
+            if self.order < len(positions) <= placement.MOST_KNOTS:
+                return positions
+        raise InputError(
+            f"knots of {self.label} must be 'auto', 'all', a count, or a list of "
+            f"{self.order + 1} to {placement.MOST_KNOTS:,} different positions."
+        )
+
+    def is_refined(self, distinct: Floats) -> bool:
+        is_auto = isinstance(self.knots, str) and self.knots == "auto"
+        return is_auto and len(distinct) > placement.EXACT_UP_TO
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        if len(distinct) <= self.order:
+            lower = f", lower its order to {len(distinct) - 1}" if len(distinct) > 1 else ""
+            raise InputError(
+                f"{label} needs at least {self.order + 1} distinct values of {self.variable}, and "
+                f"has {len(distinct)}. Use an ordinary term{lower}, or leave it out."
+            )
+        if self.is_refined(distinct):
+            knots = placement.by_resolution(distinct, placement.EXACT_UP_TO, self.order)
+        elif isinstance(self.knots, str):
+            if len(distinct) > placement.MOST_KNOTS:
+                raise InputError(
+                    f"{label} has {len(distinct):,} distinct values, and knots='all' takes up to "
+                    f"{placement.MOST_KNOTS:,}. Use knots='auto', which gives the same curve to "
+                    "within 2% of its standard error."
+                )
+            knots = distinct
+        elif isinstance(self.knots, int):
+            if self.knots > len(distinct):
+                raise InputError(
+                    f"{label} asks for {self.knots} knots but has {len(distinct)} distinct values. "
+                    "Use fewer, or knots='all'."
+                )
+            knots = placement.at_quantiles(distinct, self.knots)
+        else:
+            knots = self.knots
+            if knots[-1] <= distinct[0] or knots[0] >= distinct[-1]:
+                raise InputError(
+                    f"The knots of {label} lie outside its data, which run from {distinct[0]:g} "
+                    f"to {distinct[-1]:g}. Give them in the same units; dates count in days."
+                )
+        return SmoothingSpline(knots, self.order)
+
+
+@dataclass(frozen=True, eq=False)
+class BSpline(SmoothTerm):
+    name = "bspline"
+    df: int | None = None
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", self._require_whole("degree", self.degree, 0, 5))
+        if self.df is not None:
+            df = self._require_whole("df", self.df, max(2, self.degree + 1), 2_000)
+            object.__setattr__(self, "df", df)
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        if len(distinct) < 2:
+            raise InputError(f"{label} has one value of {self.variable}. Leave the term out.")
+        # The nudge keeps an exact fifth power, such as 243, from rounding down.
+        df = self.df or max(int(2 * clusters**0.2 + 1e-9), self.degree + 1)
+        return EvenBSplines(distinct[0], distinct[-1], df, self.degree)
+
+
+SMOOTHS: dict[str, type[SmoothTerm]] = {term.name: term for term in (Spline, BSpline)}
+
+
+def require_smoothing(option: str, value: object) -> None:
+    wanted = "a positive number (bspline() gives an unpenalised curve)"
+    require_number(option, value, lambda lam: lam > 0, wanted)
+
+
+def parse_smooth(text: str) -> SmoothTerm:
+    call, columns = python_tree(text)
+    assert isinstance(call, ast.Call)
+    kind = SMOOTHS[ast.unparse(call.func)]
+    allowed = [field.name for field in dataclasses.fields(kind) if field.name != "variable"]
+    if len(call.args) != 1 or isinstance(call.args[0], ast.Constant | ast.Starred):
+        raise InputError(
+            f"{text!r} must have one column, unquoted, and then options by name, as in "
+            f"{kind.name}(t, by=group)."
+        )
+    options: dict[str, Any] = {}
+    for keyword in call.keywords:
+        if keyword.arg not in allowed:
+            raise InputError(
+                f"{kind.name}() has no option {keyword.arg!r}. Its options are {', '.join(allowed)}."
+            )
+        if keyword.arg in options:
+            raise InputError(f"{text!r} gives {keyword.arg} twice. Give it once.")
+        if keyword.arg == "by":
+            options["by"] = _by(keyword.value, columns)
+        else:
+            options[keyword.arg] = _value(keyword.arg, source_of(keyword.value, columns))
+    return kind(source_of(call.args[0], columns), **options)
+
+
+def _by(node: ast.expr, columns: dict[str, str]) -> str | None:
+    if isinstance(node, ast.Constant):
+        return None if node.value is None else f"`{node.value}`"
+    return source_of(node, columns)
+
+
+def _value(option: str, source: str) -> Any:
+    try:
+        return eval(source, {"np": np, "inf": math.inf})
+    except Exception as error:
+        raise InputError(
+            f"Cannot evaluate {option}={source}: {error}. Options are numbers, lists or quoted "
+            "text; put a variable's value in with an f-string."
+        ) from error

@@ -1,0 +1,77 @@
+"""Reading the Python inside a formula, where backticks quote the names of columns."""
+
+import ast
+import builtins
+import re
+
+from formulaic.transforms import TRANSFORMS
+
+from mixedsmooth.exceptions import InputError
+
+QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+
+
+def unquote(name: str) -> str:
+    return name.strip("`")
+
+
+def python_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
+    """The expression's tree, and the column that each stand-in name in it means."""
+    columns: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if not match.group().startswith("`"):
+            return match.group()
+        name = f"_column_{len(columns)}_"
+        columns[name] = unquote(match.group())
+        return name
+
+    try:
+        source = re.sub(QUOTED, stand_in, text).strip().replace("\n", " ")
+        return ast.parse(source, mode="eval").body, columns
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", type(error).__name__)
+        raise InputError(
+            f"Cannot read {text!r}: {cause}. Put an unusual column name in `backticks`."
+        ) from error
+
+
+def source_of(node: ast.expr, columns: dict[str, str]) -> str:
+    """The text of part of a `python_tree`, with its backticks restored."""
+    return re.sub(r"_column_\d+_", lambda match: f"`{columns[match.group()]}`", ast.unparse(node))
+
+
+def single_column(text: str) -> str | None:
+    """The column that `text` names, if it is only a name."""
+    is_name = re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text.strip())
+    return unquote(text.strip()) if is_name else None
+
+
+def factor_column(text: str) -> str | None:
+    """The column `x` of an expression `C(x, ...)`."""
+    match = re.fullmatch(r"C\(\s*(`[^`]+`|\w+)\s*(,.*)?\)", text.strip(), re.DOTALL)
+    return unquote(match.group(1)) if match else None
+
+
+def columns_in(text: str, available: set[str]) -> list[str]:
+    """The columns that an expression reads. A name that is nothing else counts as one."""
+    tree, quoted = python_tree(text)
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    names = []
+    for node in nodes:
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q":
+            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+        elif isinstance(node, ast.Name) and node.id not in local:
+            known = node.id in TRANSFORMS or node.id in ("int", "float", "str", "bool")
+            if id(node) in called:
+                if not known and not hasattr(builtins, node.id):
+                    raise InputError(
+                        f"{text!r} calls {node.id}(), which is not a known function. Smooth terms "
+                        "are s() and bspline(), and NumPy's functions are there as np.log and so on."
+                    )
+            elif node.id in available or not known:
+                names.append(quoted.get(node.id, node.id))
+    return names

@@ -1,0 +1,136 @@
+"""Predictions on new rows and points on a curve, with their variances."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.precision import Precision
+from mixedsmooth.covariance.random_term import by_level
+from mixedsmooth.data.table import Table
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.linalg import blocks
+from mixedsmooth.linalg.cholesky import Analysis
+from mixedsmooth.linalg.pattern import Pattern, stored
+from mixedsmooth.linalg.window import on_pattern
+
+_CHUNK_ENTRIES = 2**22
+
+
+def random_effects(fit: Estimate) -> list[Floats]:
+    """The BLUPs of each random term, as (levels, effects)."""
+    terms = fit.problem.layout.marginal.each_term(fit.parameters)
+    return [term.effects(own, fit.solution.weighted_residuals) for term, own in terms]
+
+
+def curve_at(
+    fit: Estimate, curve: Curve, t: Floats, derivative: int, centered: bool, spread: Uncertainty
+) -> tuple[Floats, Floats]:
+    """The curve's values and their variances."""
+    values, variances = np.empty(len(t)), _variance_beyond(fit, curve, t, derivative)
+    step = max(1, _CHUNK_ENTRIES // fit.design.size)
+    for start in range(0, len(t), step):
+        part = slice(start, start + step)
+        rows = fit.design.curve_rows(curve, t[part], derivative, centered)
+        values[part] = rows @ fit.coefficients
+        variances[part] += spread.variances(rows)
+    return values, variances
+
+
+def _variance_beyond(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
+    part = fit.design.penalised_part(curve)
+    if part is None:
+        return np.zeros(len(t))
+    log_weight = fit.log_weights[fit.design.penalised.index(part)]
+    return part.basis.variance_beyond(t, derivative) * np.exp(-log_weight)
+
+
+class Prediction:
+    """The fit on the rows of `table`. If `conditional`, known levels get their BLUPs."""
+
+    def __init__(self, fit: Estimate, table: Table, conditional: bool) -> None:
+        self._fit, self._table, self._conditional = fit, table, conditional
+        self._model, self._marginal = fit.problem.model, fit.problem.layout.marginal
+        raw, self._inputs = fit.design.fixed.encode(table)
+        self._design = fit.design.encode(raw, self._inputs)
+        self.not_estimable = int(fit.design.fixed.not_estimable(raw).sum())
+
+    @cached_property
+    def _slopes(self) -> list[Floats]:
+        return [columns.encode(self._table) for columns in self._model.random]
+
+    @cached_property
+    def _codes(self) -> list[Floats]:
+        if not self._conditional:
+            return [np.full(len(self._table), -1) for _ in self._model.random]
+        return [columns.levels.match(self._table) for columns in self._model.random]
+
+    def mean(self) -> Floats:
+        mean = self._design @ self._fit.coefficients + self._model.new_offset(self._table)
+        if self._conditional:
+            parts = zip(random_effects(self._fit), self._slopes, self._codes, strict=True)
+            for effects, slopes, codes in parts:
+                mean += np.where(codes >= 0, np.einsum("nq,nq->n", slopes, effects[codes]), 0.0)
+        return mean
+
+    def variance(self, spread: Uncertainty, observation: bool) -> Floats:
+        fit = self._fit
+        if self._conditional and self._model.random:
+            variance = self._conditional_variance(spread)
+        else:
+            variance = spread.variances(self._design)
+        for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
+            variance += multiplier**2 * _variance_beyond(fit, curve, t)
+        if self._conditional or observation:
+            for loadings, codes in zip(self._loadings(), self._codes, strict=True):
+                variance += np.where(codes < 0, np.sum(loadings**2, axis=1), 0.0)
+        if observation:
+            own = fit.parameters[self._marginal.error_slice]
+            variance += self._marginal.errors.variance_at(own, self._model.new_rows(self._table))
+        return variance
+
+    def _loadings(self) -> list[Floats]:
+        """The new rows' random columns, for effects with the identity as prior covariance."""
+        terms = self._marginal.each_term(self._fit.parameters)
+        return [
+            slopes @ term.transform @ term.triangle.root(own)
+            for (term, own), slopes in zip(terms, self._slopes, strict=True)
+        ]
+
+    def _conditional_variance(self, spread: Uncertainty) -> Floats:
+        """The variance of the error in predicting w'θ + z'b.
+
+        With D = Z'R⁻¹Z + I it is z'D⁻¹z, which is what knowing θ would leave, plus the variance
+        of (w - W'R⁻¹Z D⁻¹z)'θ.
+        """
+        fit, marginal = self._fit, self._marginal
+        parts = zip(self._loadings(), self._codes, marginal.terms, strict=True)
+        new = sparse.hstack(
+            [by_level(z, codes, len(term.levels)) for z, codes, term in parts], "csr"
+        )
+        old = marginal.loadings(fit.parameters)
+        layout = Layout(marginal, fold=False)
+        errors = Precision(layout, fit.parameters)
+        touched = sparse.vstack([layout.touched(old), stored(new)])
+        pattern = Pattern.covering(old.shape[1], touched.T @ touched)
+        values = errors.gram(old, pattern)
+        values[pattern.diagonal] += 1.0
+        factor = Analysis(pattern).factor(values)
+        rows = np.arange(new.shape[0], dtype=np.int32)[:, None]
+        variance = blocks.project(new, rows, on_pattern(pattern, factor.inverse)).ravel()
+
+        mean_design = fit.design.matrix.tocsc()
+        absorbed = np.empty((old.shape[1], mean_design.shape[1]))
+        step = max(1, _CHUNK_ENTRIES // old.shape[0])
+        for start in range(0, mean_design.shape[1], step):
+            weighted = errors.times(mean_design[:, start : start + step].toarray())
+            absorbed[:, start : start + step] = factor.solve(old.T @ weighted)
+        step = max(1, _CHUNK_ENTRIES // mean_design.shape[1])
+        for start in range(0, len(variance), step):
+            part = slice(start, start + step)
+            variance[part] += spread.variances(self._design[part].toarray() - new[part] @ absorbed)
+        return variance

@@ -1,0 +1,346 @@
+"""The result of a fit: labelled views of one estimate."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import LinearOperator
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation.deletion import why_not_left_out
+from mixedsmooth.estimation.estimate import Estimate, by_maximum_likelihood
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice, require_number
+from mixedsmooth.inference import mixed_model, prediction
+from mixedsmooth.inference.linear_map import LinearMap
+from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
+from mixedsmooth.results import lookup, plots, summary
+from mixedsmooth.results.new_data import NewData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A fitted model, made by `mixedsmooth.fit`. It cannot be changed.
+
+    Anything with an entry for each row is in the order of the data, less the `dropped` rows.
+    Fitted values, matrices and degrees of freedom have the random effects at zero and counted in
+    the covariance, unless they are `_conditional` or are given `random_effects=True`.
+    """
+
+    _fit: Estimate
+    _se: str
+    _notes: tuple[str, ...]
+    _backend: str
+    _cache: dict[object, Any]
+
+    def __init__(self, fit: Estimate, se: str, notes: tuple[str, ...], backend: str) -> None:
+        vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _cache={})
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self._fit, self._se, self._notes, self._backend)
+
+    def __repr__(self) -> str:
+        return f"<mixedsmooth fit of {self._fit.problem.model.formula!r} to {self.nobs:,} rows>"
+
+    def _once(self, key: object, compute: Callable[[], Any]) -> Any:
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    @cached_property
+    def _map(self) -> LinearMap:
+        return LinearMap(self._fit.solution)
+
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
+        index = self._fit.problem.model.table.index.copy()
+        return pd.Series(values, index=index, name=name, copy=True)
+
+    # The data and the fit's state
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._fit.problem.response)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self._fit.problem.model.clusters)
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The index of the rows left out for a missing value or a weight of zero."""
+        return self._fit.problem.model.table.dropped.copy()
+
+    @property
+    def converged(self) -> bool:
+        return self._fit.failure is None
+
+    @property
+    def backend(self) -> str:
+        """What factored the equations: "cholmod" or "scipy"."""
+        return self._backend
+
+    # Coefficients
+
+    @cached_property
+    def _parametric(self) -> tuple[list[str], Sparse]:
+        return self._fit.design.parametric()
+
+    def _uncertainty(self, kind: str | None = None) -> Uncertainty:
+        kind = self._se if kind is None else kind
+        require_choice("kind", kind, ["auto", *KINDS])
+        kind = self._se if kind == "auto" else kind
+        return self._once(kind, lambda: Uncertainty(self._fit.solution, kind))
+
+    @property
+    def params(self) -> pd.Series:
+        """The parametric coefficients, by column name."""
+        names, rows = self._parametric
+        return pd.Series(rows @ self._fit.coefficients, index=names, name="estimate")
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of `params`: "model", "robust" or "jackknife". By default, the fit's."""
+        (names, rows), spread = self._parametric, self._uncertainty(kind)
+        matrix = self._once(("covariance", spread.kind), lambda: spread.of_coefficients(rows))
+        return pd.DataFrame(matrix, index=names, columns=names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        covariance = self.cov_params()
+        errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+        return pd.Series(errors, index=covariance.index, name="se")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values: normal, or t on clusters less one for the jackknife."""
+        return self._uncertainty().p_values(self.params / self.bse).rename("p")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for `params`, as columns `lower` and `upper`."""
+        require_number("alpha", alpha, lambda value: 0 < value < 1, "between 0 and 1, such as 0.05")
+        margin = self._uncertainty().critical_value(1 - alpha) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ for each penalised curve; infinite where the curve is its unpenalised polynomial."""
+        return pd.Series(self._fit.smoothing, dtype=float, name="smoothing")
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The parameters of the random terms and of the errors' covariance, fixed ones too."""
+        components = self._fit.problem.layout.marginal.components(self._fit.parameters)
+        return pd.Series(components, dtype=float, name="variance_components")
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The BLUPs: for each grouping, a frame with a row for each level."""
+        parts: dict[str, list[pd.DataFrame]] = {}
+        effects = prediction.random_effects(self._fit)
+        for own, values in zip(self._fit.problem.model.random, effects, strict=True):
+            frame = pd.DataFrame(values, index=own.levels.labels, columns=own.names)
+            parts.setdefault(own.levels.name, []).append(frame)
+        return {name: pd.concat(frames, axis=1) for name, frames in parts.items()}
+
+    # Fitted values and predictions
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The population mean of each row."""
+        fitted = self._fit.design.matrix @ self._fit.coefficients + self._fit.problem.model.offset
+        return self._by_row(fitted, "fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        return self._by_row(self._fit.solution.residuals, "residual")
+
+    @cached_property
+    def _random_part(self) -> Floats:
+        return self._map.random_part(self._fit.solution.weighted_residuals)
+
+    @property
+    def fittedvalues_conditional(self) -> pd.Series:
+        """`fittedvalues` plus the BLUPs of the random terms."""
+        return self.fittedvalues + self._random_part
+
+    @property
+    def resid_conditional(self) -> pd.Series:
+        return self.resid - self._random_part
+
+    def predict(
+        self, data: Any, *, random_effects: bool = False, scale: str = "response"
+    ) -> pd.Series:
+        """The mean for each row of `data`; NaN where a value that it needs is missing.
+
+        With `random_effects`, levels that the fit saw get their BLUPs, and new ones zero. For a
+        Gaussian response the scales "response", "link" and "marginal" are the same.
+        """
+        require_choice("scale", scale, ["response", "link", "marginal"])
+        return NewData(self._fit, data, random_effects).mean()
+
+    def predict_interval(
+        self, data: Any, *, level: float = 0.95, kind: str = "mean", random_effects: bool = False
+    ) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` for each row of `data`.
+
+        `kind="observation"` is for a new response: it adds the error variance, and that of the
+        random terms unless `random_effects` conditions on a known level.
+        """
+        require_choice("kind", kind, ["mean", "observation"])
+        spread = self._uncertainty()
+        critical = spread.critical_value(level)
+        new = NewData(self._fit, data, random_effects, observation=kind == "observation")
+        return _interval(new.mean(), new.variance(spread), critical)
+
+    def curve(
+        self,
+        term: str | None = None,
+        at: Any = None,
+        *,
+        derivative: int = 0,
+        level: float = 0.95,
+        band: str = "pointwise",
+        centered: bool = True,
+    ) -> pd.DataFrame:
+        """A smooth term, or its derivative, with a band: `estimate`, `se`, `lower`, `upper`.
+
+        `at` defaults to 200 points across the data. The curve sums to zero over its rows;
+        `centered=False` adds the intercept and the main effect of a `by`.
+        """
+        require_choice("band", band, ["pointwise"])
+        curve = lookup.find_curve(self._fit, term)
+        degree = curve.first_basis.degree
+        wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
+        require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
+        spread = self._uncertainty()
+        critical = spread.critical_value(level)
+        t, index = lookup.points(curve, at)
+        if self._fit.design.fixed.has_dropped_functions(curve):
+            message = (
+                f"The data do not determine all of {curve.label}, so parts of this curve and its "
+                "band are arbitrary. Lower its df, or use s()."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=2)
+        values, variances = prediction.curve_at(
+            self._fit, curve, t, int(derivative), centered, spread
+        )
+        return _interval(pd.Series(values, index), pd.Series(variances, index), critical)
+
+    # Degrees of freedom and criteria
+
+    @property
+    def edf(self) -> float:
+        """The trace of the hat matrix."""
+        return float(self.edf_terms.sum())
+
+    @property
+    def edf_terms(self) -> pd.Series:
+        """Each term's share of `edf`. A centred curve's constant is counted under `Intercept`."""
+        return pd.Series(self._fit.edf_terms, dtype=float, name="edf")
+
+    @property
+    def edf_conditional(self) -> float:
+        """The trace of the hat matrix that includes the BLUPs."""
+        return float(self.leverage(random_effects=True).sum())
+
+    @property
+    def gcv(self) -> float:
+        """N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one."""
+        return criteria.gcv(self._fit.solution)
+
+    @property
+    def cv(self) -> float:
+        """The R⁻¹-weighted mean square of the residuals with each cluster left out in turn."""
+
+        def compute() -> float:
+            if obstacle := why_not_left_out(self._fit.solution):
+                raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
+            return criteria.cv(self._fit.solution)
+
+        return self._once("cv", compute)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of `as_mixed_model()`: restricted, unless `select="ml"`."""
+        return float(mixed_model.log_likelihood(self._fit))
+
+    @property
+    def aic(self) -> float:
+        """The AIC of `as_mixed_model()` by maximum likelihood, refitting if this fit was not."""
+        return self._once("aic", lambda: mixed_model.aic(by_maximum_likelihood(self._fit)))
+
+    # Matrices
+
+    def hat_matrix(self, random_effects: bool = False) -> Floats:
+        """The dense H with fitted = H(y - offset) + offset. Refused past 2 GiB."""
+        return self._map.hat_matrix(random_effects)
+
+    def hat_operator(self, random_effects: bool = False) -> LinearOperator:
+        """H and its transpose as a SciPy `LinearOperator`, at any size."""
+        return self._map.hat_operator(random_effects)
+
+    def leverage(self, random_effects: bool = False) -> pd.Series:
+        """The diagonal of H, without forming it."""
+        key = ("leverage", bool(random_effects))
+        return self._by_row(self._once(key, lambda: self._map.leverage(random_effects)), "leverage")
+
+    def smoother_matrix(self, term: str | None = None, at: Any = None) -> Floats:
+        """Maps y less the other terms to the uncentred curve at `at`: by default, at each row."""
+        curve = lookup.find_curve(self._fit, term)
+        t = curve.t if at is None else lookup.points(curve, at)[0]
+        return mixed_model.smoother_matrix(self._fit, curve, t)
+
+    def covariance_matrix(self) -> Sparse:
+        """The sparse covariance of the response: errors and random terms together."""
+        return self._fit.problem.layout.marginal.matrix(self._fit.parameters)
+
+    def penalty_matrix(self, term: str | None = None) -> pd.DataFrame:
+        """Ψ, labelled by the knots: θ'Ψθ is the roughness of the curve with values θ there."""
+        curve = lookup.find_curve(self._fit, term)
+        part = self._fit.design.penalised_part(curve)
+        if part is None:
+            raise InputError(f"{curve.label} has no penalty. The penalised smooth is s().")
+        knots = lookup.labels(curve, part.basis.knots)
+        return pd.DataFrame(part.basis.penalty_on_values(), index=knots, columns=knots)
+
+    def as_mixed_model(self, random_effects: bool = False) -> mixed_model.MixedModel:
+        """`X`, `Z`, `G` and `R` of the mixed model whose BLUP is `fittedvalues`.
+
+        Z holds the splines, and R is `covariance_matrix()`. With `random_effects`, the random
+        terms move from R to Z, and the BLUP is `fittedvalues_conditional`.
+        """
+        return mixed_model.mixed_model(self._fit, random_effects)
+
+    # Presentation
+
+    def summary(self) -> summary.Summary:
+        """The coefficients, smooth terms, variance components and notes, as text."""
+        return summary.summarise(self, self._fit, self._se, self._notes)
+
+    def plot(self, term: str | None = None, *, level: float = 0.95, ax: Any = None) -> "Figure":
+        """Each curve, or `term` alone, with its pointwise band and a rug of the data.
+
+        `ax` is a Matplotlib axes, or one for each curve. Returns the figure.
+        """
+        curves = lookup.find_curves(self._fit, term)
+        tables = [self.curve(curve.label, level=level) for curve in curves]
+        return plots.plot_curves(curves, tables, ax)
+
+
+def _interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
+    centre, se = estimate.to_numpy(), np.sqrt(variance.to_numpy())
+    columns = {"estimate": centre, "se": se}
+    columns |= {"lower": centre - critical * se, "upper": centre + critical * se}
+    return pd.DataFrame(columns, index=estimate.index)

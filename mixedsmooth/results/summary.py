@@ -1,0 +1,164 @@
+"""The printed summary. It is plain ASCII apart from the user's own names."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from mixedsmooth.estimation.estimate import Estimate
+
+_WIDTH = 88
+
+
+class Summary(str):
+    """Text that a console or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summary:
+    """`result` is the `Result` that views `fit`."""
+    sections = [
+        _heading(result, fit),
+        _coefficients(result, se),
+        _smooths(result, fit),
+        _components(result),
+        _criteria(result, fit),
+        ["Notes", *(_wrapped(note, "  - ", "    ") for note in notes)] if notes else [],
+    ]
+    return Summary("\n\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def _heading(result: Any, fit: Estimate) -> list[str]:
+    model = fit.problem.model
+    rows = f"{result.nobs:,} used"
+    if len(result.dropped):
+        causes = [f"{name} missing in {n:,}" for name, n in model.table.missing_counts.items()]
+        causes += [f"weight zero in {model.table.excluded:,}"] if model.table.excluded else []
+        rows += f", {len(result.dropped):,} dropped ({'; '.join(causes)})"
+    fields = {"Formula": " ".join(model.formula.split())}
+    if model.event is not None:
+        fields["Event"] = f"{model.response_name} is 1 for {model.event}, otherwise 0"
+    fields["Errors"] = f"Gaussian, {model.covariance_name}"
+    if model.weights_column:
+        fields["Weights"] = model.weights_column
+    fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": _method(fit)}
+    fields["Back end"] = result.backend
+    return [_wrapped(text, f"{name + ':':<10}", " " * 10) for name, text in fields.items()]
+
+
+def _clusters(fit: Estimate) -> str:
+    model = fit.problem.model
+    clusters, sizes = model.clusters, model.clusters.sizes
+    if len(clusters) == 1:
+        text = "one"
+    elif sizes.max() == 1 and clusters.labels is None:
+        text = "none; every row is independent"
+    else:
+        span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+        by = f" by {clusters.name}" if clusters.name else ""
+        text = f"{len(clusters):,}{by}, of {span} rows"
+    others = {own.levels.name: len(own.levels) for own in model.random}
+    others.pop(clusters.name, None)
+    return "; ".join([text, *(f"{count:,} levels of {name}" for name, count in others.items())])
+
+
+def _method(fit: Estimate) -> str:
+    select = fit.request.select
+    text = "ML" if select == "ml" else "REML"
+    is_chosen = any(fit.request.is_free(part.curve.label) for part in fit.design.penalised)
+    if is_chosen and select in ("gcv", "cv"):
+        criterion = "GCV" if select == "gcv" else "leave-one-cluster-out CV"
+        text = f"smoothness by {criterion}, covariance by REML"
+    return f"{text}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
+
+
+def _coefficients(result: Any, se: str) -> list[str]:
+    params, errors, limits, pvalues = result.params, result.bse, result.conf_int(), result.pvalues
+    if params.empty:
+        return []
+    kind = {
+        "model": "model-based standard errors",
+        "robust": "cluster-robust standard errors",
+        "jackknife": f"cluster jackknife standard errors, t on {result.n_clusters - 1} df",
+    }[se]
+    statistics = params / errors
+    rows = [["", "estimate", "se", "t" if se == "jackknife" else "z", "p", "2.5%", "97.5%"]]
+    for name in params.index:
+        estimate, error, lower, upper = _alike([params[name], errors[name], *limits.loc[name]])
+        p = "<0.0001" if pvalues[name] < 1e-4 else f"{pvalues[name]:.4f}"
+        statistic = (
+            f"{statistics[name]:.2f}" if abs(statistics[name]) < 1e5 else _number(statistics[name])
+        )
+        rows.append([name, estimate, error, statistic, p, lower, upper])
+    return [f"Coefficients ({kind})", *_table(rows)]
+
+
+def _smooths(result: Any, fit: Estimate) -> list[str]:
+    if not fit.design.fixed.curves:
+        return []
+    edf, smoothing = result.edf_terms, result.smoothing
+    rows = [["", "edf", "lambda", "knots"]]
+    for curve in fit.design.fixed.curves:
+        label, part = curve.label, fit.design.penalised_part(curve)
+        if part is None:
+            rows.append([label, f"{edf[label]:.2f}", "unpenalised", ""])
+        else:
+            held = "" if fit.request.is_free(label) else " (fixed)"
+            lam = _number(smoothing[label]) + held
+            rows.append([label, f"{edf[label]:.2f}", lam, f"{len(part.basis.knots):,}"])
+    return ["Smooth terms", *_table(rows)]
+
+
+def _components(result: Any) -> list[str]:
+    rows = [["", "estimate", "sd"]]
+    for name, value in result.variance_components.items():
+        is_variance = name.startswith("var(") or name in ("scale", "nugget")
+        # Over a short unit of time rho is nearly one, and the digits that matter come late.
+        text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
+        rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])
+    return ["Variance components", *_table(rows)] if len(rows) > 1 else []
+
+
+def _criteria(result: Any, fit: Estimate) -> list[str]:
+    items = [f"Total edf {result.edf:.2f}", f"GCV {result.gcv:.6g}"]
+    if fit.request.select == "cv" and fit.design.penalised:
+        items.append(f"CV {result.cv:.6g}")
+    if not fit.problem.is_exact:
+        name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
+        items.append(f"{name} {result.llf:.2f}")
+    return ["    ".join(items)]
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def _alike(values: Sequence[float]) -> list[str]:
+    """An estimate, its standard error and limits, to the place of the error's third digit."""
+    error = values[1]
+    if not 1e-6 < error < 1e7 or abs(values[0]) > 1e10:
+        return [f"{value:.5g}" for value in values]
+    places = max(0, 2 - math.floor(math.log10(error)))
+    return [f"{value:.{places}f}" for value in values]
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            ["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], [w + 1 for w in widths[1:]])]
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _wrapped(text: str, first: str, later: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False
+    )
