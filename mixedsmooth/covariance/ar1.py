@@ -18,7 +18,7 @@ _TINY = 1e-150  # stands in for a correlation of zero, whose logarithm is needed
 _VANISHED = 1e-100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class AR1(Covariance):
     """Correlation rho^|t - s| between the rows of a cluster at times t and s.
 

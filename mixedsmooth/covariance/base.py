@@ -7,7 +7,8 @@ Those are free of the data's units and of order one, so that one optimiser serve
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -115,9 +116,19 @@ class Errors(ABC):
 
 
 class Covariance(ABC):
-    """The covariance of the errors within a cluster."""
+    """The covariance of the errors within a cluster. Each kind is a frozen dataclass."""
 
     variance: str | None = None
+
+    def __repr__(self: Any) -> str:
+        """The call that makes it, without the options left at their defaults."""
+        given = [(field, getattr(self, field.name)) for field in fields(self)]
+        arguments = [
+            repr(value) if field.default is MISSING else f"{field.name}={value!r}"
+            for field, value in given
+            if value is not field.default
+        ]
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     @abstractmethod
     def bind(self, observed: Observed) -> Errors: ...

@@ -15,7 +15,7 @@ from mixedsmooth.exceptions import InputError, require_number
 _LIMIT = 14.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Exchangeable(Covariance):
     """One correlation, which may be negative, between any two rows of a cluster.
 

@@ -12,7 +12,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Independence(Covariance):
     """Uncorrelated errors.
 

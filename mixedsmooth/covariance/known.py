@@ -58,7 +58,8 @@ class Known(Covariance):
         for members in np.split(rows, starts[1:-1]):
             block = self.matrix(observed.frame.iloc[positions[members]])
             whose = clusters.describe(members[0])
-            blocks.append(_numeric(block, len(members), "The Known function's block", whose))
+            block = _numeric(block, len(members), "The Known function's block", whose)
+            blocks.append(sparse.coo_array(block))
         back = np.argsort(rows)
         return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
 
@@ -70,7 +71,7 @@ def _numeric(matrix: Any, size: int, what: str, whose: str) -> Sparse | Floats:
         raise InputError(f"{what} must hold numbers: {error}.") from error
     if matrix.shape != (size, size):
         raise InputError(
-            f"{what} has shape {matrix.shape}. It must be ({size}, {size}), for the rows of {whose}."
+            f"{what} has shape {matrix.shape}. It must be {(size, size)}, for the rows of {whose}."
         )
     return matrix
 

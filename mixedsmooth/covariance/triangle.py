@@ -50,7 +50,7 @@ class Triangle:
         kept = deviations**2 > _NEGLIGIBLE
         if kept.all():
             return parameters
-        return self.entries(np.linalg.qr((directions * deviations * kept).T, mode="r").T)
+        return self.entries(np.linalg.qr((directions * deviations * kept).T).R.T)
 
     def is_singular(self, parameters: Floats) -> bool:
         return not self.root(parameters).diagonal().all()

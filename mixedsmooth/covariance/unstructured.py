@@ -17,7 +17,7 @@ from mixedsmooth.exceptions import InputError
 _MOST_OCCASIONS = 50
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Unstructured(Covariance):
     """A variance for each occasion and a correlation for each pair. Clusters may miss some.
 

@@ -1,4 +1,4 @@
-"""Ordinary terms and numeric expressions, evaluated through formulaic with a coding that is kept."""
+"""Ordinary terms and numeric expressions, evaluated by formulaic with a coding that is kept."""
 
 import math
 import re

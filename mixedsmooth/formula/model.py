@@ -104,7 +104,7 @@ def _columns_of(readers: Iterable[Terms | Smooth | Variable]) -> list[str]:
 def _refuse_self_regression(response: Variable, mean_columns: list[str]) -> None:
     if response.column in mean_columns:
         raise InputError(
-            f"The response {response.column!r} is also on the right of the formula. Remove it there."
+            f"The response {response.column!r} is also a term of the formula. Remove it there."
         )
 
 
@@ -141,9 +141,9 @@ def _response(variable: Variable, table: Table) -> tuple[Floats, str | None]:
         raise InputError(
             f"The response {variable.column!r} holds dates. Use a time since some date."
         )
-    if table.is_labels(variable.column) and len(column.cat.categories) == 2:
-        if np.isnan(parse_numbers(column)).all():
-            return column.cat.codes.to_numpy(dtype=float), str(column.cat.categories[1])
+    is_binary = table.is_labels(variable.column) and len(column.cat.categories) == 2
+    if is_binary and np.isnan(parse_numbers(column)).all():
+        return column.cat.codes.to_numpy(dtype=float), str(column.cat.categories[1])
     return variable.learn(table), "True" if column.dtype == bool else None
 
 

@@ -168,7 +168,7 @@ def parse_smooth(text: str) -> SmoothTerm:
     for keyword in call.keywords:
         if keyword.arg not in allowed:
             raise InputError(
-                f"{kind.name}() has no option {keyword.arg!r}. Its options are {', '.join(allowed)}."
+                f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
             )
         if keyword.arg in options:
             raise InputError(f"{text!r} gives {keyword.arg} twice. Give it once.")
@@ -181,7 +181,7 @@ def parse_smooth(text: str) -> SmoothTerm:
 
 def _by(node: ast.expr, columns: dict[str, str]) -> str | None:
     if isinstance(node, ast.Constant):
-        return None if node.value is None else f"`{node.value}`"
+        return None if node.value is None else f"`{node.value!s}`"
     return source_of(node, columns)
 
 

@@ -70,7 +70,7 @@ def columns_in(text: str, available: set[str]) -> list[str]:
                 if not known and not hasattr(builtins, node.id):
                     raise InputError(
                         f"{text!r} calls {node.id}(), which is not a known function. Smooth terms "
-                        "are s() and bspline(), and NumPy's functions are there as np.log and so on."
+                        "are s() and bspline(), and NumPy's functions are np.log and so on."
                     )
             elif node.id in available or not known:
                 names.append(quoted.get(node.id, node.id))

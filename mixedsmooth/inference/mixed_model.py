@@ -36,7 +36,8 @@ def mixed_model(fit: Estimate, random_effects: bool) -> MixedModel:
     require_room(max(rows, width) * width, "The mixed model's dense Z", "Fit a sample to see it.")
     errors = (marginal.error_matrix if random_effects else marginal.matrix)(fit.parameters)
 
-    columns, covariances = [np.empty((rows, 0))], [np.empty((0, 0))]
+    columns: list[Floats] = [np.empty((rows, 0))]
+    covariances: list[Floats] = [np.empty((0, 0))]
     for part, log_weight in zip(design.penalised, fit.log_weights, strict=True):
         curve = part.curve
         polynomials = curve.polynomial_columns(curve.t, curve.multiplier)

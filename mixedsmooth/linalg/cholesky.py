@@ -1,4 +1,4 @@
-"""Sparse Cholesky factorisation: one analysis of a pattern, then a factor for each set of values."""
+"""Sparse Cholesky: one analysis of a pattern, then a factor for each set of values."""
 
 import importlib
 import os

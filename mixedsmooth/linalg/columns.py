@@ -92,7 +92,7 @@ def redundant_columns(matrix: Floats | Sparse) -> list[int]:
 
 
 def whitening(matrix: Floats) -> Floats:
-    """The upper triangular T for which the columns of `matrix @ T` are orthogonal, mean square 1."""
-    triangle = np.linalg.qr(matrix, mode="r")
+    """The upper triangular T that gives `matrix @ T` orthogonal columns of mean square 1."""
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     triangle *= np.sign(triangle.diagonal())[:, None]
     return np.triu(np.linalg.inv(triangle)) * np.sqrt(len(matrix))

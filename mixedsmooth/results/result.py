@@ -125,7 +125,7 @@ class Result:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values: normal, or t on clusters less one for the jackknife."""
-        return self._uncertainty().p_values(self.params / self.bse).rename("p")
+        return pd.Series(self._uncertainty().p_values(self.params / self.bse), name="p")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for `params`, as columns `lower` and `upper`."""

@@ -1,0 +1,22 @@
+from functools import cache
+
+import matplotlib
+import pytest
+from hypothesis import settings
+from support import MODELS, fit
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")
+
+
+@cache
+def _fitted(name):
+    formula, data, options = MODELS[name]
+    return fit(formula, data, **options), data
+
+
+@pytest.fixture(params=list(MODELS))
+def fitted(request):
+    """Each of the standard models: its result and its data."""
+    return _fitted(request.param)
