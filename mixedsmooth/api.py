@@ -17,6 +17,7 @@ from mixedsmooth.formula.model import Model
 from mixedsmooth.inference.cautions import cautions
 from mixedsmooth.inference.uncertainty import KINDS, choose_kind
 from mixedsmooth.linalg.cholesky import backend_name
+from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.results.result import Result
 
 
@@ -74,14 +75,13 @@ def fit(
     backend = backend_name()
 
     frame = as_frame(data)
-    problem = prepare(
-        Model(formula, frame, cluster, covariance, weights, missing), covariance, frame
-    )
-    request, about_request = make_request(problem, covariance, select, smoothing)
-    fitted = estimate(problem, request)
-    kind, about_errors = choose_kind(fitted.solution, se)
-
-    found = [*cautions(fitted), *about_request, *about_errors]
+    with one_thread():
+        model = Model(formula, frame, cluster, covariance, weights, missing)
+        problem = prepare(model, covariance, frame)
+        request, about_request = make_request(problem, covariance, select, smoothing)
+        fitted = estimate(problem, request)
+        kind, about_errors = choose_kind(fitted.solution, se)
+        found = [*cautions(fitted), *about_request, *about_errors]
     for caution in found:
         warnings.warn(caution, stacklevel=2)
     return Result(fitted, kind, tuple(map(str, found)), backend)

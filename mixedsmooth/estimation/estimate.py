@@ -1,6 +1,6 @@
 """The whole estimate: smoothness and covariance, on knots refined until the curves settle."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +8,12 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.pilot import Problem
+from mixedsmooth.estimation.refinement import first_design, refine
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.selection import Selection, match_edf, select
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design, Penalised
-from mixedsmooth.smoothers.knots import by_resolution
-from mixedsmooth.smoothers.spline import SmoothingSpline
-
-_KNOTS_PER_DF = 5
-_FEWEST_KNOTS = 30
-_MOST_KNOTS = 2_500
-SETTLED = 0.02  # of the curve's standard error
 
 
 @dataclass(frozen=True)
@@ -30,7 +23,6 @@ class Estimate:
     Attributes
     ----------
     failure : why the fit did not converge, if it did not
-    unsettled : for each curve that ran out of knots, its last move in standard errors
     """
 
     problem: Problem
@@ -40,7 +32,6 @@ class Estimate:
     log_weights: Floats
     failure: str | None
     identified: bool
-    unsettled: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def solution(self) -> Solution:
@@ -87,29 +78,12 @@ def _weight_of_one(problem: Problem, part: Penalised) -> float:
 
 
 def estimate(problem: Problem, request: Request) -> Estimate:
-    counts = {
-        part.curve: _enough_knots(max(edf, request.edf.get(part.curve.label, 0)), _FEWEST_KNOTS)
-        for part, edf in zip(problem.design.penalised, problem.edf, strict=True)
-        if part.curve.term.is_refined(part.curve.distinct)
-    }
-    design = _with_knots(problem.design, counts)
-    parameters = problem.layout.marginal.box.start
+    design, parameters = first_design(problem, request), problem.layout.marginal.box.start
     selection = _fit(problem, request, design, parameters, problem.log_weights)
-
-    moves = dict.fromkeys(counts, np.inf)
-    while growing := [c for c in moves if counts[c] < min(len(c.distinct), _MOST_KNOTS)]:
-        coarse, solution = design, selection.solution
-        for part, edf in zip(design.penalised, solution.penalised_edf, strict=True):
-            if part.curve in growing:
-                counts[part.curve] = _enough_knots(edf, 2 * counts[part.curve])
-        design = _with_knots(coarse, {curve: counts[curve] for curve in growing})
-        earlier = solution.coefficients[: coarse.size]
-        start = (solution.equations.parameters, solution.log_weights)
-        del solution, selection  # each holds a block for every cluster
-        selection = _fit(problem, request, design, *start)
-        for curve in growing:
-            moves[curve] = _movement(curve, coarse, earlier, design, selection.solution)
-        moves = {curve: move for curve, move in moves.items() if move >= SETTLED}
+    while finer := refine(problem, request, design, selection.solution):
+        design, parameters = finer.design, selection.solution.equations.parameters
+        del selection  # it holds a block for every cluster
+        selection = _fit(problem, request, design, parameters, finer.log_weights)
 
     solution = selection.solution
     result = Estimate(
@@ -120,7 +94,6 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         solution.log_weights,
         selection.failure,
         selection.identified,
-        {curve.label: move for curve, move in moves.items() if counts[curve] < len(curve.distinct)},
     )
     vars(result)["solution"] = solution
     return result
@@ -130,21 +103,6 @@ def by_maximum_likelihood(fitted: Estimate) -> Estimate:
     if fitted.request.select == "ml":
         return fitted
     return estimate(fitted.problem, replace(fitted.request, select="ml"))
-
-
-def _enough_knots(edf: float, at_least: int) -> int:
-    # Rounded up to a multiple of ten, so that rounding error in edf seldom changes the knots.
-    return min(max(10 * int(np.ceil(_KNOTS_PER_DF * (edf + 1) / 10)), at_least), _MOST_KNOTS)
-
-
-def _with_knots(design: Design, counts: dict[Curve, int]) -> Design:
-    if not counts:
-        return design
-    bases = dict(design.bases)
-    for curve, count in counts.items():
-        order = curve.first_basis.order
-        bases[curve] = SmoothingSpline(by_resolution(curve.distinct, count, order), order)
-    return Design(design.fixed, bases)
 
 
 def _fit(
@@ -168,16 +126,3 @@ def _fit(
     if problem.is_exact:
         return Selection(match_edf(start, design, request), None, True)
     return select(start, design, request)
-
-
-def _movement(curve: Curve, coarse: Design, earlier: Floats, fine: Design, new: Solution) -> float:
-    """The largest change in the curve, in standard errors, at the new knots and between them."""
-    part = fine.penalised_part(curve)
-    assert part is not None
-    knots = part.basis.knots
-    t = np.concatenate([knots, (knots[1:] + knots[:-1]) / 2])
-    rows = fine.curve_rows(curve, t, 0, centered=True)
-    change = rows @ new.coefficients[: fine.size] - coarse.curve_rows(curve, t, 0, True) @ earlier
-    variances = np.einsum("ij,ji->i", rows, new.bread(rows.T))
-    # Centring pins a nearly straight curve at one point, where any move would look large.
-    return float(np.max(np.abs(change) / np.sqrt(np.maximum(variances, np.median(variances) / 4))))

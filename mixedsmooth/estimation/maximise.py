@@ -8,9 +8,10 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Box
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.newton import minimise
-from mixedsmooth.estimation.search import WeightRanges, rescan
+from mixedsmooth.estimation.search import Criterion, WeightRanges, rescan
 from mixedsmooth.estimation.system import Equations, Solution
 
+LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 _ZERO_VARIANCE = 1e-25
 
 
@@ -74,6 +75,10 @@ def noise_of(solution: Solution) -> float:
     return 1e-7 + 1e-12 * len(solution.system.response)
 
 
+def quick_criterion(to_fixed: Sparse | None) -> Criterion:
+    return lambda solution: Likelihood(solution, to_fixed).quick_value
+
+
 def maximise(start: Solution, free: Ints, to_fixed: Sparse | None) -> Maximum:
     """From `start`, holding the weights that are not `free`. `to_fixed` as for `Likelihood`."""
     noise = noise_of(start)
@@ -82,9 +87,7 @@ def maximise(start: Solution, free: Ints, to_fixed: Sparse | None) -> Maximum:
         objective = Objective(start, free, to_fixed)
         minimum = minimise(objective, objective.box, noise)
         likelihood = minimum.point.likelihood
-        start = rescan(
-            likelihood.solution, free, lambda s: Likelihood(s, to_fixed).quick_value, 1e-3
-        )
+        start = rescan(likelihood.solution, free, quick_criterion(to_fixed), LIKELIHOOD_MARGIN)
         if start is likelihood.solution:
             break
     if len(minimum.point.straight):

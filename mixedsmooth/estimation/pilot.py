@@ -11,7 +11,7 @@ from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import RandomTerm
-from mixedsmooth.estimation.search import rescan
+from mixedsmooth.estimation.search import polish, rescan
 from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design
@@ -27,7 +27,7 @@ class Problem:
     baseline, response : least-squares coefficients on the fixed columns, and what they leave of
         y less the offset. Fitting that remainder keeps its digits when y has a large mean.
     is_exact : whether the remainder is only rounding error
-    log_weights, edf : the pilot's, for each penalised curve of `design`
+    log_weights, edf : first guesses for each penalised curve of `design`
     """
 
     model: Model
@@ -83,12 +83,14 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
     observed = replace(
         observed, residuals=residuals, variance=left * np.mean(weights * residuals**2)
     )
+    # The random terms will take their share of the noise, and leave the curves freer.
+    edf = edf * left ** (-0.5 / np.array([part.basis.order for part in design.penalised]))
     layout = Layout(Marginal(covariance.bind(observed), terms, model.clusters))
     return Problem(model, design, layout, baseline, response, is_exact, log_weights, edf)
 
 
 def _independent_fit(design: Design, observed: Observed) -> Solution:
-    """The best weights on a grid by REML, with the error variance profiled out."""
+    """Roughly the best weights by REML, with the error variance profiled out."""
     count = len(observed.residuals)
     rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
     errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
@@ -105,4 +107,4 @@ def _independent_fit(design: Design, observed: Observed) -> Solution:
     solution = Solution(Equations(system, np.empty(0)), np.full(len(every), np.inf))
     for _ in range(min(len(every), 2)):
         solution = rescan(solution, every, criterion, 0.0)
-    return solution
+    return polish(solution, every, criterion)

@@ -60,10 +60,12 @@ class Line:
         except np.linalg.LinAlgError:
             return np.inf
 
-    def scan(self, criterion: Criterion, margin: float) -> float:
+    def scan(self, criterion: Criterion, margin: float, only_lower: bool) -> float:
         """The best point of a grid, or the present one unless that beats it by `margin`."""
-        best, least = np.inf, self._value(criterion, np.inf)
-        position = self._stiff + 2
+        best, position = np.inf, self._stiff + 2
+        if only_lower:
+            best, position = self.position, min(position, self.position - self._stride)
+        least = self._value(criterion, best)
         while position > self._floor:
             value = self._value(criterion, position)
             if value < least:
@@ -116,11 +118,22 @@ class Line:
             return None
 
 
-def rescan(solution: Solution, indices: Ints, criterion: Criterion, margin: float) -> Solution:
+def rescan(
+    solution: Solution, indices: Ints, criterion: Criterion, margin: float, only_lower: bool = False
+) -> Solution:
     """`Line.scan` for each of `indices` in turn. Returns `solution` itself if none moves."""
     if len(indices):
         ranges = WeightRanges(solution.equations)
         for index in indices:
             line = Line(solution, index, ranges)
-            solution = line.at(line.scan(criterion, margin))
+            solution = line.at(line.scan(criterion, margin, only_lower))
+    return solution
+
+
+def polish(solution: Solution, indices: Ints, criterion: Criterion) -> Solution:
+    """`Line.polish` for each of `indices` in turn."""
+    ranges = WeightRanges(solution.equations)
+    for index in indices:
+        line = Line(solution, index, ranges)
+        solution = line.at(line.polish(criterion))
     return solution

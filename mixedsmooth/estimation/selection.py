@@ -5,14 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.estimation import criteria
-from mixedsmooth.estimation.maximise import is_identified, maximise, onto_limits
+from mixedsmooth.estimation.maximise import (
+    LIKELIHOOD_MARGIN,
+    is_identified,
+    maximise,
+    onto_limits,
+    quick_criterion,
+)
 from mixedsmooth.estimation.request import Request
-from mixedsmooth.estimation.search import Line, WeightRanges, rescan
+from mixedsmooth.estimation.search import Criterion, Line, WeightRanges, polish, rescan
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
-_CRITERIA = {"gcv": criteria.gcv, "cv": criteria.cv}
+_CRITERIA: dict[str, Criterion] = {"gcv": criteria.gcv, "cv": criteria.cv}
 _SETTLED = 1e-6  # degrees of freedom
 _MOST_ROUNDS = 100
 
@@ -40,10 +47,7 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
         if criterion and len(by_criterion):
             if round_ == 0:
                 solution = rescan(solution, by_criterion, criterion, 0.0)
-            ranges = WeightRanges(solution.equations)
-            for index in by_criterion:
-                line = Line(solution, index, ranges)
-                solution = line.at(line.polish(criterion))
+            solution = polish(solution, by_criterion, criterion)
         solution = match_edf(solution, design, request)
         if solution is before or _moved(before, solution) < _SETTLED:
             # The covariance has changed since the first scan, and the best basin may have too.
@@ -67,6 +71,18 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     solution = onto_limits(solution, to_fixed)
     at_limit = solution.system.layout.marginal.limits(solution.equations.parameters)
     return Selection(solution, failure, bool(at_limit) or is_identified(maximum.likelihood))
+
+
+def rougher(solution: Solution, design: Design, request: Request, curves: set[Curve]) -> Solution:
+    """Lower the weights of `curves` where a grid finds that better, with the covariance held."""
+    chosen = [p.curve in curves and request.is_free(p.curve.label) for p in design.penalised]
+    if request.select in _CRITERIA:
+        criterion = _CRITERIA[request.select]
+        margin = 1e-9 * criterion(solution)
+    else:
+        criterion = quick_criterion(design.to_fixed if request.select == "ml" else None)
+        margin = LIKELIHOOD_MARGIN
+    return rescan(solution, np.flatnonzero(chosen), criterion, margin, only_lower=True)
 
 
 def _moved(before: Solution, after: Solution) -> float:

@@ -87,12 +87,17 @@ def _placed(penalty: Penalty, size: int) -> Sparse:
 
 
 class Equations:
-    """Raises `LinAlgError` if the parameters give no valid covariance."""
+    """Raises `LinAlgError` if the parameters give no valid covariance.
 
-    def __init__(self, system: System, parameters: Floats) -> None:
+    Another system on the same rows can lend its `precision` for these parameters.
+    """
+
+    def __init__(
+        self, system: System, parameters: Floats, precision: Precision | None = None
+    ) -> None:
         self.system, self.parameters = system, parameters
         self.design = system.design_at(parameters)
-        self.precision = Precision(system.layout, parameters)
+        self.precision = precision or Precision(system.layout, parameters)
         self.gram = self.precision.gram(self.design, system.pattern)
         weighted = self.precision.times(system.response)
         self.right = self.design.T @ weighted

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixedsmooth.estimation.estimate import SETTLED, Estimate
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.refinement import has_run_out
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -59,11 +60,10 @@ def _about_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             yield BoundaryWarning(
                 f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
             )
-    for label, move in fit.unsettled.items():
+    for part in filter(has_run_out, fit.design.penalised):
         yield MixedSmoothWarning(
-            f"{label} has as many knots as knots='auto' allows, and the last ones added moved it "
-            f"by {move:.0%} of its standard error, not under {SETTLED:.0%}. Try a higher order, "
-            "or give knots=."
+            f"{part.curve.label} has as many knots as knots='auto' allows, and more might still "
+            "move it. Try a higher order, or give knots=."
         )
     if chosen and fit.solution.edf > 0.8 * len(fit.problem.response) > 8:
         yield MixedSmoothWarning(

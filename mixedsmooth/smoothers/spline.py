@@ -23,16 +23,19 @@ from mixedsmooth.smoothers.natural import NaturalBSplines
 
 # How much finer a level may be than the one before. Its power 2p is the accuracy given up.
 _REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
+# The first level may be this much finer still, when the curve is known to be far from straight.
+_ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
 
 
 class SmoothingSpline(Basis):
     """The penalised part of the natural spline on `knots`.
 
     Inside, t is rescaled to run from 0 to 1. The roughness ∫θ^(p)(t)²dt in the user's units is
-    `unit` times the quadratic form of `penalty`.
+    `unit` times the quadratic form of `penalty`. `edf`, the degrees of freedom that the curve is
+    expected to have, changes the basis but not its span.
     """
 
-    def __init__(self, knots: Floats, order: int) -> None:
+    def __init__(self, knots: Floats, order: int, edf: float = 0.0) -> None:
         self.knots, self.order = knots, order
         self.degree = 2 * order - 1
         self.size = len(knots) - order
@@ -41,7 +44,7 @@ class SmoothingSpline(Basis):
         self._x = self._standard(knots)
         self._levels = [
             (NaturalBSplines(self._x[members], order), new)
-            for members, new in _levels(self._x, order)
+            for members, new in _levels(self._x, order, min(max(edf / 6, 1.0), _ALLOWANCE[order]))
         ]
 
     def _standard(self, t: Floats) -> Floats:
@@ -107,13 +110,13 @@ class SmoothingSpline(Basis):
         return variance / self._span ** (2 * derivative)
 
 
-def _levels(x: Floats, order: int) -> list[tuple[Ints, Ints]]:
+def _levels(x: Floats, order: int, allowance: float) -> list[tuple[Ints, Ints]]:
     """For each level, coarsest first, its knots as positions in `x`, and which of them are new."""
-    finest = np.min(x[order:] - x[:-order]) / order
+    finest = allowance * np.min(x[order:] - x[:-order]) / order
     count = max(1, math.ceil(math.log(finest) / -math.log(_REFINEMENT[order])))
     nested = [np.arange(len(x))]
     for level in range(count - 1, 0, -1):
-        members = nested[0][_thin(x[nested[0]], finest ** (level / count), order)]
+        members = nested[0][_thin(x[nested[0]], finest ** (level / count) / allowance, order)]
         if order < len(members) < len(nested[0]):
             nested.insert(0, members)
     # The polynomials stand in for the functions at the ends and, for p = 3, the middle.
