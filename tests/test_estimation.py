@@ -40,6 +40,7 @@ def test_gradient_with_negative_rho():
     close(objective(position).derivatives()[0][1], difference / 2e-5, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Residuals within clusters are correlated")
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "unstructured"])
 def test_another_optimiser_finds_nothing_better(name, method):

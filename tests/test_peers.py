@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, close, fit, real_data, shared
+from support import ROOT, close, fit, green_silverman, real_data, shared
 
 import mixedsmooth as ms
 
@@ -81,7 +81,7 @@ def test_frozen_case(name):
 
 
 def test_progesterone_stochastic_mixed_model():
-    """Zhang, Lin, Raz and Sowers (1998), against a dense REML fit, to its printed digits."""
+    """The model of Zhang, Lin, Raz and Sowers (1998), against dense REML fits."""
     data = real_data("progesterone")
     data = data.assign(t=(data.day - 14) / 10, a=(data.age - 36) / 100, b=(data.bmi - 26) / 100)
     result = ms.fit(
@@ -90,11 +90,29 @@ def test_progesterone_stochastic_mixed_model():
         covariance=ms.AR1("t", variance="t + I(t**2)", nugget=True),
     )
     parts = result.variance_components
-    variances = parts[["var(id: Intercept)", "nugget", "rho"]]
-    np.testing.assert_allclose(variances, [0.2611, 0.1364, 0.0966], atol=1e-4)
-    logs = [np.log(parts["scale"]), parts["log_variance(t)"], parts["log_variance(I(t ** 2))"]]
-    np.testing.assert_allclose(logs, [-2.138, 3.618, -2.130], atol=1e-3)
-    np.testing.assert_allclose(result.params[["a", "b"]], [0.929, -2.917], atol=1e-3)
-    np.testing.assert_allclose(result.bse[["a", "b"]], [1.922, 2.374], atol=1e-3)
-    assert result.smoothing["s(t)"] == pytest.approx(0.00403, abs=1e-5)
-    assert result.edf == pytest.approx(11.50, abs=0.01)
+    ours = [*parts[["var(id: Intercept)", "nugget", "rho"]], np.log(parts["scale"])]
+    ours += [*parts[["log_variance(t)", "log_variance(I(t ** 2))"]], result.smoothing["s(t)"]]
+    frozen = [0.2611, 0.1364, 0.0966, -2.138, 3.618, -2.130, 0.00403]
+    np.testing.assert_allclose(ours, frozen, rtol=0.005)
+    np.testing.assert_allclose(result.params[["a", "b"]], [0.929, -2.917], atol=0.002 * 1.922)
+    np.testing.assert_allclose(result.bse[["a", "b"]], [1.922, 2.374], rtol=0.005)
+    assert result.edf == pytest.approx(11.50, rel=0.005)
+
+    # The frozen fit stopped a little short of the optimum, which ours reaches.
+    t, y, knots = data["t"].to_numpy(), data["log_progesterone"].to_numpy(), np.unique(data["t"])
+    design = np.column_stack([data["a"], data["b"], t[:, None] == knots])
+    penalty = result.n_clusters * np.pad(green_silverman(knots), (2, 0))
+    same = np.equal.outer(*[data["id"].to_numpy()] * 2)
+
+    def reml(intercept, nugget, rho, level, slope, bend, lam):
+        sd = np.exp((level + slope * t + bend * t**2) / 2)
+        serial = np.outer(sd, sd) * rho ** np.abs(t[:, None] - t)
+        covariance = same * (intercept + serial) + nugget * np.eye(len(t))
+        weighted = np.linalg.solve(covariance, np.column_stack([design, y]))
+        normal, right = design.T @ weighted[:, :-1] + lam * penalty, design.T @ weighted[:, -1]
+        logdets = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(normal)[1]
+        squares = y @ weighted[:, -1] - right @ np.linalg.solve(normal, right)
+        return logdets - (len(knots) - 2) * np.log(lam) + squares
+
+    nearby = ours * (1 + 1e-3 * np.vstack([np.eye(7), -np.eye(7)]))
+    assert reml(*ours) < min(reml(*point) for point in [frozen, *nearby])

@@ -16,6 +16,7 @@ from mixedsmooth.exceptions import InputError, require_number
 
 _TINY = 1e-150  # stands in for a correlation of zero, whose logarithm is needed
 _VANISHED = 1e-100
+_FADED = 1e-6  # a correlation between the two closest rows that counts as none
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,7 +131,8 @@ class _Decay(Correlation):
             neighbours = np.mean(residuals[later] * residuals[earlier]) / np.mean(residuals**2)
             guess = math.log(np.clip(neighbours, 0.2, 0.7)) * self._step / np.median(apart)
             start = -_parameter(guess) if self._signed and neighbours < -0.2 else _parameter(guess)
-            self.box = Box.of([start], -bound if self._signed else 0.0, bound)
+            # Powers just above one have a slope that jumps at zero, so the search stops short.
+            self.box = Box.of([start], -bound if self._signed else _FADED, bound)
 
     def _refuse_tie(self, table: Table, clusters: Groups, row: int) -> None:
         advice = "Add nugget=True to allow that"
@@ -181,7 +183,7 @@ class _Decay(Correlation):
 
     def at_limit(self, parameters: Floats) -> Floats:
         # With long gaps, a whole range of rho means no correlation between any two rows.
-        faded = self._rate(parameters)[0] * self._shortest < math.log(1e-6)
+        faded = self._rate(parameters)[0] * self._shortest < math.log(2 * _FADED)
         return np.zeros_like(parameters) if faded else parameters
 
 

@@ -157,11 +157,18 @@ class ScaledErrors(Errors):
         with np.errstate(over="ignore"):  # `variance` terms far from zero, such as epoch seconds
             named = {"scale": float(np.exp(log_scale))}
         named |= self._correlation.components(self._of_correlation(parameters))
+        if self._is_all_nugget(parameters):  # and so nothing is known of the serial part's shape
+            slopes = slopes * np.nan
+            named |= dict.fromkeys(named if len(self._correlation.box) else [], np.nan)
+            named["scale"] = 0.0
         if self._nugget:
             named["nugget"] = self._nugget_value(parameters)
         return named | {
             f"log_variance({name})": slope for name, slope in zip(self._names, slopes, strict=True)
         }
+
+    def _is_all_nugget(self, parameters: Floats) -> bool:
+        return bool(self._nugget and self._free_scale and parameters[0] <= self.box.lower[0])
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         serial = self._variances(parameters, self._standard(rows.variance_terms), rows.weights)
@@ -170,6 +177,10 @@ class ScaledErrors(Errors):
     def at_limit(self, parameters: Floats) -> Floats:
         moved = parameters.copy()
         self._of_correlation(moved)[:] = self._correlation.at_limit(self._of_correlation(moved))
+        serial = self._variances(parameters, self._terms, np.ones(1))
+        if self._free_scale and serial.max() < 1e-3 * self._nugget_value(parameters):
+            moved[: self._splits[0]] = 0.0
+            moved[0] = self.box.lower[0]
         return moved
 
     def limits(self, parameters: Floats) -> list[str]:
@@ -183,6 +194,9 @@ class ScaledErrors(Errors):
             notes.append(f"The {part} variance is at its bound, zero{where}.")
         if not vanished.all():
             notes += self._correlation.limits(self._of_correlation(parameters))
+            is_white = len(self._correlation.box) and not self._of_correlation(parameters).any()
+            if is_white and self._nugget is True and self._free_scale and not self.box.lower[-1]:
+                notes.append("With rho at zero, only the sum of scale and nugget is determined.")
         if self._nugget is True and parameters[-1] <= self.box.lower[-1]:
             notes.append("The nugget is at its bound, zero.")
         return notes

@@ -80,7 +80,7 @@ def _weight_of_one(problem: Problem, part: Penalised) -> float:
 def estimate(problem: Problem, request: Request) -> Estimate:
     design, parameters = first_design(problem, request), problem.layout.marginal.box.start
     selection = _fit(problem, request, design, parameters, problem.log_weights)
-    while finer := refine(problem, request, design, selection.solution):
+    while not selection.failure and (finer := refine(problem, request, design, selection.solution)):
         design, parameters = finer.design, selection.solution.equations.parameters
         del selection  # it holds a block for every cluster
         selection = _fit(problem, request, design, parameters, finer.log_weights)

@@ -34,7 +34,9 @@ class Objective:
         self._held, self.free = start.log_weights, free
         self._first: Equations | None = start.equations
         box = start.system.layout.marginal.box
-        self.box = Box(start.equations.parameters, box.lower, box.upper)
+        self.box = Box(
+            np.clip(start.equations.parameters, box.lower, box.upper), box.lower, box.upper
+        )
         self.count = len(box)
         self._knee = np.empty(0)
         if len(free):

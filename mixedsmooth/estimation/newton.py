@@ -18,6 +18,7 @@ _CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
 _RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
 _MOST_STEPS = 200
 _PATIENCE = 15  # steps on the approximate Hessian before paying for a differenced one
+_MOST_DIFFERENCES = 800  # gradients spent on differenced Hessians
 
 
 class Point(Protocol):
@@ -44,7 +45,7 @@ def minimise(evaluate: Callable[[Floats], P], box: Box, noise: float) -> Minimum
     gradient, approximate = point.derivatives()
     hessian, radius = approximate, 2.0
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
-    least, idle = np.inf, 0
+    least, idle, spent = np.inf, 0, 0
     for count in range(_MOST_STEPS):
         to_come = _step(position, gradient, hessian, 1.0, box)[1]
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
@@ -66,7 +67,8 @@ def minimise(evaluate: Callable[[Floats], P], box: Box, noise: float) -> Minimum
         previous = gradient
         position, point = target, trial
         gradient, approximate = point.derivatives()
-        if count >= max(_PATIENCE, len(box)):
+        if count >= max(_PATIENCE, len(box)) and spent < _MOST_DIFFERENCES:
+            spent += len(box)
             hessian = _differenced(evaluate, position, gradient, box, approximate)
             continue
         # A long step's secant describes some other place, and spoils the earlier ones too.

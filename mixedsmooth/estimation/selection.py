@@ -44,6 +44,8 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     for round_ in range(_MOST_ROUNDS):
         maximum = maximise(solution, by_likelihood, to_fixed)
         solution = before = maximum.likelihood.solution
+        if round_ and not maximum.converged:
+            break
         if criterion and len(by_criterion):
             if round_ == 0:
                 solution = rescan(solution, by_criterion, criterion, 0.0)

@@ -6,15 +6,15 @@ them in turn thousands of times, and the pools then fight for the cores.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_holders: dict[int, list[int]] = {}  # by Python thread, the OpenMP settings to give back
-_blas_limit: Any = None
+# The limit belongs to the process, so of several concurrent fits only the first sets it.
+_claim = threading.Lock()
+_this_thread = threading.local()
 
 
 @cache
@@ -25,33 +25,30 @@ def _pools() -> tuple[Any, list[Any]]:
     return controller.select(user_api="blas"), usable
 
 
-def _hold() -> None:
-    global _blas_limit
-    blas, openmp = _pools()
-    with _lock:
-        if not _holders:  # the limit belongs to the process, so concurrent fits share it
-            _blas_limit = blas.limit(limits=1)
-        _holders[threading.get_ident()] = [lib.omp_get_max_active_levels() for lib in openmp]
-    for library in openmp:
-        library.omp_set_max_active_levels(0)  # CHOLMOD overrides a limit on the thread count
+def _limit() -> None:
+    if _claim.acquire(blocking=False):
+        _this_thread.undo = undo = ExitStack()
+        undo.callback(_claim.release)
+        blas, openmp = _pools()
+        undo.enter_context(blas.limit(limits=1))
+        for library in openmp:  # CHOLMOD overrides a limit on the number of OpenMP threads
+            undo.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
+            library.omp_set_max_active_levels(0)
 
 
-def _release() -> None:
-    with _lock:
-        for library, levels in zip(_pools()[1], _holders.pop(threading.get_ident()), strict=True):
-            library.omp_set_max_active_levels(levels)
-        if not _holders:
-            _blas_limit.restore_original_limits()
+def _lift() -> None:
+    if undo := vars(_this_thread).pop("undo", None):
+        undo.close()
 
 
 @contextmanager
 def one_thread(wanted: bool = True) -> Iterator[None]:
     """Within it the libraries use one thread or, if that is not `wanted`, their own settings."""
-    if wanted == (threading.get_ident() in _holders):
+    if wanted == hasattr(_this_thread, "undo"):
         yield
         return
-    (_hold if wanted else _release)()
     try:
+        (_limit if wanted else _lift)()
         yield
     finally:
-        (_release if wanted else _hold)()
+        (_lift if wanted else _limit)()
