@@ -135,8 +135,6 @@ def test_thread_limits_are_given_back():
 
     other = threading.Thread(target=overlapping)
     with one_thread():
-        with one_thread(False):
-            assert counts() == before
         other.start()
         entered.wait()
     finish.set()

@@ -14,6 +14,7 @@ from mixedsmooth.estimation.selection import Selection, match_edf, select
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design, Penalised
+from mixedsmooth.linalg.threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ def estimate(problem: Problem, request: Request) -> Estimate:
 def by_maximum_likelihood(fitted: Estimate) -> Estimate:
     if fitted.request.select == "ml":
         return fitted
-    return estimate(fitted.problem, replace(fitted.request, select="ml"))
+    with one_thread():
+        return estimate(fitted.problem, replace(fitted.request, select="ml"))
 
 
 def _fit(

@@ -12,10 +12,8 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, require_choice
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.selected_inverse import SelectedInverse
-from mixedsmooth.linalg.threads import one_thread
 
 _MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
-_WORTH_THREADS = 1_500  # columns
 
 
 @cache
@@ -46,7 +44,6 @@ class Analysis:
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
-        self.is_small = pattern.size < _WORTH_THREADS
         positions = np.arange(len(pattern))
         shape = (pattern.size, pattern.size)
         self._by_column = sparse.csr_matrix((positions, pattern.indices, pattern.indptr), shape)
@@ -67,8 +64,7 @@ class Analysis:
         diagonal = values[self.pattern.diagonal]
         if not (np.isfinite(values).all() and np.all(diagonal > 0)):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
-        with one_thread(self.is_small):
-            return Factor(self, self._symbolic.factor(self._lower(values)))
+        return Factor(self, self._symbolic.factor(self._lower(values)))
 
 
 class Factor:
@@ -87,8 +83,7 @@ class Factor:
     @cached_property
     def inverse(self) -> Floats:
         """The entries of the inverse that lie on the matrix's own pattern."""
-        with one_thread(self._analysis.is_small):
-            return self._analysis.selected_inverse(self._numeric.triangle())
+        return self._analysis.selected_inverse(self._numeric.triangle())
 
 
 def factor_once(matrix: Sparse) -> Factor:

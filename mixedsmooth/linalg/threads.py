@@ -1,4 +1,4 @@
-"""Keeping the linear algebra libraries to one thread while their matrices are small.
+"""Keeping the linear algebra libraries to one thread during a fit.
 
 NumPy, SciPy and CHOLMOD may each bring a pool of threads that spin while they wait. A fit calls
 them in turn thousands of times, and the pools then fight for the cores.
@@ -12,9 +12,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# The limit belongs to the process, so of several concurrent fits only the first sets it.
+# The limit belongs to the process, so only the first of nested or concurrent callers sets it.
 _claim = threading.Lock()
-_this_thread = threading.local()
 
 
 @cache
@@ -25,30 +24,15 @@ def _pools() -> tuple[Any, list[Any]]:
     return controller.select(user_api="blas"), usable
 
 
-def _limit() -> None:
-    if _claim.acquire(blocking=False):
-        _this_thread.undo = undo = ExitStack()
-        undo.callback(_claim.release)
-        blas, openmp = _pools()
-        undo.enter_context(blas.limit(limits=1))
-        for library in openmp:  # CHOLMOD overrides a limit on the number of OpenMP threads
-            undo.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
-            library.omp_set_max_active_levels(0)
-
-
-def _lift() -> None:
-    if undo := vars(_this_thread).pop("undo", None):
-        undo.close()
-
-
 @contextmanager
-def one_thread(wanted: bool = True) -> Iterator[None]:
-    """Within it the libraries use one thread or, if that is not `wanted`, their own settings."""
-    if wanted == hasattr(_this_thread, "undo"):
+def one_thread() -> Iterator[None]:
+    with ExitStack() as undo:
+        if _claim.acquire(blocking=False):
+            undo.callback(_claim.release)
+            blas, openmp = _pools()
+            undo.enter_context(blas.limit(limits=1))
+            for library in openmp:  # CHOLMOD overrides a limit on the number of OpenMP threads
+                levels = library.omp_get_max_active_levels()
+                undo.callback(library.omp_set_max_active_levels, levels)
+                library.omp_set_max_active_levels(0)
         yield
-        return
-    try:
-        (_limit if wanted else _lift)()
-        yield
-    finally:
-        (_lift if wanted else _limit)()
