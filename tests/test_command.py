@@ -86,6 +86,7 @@ def test_bad_input_exits_2_with_one_message(path, capsys, arguments, message):
         (b"y;x\n1;2\n", "not separated by commas"),
         (b"y,x\n1,2\n1,2,3\n", "line 3"),
         ("y,x\n1,2\n".encode("utf-16"), "UTF-8"),
+        (b"id,y,x\n1,2,3\n2,4,5\nTotal,6,8\n", "last row .* is labelled 'Total'"),
         (b"y,x,x\n1,2,3\n", "2 columns named 'x'"),
     ],
 )
@@ -100,6 +101,8 @@ def test_a_file_keeps_its_ids_labels_and_gaps(tmp_path):
     arms = SMALL["arm"].replace({"a": "None", "b": "b, c"})
     data = SMALL.assign(id=ids, arm=arms, x=SMALL["x"].mask(SMALL.index == 2))
     data.to_csv(tmp_path / "panel.csv", index=False, na_rep="NA", encoding="utf-8-sig")
+    with open(tmp_path / "panel.csv", "a") as file:
+        file.write("\n, ,,\n")
     result = fit(FORMULA, tmp_path / "panel.csv")
     assert (result.n_clusters, list(result.dropped)) == (40, [2])
     same_fit(result, fit(FORMULA, SMALL.drop(2)))

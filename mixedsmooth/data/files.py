@@ -1,6 +1,7 @@
 """Reading a plain CSV file."""
 
 import os
+import re
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ _MISSING = ["", "NA", "N/A", "NaN", "nan", "."]
 # A float would merge such ids: 007 with 7, or two numbers of more than 15 digits.
 _CODE = r"0\d+|\d{16,}"
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
+_TOTAL = r"(grand )?(total|sum|mean|average)s?:?"
 
 
 def read_csv(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -31,12 +33,23 @@ def read_csv(path: str | os.PathLike[str]) -> pd.DataFrame:
             f"{os.fspath(path)!r} is not separated by commas: its header is {names[0][:60]!r}. "
             "Save it as comma-separated values with decimal points."
         )
-    body = text.iloc[1:].reset_index(drop=True)
+    body = text.iloc[1:].apply(lambda column: column.str.strip())
+    body = body[body.ne("").any(axis=1)].reset_index(drop=True)
+    _refuse_totals(body, path)
     return pd.concat([_typed(body[place]) for place in body], axis=1).set_axis(names, axis=1)
 
 
+def _refuse_totals(body: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """A spreadsheet's closing row of totals would be fitted as one more subject."""
+    for place, label in body.iloc[-1].items() if len(body) else ():
+        if re.fullmatch(_TOTAL, label, re.IGNORECASE) and body[place].eq(label).sum() == 1:
+            raise InputError(
+                f"The last row of {os.fspath(path)!r} is labelled {label!r}, so it seems to "
+                "summarise the others. Delete it, or relabel it if it is an observation."
+            )
+
+
 def _typed(text: pd.Series) -> pd.Series:
-    text = text.str.strip()
     text = text.mask(text.isin(_MISSING))
     distinct = text.dropna().drop_duplicates()
     if distinct.str.fullmatch(_CODE).any():
