@@ -80,7 +80,7 @@ def fit(
         problem = prepare(model, covariance, frame)
         request, about_request = make_request(problem, covariance, select, smoothing)
         fitted = estimate(problem, request)
-        kind, about_errors = choose_kind(fitted.solution, se)
+        kind, about_errors = choose_kind(fitted.map, se)
         found = [*cautions(fitted), *about_request, *about_errors]
     for caution in found:
         warnings.warn(caution, stacklevel=2)

@@ -1,5 +1,6 @@
 """The kinds of array used throughout the package."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,3 +14,9 @@ Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations for 
 
 def as_dense(matrix: Floats | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def chunks(count: int, entries_each: int) -> Iterator[slice]:
+    """Slices of `count` items, few enough at a time that a dense array of them stays small."""
+    step = max(1, 2**22 // max(entries_each, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

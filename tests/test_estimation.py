@@ -71,7 +71,7 @@ def test_folded_and_sparse_random_effects_are_one_model(fitted):
     close(loose.logdets, folded.logdets)
     close(loose.residuals, folded.residuals)
     close(loose.weighted_residuals, folded.weighted_residuals)
-    close(loose.equations.covariance_logdet, folded.equations.covariance_logdet)
+    close(loose.equations.covariance.logdet, folded.equations.covariance.logdet)
 
 
 @pytest.mark.parametrize("select", ["gcv", "cv"])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Sparse
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.groups import Groups
@@ -17,6 +17,8 @@ LARGEST_DENSE = 32
 class Layout:
     """Splits Ṽ into a block-diagonal part V₀ and random effects that become columns.
 
+    Given `chosen`, it lays out the covariance of those rows alone.
+
     Attributes
     ----------
     folded : batches of small clusters, whose blocks of V₀ include their random effects
@@ -25,16 +27,20 @@ class Layout:
     loose : the rows outside `folded`, whose random effects are columns of the design
     """
 
-    def __init__(self, marginal: Marginal, fold: bool = True) -> None:
+    def __init__(self, marginal: Marginal, fold: bool = True, chosen: Bools | None = None) -> None:
         self.marginal = marginal
         clusters, errors = marginal.clusters, marginal.errors
-        is_folded = (clusters.sizes <= LARGEST_DENSE)[clusters.codes]
-        is_folded &= fold and bool(marginal.terms)
-        is_long = (errors.groups.sizes > LARGEST_DENSE)[errors.groups.codes] & errors.has_series
+        chosen = np.ones(len(clusters.codes), dtype=bool) if chosen is None else chosen
+
+        def is_short(groups: Groups) -> Bools:
+            return (np.bincount(groups.codes, chosen) <= LARGEST_DENSE)[groups.codes]
+
+        is_folded = chosen & is_short(clusters) & (fold and bool(marginal.terms))
+        is_long = chosen & ~is_short(errors.groups) & errors.has_series
         self.folded = list(clusters.batches(is_folded))
-        self.plain = list(errors.groups.batches(~is_folded & ~is_long))
+        self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))
         self.series = errors.groups.ordered(is_long, errors.order) if is_long.any() else None
-        self.loose = np.flatnonzero(~is_folded if marginal.terms else [])
+        self.loose = np.flatnonzero(chosen & ~is_folded if marginal.terms else [])
 
     def random_columns(self) -> Sparse:
         """The pattern of the loose rows' columns: each row has one entry for each effect."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, series
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.window import Compressed, on_pattern
@@ -49,7 +50,7 @@ class Precision:
     def times(self, values: Floats) -> Floats:
         """The product with a vector or a matrix."""
         matrix = values.reshape(len(values), -1)
-        product = np.empty(matrix.shape)
+        product = np.zeros(matrix.shape)
         for rows, inverse in self._batches:
             blocks.multiply(rows, inverse, matrix, product)
         if self.layout.series:
@@ -67,6 +68,16 @@ class Precision:
         if self.layout.series:
             series.add_gram(design, *self.layout.series, self._series, target)
         return target.data
+
+    def unit_sums(self, units: Groups) -> Floats:
+        """1'V₀⁻¹1 over the rows of each unit."""
+        by_row = np.zeros(len(units.codes))
+        for rows, inverse in self._batches:
+            by_row[rows] = np.sum(inverse * units.together(rows), axis=2)
+        if self.layout.series:
+            rows, starts = self.layout.series
+            by_row[rows] = series.unit_shares(self._series, starts, units.codes[rows], len(units))
+        return np.bincount(units.codes, by_row)
 
     def spread(self, design: Sparse, middle: Compressed) -> Floats:
         """V₀⁻¹W middle at W's stored entries. Row by row against W, it gives the leverages."""

@@ -87,10 +87,10 @@ class Groups:
     def split_by(self, other: "Groups") -> "Groups":
         return Groups(_combine(self.codes, other.codes, len(other)))
 
-    def indicator(self) -> Sparse:
-        """The (groups, rows) matrix that sums over each group."""
+    def indicator(self, weights: Floats | None = None) -> Sparse:
+        """The (groups, rows) matrix that sums over each group, with `weights` if they are given."""
         rows = len(self.codes)
-        parts = (np.ones(rows), self.codes, np.arange(rows + 1))
+        parts = (np.ones(rows) if weights is None else weights, self.codes, np.arange(rows + 1))
         return sparse.csc_array(parts, shape=(len(self), rows))
 
     def together(self, rows: Ints) -> Bools:

@@ -2,25 +2,31 @@
 
 import numpy as np
 
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.deletion import Deletion
-from mixedsmooth.estimation.system import Solution
+from mixedsmooth.estimation.linear_map import LinearMap
 
 
-def _mean_variance(solution: Solution) -> float:
-    return float(np.exp(solution.equations.covariance_logdet / len(solution.system.response)))
+def _mean_variance(covariance: Total) -> float:
+    return float(np.exp(covariance.logdet / len(covariance.clusters.codes)))
 
 
-def gcv(solution: Solution) -> float:
+def gcv(fit: LinearMap) -> float:
     """N r'R⁻¹r / (N - edf)². Infinite for a fit that leaves no residual degrees of freedom."""
-    rows = len(solution.system.response)
-    left = rows - solution.edf
+    rows = fit.design.shape[0]
+    left = rows - fit.edf
     if left < 0.5:
         return np.inf
-    return rows * _mean_variance(solution) * solution.residual_squares / left**2
+    return rows * _mean_variance(fit.covariance) * fit.residual_squares / left**2
 
 
-def cv(solution: Solution) -> float:
-    """e'R⁻¹e / N, where e holds each cluster's residuals from the fit without it."""
-    left_out = Deletion(solution).residuals()
-    squares = left_out @ solution.equations.whiten(left_out)
-    return float(_mean_variance(solution) * squares / len(left_out))
+def mean_square(covariance: Total, errors: Floats) -> float:
+    """e'R⁻¹e / N."""
+    return float(_mean_variance(covariance) * (errors @ covariance.whiten(errors)) / len(errors))
+
+
+def cv(fit: LinearMap) -> float:
+    """The mean square of each cluster's residuals from the fit without it."""
+    left_out, failed = Deletion(fit).residuals()
+    return np.inf if failed.any() else mean_square(fit.covariance, left_out)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.refinement import first_design, refine
 from mixedsmooth.estimation.request import Request
@@ -39,8 +41,14 @@ class Estimate:
         equations = Equations(self.problem.system(self.design), self.parameters)
         return Solution(equations, self.log_weights)
 
+    @cached_property
+    def map(self) -> LinearMap:
+        return PenalisedMap(self.solution)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "solution"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("solution", "map")
+        }
 
     @cached_property
     def coefficients(self) -> Floats:

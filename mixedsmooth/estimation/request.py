@@ -10,6 +10,7 @@ import pandas as pd
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.estimation.deletion import why_not_left_out
+from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, suggest
@@ -81,4 +82,4 @@ def _obstacle_to_cv(problem: Problem) -> str | None:
     """A penalised column can always do without a cluster, so only the fixed ones are tried."""
     system = System(problem.model.fixed.matrix, [], problem.layout, problem.response)
     equations = Equations(system, problem.layout.marginal.box.start)
-    return why_not_left_out(Solution(equations, np.empty(0)))
+    return why_not_left_out(PenalisedMap(Solution(equations, np.empty(0))))

@@ -12,6 +12,7 @@ from mixedsmooth.estimation.maximise import (
     onto_limits,
     quick_criterion,
 )
+from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.search import Criterion, Line, WeightRanges, polish, rescan
 from mixedsmooth.estimation.system import Solution
@@ -19,7 +20,10 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
-_CRITERIA: dict[str, Criterion] = {"gcv": criteria.gcv, "cv": criteria.cv}
+_CRITERIA: dict[str, Criterion] = {
+    "gcv": lambda solution: criteria.gcv(PenalisedMap(solution)),
+    "cv": lambda solution: criteria.cv(PenalisedMap(solution)),
+}
 _SETTLED = 1e-6  # degrees of freedom
 _MOST_ROUNDS = 100
 

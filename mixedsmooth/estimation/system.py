@@ -17,9 +17,9 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.precision import Precision
+from mixedsmooth.covariance.total import Total
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.linalg.cholesky import Analysis, Factor, factor_once
+from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, as_index
 from mixedsmooth.smoothers.spline import SmoothingSpline
 
@@ -89,15 +89,14 @@ def _placed(penalty: Penalty, size: int) -> Sparse:
 class Equations:
     """Raises `LinAlgError` if the parameters give no valid covariance.
 
-    Another system on the same rows can lend its `precision` for these parameters.
+    Another system on the same rows can lend its `covariance` for these parameters.
     """
 
-    def __init__(
-        self, system: System, parameters: Floats, precision: Precision | None = None
-    ) -> None:
+    def __init__(self, system: System, parameters: Floats, covariance: Total | None = None) -> None:
         self.system, self.parameters = system, parameters
         self.design = system.design_at(parameters)
-        self.precision = precision or Precision(system.layout, parameters)
+        self.covariance = covariance or Total(system.layout, parameters)
+        self.precision = self.covariance.precision
         self.gram = self.precision.gram(self.design, system.pattern)
         weighted = self.precision.times(system.response)
         self.right = self.design.T @ weighted
@@ -112,26 +111,6 @@ class Equations:
     @cached_property
     def rigid(self) -> Floats:
         return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + _RIGID
-
-    @cached_property
-    def _random_block(self) -> tuple[Sparse, Factor]:
-        own = slice(self.system.n_mean, None)
-        block = self.system.pattern.unpack(self.gram)[own, own]
-        return self.design[:, own], factor_once(block + sparse.eye_array(block.shape[0]))
-
-    def whiten(self, values: Floats) -> Floats:
-        """Ṽ⁻¹ times a vector or a matrix, by Woodbury's identity for the loose random effects."""
-        weighted = self.precision.times(values)
-        if not len(self.system.layout.loose):
-            return weighted
-        columns, factor = self._random_block
-        return weighted - self.precision.times(columns @ factor.solve(columns.T @ weighted))
-
-    @property
-    def covariance_logdet(self) -> float:
-        """log |Ṽ|."""
-        loose = len(self.system.layout.loose)
-        return self.precision.logdet + (self._random_block[1].logdet if loose else 0.0)
 
 
 class Solution:

@@ -10,11 +10,12 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.likelihood import Likelihood
+from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.fixed import curve_columns
-from mixedsmooth.inference.linear_map import LinearMap
+from mixedsmooth.inference.hat import row_weights
 from mixedsmooth.linalg.columns import ColumnBasis
 
 
@@ -87,5 +88,7 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
         columns.append(fit.design.matrix[:, part.columns])
         rows.append(part.basis.evaluate(t))
     system = System(sparse.hstack(columns, "csr"), penalties, problem.layout, problem.response)
-    alone = LinearMap(Solution(Equations(system, fit.parameters), np.array(log_weights)))
-    return alone.dense(sparse.hstack(rows, "csr"))
+    equations = Equations(system, fit.parameters, fit.map.covariance)
+    return row_weights(
+        PenalisedMap(Solution(equations, np.array(log_weights))), sparse.hstack(rows, "csr")
+    )

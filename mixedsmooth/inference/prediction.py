@@ -24,7 +24,7 @@ _CHUNK_ENTRIES = 2**22
 def random_effects(fit: Estimate) -> list[Floats]:
     """The BLUPs of each random term, as (levels, effects)."""
     terms = fit.problem.layout.marginal.each_term(fit.parameters)
-    return [term.effects(own, fit.solution.weighted_residuals) for term, own in terms]
+    return [term.effects(own, fit.map.weighted_residuals) for term, own in terms]
 
 
 def curve_at(

@@ -61,6 +61,11 @@ def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
     )
 
 
+def project_dense(design: Sparse, rows: Ints, middle: Floats) -> Floats:
+    """`project` for a dense `middle`, which need not be symmetric."""
+    return _project_dense(compressed(design), rows, middle)
+
+
 def spread(
     design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats
 ) -> Floats:
@@ -187,4 +192,21 @@ def _project(
                 for other in range(size):
                     total += precision[index, j, other] * product[other * width + place]
                 out[entry] = total
+    return projected
+
+
+@njit(cache=True, nogil=True)
+def _project_dense(design: Compressed, rows: Ints, middle: Floats) -> Floats:
+    indptr, indices, data = design
+    size = rows.shape[1]
+    projected = np.zeros((len(rows), size, size))
+    for index in range(len(rows)):
+        for j in range(size):
+            for entry in range(indptr[rows[index, j]], indptr[rows[index, j] + 1]):
+                line = middle[indices[entry]]
+                for k in range(size):
+                    total = 0.0
+                    for other in range(indptr[rows[index, k]], indptr[rows[index, k] + 1]):
+                        total += line[np.uint32(indices[np.uint32(other)])] * data[np.uint32(other)]
+                    projected[index, j, k] += data[entry] * total
     return projected

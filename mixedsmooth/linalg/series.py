@@ -90,6 +90,28 @@ def multiply(generators: Floats, starts: Ints, matrix: Floats) -> Floats:
     return product
 
 
+@njit(cache=True, nogil=True)
+def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Floats:
+    """Each row's diagonal entry, plus twice its entries at earlier rows of the same unit."""
+    diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
+    shares = diagonal.copy()
+    # A unit's running sum is decayed only when next met, by the product of the decays since.
+    running, last = np.zeros(count), np.full(count, -1)
+    logs, signs = np.zeros(len(units) + 1), np.ones(len(units) + 1)
+    for group in range(len(starts) - 1):
+        logs[starts[group]] = 0.0
+        for j in range(starts[group], starts[group + 1]):
+            unit, carried = units[j], 0.0
+            if last[unit] > starts[group]:
+                since = last[unit]
+                carried = running[unit] * signs[j] * signs[since] * np.exp(logs[j] - logs[since])
+            shares[j] += 2.0 * left[j] * carried
+            running[unit], last[unit] = decay[j] * carried + right[j], j + 1
+            logs[j + 1] = logs[j] + np.log(max(abs(decay[j]), 1e-30))
+            signs[j + 1] = -signs[j] if decay[j] < 0 else signs[j]
+    return shares
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _invert(generators: Floats, starts: Ints) -> tuple[Floats, Floats]:
     """LDL' going forward, which is a scalar Kalman filter; the inverse coming back."""

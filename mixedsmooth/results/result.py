@@ -14,8 +14,7 @@ from mixedsmooth.estimation import criteria
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate, by_maximum_likelihood
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice, require_number
-from mixedsmooth.inference import mixed_model, prediction
-from mixedsmooth.inference.linear_map import LinearMap
+from mixedsmooth.inference import hat, mixed_model, prediction
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.results import lookup, plots, summary
 from mixedsmooth.results.new_data import NewData
@@ -58,10 +57,6 @@ class Result:
             self._cache[key] = compute()
         return self._cache[key]
 
-    @cached_property
-    def _map(self) -> LinearMap:
-        return LinearMap(self._fit.solution)
-
     def _by_row(self, values: Floats, name: str) -> pd.Series:
         index = self._fit.problem.model.table.index.copy()
         return pd.Series(values, index=index, name=name, copy=True)
@@ -101,7 +96,7 @@ class Result:
         kind = self._se if kind is None else kind
         require_choice("kind", kind, ["auto", *KINDS])
         kind = self._se if kind == "auto" else kind
-        return self._once(kind, lambda: Uncertainty(self._fit.solution, kind))
+        return self._once(kind, lambda: Uncertainty(self._fit.map, kind))
 
     @property
     def params(self) -> pd.Series:
@@ -164,11 +159,11 @@ class Result:
 
     @property
     def resid(self) -> pd.Series:
-        return self._by_row(self._fit.solution.residuals, "residual")
+        return self._by_row(self._fit.map.residuals, "residual")
 
     @cached_property
     def _random_part(self) -> Floats:
-        return self._map.random_part(self._fit.solution.weighted_residuals)
+        return self._fit.map.covariance.random_part(self._fit.map.weighted_residuals)
 
     @property
     def fittedvalues_conditional(self) -> pd.Series:
@@ -258,16 +253,16 @@ class Result:
     @property
     def gcv(self) -> float:
         """N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one."""
-        return criteria.gcv(self._fit.solution)
+        return criteria.gcv(self._fit.map)
 
     @property
     def cv(self) -> float:
         """The R⁻¹-weighted mean square of the residuals with each cluster left out in turn."""
 
         def compute() -> float:
-            if obstacle := why_not_left_out(self._fit.solution):
+            if obstacle := why_not_left_out(self._fit.map):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
-            return criteria.cv(self._fit.solution)
+            return criteria.cv(self._fit.map)
 
         return self._once("cv", compute)
 
@@ -285,16 +280,18 @@ class Result:
 
     def hat_matrix(self, random_effects: bool = False) -> Floats:
         """The dense H with fitted = H(y - offset) + offset. Refused past 2 GiB."""
-        return self._map.hat_matrix(random_effects)
+        return hat.hat_matrix(self._fit.map, random_effects)
 
     def hat_operator(self, random_effects: bool = False) -> LinearOperator:
         """H and its transpose as a SciPy `LinearOperator`, at any size."""
-        return self._map.hat_operator(random_effects)
+        return hat.hat_operator(self._fit.map, random_effects)
 
     def leverage(self, random_effects: bool = False) -> pd.Series:
         """The diagonal of H, without forming it."""
         key = ("leverage", bool(random_effects))
-        return self._by_row(self._once(key, lambda: self._map.leverage(random_effects)), "leverage")
+        return self._by_row(
+            self._once(key, lambda: self._fit.map.leverage(random_effects)), "leverage"
+        )
 
     def smoother_matrix(self, term: str | None = None, at: Any = None) -> Floats:
         """Maps y less the other terms to the uncentred curve at `at`: by default, at each row."""

@@ -1,0 +1,165 @@
+"""Ṽ at given parameters, as an operator: products with it and its inverse, in linear time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.precision import Precision
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.linalg import blocks, series
+from mixedsmooth.linalg.cholesky import Analysis, Factor
+from mixedsmooth.linalg.pattern import Pattern
+
+
+class Total:
+    """The errors and the random terms together. Raises `LinAlgError` if Ṽ has no inverse.
+
+    Ṽ = V₀ + ZZ', where Z holds the layout's loose random effects. Woodbury's identity gives the
+    inverse from that of V₀ and a factor of I + Z'V₀⁻¹Z.
+    """
+
+    def __init__(self, layout: Layout, parameters: Floats) -> None:
+        self.layout, self.parameters = layout, parameters
+        self.marginal, self.clusters = layout.marginal, layout.marginal.clusters
+        self.precision = Precision(layout, parameters)
+
+    def within(self, chosen: Bools) -> "Total":
+        """The covariance of the `chosen` rows alone. It whitens the others to zero."""
+        return Total(Layout(self.marginal, chosen=chosen), self.parameters)
+
+    @cached_property
+    def _loose(self) -> tuple[Sparse, Factor]:
+        columns = self.layout.random_columns()
+        columns.sort_indices()
+        columns.data = self.layout.random_values(self.parameters).ravel()
+        touched = self.layout.touched(columns)
+        pattern = Pattern.covering(columns.shape[1], touched.T @ touched)
+        values = self.precision.gram(columns, pattern)
+        values[pattern.diagonal] += 1.0
+        return columns, Analysis(pattern).factor(values)
+
+    def whiten(self, values: Floats) -> Floats:
+        """Ṽ⁻¹ times a vector or a matrix."""
+        weighted = self.precision.times(values)
+        if not len(self.layout.loose):
+            return weighted
+        columns, factor = self._loose
+        return weighted - self.precision.times(columns @ factor.solve(columns.T @ weighted))
+
+    @property
+    def logdet(self) -> float:
+        return self.precision.logdet + (self._loose[1].logdet if len(self.layout.loose) else 0.0)
+
+    @cached_property
+    def _loadings(self) -> Sparse:
+        return self.marginal.loadings(self.parameters)
+
+    def random_part(self, values: Floats) -> Floats:
+        """ZGZ' times a vector or a matrix. Given Ṽ⁻¹r, that is Z times the BLUPs."""
+        return self._loadings @ (self._loadings.T @ values)
+
+    @cached_property
+    def _errors(self) -> tuple[Layout, list[Floats], Floats | None]:
+        layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
+        own = self.parameters[self.marginal.error_slice]
+        generators = errors.series(own, *layout.series)[0] if layout.series else None
+        return layout, [errors.blocks(own, rows)[0] for rows in layout.plain], generators
+
+    def times(self, matrix: Floats) -> Floats:
+        """Ṽ times a matrix."""
+        layout, dense, generators = self._errors
+        product = np.empty(matrix.shape)
+        for rows, own in zip(layout.plain, dense, strict=True):
+            blocks.multiply(rows, own, matrix, product)
+        if layout.series:
+            rows, starts = layout.series
+            product[rows] = series.multiply(generators, starts, np.ascontiguousarray(matrix[rows]))
+        return product + self.random_part(matrix)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        layout, dense, generators = self._errors
+        variances = self._loadings.power(2).sum(axis=1).astype(float)
+        for rows, own in zip(layout.plain, dense, strict=True):
+            variances[rows] += np.einsum("njj->nj", own)
+        if layout.series and generators is not None:
+            variances[layout.series[0]] += generators[0]
+        return variances
+
+    def _probes(self, columns: Sparse) -> Iterator[tuple[Floats, Ints]]:
+        """Sets of random columns with at most one from each cluster, as matrices of ones.
+
+        Clusters are independent, so one product with such a set does the work of a product with
+        each of its columns. The second result gives, by cluster and set, that column or -1.
+        """
+        entries = columns.tocoo()
+        owner = np.zeros(columns.shape[1], dtype=np.int64)
+        owner[entries.col] = self.clusters.codes[entries.row]
+        order = np.argsort(owner, kind="stable")
+        place = np.empty_like(owner)
+        place[order] = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
+        for part in chunks(place.max(initial=-1) + 1, max(columns.shape)):
+            probes = place[:, None] == np.arange(part.start, part.stop)
+            members = np.full((len(self.clusters), probes.shape[1]), -1)
+            column, index = np.nonzero(probes)
+            members[owner[column], index] = column
+            yield probes.astype(float), members
+
+    def shrinkage(self) -> Floats:
+        """The diagonal of ZGZ'Ṽ⁻¹: each row's leverage on the BLUPs if the mean were known."""
+        total = np.zeros(len(self.clusters.codes))
+        for probes, _ in self._probes(self._loadings):
+            columns = self._loadings @ probes
+            total += np.einsum("nc,nc->n", columns, self.whiten(columns))
+        return total
+
+    @cached_property
+    def _weighted_loose(self) -> Sparse:
+        """V₀⁻¹Z."""
+        columns = self._loose[0]
+        total = sparse.csr_array(columns.shape)
+        for probes, members in self._probes(columns):
+            values = self.precision.times(columns @ probes)
+            rows, index = np.nonzero(values)
+            places = (rows, members[self.clusters.codes[rows], index])
+            total += sparse.csr_array((values[rows, index], places), shape=columns.shape)
+        return total
+
+    def gram(self, design: Sparse) -> Floats:
+        """W'Ṽ⁻¹W, dense."""
+        size = design.shape[1]
+        gram = np.zeros((size, size))
+        gram[np.tri(size, dtype=bool)] = self.precision.gram(design, Pattern.complete(size))
+        gram += np.tril(gram, -1).T
+        if len(self.layout.loose):
+            cross = (self._weighted_loose.T @ design).tocsc()
+            for part in chunks(size, cross.shape[0]):
+                gram[:, part] -= cross.T @ self._loose[1].solve(cross[:, part].toarray())
+        return gram
+
+    def unit_precisions(self, units: Groups) -> Floats:
+        """For each row, an equal share of 1'Ṽ⁻¹1 over its unit: a set of rows in one cluster."""
+        totals = self.precision.unit_sums(units)
+        if len(self.layout.loose):
+            (columns, factor), summed = self._loose, units.indicator() @ self._weighted_loose
+            for probes, _ in self._probes(columns):
+                totals -= np.einsum("uc,uc->u", summed @ probes, summed @ factor.solve(probes))
+        return (totals / units.sizes)[units.codes]
+
+
+class Diagonal:
+    """Working independence: the variances of a `Total`, without its correlations."""
+
+    def __init__(self, total: Total) -> None:
+        self.clusters = total.clusters
+        self.precisions = 1 / total.diagonal
+
+    def whiten(self, values: Floats) -> Floats:
+        return (values.T * self.precisions).T
+
+    def gram(self, design: Sparse) -> Floats:
+        return (design.T @ sparse.diags_array(self.precisions) @ design).toarray()

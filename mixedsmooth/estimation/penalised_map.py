@@ -1,0 +1,92 @@
+"""Penalised generalised least squares as a linear map: A = C⁻¹W'Ṽ⁻¹."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
+from mixedsmooth.estimation.linear_map import LinearMap, Product
+from mixedsmooth.estimation.system import Solution
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg.window import on_pattern
+
+
+class PenalisedMap(LinearMap):
+    is_symmetric = True
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._equations = solution, solution.equations
+        self.design, self.covariance = solution.system.mean_design, solution.equations.covariance
+
+    def coefficients(self, responses: Floats) -> Floats:
+        right = self._equations.design.T @ self._equations.precision.times(responses)
+        return self._solution.factor.solve(right)[: self.design.shape[1]]
+
+    def weights(self, contrasts: Floats) -> Floats:
+        equations = self._equations
+        padded = np.zeros((equations.design.shape[1], *contrasts.shape[1:]), order="F")
+        padded[: len(contrasts)] = contrasts
+        return equations.precision.times(equations.design @ self._solution.factor.solve(padded))
+
+    def own_hat(self) -> OwnHat:
+        clusters, size = self.covariance.clusters, self.design.shape[1]
+        if clusters.sizes.max() == 1:
+            leverage = self.leverage(random_effects=False)
+            return lambda values, weighted: leverage * values
+        require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
+        project = OwnProjection(self.design, clusters, self._solution.bread(np.eye(size)))
+        return lambda values, weighted: project(weighted)
+
+    @property
+    def edf(self) -> float:
+        return self._solution.edf
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._solution.residuals
+
+    @cached_property
+    def weighted_residuals(self) -> Floats:
+        return self._solution.weighted_residuals
+
+    @property
+    def residual_squares(self) -> float:
+        return self._solution.residual_squares
+
+    def leverage(self, random_effects: bool) -> Floats:
+        """From the entries of C⁻¹ on its own pattern, in one pass."""
+        system, equations = self._solution.system, self._equations
+        design, middle = equations.design, on_pattern(system.pattern, self._solution.factor.inverse)
+        terms = design.data * equations.precision.spread(design, middle)
+        if not random_effects:
+            terms[system.random_entries] = 0.0
+        by_entry = sparse.csr_array((terms, design.indices, design.indptr), design.shape)
+        leverage = by_entry.sum(axis=1)
+        if random_effects:
+            leverage += equations.precision.folded_leverage(design, middle)
+        return leverage
+
+    def model_covariance(self, matrix: Floats) -> Floats:
+        """C⁻¹, which includes the smoothing bias, times a matrix."""
+        return self._solution.bread(matrix)
+
+    def sandwich(self, errors: Floats) -> Product:
+        bread, covariance = self._solution.bread, self.covariance
+        scores = covariance.clusters.indicator(covariance.whiten(errors)).tocsr() @ self.design
+
+        def times(matrix: Floats) -> Floats:
+            if matrix.shape[1] > 32:
+                return bread((scores.T @ scores) @ bread(matrix))
+            return bread(scores.T @ (scores @ bread(matrix)))
+
+        return times
+
+    def bias_covariance(self, matrix: Floats) -> Floats:
+        """C⁻¹ penalty C⁻¹ times a matrix."""
+        solution = self._solution
+        solved, filling = solution.bread(matrix), np.zeros(matrix.shape)
+        for weight, penalty in zip(solution.weights, solution.system.penalties, strict=True):
+            filling[penalty.columns] = weight * (penalty.basis.penalty @ solved[penalty.columns])
+        return solution.bread(filling)

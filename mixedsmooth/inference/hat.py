@@ -1,0 +1,56 @@
+"""The hat matrix of a linear map, dense or as an operator."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.exceptions import require_room
+
+
+def row_weights(fit: LinearMap, rows: Sparse) -> Floats:
+    """`rows` times A, as a dense matrix."""
+    count, size = fit.design.shape
+    matrix = np.empty((rows.shape[0], count))
+    is_tall = rows.shape[0] > size and size * count <= 2**25
+    whole = np.ascontiguousarray(fit.weights(np.eye(size)).T) if is_tall else None
+    for part in chunks(len(matrix), max(count, size)):
+        matrix[part] = rows[part] @ whole if is_tall else fit.weights(rows[part].toarray().T).T
+    return matrix
+
+
+def hat_operator(fit: LinearMap, random_effects: bool) -> LinearOperator:
+    """H or, with the BLUPs, H + ZGZ'Ṽ⁻¹(I - H)."""
+    covariance = fit.covariance
+
+    def forward(responses: Floats) -> Floats:
+        responses = np.asarray(responses, dtype=float)
+        fitted = fit.design @ fit.coefficients(responses)
+        if random_effects:
+            fitted += covariance.random_part(covariance.whiten(responses - fitted))
+        return fitted
+
+    def backward(values: Floats) -> Floats:
+        values = np.asarray(values, dtype=float)
+        direct = covariance.whiten(covariance.random_part(values)) if random_effects else 0.0
+        return direct + fit.weights(fit.design.T @ (values - direct))
+
+    return LinearOperator(
+        (fit.design.shape[0],) * 2,
+        matvec=forward,
+        rmatvec=backward,
+        matmat=forward,
+        rmatmat=backward,
+        dtype=float,
+    )
+
+
+def hat_matrix(fit: LinearMap, random_effects: bool) -> Floats:
+    count, covariance = fit.design.shape[0], fit.covariance
+    advice = "hat_operator() multiplies by it at any size, and leverage() gives its diagonal."
+    require_room(count**2, f"The hat matrix of {count:,} rows", advice)
+    matrix = row_weights(fit, fit.design)
+    for part in chunks(count if random_effects else 0, count):
+        left = np.eye(count, part.stop - part.start, k=-part.start) - matrix[:, part]
+        matrix[:, part] += covariance.random_part(covariance.whiten(left))
+    return matrix
