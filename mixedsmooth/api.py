@@ -58,6 +58,11 @@ def fit(
     ------
     InputError : if the data, formula or options cannot be used
     """
+    if not isinstance(formula, str):
+        raise InputError(
+            f"The formula must be text, such as 'y ~ x + s(t)', not a {type(formula).__name__}. "
+            "It comes first: fit(formula, data)."
+        )
     covariance = Independence() if covariance is None else covariance
     if not isinstance(covariance, Covariance):
         raise InputError(

@@ -274,7 +274,7 @@ def test_a_cluster_that_cannot_be_left_out_changes_the_defaults_and_says_so():
         result = ms.fit("y ~ only + s(t)", data, cluster="id")
     messages = " ".join(str(item.message) for item in caught)
     assert "by REML and not by CV" in messages
-    assert "no jackknife, because some coefficient cannot be estimated without id = 3" in messages
+    assert "sandwich, but some coefficient cannot be estimated without id = 3" in messages
     close(result.cov_params(), result.cov_params("robust"))
 
 
@@ -291,3 +291,53 @@ def test_a_likelihood_with_no_maximum_ends_promptly_and_is_flagged():
     assert not result.converged
     assert caught[0].category is ms.ConvergenceWarning
     assert "DID NOT CONVERGE" in result.summary()
+
+
+def test_a_level_that_rests_on_one_of_many_clusters_is_flagged():
+    data = panel(6, clusters=80).eval("only = id == 3")
+    with pytest.warns(ms.MixedSmoothWarning, match="without id = 3.*far too small"):
+        ms.fit("y ~ only + s(t)", data, cluster="id", covariance=ms.Exchangeable())
+
+
+def test_a_factor_with_one_level_is_named():
+    with pytest.warns(ms.MixedSmoothWarning, match="aliased.*'arm'"):
+        fit(FORMULA, SMALL[SMALL["arm"] == "a"])
+
+
+def test_negative_rho_is_found_when_half_the_gaps_are_even():
+    rng = np.random.default_rng(0)
+    times = rng.choice([2, 3], (100, 4)).cumsum(axis=1)
+    roots = np.linalg.cholesky((-0.8) ** np.abs(times[:, :, None] - times[:, None]))
+    y = roots @ rng.standard_normal((100, 4, 1))
+    data = {"id": np.repeat(np.arange(100), 4), "t": times.ravel(), "y": y.ravel()}
+    result = ms.fit("y ~ 1", data, cluster="id", covariance=ms.AR1("t"))
+    assert result.variance_components["rho"] == pytest.approx(-0.8, abs=0.06)
+
+
+def tiny(rows, seed):
+    t = np.linspace(0, 6, rows)
+    return {"t": t, "y": np.sin(t) + np.random.default_rng(seed).normal(0, 0.3, rows)}
+
+
+@pytest.mark.filterwarnings("ignore:The curves all but interpolate")
+@pytest.mark.parametrize("seed", range(6))
+def test_few_rows_reach_the_global_optimum(seed):
+    data = tiny(8, seed)
+    grid = [fit(f"y ~ s(t, edf={edf})", data) for edf in np.arange(1, 6.5, 0.5)]
+    for result in grid:
+        assert result.converged
+        close(result.variance_components, [result.resid @ result.resid / (8 - result.edf)], 1e-5)
+    assert fit("y ~ s(t)", data).llf > max(result.llf for result in grid) - 1e-6
+    assert fit("y ~ s(t)", data, select="gcv").gcv < min(result.gcv for result in grid) + 1e-9
+
+
+def test_interpolating_a_few_rows_is_flagged():
+    with pytest.warns(ms.MixedSmoothWarning, match="all but interpolate"):
+        result = fit("y ~ s(t)", tiny(8, 5))
+    with pytest.raises(ms.InputError, match="no aic"):
+        _ = result.aic
+
+
+def test_unstructured_on_few_clusters_is_flagged():
+    with pytest.warns(ms.MixedSmoothWarning, match="6 occasions from only 30 clusters"):
+        fit("y ~ t", panel(0, 30, (6, 6), 6), cluster="id", covariance=ms.Unstructured("visit"))

@@ -87,6 +87,7 @@ def test_bad_input_exits_2_with_one_message(path, capsys, arguments, message):
         (b"y,x\n1,2\n1,2,3\n", "line 3"),
         ("y,x\n1,2\n".encode("utf-16"), "UTF-8"),
         (b"id,y,x\n1,2,3\n2,4,5\nTotal,6,8\n", "last row .* is labelled 'Total'"),
+        (b"y,x,z\n1,2,3\n1,2\n", "line 3 has 2 fields"),
         (b"y,x,x\n1,2,3\n", "2 columns named 'x'"),
     ],
 )
@@ -106,3 +107,9 @@ def test_a_file_keeps_its_ids_labels_and_gaps(tmp_path):
     result = fit(FORMULA, tmp_path / "panel.csv")
     assert (result.n_clusters, list(result.dropped)) == (40, [2])
     same_fit(result, fit(FORMULA, SMALL.drop(2)))
+
+
+def test_ids_that_are_one_number_in_two_spellings_are_questioned(tmp_path):
+    SMALL.assign(id="1." + SMALL["id"].astype(str)).to_csv(tmp_path / "panel.csv", index=False)
+    with pytest.raises(ms.InputError, match=r"has both 1\.10? and 1\.10?,"):
+        ms.fit(FORMULA, tmp_path / "panel.csv")

@@ -1,5 +1,7 @@
 """What a curve means: its centring, its `by`, its derivatives and its smoother matrix."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,7 +80,7 @@ def test_derivatives_are_those_of_the_curve(smooth, derivative):
 
 
 def test_band_of_a_derivative_is_that_of_a_linear_map():
-    result, at = fit("y ~ s(t) + (1 | id)", SMALL), np.array([0.33, 2.71, 5.5])
+    result, at = fit("y ~ s(t, knots=12) + (1 | id)", SMALL), np.array([0.33, 2.71, 5.5])
     dense = DenseModel(result)
     slopes = (result.smoother_matrix(at=at + 1e-5) - result.smoother_matrix(at=at - 1e-5)) / 2e-5
     rows = slopes @ np.linalg.pinv(dense.map)
@@ -86,18 +88,66 @@ def test_band_of_a_derivative_is_that_of_a_linear_map():
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
-def test_beyond_the_data_is_what_knots_with_no_rows_would_give(order):
-    """The continuation, and its widening band, are those of a spline whose knots reach that far."""
-    at = np.array([-2.0, -0.5, 6.5, 7.0, 9.0])
-    options = {"covariance": ms.Independence(scale=1), "smoothing": {"s(t)": 0.01}}
-    # Close knots at both ends leave the band nothing to miss inside the data.
-    inside = f"{np.unique(T).tolist()}, 0:0.3:0.002, {T.max()}:5.7:-0.002"
-    result, wider = (
-        ms.fit(f"y ~ s(t, order={order}, knots=np.r_[{knots}])", SMALL, **options)
-        for knots in (inside, f"{inside}, -3:0:0.01, 6.03:10:0.01")
+def test_band_off_the_knots_is_the_posterior_of_the_wiener_process(order):
+    data = SMALL.assign(t=np.array([0, 1, 1.001, 2, 5, 10.0])[SMALL["visit"] // 5])
+    result = ms.fit(
+        f"y ~ s(t, order={order}, lam=0.002)", data, covariance=ms.Independence(scale=1)
     )
-    close(result.curve(at=at), wider.curve(at=at), 1e-3)
-    close(result.predict_interval({"t": at}), result.curve(at=at, centered=False))
+    t, at = data["t"].to_numpy(), np.array([-2, 0, 0.5, 1.5, 2, 3.3, 7.5, 10.5, 13])
+    power, variance = 2 * order - 1, 1 / (len(t) * 0.002)
+
+    def covariance(a, b, power=power):
+        return (
+            variance * (-1) ** order * np.abs(a[:, None] - b) ** power / (2 * math.factorial(power))
+        )
+
+    powers = np.vander(t, order)
+    system = np.block(
+        [[covariance(t, t) + np.eye(len(t)), powers], [powers.T, np.zeros((order,) * 2)]]
+    )
+    right = np.vstack([covariance(t, at), np.vander(at, order).T])
+    band = result.curve(at=at, centered=False)
+    close(band["estimate"], np.linalg.solve(system, right)[: len(t)].T @ data["y"], 1e-7)
+    np.testing.assert_allclose(
+        band["se"] ** 2, -np.sum(right * np.linalg.solve(system, right), axis=0), rtol=1e-6
+    )
+    close(result.predict_interval({"t": at}), band)
+
+
+@pytest.mark.parametrize(("order", "derivative"), [(2, 1), (3, 1), (3, 2)])
+def test_band_of_a_derivative_is_the_limit_of_many_knots(order, derivative):
+    data, at = (
+        SMALL.assign(t=np.array([0, 1, 3, 4, 5, 10])[SMALL["visit"] // 5]),
+        [-1, 0, 2.2, 8, 12],
+    )
+    exact, many = (
+        ms.fit(f"y ~ s(t, order={order}, lam=0.002, knots={knots})", data).curve(
+            at=at, derivative=derivative
+        )
+        for knots in ("'all'", "np.arange(-200, 1300) / 100")
+    )
+    np.testing.assert_allclose(exact["se"], many["se"], rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("terms", "label"),
+    [
+        ("arm + s(t)", "s(t)"),
+        ("s(u) + s(t)", "s(t)"),
+        ("C(half) + s(t, by=arm)", "s(t, by=arm)[b]"),
+    ],
+)
+def test_the_uncentred_curve_does_not_depend_on_what_carries_the_level(terms, label):
+    with_, without = (fit(f"y ~ {one} + {terms}", SMALL) for one in (1, 0))
+    close(without.curve(label, centered=False), with_.curve(label, centered=False), 1e-6)
+
+
+@pytest.mark.parametrize("by", ["flag", "half", "site"])
+def test_codes_as_a_lone_by_are_questioned(by):
+    data = SMALL.assign(flag=SMALL["z"] > 0, site=SMALL["site"] % 3 + 1)
+    with pytest.warns(ms.MixedSmoothWarning, match=rf"write by=C\({by}\)"):
+        fit(f"y ~ s(t, by={by})", data)
+    fit(f"y ~ s(t) + s(t, by={by})", data)
 
 
 @pytest.mark.parametrize("smooth", ["s(t)", "bspline(t, df=6)"])

@@ -192,3 +192,18 @@ def test_the_data_are_neither_changed_nor_kept():
     close(result.curve(), plain().curve(), 1e-12)
     close(result.as_mixed_model().X, plain().as_mixed_model().X, 0)
     close(result.aic, plain().aic, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda d: d, lambda d: d.dt.tz_localize("UTC"), lambda d: d.astype(str)]
+)
+def test_two_columns_of_dates_can_be_subtracted(convert):
+    born = pd.Timestamp("1950-01-01") + pd.to_timedelta(SMALL["id"] * 300, unit="D")
+    days = SMALL.assign(age=20_000 + SMALL["visit"] * 100)
+    dated = SMALL.assign(
+        born=convert(born), seen=convert(born + pd.to_timedelta(days["age"], unit="D"))
+    )
+    result, expected = fit("y ~ s(seen - born)", dated), fit("y ~ s(age)", days)
+    close(result.curve(at=21_000), expected.curve(at=21_000))
+    close(result.predict(dated.iloc[4]), expected.fittedvalues[[4]])
+    assert "count in days from 1950-01-01" in result.summary()

@@ -61,7 +61,14 @@ def with_value(column, value):
         ("y ~ x * s(t)", "by=column"),
         ("y ~ s(t, u)", "must have one column"),
         ("y ~ s('t')", "unquoted"),
-        ("y ~ s(t, k=10)", "no option 'k'"),
+        ("y ~ s(t, df=10)", "no option 'df'"),
+        ("y ~ s(t, k=10)", "use knots="),
+        ("y ~ s(id, bs='re')", r"A random effect is \(1 \| id\)"),
+        ("y ~ I(x^2)", r"I\(x\*\*2\)"),
+        ("y ~ as.factor(site)", r"C\(x\)"),
+        ("y ~ .", "List them"),
+        ("y ~ poly(x, 2, raw=TRUE)", "True or False"),
+        ("y ~ s(t, by=arm:half)", "Combine the factors"),
         ("y ~ s(t, order=4)", "order of s.t. must be a whole number from 1 to 3"),
         ("y ~ s(t, lam=0)", "lam of s.t. must be a positive number"),
         ("y ~ s(t, lam=1, edf=3)", "both lam and edf"),
@@ -128,7 +135,7 @@ def test_options(options, message):
         (lambda: ms.AR1("t", 1.0), "between -1 and 1"),
         (lambda: ms.AR1(0.5), "name of a column"),
         (lambda: ms.AR1("t", nugget=-1), "nugget must be"),
-        (lambda: ms.Exchangeable("id"), "between -1 and 1"),
+        (lambda: ms.Exchangeable("id"), "cluster='id'"),
         (lambda: ms.Independence(variance=2.0), "use scale="),
         (lambda: ms.Independence(scale=0), "positive"),
     ],
@@ -277,3 +284,18 @@ def test_limits_come_before_anything_large(ask, message):
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(x - x.mean())", "I(x > np.median(x))", "s(t / t.std())", "(0 + I(t - t.min()) | id)"],
+)
+def test_a_statistic_of_the_rows_is_not_recomputed_on_new_ones(term):
+    result = fit(f"y ~ z + {term}", SMALL)
+    with refused(r"center\(x\)"):
+        result.predict(SMALL.head(), random_effects=True)
+
+
+def test_a_column_named_like_the_intercept():
+    with refused("would be named 'Intercept'"):
+        ms.fit("y ~ Intercept", SMALL.rename(columns={"x": "Intercept"}))

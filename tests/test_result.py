@@ -117,8 +117,12 @@ def test_plot_draws_each_curve_with_its_band():
     close([band.min(), band.max()], [curve["lower"].min(), curve["upper"].max()])
     own, axis = pyplot.subplots()
     assert result.plot("s(u)", ax=axis) is own
-    with pytest.raises(ms.InputError, match="4 curves to draw on 1 axes"):
-        result.plot(ax=axis)
+    with pytest.raises(ms.InputError, match="4 curves to draw on 2 axes"):
+        result.plot(ax=[axis, axis])
+    axis.clear()
+    result.plot("s(t, by=arm)", centered=False, ax=axis)
+    assert len(axis.get_legend().get_texts()) == 3
+    close(axis.lines[1].get_ydata(), result.curve("s(t, by=arm)[b]", centered=False)["estimate"])
 
 
 @pytest.mark.parametrize("origin", [pd.Timestamp("2020-01-01", tz="UTC"), pd.Timedelta(0)])

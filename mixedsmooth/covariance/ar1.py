@@ -121,6 +121,7 @@ class _Decay(Correlation):
         self._steps = (times - times[rows[starts[:-1]]][self.groups.codes]) / self._step
         if whole:
             self._steps = np.rint(self._steps)
+        self._has_long_gaps = bool(np.any(apart > 1.5 * self._step))
         self._shortest = float(apart.min()) / self._step if len(apart) else 1.0
 
         self.box = Box.empty()
@@ -138,6 +139,8 @@ class _Decay(Correlation):
         advice = "Add nugget=True to allow that"
         if clusters.labels is None:
             advice += ", or name the subjects with cluster= or within="
+        elif self._spec.within is None:
+            advice += ", or within= if they belong to separate series, such as cycles or eyes"
         raise InputError(
             f"Two rows of {clusters.describe(row)} are both at "
             f"{table.describe(self._spec.time, row)}, where AR1 would make their errors equal. "
@@ -180,6 +183,11 @@ class _Decay(Correlation):
         rate, _, negative = self._rate(parameters)
         size = math.exp(rate / self._step) if abs(parameters[0]) > _VANISHED else 0.0
         return {"rho": -size if negative else size}
+
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        # Even lags fit either sign, so the likelihood can have a peak on each side of zero.
+        if self._signed and self._has_long_gaps and parameters.any():
+            yield -parameters
 
     def at_limit(self, parameters: Floats) -> Floats:
         # With long gaps, a whole range of rho means no correlation between any two rows.

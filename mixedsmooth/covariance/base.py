@@ -106,6 +106,14 @@ class Errors(ABC):
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         """The error variance of new rows."""
 
+    def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
+        """The parameters of `factor` times this covariance; None if some variance is fixed."""
+        return None
+
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        """Distant parameters that may fit better, and that a local search would not reach."""
+        return iter(())
+
     def at_limit(self, parameters: Floats) -> Floats:
         """The parameters, with any that have all but reached a limit put on it."""
         return parameters

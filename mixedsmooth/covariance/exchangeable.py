@@ -32,6 +32,8 @@ class Exchangeable(Covariance):
 
     def __post_init__(self) -> None:
         check_variance_options(self.variance, self.scale)
+        if isinstance(self.rho, str):
+            raise InputError(f"Exchangeable takes no column. Give cluster={self.rho!r} to fit.")
         if self.rho is not None:
             require_number("rho", self.rho, lambda rho: abs(rho) < 1, "between -1 and 1")
 

@@ -70,6 +70,18 @@ class Marginal:
             named |= term.components(own)
         return named | self.errors.components(parameters[self.error_slice])
 
+    def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
+        """The parameters of `factor` times Ṽ, or None if it has no free scale."""
+        errors = self.errors.rescaled(parameters[self.error_slice], factor)
+        if errors is None:
+            return None
+        moved = np.append(errors, parameters[self.error_slice.stop :] * np.sqrt(factor))
+        return np.clip(moved, self.box.lower, self.box.upper)
+
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        for errors in self.errors.rivals(parameters[self.error_slice]):
+            yield np.append(errors, parameters[self.error_slice.stop :])
+
     def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
         """Each part of the parameters that has all but reached a limit, and that limit."""
         limits = [self.errors.at_limit(parameters[self.error_slice])]

@@ -46,6 +46,9 @@ class Correlation(ABC):
     def components(self, parameters: Floats) -> dict[str, float]:
         return {}
 
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        return iter(())
+
     def at_limit(self, parameters: Floats) -> Floats:
         return parameters
 
@@ -173,6 +176,21 @@ class ScaledErrors(Errors):
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         serial = self._variances(parameters, self._standard(rows.variance_terms), rows.weights)
         return serial + self._nugget_value(parameters) / rows.weights
+
+    def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
+        if not self._free_scale or (self._nugget and self._nugget is not True):
+            return None
+        moved = parameters.copy()
+        moved[0] += math.log(factor)
+        if self._nugget:
+            moved[-1] = math.log1p(factor * math.expm1(moved[-1]))
+        return moved
+
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        for rival in self._correlation.rivals(self._of_correlation(parameters)):
+            moved = parameters.copy()
+            self._of_correlation(moved)[:] = rival
+            yield moved
 
     def at_limit(self, parameters: Floats) -> Floats:
         moved = parameters.copy()

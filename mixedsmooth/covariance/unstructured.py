@@ -15,6 +15,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
 
 _MOST_OCCASIONS = 50
+_CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the time or less
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +60,12 @@ class _Occasions(Errors):
         names = self._occasions.names()
         self._names = [names[first] for first in Groups(self._merged).first_rows]
         self._check(observed)
+        if len(clusters) < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
+            self.cautions = (
+                f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
+                f"{len(clusters)} clusters. Standard errors take it as known, and will be too "
+                "small. A simpler covariance is safer.",
+            )
 
         self._deviations = observed.rows.weights**-0.5
         place = (clusters.codes, self._codes)
@@ -114,6 +121,9 @@ class _Occasions(Errors):
             unseen = rows.table.describe(self._occasions.name, int(np.argmin(codes)))
             raise InputError(f"Unstructured has no variance for {unseen}: the fit never saw it.")
         return self._matrix(parameters).diagonal()[self._merged[codes]] / rows.weights
+
+    def rescaled(self, parameters: Floats, factor: float) -> Floats:
+        return parameters * np.sqrt(factor)
 
     def limits(self, parameters: Floats) -> list[str]:
         if not self._triangle.is_singular(self._triangle.at_limit(parameters)):

@@ -1,5 +1,7 @@
 """One plain type for each column: boolean, int64, float64, dates, durations or categorical."""
 
+import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,7 @@ from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.exceptions import InputError
 
 _DAY = pd.Timedelta(days=1)
+_ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 
 
 def is_missing(column: pd.Series) -> Bools:
@@ -55,7 +58,11 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.to_timedelta(column)
     if kind == "complex":
         raise _unusable(column)
-    return column.astype(str).astype("category")
+    labels = column.astype(str).astype("category")
+    if labels.cat.categories.str.fullmatch(_ISO_DATE).all():
+        with contextlib.suppress(ValueError):
+            return pd.to_datetime(column, format="ISO8601")
+    return labels
 
 
 def is_labels(column: pd.Series) -> bool:
@@ -77,7 +84,7 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
         culprit = column.iloc[int(np.argmin(np.isfinite(values)))]
         raise InputError(
             f"Column {column.name!r} must be numeric as {role}, but holds {str(culprit)!r}. "
-            "Correct that value, or mark it as missing."
+            "Correct that value, or mark it as missing. Dates need pd.to_datetime."
         )
     return values
 
@@ -105,10 +112,17 @@ class Clock:
     origin: Any  # the earliest date, or a zero duration
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Clock | None":
-        if column.dtype.kind == "M":
-            return cls(column.min())
-        return cls(pd.Timedelta(0)) if column.dtype.kind == "m" else None
+    def for_each(cls, columns: Mapping[str, pd.Series]) -> dict[str, "Clock | None"]:
+        """Dates share one origin, so that a formula can subtract one column from another."""
+        dates = {name: column for name, column in columns.items() if column.dtype.kind == "M"}
+        starts = [pd.to_datetime(column.min(), utc=True) for column in dates.values()]
+        clocks = {
+            name: cls(pd.Timedelta(0)) if column.dtype.kind == "m" else None
+            for name, column in columns.items()
+        }
+        return clocks | {
+            name: cls(min(starts).tz_convert(own.dt.tz)) for name, own in dates.items()
+        }
 
     def days(self, column: pd.Series) -> Floats:
         dated = isinstance(self.origin, pd.Timestamp)

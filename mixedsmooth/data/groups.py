@@ -31,6 +31,11 @@ class Groups:
         """The combinations of `columns` that occur, in sorted order."""
         codes = np.zeros(len(table), dtype=np.int64)
         for name in columns:
+            if pair := table.look_alikes.get(name):
+                raise InputError(
+                    f"Column {name!r} has both {pair[0]} and {pair[1]}, which are one number but "
+                    "may be two groups. Spell them alike, or put a letter before every value."
+                )
             own, levels = pd.factorize(table[name], sort=True)
             codes = own if name == columns[0] else _combine(codes, own, len(levels))
         example = cls(codes).first_rows

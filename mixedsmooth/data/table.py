@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.data.columns import Clock, as_numbers, is_labels, is_missing, plain
-from mixedsmooth.data.files import read_csv
+from mixedsmooth.data.files import LOOK_ALIKES, read_csv
 from mixedsmooth.exceptions import InputError, suggest
 
 
@@ -18,6 +18,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, str | os.PathLike):
         return read_csv(data)
+    if isinstance(data, pd.Series):  # one row of a frame
+        data = data.to_dict()
     if isinstance(data, Mapping):
         try:
             one_row = all(np.ndim(value) == 0 for value in data.values())
@@ -52,6 +54,7 @@ class Table:
     index, dropped : the frame's index at the rows that are here, and at those that are not
     missing_counts, excluded : how many rows lack each column, and how many `exclude` marked
     declared_factors : the columns that were categorical in the frame, and not merely text
+    look_alikes : for a file's columns, two spellings that were read as one number
     clocks : how each column of dates or durations becomes days. New data take the fit's.
     """
 
@@ -77,7 +80,8 @@ class Table:
             if self.used.any()
         }
         self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
-        own = {name: Clock.of(column) for name, column in self._columns.items()}
+        self.look_alikes: dict[str, list[str]] = frame.attrs.get(LOOK_ALIKES, {})
+        own = Clock.for_each(self._columns)
         self.clocks = own if clocks is None else {name: clocks[name] for name in own}
         for name, clock in own.items():
             if clock and not self.clocks[name]:

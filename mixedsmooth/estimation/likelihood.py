@@ -46,6 +46,13 @@ class Likelihood:
         roughness = solution.penalty_squares(solution.coefficients).sum()
         return float(self._logdets + solution.residual_squares + roughness)
 
+    @property
+    def best_scale(self) -> float:
+        """The multiple of Ṽ at which the criterion is level in Ṽ's scale, for the same curves."""
+        solution = self.solution
+        spent = solution.edf - self._lost.shape[1] + solution.penalty_squares(self._lost).sum()
+        return solution.residual_squares / max(len(self.system.response) - spent, 0.5)
+
     def _inverse(self) -> Floats:
         pattern, inverse = self.system.pattern, self.solution.factor.inverse
         for column in self._lost.T:

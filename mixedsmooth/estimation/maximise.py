@@ -7,7 +7,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Box
 from mixedsmooth.estimation.likelihood import Likelihood
-from mixedsmooth.estimation.newton import minimise
+from mixedsmooth.estimation.newton import Minimum, minimise
 from mixedsmooth.estimation.search import Criterion, WeightRanges, rescan
 from mixedsmooth.estimation.system import Equations, Solution
 
@@ -83,20 +83,66 @@ def quick_criterion(to_fixed: Sparse | None) -> Criterion:
 
 def maximise(start: Solution, free: Ints, to_fixed: Sparse | None) -> Maximum:
     """From `start`, holding the weights that are not `free`. `to_fixed` as for `Likelihood`."""
-    noise = noise_of(start)
-    # The likelihood can have several peaks in λ. A grid finds a better one with no pass.
-    for _ in range(4):
-        objective = Objective(start, free, to_fixed)
-        minimum = minimise(objective, objective.box, noise)
-        likelihood = minimum.point.likelihood
-        start = rescan(likelihood.solution, free, quick_criterion(to_fixed), LIKELIHOOD_MARGIN)
-        if start is likelihood.solution:
+
+    def climb(origin: Solution) -> Minimum[_Point]:
+        objective = Objective(origin, free, to_fixed)
+        return minimise(objective, objective.box, noise_of(origin))
+
+    minimum = climb(start)
+    for _ in range(3):
+        origin = _better_start(minimum.point.likelihood, free, to_fixed)
+        if origin is None or (rival := climb(origin)).point.value >= minimum.point.value:
             break
+        minimum = rival
+    likelihood = minimum.point.likelihood
     if len(minimum.point.straight):
         log_weights = likelihood.solution.log_weights.copy()
         log_weights[minimum.point.straight] = np.inf
         likelihood = Likelihood(Solution(likelihood.solution.equations, log_weights), to_fixed)
     return Maximum(likelihood, minimum.converged)
+
+
+def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Solution | None:
+    """A point on another peak. A grid over each λ costs no pass, and each rival costs one."""
+    solution, system = found.solution, found.system
+    marginal, parameters = system.layout.marginal, solution.equations.parameters
+    criterion = quick_criterion(to_fixed)
+    spare = len(system.response) - (system.n_fixed if to_fixed is None else 0)
+    # Another λ wants another scale. Where every variance can follow, that has a closed form.
+    can_rescale = (
+        len(free) == len(system.penalties) and marginal.rescaled(parameters, 1) is not None
+    )
+
+    def profiled(other: Solution) -> float:
+        squares = other.quick_squares
+        # ML is unbounded as the curves approach interpolation.
+        if to_fixed is not None and 2 * system.n_mean > spare and nearly_interpolates(other):
+            return np.inf
+        return criterion(other) - squares + spare * np.log(squares)
+
+    moved = rescan(solution, free, profiled if can_rescale else criterion, LIKELIHOOD_MARGIN)
+    if moved is not solution:
+        return rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
+    for rival in marginal.rivals(parameters):
+        moved = Solution(Equations(system, rival), solution.log_weights)
+        if Likelihood(moved, to_fixed).value < found.value - LIKELIHOOD_MARGIN:
+            return moved
+    return None
+
+
+def rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
+    """Ṽ times `factor`, if its scale is free, and those weights over it: the same curves."""
+    parameters = solution.system.layout.marginal.rescaled(solution.equations.parameters, factor)
+    if parameters is None:
+        return solution
+    log_weights = solution.log_weights.copy()
+    log_weights[indices] -= np.log(factor)
+    return Solution(Equations(solution.system, parameters), log_weights)
+
+
+def nearly_interpolates(solution: Solution) -> bool:
+    spare = len(solution.system.response) - solution.system.n_fixed
+    return bool(solution.penalised_edf.sum() > 0.8 * spare)
 
 
 def onto_limits(solution: Solution, to_fixed: Sparse | None) -> Solution:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.maximise import (
     LIKELIHOOD_MARGIN,
     is_identified,
     maximise,
     onto_limits,
     quick_criterion,
+    rescaled,
 )
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.request import Request
@@ -43,9 +45,14 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
     to_fixed = design.to_fixed if request.select == "ml" else None
 
+    movable = np.flatnonzero([label not in request.lam for label in labels])
+
     solution = match_edf(start, design, request)
     scans, failure = 0, None
     for round_ in range(_MOST_ROUNDS):
+        if len(movable) > len(by_likelihood):
+            # With λ held, a new scale would change the curves. This sets it and leaves them.
+            solution = rescaled(solution, Likelihood(solution, to_fixed).best_scale, movable)
         maximum = maximise(solution, by_likelihood, to_fixed)
         solution = before = maximum.likelihood.solution
         if round_ and not maximum.converged:
@@ -67,8 +74,10 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     else:
         failure = (
             f"the smoothness and the covariance were still changing after {_MOST_ROUNDS} rounds. "
-            "Try select='reml', or fix lam"
+            "Fix lam, or leave edf out and let select='reml' choose it"
         )
+    if criterion and len(by_criterion) and criterion(solution) == np.inf:
+        failure = f"{request.select.upper()} has no minimum short of interpolating the data"
     if not maximum.converged:
         failure = (
             "the likelihood has no maximum that could be found. The covariance may be too rich "

@@ -106,9 +106,20 @@ class Design:
         if smooth.by is not None and smooth.levels is None:
             weights[terms.slices.get(smooth.by.name, [])] = 1.0
             return weights @ self.to_raw
-        columns = list(terms.slices.get("Intercept", []))
-        if smooth.levels is not None:
-            columns += terms.slices[terms.main_effects()[smooth.levels.name]]
+        main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
         row = int(np.argmax(curve.multiplier))
-        weights[columns] = self.fixed.raw[:, columns][[row]].toarray()[0]
+        weights[main] = self.fixed.raw[:, main][[row]].toarray()[0]
+        carrier = self._carrier()
+        if carrier not in (None, self._raw[curve][0], *main):
+            weights[carrier] = 1.0
         return weights @ self.to_raw
+
+    def _carrier(self) -> int | None:
+        """The intercept's raw column. Failing that, the first level of the factor or the constant
+        of the curve that stands in for it."""
+        fixed = self.fixed
+        for columns in fixed.terms.slices.values():
+            if columns and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
+                return columns[0]
+        constants = [self._raw[curve][0] for curve in fixed.curves if curve.smooth.by is None]
+        return next((column for column in constants if fixed.is_kept[column]), None)

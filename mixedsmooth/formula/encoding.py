@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -62,16 +63,20 @@ class Terms:
         self._factor_column: dict[str, str] = {}  # for a factor that is a column, or C(column)
         self._forced: set[str] = set()  # columns inside C()
         self._bare: list[str] = []  # columns that are a factor on their own
+        self._computed: set[str] = set()  # columns inside any other expression
         for factor in (factor for term in self._formula for factor in term.factors):
             if factor.eval_method.name == "LOOKUP":
                 self._bare.append(factor.expr)
                 self._factor_column[factor.expr] = factor.expr
                 columns.append(factor.expr)
             elif factor.eval_method.name == "PYTHON":
-                columns += columns_in(factor.expr, available)
+                own = columns_in(factor.expr, available)
+                columns += own
                 if name := factor_column(factor.expr):
                     self._factor_column[factor.expr] = name
                     self._forced.add(name)
+                else:
+                    self._computed.update(own)
         self.columns = list(dict.fromkeys(columns))
 
     def main_effects(self) -> dict[str, str]:
@@ -103,9 +108,37 @@ class Terms:
         self.slices: dict[str, list[int]] = {
             _term_name(term): list(places) for term, places in self._spec.term_indices.items()
         }
-        return self._finite(matrix, table)
+        for name in (name for name in self.names if self.names.count(name) > 1):
+            raise InputError(f"Two coefficients would be named {name!r}. Rename that column.")
+        coded = self._finite(matrix, table)
+        numeric = [name for name in self._computed if name not in self._labelled]
+        extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
+        self._sample = (frame.iloc[extremes], coded[extremes].toarray()) if extremes else None
+        return coded
+
+    @cached_property
+    def _depends_on_other_rows(self) -> bool:
+        """Whether a row alone is coded differently than it was among the fit's rows."""
+        if self._sample is None:
+            return False
+        frame, expected = self._sample
+        for place, row in enumerate(expected):
+            try:
+                with _explaining(self.text):
+                    alone = self._spec.get_model_matrix(frame.iloc[[place]], context={}).toarray()
+            except InputError:
+                return True
+            if not np.allclose(alone, row, rtol=1e-9, atol=1e-12 * np.abs(row).max()):
+                return True
+        return False
 
     def encode(self, table: Table) -> Sparse:
+        if self._depends_on_other_rows:
+            raise InputError(
+                f"Some term of {self.text!r} depends on all the rows, as x - x.mean() does, and "
+                "would mean something else on new ones. Refit with center(x) or scale(x), which "
+                "remember the fit's values, or compute the column first."
+            )
         frame = self._frame(table)
         for name, levels in self._levels.items():
             unseen = [level for level in frame[name].unique().tolist() if level not in levels]

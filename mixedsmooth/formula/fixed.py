@@ -1,8 +1,9 @@
 """The unpenalised columns: ordinary terms, each curve's polynomials, and B-splines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
@@ -13,7 +14,8 @@ from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.linalg.columns import ColumnBasis
 from mixedsmooth.smoothers.spline import SmoothingSpline
 
-_POLYNOMIAL_NAMES = ("constant", "linear part", "quadratic part")
+_POLYNOMIAL_NAMES = ("constant", "linear part", "quadratic part", "cubic part")
+_FEW_CODES = 5
 
 
 class FixedPart:
@@ -49,6 +51,7 @@ class FixedPart:
         constants = [columns[0] for columns in self.of_curve]
         self._dropped = np.setdiff1d(np.flatnonzero(~self.is_kept), constants)
         self.aliased = [self.names[column] for column in self._dropped]
+        self.aliased += [term for term, columns in terms.slices.items() if not columns]
         self.matrix = (self.raw @ self.basis.transform).tocsr()
 
     def _choose_basis(self) -> ColumnBasis:
@@ -65,6 +68,20 @@ class FixedPart:
         first = [column for column in ordinary if spanning[column].max() > 1e-6]
         last = sorted(set(ordinary) - set(first))
         return ColumnBasis(self.raw, first + constants + shapes + last)
+
+    def cautions(self) -> Iterator[str]:
+        """A `by` of a few codes, with no other curve in t, was probably meant as a factor."""
+        for curve in self.curves:
+            by, variable = curve.smooth.by, curve.smooth.variable.name
+            is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
+            if by is None or by.column is None or curve.level is not None or not is_alone:
+                continue
+            values = pd.unique(curve.multiplier)
+            if len(values) <= _FEW_CODES and np.all(values == np.rint(values)):
+                yield (
+                    f"{curve.label} multiplies one curve by the value of {by.name}, so it is flat "
+                    f"where that is 0. For a curve in each group, write by=C({by.name})."
+                )
 
     def encode(self, table: Table) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
         """The raw columns on new rows, and each curve's t and multiplier there."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.habits import refuse_r_habits
 from mixedsmooth.formula.smooth_terms import SMOOTHS, SmoothTerm, parse_smooth
 from mixedsmooth.formula.syntax import QUOTED, python_tree, unquote
 
@@ -35,12 +36,8 @@ class ParsedFormula:
 
 
 def parse(formula: str) -> ParsedFormula:
-    if not isinstance(formula, str):
-        raise InputError(
-            f"The formula must be text, such as 'y ~ x + s(t)', not a {type(formula).__name__}. "
-            "It comes first: fit(formula, data)."
-        )
     check_shape(formula)
+    refuse_r_habits(formula)
     sides = [text for _, text in _split(formula, "~")]
     if len(sides) != 2 or not all(sides):
         raise InputError(

@@ -40,6 +40,9 @@ class SmoothTerm(ABC):
         """Whether the fit is to choose how many knots the curve needs."""
         return False
 
+    def has_given_knots(self) -> bool:
+        return False
+
     def _require_whole(self, option: str, value: object, low: int, high: int) -> int:
         require_number(
             f"{option} of {self.label}",
@@ -88,6 +91,9 @@ class Spline(SmoothTerm):
             f"{self.order + 1} to {placement.MOST_KNOTS:,} different positions."
         )
 
+    def has_given_knots(self) -> bool:
+        return not isinstance(self.knots, str)
+
     def is_refined(self, distinct: Floats) -> bool:
         is_auto = isinstance(self.knots, str) and self.knots == "auto"
         return is_auto and len(distinct) > placement.EXACT_UP_TO
@@ -105,8 +111,8 @@ class Spline(SmoothTerm):
             if len(distinct) > placement.MOST_KNOTS:
                 raise InputError(
                     f"{label} has {len(distinct):,} distinct values, and knots='all' takes up to "
-                    f"{placement.MOST_KNOTS:,}. Use knots='auto', which gives the same curve to "
-                    "within 2% of its standard error."
+                    f"{placement.MOST_KNOTS:,}. Use knots='auto', which adds knots until the curve "
+                    "stops moving."
                 )
             knots = distinct
         elif isinstance(self.knots, int):

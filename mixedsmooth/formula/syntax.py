@@ -69,8 +69,8 @@ def columns_in(text: str, available: set[str]) -> list[str]:
             if id(node) in called:
                 if not known and not hasattr(builtins, node.id):
                     raise InputError(
-                        f"{text!r} calls {node.id}(), which is not a known function. Smooth terms "
-                        "are s() and bspline(), and NumPy's functions are np.log and so on."
+                        f"{text!r} calls {node.id}(), which is not a known function here. NumPy's "
+                        "are np.log and so on. Smooth terms, such as s(), go in the mean alone."
                     )
             elif node.id in available or not known:
                 names.append(quoted.get(node.id, node.id))

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.maximise import nearly_interpolates
 from mixedsmooth.estimation.refinement import has_run_out
 from mixedsmooth.exceptions import (
     BoundaryWarning,
@@ -27,7 +29,7 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield MixedSmoothWarning(
             f"Dropped as aliased, being combinations of other columns: {enumerate_few(aliased)}."
         )
-    yield from map(MixedSmoothWarning, marginal.errors.cautions)
+    yield from map(MixedSmoothWarning, [*fit.design.fixed.cautions(), *marginal.errors.cautions])
     if problem.is_exact:
         yield BoundaryWarning(
             "The unpenalised terms fit the response exactly. Every estimated variance is at its "
@@ -65,7 +67,7 @@ def _about_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             f"{part.curve.label} has as many knots as knots='auto' allows, and more might still "
             "move it. Try a higher order, or give knots=."
         )
-    if chosen and fit.solution.edf > 0.8 * len(fit.problem.response) > 8:
+    if chosen and nearly_interpolates(fit.solution):
         yield MixedSmoothWarning(
             "The curves all but interpolate the data. If the errors are correlated, give a "
             "covariance; otherwise fix edf."
@@ -74,7 +76,8 @@ def _about_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield MixedSmoothWarning(
             f"Residuals within clusters are correlated (about {correlation:.2f}) but were fitted "
             f"as independent, so the curve chosen by {fit.request.select.upper()} is likely too "
-            "rough. Add a random term or a covariance, or use select='cv'."
+            "rough. Add a random term or a covariance"
+            + ("." if why_not_left_out(fit.map) else ", or use select='cv'.")
         )
 
 

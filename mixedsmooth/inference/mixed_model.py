@@ -10,6 +10,7 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.likelihood import Likelihood
+from mixedsmooth.estimation.maximise import nearly_interpolates
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
 from mixedsmooth.exceptions import InputError, require_room
@@ -70,6 +71,11 @@ def aic(fit: Estimate) -> float:
     if fit.failure:
         raise InputError(f"There is no aic, because the fit by ML did not converge: {fit.failure}.")
     free = sum(fit.request.is_free(part.curve.label) for part in fit.design.penalised)
+    if free and nearly_interpolates(fit.solution):
+        raise InputError(
+            "There is no aic, because by ML the curves interpolate these few rows, where the "
+            "likelihood has no bound. Fix edf, or compare by gcv."
+        )
     return float(2 * (fit.design.n_fixed + len(fit.parameters) + free - log_likelihood(fit)))
 
 

@@ -31,7 +31,7 @@ def curve_at(
     fit: Estimate, curve: Curve, t: Floats, derivative: int, centered: bool, spread: Uncertainty
 ) -> tuple[Floats, Floats]:
     """The curve's values and their variances."""
-    values, variances = np.empty(len(t)), _variance_beyond(fit, curve, t, derivative)
+    values, variances = np.empty(len(t)), _variance_off_knots(fit, curve, t, derivative)
     step = max(1, _CHUNK_ENTRIES // fit.design.size)
     for start in range(0, len(t), step):
         part = slice(start, start + step)
@@ -41,12 +41,15 @@ def curve_at(
     return values, variances
 
 
-def _variance_beyond(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
+def _variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
     part = fit.design.penalised_part(curve)
     if part is None:
         return np.zeros(len(t))
     log_weight = fit.log_weights[fit.design.penalised.index(part)]
-    return part.basis.variance_beyond(t, derivative) * np.exp(-log_weight)
+    variance = part.basis.variance_off_knots(t, derivative) * np.exp(-log_weight)
+    if curve.term.has_given_knots():  # the user's model is then that basis, as far as it reaches
+        variance[(part.basis.knots[0] <= t) & (t <= part.basis.knots[-1])] = 0.0
+    return variance
 
 
 class Prediction:
@@ -84,7 +87,7 @@ class Prediction:
         else:
             variance = spread.variances(self._design)
         for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
-            variance += multiplier**2 * _variance_beyond(fit, curve, t)
+            variance += multiplier**2 * _variance_off_knots(fit, curve, t)
         if self._conditional or observation:
             for loadings, codes in zip(self._loadings(), self._codes, strict=True):
                 variance += np.where(codes < 0, np.sum(loadings**2, axis=1), 0.0)

@@ -17,24 +17,23 @@ _MANY_CLUSTERS = 50
 
 def choose_kind(fit: LinearMap, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     """The kind of standard error that `se` asks for, and any warning about it."""
+    clusters = fit.covariance.clusters
+    unclustered = clusters.labels is None and clusters.sizes.max() == 1
+    if se == "auto" and (fit.covariance.marginal.terms or unclustered or len(clusters) == 1):
+        return "model", []
     if se != "auto":
         _require_possible(fit, se)
+    if se in ("model", "jackknife"):
         return se, []
-    marginal = fit.covariance.marginal
-    clusters = marginal.clusters
-    unclustered = clusters.labels is None and clusters.sizes.max() == 1
-    if marginal.terms or unclustered or len(clusters) == 1:
-        return "model", []
-    if len(clusters) >= _MANY_CLUSTERS:
-        return "robust", []
+    wants_jackknife = se == "auto" and len(clusters) < _MANY_CLUSTERS
     if obstacle := why_not_left_out(fit):
         note = (
-            f"There is no jackknife, because {obstacle}. The standard errors are the plain "
-            f"sandwich, which is too small with {len(clusters)} clusters, above all for that "
-            "coefficient."
+            f"The standard errors are the plain sandwich, but {obstacle}. That cluster's residuals "
+            "cannot show the error, so those standard errors are far too small, and there is no "
+            "jackknife. Merge the rare level with another, or use se='model'."
         )
         return "robust", [MixedSmoothWarning(note)]
-    return "jackknife", []
+    return "jackknife" if wants_jackknife else "robust", []
 
 
 def _require_possible(fit: LinearMap, kind: str) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.table import as_frame
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.inference.uncertainty import Uncertainty
 
@@ -26,6 +26,9 @@ class NewData:
         names += model.slope_columns if conditional or observation else []
         names += model.level_columns if conditional else []
         names += model.error_columns if observation else []
+        for name in model.error_columns if observation else []:
+            if name not in frame.columns:
+                raise InputError(f"A new observation's variance depends on {name!r}. Add it.")
         table = model.new_table(frame, names)
         self._index, self._used, self._observation = frame.index, table.used, observation
         self._prediction = Prediction(fit, table, conditional) if len(table) else None

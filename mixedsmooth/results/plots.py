@@ -19,10 +19,12 @@ _RUG_MARKS = 1_000
 
 def plot_curves(curves: Sequence[Curve], tables: Sequence[pd.DataFrame], ax: Any) -> "Figure":
     axes = _new_axes(curves) if ax is None else list(np.ravel(ax))
+    if len(axes) == 1:
+        axes *= len(curves)
     if len(axes) < len(curves):
         raise InputError(
             f"There are {len(curves)} curves to draw on {len(axes)} axes. Give one for each, or "
-            "name a term."
+            "one for all."
         )
     for axis, curve, table in zip(axes, curves, tables, strict=False):
         _draw(axis, curve, table)
@@ -48,13 +50,16 @@ def _draw(axis: Any, curve: Curve, table: pd.DataFrame) -> None:
     marks = lookup.labels(curve, curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)])
     if x.dtype.kind == "m":  # Matplotlib has no axis for durations
         x, marks, name = x / pd.Timedelta(days=1), marks / pd.Timedelta(days=1), f"{name} (days)"
-    (line,) = axis.plot(x, table["estimate"].to_numpy(), linewidth=1.8)
+    is_shared = bool(axis.lines)
+    (line,) = axis.plot(x, table["estimate"].to_numpy(), linewidth=1.8, label=curve.label)
     colour = line.get_color()
     axis.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     axis.vlines(marks, 0, 0.025, transform=axis.get_xaxis_transform(), color="0.3", linewidth=0.5)
     # A label is text, even with dollar signs in it.
     axis.set_xlabel(name, parse_math=False)
-    axis.set_ylabel(curve.label, parse_math=False)
+    axis.set_ylabel("" if is_shared else curve.label, parse_math=False)
+    for text in axis.legend(frameon=False).get_texts() if is_shared else ():
+        text.set_parse_math(False)
     axis.spines[["top", "right"]].set_visible(False)
     if x.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter

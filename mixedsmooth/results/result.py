@@ -211,8 +211,8 @@ class Result:
     ) -> pd.DataFrame:
         """A smooth term, or its derivative, with a band: `estimate`, `se`, `lower`, `upper`.
 
-        `at` defaults to 200 points across the data. The curve sums to zero over its rows;
-        `centered=False` adds the intercept and the main effect of a `by`.
+        `at` defaults to 200 points across the data. Where another term carries its level, the
+        curve sums to zero over its rows, and `centered=False` adds that level back.
         """
         require_choice("band", band, ["pointwise"])
         curve = lookup.find_curve(self._fit, term)
@@ -326,13 +326,15 @@ class Result:
         """The coefficients, smooth terms, variance components and notes, as text."""
         return summary.summarise(self, self._fit, self._se, self._notes)
 
-    def plot(self, term: str | None = None, *, level: float = 0.95, ax: Any = None) -> "Figure":
+    def plot(
+        self, term: str | None = None, *, level: float = 0.95, centered: bool = True, ax: Any = None
+    ) -> "Figure":
         """Each curve, or `term` alone, with its pointwise band and a rug of the data.
 
-        `ax` is a Matplotlib axes, or one for each curve. Returns the figure.
+        `ax` is a Matplotlib axes for all the curves, or one for each. Returns the figure.
         """
         curves = lookup.find_curves(self._fit, term)
-        tables = [self.curve(curve.label, level=level) for curve in curves]
+        tables = [self.curve(curve.label, level=level, centered=centered) for curve in curves]
         return plots.plot_curves(curves, tables, ax)
 
 

@@ -4,6 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 from mixedsmooth.estimation.estimate import Estimate
@@ -44,6 +45,9 @@ def _heading(result: Any, fit: Estimate) -> list[str]:
     fields = {"Formula": " ".join(model.formula.split())}
     if model.event is not None:
         fields["Event"] = f"{model.response_name} is 1 for {model.event}, otherwise 0"
+    origins = [clock.origin for clock in model.table.clocks.values() if clock]
+    for origin in (origin for origin in origins if isinstance(origin, datetime)):
+        fields["Dates"] = f"count in days from {str(origin).removesuffix(' 00:00:00')}"
     fields["Errors"] = f"Gaussian, {model.covariance_name}"
     if model.weights_column:
         fields["Weights"] = model.weights_column

@@ -20,6 +20,7 @@ from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.natural import NaturalBSplines
+from mixedsmooth.smoothers.wiener import IntegratedWiener, gauss_rule
 
 # How much finer a level may be than the one before. Its power 2p is the accuracy given up.
 _REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
@@ -42,6 +43,7 @@ class SmoothingSpline(Basis):
         self._span = float(knots[-1] - knots[0])
         self.unit = self._span**-self.degree
         self._x = self._standard(knots)
+        self._prior = IntegratedWiener(self._x, order)
         self._levels = [
             (NaturalBSplines(self._x[members], order), new)
             for members, new in _levels(self._x, order, min(max(edf / 6, 1.0), _ALLOWANCE[order]))
@@ -58,17 +60,10 @@ class SmoothingSpline(Basis):
         values = self._evaluate(self._standard(t), derivative)
         return values / self._span**derivative if derivative else values
 
-    def _quadrature(self) -> tuple[Floats, Sparse]:
-        """Nodes, and roots of weights, that integrate a squared p-th derivative exactly."""
-        nodes, weights = np.polynomial.legendre.leggauss(self.order)
-        halves = np.diff(self._x)[:, None] / 2
-        roots = np.sqrt(halves * weights).ravel()
-        return (self._x[:-1, None] + halves * (1 + nodes)).ravel(), sparse.diags_array(roots)
-
     @cached_property
     def penalty(self) -> Sparse:
-        nodes, roots = self._quadrature()
-        root = roots @ self._evaluate(nodes, self.order)
+        nodes, weights = gauss_rule(self._x, self.order)  # exact for a squared p-th derivative
+        root = sparse.diags_array(np.sqrt(weights)) @ self._evaluate(nodes, self.order)
         return (root.T @ root).tocsr()
 
     @cached_property
@@ -85,29 +80,16 @@ class SmoothingSpline(Basis):
         differences = sparse.eye_array(len(x), format="csr")
         for taken in range(1, order + 1):
             differences = bspline.differenced(differences, (x[taken:] - x[:-taken]) / taken)
-        nodes, roots = self._quadrature()
-        splines = bspline.design(x, order - 1, nodes)[:, order - 1 : len(x) - 1]
-        root = roots @ splines @ sparse.diags_array(order / (x[order:] - x[:-order]))
-        gram = root.T @ root
+        unit_area = sparse.diags_array(order / (x[order:] - x[:-order]))
+        gram = unit_area @ self._prior.gram() @ unit_area
         balance = sparse.diags_array(gram.diagonal() ** -0.5)
         differences, gram = balance @ differences, balance @ gram @ balance
         psi = differences.T @ solve(gram.toarray(), differences.toarray(), assume_a="pos")
         return self.unit * (psi + psi.T) / 2
 
-    def variance_beyond(self, t: Floats, derivative: int = 0) -> Floats:
-        """The prior variance that a curve gains past the outer knots, for a penalty weight of 1.
-
-        The spline is the posterior mean of an integrated Wiener process, which goes on
-        wandering where no basis function does.
-        """
-        integrals = self.order - 1 - derivative
-        if integrals < 0:
-            return np.zeros(len(t))
-        x = self._standard(t)
-        distance = np.abs(x - np.clip(x, 0, 1))
-        power = 2 * integrals + 1
-        variance = distance**power / (power * math.factorial(integrals) ** 2)
-        return variance / self._span ** (2 * derivative)
+    def variance_off_knots(self, t: Floats, derivative: int = 0) -> Floats:
+        """What the prior leaves unknown at `t` given the curve at the knots, for a weight of 1."""
+        return self._prior.variance(self._standard(t), derivative) / self._span ** (2 * derivative)
 
 
 def _levels(x: Floats, order: int, allowance: float) -> list[tuple[Ints, Ints]]:

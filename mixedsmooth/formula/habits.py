@@ -1,0 +1,23 @@
+"""Things that R's formulas allow and these do not, each with its translation."""
+
+import re
+
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.syntax import QUOTED
+
+_HABITS = {
+    r"\w\([^()]*\^": "Inside a function, write a power with **, as in I(x**2).",
+    r"(?<![\w.])(as\.)?factor\(": "Write a factor as C(x).",
+    r"[~+]\s*\.\s*($|[-+])": "A dot does not stand for the other columns. List them.",
+    r"[^=!<>]=\s*(TRUE|FALSE)\b": "Write True or False.",
+    r"\bs\([^()]*\bbs\s*=": "s() is always a smoothing spline. A random effect is (1 | id).",
+    r"\bs\([^()]*\bk\s*=": "s() needs no basis size. To set one anyway, use knots=.",
+    r"\bby\s*=[^(),]*:": "by takes one column. Combine the factors into a new one.",
+}
+
+
+def refuse_r_habits(formula: str) -> None:
+    bare = re.sub(QUOTED, "_", formula)
+    for pattern, advice in _HABITS.items():
+        if re.search(pattern, bare):
+            raise InputError(f"Cannot read the formula {formula!r}. {advice}")

@@ -1,0 +1,93 @@
+"""The variance that a spline's prior keeps away from the knots.
+
+The smoothing spline of order p is the posterior mean of a Wiener process integrated p - 1 times.
+Even with its values at every knot known, that process is uncertain between them and beyond them.
+No basis function carries this part, so C⁻¹ omits it.
+
+A linear functional that ignores polynomials is ∫k(u)θ^(p)(u)du for its Peano kernel k, and has
+variance ∫k². The values at the knots reveal the functionals whose kernels are B-splines of degree
+p - 1. So the variance left is the squared distance of k from their span.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.linalg import blocks
+from mixedsmooth.linalg.cholesky import Analysis
+from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.window import Compressed, on_pattern
+from mixedsmooth.smoothers import bspline
+
+
+def gauss_rule(breaks: Floats, count: int) -> tuple[Floats, Floats]:
+    """Nodes and weights, `count` to each interval along the last axis of `breaks`."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    halves, shape = np.diff(breaks)[..., None] / 2, (*breaks.shape[:-1], -1)
+    return (breaks[..., :-1, None] + halves * (1 + nodes)).reshape(shape), (
+        halves * weights
+    ).reshape(shape)
+
+
+class IntegratedWiener:
+    def __init__(self, knots: Floats, order: int) -> None:
+        self._knots, self._order = knots, order
+
+    def splines(self, u: Floats) -> Sparse:
+        """The B-splines that represent the p-th derivative of a natural spline, at `u`."""
+        knots, order = self._knots, self._order
+        inside = sparse.diags_array(1.0 * ((knots[0] <= u) & (u <= knots[-1])))
+        return inside @ bspline.design(knots, order - 1, u)[:, order - 1 : len(knots) - 1]
+
+    def gram(self) -> Sparse:
+        nodes, weights = gauss_rule(self._knots, self._order)
+        splines = self.splines(nodes)
+        return splines.T @ sparse.diags_array(weights) @ splines
+
+    @cached_property
+    def _inverse_gram(self) -> Compressed:
+        gram = self.gram()
+        size = gram.shape[0]
+        band = [sparse.eye_array(size, k=-offset) for offset in range(min(2 * self._order, size))]
+        pattern = Pattern.covering(size, *band)
+        return on_pattern(pattern, Analysis(pattern).factor(pattern.pack(gram)).inverse)
+
+    def variance(self, x: Floats, derivative: int) -> Floats:
+        """Of the process at `x`, given its values at the knots. Derivative p on has no value."""
+        variance = np.zeros(len(x))
+        for part in chunks(len(x) if derivative < self._order else 0, 64):
+            nodes, weights, kernel = self._peano(x[part], derivative)
+            count, width = nodes.shape
+            sums = ((weights * kernel).ravel(), np.arange(nodes.size), np.arange(count + 1) * width)
+            overlaps = sparse.csr_array(sums) @ self.splines(nodes.ravel())
+            rows = np.arange(count, dtype=np.int32)[:, None]
+            revealed = blocks.project(overlaps, rows, self._inverse_gram).ravel()
+            variance[part] = np.sum(weights * kernel**2, axis=1) - revealed
+        return np.maximum(variance, 0.0)
+
+    def _peano(self, x: Floats, derivative: int) -> tuple[Floats, Floats, Floats]:
+        """A Gauss rule, and there the kernel of θ(x) less the polynomial through p near knots."""
+        order, knots = self._order, self._knots
+        first = np.clip(np.searchsorted(knots, x, side="right") - 1, 0, len(knots) - order)
+        offsets = knots[first[:, None] + np.arange(order)] - x[:, None]
+        nodes, weights = gauss_rule(np.sort(np.column_stack([offsets, 0 * x])), order)
+
+        lower = order - 1 - derivative
+        terms, places = [(-nodes) ** lower / math.factorial(lower)], [0 * nodes]
+        for own in range(order):
+            others = np.delete(offsets, own, axis=1)
+            # The derivative at x of the Lagrange polynomial, whose degree is at most two.
+            top = 1.0 if not lower else (-others).sum(1) if derivative else (-others).prod(1)
+            lagrange = math.factorial(derivative) * top / (offsets[:, [own]] - others).prod(axis=1)
+            power = (offsets[:, [own]] - nodes) ** (order - 1) / math.factorial(order - 1)
+            terms.append(-lagrange[:, None] * power)
+            places.append(offsets[:, [own]] + 0 * nodes)
+        # All the terms sum to zero, so either side of a node gives the kernel. Take the one that
+        # cancels less.
+        is_above = np.array(places) > nodes
+        above, below = np.array(terms) * is_above, np.array(terms) * ~is_above
+        is_safer = np.abs(above).sum(axis=0) <= np.abs(below).sum(axis=0)
+        return nodes + x[:, None], weights, np.where(is_safer, above.sum(0), -below.sum(0))
