@@ -22,22 +22,34 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cohort import MODELS, cohort, true_curve
 
 import mixedsmooth as ms
 
 GRID = np.linspace(0.05, 9.95, 199)
+TRUTH = np.sin(GRID) + 2 * np.exp(-((GRID - 6) ** 2))
 PEER_UP_TO = 20_000
+MEAN = "y ~ x1 + x2"
+MODELS = {
+    "intercept": (f"{MEAN} + s(t) + (1 | id)", {}),
+    "slope": (f"{MEAN} + s(t) + (1 + t | id)", {}),
+    "ar1": (f"{MEAN} + s(t) + (1 | id)", {"covariance": ms.AR1("t")}),
+    "sur": (f"{MEAN} + sur(t, h=0.3)", {"cluster": "id", "covariance": ms.Exchangeable()}),
+}
+
+
+def cohort(rows: int, model: str) -> pd.DataFrame:
+    truth = "intercept" if model == "sur" else model
+    return ms.simulate("cohort", rows // 8, seed=0, model=truth).head(rows)
 
 
 def fit_ours(path: str, model: str, repeats: int) -> dict:
-    covariance = ms.AR1("t") if model == "ar1" else None
-    ms.fit(MODELS[model], cohort(500, model), covariance=covariance)
+    formula, options = MODELS[model]
+    ms.fit(formula, cohort(500, model), **options)
     data, seconds = pd.read_csv(path), []
     for _ in range(repeats):
         fit = None  # so that two fits are never in memory together
         start = time.perf_counter()
-        fit = ms.fit(MODELS[model], data, covariance=covariance)
+        fit = ms.fit(formula, data, **options)
         seconds.append(time.perf_counter() - start)
     return {
         "seconds": statistics.median(seconds),
@@ -55,7 +67,7 @@ def measure(command: list[str]) -> dict:
     if status:
         raise SystemExit(f"{' '.join(command)} failed")
     found = json.loads(output)
-    error = np.array(found["curve"]) - true_curve(GRID)
+    error = np.array(found["curve"]) - TRUTH
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return found | {
         "MB": usage.ru_maxrss * bytes_per_unit / 1e6,
@@ -68,7 +80,7 @@ def compare(rows: int, model: str, folder: str) -> dict[str, dict]:
     cohort(rows, model).to_csv(path, index=False)
     repeats = "5" if rows <= PEER_UP_TO else "1"
     found = {"ours": measure([sys.executable, __file__, "--fit", path, model, repeats])}
-    if rows <= PEER_UP_TO and shutil.which("Rscript"):
+    if rows <= PEER_UP_TO and model != "sur" and shutil.which("Rscript"):
         script = str(Path(__file__).with_name("gamm.R"))
         found["gamm"] = measure(["Rscript", script, path, model, json.dumps(GRID.tolist())])
     return found

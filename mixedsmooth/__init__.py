@@ -11,8 +11,10 @@ from mixedsmooth.exceptions import (
     ConvergenceWarning,
     InputError,
     MixedSmoothWarning,
+    SparseDataWarning,
 )
 from mixedsmooth.results.result import Result
+from mixedsmooth.simulation import simulate
 
 __version__ = "0.1.0"
 
@@ -26,6 +28,8 @@ __all__ = [
     "Known",
     "MixedSmoothWarning",
     "Result",
+    "SparseDataWarning",
     "Unstructured",
     "fit",
+    "simulate",
 ]

@@ -9,10 +9,9 @@ import pandas as pd
 from mixedsmooth.covariance.base import Covariance, require_column_name
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.data.table import as_frame
-from mixedsmooth.estimation.estimate import estimate
-from mixedsmooth.estimation.pilot import prepare
-from mixedsmooth.estimation.request import SELECTORS, make_request
-from mixedsmooth.exceptions import InputError, require_choice
+from mixedsmooth.estimation.request import SELECTORS
+from mixedsmooth.estimation.stages import estimate_model
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice
 from mixedsmooth.formula.model import Model
 from mixedsmooth.inference.cautions import cautions
 from mixedsmooth.inference.uncertainty import KINDS, choose_kind
@@ -39,7 +38,8 @@ def fit(
 
     Parameters
     ----------
-    formula : such as "y ~ x + s(t) + (1 + t | id)". It can run Python, so it must be trusted.
+    formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, bspline, sur, local
+        and piecewise. A formula can run Python, so it must be trusted.
     data : a pandas DataFrame, a dict of columns, or the path of a CSV file
     cluster : the column whose levels are independent of each other. By default it is the
         grouping that every random term is nested in.
@@ -47,9 +47,10 @@ def fit(
         `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured` or `Known`
     family, link : "gaussian" and "identity"
     weights : a column of precision weights: an error's variance is divided by its weight
-    select : how smoothness is chosen: "reml", "ml", "gcv", or "cv" (leave one cluster out). The
-        default is "reml", or "cv" for clusters fitted as if their rows were independent.
-    smoothing : λ by term to hold fixed, such as an earlier fit's `smoothing`
+    select : how smoothness is chosen: "reml", "ml", "gcv", "cv" (leave one cluster out) and, for
+        kernels, "ebbs" or "plugin". The default is "cv" for a bandwidth, and for clusters fitted
+        as if their rows were independent; otherwise it is "reml".
+    smoothing : λ or h by term to hold fixed, such as an earlier fit's `smoothing`
     se : "model", "robust" (the cluster sandwich) or "jackknife". "auto" is "model" with random
         terms or without clusters; otherwise "robust", or "jackknife" under 50 clusters.
     missing : "drop" leaves out incomplete rows and counts them; "raise" refuses them
@@ -74,7 +75,7 @@ def fit(
             require_column_name(option, column)
     require_choice("family", family, ["gaussian"])
     require_choice("link", "identity" if link is None else link, ["identity"])
-    require_choice("select", "reml" if select is None else select, SELECTORS)
+    require_choice("select", "reml" if select is None else select, list(SELECTORS))
     require_choice("se", se, ["auto", *KINDS])
     require_choice("missing", missing, ["drop", "raise"])
     backend = backend_name()
@@ -82,11 +83,9 @@ def fit(
     frame = as_frame(data)
     with one_thread():
         model = Model(formula, frame, cluster, covariance, weights, missing)
-        problem = prepare(model, covariance, frame)
-        request, about_request = make_request(problem, covariance, select, smoothing)
-        fitted = estimate(problem, request)
+        fitted, notes = estimate_model(model, covariance, frame, select, smoothing)
         kind, about_errors = choose_kind(fitted.map, se)
-        found = [*cautions(fitted), *about_request, *about_errors]
+        found = [*cautions(fitted), *map(MixedSmoothWarning, notes), *about_errors]
     for caution in found:
         warnings.warn(caution, stacklevel=2)
     return Result(fitted, kind, tuple(map(str, found)), backend)

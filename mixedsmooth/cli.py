@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(_COVARIANCES)}")
     fit.add_argument("--family", default="gaussian", help="of the response: gaussian")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
-    fit.add_argument("--select", choices=SELECTORS, help="how smoothness is chosen")
+    fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
     fit.add_argument("--se", choices=["auto", *KINDS], default="auto", help="standard errors")
     fit.add_argument("--json", action="store_true", help="print JSON and not the summary")
     return parser

@@ -21,6 +21,10 @@ class BoundaryWarning(MixedSmoothWarning):
     """An estimate is at a limit: a zero variance, a correlation at its bound, a straight line."""
 
 
+class SparseDataWarning(MixedSmoothWarning):
+    """A window was widened, or bins were joined, where there were too few values of t."""
+
+
 class ConvergenceWarning(MixedSmoothWarning):
     """The estimates did not settle, or rounding error may have reached them."""
 

@@ -90,6 +90,10 @@ class Total:
             variances[layout.series[0]] += generators[0]
         return variances
 
+    def is_correlated(self) -> bool:
+        probe = np.random.default_rng(0).uniform(1, 2, len(self.diagonal))
+        return not np.allclose(self.times(probe[:, None])[:, 0], probe * self.diagonal, 1e-9, 0)
+
     def _probes(self, columns: Sparse) -> Iterator[tuple[Floats, Ints]]:
         """Sets of random columns with at most one from each cluster, as matrices of ones.
 

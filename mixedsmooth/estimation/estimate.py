@@ -1,31 +1,28 @@
-"""The whole estimate: smoothness and covariance, on knots refined until the curves settle."""
+"""What every estimator hands on to inference."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.linear_map import LinearMap
-from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
-from mixedsmooth.estimation.refinement import first_design, refine
 from mixedsmooth.estimation.request import Request
-from mixedsmooth.estimation.selection import Selection, match_edf, select
-from mixedsmooth.estimation.system import Equations, Solution
-from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.design import Design, Penalised
-from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.formula.design import Design
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Only `solution` holds a factor, and it is rebuilt after pickling.
+class Estimate(ABC):
+    """Factors live in cached properties, which a pickle leaves out and the next use rebuilds.
 
     Attributes
     ----------
+    parameters, log_weights : of the covariance, and of each of the design's penalties
     failure : why the fit did not converge, if it did not
+    identified : whether the data determine every covariance parameter
+    searches : by label, for each bandwidth that was chosen
     """
 
     problem: Problem
@@ -35,104 +32,47 @@ class Estimate:
     log_weights: Floats
     failure: str | None
     identified: bool
-
-    @cached_property
-    def solution(self) -> Solution:
-        equations = Equations(self.problem.system(self.design), self.parameters)
-        return Solution(equations, self.log_weights)
-
-    @cached_property
-    def map(self) -> LinearMap:
-        return PenalisedMap(self.solution)
+    searches: dict[str, Search] = field(default_factory=dict, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("solution", "map")
-        }
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
-    def coefficients(self) -> Floats:
-        coefficients = self.solution.coefficients[: self.design.size].copy()
-        coefficients[: self.design.n_fixed] += self.problem.baseline
-        for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
-            if log_weight == np.inf:
-                coefficients[part.columns] = 0.0
-        return coefficients
+    @abstractmethod
+    def map(self) -> LinearMap: ...
+
+    @cached_property
+    @abstractmethod
+    def coefficients(self) -> Floats: ...
+
+    @abstractmethod
+    def _edf_beyond_fixed(self) -> dict[str, float]:
+        """By label, what each curve has besides its fixed columns."""
+
+    @abstractmethod
+    def _tuning(self) -> dict[str, float]:
+        """λ or h by label, where the term itself does not hold it."""
 
     @property
     def edf_terms(self) -> dict[str, float]:
-        fixed = self.design.fixed
+        fixed, beyond = self.design.fixed, self._edf_beyond_fixed()
         shares = {term: float(fixed.is_kept[own].sum()) for term, own in fixed.terms.slices.items()}
-        shares |= {curve.label: fixed.unpenalised_edf(curve) for curve in fixed.curves}
-        for part, edf in zip(self.design.penalised, self.solution.penalised_edf, strict=True):
-            shares[part.curve.label] += edf
-        return {
-            term: share for term, share in shares.items() if share or term not in fixed.terms.slices
+        return {term: share for term, share in shares.items() if share} | {
+            curve.label: fixed.unpenalised_edf(curve) + beyond.get(curve.label, 0.0)
+            for curve in fixed.curves
         }
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """λ by label."""
-        return {
-            part.curve.label: self.request.lam.get(
-                part.curve.label, float(np.exp(log_weight) / _weight_of_one(self.problem, part))
-            )
-            for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True)
+        """λ or h by label."""
+        tuning = self._tuning()
+        values = {
+            curve.label: tuning.get(curve.label, getattr(curve.term, "h", None))
+            for curve in self.design.fixed.curves
         }
+        return {label: value for label, value in values.items() if value is not None}
 
-
-def _weight_of_one(problem: Problem, part: Penalised) -> float:
-    """The penalty's weight when λ is 1."""
-    return len(problem.model.clusters) * part.basis.unit
-
-
-def estimate(problem: Problem, request: Request) -> Estimate:
-    design, parameters = first_design(problem, request), problem.layout.marginal.box.start
-    selection = _fit(problem, request, design, parameters, problem.log_weights)
-    while not selection.failure and (finer := refine(problem, request, design, selection.solution)):
-        design, parameters = finer.design, selection.solution.equations.parameters
-        del selection  # it holds a block for every cluster
-        selection = _fit(problem, request, design, parameters, finer.log_weights)
-
-    solution = selection.solution
-    result = Estimate(
-        problem,
-        request,
-        design,
-        solution.equations.parameters,
-        solution.log_weights,
-        selection.failure,
-        selection.identified,
-    )
-    vars(result)["solution"] = solution
-    return result
-
-
-def by_maximum_likelihood(fitted: Estimate) -> Estimate:
-    if fitted.request.select == "ml":
-        return fitted
-    with one_thread():
-        return estimate(fitted.problem, replace(fitted.request, select="ml"))
-
-
-def _fit(
-    problem: Problem, request: Request, design: Design, parameters: Floats, log_weights: Floats
-) -> Selection:
-    log_weights = log_weights.copy()
-    for index, part in enumerate(design.penalised):
-        if part.curve.label in request.lam:
-            log_weights[index] = np.log(request.lam[part.curve.label])
-            log_weights[index] += np.log(_weight_of_one(problem, part))
-    if problem.is_exact:
-        parameters = parameters.copy()
-        parameters[problem.layout.marginal.error_slice.stop :] = 0.0
-    try:
-        start = Solution(Equations(problem.system(design), parameters), log_weights)
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            f"The model cannot be fitted in floating point: {error}. A fixed lam may be far too "
-            "small, or a fixed rho, scale or nugget may make the covariance singular."
-        ) from error
-    if problem.is_exact:
-        return Selection(match_edf(start, design, request), None, True)
-    return select(start, design, request)
+    def was_chosen(self, label: str) -> bool:
+        """Whether the data set that curve's smoothness."""
+        is_penalised = any(part.curve.label == label for part in self.design.penalised)
+        return self.request.is_free(label) if is_penalised else label in self.searches

@@ -140,9 +140,13 @@ def rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
     return Solution(Equations(solution.system, parameters), log_weights)
 
 
+def is_interpolating(edf: float, spare_rows: float) -> bool:
+    return bool(edf > 0.8 * spare_rows)
+
+
 def nearly_interpolates(solution: Solution) -> bool:
     spare = len(solution.system.response) - solution.system.n_fixed
-    return bool(solution.penalised_edf.sum() > 0.8 * spare)
+    return is_interpolating(solution.penalised_edf.sum(), spare)
 
 
 def onto_limits(solution: Solution, to_fixed: Sparse | None) -> Solution:

@@ -40,17 +40,29 @@ class Problem:
     edf: Floats
 
     def system(self, design: Design) -> System:
-        return _system(design, self.layout, self.response)
+        return system_of(design, self.layout, self.response)
+
+    def for_model(self, model: Model) -> "Problem":
+        """The same rows and covariance for a model with no penalised curve."""
+        baseline, response = without_baseline(model)
+        none = np.empty(0)
+        design = Design(model.fixed)
+        return Problem(model, design, self.layout, baseline, response, self.is_exact, none, none)
 
 
-def _system(design: Design, layout: Layout, response: Floats) -> System:
+def without_baseline(model: Model) -> tuple[Floats, Floats]:
+    target = model.response - model.offset
+    baseline = model.fixed.basis.least_squares(model.fixed.matrix, target)
+    return baseline, target - model.fixed.matrix @ baseline
+
+
+def system_of(design: Design, layout: Layout, response: Floats) -> System:
     penalties = [Penalty(part.columns, part.basis) for part in design.penalised]
     return System(design.matrix, penalties, layout, response)
 
 
 def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Problem:
-    fixed, weights = model.fixed, model.rows.weights
-    design = Design(fixed)
+    design, weights = Design(model.fixed), model.rows.weights
     rows = len(model.response)
     if not design.size:
         raise InputError("The formula has no term for the mean. Keep the intercept: y ~ 1 + ...")
@@ -59,9 +71,7 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
             f"The model has {design.n_fixed} fixed coefficients and the data {rows} usable rows, "
             "which leaves nothing to estimate a variance from. Use fewer terms."
         )
-    target = model.response - model.offset
-    baseline = fixed.basis.least_squares(fixed.matrix, target)
-    response = target - fixed.matrix @ baseline
+    baseline, response = without_baseline(model)
     rounding = 1e-14 * max(np.abs(model.response).max(), np.abs(model.offset).max()) or 1e-30
     is_exact = bool(np.sqrt(np.mean(response**2)) <= rounding)
     residuals = rounding / 100 * (-1.0) ** np.arange(rows) if is_exact else response
@@ -94,7 +104,7 @@ def _independent_fit(design: Design, observed: Observed) -> Solution:
     count = len(observed.residuals)
     rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
     errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
-    system = _system(design, Layout(Marginal(errors, [], observed.clusters)), observed.residuals)
+    system = system_of(design, Layout(Marginal(errors, [], observed.clusters)), observed.residuals)
     spare = count - design.n_fixed
 
     def criterion(solution: Solution) -> float:

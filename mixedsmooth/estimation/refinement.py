@@ -15,7 +15,7 @@ from mixedsmooth.formula.design import Design, Penalised
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
 
-_SETTLED = 0.02  # of the curve's standard error
+SETTLED = 0.02  # of the curve's standard error
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
 _FEWEST_KNOTS = 30
@@ -86,7 +86,7 @@ def _try_bases(
     # A feature too sharp for the old knots shows only at a smaller λ.
     trial = Solution(equations, solution.log_weights)
     trial = trial if problem.is_exact else rougher(trial, fine, request, set(bases))
-    moved = [c for c in bases if _movement(c, design, solution, fine, trial) >= _SETTLED]
+    moved = [c for c in bases if _movement(c, design, solution, fine, trial) >= SETTLED]
     if not moved:
         return None
     if len(moved) < len(bases):

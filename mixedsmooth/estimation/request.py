@@ -13,69 +13,119 @@ from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.system import Equations, Solution, System
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, suggest
+from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.smooth_terms import Spline, require_smoothing
+from mixedsmooth.formula.windowed_terms import KernelTerm, Sur, Windowed, require_bandwidth
+from mixedsmooth.smoothers.kernels import KERNELS
 
-SELECTORS = ("reml", "ml", "gcv", "cv")
+SELECTORS = {
+    "reml": "REML",
+    "ml": "ML",
+    "gcv": "GCV",
+    "cv": "leave-one-cluster-out CV",
+    "ebbs": "EBBS",
+    "plugin": "the plug-in rule",
+}
 
 
 @dataclass(frozen=True)
 class Request:
-    """By `select`, except for the curves whose `lam` or `edf` is fixed."""
+    """By `select`, except for the splines whose `lam` or `edf` is fixed.
+
+    `h` holds the bandwidths given by `smoothing=`, which are used as they stand.
+    """
 
     select: str
     lam: Mapping[str, float]
     edf: Mapping[str, float]
+    h: Mapping[str, float]
 
     def is_free(self, label: str) -> bool:
         return label not in self.lam and label not in self.edf
 
 
-def make_request(
-    problem: Problem, covariance: Covariance, select: str | None, smoothing: Any
-) -> tuple[Request, list[MixedSmoothWarning]]:
-    splines = {c.label: c.term for c in problem.model.fixed.curves if isinstance(c.term, Spline)}
-    held = _held(smoothing, list(splines))
-    notes = [
-        f"smoothing= takes the place of the lam that the formula gives {label}."
-        for label, value in held.items()
-        if splines[label].lam not in (None, value)
-    ]
-    lam = {label: term.lam for label, term in splines.items() if term.lam is not None} | held
-    edf = {k: term.edf for k, term in splines.items() if term.edf is not None and k not in lam}
-    any_free = len(lam) + len(edf) < len(splines)
-    if select in ("gcv", "cv") and not splines:
-        notes.append(f"select={select!r} has nothing to choose: the model has no s() term.")
-
-    model = problem.model
-    # REML takes correlated errors for signal unless the model describes them. CV does not.
-    ignores_clusters = isinstance(covariance, Independence) and not model.random
-    wants_cv = ignores_clusters and model.clusters.labels is not None and len(model.clusters) > 1
-    chosen = select or ("cv" if wants_cv and any_free else "reml")
-    if chosen == "cv" and any_free and (obstacle := _obstacle_to_cv(problem)):
-        if select:
-            raise InputError(f"select='cv' is impossible, because {obstacle}. Use 'reml' or 'gcv'.")
-        chosen = "reml"
-        notes.append(f"Smoothness was chosen by REML and not by CV, because {obstacle}.")
-    return Request(chosen, lam, edf), [MixedSmoothWarning(note) for note in notes]
-
-
-def _held(smoothing: Any, labels: list[str]) -> dict[str, float]:
+def held_smoothing(model: Model, smoothing: Any) -> tuple[dict[str, float], list[str]]:
+    """The checked contents of `smoothing=`, and notes on what it overrides."""
     if smoothing is None:
-        return {}
+        return {}, []
     if not isinstance(smoothing, Mapping | pd.Series):
         raise InputError(
             "smoothing must be an earlier fit's smoothing, or a dict such as {'s(t)': 0.1}, "
             f"not {smoothing!r}."
         )
+    terms = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Spline | Windowed)}
+    notes = []
     for label, value in smoothing.items():
-        if label not in labels:
+        if label not in terms:
             raise InputError(
-                f"smoothing names {label!r}, which is not a penalised curve of this model. "
-                f"{suggest(label, labels)}"
+                f"smoothing names {label!r}, which is not a curve of this model with a lambda or "
+                f"a bandwidth. {suggest(label, terms)}"
             )
-        require_smoothing(f"smoothing for {label}", value)
-    return {label: float(value) for label, value in smoothing.items()}
+        is_spline = isinstance(terms[label], Spline)
+        (require_smoothing if is_spline else require_bandwidth)(f"smoothing for {label}", value)
+        option = "lam" if is_spline else "h"
+        if getattr(terms[label], option) not in (None, value):
+            notes.append(
+                f"smoothing= takes the place of the {option} that the formula gives {label}."
+            )
+    return {label: float(value) for label, value in smoothing.items()}, notes
+
+
+def make_request(
+    model: Model,
+    problem: Problem,
+    covariance: Covariance,
+    select: str | None,
+    held: dict[str, float],
+) -> tuple[Request, list[str]]:
+    """`problem` may be that of a pilot for `model`."""
+    splines = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Spline)}
+    windows = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Windowed)}
+    lam = {label: held.get(label, term.lam) for label, term in splines.items()}
+    fixed_lam = {label: value for label, value in lam.items() if value is not None}
+    edf = {
+        k: term.edf for k, term in splines.items() if term.edf is not None and k not in fixed_lam
+    }
+    free_windows = [term for label, term in windows.items() if not held.get(label, term.h)]
+    any_free = bool(free_windows) or len(fixed_lam) + len(edf) < len(splines)
+    notes = []
+    if select not in (None, "reml", "ml") and not splines and not windows:
+        notes.append(f"select={select!r} has nothing to choose: no term has a lambda or bandwidth.")
+    elif select:
+        _require_suitable(select, list(windows.values()), free_windows)
+    iterates = any(isinstance(term, Sur) and term.iterate for term in windows.values())
+    if iterates and not len(problem.layout.marginal.box):
+        notes.append("iterate=True has nothing to do: the covariance has no parameter to estimate.")
+
+    # REML takes correlated errors for signal unless the model describes them. CV does not.
+    ignores_clusters = isinstance(covariance, Independence) and not model.random
+    wants_cv = ignores_clusters and model.clusters.labels is not None and len(model.clusters) > 1
+    chosen = select or ("cv" if free_windows or (wants_cv and any_free) else "reml")
+    if chosen == "cv" and any_free and (obstacle := _obstacle_to_cv(problem)):
+        chosen = "gcv" if free_windows else "reml"
+        if select:
+            raise InputError(f"select='cv' is impossible, because {obstacle}. Use {chosen!r}.")
+        notes.append(
+            f"Smoothness was chosen by {chosen.upper()} and not by CV, because {obstacle}."
+        )
+    return Request(chosen, fixed_lam, edf, {k: h for k, h in held.items() if k in windows}), notes
+
+
+def _require_suitable(select: str, windows: list[Windowed], free: list[Windowed]) -> None:
+    kernel = next((term for term in windows if isinstance(term, KernelTerm)), None)
+    if select in ("reml", "ml") and free:
+        raise InputError(
+            f"select={select!r} cannot choose the bandwidth of {free[0].label}. Use 'cv' or "
+            "'gcv', or give h."
+        )
+    if select in ("ebbs", "plugin") and kernel is None:
+        raise InputError(f"select={select!r} is for sur() and local(). Use 'cv' or 'gcv'.")
+    if select == "plugin" and kernel and (kernel.degree > 1 or KERNELS[kernel.kernel].is_signed):
+        raise InputError(
+            f"select='plugin' needs a bias of order h², which {kernel.label} does not have with "
+            f"degree={kernel.degree} and the {kernel.kernel} kernel. Use 'ebbs' or 'cv'."
+        )
 
 
 def _obstacle_to_cv(problem: Problem) -> str | None:

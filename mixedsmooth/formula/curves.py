@@ -1,5 +1,7 @@
 """The curves of a model: one for each smooth term, or for each level of its factor `by`."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -82,6 +84,13 @@ class Curve:
         self.distinct = distinct_values(t[multiplier != 0])
         self.first_basis = self.term.basis(label, self.distinct, clusters)
         self.polynomials = Polynomials(self.own, self.first_basis.order)
+
+    def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
+        """The same curve and label, under another estimator or other options."""
+        other = copy.copy(self)
+        other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
+        other.polynomials = Polynomials(self.own, other.first_basis.order)
+        return other
 
     def multiplier_from(self, by: Floats) -> Floats:
         """The multiplier, given the second result of `Smooth.encode`."""

@@ -1,4 +1,4 @@
-"""The design W = [fixed columns, penalised columns], and what its coefficients mean."""
+"""The design W = [fixed columns, the curves' other columns], and what its coefficients mean."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,14 +37,17 @@ class Design:
         self.n_fixed = size = fixed.matrix.shape[1]
         self.penalised: list[Penalised] = []
         self.projections: dict[Curve, Floats] = {}
+        self._columns: dict[Curve, slice] = {}
         parts = [fixed.matrix]
         for curve, basis in self.bases.items():
             columns = curve.basis_columns(basis, curve.t, curve.multiplier)
             self.projections[curve] = curve.projection(basis, columns)
-            if isinstance(basis, SmoothingSpline):
-                self.penalised.append(Penalised(curve, basis, slice(size, size + basis.size)))
+            if not basis.is_fixed:
+                self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
                 parts.append(columns)
+            if isinstance(basis, SmoothingSpline):
+                self.penalised.append(Penalised(curve, basis, self._columns[curve]))
         self.size = size
         self.matrix = sparse.hstack(parts, format="csr")
         self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
@@ -52,7 +55,7 @@ class Design:
     def encode(self, raw: Sparse, inputs: list[tuple[Floats, Floats]]) -> Sparse:
         """The design on new rows, from `FixedPart.encode`."""
         by_curve = dict(zip(self.fixed.curves, inputs, strict=True))
-        parts = [p.curve.basis_columns(p.basis, *by_curve[p.curve]) for p in self.penalised]
+        parts = [c.basis_columns(self.bases[c], *by_curve[c]) for c in self._columns]
         return sparse.hstack([raw @ self.fixed.basis.transform, *parts], format="csr")
 
     def _moved(self, curve: Curve) -> Sparse:
@@ -65,7 +68,7 @@ class Design:
     @cached_property
     def to_fixed(self) -> Sparse:
         """From the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
-        moved = [self._moved(part.curve) for part in self.penalised]
+        moved = [self._moved(curve) for curve in self._columns]
         return sparse.hstack([sparse.eye_array(self.n_fixed), *moved], format="csr")
 
     @cached_property
@@ -74,7 +77,7 @@ class Design:
         transform = self.fixed.basis.transform
         raw = transform @ self.to_fixed
         for curve, basis in self.bases.items():
-            if not isinstance(basis, SmoothingSpline):
+            if basis.is_fixed:
                 raw = raw + transform @ self._moved(curve) @ raw[self._raw[curve][basis.order :]]
         return raw.tocsr()
 
@@ -87,19 +90,29 @@ class Design:
     def penalised_part(self, curve: Curve) -> Penalised | None:
         return next((part for part in self.penalised if part.curve is curve), None)
 
-    def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
-        """The dense matrix that takes the coefficients to the curve at `t`."""
-        basis, own, part = self.bases[curve], self._raw[curve], self.penalised_part(curve)
-        if part is None:
+    def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
+        """The curve's polynomials and then its basis, at `t`."""
+        polynomials = sparse.csr_array(curve.polynomials.evaluate(t, derivative))
+        return sparse.hstack([polynomials, self.bases[curve].evaluate(t, derivative)], "csr")
+
+    def to_curve(self, curve: Curve, centered: bool) -> Sparse:
+        """From the coefficients to those of `curve_functions`."""
+        basis, own = self.bases[curve], self._raw[curve]
+        if basis.is_fixed:
             functions = self.to_raw[own[basis.order :]]
         else:
-            functions = sparse.eye_array(basis.size, self.size, k=part.columns.start, format="csr")
+            functions = sparse.eye_array(basis.size, self.size, k=self._columns[curve].start)
         powers = self.to_raw[own[: basis.order]].toarray() - self.projections[curve] @ functions
-        rows = curve.polynomials.evaluate(t, derivative) @ powers
-        rows += (basis.evaluate(t, derivative) @ functions).toarray()
-        return rows if centered or derivative else rows + self._level(curve)
+        powers[0] += 0.0 if centered else self.level(curve)
+        return sparse.vstack([sparse.csr_array(powers), functions], "csr")
 
-    def _level(self, curve: Curve) -> Floats:
+    def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
+        """The dense matrix that takes the coefficients to the curve at `t`."""
+        return (
+            self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered)
+        ).toarray()
+
+    def level(self, curve: Curve) -> Floats:
         """What centring took from the curve: the intercept and the main effect of its `by`."""
         terms, smooth = self.fixed.terms, curve.smooth
         weights = np.zeros(len(self.fixed.names))

@@ -12,7 +12,6 @@ from mixedsmooth.exceptions import require_room
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.linalg.columns import ColumnBasis
-from mixedsmooth.smoothers.spline import SmoothingSpline
 
 _POLYNOMIAL_NAMES = ("constant", "linear part", "quadratic part", "cubic part")
 _FEW_CODES = 5
@@ -128,14 +127,10 @@ class FixedPart:
         return float(volume)
 
 
-def is_penalised(curve: Curve) -> bool:
-    return isinstance(curve.first_basis, SmoothingSpline)
-
-
 def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:
     """A curve's unpenalised columns."""
     polynomials = curve.polynomial_columns(t, multiplier)
-    if is_penalised(curve):
+    if not curve.first_basis.is_fixed:
         return polynomials
     functions = curve.basis_columns(curve.first_basis, t, multiplier)
     return sparse.hstack([polynomials, functions], format="csc")

@@ -1,6 +1,7 @@
 """A formula and its options, met with data: everything that is settled before estimation."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from mixedsmooth.formula.encoding import Terms, Variable
 from mixedsmooth.formula.fixed import FixedPart
 from mixedsmooth.formula.parse import check_shape, parse
 from mixedsmooth.formula.random_effects import find_clusters, random_columns, refuse_confounded
+from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.linalg.columns import redundant_columns
 
@@ -74,6 +76,20 @@ class Model:
             if labels.count(label) > 1:
                 raise InputError(f"The formula has {label} twice. Give each curve once.")
         self.fixed = FixedPart(_with_main_effects(terms, smooths, available), curves, table)
+
+    def with_terms(self, terms: Mapping[str, SmoothTerm]) -> "Model":
+        """This model with other terms for the curves that they label."""
+        if not terms:
+            return self
+        curves = [
+            curve.with_term(terms[curve.label], len(self.clusters))
+            if curve.label in terms
+            else curve
+            for curve in self.fixed.curves
+        ]
+        other = copy.copy(self)
+        other.fixed = FixedPart(self.fixed.terms, curves, self.table)
+        return other
 
     def _rows(self, table: Table, variance_terms: Floats) -> Rows:
         weights = np.ones(len(table))

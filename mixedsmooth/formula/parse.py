@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.habits import refuse_r_habits
-from mixedsmooth.formula.smooth_terms import SMOOTHS, SmoothTerm, parse_smooth
+from mixedsmooth.formula.smooth_calls import SMOOTHS, parse_smooth
+from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import QUOTED, python_tree, unquote
 
 _LONGEST = 10_000

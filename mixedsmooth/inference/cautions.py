@@ -6,14 +6,21 @@ import numpy as np
 
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.maximise import nearly_interpolates
-from mixedsmooth.estimation.refinement import has_run_out
+from mixedsmooth.estimation.kernel import KernelEstimate
+from mixedsmooth.estimation.maximise import is_interpolating
+from mixedsmooth.estimation.penalised import PenalisedEstimate
+from mixedsmooth.estimation.refinement import SETTLED, has_run_out
+from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     MixedSmoothWarning,
+    SparseDataWarning,
     enumerate_few,
 )
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.windowed_terms import Local
+from mixedsmooth.smoothers.piecewise import Piecewise
 
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 # Variance inflation past this leaves fewer than about four good digits.
@@ -42,22 +49,17 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             "The data do not identify every covariance parameter: other values of "
             "variance_components fit equally well. Simplify the random terms or the covariance."
         )
-    yield from _about_curves(fit)
-    if fit.solution.variance_inflation > _ILL_CONDITIONED:
-        yield ConvergenceWarning(
-            "The equations are so ill-conditioned that rounding error may reach the printed "
-            "digits. Use fewer knots, a lower order, or a larger lam."
-        )
+    yield from _about_bandwidths(fit)
+    if isinstance(fit, KernelEstimate):
+        yield from _about_kernel(fit)
+    elif isinstance(fit, PenalisedEstimate):
+        yield from _about_splines(fit)
+    yield from _about_roughness(fit)
 
 
-def _about_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
-    chosen = [
-        (part, log_weight)
-        for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True)
-        if fit.request.is_free(part.curve.label)
-    ]
-    for part, log_weight in chosen:
-        if log_weight == np.inf:
+def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
+    for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True):
+        if log_weight == np.inf and fit.was_chosen(part.curve.label):
             shape = _LIMIT_SHAPES[part.basis.order]
             yield BoundaryWarning(
                 f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
@@ -67,31 +69,80 @@ def _about_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             f"{part.curve.label} has as many knots as knots='auto' allows, and more might still "
             "move it. Try a higher order, or give knots=."
         )
-    if chosen and nearly_interpolates(fit.solution):
+    if fit.solution.variance_inflation > _ILL_CONDITIONED:
+        yield ConvergenceWarning(
+            "The equations are so ill-conditioned that rounding error may reach the printed "
+            "digits. Use fewer knots, a lower order, or a larger lam."
+        )
+
+
+def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    for label, search in fit.searches.items():
+        if search.end:
+            meaning = (
+                "is nearly one polynomial" if search.end == "largest" else "is hardly smoothed"
+            )
+            yield BoundaryWarning(
+                f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
+                f"searched: the {search.end}. The curve {meaning}. See bandwidth_criterion()."
+            )
+    for curve, basis in fit.design.bases.items():
+        if isinstance(basis, Piecewise) and basis.joined:
+            yield SparseDataWarning(
+                f"{curve.label} has {basis.bins:,} bins and not {basis.bins + basis.joined:,}: "
+                "those with too few values for their polynomial joined a neighbour."
+            )
+
+
+def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
+    label, term, variable = fit.curve.label, fit.term, fit.curve.smooth.variable
+    if len(widened := fit.map.smoother.window.widened()):
+        first = variable.clock.display(widened[:1])[0] if variable.clock else f"{widened[0]:.4g}"
+        yield SparseDataWarning(
+            f"The window of {label} was widened beyond h={fit.h:.4g} where the data have gaps, "
+            f"first near {variable.name} = {first}. equivalent_bandwidth() gives it at any point."
+        )
+    if fit.last_move >= SETTLED:
+        yield MixedSmoothWarning(
+            f"{label} is solved on the finest grid allowed, and halving it last moved the curve by "
+            f"{fit.last_move:.0%} of its standard error. Use a larger h or a smoother kernel."
+        )
+    is_correlated = fit.map.covariance.is_correlated()
+    has_slopes = fit.parametric.to_fixed.shape[1] > 0
+    if isinstance(term, Local) and is_correlated and has_slopes and not term.undersmooth:
+        yield MixedSmoothWarning(
+            f"With correlated rows, {label} biases the slopes unless the curve is undersmoothed. "
+            f"Use sur({term.variable}), which has no such bias, or undersmooth=True."
+        )
+
+
+def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    chosen = [curve for curve in fit.design.fixed.curves if fit.was_chosen(curve.label)]
+    if not chosen:
+        return
+    others = fit.map.edf - sum(fit.edf_terms[curve.label] for curve in chosen)
+    if is_interpolating(fit.map.edf - others, len(fit.problem.response) - others):
         yield MixedSmoothWarning(
             "The curves all but interpolate the data. If the errors are correlated, give a "
-            "covariance; otherwise fix edf."
+            "covariance; otherwise fix edf or h."
         )
-    if chosen and fit.request.select != "cv" and (correlation := _ignored_correlation(fit)):
+    if fit.request.select != "cv" and (correlation := _ignored_correlation(fit, chosen[0])):
         yield MixedSmoothWarning(
             f"Residuals within clusters are correlated (about {correlation:.2f}) but were fitted "
-            f"as independent, so the curve chosen by {fit.request.select.upper()} is likely too "
-            "rough. Add a random term or a covariance"
+            f"as independent, so the curve chosen by {SELECTORS[fit.request.select]} is likely "
+            "too rough. Add a random term or a covariance"
             + ("." if why_not_left_out(fit.map) else ", or use select='cv'.")
         )
 
 
-def _ignored_correlation(fit: Estimate) -> float:
+def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     """The correlation of residuals next to each other in t, if it is plain and unmodelled."""
-    marginal = fit.problem.layout.marginal
+    marginal, residuals = fit.problem.layout.marginal, fit.map.residuals
     clusters = marginal.clusters
     if marginal.terms or marginal.errors.groups.sizes.max() > 1 or clusters.sizes.max() == 1:
         return 0.0
-    solution = fit.solution
-    standard = np.sign(solution.residuals) * np.sqrt(
-        np.abs(solution.residuals * solution.weighted_residuals)
-    )
-    rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), fit.design.penalised[0].curve.t)
+    standard = np.sign(residuals) * np.sqrt(np.abs(residuals * fit.map.weighted_residuals))
+    rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), curve.t)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]
     products = (standard[rows[1:]] * standard[rows[:-1]])[neighbours]
     correlation = float(products.mean() / np.mean(standard**2))

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.maximise import nearly_interpolates
+from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
 from mixedsmooth.exceptions import InputError, require_room
@@ -29,7 +31,17 @@ class MixedModel(NamedTuple):
     R: Sparse
 
 
-def mixed_model(fit: Estimate, random_effects: bool) -> MixedModel:
+def least_squares(fit: Estimate, wanted: str) -> PenalisedEstimate:
+    """`fit` itself, unless it is a kernel's, which has no mixed model and no likelihood."""
+    if not isinstance(fit, PenalisedEstimate):
+        raise InputError(
+            f"A kernel estimator maximises no likelihood, so it has no {wanted}. Compare by cv or "
+            "gcv, or use s()."
+        )
+    return fit
+
+
+def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
     design, model, marginal = fit.design, fit.problem.model, fit.problem.layout.marginal
     terms = list(zip(model.random, marginal.each_term(fit.parameters), strict=True))
     terms = terms if random_effects else []
@@ -57,7 +69,7 @@ def mixed_model(fit: Estimate, random_effects: bool) -> MixedModel:
     )
 
 
-def log_likelihood(fit: Estimate) -> float:
+def log_likelihood(fit: PenalisedEstimate) -> float:
     """Of `mixed_model`: restricted, unless the fit was by ML."""
     rows, design = len(fit.problem.response), fit.design
     if fit.request.select == "ml":
@@ -66,7 +78,7 @@ def log_likelihood(fit: Estimate) -> float:
     return -(Likelihood(fit.solution, None).value + constant) / 2
 
 
-def aic(fit: Estimate) -> float:
+def aic(fit: PenalisedEstimate) -> float:
     """For an ML fit. Each estimated λ counts once, as the variance component that it is."""
     if fit.failure:
         raise InputError(f"There is no aic, because the fit by ML did not converge: {fit.failure}.")
@@ -83,6 +95,8 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """The curve at `t` from a fit of that curve alone, with its constant, at the same Ṽ and λ."""
     problem, part = fit.problem, fit.design.penalised_part(curve)
     require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
+    if isinstance(fit, KernelEstimate) and curve is fit.curve:
+        return _kernel_matrix(fit, t)
     raw = curve_columns(curve, curve.t, curve.multiplier)
     transform = ColumnBasis(raw, range(raw.shape[1])).transform
     columns, rows = [raw @ transform], [curve_columns(curve, t, np.ones(len(t))) @ transform]
@@ -98,3 +112,12 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     return row_weights(
         PenalisedMap(Solution(equations, np.array(log_weights))), sparse.hstack(rows, "csr")
     )
+
+
+def _kernel_matrix(fit: KernelEstimate, t: Floats) -> Floats:
+    smoother, matrix = fit.map.smoother, np.empty((len(t), len(fit.curve.t)))
+    for part in chunks(len(t), len(fit.curve.t)):
+        matrix[part] = smoother.transposed(fit.nodes.evaluate(t[part]).toarray().T).T
+        if len(off := np.flatnonzero(~fit.nodes.covers(t[part]))):
+            matrix[part][off] = smoother.weights(t[part][off], 0).T
+    return matrix

@@ -5,20 +5,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.table import Table
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.formula.curves import Curve
+from mixedsmooth.inference.off_nodes import OffNodes
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.window import on_pattern
-
-_CHUNK_ENTRIES = 2**22
 
 
 def random_effects(fit: Estimate) -> list[Floats]:
@@ -31,13 +31,12 @@ def curve_at(
     fit: Estimate, curve: Curve, t: Floats, derivative: int, centered: bool, spread: Uncertainty
 ) -> tuple[Floats, Floats]:
     """The curve's values and their variances."""
-    values, variances = np.empty(len(t)), _variance_off_knots(fit, curve, t, derivative)
-    step = max(1, _CHUNK_ENTRIES // fit.design.size)
-    for start in range(0, len(t), step):
-        part = slice(start, start + step)
+    off_nodes = OffNodes(fit, curve, t, derivative)
+    values, variances = off_nodes.values(), _variance_off_knots(fit, curve, t, derivative)
+    for part in chunks(len(t), fit.design.size):
         rows = fit.design.curve_rows(curve, t[part], derivative, centered)
-        values[part] = rows @ fit.coefficients
-        variances[part] += spread.variances(rows)
+        values[part] += rows @ fit.coefficients
+        variances[part] += off_nodes.variances(spread, rows, part)
     return values, variances
 
 
@@ -60,6 +59,13 @@ class Prediction:
         self._model, self._marginal = fit.problem.model, fit.problem.layout.marginal
         raw, self._inputs = fit.design.fixed.encode(table)
         self._design = fit.design.encode(raw, self._inputs)
+        kernel = fit.curve if isinstance(fit, KernelEstimate) else None
+        t = (
+            self._inputs[fit.design.fixed.curves.index(kernel)][0]
+            if kernel
+            else np.zeros(len(table))
+        )
+        self._off_nodes = OffNodes(fit, kernel, t)
         self.not_estimable = int(fit.design.fixed.not_estimable(raw).sum())
 
     @cached_property
@@ -74,6 +80,7 @@ class Prediction:
 
     def mean(self) -> Floats:
         mean = self._design @ self._fit.coefficients + self._model.new_offset(self._table)
+        mean += self._off_nodes.values()
         if self._conditional:
             parts = zip(random_effects(self._fit), self._slopes, self._codes, strict=True)
             for effects, slopes, codes in parts:
@@ -85,7 +92,7 @@ class Prediction:
         if self._conditional and self._model.random:
             variance = self._conditional_variance(spread)
         else:
-            variance = spread.variances(self._design)
+            variance = self._off_nodes.variances(spread, self._design, slice(None))
         for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
             variance += multiplier**2 * _variance_off_knots(fit, curve, t)
         if self._conditional or observation:
@@ -128,12 +135,9 @@ class Prediction:
 
         mean_design = fit.design.matrix.tocsc()
         absorbed = np.empty((old.shape[1], mean_design.shape[1]))
-        step = max(1, _CHUNK_ENTRIES // old.shape[0])
-        for start in range(0, mean_design.shape[1], step):
-            weighted = errors.times(mean_design[:, start : start + step].toarray())
-            absorbed[:, start : start + step] = factor.solve(old.T @ weighted)
-        step = max(1, _CHUNK_ENTRIES // mean_design.shape[1])
-        for start in range(0, len(variance), step):
-            part = slice(start, start + step)
-            variance[part] += spread.variances(self._design[part].toarray() - new[part] @ absorbed)
+        for part in chunks(mean_design.shape[1], old.shape[0]):
+            absorbed[:, part] = factor.solve(old.T @ errors.times(mean_design[:, part].toarray()))
+        for part in chunks(len(variance), mean_design.shape[1]):
+            left = self._design[part].toarray() - new[part] @ absorbed
+            variance[part] += self._off_nodes.variances(spread, left, part)
         return variance

@@ -12,9 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.estimation import criteria
 from mixedsmooth.estimation.deletion import why_not_left_out
-from mixedsmooth.estimation.estimate import Estimate, by_maximum_likelihood
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.penalised import by_maximum_likelihood
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice, require_number
-from mixedsmooth.inference import hat, mixed_model, prediction
+from mixedsmooth.formula.windowed_terms import require_bandwidth
+from mixedsmooth.inference import bridge, hat, mixed_model, prediction
+from mixedsmooth.inference.second_stage import SecondStage
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.results import lookup, plots, summary
 from mixedsmooth.results.new_data import NewData
@@ -130,7 +133,7 @@ class Result:
 
     @property
     def smoothing(self) -> pd.Series:
-        """λ for each penalised curve; infinite where the curve is its unpenalised polynomial."""
+        """λ or h by term. λ is infinite where a spline is its unpenalised polynomial."""
         return pd.Series(self._fit.smoothing, dtype=float, name="smoothing")
 
     @property
@@ -208,20 +211,35 @@ class Result:
         level: float = 0.95,
         band: str = "pointwise",
         centered: bool = True,
+        refine: bool | float = False,
     ) -> pd.DataFrame:
         """A smooth term, or its derivative, with a band: `estimate`, `se`, `lower`, `upper`.
 
         `at` defaults to 200 points across the data. Where another term carries its level, the
         curve sums to zero over its rows, and `centered=False` adds that level back.
+
+        `refine` gives a local polynomial through the partial residuals instead. It is True or a
+        bandwidth, and the one used is the frame's `attrs["bandwidth"]`.
         """
         require_choice("band", band, ["pointwise"])
         curve = lookup.find_curve(self._fit, term)
-        degree = curve.first_basis.degree
+        second = None
+        if refine is not False:
+            if refine is not True:
+                require_bandwidth("refine, unless True or False,", refine)
+            second = self._once(("second", curve.label), lambda: SecondStage(self._fit, curve))
+        degree = second.degree if second else curve.first_basis.degree
         wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
         require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
         spread = self._uncertainty()
         critical = spread.critical_value(level)
         t, index = lookup.points(curve, at)
+        if second:
+            h = second.bandwidth if refine is True else float(refine)
+            values, variances = second.at(t, h, int(derivative), centered, spread)
+            table = _interval(pd.Series(values, index), pd.Series(variances, index), critical)
+            table.attrs["bandwidth"] = h
+            return table
         if self._fit.design.fixed.has_dropped_functions(curve):
             message = (
                 f"The data do not determine all of {curve.label}, so parts of this curve and its "
@@ -269,12 +287,43 @@ class Result:
     @property
     def llf(self) -> float:
         """The log likelihood of `as_mixed_model()`: restricted, unless `select="ml"`."""
-        return float(mixed_model.log_likelihood(self._fit))
+        return float(mixed_model.log_likelihood(mixed_model.least_squares(self._fit, "llf")))
 
     @property
     def aic(self) -> float:
         """The AIC of `as_mixed_model()` by maximum likelihood, refitting if this fit was not."""
-        return self._once("aic", lambda: mixed_model.aic(by_maximum_likelihood(self._fit)))
+        fit = mixed_model.least_squares(self._fit, "aic")
+        return self._once("aic", lambda: mixed_model.aic(by_maximum_likelihood(fit)))
+
+    def bandwidth_criterion(self, term: str | None = None) -> pd.Series:
+        """The criterion that chose a term's bandwidth, at each bandwidth tried."""
+        label = lookup.find_curve(self._fit, term).label
+        if label not in self._fit.searches:
+            raise InputError(f"No bandwidth was chosen for {label}. Use a term with h=None.")
+        search = self._fit.searches[label]
+        return pd.Series(search.values, name=search.select).rename_axis("h")
+
+    # Between splines and kernels
+
+    def equivalent_bandwidth(self, at: Any = None, term: str | None = None) -> pd.Series:
+        """A spline's local bandwidth, for Silverman's kernel; or a kernel's own, once widened."""
+        curve = lookup.find_curve(self._fit, term)
+        t, index = lookup.points(curve, at)
+        return pd.Series(bridge.equivalent_bandwidth(self._fit, curve, t), index, name="h")
+
+    @cached_property
+    def _pseudo(self) -> tuple[Floats, Floats]:
+        return bridge.pseudo_observations(self._fit)
+
+    @property
+    def pseudo_observations(self) -> pd.Series:
+        """The values that an ordinary smoother, with `pseudo_weights`, turns into this curve."""
+        return self._by_row(self._pseudo[0], "pseudo_observation")
+
+    @property
+    def pseudo_weights(self) -> pd.Series:
+        """The diagonal of Ṽ⁻¹. Rows of a cluster at one t share their block's sum equally."""
+        return self._by_row(self._pseudo[1], "weight")
 
     # Matrices
 
@@ -318,7 +367,9 @@ class Result:
         Z holds the splines, and R is `covariance_matrix()`. With `random_effects`, the random
         terms move from R to Z, and the BLUP is `fittedvalues_conditional`.
         """
-        return mixed_model.mixed_model(self._fit, random_effects)
+        return mixed_model.mixed_model(
+            mixed_model.least_squares(self._fit, "mixed model"), random_effects
+        )
 
     # Presentation
 
@@ -336,6 +387,22 @@ class Result:
         curves = lookup.find_curves(self._fit, term)
         tables = [self.curve(curve.label, level=level, centered=centered) for curve in curves]
         return plots.plot_curves(curves, tables, ax)
+
+    def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":
+        """Each row's weight in the curve at each of `at`. Returns the figure.
+
+        With correlated rows, the weights reach beyond the window to the rest of each cluster.
+        """
+        curve = lookup.find_curve(self._fit, term)
+        t = lookup.points(curve, at)[0]
+        if len(t) > plots.MOST_PANELS:
+            raise InputError(f"plot_weights takes up to {plots.MOST_PANELS} points in at.")
+        weights = mixed_model.smoother_matrix(self._fit, curve, t)
+        windows, clusters = (
+            bridge.windows(self._fit, curve, t),
+            self._fit.map.covariance.clusters,
+        )
+        return plots.plot_weights(curve, t, weights, windows, clusters.codes, ax)
 
 
 def _interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:

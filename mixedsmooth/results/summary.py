@@ -1,5 +1,6 @@
 """The printed summary. It is plain ASCII apart from the user's own names."""
 
+import contextlib
 import html
 import math
 import textwrap
@@ -8,6 +9,15 @@ from datetime import datetime
 from typing import Any
 
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.kernel import KernelEstimate
+from mixedsmooth.estimation.request import SELECTORS
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.nodes import Nodes
+from mixedsmooth.smoothers.piecewise import Piecewise
+from mixedsmooth.smoothers.spline import SmoothingSpline
 
 _WIDTH = 88
 
@@ -75,10 +85,14 @@ def _clusters(fit: Estimate) -> str:
 def _method(fit: Estimate) -> str:
     select = fit.request.select
     text = "ML" if select == "ml" else "REML"
-    is_chosen = any(fit.request.is_free(part.curve.label) for part in fit.design.penalised)
-    if is_chosen and select in ("gcv", "cv"):
-        criterion = "GCV" if select == "gcv" else "leave-one-cluster-out CV"
-        text = f"smoothness by {criterion}, covariance by REML"
+    is_chosen = any(fit.was_chosen(curve.label) for curve in fit.design.fixed.curves)
+    if isinstance(fit, KernelEstimate):
+        iterates = isinstance(fit.term, Sur) and fit.term.iterate
+        source = "the kernel's residuals" if iterates else "a pilot spline"
+        text = f"covariance by {text} from {source}" if len(fit.parameters) else "covariance fixed"
+        text = f"bandwidth by {SELECTORS[select]}, {text}" if is_chosen else text
+    elif is_chosen and select in ("gcv", "cv"):
+        text = f"smoothness by {SELECTORS[select]}, covariance by REML"
     return f"{text}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
 
 
@@ -107,16 +121,28 @@ def _smooths(result: Any, fit: Estimate) -> list[str]:
     if not fit.design.fixed.curves:
         return []
     edf, smoothing = result.edf_terms, result.smoothing
-    rows = [["", "edf", "lambda", "knots"]]
+    rows, kinds = [], set()
     for curve in fit.design.fixed.curves:
-        label, part = curve.label, fit.design.penalised_part(curve)
-        if part is None:
-            rows.append([label, f"{edf[label]:.2f}", "unpenalised", ""])
-        else:
-            held = "" if fit.request.is_free(label) else " (fixed)"
-            lam = _number(smoothing[label]) + held
-            rows.append([label, f"{edf[label]:.2f}", lam, f"{len(part.basis.knots):,}"])
+        label, basis = curve.label, fit.design.bases[curve]
+        tuning = "unpenalised"
+        if label in smoothing:
+            kinds.add("lambda" if isinstance(basis, SmoothingSpline) else "h")
+            tuning = _number(smoothing[label]) + ("" if fit.was_chosen(label) else " (fixed)")
+        rows.append([label, f"{edf[label]:.2f}", tuning, _described(curve, basis)])
+    rows.insert(0, ["", "edf", " or ".join(sorted(kinds, reverse=True)), ""])
     return ["Smooth terms", *_table(rows)]
+
+
+def _described(curve: Curve, basis: Basis) -> str:
+    if isinstance(basis, SmoothingSpline):
+        return f"{len(basis.knots):,} knots"
+    if isinstance(basis, Piecewise):
+        return f"{basis.bins:,} bin{'s' * (basis.bins > 1)}, degree {basis.degree}"
+    if isinstance(basis, Nodes) and isinstance(curve.term, KernelTerm):
+        parts = [curve.term.kernel, f"degree {basis.degree}"]
+        parts += ["undersmoothed"] * curve.term.undersmooths()
+        return ", ".join(parts + [f"grid of {basis.size:,}"] * (not basis.is_exact))
+    return ""
 
 
 def _components(result: Any) -> list[str]:
@@ -131,9 +157,10 @@ def _components(result: Any) -> list[str]:
 
 def _criteria(result: Any, fit: Estimate) -> list[str]:
     items = [f"Total edf {result.edf:.2f}", f"GCV {result.gcv:.6g}"]
-    if fit.request.select == "cv" and fit.design.penalised:
-        items.append(f"CV {result.cv:.6g}")
-    if not fit.problem.is_exact:
+    if fit.request.select == "cv" and fit.smoothing:
+        with contextlib.suppress(InputError):  # a narrow window may rest on one cluster
+            items.append(f"CV {result.cv:.6g}")
+    if not fit.problem.is_exact and not isinstance(fit, KernelEstimate):
         name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
         items.append(f"{name} {result.llf:.2f}")
     return ["    ".join(items)]

@@ -9,11 +9,15 @@ from mixedsmooth.arrays import Floats, Sparse
 
 
 class Basis(ABC):
-    """Functions of t that, with the polynomials of degree below `order`, span the curve."""
+    """Functions of t that, with the polynomials of degree below `order`, span the curve.
+
+    `is_fixed` says whether their coefficients are fixed effects, estimated by plain least squares.
+    """
 
     order: int
     degree: int
     size: int
+    is_fixed = True
 
     @abstractmethod
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:

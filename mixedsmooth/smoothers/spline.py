@@ -36,6 +36,8 @@ class SmoothingSpline(Basis):
     expected to have, changes the basis but not its span.
     """
 
+    is_fixed = False
+
     def __init__(self, knots: Floats, order: int, edf: float = 0.0) -> None:
         self.knots, self.order = knots, order
         self.degree = 2 * order - 1

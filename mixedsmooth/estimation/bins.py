@@ -1,0 +1,78 @@
+"""The width of a piecewise term's bins, chosen in turn with the covariance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mixedsmooth.estimation.bandwidth import Search, plenty_of_edf, search
+from mixedsmooth.estimation.penalised import PenalisedEstimate, estimate
+from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.pilot import Problem, system_of, without_baseline
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.estimation.system import Equations, Solution
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.design import Design
+from mixedsmooth.formula.model import Model
+from mixedsmooth.formula.windowed_terms import MOST_PIECEWISE_COLUMNS, PiecewiseTerm
+
+
+def estimate_bins(
+    pilot: PenalisedEstimate,
+    terms: Mapping[str, PiecewiseTerm],
+    request: Request,
+    prepare: Callable[[Model], Problem],
+) -> PenalisedEstimate:
+    """In `pilot`, a spline stands in for each of `terms`."""
+    fit, wiggles = pilot, pilot.edf_terms
+    searches: dict[str, Search] = {}
+    seen = set()
+    # Two widths can each favour the other's covariance, so any repeat ends the rounds.
+    while (state := tuple(found.best for found in searches.values())) not in seen:
+        seen.add(state)
+        for label, term in terms.items():
+            earlier, searches[label] = (
+                searches.get(label),
+                _search(fit, label, term, request.select, wiggles[label]),
+            )
+            if earlier is None or earlier.best != searches[label].best:
+                model = fit.problem.model.with_terms({label: replace(term, h=searches[label].best)})
+                fit = estimate(prepare(model), request)
+    fit.searches.update(searches)
+    return fit
+
+
+def _search(
+    fit: PenalisedEstimate, label: str, term: PiecewiseTerm, select: str, pilot_edf: float
+) -> Search:
+    """Over whole numbers of bins, with the covariance and every other curve's smoothness held."""
+    design = fit.design
+    distinct = next(curve.distinct for curve in design.fixed.curves if curve.label == label)
+    bases = {curve: basis for curve, basis in design.bases.items() if curve.label != label}
+    log_weights = fit.log_weights[[part.curve.label != label for part in design.penalised]]
+    span = float(distinct[-1] - distinct[0])
+
+    def fit_at(h: float) -> PenalisedMap:
+        model = fit.problem.model.with_terms({label: replace(term, h=h)})
+        system = system_of(
+            Design(model.fixed, bases), fit.problem.layout, without_baseline(model)[1]
+        )
+        return PenalisedMap(
+            Solution(Equations(system, fit.parameters, fit.map.covariance), log_weights)
+        )
+
+    def between(high: float, low: float) -> list[float]:
+        counts = np.linspace(span / high, span / low, 9)[1:-1].round()
+        return [
+            span / count
+            for count in np.unique(counts)
+            if span / high + 0.5 < count < span / low - 0.5
+        ]
+
+    most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS - 1) // (term.degree + 1), 1)
+    counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
+    plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
+    try:
+        return search(select, (span / counts).tolist(), fit_at, plenty, between)
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"Cannot choose the bins of {label}: {error}. Give h.") from error

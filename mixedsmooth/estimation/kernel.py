@@ -1,0 +1,143 @@
+"""A kernel estimate: a bandwidth chosen at the pilot's covariance, and the fit there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.estimation.bandwidth import Search
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.kernel_bandwidth import choose_bandwidth
+from mixedsmooth.estimation.kernel_problem import KernelProblem, undersmoothing
+from mixedsmooth.estimation.maximise import maximise, onto_limits
+from mixedsmooth.estimation.pilot import Problem
+from mixedsmooth.estimation.profile import Parametric, Profile
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.design import Design
+from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
+from mixedsmooth.smoothers.nodes import Nodes
+
+_MOST_ROUNDS = 50
+_SETTLED = 1e-6  # in the working parameters, which are of order one
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What a kernel takes from a spline fit of the same model."""
+
+    covariance: Total
+    edf: float
+    failure: str | None = None
+    identified: bool = True
+
+
+@dataclass(frozen=True)
+class KernelEstimate(Estimate):
+    """`last_move` is how far halving the grid last moved the curve, in standard errors."""
+
+    curve: Curve
+    term: KernelTerm
+    parametric: Parametric
+    nodes: Nodes
+    h: float
+    last_move: float
+
+    @cached_property
+    def map(self) -> Profile:
+        covariance = Total(self.problem.layout, self.parameters)
+        return KernelProblem(self.curve, self.term, self.parametric, covariance).at(
+            self.h, self.nodes
+        )
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.map.estimate + np.pad(self.parametric.baseline, (0, self.nodes.size))
+
+    def _edf_beyond_fixed(self) -> dict[str, float]:
+        return {self.curve.label: self.map.edf - self.design.n_fixed}
+
+    def _tuning(self) -> dict[str, float]:
+        return {self.curve.label: self.h}
+
+
+def estimate_kernel(
+    problem: Problem, request: Request, curve: Curve, pilot: Pilot
+) -> KernelEstimate:
+    term, model = curve.term, problem.model
+    assert isinstance(term, KernelTerm)
+    parametric = Parametric.beside(curve, model.fixed, model.response - model.offset)
+    covariance, failure = pilot.covariance, pilot.failure
+    iterates = isinstance(term, Sur) and term.iterate and not problem.is_exact
+    h = request.h.get(curve.label, term.h)
+    is_free, chosen, search = h is None, set(), None
+    factor = 1.0
+    if term.undersmooths() and curve.label not in request.h:
+        factor = undersmoothing(len(model.clusters))
+
+    for _ in range(_MOST_ROUNDS):
+        kernel = KernelProblem(curve, term, parametric, covariance)
+        if is_free:
+            search = _search(kernel, request.select, pilot.edf)
+            # Two bandwidths can each favour the other's covariance. The first repeat is held.
+            h, is_free = search.best, search.best not in chosen
+            chosen.add(h)
+        assert h is not None
+        try:
+            nodes, fit, move = kernel.closely(factor * h, problem.is_exact)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"{curve.label} has no solution at h={factor * h:.4g}: {error}. Use a larger h, "
+                f"and leave out any term that is a function of {term.variable}."
+            ) from error
+        if not iterates:
+            break
+        covariance = _covariance_of(fit, problem)
+        if np.allclose(covariance.parameters, fit.covariance.parameters, rtol=0, atol=_SETTLED):
+            break
+    else:
+        failure = (
+            f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
+        )
+
+    result = KernelEstimate(
+        problem,
+        request,
+        Design(model.fixed, {curve: nodes}),
+        fit.covariance.parameters,
+        np.empty(0),
+        failure,
+        pilot.identified,
+        curve,
+        term,
+        parametric,
+        nodes,
+        fit.smoother.window.h,
+        move,
+        searches={curve.label: search} if search else {},
+    )
+    fit.design = result.design.matrix  # the same entries, so keep one copy
+    vars(result)["map"] = fit
+    return result
+
+
+def _search(kernel: KernelProblem, select: str, pilot_edf: float) -> Search:
+    try:
+        return choose_bandwidth(kernel, select, pilot_edf)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"Cannot choose a bandwidth for {kernel.curve.label}: {error}. Give h, or try "
+            "another select."
+        ) from error
+
+
+def _covariance_of(fit: Profile, problem: Problem) -> Total:
+    """By REML, with the kernel's curve taken as known."""
+    system = System(problem.model.fixed.matrix, [], problem.layout, fit.residuals)
+    start = Solution(Equations(system, fit.covariance.parameters, fit.covariance), np.empty(0))
+    found = maximise(start, np.empty(0, dtype=int), None).likelihood.solution
+    return onto_limits(found, None).equations.covariance

@@ -1,0 +1,148 @@
+"""A kernel term at a given covariance: its linear map for any bandwidth and nodes."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.total import Diagonal, Total
+from mixedsmooth.data.columns import merge_close
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.estimation.profile import Parametric, Profile
+from mixedsmooth.estimation.refinement import SETTLED
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.windowed_terms import KernelTerm, Local, Sur
+from mixedsmooth.smoothers.conventional import Conventional
+from mixedsmooth.smoothers.kernels import KERNELS
+from mixedsmooth.smoothers.local_polynomial import Window
+from mixedsmooth.smoothers.nodes import Nodes
+from mixedsmooth.smoothers.smoother import Smoother
+from mixedsmooth.smoothers.unrelated import NodeSums, Unrelated
+
+EXACT_UP_TO = 2_000
+_SEARCHED_EXACTLY_UP_TO = 400
+_MOST_CELLS = 4_096
+
+
+def undersmoothing(clusters: int) -> float:
+    """What takes a bandwidth of order n^(-1/5) to one of order n^(-1/3)."""
+    return clusters ** (-2 / 15)
+
+
+def units_of(curve: Curve, clusters: Groups, ties: bool = True) -> Groups:
+    """The rows of a cluster that share a value of t or, without `ties`, each row."""
+    if not ties:
+        return Groups.each_row(len(curve.t))
+    return clusters.split_by(Groups(np.unique(merge_close(curve.t), return_inverse=True)[1]))
+
+
+def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:
+    """D⁻¹E'Ṽ⁻¹r at each row: what takes the curve to its pseudo-observations."""
+    return (np.bincount(units.codes, fit.weighted_residuals) / units.sizes)[
+        units.codes
+    ] / precisions
+
+
+class KernelProblem:
+    def __init__(
+        self, curve: Curve, term: KernelTerm, parametric: Parametric, covariance: Total
+    ) -> None:
+        self.curve, self.term, self.parametric = curve, term, parametric
+        self.covariance, self.kernel = covariance, KERNELS[term.kernel]
+        self._last: tuple[Nodes, Sparse, Sparse, NodeSums | None] | None = None
+        self._nodes: dict[int | None, Nodes] = {}
+
+    @cached_property
+    def _units(self) -> Groups | None:
+        """None for `local`, which smooths the rows as they are."""
+        if isinstance(self.term, Sur):
+            return units_of(self.curve, self.covariance.clusters, self.term.ties)
+        return None
+
+    @cached_property
+    def _precisions(self) -> Floats:
+        if self._units is None:
+            return 1 / self.covariance.diagonal
+        return self.covariance.unit_precisions(self._units)
+
+    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
+        """t, the responses and their weights, for the ordinary smoother that underlies this one."""
+        if (units := self._units) is None:
+            return self.curve.t, fit.partial_residuals, self._precisions
+        values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(
+            fit, units, self._precisions
+        )
+        rows = units.first_rows
+        return self.curve.t[rows], values[rows], self._precisions[rows] * units.sizes
+
+    def _first_bandwidth(self, h: float) -> float | None:
+        step = self.term.one_step if isinstance(self.term, Sur) else False
+        return h * undersmoothing(len(self.covariance.clusters)) if step is True else step or None
+
+    def _cells(self, h: float, per_window: int) -> int:
+        reach = min(h, self._first_bandwidth(h) or h) * self.kernel.reach
+        return max(round(per_window * np.ptp(self.curve.distinct) / reach), 64)
+
+    def nodes(self, cells: int | None) -> Nodes:
+        if cells not in self._nodes:
+            curve = self.curve
+            self._nodes[cells] = Nodes(curve.own, curve.distinct, self.term.degree, cells)
+        return self._nodes[cells]
+
+    def at(self, h: float, nodes: Nodes) -> Profile:
+        """Raises `LinAlgError` if the estimator has no solution there."""
+        if self._last is None or self._last[0] is not nodes:
+            self._last = None  # frees the old matrices first
+            self._last = (nodes, *self._on(nodes))
+        _, columns, design, sums = self._last
+        window = Window(self.kernel, h, self.term.degree, nodes.values)
+        smoother: Smoother
+        if sums is None:
+            is_symmetric = isinstance(self.term, Local) and self.term.weighting == "symmetric"
+            smoother = Conventional(columns, window, self.curve.t, self.covariance, is_symmetric)
+        else:
+            narrow = self._first_bandwidth(h)
+            first = Window(self.kernel, narrow, self.term.degree, nodes.values) if narrow else None
+            smoother = Unrelated(sums, window, first)
+        backfit = isinstance(self.term, Sur) and self.term.algorithm == "backfit"
+        return Profile(self.parametric, smoother, design, self.covariance, backfit)
+
+    def _on(self, nodes: Nodes) -> tuple[Sparse, Sparse, NodeSums | None]:
+        curve, term = self.curve, self.term
+        columns = curve.basis_columns(nodes, curve.t, curve.multiplier)
+        design = sparse.hstack([self.parametric.matrix, columns], format="csr")
+        if isinstance(term, Local) and term.weighting != "independence":
+            return columns, design, None
+        working = self.covariance if isinstance(term, Sur) else Diagonal(self.covariance)
+        mass = columns.T @ (curve.multiplier * self._precisions)
+        return columns, design, NodeSums(columns, working, mass)
+
+    def roughly(self, h: float) -> Profile:
+        """Close enough to compare bandwidths by."""
+        if len(self.curve.distinct) <= _SEARCHED_EXACTLY_UP_TO:
+            return self.at(h, self.nodes(None))
+        cells = 2 ** math.ceil(math.log2(self._cells(h, 6)))  # so that neighbours share a grid
+        return self.at(h, self.nodes(min(cells, _MOST_CELLS)))
+
+    def closely(self, h: float, is_noiseless: bool) -> tuple[Nodes, Profile, float]:
+        """Exactly, or on a grid halved until the curve settles. The number is its last move."""
+        if len(self.curve.distinct) <= EXACT_UP_TO:
+            return self.nodes(None), self.at(h, self.nodes(None)), 0.0
+        cells = min(self._cells(h, 22), _MOST_CELLS // 2)
+        nodes = self.nodes(cells)
+        fit, move = self.at(h, nodes), 0.0 if is_noiseless else np.inf
+        while move >= SETTLED and 1.5 * cells <= _MOST_CELLS and not nodes.is_exact:
+            coarse, before, cells = nodes, fit.at_nodes, min(2 * cells, _MOST_CELLS)
+            nodes = self.nodes(cells)
+            del fit
+            fit = self.at(h, nodes)
+            change = fit.at_nodes - np.interp(nodes.values, coarse.values, before)
+            some = np.unique(np.linspace(0, nodes.size - 1, 300).astype(int))
+            errors = (
+                np.interp(np.arange(nodes.size), some, fit.smoother.rough_variances(some)) ** 0.5
+            )
+            move = float(np.max(np.abs(change) / errors))
+        return nodes, fit, 0.0 if nodes.is_exact else move

@@ -1,0 +1,109 @@
+"""Penalised least squares: smoothness and covariance, on knots refined until the curves settle."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.pilot import Problem
+from mixedsmooth.estimation.refinement import first_design, refine
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.estimation.selection import Selection, match_edf, select
+from mixedsmooth.estimation.system import Equations, Solution
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.design import Design, Penalised
+from mixedsmooth.linalg.threads import one_thread
+
+
+@dataclass(frozen=True)
+class PenalisedEstimate(Estimate):
+    @cached_property
+    def solution(self) -> Solution:
+        equations = Equations(self.problem.system(self.design), self.parameters)
+        return Solution(equations, self.log_weights)
+
+    @cached_property
+    def map(self) -> LinearMap:
+        return PenalisedMap(self.solution)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        coefficients = self.solution.coefficients[: self.design.size].copy()
+        coefficients[: self.design.n_fixed] += self.problem.baseline
+        for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
+            if log_weight == np.inf:
+                coefficients[part.columns] = 0.0
+        return coefficients
+
+    def _edf_beyond_fixed(self) -> dict[str, float]:
+        labels = [part.curve.label for part in self.design.penalised]
+        return dict(zip(labels, self.solution.penalised_edf.tolist(), strict=True))
+
+    def _tuning(self) -> dict[str, float]:
+        return {
+            part.curve.label: self.request.lam.get(
+                part.curve.label, float(np.exp(log_weight) / _weight_of_one(self.problem, part))
+            )
+            for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True)
+        }
+
+
+def _weight_of_one(problem: Problem, part: Penalised) -> float:
+    """The penalty's weight when λ is 1."""
+    return len(problem.model.clusters) * part.basis.unit
+
+
+def estimate(problem: Problem, request: Request) -> PenalisedEstimate:
+    design, parameters = first_design(problem, request), problem.layout.marginal.box.start
+    selection = _fit(problem, request, design, parameters, problem.log_weights)
+    while not selection.failure and (finer := refine(problem, request, design, selection.solution)):
+        design, parameters = finer.design, selection.solution.equations.parameters
+        del selection  # it holds a block for every cluster
+        selection = _fit(problem, request, design, parameters, finer.log_weights)
+
+    solution = selection.solution
+    result = PenalisedEstimate(
+        problem,
+        request,
+        design,
+        solution.equations.parameters,
+        solution.log_weights,
+        selection.failure,
+        selection.identified,
+    )
+    vars(result)["solution"] = solution
+    return result
+
+
+def by_maximum_likelihood(fitted: PenalisedEstimate) -> PenalisedEstimate:
+    if fitted.request.select == "ml":
+        return fitted
+    with one_thread():
+        return estimate(fitted.problem, replace(fitted.request, select="ml"))
+
+
+def _fit(
+    problem: Problem, request: Request, design: Design, parameters: Floats, log_weights: Floats
+) -> Selection:
+    log_weights = log_weights.copy()
+    for index, part in enumerate(design.penalised):
+        if part.curve.label in request.lam:
+            log_weights[index] = np.log(request.lam[part.curve.label])
+            log_weights[index] += np.log(_weight_of_one(problem, part))
+    if problem.is_exact:
+        parameters = parameters.copy()
+        parameters[problem.layout.marginal.error_slice.stop :] = 0.0
+    try:
+        start = Solution(Equations(problem.system(design), parameters), log_weights)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The model cannot be fitted in floating point: {error}. A fixed lam may be far too "
+            "small, or a fixed rho, scale or nugget may make the covariance singular."
+        ) from error
+    if problem.is_exact:
+        return Selection(match_edf(start, design, request), None, True)
+    return select(start, design, request)

@@ -1,0 +1,133 @@
+"""A kernel curve beside parametric terms, as one linear map.
+
+With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0, where J is X̃ for profiling and X
+for backfitting. The curve is S(y - Xβ).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.own_cluster import OwnHat
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.fixed import FixedPart
+from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.smoothers.smoother import Smoother
+
+_SINGULAR = 1e-12  # what is left of a column's squared length once the curve has taken its part
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """The fixed columns that the kernel's own polynomials do not stand for.
+
+    Attributes
+    ----------
+    matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
+        centred, or backfitting would depend on the origin of every covariate.
+    baseline, response : the least-squares fit on X and a constant, as coefficients of `matrix`,
+        and what it leaves. Smoothing that remainder keeps its digits when y has a large mean.
+    """
+
+    matrix: Sparse
+    to_fixed: Floats
+    baseline: Floats
+    response: Floats
+
+    @classmethod
+    def beside(cls, curve: Curve, fixed: FixedPart, target: Floats) -> "Parametric":
+        own = fixed.of_curve[fixed.curves.index(curve)]
+        chosen = [own[0], *np.setdiff1d(np.flatnonzero(fixed.is_kept), own)]
+        require_room(4 * len(target) * len(chosen), f"The slopes beside {curve.label}", "Use s().")
+        basis = ColumnBasis(fixed.raw[:, chosen], range(len(chosen)))
+        spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
+        means = fixed.matrix.sum(axis=0) @ spanning
+        to_fixed = spanning[:, 1:] - np.outer(spanning[:, 0], means[1:] / means[0])
+        baseline = spanning @ basis.least_squares(fixed.raw[:, chosen] @ basis.transform, target)
+        return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
+
+    @classmethod
+    def none(cls, response: Floats) -> "Parametric":
+        return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
+
+    @cached_property
+    def columns(self) -> Floats:
+        return self.matrix @ self.to_fixed
+
+
+class Profile(LinearMap):
+    """The coefficients are those of the fixed columns, then the curve's values at its nodes.
+
+    Raises `LinAlgError` if the curve leaves nothing of some column of X.
+    """
+
+    def __init__(
+        self,
+        parametric: Parametric,
+        smoother: Smoother,
+        design: Sparse,
+        covariance: Total,
+        backfit: bool,
+    ) -> None:
+        self.design, self.covariance = design, covariance
+        self.smoother, self._parametric = smoother, parametric
+        x = parametric.columns
+        self._smoothed = smoother.apply(x)
+        self._rough = x - smoother.columns @ self._smoothed
+        whitened = covariance.whiten(self._rough)
+        left = covariance.whiten(x) if backfit else whitened
+        if x.shape[1]:
+            sizes = np.sqrt(np.einsum("np,np->p", x, covariance.whiten(x)))
+            remaining = self._rough.T @ whitened / np.outer(sizes, sizes)
+            if np.linalg.eigvalsh(remaining)[0] < _SINGULAR:
+                raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
+        inverse = np.linalg.inv(self._rough.T @ left)
+        self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ inverse
+
+    def coefficients(self, responses: Floats) -> Floats:
+        slopes = self._slopes.T @ responses
+        curve = self.smoother.apply(responses) - self._smoothed @ slopes
+        return np.concatenate([self._parametric.to_fixed @ slopes, curve])
+
+    def weights(self, contrasts: Floats) -> Floats:
+        fixed, curve = np.split(contrasts, [self._parametric.matrix.shape[1]])
+        on_slopes = self._parametric.to_fixed.T @ fixed - self._smoothed.T @ curve
+        return self.smoother.transposed(curve) + self._slopes @ on_slopes
+
+    def own_hat(self) -> OwnHat:
+        of_curve, clusters = self.smoother.own_hat(), self.covariance.clusters
+        summing = clusters.indicator()
+
+        def times(values: Floats, weighted: Floats) -> Floats:
+            slopes = (summing @ (self._slopes * values[:, None]))[clusters.codes]
+            return of_curve(values, weighted) + np.einsum("np,np->n", self._rough, slopes)
+
+        return times
+
+    @cached_property
+    def edf(self) -> float:
+        return self.smoother.trace() + float(np.einsum("np,np->", self._rough, self._slopes))
+
+    @cached_property
+    def estimate(self) -> Floats:
+        """The coefficients of the response less its baseline."""
+        return self.coefficients(self._parametric.response)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._parametric.response - self.design @ self.estimate
+
+    @property
+    def at_nodes(self) -> Floats:
+        return self.estimate[self._parametric.matrix.shape[1] :]
+
+    @property
+    def partial_residuals(self) -> Floats:
+        """What the curve smooths."""
+        return self.residuals + self.smoother.columns @ self.at_nodes

@@ -1,0 +1,58 @@
+"""Reading a smooth term's call, such as s(t, by=arm), into the term."""
+
+import ast
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.smooth_terms import BSpline, SmoothTerm, Spline
+from mixedsmooth.formula.syntax import python_tree, source_of
+from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm, Sur
+
+SMOOTHS: dict[str, type[SmoothTerm]] = {
+    term.name: term for term in (Spline, BSpline, Sur, Local, PiecewiseTerm)
+}
+
+
+def parse_smooth(text: str) -> SmoothTerm:
+    call, columns = python_tree(text)
+    assert isinstance(call, ast.Call)
+    kind = SMOOTHS[ast.unparse(call.func)]
+    allowed = [field.name for field in dataclasses.fields(kind) if field.name != "variable"]
+    if len(call.args) != 1 or isinstance(call.args[0], ast.Constant | ast.Starred):
+        raise InputError(
+            f"{text!r} must have one column, unquoted, and then options by name, as in "
+            f"{kind.name}(t, by=group)."
+        )
+    options: dict[str, Any] = {}
+    for keyword in call.keywords:
+        if keyword.arg not in allowed:
+            raise InputError(
+                f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
+            )
+        if keyword.arg in options:
+            raise InputError(f"{text!r} gives {keyword.arg} twice. Give it once.")
+        if keyword.arg == "by":
+            options["by"] = _by(keyword.value, columns)
+        else:
+            options[keyword.arg] = _value(keyword.arg, source_of(keyword.value, columns))
+    return kind(source_of(call.args[0], columns), **options)
+
+
+def _by(node: ast.expr, columns: dict[str, str]) -> str | None:
+    if isinstance(node, ast.Constant):
+        return None if node.value is None else f"`{node.value!s}`"
+    return source_of(node, columns)
+
+
+def _value(option: str, source: str) -> Any:
+    try:
+        return eval(source, {"np": np, "inf": math.inf})
+    except Exception as error:
+        raise InputError(
+            f"Cannot evaluate {option}={source}: {error}. Options are numbers, lists or quoted "
+            "text; put a variable's value in with an f-string."
+        ) from error

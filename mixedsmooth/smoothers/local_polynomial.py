@@ -1,0 +1,127 @@
+"""The weights of a local polynomial fit, in a window that widens where the data run out."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.smoothers.kernels import Kernel
+
+# From the kernel's values (points, rows) and the local designs G (points, powers, rows) to G'W.
+Weighting: TypeAlias = Callable[[Floats, Floats], Floats]
+
+_BLOCK = 128
+_WIDER = 1.5
+_RESOLUTION = 1e-4  # of a window: values closer than this cannot pin down a slope
+
+
+def distance_to_nearest(values: Floats, t: Floats, rank: int) -> Floats:
+    """From each of `t` to the `rank`-th nearest of the sorted `values`."""
+    padded = np.pad(values, rank, constant_values=(-np.inf, np.inf))
+    around = padded[np.searchsorted(values, t)[:, None] + np.arange(2 * rank)]
+    return np.sort(np.abs(around - t[:, None]), axis=1)[:, rank - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A kernel of bandwidth `h` over data with the sorted distinct `values`."""
+
+    kernel: Kernel
+    h: float
+    degree: int
+    values: Floats
+
+    @cached_property
+    def _separate(self) -> Floats:
+        values = self.values
+        spacing = _RESOLUTION * min(self.h, values[-1] - values[0])
+        first = values[np.diff(np.floor((values - values[0]) / spacing), prepend=-1) > 0]
+        separate = first[np.diff(first, prepend=-np.inf) > spacing / 2]
+        return separate if len(separate) > self.degree else values
+
+    def place(self, t: Floats) -> tuple[Floats, Floats]:
+        """The centre and the bandwidth of the window for each of `t`.
+
+        Far beyond the data the window stops, and its polynomial carries on. In a gap wider than
+        the window it grows to take in both sides. With too few values for the polynomial, it
+        grows half as far again as the last one needed.
+        """
+        values, tail, margin = self.values, self.kernel.tail, self.h * self.kernel.reach / 2
+        centres = np.clip(t, values[0] - margin, values[-1] + margin)
+        above = np.clip(np.searchsorted(values, centres), 1, len(values) - 1)
+        low, high = values[above - 1], values[above]
+        depth = np.maximum(np.minimum(centres - low, high - centres), 0.0)
+        depth[(high - low <= self.h * max(tail, 1 + 1e-9)) | (depth < 1e-9 * self.h)] = 0.0
+        widths = self.h + 2 * depth / tail
+        needed = distance_to_nearest(self._separate, centres, self.degree + 1) / tail
+        return centres, np.where(needed < widths, widths, _WIDER * needed)
+
+    def widened(self) -> Floats:
+        """The values, and midpoints between them, at which the window is wider than `h`."""
+        t = np.sort(np.concatenate([self.values, (self.values[1:] + self.values[:-1]) / 2]))
+        return t[self.place(t)[1] > self.h]
+
+    def weights(
+        self,
+        t: Floats,
+        derivative: int,
+        x: Floats,
+        mass: Floats,
+        weighting: Weighting | None = None,
+    ) -> Floats:
+        """For each of `t`, the weights on responses at `x` that give the fit's `derivative`.
+
+        `mass` is each response's precision. Without `weighting`, W is it times the kernel.
+        Raises `LinAlgError` if some local fit has no solution.
+        """
+        weights = np.empty((len(t), len(x)))
+        powers = np.arange(self.degree + 1)
+        factors = np.array([math.perm(power, derivative) for power in powers])
+        for part in chunks(len(t), 8 * len(x) * len(powers)):
+            centres, widths = self.place(t[part])
+            offsets = x - centres[:, None]
+            kernel = self._kernel(offsets, widths, mass)
+            # Standardising within each window keeps a one-sided or very wide one well conditioned.
+            shares = np.abs(kernel) * mass
+            shares /= shares.sum(axis=1, keepdims=True)
+            middle = np.einsum("qn,qn->q", shares, offsets)
+            offsets -= middle[:, None]
+            spread = np.sqrt(np.einsum("qn,qn,qn->q", shares, offsets, offsets))
+            spread[spread == 0] = 1.0
+            design = np.ones((len(kernel), len(powers), len(x)))
+            for power in powers[1:]:
+                design[:, power] = design[:, power - 1] * offsets / spread[:, None]
+            left = weighting(kernel, design) if weighting else (kernel * mass)[:, None] * design
+            own = ((t[part] - centres - middle) / spread)[:, None]
+            target = (
+                factors * own ** np.maximum(powers - derivative, 0) / spread[:, None] ** derivative
+            )
+            mix = np.linalg.solve(design @ left.transpose(0, 2, 1), target[:, :, None])
+            weights[part] = (mix.transpose(0, 2, 1) @ left)[:, 0]
+        return weights
+
+    def on_values(
+        self, t: Floats, derivative: int, mass: Floats
+    ) -> Iterator[tuple[slice, slice, Floats]]:
+        """`weights` on responses at `values`, in blocks: (points, the values in reach, weights)."""
+        for start in range(0, len(t), _BLOCK):
+            part, near = slice(start, start + _BLOCK), slice(None)
+            if self.kernel.is_compact:
+                centres, widths = self.place(t[part])
+                ends = np.min(centres - 1.001 * widths), np.max(centres + 1.001 * widths)
+                near = slice(*np.searchsorted(self.values, ends))
+            yield part, near, self.weights(t[part], derivative, self.values[near], mass[near])
+
+    def _kernel(self, offsets: Floats, widths: Floats, mass: Floats) -> Floats:
+        values = self.kernel.function(offsets / widths[:, None]) * (mass > 0)
+        # Beside a much denser stretch, a negative lobe can cancel the rest of the weight.
+        while (
+            self.kernel.is_signed and (weak := values @ mass < 0.3 * (np.abs(values) @ mass)).any()
+        ):
+            widths = np.where(weak, _WIDER * widths, widths)
+            values = self.kernel.function(offsets / widths[:, None]) * (mass > 0)
+        return values

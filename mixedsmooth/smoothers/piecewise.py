@@ -1,0 +1,65 @@
+"""Separate polynomials on bins of one width (Chen and Jin 2006)."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.smoothers.basis import Basis
+
+
+class Piecewise(Basis):
+    """Each bin's powers of t, less the first bin's constant, whose place the intercept takes.
+
+    There are floor(range/h) bins from the smallest t, and the last takes the remainder. A bin
+    with no more distinct values than the degree joins the next, and the last the one before.
+
+    Attributes
+    ----------
+    bins, joined : how many bins there are, and how many more there were before joining
+    """
+
+    order = 1
+
+    def __init__(self, distinct: Floats, h: float, degree: int) -> None:
+        self.degree, self._low, self._h = degree, distinct[0], h
+        # A value on an edge goes right, even if rounding has left it just short.
+        self._nudge = 1e-9 + 4 * np.spacing(np.abs(distinct).max()) / h
+        count = max(1.0, self._plain_bin(distinct[-1:])[0])
+        occupied, sizes = np.unique(
+            np.minimum(self._plain_bin(distinct), count - 1), return_counts=True
+        )
+        starts, held = [0.0], 0
+        for place, size in zip(occupied, sizes, strict=True):
+            held += size
+            if held > degree:
+                starts.append(place + 1)
+                held = 0
+        self._starts = np.array(starts[:-1])
+        self.bins, self.joined = len(self._starts), int(count) - len(self._starts)
+        self.size = self.bins * (degree + 1) - 1
+
+        first = np.searchsorted(self._bin(distinct), np.arange(self.bins + 1))
+        low, high = distinct[first[:-1]], distinct[first[1:] - 1]
+        self._extents = np.column_stack([low, high])
+        self._centres, self._halves = (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
+
+    def _plain_bin(self, t: Floats) -> Floats:
+        return np.floor((t - self._low) / self._h + self._nudge)
+
+    def _bin(self, t: Floats) -> Floats:
+        return np.maximum(np.searchsorted(self._starts, self._plain_bin(t), side="right") - 1, 0)
+
+    def extents(self, t: Floats) -> Floats:
+        """The least and the greatest value in the bin of each of `t`."""
+        return self._extents[self._bin(t)]
+
+    def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
+        own, powers = self._bin(t)[:, None], np.arange(self.degree + 1)
+        x = (t[:, None] - self._centres[own]) / self._halves[own]
+        factors = np.array([math.perm(power, derivative) for power in powers])
+        values = factors * x ** np.maximum(powers - derivative, 0) / self._halves[own] ** derivative
+        columns, starts = own * len(powers) + powers, np.arange(len(t) + 1) * len(powers)
+        whole = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
+        return whole[:, 1:]
