@@ -69,10 +69,14 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     def finite(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    scalars = ["edf", "gcv", "llf", "nobs", "n_clusters", "converged", "backend"]
+    scalars = ["edf", "gcv", "nobs", "n_clusters", "converged", "backend"]
     series = ["params", "bse", "pvalues", "edf_terms", "smoothing", "variance_components"]
     fields = {name: {k: finite(v) for k, v in getattr(fit, name).items()} for name in series}
     fields |= {name: finite(getattr(fit, name)) for name in scalars}
+    try:
+        fields["llf"] = finite(fit.llf)
+    except ms.InputError:  # a kernel has no likelihood
+        fields["llf"] = finite(math.nan)
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 

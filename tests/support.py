@@ -54,10 +54,10 @@ def panel(seed=0, clusters=40, sizes=(1, 9), grid=30, rho=0.6):
 
 
 def fit(*arguments, **options):
-    """`ms.fit`, for a test that does not mind an estimate on a bound, or a slope's bias."""
+    """`ms.fit`, for a test that does not mind an estimate on a bound, or a kernel's bias."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.BoundaryWarning)
-        warnings.filterwarnings("ignore", "With correlated rows")
+        warnings.filterwarnings("ignore", "With correlated rows|.* has drifted about")
         return ms.fit(*arguments, **options)
 
 

@@ -100,8 +100,9 @@ def test_every_selector_comes_near_the_best_bandwidth(term, select):
         return np.mean((weights @ data["theta"] - np.sin(2 * at)) ** 2 + variances)
 
     data["t"] = data["t"].round(2)
-    chosen = ms.fit(f"y ~ {term}", data, select=select, **options)
-    others = [ms.fit(f"y ~ {term}", data, smoothing={term: h}, **options) for h in (0.25, 0.3, 0.4)]
+    chosen = fit(f"y ~ {term}", data, select=select, **options)
+    assert chosen.bandwidth_criterion().idxmin() == chosen.smoothing.iloc[0]
+    others = [fit(f"y ~ {term}", data, smoothing={term: h}, **options) for h in (0.25, 0.3, 0.4)]
     # A bandwidth wrong by a factor of 1.5 either way costs about this much.
     assert error(chosen) < 1.5 * min(map(error, others))
 
@@ -174,7 +175,10 @@ def test_one_cluster_falls_back_to_gcv():
 def test_the_grid_is_within_two_percent_of_a_standard_error(term, skewed, monkeypatch):
     data = ms.simulate("cohort", 110, seed=1)
     data["t"] = data["t"] ** 4 / 1e3 if skewed else data["t"]
-    formula, at = f"y ~ x1 + {term} + (1 | id)", np.append(data["t"][:200], [-1, 12])
+    formula, at = (
+        f"y ~ x1 + {term} + (1 | id)",
+        np.append(data["t"][:100], np.linspace(-1, 12, 200)),
+    )
     exact = fit(formula, data)
     monkeypatch.setattr(kernel_problem, "EXACT_UP_TO", 100)
     grid = fit(formula, data)
@@ -191,6 +195,22 @@ def test_the_grid_is_within_two_percent_of_a_standard_error(term, skewed, monkey
     close(grid.smoother_matrix(at=at) @ partial, ours["estimate"])
 
 
+@pytest.mark.parametrize("term", ["sur(t, h=3.5, degree=2)", "local(t, h=5)", "sur(t)"])
+def test_a_grid_does_not_cut_across_gaps(term, monkeypatch):
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(200), 5)
+    t = np.tile(3.0 * np.arange(5), 200) + rng.uniform(-0.1, 0.1, 1_000)
+    data = {
+        "id": ids,
+        "t": t,
+        "y": np.sin(t / 3) + rng.normal(0, 0.3, 200)[ids] + rng.normal(0, 0.3, 1_000),
+    }
+    exact = fit(f"y ~ {term} + (1 | id)", data).curve(centered=False)
+    monkeypatch.setattr(kernel_problem, "EXACT_UP_TO", 100)
+    grid = fit(f"y ~ {term} + (1 | id)", data).curve(centered=False)
+    assert np.max(np.abs(grid["estimate"] - exact["estimate"]) / exact["se"]) < 0.02
+    np.testing.assert_allclose(grid["se"], exact["se"], rtol=0.02)
+
+
 def test_exact_up_to_2000_values():
     for count, is_exact in ((2_000, True), (2_001, False)):
         t = np.linspace(0, 6, count)
@@ -205,7 +225,7 @@ def test_a_grid_that_cannot_settle_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [10, 3_000])
-@pytest.mark.parametrize("term", ["sur(t, h=1)", "local(t, h=1)", "piecewise(t, h=1)"])
+@pytest.mark.parametrize("term", ["sur(t, h=0.5)", "local(t, h=0.5)", "piecewise(t, h=1)"])
 def test_nothing_is_rows_by_rows(term, size):
     data = ms.simulate("cohort", 3_000, seed=0, model="ar1")
     data["id"] = data["id"] if size == 10 else data.index // size

@@ -113,3 +113,10 @@ def test_ids_that_are_one_number_in_two_spellings_are_questioned(tmp_path):
     SMALL.assign(id="1." + SMALL["id"].astype(str)).to_csv(tmp_path / "panel.csv", index=False)
     with pytest.raises(ms.InputError, match=r"has both 1\.10? and 1\.10?,"):
         ms.fit(FORMULA, tmp_path / "panel.csv")
+
+
+def test_json_for_a_kernel(path, capsys):
+    assert main(["fit", path, "y ~ x + sur(t) + (1 | id)", "--select", "ebbs", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["llf"] is None
+    assert printed["smoothing"]["sur(t)"] > 0

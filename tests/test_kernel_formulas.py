@@ -10,6 +10,9 @@ from support import LARGE, SMALL, VISITS, close, decaying, fit, real_data
 
 import mixedsmooth as ms
 
+# The formulas hold whether or not the estimate is a good one.
+pytestmark = pytest.mark.filterwarnings("ignore:Some local fits", "ignore:The residuals of local")
+
 AT = np.array([-0.1, 0.0, 0.77, 3.1, 6.05])
 
 

@@ -260,3 +260,73 @@ def test_refused_questions(term, ask, message):
 def test_iterating_a_known_covariance_is_questioned():
     with pytest.warns(ms.MixedSmoothWarning, match="iterate=True has nothing to do"):
         ms.fit("y ~ sur(t, h=1, iterate=True)", SMALL, covariance=ms.Independence(scale=1))
+
+
+def visits(times, jitter=0.0, clusters=50):
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(clusters), len(times))
+    t = np.tile(times, clusters) + jitter * rng.standard_normal(len(ids))
+    y = 3 * np.exp(-t / 3) + rng.standard_normal(clusters)[ids] + rng.normal(0, 0.5, len(t))
+    return pd.DataFrame({"id": ids, "t": t, "y": y})
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
+def test_a_level_that_the_correlation_has_shifted_is_flagged():
+    data = visits([0, 1, 3, 6, 12, 24])
+    with pytest.warns(ms.MixedSmoothWarning, match="drifted about 0.8.*one_step=True"):
+        result = ms.fit("y ~ sur(t, h=3.3) + (1 | id)", data)
+    assert result.resid.mean() == pytest.approx(-0.8, abs=0.1)
+    assert abs(ms.fit("y ~ sur(t, h=3.3, one_step=1.5) + (1 | id)", data).resid.mean()) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
+@pytest.mark.parametrize("jitter", [0, 0.05])
+@pytest.mark.parametrize("term", ["sur(t)", "local(t)", "piecewise(t)"])
+def test_the_curve_is_sound_between_scheduled_visits(term, jitter):
+    result = fit(f"y ~ {term} + (1 | id)", visits([0, 1, 3, 6, 12, 24], jitter))
+    curve = result.curve(centered=False, refine=term == "piecewise(t)")
+    assert np.abs(curve["estimate"] - 3 * np.exp(-curve.index / 3)).max() < 0.6
+
+
+def test_a_bin_carried_far_past_its_data_is_flagged():
+    result = ms.fit("y ~ piecewise(t, h=6) + (1 | id)", visits([0, 6, 12, 24], 0.05))
+    with pytest.warns(ms.SparseDataWarning, match="far past its data"):
+        result.curve()
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
+def test_a_wider_bandwidth_smooths_more_even_where_windows_widen():
+    data = visits(np.arange(13))
+    edf = [fit(f"y ~ local(t, h={h})", data).edf for h in (0.5, 1, 1.05, 1.5, 2.5)]
+    assert np.all(np.diff(edf) <= 0)
+
+
+@each_kind
+def test_a_miscoded_time_is_named(name):
+    data = ms.simulate("cohort", 50, seed=1)
+    data.loc[0, "t"] = 999
+    with pytest.warns(ms.MixedSmoothWarning) as caught:
+        ms.fit(f"y ~ {name}(t) + (1 | id)", data)
+    assert any("such as t = 999" in str(item.message) for item in caught)
+
+
+def test_a_term_that_the_curve_nearly_absorbs_is_flagged():
+    with pytest.warns(ms.MixedSmoothWarning, match="nearly a function of t"):
+        fit("y ~ I(t**2) + sur(t, h=1) + (1 | id)", SMALL)
+
+
+def test_residuals_far_larger_than_the_pilots_are_flagged():
+    data = SMALL.eval("y = y + 5 * sin(3 * t)")
+    with pytest.warns(ms.MixedSmoothWarning, match="times the variance .* from its pilot"):
+        fit("y ~ local(t, h=3) + (1 | id)", data)
+
+
+def test_unstable_asymmetric_weights_are_flagged():
+    data, options = (
+        ms.simulate("chen_jin", seed=0),
+        {"cluster": "id", "covariance": ms.Unstructured("visit")},
+    )
+    with pytest.warns(ms.MixedSmoothWarning) as caught:
+        fit("y ~ x1 + local(t, h=0.1, weighting='asymmetric')", data, **options)
+    assert "nearly singular" in str(caught[0].message)
+    fit("y ~ x1 + local(t, h=0.1, weighting='asymmetric', degree=0)", data, **options)

@@ -21,6 +21,12 @@ class Search:
     values: dict[float, float]
     best: float
 
+    @classmethod
+    def least(cls, select: str, values: dict[float, float]) -> "Search":
+        """Among bandwidths that tie to rounding, the widest."""
+        tie = min(values.values()) * (1 + 1e-10)
+        return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
+
     @property
     def end(self) -> str | None:
         """Which end of the range searched the best bandwidth is at, if either."""
@@ -62,11 +68,7 @@ def search(
         for h in between(tried[place - 1], tried[place + 1]):
             if not np.isclose(h, tried[place], rtol=1e-9, atol=0):
                 values[h], _, wider = _score(select, fit_at, h, wider)
-    # Among bandwidths that tie to rounding, the widest.
-    least = min(values.values()) * (1 + 1e-10)
-    return Search(
-        select, dict(sorted(values.items())), max(h for h in values if values[h] <= least)
-    )
+    return Search.least(select, values)
 
 
 def _score(

@@ -47,7 +47,8 @@ def _search(
 ) -> Search:
     """Over whole numbers of bins, with the covariance and every other curve's smoothness held."""
     design = fit.design
-    distinct = next(curve.distinct for curve in design.fixed.curves if curve.label == label)
+    own = next(curve for curve in design.fixed.curves if curve.label == label)
+    distinct = own.distinct
     bases = {curve: basis for curve, basis in design.bases.items() if curve.label != label}
     log_weights = fit.log_weights[[part.curve.label != label for part in design.penalised]]
     span = float(distinct[-1] - distinct[0])
@@ -69,7 +70,8 @@ def _search(
             if span / high + 0.5 < count < span / low - 0.5
         ]
 
-    most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS - 1) // (term.degree + 1), 1)
+    most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
+    most = round(most * span / own.core_span)  # most bins out towards a far value are empty
     counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
     plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
     try:

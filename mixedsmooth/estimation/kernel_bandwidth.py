@@ -1,6 +1,9 @@
 """A kernel's bandwidth: the range to search, and the selectors that estimate its error."""
 
+from collections import deque
+
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.bandwidth import Search, plenty_of_edf, search
@@ -11,6 +14,7 @@ from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
 _RATIO = 1.25
 _FINEST = 400  # windows across the data
 _EBBS_POINTS = 40
+_NEIGHBOURS = 4  # bandwidths from which EBBS extrapolates
 
 
 def choose_bandwidth(problem: KernelProblem, select: str, pilot_edf: float) -> Search:
@@ -33,48 +37,56 @@ def _quantiles(t: Floats, count: int) -> Floats:
 
 
 def _candidates(problem: KernelProblem) -> list[float]:
-    """From nearly one polynomial, down to where half the rows' windows would have to widen."""
+    """From nearly one polynomial, down to where nearly every window would have to widen."""
     distinct, rank = problem.curve.distinct, max(2, problem.term.degree + 1)
     span = distinct[-1] - distinct[0]
-    sparse = np.median(distance_to_nearest(distinct, _quantiles(problem.curve.own, 201), rank))
-    count = np.log(2 * span / max(sparse, span / _FINEST)) / np.log(_RATIO)
+    sparse = np.quantile(
+        distance_to_nearest(distinct, _quantiles(problem.curve.own, 201), rank), 0.1
+    )
+    count = np.log(2 * span / max(sparse, problem.curve.core_span / _FINEST)) / np.log(_RATIO)
     return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
 
 
 def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: float) -> Search:
-    """Ruppert (1997): the bias at h is how the fit changes with h, extrapolated to zero."""
-    points = _quantiles(problem.curve.own, _EBBS_POINTS)
-    tried, curves, variances = [], [], []
+    """Ruppert (1997): the bias at h is how the fit changes with h, extrapolated to zero.
+
+    That estimate is noisy at a narrow h, and fades at a wide one, where the fit stops changing.
+    So its own variance is taken from its square, which is then made to rise with h.
+    """
+    points, covariance = _quantiles(problem.curve.own, _EBBS_POINTS), problem.covariance
+    # The bias has a power of h at the ends of the data, and perhaps a higher one inside.
+    first = problem.term.degree + 1
+    powers = np.array([0, first, 4 if problem.kernel.is_signed else first + 1])
+    tried: list[float] = []
+    curves: list[Floats] = []
+    recent: deque[Floats] = deque(maxlen=_NEIGHBOURS - 1)
+    products = np.zeros((len(candidates),) * 2)  # mean covariances of the curves, near the diagonal
     for h in candidates:
         try:
             fit = problem.roughly(h)
         except np.linalg.LinAlgError:
             continue
-        weights = fit.smoother.weights(points, 0)
+        weights, place = fit.smoother.weights(points, 0), len(tried)
+        spread = covariance.times(weights) / len(points)
+        for back, other in enumerate([weights, *recent]):
+            products[place, place - back] = products[place - back, place] = np.vdot(other, spread)
+        recent.appendleft(weights)
         tried.append(h)
         curves.append(fit.partial_residuals @ weights)
-        variances.append(np.mean(np.sum(weights * problem.covariance.times(weights), axis=0)))
-        if fit.edf > plenty and len(tried) > 4:
+        if fit.edf > plenty and len(tried) > _NEIGHBOURS:
             break
-    if len(tried) < 4:
-        raise np.linalg.LinAlgError("EBBS needs a fit at four bandwidths")
+    if len(tried) < _NEIGHBOURS:
+        raise np.linalg.LinAlgError(f"EBBS needs a fit at {_NEIGHBOURS} bandwidths")
 
-    # The bias has a power of h at the ends of the data, and perhaps a higher one inside.
-    first = problem.term.degree + 1
-    powers = np.array([0, first, 4 if problem.kernel.is_signed else first + 1])
-    errors = []
+    squares = np.empty(len(tried))
     for place, h in enumerate(tried):
-        start = min(max(place - 2, 0), len(tried) - 4)
-        design = (np.array(tried[start : start + 4])[:, None] / h) ** powers
-        terms = np.linalg.lstsq(design, np.array(curves[start : start + 4]), rcond=None)[0]
-        errors.append(float(np.mean(terms[1:].sum(axis=0) ** 2) + variances[place]))
-    # A very wide fit stops changing, and so seems unbiased. Take the first minimum from below.
-    place = next(
-        place
-        for place in reversed(range(len(tried)))
-        if errors[place] <= min(errors[max(place - 2, 0) : place + 3])
-    )
-    return Search("ebbs", dict(sorted(zip(tried, errors, strict=True))), tried[place])
+        start = min(max(place - 2, 0), len(tried) - _NEIGHBOURS)
+        near = slice(start, start + _NEIGHBOURS)
+        mix = np.linalg.pinv((np.array(tried[near])[:, None] / h) ** powers)[1:].sum(axis=0)
+        squares[place] = np.mean((mix @ curves[near]) ** 2) - mix @ products[near, near] @ mix
+    squares = np.maximum(isotonic_regression(squares, increasing=False).x, 0.0)
+    errors = squares + products.diagonal()[: len(tried)]
+    return Search.least("ebbs", dict(zip(tried, errors.tolist(), strict=True)))
 
 
 def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) -> Search:

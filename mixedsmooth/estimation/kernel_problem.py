@@ -24,7 +24,7 @@ from mixedsmooth.smoothers.unrelated import NodeSums, Unrelated
 
 EXACT_UP_TO = 2_000
 _SEARCHED_EXACTLY_UP_TO = 400
-_MOST_CELLS = 4_096
+_MOST_CELLS = 4_096  # that hold data
 
 
 def undersmoothing(clusters: int) -> float:
@@ -86,6 +86,17 @@ class KernelProblem:
         reach = min(h, self._first_bandwidth(h) or h) * self.kernel.reach
         return max(round(per_window * np.ptp(self.curve.distinct) / reach), 64)
 
+    @cached_property
+    def _most_cells(self) -> int:
+        """Empty cells cost nothing, so data with gaps or a long tail can have more."""
+        distinct, cells = self.curve.distinct, _MOST_CELLS
+        place = (distinct - distinct[0]) / np.ptp(distinct) * (1 - 1e-9)
+        while (
+            cells < 2**24 and np.count_nonzero(np.diff(np.floor(2 * cells * place))) < _MOST_CELLS
+        ):
+            cells *= 2
+        return cells
+
     def nodes(self, cells: int | None) -> Nodes:
         if cells not in self._nodes:
             curve = self.curve
@@ -125,24 +136,31 @@ class KernelProblem:
         if len(self.curve.distinct) <= _SEARCHED_EXACTLY_UP_TO:
             return self.at(h, self.nodes(None))
         cells = 2 ** math.ceil(math.log2(self._cells(h, 6)))  # so that neighbours share a grid
-        return self.at(h, self.nodes(min(cells, _MOST_CELLS)))
+        return self.at(h, self.nodes(min(cells, self._most_cells // 2)))
 
     def closely(self, h: float, is_noiseless: bool) -> tuple[Nodes, Profile, float]:
         """Exactly, or on a grid halved until the curve settles. The number is its last move."""
         if len(self.curve.distinct) <= EXACT_UP_TO:
             return self.nodes(None), self.at(h, self.nodes(None)), 0.0
-        cells = min(self._cells(h, 22), _MOST_CELLS // 2)
+        cells = min(self._cells(h, 22), self._most_cells // 2)
         nodes = self.nodes(cells)
         fit, move = self.at(h, nodes), 0.0 if is_noiseless else np.inf
-        while move >= SETTLED and 1.5 * cells <= _MOST_CELLS and not nodes.is_exact:
-            coarse, before, cells = nodes, fit.at_nodes, min(2 * cells, _MOST_CELLS)
-            nodes = self.nodes(cells)
+        while move >= SETTLED and 1.5 * cells <= self._most_cells and not nodes.is_exact:
+            cells = min(2 * cells, self._most_cells)
+            coarse, nodes = nodes, self.nodes(cells)
+            even = np.linspace(nodes.values[0], nodes.values[-1], 300)
+            t = np.concatenate([nodes.values, even[~nodes.covers(even)]])
+            before = _curve(fit, coarse, t)
             del fit
             fit = self.at(h, nodes)
-            change = fit.at_nodes - np.interp(nodes.values, coarse.values, before)
             some = np.unique(np.linspace(0, nodes.size - 1, 300).astype(int))
-            errors = (
-                np.interp(np.arange(nodes.size), some, fit.smoother.rough_variances(some)) ** 0.5
-            )
-            move = float(np.max(np.abs(change) / errors))
+            variances = np.interp(t, nodes.values[some], fit.smoother.rough_variances(some))
+            move = float(np.max(np.abs(_curve(fit, nodes, t) - before) / np.sqrt(variances)))
         return nodes, fit, 0.0 if nodes.is_exact else move
+
+
+def _curve(fit: Profile, nodes: Nodes, t: Floats) -> Floats:
+    values, off = nodes.evaluate(t) @ fit.at_nodes, ~nodes.covers(t)
+    if off.any():
+        values[off] = fit.smoother.values(t[off], 0, fit.partial_residuals)
+    return values

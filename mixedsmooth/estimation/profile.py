@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.own_cluster import OwnHat
@@ -20,7 +21,7 @@ from mixedsmooth.formula.fixed import FixedPart
 from mixedsmooth.linalg.columns import ColumnBasis
 from mixedsmooth.smoothers.smoother import Smoother
 
-_SINGULAR = 1e-12  # what is left of a column's squared length once the curve has taken its part
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Parametric:
 class Profile(LinearMap):
     """The coefficients are those of the fixed columns, then the curve's values at its nodes.
 
-    Raises `LinAlgError` if the curve leaves nothing of some column of X.
+    `least_share` is the least part of any combination of X's columns that the curve leaves, in
+    squared length. Raises `LinAlgError` if that is nothing.
     """
 
     def __init__(
@@ -82,11 +84,12 @@ class Profile(LinearMap):
         self._rough = x - smoother.columns @ self._smoothed
         whitened = covariance.whiten(self._rough)
         left = covariance.whiten(x) if backfit else whitened
+        self.least_share = 1.0
         if x.shape[1]:
-            sizes = np.sqrt(np.einsum("np,np->p", x, covariance.whiten(x)))
-            remaining = self._rough.T @ whitened / np.outer(sizes, sizes)
-            if np.linalg.eigvalsh(remaining)[0] < _SINGULAR:
-                raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
+            whole = x.T @ covariance.whiten(x)
+            self.least_share = eigh(self._rough.T @ whitened, whole, eigvals_only=True)[0]
+        if self.least_share < _SINGULAR:
+            raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
         inverse = np.linalg.inv(self._rough.T @ left)
         self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ inverse
 

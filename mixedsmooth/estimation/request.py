@@ -116,8 +116,8 @@ def _require_suitable(select: str, windows: list[Windowed], free: list[Windowed]
     kernel = next((term for term in windows if isinstance(term, KernelTerm)), None)
     if select in ("reml", "ml") and free:
         raise InputError(
-            f"select={select!r} cannot choose the bandwidth of {free[0].label}. Use 'cv' or "
-            "'gcv', or give h."
+            f"select={select!r} cannot choose the bandwidth of {free[0].label}. Leave select "
+            "out, or give h."
         )
     if select in ("ebbs", "plugin") and kernel is None:
         raise InputError(f"select={select!r} is for sur() and local(). Use 'cv' or 'gcv'.")

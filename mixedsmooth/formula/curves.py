@@ -1,6 +1,7 @@
 """The curves of a model: one for each smooth term, or for each level of its factor `by`."""
 
 import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -84,6 +85,13 @@ class Curve:
         self.distinct = distinct_values(t[multiplier != 0])
         self.first_basis = self.term.basis(label, self.distinct, clusters)
         self.polynomials = Polynomials(self.own, self.first_basis.order)
+
+    @cached_property
+    def core_span(self) -> float:
+        """The range of t, as it would be without a few values far from the rest."""
+        low, high = np.quantile(self.own, [0.02, 0.98], method="nearest")
+        whole = float(self.distinct[-1] - self.distinct[0])
+        return min(1.25 * float(high - low), whole) if high - low > 1e-9 * whole else whole
 
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
         """The same curve and label, under another estimator or other options."""

@@ -227,6 +227,13 @@ class Variable:
         self.columns = self._terms.columns if self._terms else [self.name]
         self.clock: Clock | None = None
 
+    def describe(self, value: float) -> str:
+        """One value, for a message."""
+        if self.clock is None:
+            return f"{self.name} = {value:.4g}"
+        shown = str(self.clock.display(np.array([value])).round("s")[0])
+        return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
+
     def learn(self, table: Table) -> Floats:
         if self._terms is None:
             self.clock = table.clocks[self.name]

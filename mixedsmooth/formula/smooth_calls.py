@@ -10,7 +10,7 @@ import numpy as np
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.smooth_terms import BSpline, SmoothTerm, Spline
 from mixedsmooth.formula.syntax import python_tree, source_of
-from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm, Sur
+from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm, Sur, Windowed
 
 SMOOTHS: dict[str, type[SmoothTerm]] = {
     term.name: term for term in (Spline, BSpline, Sur, Local, PiecewiseTerm)
@@ -22,14 +22,16 @@ def parse_smooth(text: str) -> SmoothTerm:
     assert isinstance(call, ast.Call)
     kind = SMOOTHS[ast.unparse(call.func)]
     allowed = [field.name for field in dataclasses.fields(kind) if field.name != "variable"]
+    example = "h=0.5" if issubclass(kind, Windowed) else "by=group"
     if len(call.args) != 1 or isinstance(call.args[0], ast.Constant | ast.Starred):
         raise InputError(
             f"{text!r} must have one column, unquoted, and then options by name, as in "
-            f"{kind.name}(t, by=group)."
+            f"{kind.name}(t, {example})."
         )
     options: dict[str, Any] = {}
     for keyword in call.keywords:
         if keyword.arg not in allowed:
+            allowed = [name for name in allowed if name != "by" or not issubclass(kind, Windowed)]
             raise InputError(
                 f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
             )

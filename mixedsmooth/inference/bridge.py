@@ -38,7 +38,7 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
 def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """A kernel's own, widened where it must be; for a spline, (λ / Σ v^jj f_j(t))^(1/2p)."""
     if isinstance(fit, KernelEstimate) and curve is fit.curve:
-        return fit.map.smoother.window.place(t)[1]
+        return fit.map.smoother.window.place(t)[1].max(axis=0)
     part, covariance = fit.design.penalised_part(curve), fit.map.covariance
     if part is None:
         raise InputError(f"{curve.label} has no equivalent bandwidth; s(), sur() and local() do.")
@@ -65,10 +65,12 @@ def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     basis = fit.design.bases[curve]
     if isinstance(basis, Piecewise):
         return basis.extents(t)
-    half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
     if isinstance(fit, KernelEstimate) and curve is fit.curve:
-        half = equivalent_bandwidth(fit, curve, t) * fit.map.smoother.window.kernel.reach
-    elif fit.design.penalised_part(curve):
+        window = fit.map.smoother.window
+        centres, widths = window.place(t)
+        return centres[:, None] + window.kernel.reach * widths.T * [-1, 1]
+    half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
+    if fit.design.penalised_part(curve):
         kernel = KERNELS["laplace" if basis.order == 1 else "silverman"]
         half = equivalent_bandwidth(fit, curve, t) * kernel.reach
     return np.column_stack([t - half, t + half])

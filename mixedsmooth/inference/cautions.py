@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
@@ -19,12 +20,16 @@ from mixedsmooth.exceptions import (
     enumerate_few,
 )
 from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.windowed_terms import Local
+from mixedsmooth.formula.windowed_terms import Local, Sur
+from mixedsmooth.smoothers.conventional import Conventional
 from mixedsmooth.smoothers.piecewise import Piecewise
 
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 # Variance inflation past this leaves fewer than about four good digits.
 _ILL_CONDITIONED = 1e12
+_ABSORBED = 0.01
+_MISFIT = 2.0
+_UNSTABLE = 6.0
 
 
 def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
@@ -57,6 +62,26 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     yield from _about_roughness(fit)
 
 
+def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmoothWarning]:
+    """Where an unpenalised curve is asked for at points that the data do not hold down."""
+    if fit.design.fixed.has_dropped_functions(curve):
+        yield MixedSmoothWarning(
+            f"The data do not determine all of {curve.label}, so parts of this curve and its "
+            "band are arbitrary. Lower its df, or use s()."
+        )
+    basis = fit.design.bases[curve]
+    if isinstance(basis, Piecewise) and basis.degree:
+        low, high = basis.extents(t).T
+        is_far = np.maximum(low - t, t - high) > high - low
+        is_far &= (curve.distinct[0] < t) & (t < curve.distinct[-1])
+        if is_far.any():
+            yield SparseDataWarning(
+                f"Near {curve.smooth.variable.describe(t[np.argmax(is_far)])}, {curve.label} "
+                "carries a bin's polynomial far past its data. Use refine=True for the curve "
+                "between visits."
+            )
+
+
 def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
     for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True):
         if log_weight == np.inf and fit.was_chosen(part.curve.label):
@@ -79,14 +104,22 @@ def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
 def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     for label, search in fit.searches.items():
         if search.end:
+            meaning = "The curve is nearly one polynomial"
             meaning = (
-                "is nearly one polynomial" if search.end == "largest" else "is hardly smoothed"
+                meaning if search.end == "largest" else "The data may want no smoothing at all"
             )
             yield BoundaryWarning(
                 f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
-                f"searched: the {search.end}. The curve {meaning}. See bandwidth_criterion()."
+                f"searched: the {search.end}. {meaning}. See bandwidth_criterion()."
             )
     for curve, basis in fit.design.bases.items():
+        if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * curve.core_span:
+            far = curve.distinct[np.argmax(np.abs(curve.distinct - np.median(curve.own)))]
+            yield SparseDataWarning(
+                f"A few values, such as {curve.smooth.variable.describe(far)}, lie far from the "
+                f"rest and can dictate the bandwidth of {curve.label}. Check them, or transform "
+                "the column."
+            )
         if isinstance(basis, Piecewise) and basis.joined:
             yield SparseDataWarning(
                 f"{curve.label} has {basis.bins:,} bins and not {basis.bins + basis.joined:,}: "
@@ -97,15 +130,43 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
     label, term, variable = fit.curve.label, fit.term, fit.curve.smooth.variable
     if len(widened := fit.map.smoother.window.widened()):
-        first = variable.clock.display(widened[:1])[0] if variable.clock else f"{widened[0]:.4g}"
         yield SparseDataWarning(
             f"The window of {label} was widened beyond h={fit.h:.4g} where the data have gaps, "
-            f"first near {variable.name} = {first}. equivalent_bandwidth() gives it at any point."
+            f"first near {variable.describe(widened[0])}. See equivalent_bandwidth()."
         )
     if fit.last_move >= SETTLED:
         yield MixedSmoothWarning(
             f"{label} is solved on the finest grid allowed, and halving it last moved the curve by "
             f"{fit.last_move:.0%} of its standard error. Use a larger h or a smoother kernel."
+        )
+    if isinstance(term, Sur) and not fit.problem.is_exact and (shift := _drift(fit)):
+        remedy = "a smaller h" if term.one_step else "one_step=True, a smaller h"
+        yield MixedSmoothWarning(
+            f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
+            "correlation or large clusters magnify its smoothing error. Intercept, the uncentred "
+            f"curve and predictions are off by that much. Use {remedy}, or s({term.variable})."
+        )
+    smoother = fit.map.smoother
+    if isinstance(smoother, Conventional) and (total := smoother.largest_total()) > _UNSTABLE:
+        yield MixedSmoothWarning(
+            f"Some local fits of {label} are nearly singular: their weights add up to {total:.0f} "
+            "in size, where about 1 is usual. Use degree=0, another weighting, or sur()."
+        )
+    if fit.map.least_share < _ABSORBED:
+        yield MixedSmoothWarning(
+            f"Some parametric term is nearly a function of {variable.name}, so it can hardly be "
+            f"told from {label}. Its coefficient rests on smoothing bias: leave it out."
+        )
+    excess = fit.map.residual_squares / max(len(fit.problem.response) - fit.map.edf, 1.0)
+    if (
+        excess > _MISFIT
+        and not fit.problem.is_exact
+        and fit.map.covariance.marginal.rescaled(fit.parameters, 1) is not None
+    ):
+        yield MixedSmoothWarning(
+            f"The residuals of {label} have {excess:.2g} times the variance that was estimated "
+            "from its pilot spline, so model-based standard errors are too small. Either h is too "
+            "large, or there are too few rows for this covariance."
         )
     is_correlated = fit.map.covariance.is_correlated()
     has_slopes = fit.parametric.to_fixed.shape[1] > 0
@@ -114,6 +175,18 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
             f"With correlated rows, {label} biases the slopes unless the curve is undersmoothed. "
             f"Use sur({term.variable}), which has no such bias, or undersmooth=True."
         )
+
+
+def _drift(fit: KernelEstimate) -> float:
+    """The size of the GLS line through the residuals, if it exceeds its standard error.
+
+    For a spline that line is zero. The kernel's equations hold it only weakly.
+    """
+    line = fit.curve.polynomials.evaluate(fit.curve.t)[:, :2]
+    weighted = fit.map.covariance.whiten(line)
+    scores = weighted.T @ fit.map.residuals
+    coefficients = np.linalg.solve(line.T @ weighted, scores)
+    return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
 
 
 def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:

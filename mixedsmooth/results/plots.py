@@ -46,9 +46,8 @@ def plot_weights(
         edges = np.clip(window, curve.distinct[0], curve.distinct[-1])
         axis.axvspan(*_position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
         axis.axhline(0, color="0.3", linewidth=0.5)
-        shown = lookup.labels(curve, np.array([point]))[0]
-        shown = f"{shown:.4g}" if isinstance(shown, float) else str(shown).removesuffix(" 00:00:00")
-        axis.set_title(f"{curve.label} at {shown}", parse_math=False, fontsize="medium")
+        title = f"{curve.label} at {curve.smooth.variable.describe(point)}"
+        axis.set_title(title, parse_math=False, fontsize="medium")
         axis.set_ylabel("weight")
         _finish(axis, x, name)
     axes[0].legend(fontsize="x-small", markerscale=2, reverse=True)

@@ -14,9 +14,10 @@ from mixedsmooth.estimation import criteria
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.penalised import by_maximum_likelihood
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice, require_number
+from mixedsmooth.exceptions import InputError, require_choice, require_number
 from mixedsmooth.formula.windowed_terms import require_bandwidth
 from mixedsmooth.inference import bridge, hat, mixed_model, prediction
+from mixedsmooth.inference.cautions import about_points
 from mixedsmooth.inference.second_stage import SecondStage
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.results import lookup, plots, summary
@@ -224,9 +225,10 @@ class Result:
         require_choice("band", band, ["pointwise"])
         curve = lookup.find_curve(self._fit, term)
         second = None
-        if refine is not False:
-            if refine is not True:
-                require_bandwidth("refine, unless True or False,", refine)
+        is_flag = isinstance(refine, bool | np.bool_)
+        if not is_flag:
+            require_bandwidth("refine, unless True or False,", refine)
+        if refine:
             second = self._once(("second", curve.label), lambda: SecondStage(self._fit, curve))
         degree = second.degree if second else curve.first_basis.degree
         wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
@@ -235,17 +237,13 @@ class Result:
         critical = spread.critical_value(level)
         t, index = lookup.points(curve, at)
         if second:
-            h = second.bandwidth if refine is True else float(refine)
+            h = second.bandwidth if is_flag else float(refine)
             values, variances = second.at(t, h, int(derivative), centered, spread)
             table = _interval(pd.Series(values, index), pd.Series(variances, index), critical)
             table.attrs["bandwidth"] = h
             return table
-        if self._fit.design.fixed.has_dropped_functions(curve):
-            message = (
-                f"The data do not determine all of {curve.label}, so parts of this curve and its "
-                "band are arbitrary. Lower its df, or use s()."
-            )
-            warnings.warn(message, MixedSmoothWarning, stacklevel=2)
+        for message in about_points(self._fit, curve, t):
+            warnings.warn(message, stacklevel=2)
         values, variances = prediction.curve_at(
             self._fit, curve, t, int(derivative), centered, spread
         )
@@ -378,14 +376,23 @@ class Result:
         return summary.summarise(self, self._fit, self._se, self._notes)
 
     def plot(
-        self, term: str | None = None, *, level: float = 0.95, centered: bool = True, ax: Any = None
+        self,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        centered: bool = True,
+        refine: bool | float = False,
+        ax: Any = None,
     ) -> "Figure":
         """Each curve, or `term` alone, with its pointwise band and a rug of the data.
 
         `ax` is a Matplotlib axes for all the curves, or one for each. Returns the figure.
         """
         curves = lookup.find_curves(self._fit, term)
-        tables = [self.curve(curve.label, level=level, centered=centered) for curve in curves]
+        tables = [
+            self.curve(curve.label, level=level, centered=centered, refine=refine)
+            for curve in curves
+        ]
         return plots.plot_curves(curves, tables, ax)
 
     def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":

@@ -107,5 +107,9 @@ class Conventional(Smoother):
         basis, weights = self._by_cluster
         return lambda values, weighted: basis @ (weights @ values)
 
+    def largest_total(self) -> float:
+        """Of the weights' sizes at any node. Asymmetric weighting has nothing to bound it."""
+        return float(abs(self._weights).sum(axis=0).max())
+
     def rough_variances(self, nodes: Ints) -> Floats:
         return self._weights[:, nodes].power(2).T @ self._covariance.diagonal

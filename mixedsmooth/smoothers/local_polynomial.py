@@ -15,7 +15,7 @@ from mixedsmooth.smoothers.kernels import Kernel
 Weighting: TypeAlias = Callable[[Floats, Floats], Floats]
 
 _BLOCK = 128
-_WIDER = 1.5
+_JUST = 1.01
 _RESOLUTION = 1e-4  # of a window: values closer than this cannot pin down a slope
 
 
@@ -44,26 +44,30 @@ class Window:
         return separate if len(separate) > self.degree else values
 
     def place(self, t: Floats) -> tuple[Floats, Floats]:
-        """The centre and the bandwidth of the window for each of `t`.
+        """The centre of the window for each of `t`, and its bandwidths (below, above).
 
         Far beyond the data the window stops, and its polynomial carries on. In a gap wider than
-        the window it grows to take in both sides. With too few values for the polynomial, it
-        grows half as far again as the last one needed.
+        the window, each side stretches to the data there, the farther one gradually. With too few
+        values for the polynomial, the window grows to just take in the last one needed.
         """
         values, tail, margin = self.values, self.kernel.tail, self.h * self.kernel.reach / 2
         centres = np.clip(t, values[0] - margin, values[-1] + margin)
         above = np.clip(np.searchsorted(values, centres), 1, len(values) - 1)
-        low, high = values[above - 1], values[above]
-        depth = np.maximum(np.minimum(centres - low, high - centres), 0.0)
-        depth[(high - low <= self.h * max(tail, 1 + 1e-9)) | (depth < 1e-9 * self.h)] = 0.0
-        widths = self.h + 2 * depth / tail
-        needed = distance_to_nearest(self._separate, centres, self.degree + 1) / tail
-        return centres, np.where(needed < widths, widths, _WIDER * needed)
+        distances = np.array([centres - values[above - 1], values[above] - centres])
+        gap = distances.sum(axis=0)
+        in_gap = (gap > self.h * max(tail, 1 + 1e-9)) & (distances.min(axis=0) > 1e-9 * gap)
+        beyond = np.maximum(self.h * tail, gap / 20) * np.minimum(2 * distances[::-1] / gap, 1)
+        widths = np.where(in_gap, np.maximum((distances + beyond) / tail, self.h), self.h)
+
+        first = np.searchsorted(self._separate, centres - tail * widths[0], side="right")
+        held = np.searchsorted(self._separate, centres + tail * widths[1]) - first
+        needed = _JUST * distance_to_nearest(self._separate, centres, self.degree + 1) / tail
+        return centres, np.where(held > self.degree, widths, np.maximum(widths, needed))
 
     def widened(self) -> Floats:
         """The values, and midpoints between them, at which the window is wider than `h`."""
         t = np.sort(np.concatenate([self.values, (self.values[1:] + self.values[:-1]) / 2]))
-        return t[self.place(t)[1] > self.h]
+        return t[self.place(t)[1].max(axis=0) > self.h]
 
     def weights(
         self,
@@ -112,16 +116,19 @@ class Window:
             part, near = slice(start, start + _BLOCK), slice(None)
             if self.kernel.is_compact:
                 centres, widths = self.place(t[part])
-                ends = np.min(centres - 1.001 * widths), np.max(centres + 1.001 * widths)
+                ends = np.min(centres - _JUST * widths[0]), np.max(centres + _JUST * widths[1])
                 near = slice(*np.searchsorted(self.values, ends))
             yield part, near, self.weights(t[part], derivative, self.values[near], mass[near])
 
     def _kernel(self, offsets: Floats, widths: Floats, mass: Floats) -> Floats:
-        values = self.kernel.function(offsets / widths[:, None]) * (mass > 0)
-        # Beside a much denser stretch, a negative lobe can cancel the rest of the weight.
-        while (
-            self.kernel.is_signed and (weak := values @ mass < 0.3 * (np.abs(values) @ mass)).any()
-        ):
-            widths = np.where(weak, _WIDER * widths, widths)
-            values = self.kernel.function(offsets / widths[:, None]) * (mass > 0)
-        return values
+        while True:
+            below, above = widths[:, :, None]
+            own = below if np.array_equal(below, above) else np.where(offsets < 0, below, above)
+            values = self.kernel.function(offsets / own) * (mass > 0)
+            if not self.kernel.is_signed:
+                return values
+            # Beside a much denser stretch, a negative lobe can cancel the rest of the weight.
+            is_weak = values @ mass < 0.3 * (np.abs(values) @ mass)
+            if not is_weak.any():
+                return values
+            widths = np.where(is_weak, 1.5 * widths, widths)

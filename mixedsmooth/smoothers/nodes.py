@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Bools, Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
 
@@ -11,8 +11,8 @@ from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
 class Nodes(Basis):
     """A basis whose coefficients are the curve's values at the nodes.
 
-    On a grid it interpolates linearly between them. It gives zeros for whatever it does not
-    cover, such as a derivative, which the smoother must then supply.
+    On a grid it interpolates linearly between them, except across a gap. It gives zeros for
+    whatever it does not cover, such as a derivative, which the smoother must then supply.
 
     `t` holds the rows' values, and `distinct` the sorted distinct ones. With `cells`, the nodes
     are a subset of those: one for each cell that has any, and one on each side of a gap.
@@ -29,21 +29,26 @@ class Nodes(Basis):
             self.values = distinct[is_first | (np.diff(place, append=np.inf) > 0.75)]
         self.size = len(self.values)
         self.is_exact = self.size == len(distinct)
+        # No interval that holds a row is wider than this. A wider one is a gap in the data.
+        self._widest = 1.8 * span / cells if cells and not self.is_exact else 0.0
         rounding = distance_to_nearest(distinct, np.unique(t), 1).max() if self.is_exact else 0.0
-        self._tolerance = max(1e-10 * span, 8 * np.spacing(np.abs(distinct).max()), rounding)
+        self._tolerance = max(1e-9 * span, 8 * np.spacing(np.abs(distinct).max()), rounding)
+
+    def _locate(self, t: Floats) -> tuple[Ints, Floats, Bools]:
+        """The interval of each of `t`, how far along it is, and whether the nodes cover it."""
+        below = np.clip(np.searchsorted(self.values, t) - 1, 0, self.size - 2)
+        offset, width = t - self.values[below], np.diff(self.values)[below]
+        on_node = np.minimum(np.abs(offset), np.abs(offset - width)) <= self._tolerance
+        between = (offset > 0) & (offset < width) & (width <= self._widest)
+        return below, np.clip(offset / width, 0, 1), on_node | between
 
     def covers(self, t: Floats, derivative: int = 0) -> Bools:
-        if derivative:
-            return np.zeros(len(t), dtype=bool)
-        if self.is_exact:
-            return distance_to_nearest(self.values, t, 1) <= self._tolerance
-        return (self.values[0] - self._tolerance <= t) & (t <= self.values[-1] + self._tolerance)
+        return self._locate(t)[2] & (not derivative)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        below = np.clip(np.searchsorted(self.values, t) - 1, 0, self.size - 2)
-        share = np.clip((t - self.values[below]) / np.diff(self.values)[below], 0, 1)
+        below, share, covered = self._locate(t)
         share = np.rint(share) if self.is_exact else share
-        entries = np.column_stack([1 - share, share]) * self.covers(t, derivative)[:, None]
+        entries = np.column_stack([1 - share, share]) * (covered & (not derivative))[:, None]
         columns = (below[:, None] + np.arange(2)).astype(np.int32)
         starts = np.arange(0, entries.size + 1, 2, dtype=np.int32)
         matrix = sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(t), self.size))
