@@ -4,8 +4,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 from support import MODELS, fit
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
+threadpool_limits(1)  # the tests already run on every core
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from support import SMALL, close, fit
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsmooth.linalg import blocks, series
 from mixedsmooth.linalg.cholesky import Analysis, backend_name, factor_once
@@ -120,6 +120,7 @@ def test_column_basis_is_well_conditioned_and_finds_the_dependent_columns():
     close(matrix @ basis.transform @ basis.coordinates[:, [3]], matrix[:, [3]], 1e-10)
 
 
+@threadpool_limits.wrap(2)
 def test_thread_limits_are_given_back():
     def counts():
         return [pool["num_threads"] for pool in threadpool_info()]

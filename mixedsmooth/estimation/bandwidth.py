@@ -24,7 +24,8 @@ class Search:
     @classmethod
     def least(cls, select: str, values: dict[float, float]) -> "Search":
         """Among bandwidths that tie to rounding, the widest."""
-        tie = min(values.values()) * (1 + 1e-10)
+        least = min(values.values())
+        tie = least + 1e-10 * abs(least)
         return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
 
     @property

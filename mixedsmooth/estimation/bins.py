@@ -31,10 +31,8 @@ def estimate_bins(
     while (state := tuple(found.best for found in searches.values())) not in seen:
         seen.add(state)
         for label, term in terms.items():
-            earlier, searches[label] = (
-                searches.get(label),
-                _search(fit, label, term, request.select, wiggles[label]),
-            )
+            earlier = searches.get(label)
+            searches[label] = _search(fit, label, term, request.select, wiggles[label])
             if earlier is None or earlier.best != searches[label].best:
                 model = fit.problem.model.with_terms({label: replace(term, h=searches[label].best)})
                 fit = estimate(prepare(model), request)
@@ -55,20 +53,15 @@ def _search(
 
     def fit_at(h: float) -> PenalisedMap:
         model = fit.problem.model.with_terms({label: replace(term, h=h)})
-        system = system_of(
-            Design(model.fixed, bases), fit.problem.layout, without_baseline(model)[1]
-        )
-        return PenalisedMap(
-            Solution(Equations(system, fit.parameters, fit.map.covariance), log_weights)
-        )
+        _, response = without_baseline(model)
+        system = system_of(Design(model.fixed, bases), fit.problem.layout, response)
+        equations = Equations(system, fit.parameters, fit.map.covariance)
+        return PenalisedMap(Solution(equations, log_weights))
 
     def between(high: float, low: float) -> list[float]:
-        counts = np.linspace(span / high, span / low, 9)[1:-1].round()
-        return [
-            span / count
-            for count in np.unique(counts)
-            if span / high + 0.5 < count < span / low - 0.5
-        ]
+        fewest, most = round(span / high), round(span / low)
+        inside = np.linspace(fewest, most, 9).round()
+        return (span / np.setdiff1d(inside, [fewest, most])).tolist()
 
     most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
     most = round(most * span / own.core_span)  # most bins out towards a far value are empty

@@ -72,7 +72,7 @@ def estimate_kernel(
     assert isinstance(term, KernelTerm)
     parametric = Parametric.beside(curve, model.fixed, model.response - model.offset)
     covariance, failure = pilot.covariance, pilot.failure
-    iterates = isinstance(term, Sur) and term.iterate and not problem.is_exact
+    iterates = isinstance(term, Sur) and term.iterate and not (problem.is_exact or failure)
     h = request.h.get(curve.label, term.h)
     is_free, chosen, search = h is None, set(), None
     factor = 1.0
@@ -96,7 +96,10 @@ def estimate_kernel(
             ) from error
         if not iterates:
             break
-        covariance = _covariance_of(fit, problem)
+        if (updated := _covariance_of(fit, problem)) is None:
+            failure = "the kernel's residuals give the covariance no optimum. Use iterate=False"
+            break
+        covariance = updated
         if np.allclose(covariance.parameters, fit.covariance.parameters, rtol=0, atol=_SETTLED):
             break
     else:
@@ -135,9 +138,11 @@ def _search(kernel: KernelProblem, select: str, pilot_edf: float) -> Search:
         ) from error
 
 
-def _covariance_of(fit: Profile, problem: Problem) -> Total:
+def _covariance_of(fit: Profile, problem: Problem) -> Total | None:
     """By REML, with the kernel's curve taken as known."""
     system = System(problem.model.fixed.matrix, [], problem.layout, fit.residuals)
     start = Solution(Equations(system, fit.covariance.parameters, fit.covariance), np.empty(0))
-    found = maximise(start, np.empty(0, dtype=int), None).likelihood.solution
-    return onto_limits(found, None).equations.covariance
+    found = maximise(start, np.empty(0, dtype=int), None)
+    if not found.converged:
+        return None
+    return onto_limits(found.likelihood.solution, None).equations.covariance

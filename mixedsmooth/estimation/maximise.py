@@ -90,8 +90,11 @@ def maximise(start: Solution, free: Ints, to_fixed: Sparse | None) -> Maximum:
 
     minimum = climb(start)
     for _ in range(3):
-        origin = _better_start(minimum.point.likelihood, free, to_fixed)
-        if origin is None or (rival := climb(origin)).point.value >= minimum.point.value:
+        try:
+            origin = _better_start(minimum.point.likelihood, free, to_fixed)
+            if origin is None or (rival := climb(origin)).point.value >= minimum.point.value:
+                break
+        except np.linalg.LinAlgError:  # the other start is not a valid covariance
             break
         minimum = rival
     likelihood = minimum.point.likelihood
@@ -132,12 +135,17 @@ def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Sol
 
 def rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
     """Ṽ times `factor`, if its scale is free, and those weights over it: the same curves."""
-    parameters = solution.system.layout.marginal.rescaled(solution.equations.parameters, factor)
+    system, log_weights = solution.system, solution.log_weights.copy()
+    if not factor > 0:  # an exact fit
+        return solution
+    parameters = system.layout.marginal.rescaled(solution.equations.parameters, factor)
     if parameters is None:
         return solution
-    log_weights = solution.log_weights.copy()
     log_weights[indices] -= np.log(factor)
-    return Solution(Equations(solution.system, parameters), log_weights)
+    try:
+        return Solution(Equations(system, parameters), log_weights)
+    except np.linalg.LinAlgError:
+        return solution
 
 
 def is_interpolating(edf: float, spare_rows: float) -> bool:

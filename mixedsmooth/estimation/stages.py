@@ -74,9 +74,8 @@ def _only_kernel(curves: tuple[Curve, ...]) -> Curve | None:
     kernel = next((curve for curve in curves if isinstance(curve.term, KernelTerm)), None)
     for curve in curves:
         term = curve.term
-        is_tuned = isinstance(term, Spline | KernelTerm) or (
-            isinstance(term, Windowed) and not term.h
-        )
+        is_free = isinstance(term, Windowed) and term.h is None
+        is_tuned = is_free or isinstance(term, Spline | KernelTerm)
         if kernel and curve is not kernel and is_tuned:
             raise InputError(
                 f"{kernel.label} cannot be fitted beside {curve.label}: a kernel allows only "

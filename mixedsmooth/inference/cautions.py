@@ -218,6 +218,7 @@ def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), curve.t)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]
     products = (standard[rows[1:]] * standard[rows[:-1]])[neighbours]
+    if not products.sum() > 3.5 * np.linalg.norm(products):
+        return 0.0
     correlation = float(products.mean() / np.mean(standard**2))
-    is_plain = correlation > 0.1 and products.sum() > 3.5 * np.linalg.norm(products)
-    return correlation if is_plain else 0.0
+    return correlation if correlation > 0.1 else 0.0

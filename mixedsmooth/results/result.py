@@ -224,12 +224,11 @@ class Result:
         """
         require_choice("band", band, ["pointwise"])
         curve = lookup.find_curve(self._fit, term)
-        second = None
         is_flag = isinstance(refine, bool | np.bool_)
         if not is_flag:
             require_bandwidth("refine, unless True or False,", refine)
-        if refine:
-            second = self._once(("second", curve.label), lambda: SecondStage(self._fit, curve))
+        key = ("second stage", curve.label)
+        second = self._once(key, lambda: SecondStage(self._fit, curve)) if refine else None
         degree = second.degree if second else curve.first_basis.degree
         wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
         require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
