@@ -88,7 +88,7 @@ def compare(rows: int, model: str, folder: str) -> dict[str, dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, nargs="+", default=[2_000, 20_000, 1_000_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[2_000, 20_000, 100_000, 1_000_000])
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--fit", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
