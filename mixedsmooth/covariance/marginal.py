@@ -78,6 +78,10 @@ class Marginal:
         moved = np.append(errors, parameters[self.error_slice.stop :] * np.sqrt(factor))
         return np.clip(moved, self.box.lower, self.box.upper)
 
+    @property
+    def has_free_scale(self) -> bool:
+        return self.rescaled(self.box.start, 1.0) is not None
+
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
         for errors in self.errors.rivals(parameters[self.error_slice]):
             yield np.append(errors, parameters[self.error_slice.stop :])

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, series
-from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.cholesky import Analysis, Factor
+from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.window import Compressed, on_pattern
 
 
@@ -68,6 +70,14 @@ class Precision:
         if self.layout.series:
             series.add_gram(design, *self.layout.series, self._series, target)
         return target.data
+
+    def factor_effects(self, columns: Sparse, *also: Sparse) -> tuple[Pattern, Factor]:
+        """I + Z'V₀⁻¹Z for random `columns`. Its pattern links those in each row of `also`, too."""
+        touched = sparse.vstack([self.layout.touched(columns), *map(stored, also)])
+        pattern = Pattern.covering(columns.shape[1], touched.T @ touched)
+        values = self.gram(columns, pattern)
+        values[pattern.diagonal] += 1.0
+        return pattern, Analysis(pattern).factor(values)
 
     def unit_sums(self, units: Groups) -> Floats:
         """1'V₀⁻¹1 over the rows of each unit."""

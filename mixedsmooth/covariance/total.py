@@ -11,7 +11,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, series
-from mixedsmooth.linalg.cholesky import Analysis, Factor
+from mixedsmooth.linalg.cholesky import Factor
 from mixedsmooth.linalg.pattern import Pattern
 
 
@@ -36,11 +36,7 @@ class Total:
         columns = self.layout.random_columns()
         columns.sort_indices()
         columns.data = self.layout.random_values(self.parameters).ravel()
-        touched = self.layout.touched(columns)
-        pattern = Pattern.covering(columns.shape[1], touched.T @ touched)
-        values = self.precision.gram(columns, pattern)
-        values[pattern.diagonal] += 1.0
-        return columns, Analysis(pattern).factor(values)
+        return columns, self.precision.factor_effects(columns)[1]
 
     def whiten(self, values: Floats) -> Floats:
         """Ṽ⁻¹ times a vector or a matrix."""

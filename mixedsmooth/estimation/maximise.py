@@ -112,9 +112,7 @@ def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Sol
     criterion = quick_criterion(to_fixed)
     spare = len(system.response) - (system.n_fixed if to_fixed is None else 0)
     # Another λ wants another scale. Where every variance can follow, that has a closed form.
-    can_rescale = (
-        len(free) == len(system.penalties) and marginal.rescaled(parameters, 1) is not None
-    )
+    can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
 
     def profiled(other: Solution) -> float:
         squares = other.quick_squares

@@ -25,6 +25,10 @@ from mixedsmooth.smoothers.conventional import Conventional
 from mixedsmooth.smoothers.piecewise import Piecewise
 
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
+_AT_END = {
+    "largest": "The curve is nearly one polynomial",
+    "smallest": "The data may want no smoothing at all",
+}
 # Variance inflation past this leaves fewer than about four good digits.
 _ILL_CONDITIONED = 1e12
 _ABSORBED = 0.01
@@ -104,13 +108,9 @@ def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
 def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     for label, search in fit.searches.items():
         if search.end:
-            meaning = "The curve is nearly one polynomial"
-            meaning = (
-                meaning if search.end == "largest" else "The data may want no smoothing at all"
-            )
             yield BoundaryWarning(
                 f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
-                f"searched: the {search.end}. {meaning}. See bandwidth_criterion()."
+                f"searched: the {search.end}. {_AT_END[search.end]}. See bandwidth_criterion()."
             )
     for curve, basis in fit.design.bases.items():
         if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * curve.core_span:
@@ -158,19 +158,15 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
             f"told from {label}. Its coefficient rests on smoothing bias: leave it out."
         )
     excess = fit.map.residual_squares / max(len(fit.problem.response) - fit.map.edf, 1.0)
-    if (
-        excess > _MISFIT
-        and not fit.problem.is_exact
-        and fit.map.covariance.marginal.rescaled(fit.parameters, 1) is not None
-    ):
+    if excess > _MISFIT and not fit.problem.is_exact and fit.map.covariance.marginal.has_free_scale:
         yield MixedSmoothWarning(
             f"The residuals of {label} have {excess:.2g} times the variance that was estimated "
             "from its pilot spline, so model-based standard errors are too small. Either h is too "
             "large, or there are too few rows for this covariance."
         )
-    is_correlated = fit.map.covariance.is_correlated()
     has_slopes = fit.parametric.to_fixed.shape[1] > 0
-    if isinstance(term, Local) and is_correlated and has_slopes and not term.undersmooth:
+    is_exposed = isinstance(term, Local) and has_slopes and not term.undersmooth
+    if is_exposed and fit.map.covariance.is_correlated():
         yield MixedSmoothWarning(
             f"With correlated rows, {label} biases the slopes unless the curve is undersmoothed. "
             f"Use sur({term.variable}), which has no such bias, or undersmooth=True."

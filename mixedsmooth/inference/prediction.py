@@ -16,8 +16,6 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.off_nodes import OffNodes
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.linalg import blocks
-from mixedsmooth.linalg.cholesky import Analysis
-from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.window import on_pattern
 
 
@@ -123,13 +121,8 @@ class Prediction:
             [by_level(z, codes, len(term.levels)) for z, codes, term in parts], "csr"
         )
         old = marginal.loadings(fit.parameters)
-        layout = Layout(marginal, fold=False)
-        errors = Precision(layout, fit.parameters)
-        touched = sparse.vstack([layout.touched(old), stored(new)])
-        pattern = Pattern.covering(old.shape[1], touched.T @ touched)
-        values = errors.gram(old, pattern)
-        values[pattern.diagonal] += 1.0
-        factor = Analysis(pattern).factor(values)
+        errors = Precision(Layout(marginal, fold=False), fit.parameters)
+        pattern, factor = errors.factor_effects(old, new)
         rows = np.arange(new.shape[0], dtype=np.int32)[:, None]
         variance = blocks.project(new, rows, on_pattern(pattern, factor.inverse)).ravel()
 
