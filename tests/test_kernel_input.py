@@ -330,3 +330,54 @@ def test_unstable_asymmetric_weights_are_flagged():
         fit("y ~ x1 + local(t, h=0.1, weighting='asymmetric')", data, **options)
     assert "nearly singular" in str(caught[0].message)
     fit("y ~ x1 + local(t, h=0.1, weighting='asymmetric', degree=0)", data, **options)
+
+
+@each_term
+def test_column_types_unused_columns_and_two_labels(term):
+    types = {
+        "y": "Float64",
+        "t": "float64[pyarrow]",
+        "x": object,
+        "id": "category",
+        "arm": "string",
+    }
+    same_fit(refit(term, SMALL.astype(types).assign(z=np.nan)), original(term), 1e-12)
+    coded = SMALL.assign(y=(SMALL["y"] > 1).astype(int))
+    labelled = refit(term, coded.assign(y=np.array(["no", "yes"])[coded["y"]]))
+    same_fit(labelled, refit(term, coded), 1e-12)
+    assert "y is 1 for yes" in labelled.summary()
+
+
+@each_term
+def test_prediction_for_one_row_a_new_cluster_and_a_new_level(term):
+    result, row = original(term), SMALL.iloc[[5]].assign(id=999)
+    mean, conditional = (result.predict_interval(row, random_effects=own) for own in (False, True))
+    close(conditional["estimate"], result.fittedvalues[[5]])
+    close(conditional["se"] ** 2, mean["se"] ** 2 + result.variance_components.iloc[0])
+    with pytest.raises(ms.InputError, match="never saw: 'd'"):
+        result.predict(row.assign(arm="d"))
+
+
+@each_kind
+def test_clusters_of_one_row_beside_a_huge_one(name):
+    rng = np.random.default_rng(0)
+    ids = np.concatenate(
+        [np.zeros(17_000, int), np.arange(1, 101), np.repeat(np.arange(101, 141), 5)]
+    )
+    t = rng.integers(0, 200, len(ids)) / 20
+    y = np.sin(t) + rng.normal(0, 1, 141)[ids] + rng.normal(0, 0.5, len(t))
+    result = fit(f"y ~ {name}(t, h=0.4) + (1 | id)", {"id": ids, "t": t, "y": y})
+    band = result.curve(at=np.arange(1.0, 10))
+    assert np.all(np.abs(band["estimate"] - np.sin(band.index) + np.sin(t).mean()) < 4 * band["se"])
+    with pytest.raises(ms.InputError, match="hat_operator"):
+        result.hat_matrix()
+
+
+@each_kind
+def test_a_variance_at_zero(name):
+    data = visits(np.arange(8))
+    data["y"] -= data.groupby("id")["y"].transform("mean")
+    with pytest.warns(ms.BoundaryWarning, match="bound, zero"):
+        result = ms.fit(f"y ~ {name}(t, h=2) + (1 | id)", data)
+    assert result.converged
+    close(result.fittedvalues, ms.fit(f"y ~ {name}(t, h=2)", data).fittedvalues)

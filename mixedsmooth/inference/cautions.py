@@ -139,7 +139,7 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
             f"{label} is solved on the finest grid allowed, and halving it last moved the curve by "
             f"{fit.last_move:.0%} of its standard error. Use a larger h or a smoother kernel."
         )
-    if isinstance(term, Sur) and not fit.problem.is_exact and (shift := _drift(fit)):
+    if isinstance(term, Sur) and (shift := _drift(fit)) and fit.map.covariance.is_correlated():
         remedy = "a smaller h" if term.one_step else "one_step=True, a smaller h"
         yield MixedSmoothWarning(
             f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
@@ -178,6 +178,8 @@ def _drift(fit: KernelEstimate) -> float:
 
     For a spline that line is zero. The kernel's equations hold it only weakly.
     """
+    if fit.problem.is_exact:
+        return 0.0
     line = fit.curve.polynomials.evaluate(fit.curve.t)[:, :2]
     weighted = fit.map.covariance.whiten(line)
     scores = weighted.T @ fit.map.residuals
