@@ -5,6 +5,8 @@ from mixedsmooth.covariance.ar1 import AR1
 from mixedsmooth.covariance.exchangeable import Exchangeable
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
+from mixedsmooth.covariance.nonparametric import Nonparametric
+from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.exceptions import (
     BoundaryWarning,
@@ -13,6 +15,7 @@ from mixedsmooth.exceptions import (
     MixedSmoothWarning,
     SparseDataWarning,
 )
+from mixedsmooth.results.comparison import compare
 from mixedsmooth.results.result import Result
 from mixedsmooth.simulation import simulate
 
@@ -20,6 +23,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
+    "QIF",
     "BoundaryWarning",
     "ConvergenceWarning",
     "Exchangeable",
@@ -27,9 +31,11 @@ __all__ = [
     "InputError",
     "Known",
     "MixedSmoothWarning",
+    "Nonparametric",
     "Result",
     "SparseDataWarning",
     "Unstructured",
+    "compare",
     "fit",
     "simulate",
 ]

@@ -38,13 +38,14 @@ def fit(
 
     Parameters
     ----------
-    formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, bspline, sur, local
-        and piecewise. A formula can run Python, so it must be trusted.
+    formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
+        local and piecewise. A formula can run Python, so it must be trusted.
     data : a pandas DataFrame, a dict of columns, or the path of a CSV file
     cluster : the column whose levels are independent of each other. By default it is the
         grouping that every random term is nested in.
     covariance : of the errors within a cluster, added to that of the random terms:
-        `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured` or `Known`
+        `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured`, `Nonparametric`,
+        `Known` or `QIF`
     family, link : "gaussian" and "identity"
     weights : a column of precision weights: an error's variance is divided by its weight
     select : how smoothness is chosen: "reml", "ml", "gcv", "cv" (leave one cluster out) and, for
@@ -86,6 +87,7 @@ def fit(
         fitted, notes = estimate_model(model, covariance, frame, select, smoothing)
         kind, about_errors = choose_kind(fitted.map, se)
         found = [*cautions(fitted), *map(MixedSmoothWarning, notes), *about_errors]
+        found += map(MixedSmoothWarning, fitted.map.doubts(kind))
     for caution in found:
         warnings.warn(caution, stacklevel=2)
     return Result(fitted, kind, tuple(map(str, found)), backend)

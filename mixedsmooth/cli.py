@@ -15,7 +15,17 @@ from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import suggest
 from mixedsmooth.inference.uncertainty import KINDS
 
-_COVARIANCES = {c.__name__: c for c in (ms.Independence, ms.Exchangeable, ms.AR1, ms.Unstructured)}
+_COVARIANCES = {
+    kind.__name__: kind
+    for kind in (
+        ms.Independence,
+        ms.Exchangeable,
+        ms.AR1,
+        ms.Unstructured,
+        ms.Nonparametric,
+        ms.QIF,
+    )
+}
 _EXAMPLES = """examples:
   mixedsmooth fit data.csv "y ~ x + s(time) + (1 + time | id)"
   mixedsmooth fit data.csv "y ~ s(time) + (1 | id)" --covariance "AR1('time', nugget=True)"
@@ -75,7 +85,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     fields |= {name: finite(getattr(fit, name)) for name in scalars}
     try:
         fields["llf"] = finite(fit.llf)
-    except ms.InputError:  # a kernel has no likelihood
+    except ms.InputError:  # not every estimator has a likelihood
         fields["llf"] = finite(math.nan)
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 

@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 MAX_DENSE_BYTES = 2 * 1024**3
 
 
@@ -47,6 +49,11 @@ def enumerate_few(names: Sequence[object], most: int = 8) -> str:
 def require_choice(option: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{option}={value!r} is not available. Use {enumerate_few(choices)}.")
+
+
+def require_flag(option: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option} must be True or False, not {value!r}.")
 
 
 def require_number(option: str, value: Any, allowed: Callable[[Any], bool], wanted: str) -> None:

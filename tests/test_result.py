@@ -94,7 +94,7 @@ def test_summary_prints_the_results_own_numbers():
     )
     assert z == f"{expected[0] / expected[1]:.2f}"
     edf, lam = result.edf_terms["s(t)"], result.smoothing["s(t)"]
-    assert lines["s(t)"].split()[1:] == [f"{edf:.2f}", f"{lam:.4g}", "30", "knots"]
+    assert lines["s(t)"].split()[1:] == [f"{edf:.2f}", "<0.0001", f"{lam:.4g}", "30", "knots"]
     assert lines["rho"].split()[1] == f"{result.variance_components['rho']:.4g}"
     assert f"GCV {result.gcv:.6g}" in lines["Total"]
     assert lines["Errors:"].endswith("AR1('t', nugget=True)")

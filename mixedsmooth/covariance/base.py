@@ -80,12 +80,14 @@ class Errors(ABC):
     groups : the finest sets of rows whose errors are independent of each other
     order : for a structure with `series`, what puts each group's rows in sequence
     cautions : warnings about how it met the data
+    why_no_likelihood : if the fit that uses it has none
     """
 
     box: Box
     groups: Groups
     order: Floats | None = None
     cautions: tuple[str, ...] = ()
+    why_no_likelihood: str | None = None
     has_series = False
 
     @abstractmethod

@@ -12,6 +12,9 @@ from mixedsmooth.linalg.pattern import stored
 # Inverting a dense block costs its size squared for each row. Past this, sparse columns and
 # running sums are cheaper.
 LARGEST_DENSE = 32
+# Sparse columns cost the square of their number, so many effects make larger blocks worth folding.
+_ROWS_PER_EFFECT = 4
+_LARGEST_FOLDED = 160
 
 
 class Layout:
@@ -32,10 +35,12 @@ class Layout:
         clusters, errors = marginal.clusters, marginal.errors
         chosen = np.ones(len(clusters.codes), dtype=bool) if chosen is None else chosen
 
-        def is_short(groups: Groups) -> Bools:
-            return (np.bincount(groups.codes, chosen) <= LARGEST_DENSE)[groups.codes]
+        def is_short(groups: Groups, most: int = LARGEST_DENSE) -> Bools:
+            return (np.bincount(groups.codes, chosen) <= most)[groups.codes]
 
-        is_folded = chosen & is_short(clusters) & (fold and bool(marginal.terms))
+        effects = sum(len(term.names) for term in marginal.terms)
+        most = min(max(_ROWS_PER_EFFECT * effects, LARGEST_DENSE), _LARGEST_FOLDED)
+        is_folded = chosen & is_short(clusters, most) & (fold and bool(marginal.terms))
         is_long = chosen & ~is_short(errors.groups) & errors.has_series
         self.folded = list(clusters.batches(is_folded))
         self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
+from mixedsmooth.covariance.triangle import Multiple, Triangle, variances_and_correlations
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg.columns import whitening
 
@@ -20,18 +20,27 @@ class RandomTerm:
     columns : (rows, effects), the user's columns times `transform`. They are orthogonal and
         of the residuals' size, which frees L from the units and origins of the data.
     share : a first guess at the part of the residual variance that this term explains
+    curve : the label of the curve whose components the effects are, if they share one variance
     """
 
     def __init__(
-        self, levels: Groups, names: list[str], matrix: Floats, clusters: Groups, residuals: Floats
+        self,
+        levels: Groups,
+        names: list[str],
+        matrix: Floats,
+        clusters: Groups,
+        residuals: Floats,
+        curve: str | None = None,
     ) -> None:
-        self.levels, self.names = levels, names
+        self.levels, self.names, self.curve = levels, names, curve
         self._splits_clusters = len(levels) > len(clusters)
-        self.transform = whitening(matrix) * np.sqrt(np.mean(residuals**2))
+        self.transform = np.eye(len(names)) if curve else whitening(matrix)
+        self.transform *= np.sqrt(np.mean(residuals**2))
         self.columns = matrix @ self.transform
-        self.triangle = Triangle(len(names))
+        self.triangle = (Multiple if curve else Triangle)(len(names))
         self._sum_levels = levels.indicator()
-        guess = np.clip(self._moment_variances(residuals), 0.02, 1.0)
+        # A curve's first component has most of its variance.
+        guess = np.clip(self._moment_variances(residuals)[: 1 if curve else None], 0.02, 1.0)
         self.share = float(guess.sum())
         self.box = self.triangle.box(np.diag(guess))
 
@@ -53,13 +62,16 @@ class RandomTerm:
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """This term's covariance for each line of `rows`."""
         loadings = self.columns[rows] @ self.triangle.root(parameters)
-        blocks = np.einsum("njq,nkq->njk", loadings, loadings)
+        if self.curve:  # many columns, for which BLAS pays
+            blocks = loadings @ loadings.transpose(0, 2, 1)
+        else:
+            blocks = np.einsum("njq,nkq->njk", loadings, loadings)
         return self._within_levels(blocks, rows)
 
     def contract(self, scores: Floats, rows: Ints) -> Floats:
         """The derivative of Σ⟨scores, blocks⟩ with respect to LL'."""
         columns = self.columns[rows]
-        return np.einsum("njq,njr->qr", columns, self._within_levels(scores, rows) @ columns)
+        return np.tensordot(columns, self._within_levels(scores, rows) @ columns, ([0, 1], [0, 1]))
 
     def _within_levels(self, blocks: Floats, rows: Ints) -> Floats:
         return blocks * self.levels.together(rows) if self._splits_clusters else blocks
@@ -79,12 +91,13 @@ class RandomTerm:
         return root @ root.T
 
     def components(self, parameters: Floats) -> dict[str, float]:
-        return variances_and_correlations(self.covariance(parameters), self.levels.name, self.names)
+        matrix, names = self.covariance(parameters), [self.curve] if self.curve else self.names
+        return variances_and_correlations(matrix, self.levels.name, names)
 
     def limits(self, parameters: Floats) -> list[str]:
         if not self.triangle.is_singular(parameters):
             return []
-        label = f"{self.levels.name}: {', '.join(self.names)}"
+        label = f"{self.levels.name}: {self.curve or ', '.join(self.names)}"
         if not parameters.any():
             return [f"var({label}) is at its bound, zero."]
         if len(self.names) == 2:

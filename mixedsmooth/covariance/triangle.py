@@ -24,6 +24,7 @@ class Triangle:
         return Box.of(self.entries(np.linalg.cholesky(start)), -1e8, 1e8)
 
     def entries(self, matrix: Floats) -> Floats:
+        """From a derivative with respect to L to one with respect to the parameters."""
         return matrix[self._rows, self._columns]
 
     def root(self, parameters: Floats) -> Floats:
@@ -54,6 +55,28 @@ class Triangle:
 
     def is_singular(self, parameters: Floats) -> bool:
         return not self.root(parameters).diagonal().all()
+
+
+class Multiple(Triangle):
+    """L as one working parameter times the identity."""
+
+    def box(self, start: Floats) -> Box:
+        return Box.of([np.sqrt(start.diagonal().mean())], -1e8, 1e8)
+
+    def entries(self, matrix: Floats) -> Floats:
+        return np.array([np.trace(matrix)])
+
+    def root(self, parameters: Floats) -> Floats:
+        return parameters[0] * np.eye(self.size)
+
+    def derivatives(self, parameters: Floats) -> Iterator[Floats]:
+        yield 2 * self.root(parameters)
+
+    def curvature(self, slope: Floats) -> Floats:
+        return np.array([[2 * np.trace(slope)]])
+
+    def at_limit(self, parameters: Floats) -> Floats:
+        return parameters * (parameters**2 > _NEGLIGIBLE)
 
 
 def variances_and_correlations(matrix: Floats, prefix: str, names: list[str]) -> dict[str, float]:

@@ -15,6 +15,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.windowed_terms import MOST_PIECEWISE_COLUMNS, PiecewiseTerm
+from mixedsmooth.smoothers.support import core_span
 
 
 def estimate_bins(
@@ -64,7 +65,7 @@ def _search(
         return (span / np.setdiff1d(inside, [fewest, most])).tolist()
 
     most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
-    most = round(most * span / own.core_span)  # most bins out towards a far value are empty
+    most = round(most * span / core_span(own.own))  # most bins out towards a far value are empty
     counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
     plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
     try:

@@ -9,7 +9,9 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.pilot import Problem
+from mixedsmooth.estimation.profile import KernelCurve
 from mixedsmooth.estimation.request import Request
+from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
 
@@ -45,13 +47,21 @@ class Estimate(ABC):
     @abstractmethod
     def coefficients(self) -> Floats: ...
 
-    @abstractmethod
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        """None unless a kernel estimates that curve."""
+        return None
+
+    @property
+    def why_no_likelihood(self) -> str | None:
+        return self.problem.layout.marginal.errors.why_no_likelihood
+
     def _edf_beyond_fixed(self) -> dict[str, float]:
         """By label, what each curve has besides its fixed columns."""
+        return {}
 
-    @abstractmethod
     def _tuning(self) -> dict[str, float]:
         """λ or h by label, where the term itself does not hold it."""
+        return {}
 
     @property
     def edf_terms(self) -> dict[str, float]:
@@ -67,12 +77,13 @@ class Estimate(ABC):
         """λ or h by label."""
         tuning = self._tuning()
         values = {
-            curve.label: tuning.get(curve.label, getattr(curve.term, "h", None))
+            label: tuning.get(label, getattr(curve.term, "h", None))
             for curve in self.design.fixed.curves
+            for label in curve.penalty_labels or [curve.label]
         }
         return {label: value for label, value in values.items() if value is not None}
 
     def was_chosen(self, label: str) -> bool:
         """Whether the data set that curve's smoothness."""
-        is_penalised = any(part.curve.label == label for part in self.design.penalised)
-        return self.request.is_free(label) if is_penalised else label in self.searches
+        own = [part.label for part in self.design.penalised if part.curve.label == label]
+        return any(map(self.request.is_free, own)) or label in self.searches

@@ -7,21 +7,21 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.total import Total
-from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel_bandwidth import choose_bandwidth
 from mixedsmooth.estimation.kernel_problem import KernelProblem, undersmoothing
 from mixedsmooth.estimation.maximise import maximise, onto_limits
 from mixedsmooth.estimation.pilot import Problem
-from mixedsmooth.estimation.profile import Parametric, Profile
+from mixedsmooth.estimation.profile import KernelCurve, Parametric, Profile
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.curves import Curve, support_of
 from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
 from mixedsmooth.smoothers.nodes import Nodes
 
+_REMEDY = "Give h, or try another select"
 _MOST_ROUNDS = 50
 _SETTLED = 1e-6  # in the working parameters, which are of order one
 
@@ -38,9 +38,12 @@ class Pilot:
 
 @dataclass(frozen=True)
 class KernelEstimate(Estimate):
-    """`last_move` is how far halving the grid last moved the curve, in standard errors."""
+    """The `curves` share one `term`, less its `by`.
 
-    curve: Curve
+    `last_move` is how far halving the grid last moved them, in standard errors.
+    """
+
+    curves: tuple[Curve, ...]
     term: KernelTerm
     parametric: Parametric
     nodes: Nodes
@@ -50,27 +53,38 @@ class KernelEstimate(Estimate):
     @cached_property
     def map(self) -> Profile:
         covariance = Total(self.problem.layout, self.parameters)
-        return KernelProblem(self.curve, self.term, self.parametric, covariance).at(
-            self.h, self.nodes
-        )
+        kernel = KernelProblem(support_of(self.curves), self.term, self.parametric, covariance)
+        return kernel.at(self.h, self.nodes)
 
     @cached_property
     def coefficients(self) -> Floats:
-        return self.map.estimate + np.pad(self.parametric.baseline, (0, self.nodes.size))
+        beyond = self.design.size - self.design.n_fixed
+        return self.map.estimate + np.pad(self.parametric.baseline, (0, beyond))
+
+    @property
+    def why_no_likelihood(self) -> str:
+        return "a kernel estimator maximises no likelihood"
+
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        if curve not in self.curves:
+            return None
+        return KernelCurve(self.map, self.nodes, self.curves.index(curve))
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
-        return {self.curve.label: self.map.edf - self.design.n_fixed}
+        shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
+        return {c.label: own - self.nodes.order for c, own in zip(self.curves, shares, strict=True)}
 
     def _tuning(self) -> dict[str, float]:
-        return {self.curve.label: self.h}
+        return {curve.label: self.h for curve in self.curves}
 
 
 def estimate_kernel(
-    problem: Problem, request: Request, curve: Curve, pilot: Pilot
+    problem: Problem, request: Request, curves: tuple[Curve, ...], pilot: Pilot
 ) -> KernelEstimate:
-    term, model = curve.term, problem.model
+    curve, term, model = curves[0], curves[0].term, problem.model
     assert isinstance(term, KernelTerm)
-    parametric = Parametric.beside(curve, model.fixed, model.response - model.offset)
+    parametric = Parametric.beside(curves, model.fixed, model.response - model.offset)
+    support = support_of(curves)
     covariance, failure = pilot.covariance, pilot.failure
     iterates = isinstance(term, Sur) and term.iterate and not (problem.is_exact or failure)
     h = request.h.get(curve.label, term.h)
@@ -80,9 +94,9 @@ def estimate_kernel(
         factor = undersmoothing(len(model.clusters))
 
     for _ in range(_MOST_ROUNDS):
-        kernel = KernelProblem(curve, term, parametric, covariance)
+        kernel = KernelProblem(support, term, parametric, covariance)
         if is_free:
-            search = _search(kernel, request.select, pilot.edf)
+            search = choose_bandwidth(kernel, request.select, pilot.edf, curve.label, _REMEDY)
             # Two bandwidths can each favour the other's covariance. The first repeat is held.
             h, is_free = search.best, search.best not in chosen
             chosen.add(h)
@@ -110,32 +124,22 @@ def estimate_kernel(
     result = KernelEstimate(
         problem,
         request,
-        Design(model.fixed, {curve: nodes}),
+        Design(model.fixed, dict.fromkeys(curves, nodes)),
         fit.covariance.parameters,
         np.empty(0),
         failure,
         pilot.identified,
-        curve,
+        curves,
         term,
         parametric,
         nodes,
         fit.smoother.window.h,
         move,
-        searches={curve.label: search} if search else {},
+        searches={own.label: search for own in curves} if search else {},
     )
     fit.design = result.design.matrix  # the same entries, so keep one copy
     vars(result)["map"] = fit
     return result
-
-
-def _search(kernel: KernelProblem, select: str, pilot_edf: float) -> Search:
-    try:
-        return choose_bandwidth(kernel, select, pilot_edf)
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            f"Cannot choose a bandwidth for {kernel.curve.label}: {error}. Give h, or try "
-            "another select."
-        ) from error
 
 
 def _covariance_of(fit: Profile, problem: Problem) -> Total | None:

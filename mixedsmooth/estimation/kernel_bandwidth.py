@@ -9,7 +9,9 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.bandwidth import Search, plenty_of_edf, search
 from mixedsmooth.estimation.kernel_problem import KernelProblem
 from mixedsmooth.estimation.plug_in import error_constants
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
+from mixedsmooth.smoothers.support import Support, core_span
 
 _RATIO = 1.25
 _FINEST = 400  # windows across the data
@@ -17,15 +19,20 @@ _EBBS_POINTS = 40
 _NEIGHBOURS = 4  # bandwidths from which EBBS extrapolates
 
 
-def choose_bandwidth(problem: KernelProblem, select: str, pilot_edf: float) -> Search:
-    """`pilot_edf` says roughly how wiggly the curve is. Raises `LinAlgError` if no h will do."""
+def choose_bandwidth(
+    problem: KernelProblem, select: str, pilot_edf: float, what: str, remedy: str
+) -> Search:
+    """`pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal."""
     candidates = _candidates(problem)
     plenty = plenty_of_edf(pilot_edf, problem.parametric.to_fixed.shape[1])
-    if select == "ebbs":
-        return _empirical_bias(problem, candidates, plenty)
-    if select == "plugin":
-        return _plug_in(problem, candidates, pilot_edf)
-    return search(select, candidates, problem.roughly, plenty, _between)
+    try:
+        if select == "ebbs":
+            return _empirical_bias(problem, candidates, plenty)
+        if select == "plugin":
+            return _plug_in(problem, candidates, pilot_edf)
+        return search(select, candidates, problem.roughly, plenty, _between)
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"Cannot choose a bandwidth for {what}: {error}. {remedy}.") from error
 
 
 def _between(high: float, low: float) -> list[float]:
@@ -38,13 +45,23 @@ def _quantiles(t: Floats, count: int) -> Floats:
 
 def _candidates(problem: KernelProblem) -> list[float]:
     """From nearly one polynomial, down to where nearly every window would have to widen."""
-    distinct, rank = problem.curve.distinct, max(2, problem.term.degree + 1)
+    distinct, rank = problem.support.distinct, max(2, problem.term.degree + 1)
     span = distinct[-1] - distinct[0]
     sparse = np.quantile(
-        distance_to_nearest(distinct, _quantiles(problem.curve.own, 201), rank), 0.1
+        distance_to_nearest(distinct, _quantiles(problem.support.own, 201), rank), 0.1
     )
-    count = np.log(2 * span / max(sparse, problem.curve.core_span / _FINEST)) / np.log(_RATIO)
+    count = np.log(2 * span / max(sparse, core_span(problem.support.own) / _FINEST)) / np.log(
+        _RATIO
+    )
     return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
+
+
+def _typical_rows(support: Support) -> tuple[Floats, Floats]:
+    """Their t and multipliers, evenly spread through the data whatever its order."""
+    used = np.flatnonzero(support.multipliers.any(axis=1))
+    ordered = used[np.lexsort([*support.multipliers[used].T, support.own])]
+    rows = ordered[_quantiles(np.arange(len(used)), _EBBS_POINTS * support.count)]
+    return support.t[rows], support.multipliers[rows]
 
 
 def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: float) -> Search:
@@ -53,7 +70,7 @@ def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: flo
     That estimate is noisy at a narrow h, and fades at a wide one, where the fit stops changing.
     So its own variance is taken from its square, which is then made to rise with h.
     """
-    points, covariance = _quantiles(problem.curve.own, _EBBS_POINTS), problem.covariance
+    (points, multipliers), covariance = _typical_rows(problem.support), problem.covariance
     # The bias has a power of h at the ends of the data, and perhaps a higher one inside.
     first = problem.term.degree + 1
     powers = np.array([0, first, 4 if problem.kernel.is_signed else first + 1])
@@ -66,7 +83,8 @@ def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: flo
             fit = problem.roughly(h)
         except np.linalg.LinAlgError:
             continue
-        weights, place = fit.smoother.weights(points, 0), len(tried)
+        parts = [own * fit.smoother.weights(points, 0, k) for k, own in enumerate(multipliers.T)]
+        weights, place = np.sum(parts, axis=0), len(tried)
         spread = covariance.times(weights) / len(points)
         for back, other in enumerate([weights, *recent]):
             products[place, place - back] = products[place - back, place] = np.vdot(other, spread)

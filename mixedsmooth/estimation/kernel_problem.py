@@ -13,18 +13,19 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.profile import Parametric, Profile
 from mixedsmooth.estimation.refinement import SETTLED
-from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.windowed_terms import KernelTerm, Local, Sur
-from mixedsmooth.smoothers.conventional import Conventional
+from mixedsmooth.smoothers.conventional import Conventional, Independent
+from mixedsmooth.smoothers.joint import JointWindow, Moments
 from mixedsmooth.smoothers.kernels import KERNELS
 from mixedsmooth.smoothers.local_polynomial import Window
 from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.smoother import Smoother
+from mixedsmooth.smoothers.support import Support
 from mixedsmooth.smoothers.unrelated import NodeSums, Unrelated
 
 EXACT_UP_TO = 2_000
 _SEARCHED_EXACTLY_UP_TO = 400
-_MOST_CELLS = 4_096  # that hold data
+_MOST_CELLS = 4_096  # that hold data, over all the curves
 
 
 def undersmoothing(clusters: int) -> float:
@@ -32,11 +33,11 @@ def undersmoothing(clusters: int) -> float:
     return clusters ** (-2 / 15)
 
 
-def units_of(curve: Curve, clusters: Groups, ties: bool = True) -> Groups:
+def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
     """The rows of a cluster that share a value of t or, without `ties`, each row."""
     if not ties:
-        return Groups.each_row(len(curve.t))
-    return clusters.split_by(Groups(np.unique(merge_close(curve.t), return_inverse=True)[1]))
+        return Groups.each_row(len(t))
+    return clusters.split_by(Groups(np.unique(merge_close(t), return_inverse=True)[1]))
 
 
 def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:
@@ -48,18 +49,18 @@ def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Float
 
 class KernelProblem:
     def __init__(
-        self, curve: Curve, term: KernelTerm, parametric: Parametric, covariance: Total
+        self, support: Support, term: KernelTerm, parametric: Parametric, covariance: Total
     ) -> None:
-        self.curve, self.term, self.parametric = curve, term, parametric
+        self.support, self.term, self.parametric = support, term, parametric
         self.covariance, self.kernel = covariance, KERNELS[term.kernel]
-        self._last: tuple[Nodes, Sparse, Sparse, NodeSums | None] | None = None
+        self._last: tuple[Nodes, Sparse, Sparse, NodeSums | Moments] | None = None
         self._nodes: dict[int | None, Nodes] = {}
 
     @cached_property
     def _units(self) -> Groups | None:
         """None for `local`, which smooths the rows as they are."""
         if isinstance(self.term, Sur):
-            return units_of(self.curve, self.covariance.clusters, self.term.ties)
+            return units_of(self.support.t, self.covariance.clusters, self.term.ties)
         return None
 
     @cached_property
@@ -71,12 +72,12 @@ class KernelProblem:
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         """t, the responses and their weights, for the ordinary smoother that underlies this one."""
         if (units := self._units) is None:
-            return self.curve.t, fit.partial_residuals, self._precisions
+            return self.support.t, fit.partial_residuals, self._precisions
         values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(
             fit, units, self._precisions
         )
         rows = units.first_rows
-        return self.curve.t[rows], values[rows], self._precisions[rows] * units.sizes
+        return self.support.t[rows], values[rows], self._precisions[rows] * units.sizes
 
     def _first_bandwidth(self, h: float) -> float | None:
         step = self.term.one_step if isinstance(self.term, Sur) else False
@@ -84,23 +85,21 @@ class KernelProblem:
 
     def _cells(self, h: float, per_window: int) -> int:
         reach = min(h, self._first_bandwidth(h) or h) * self.kernel.reach
-        return max(round(per_window * np.ptp(self.curve.distinct) / reach), 64)
+        return max(round(per_window * np.ptp(self.support.distinct) / reach), 64)
 
     @cached_property
     def _most_cells(self) -> int:
         """Empty cells cost nothing, so data with gaps or a long tail can have more."""
-        distinct, cells = self.curve.distinct, _MOST_CELLS
+        distinct = self.support.distinct
+        most = cells = _MOST_CELLS // self.support.count
         place = (distinct - distinct[0]) / np.ptp(distinct) * (1 - 1e-9)
-        while (
-            cells < 2**24 and np.count_nonzero(np.diff(np.floor(2 * cells * place))) < _MOST_CELLS
-        ):
+        while cells < 2**24 and np.count_nonzero(np.diff(np.floor(2 * cells * place))) < most:
             cells *= 2
         return cells
 
     def nodes(self, cells: int | None) -> Nodes:
         if cells not in self._nodes:
-            curve = self.curve
-            self._nodes[cells] = Nodes(curve.own, curve.distinct, self.term.degree, cells)
+            self._nodes[cells] = self.support.nodes(self.term.degree, cells)
         return self._nodes[cells]
 
     def at(self, h: float, nodes: Nodes) -> Profile:
@@ -111,9 +110,13 @@ class KernelProblem:
         _, columns, design, sums = self._last
         window = Window(self.kernel, h, self.term.degree, nodes.values)
         smoother: Smoother
-        if sums is None:
-            is_symmetric = isinstance(self.term, Local) and self.term.weighting == "symmetric"
-            smoother = Conventional(columns, window, self.curve.t, self.covariance, is_symmetric)
+        if isinstance(sums, Moments):
+            assert isinstance(self.term, Local)
+            joint, weighting = JointWindow(window, sums), self.term.weighting
+            if weighting == "independence":
+                smoother = Independent(columns, joint, Diagonal(self.covariance))
+            else:
+                smoother = Conventional(columns, joint, self.covariance, weighting == "symmetric")
         else:
             narrow = self._first_bandwidth(h)
             first = Window(self.kernel, narrow, self.term.degree, nodes.values) if narrow else None
@@ -121,26 +124,25 @@ class KernelProblem:
         backfit = isinstance(self.term, Sur) and self.term.algorithm == "backfit"
         return Profile(self.parametric, smoother, design, self.covariance, backfit)
 
-    def _on(self, nodes: Nodes) -> tuple[Sparse, Sparse, NodeSums | None]:
-        curve, term = self.curve, self.term
-        columns = curve.basis_columns(nodes, curve.t, curve.multiplier)
+    def _on(self, nodes: Nodes) -> tuple[Sparse, Sparse, NodeSums | Moments]:
+        support, term = self.support, self.term
+        columns = support.columns(nodes)
         design = sparse.hstack([self.parametric.matrix, columns], format="csr")
-        if isinstance(term, Local) and term.weighting != "independence":
-            return columns, design, None
+        if isinstance(term, Local) and (term.weighting != "independence" or not support.is_plain):
+            return columns, design, Moments(support, nodes, self._precisions)
         working = self.covariance if isinstance(term, Sur) else Diagonal(self.covariance)
-        mass = columns.T @ (curve.multiplier * self._precisions)
-        return columns, design, NodeSums(columns, working, mass)
+        return columns, design, NodeSums(columns, working, columns.T @ self._precisions)
 
-    def roughly(self, h: float) -> Profile:
-        """Close enough to compare bandwidths by."""
-        if len(self.curve.distinct) <= _SEARCHED_EXACTLY_UP_TO:
+    def roughly(self, h: float, per_window: int = 6) -> Profile:
+        """By default, close enough to compare bandwidths by."""
+        if len(self.support.distinct) <= _SEARCHED_EXACTLY_UP_TO // self.support.count:
             return self.at(h, self.nodes(None))
-        cells = 2 ** math.ceil(math.log2(self._cells(h, 6)))  # so that neighbours share a grid
+        cells = 2 ** math.ceil(math.log2(self._cells(h, per_window)))  # neighbours share a grid
         return self.at(h, self.nodes(min(cells, self._most_cells // 2)))
 
     def closely(self, h: float, is_noiseless: bool) -> tuple[Nodes, Profile, float]:
-        """Exactly, or on a grid halved until the curve settles. The number is its last move."""
-        if len(self.curve.distinct) <= EXACT_UP_TO:
+        """Exactly, or on a grid halved until the curves settle. The number is their last move."""
+        if len(self.support.distinct) <= min(EXACT_UP_TO, _MOST_CELLS // self.support.count):
             return self.nodes(None), self.at(h, self.nodes(None)), 0.0
         cells = min(self._cells(h, 22), self._most_cells // 2)
         nodes = self.nodes(cells)
@@ -148,19 +150,27 @@ class KernelProblem:
         while move >= SETTLED and 1.5 * cells <= self._most_cells and not nodes.is_exact:
             cells = min(2 * cells, self._most_cells)
             coarse, nodes = nodes, self.nodes(cells)
-            even = np.linspace(nodes.values[0], nodes.values[-1], 300)
-            t = np.concatenate([nodes.values, even[~nodes.covers(even)]])
-            before = _curve(fit, coarse, t)
+            points = [self._points_to_compare(nodes, own) for own in self.support.multipliers.T]
+            before = [_curve(fit, coarse, t, which) for which, t in enumerate(points)]
             del fit
-            fit = self.at(h, nodes)
+            fit, move = self.at(h, nodes), 0.0
             some = np.unique(np.linspace(0, nodes.size - 1, 300).astype(int))
-            variances = np.interp(t, nodes.values[some], fit.smoother.rough_variances(some))
-            move = float(np.max(np.abs(_curve(fit, nodes, t) - before) / np.sqrt(variances)))
-        return nodes, fit, 0.0 if nodes.is_exact else move
+            for which, t in enumerate(points):
+                variances = fit.smoother.rough_variances(which * nodes.size + some)
+                errors = np.sqrt(np.interp(t, nodes.values[some], variances))
+                move = max(move, np.max(abs(_curve(fit, nodes, t, which) - before[which]) / errors))
+        return nodes, fit, 0.0 if nodes.is_exact else float(move)
+
+    def _points_to_compare(self, nodes: Nodes, multiplier: Floats) -> Floats:
+        """The nodes within one curve's range, and some points in the gaps between them."""
+        own = self.support.t[multiplier != 0]
+        even = np.linspace(own.min(), own.max(), 300)
+        inside = nodes.values[(even[0] <= nodes.values) & (nodes.values <= even[-1])]
+        return np.concatenate([inside, even[[0, -1]], even[~nodes.covers(even)]])
 
 
-def _curve(fit: Profile, nodes: Nodes, t: Floats) -> Floats:
-    values, off = nodes.evaluate(t) @ fit.at_nodes, ~nodes.covers(t)
+def _curve(fit: Profile, nodes: Nodes, t: Floats, which: int) -> Floats:
+    values, off = nodes.evaluate(t) @ fit.at_nodes.reshape(-1, nodes.size)[which], ~nodes.covers(t)
     if off.any():
-        values[off] = fit.smoother.values(t[off], 0, fit.partial_residuals)
+        values[off] = fit.smoother.values(t[off], 0, which, fit.partial_residuals)
     return values

@@ -93,10 +93,7 @@ class Likelihood:
 
         gradient[count:] = solution.penalty_squares(solution.coefficients) - solution.penalised_edf
         gradient[count:] -= solution.penalty_squares(self._lost)
-        for index, penalty in enumerate(system.penalties, count):
-            own = np.zeros(system.n_mean)
-            own[penalty.columns] = solution.coefficients[penalty.columns]
-            directions[:, index] = -(system.mean_design @ own)
+        directions[:, count:] = -(system.mean_design @ solution.penalised_parts())
 
         whitened = equations.precision.times(directions)
         cross = equations.design.T @ whitened

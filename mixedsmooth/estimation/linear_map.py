@@ -82,6 +82,14 @@ class LinearMap(ABC):
         scores = self.covariance.clusters.indicator(errors)
         return lambda matrix: self._around(lambda weights: scores.T @ (scores @ weights), matrix)
 
+    def own_covariance(self, kind: str) -> Floats | None:
+        """The coefficients' covariance, where holding A fixed would give the wrong one."""
+        return None
+
+    def doubts(self, kind: str) -> list[str]:
+        """Warnings about that kind of standard error."""
+        return []
+
     def bias_covariance(self, matrix: Floats) -> Floats:
         """The variance of the smoothing bias, times a matrix. Zero if there is no prior for it."""
         return np.zeros(matrix.shape)

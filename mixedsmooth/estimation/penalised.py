@@ -34,19 +34,19 @@ class PenalisedEstimate(Estimate):
     def coefficients(self) -> Floats:
         coefficients = self.solution.coefficients[: self.design.size].copy()
         coefficients[: self.design.n_fixed] += self.problem.baseline
-        for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
-            if log_weight == np.inf:
-                coefficients[part.columns] = 0.0
+        for penalty, weight in zip(self.solution.system.penalties, self.log_weights, strict=True):
+            if weight == np.inf:
+                coefficients[penalty.columns][penalty.bites] = 0.0
         return coefficients
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
-        labels = [part.curve.label for part in self.design.penalised]
-        return dict(zip(labels, self.solution.penalised_edf.tolist(), strict=True))
+        shares, design = self.solution.penalised_edf, self.design
+        return {c.label: float(shares[design.penalties_of(c)].sum()) for c in design.fixed.curves}
 
     def _tuning(self) -> dict[str, float]:
         return {
-            part.curve.label: self.request.lam.get(
-                part.curve.label, float(np.exp(log_weight) / _weight_of_one(self.problem, part))
+            part.label: self.request.lam.get(
+                part.label, float(np.exp(log_weight) / _weight_of_one(self.problem, part))
             )
             for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True)
         }
@@ -54,7 +54,7 @@ class PenalisedEstimate(Estimate):
 
 def _weight_of_one(problem: Problem, part: Penalised) -> float:
     """The penalty's weight when λ is 1."""
-    return len(problem.model.clusters) * part.basis.unit
+    return len(problem.model.clusters) * part.basis.units[part.direction]
 
 
 def estimate(problem: Problem, request: Request) -> PenalisedEstimate:
@@ -91,8 +91,8 @@ def _fit(
 ) -> Selection:
     log_weights = log_weights.copy()
     for index, part in enumerate(design.penalised):
-        if part.curve.label in request.lam:
-            log_weights[index] = np.log(request.lam[part.curve.label])
+        if part.label in request.lam:
+            log_weights[index] = np.log(request.lam[part.label])
             log_weights[index] += np.log(_weight_of_one(problem, part))
     if problem.is_exact:
         parameters = parameters.copy()

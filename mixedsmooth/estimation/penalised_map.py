@@ -88,5 +88,5 @@ class PenalisedMap(LinearMap):
         solution = self._solution
         solved, filling = solution.bread(matrix), np.zeros(matrix.shape)
         for weight, penalty in zip(solution.weights, solution.system.penalties, strict=True):
-            filling[penalty.columns] = weight * (penalty.basis.penalty @ solved[penalty.columns])
+            filling[penalty.columns] += weight * (penalty.matrix @ solved[penalty.columns])
         return solution.bread(filling)

@@ -57,7 +57,7 @@ def without_baseline(model: Model) -> tuple[Floats, Floats]:
 
 
 def system_of(design: Design, layout: Layout, response: Floats) -> System:
-    penalties = [Penalty(part.columns, part.basis) for part in design.penalised]
+    penalties = [Penalty(part.columns, part.basis, part.direction) for part in design.penalised]
     return System(design.matrix, penalties, layout, response)
 
 
@@ -86,7 +86,7 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
         log_weights = solution.log_weights - np.log(solution.quick_squares / rows)
 
     terms = [
-        RandomTerm(own.levels, own.names, own.matrix, model.clusters, residuals)
+        RandomTerm(own.levels, own.names, own.matrix, model.clusters, residuals, own.curve)
         for own in model.random
     ]
     left = max(1 - sum(term.share for term in terms), 0.1)
@@ -94,7 +94,7 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
         observed, residuals=residuals, variance=left * np.mean(weights * residuals**2)
     )
     # The random terms will take their share of the noise, and leave the curves freer.
-    edf = edf * left ** (-0.5 / np.array([part.basis.order for part in design.penalised]))
+    edf = edf * left ** (-0.5 / np.array([p.basis.roughness_order for p in design.penalised]))
     layout = Layout(Marginal(covariance.bind(observed), terms, model.clusters))
     return Problem(model, design, layout, baseline, response, is_exact, log_weights, edf)
 

@@ -1,9 +1,10 @@
-"""A kernel curve beside parametric terms, as one linear map.
+"""Kernel curves beside parametric terms, as one linear map.
 
 With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0, where J is X̃ for profiling and X
 for backfitting. The curve is S(y - Xβ).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,15 +12,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.fixed import FixedPart
-from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.linalg.columns import ColumnBasis, whitening
+from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.smoother import Smoother
+from mixedsmooth.smoothers.support import Support
 
 _SINGULAR = 1e-12
 
@@ -32,8 +35,8 @@ class Parametric:
     ----------
     matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
         centred, or backfitting would depend on the origin of every covariate.
-    baseline, response : the least-squares fit on X and a constant, as coefficients of `matrix`,
-        and what it leaves. Smoothing that remainder keeps its digits when y has a large mean.
+    baseline, response : the least-squares fit on X and the curves' constants, as coefficients of
+        `matrix`, and what it leaves. Smoothing that keeps its digits when y has a large mean.
     """
 
     matrix: Sparse
@@ -42,19 +45,25 @@ class Parametric:
     response: Floats
 
     @classmethod
-    def beside(cls, curve: Curve, fixed: FixedPart, target: Floats) -> "Parametric":
-        own = fixed.of_curve[fixed.curves.index(curve)]
-        chosen = [own[0], *np.setdiff1d(np.flatnonzero(fixed.is_kept), own)]
-        require_room(4 * len(target) * len(chosen), f"The slopes beside {curve.label}", "Use s().")
+    def beside(cls, curves: Sequence[Curve], fixed: FixedPart, target: Floats) -> "Parametric":
+        own = [fixed.of_curve[fixed.curves.index(curve)] for curve in curves]
+        others = np.setdiff1d(np.flatnonzero(fixed.is_kept), np.concatenate(own))
+        chosen, count = [*(columns[0] for columns in own), *others], len(curves)
+        what = f"The slopes beside {curves[0].label}"
+        require_room(4 * len(target) * len(chosen), what, "Use s().")
         basis = ColumnBasis(fixed.raw[:, chosen], range(len(chosen)))
         spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
-        means = fixed.matrix.sum(axis=0) @ spanning
-        to_fixed = spanning[:, 1:] - np.outer(spanning[:, 0], means[1:] / means[0])
+        overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
+        means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
+        to_fixed = spanning[:, count:] - spanning[:, :count] @ means
         baseline = spanning @ basis.least_squares(fixed.raw[:, chosen] @ basis.transform, target)
         return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
 
     @classmethod
-    def none(cls, response: Floats) -> "Parametric":
+    def none(cls, target: Floats, support: Support) -> "Parametric":
+        """For curves whose residuals alone are wanted, since it forgets their baseline."""
+        columns = support.multipliers @ whitening(support.multipliers)
+        response = target - columns @ (columns.T @ target / len(target))
         return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
 
     @cached_property
@@ -63,7 +72,7 @@ class Parametric:
 
 
 class Profile(LinearMap):
-    """The coefficients are those of the fixed columns, then the curve's values at its nodes.
+    """The coefficients are those of the fixed columns, then each curve's values at the nodes.
 
     `least_share` is the least part of any combination of X's columns that the curve leaves, in
     squared length. Raises `LinAlgError` if that is nothing.
@@ -114,8 +123,13 @@ class Profile(LinearMap):
         return times
 
     @cached_property
+    def edf_at_nodes(self) -> Floats:
+        given_up = np.einsum("up,up->u", self._smoothed, self.smoother.columns.T @ self._slopes)
+        return self.smoother.traces() - given_up
+
+    @property
     def edf(self) -> float:
-        return self.smoother.trace() + float(np.einsum("np,np->", self._rough, self._slopes))
+        return self._slopes.shape[1] + float(self.edf_at_nodes.sum())
 
     @cached_property
     def estimate(self) -> Floats:
@@ -130,7 +144,39 @@ class Profile(LinearMap):
     def at_nodes(self) -> Floats:
         return self.estimate[self._parametric.matrix.shape[1] :]
 
-    @property
+    @cached_property
     def partial_residuals(self) -> Floats:
         """What the curve smooths."""
         return self.residuals + self.smoother.columns @ self.at_nodes
+
+
+@dataclass(frozen=True)
+class KernelCurve:
+    """One of a profile's curves."""
+
+    fit: Profile
+    nodes: Nodes
+    which: int
+
+    def weights(self, t: Floats, derivative: int) -> Floats:
+        """Each partial residual's weight in the curve at any `t`, as (rows, points)."""
+        return self.fit.smoother.weights(t, derivative, self.which)
+
+    def values(self, t: Floats, derivative: int) -> Floats:
+        """The curve less its baseline."""
+        return self.fit.smoother.values(t, derivative, self.which, self.fit.partial_residuals)
+
+    def place(self, t: Floats) -> tuple[Floats, Floats]:
+        return self.fit.smoother.place(t, self.which)
+
+    def smoother_matrix(self, t: Floats) -> Floats:
+        """`weights` transposed, but through the nodes where they cover `t`, as the fit is."""
+        smoother, size = self.fit.smoother, self.nodes.size
+        matrix = np.empty((len(t), smoother.columns.shape[0]))
+        for part in chunks(*matrix.shape):
+            contrasts = np.zeros((smoother.columns.shape[1], part.stop - part.start))
+            contrasts[self.which * size :][:size] = self.nodes.evaluate(t[part]).toarray().T
+            matrix[part] = smoother.transposed(contrasts).T
+            if len(off := np.flatnonzero(~self.nodes.covers(t[part]))):
+                matrix[part][off] = self.weights(t[part][off], 0).T
+        return matrix

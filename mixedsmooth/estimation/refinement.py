@@ -1,4 +1,4 @@
-"""How many knots a curve needs: enough that twice as many would hardly move it."""
+"""How many knots a curve needs: enough that many more would hardly move it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,20 +6,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.selection import rougher
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.design import Design, Penalised
+from mixedsmooth.formula.design import Design
+from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.tensor import TensorSpline
 
 SETTLED = 0.02  # of the curve's standard error
+_SURFACE_SETTLED = 0.1  # the same, as a root mean square over the data
+
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
 _FEWEST_KNOTS = 30
 _MOST_KNOTS = 2_500
+_MOST_IN_A_SURFACE = 1_000
 
 
 @dataclass(frozen=True)
@@ -35,22 +41,26 @@ def first_design(problem: Problem, request: Request) -> Design:
     bases = {}
     for part, pilot_edf in zip(problem.design.penalised, problem.edf, strict=True):
         curve = part.curve
-        if curve.term.is_refined(curve.distinct):
+        if curve.term.is_refined(curve.distinct) and not curve.is_surface:
             edf = request.edf.get(curve.label, pilot_edf)
             # A fixed lam may make the curve much straighter than the pilot's.
             expected = 0.0 if curve.label in request.lam else edf
-            bases[curve] = _basis(curve, _enough_knots(edf, _FEWEST_KNOTS), expected)
+            bases[curve] = _spline(curve, _enough_knots(edf, _FEWEST_KNOTS), expected)
     return _with_bases(problem.design, bases)
 
 
-def _is_approximate(part: Penalised) -> bool:
-    distinct = part.curve.distinct
-    return part.curve.term.is_refined(distinct) and len(part.basis.knots) < len(distinct)
+def _is_approximate(curve: Curve, basis: Basis) -> bool:
+    if not curve.term.is_refined(curve.distinct):
+        return False
+    if isinstance(basis, TensorSpline):
+        return bool(_margins_to_refine(curve, basis))
+    return basis.order + basis.size < len(curve.distinct)
 
 
-def has_run_out(part: Penalised) -> bool:
+def has_run_out(curve: Curve, basis: Basis) -> bool:
     # Knots are placed on values of t, so a few of those asked for can coincide.
-    return _is_approximate(part) and len(part.basis.knots) > 0.9 * _MOST_KNOTS
+    most = _MOST_IN_A_SURFACE / 1.5 if curve.is_surface else 0.9 * _MOST_KNOTS
+    return _is_approximate(curve, basis) and basis.order + basis.size > most
 
 
 def refine(
@@ -58,19 +68,26 @@ def refine(
 ) -> Refinement | None:
     """More knots for the curves that need them, or None if none does."""
     growing = [
-        (part.curve, len(part.basis.knots), edf)
-        for part, edf in zip(design.penalised, solution.penalised_edf, strict=True)
-        if _is_approximate(part) and not has_run_out(part)
+        (curve, basis, float(solution.penalised_edf[design.penalties_of(curve)].sum()))
+        for curve, basis in design.bases.items()
+        if _is_approximate(curve, basis) and not has_run_out(curve, basis)
     ]
-    bases = {
-        curve: _basis(curve, _enough_knots(edf, count + count // 4), edf)
-        for curve, count, edf in growing
+    splines = [(c, len(b.knots), edf) for c, b, edf in growing if isinstance(b, SmoothingSpline)]
+    bases: dict[Curve, Basis] = {
+        curve: _spline(curve, _enough_knots(edf, count + count // 4), edf)
+        for curve, count, edf in splines
         if count < _FEWEST_PER_DF * edf
     }
     if bases:
         return Refinement(_with_bases(design, bases), solution.log_weights)
-    bases = {c: _basis(c, _enough_knots(edf, 2 * count), edf) for c, count, edf in growing}
-    return _try_bases(problem, request, design, solution, bases) if bases else None
+
+    trials = [{c: _spline(c, _enough_knots(edf, 2 * count), edf) for c, count, edf in splines}]
+    # One margin at a time, because a surface is often much rougher one way than the other.
+    for curve, basis, _ in growing:
+        if isinstance(basis, TensorSpline):
+            trials += [{curve: finer} for finer in _finer_surfaces(curve, basis)]
+    found = (_try_bases(problem, request, design, solution, trial) for trial in trials if trial)
+    return next(filter(None, found), None)
 
 
 def _try_bases(
@@ -78,7 +95,7 @@ def _try_bases(
     request: Request,
     design: Design,
     solution: Solution,
-    bases: Mapping[Curve, SmoothingSpline],
+    bases: Mapping[Curve, Basis],
 ) -> Refinement | None:
     """With the covariance held, this costs one pass over the data."""
     fine, known = _with_bases(design, bases), solution.equations
@@ -86,7 +103,7 @@ def _try_bases(
     # A feature too sharp for the old knots shows only at a smaller λ.
     trial = Solution(equations, solution.log_weights)
     trial = trial if problem.is_exact else rougher(trial, fine, request, set(bases))
-    moved = [c for c in bases if _movement(c, design, solution, fine, trial) >= SETTLED]
+    moved = [curve for curve in bases if _has_moved(curve, design, solution, fine, trial)]
     if not moved:
         return None
     if len(moved) < len(bases):
@@ -99,24 +116,44 @@ def _enough_knots(edf: float, at_least: int) -> int:
     return min(max(10 * int(np.ceil(_KNOTS_PER_DF * (edf + 1) / 10)), at_least), _MOST_KNOTS)
 
 
-def _basis(curve: Curve, count: int, edf: float) -> SmoothingSpline:
-    order = curve.first_basis.order
-    return SmoothingSpline(by_resolution(curve.distinct, count, order), order, edf)
+def _spline(curve: Curve, count: int, edf: float) -> Basis:
+    first = curve.first_basis
+    assert isinstance(first, SmoothingSpline)
+    return first.with_knots(by_resolution(curve.distinct, count, first.roughness_order), edf)
 
 
-def _with_bases(design: Design, bases: Mapping[Curve, SmoothingSpline]) -> Design:
+def _margins_to_refine(curve: Curve, basis: TensorSpline) -> dict[int, Floats]:
+    """Half as many knots again, for each margin that has the values for them."""
+    finer = {
+        place: by_resolution(distinct_values(values), len(knots) * 3 // 2, 2)
+        for place, (knots, values) in enumerate(zip(basis.knots, curve.distinct.T, strict=True))
+    }
+    return {place: own for place, own in finer.items() if len(own) > len(basis.knots[place])}
+
+
+def _finer_surfaces(curve: Curve, basis: TensorSpline) -> list[Basis]:
+    """The margin with fewer knots comes first."""
+    margins = sorted(_margins_to_refine(curve, basis).items(), key=lambda item: len(item[1]))
+    first, second = basis.knots
+    return [TensorSpline((first, own) if place else (own, second)) for place, own in margins]
+
+
+def _with_bases(design: Design, bases: Mapping[Curve, Basis]) -> Design:
     return Design(design.fixed, design.bases | dict(bases)) if bases else design
 
 
-def _movement(curve: Curve, coarse: Design, old: Solution, fine: Design, new: Solution) -> float:
-    """The largest change in the curve, in standard errors, at the new knots and between them."""
-    part = fine.penalised_part(curve)
-    assert part is not None
-    knots = part.basis.knots
-    t = np.concatenate([knots, (knots[1:] + knots[:-1]) / 2])
+def _has_moved(curve: Curve, coarse: Design, old: Solution, fine: Design, new: Solution) -> bool:
+    """A spline is judged at the new knots and between them, and a surface at its data."""
+    basis = fine.bases[curve]
+    t = curve.distinct[:: 1 + len(curve.distinct) // 1_000]
+    if isinstance(basis, SmoothingSpline):
+        t = np.concatenate([basis.knots, (basis.knots[1:] + basis.knots[:-1]) / 2])
     rows = fine.curve_rows(curve, t, 0, centered=True)
     before = coarse.curve_rows(curve, t, 0, centered=True) @ old.coefficients[: coarse.size]
     change = rows @ new.coefficients[: fine.size] - before
     variances = np.einsum("ij,ji->i", rows, new.bread(rows.T))
     # Centring pins a nearly straight curve at one point, where any move would look large.
-    return float(np.max(np.abs(change) / np.sqrt(np.maximum(variances, np.median(variances) / 4))))
+    squares = change**2 / np.maximum(variances, np.median(variances) / 4)
+    if curve.is_surface:
+        return bool(squares.mean() >= _SURFACE_SETTLED**2)
+    return bool(squares.max() >= SETTLED**2)

@@ -15,7 +15,7 @@ from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.formula.model import Model
-from mixedsmooth.formula.smooth_terms import Spline, require_smoothing
+from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline, require_smoothing
 from mixedsmooth.formula.windowed_terms import KernelTerm, Sur, Windowed, require_bandwidth
 from mixedsmooth.smoothers.kernels import KERNELS
 
@@ -45,6 +45,14 @@ class Request:
         return label not in self.lam and label not in self.edf
 
 
+def _penalised(model: Model) -> dict[str, SmoothTerm]:
+    return {label: curve.term for curve in model.fixed.curves for label in curve.penalty_labels}
+
+
+def _windowed(model: Model) -> dict[str, Windowed]:
+    return {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Windowed)}
+
+
 def held_smoothing(model: Model, smoothing: Any) -> tuple[dict[str, float], list[str]]:
     """The checked contents of `smoothing=`, and notes on what it overrides."""
     if smoothing is None:
@@ -54,7 +62,7 @@ def held_smoothing(model: Model, smoothing: Any) -> tuple[dict[str, float], list
             "smoothing must be an earlier fit's smoothing, or a dict such as {'s(t)': 0.1}, "
             f"not {smoothing!r}."
         )
-    terms = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Spline | Windowed)}
+    terms = _penalised(model) | {**_windowed(model)}
     notes = []
     for label, value in smoothing.items():
         if label not in terms:
@@ -62,10 +70,10 @@ def held_smoothing(model: Model, smoothing: Any) -> tuple[dict[str, float], list
                 f"smoothing names {label!r}, which is not a curve of this model with a lambda or "
                 f"a bandwidth. {suggest(label, terms)}"
             )
-        is_spline = isinstance(terms[label], Spline)
+        is_spline = not isinstance(terms[label], Windowed)
         (require_smoothing if is_spline else require_bandwidth)(f"smoothing for {label}", value)
         option = "lam" if is_spline else "h"
-        if getattr(terms[label], option) not in (None, value):
+        if getattr(terms[label], option, None) not in (None, value):
             notes.append(
                 f"smoothing= takes the place of the {option} that the formula gives {label}."
             )
@@ -80,12 +88,13 @@ def make_request(
     held: dict[str, float],
 ) -> tuple[Request, list[str]]:
     """`problem` may be that of a pilot for `model`."""
-    splines = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Spline)}
-    windows = {c.label: c.term for c in model.fixed.curves if isinstance(c.term, Windowed)}
-    lam = {label: held.get(label, term.lam) for label, term in splines.items()}
+    splines, windows = _penalised(model), _windowed(model)
+    lam = {label: held.get(label, getattr(term, "lam", None)) for label, term in splines.items()}
     fixed_lam = {label: value for label, value in lam.items() if value is not None}
     edf = {
-        k: term.edf for k, term in splines.items() if term.edf is not None and k not in fixed_lam
+        label: term.edf
+        for label, term in splines.items()
+        if isinstance(term, Spline) and term.edf is not None and label not in fixed_lam
     }
     free_windows = [term for label, term in windows.items() if not held.get(label, term.h)]
     any_free = bool(free_windows) or len(fixed_lam) + len(edf) < len(splines)
@@ -121,6 +130,8 @@ def _require_suitable(select: str, windows: list[Windowed], free: list[Windowed]
         )
     if select in ("ebbs", "plugin") and kernel is None:
         raise InputError(f"select={select!r} is for sur() and local(). Use 'cv' or 'gcv'.")
+    if select == "plugin" and any(term.by for term in windows):
+        raise InputError("select='plugin' is for one curve with no by. Use 'ebbs' or 'cv'.")
     if select == "plugin" and kernel and (kernel.degree > 1 or KERNELS[kernel.kernel].is_signed):
         raise InputError(
             f"select='plugin' needs a bias of order h², which {kernel.label} does not have with "

@@ -39,7 +39,7 @@ class Selection:
 
 def select(start: Solution, design: Design, request: Request) -> Selection:
     """The likelihood sets what it can. The rest alternates with it until nothing moves."""
-    labels = [part.curve.label for part in design.penalised]
+    labels = [part.label for part in design.penalised]
     free = np.flatnonzero([request.is_free(label) for label in labels])
     criterion = _CRITERIA.get(request.select)
     by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
@@ -90,7 +90,7 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
 
 def rougher(solution: Solution, design: Design, request: Request, curves: set[Curve]) -> Solution:
     """Lower the weights of `curves` where a grid finds that better, with the covariance held."""
-    chosen = [p.curve in curves and request.is_free(p.curve.label) for p in design.penalised]
+    chosen = [p.curve in curves and request.is_free(p.label) for p in design.penalised]
     if request.select in _CRITERIA:
         criterion = _CRITERIA[request.select]
         margin = 1e-9 * criterion(solution)
@@ -107,7 +107,7 @@ def _moved(before: Solution, after: Solution) -> float:
 def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
     """One sweep over the curves whose degrees of freedom are fixed."""
     for index, part in enumerate(design.penalised):
-        label = part.curve.label
+        label = part.label
         if label in request.edf:
             least = design.fixed.unpenalised_edf(part.curve)
             line = Line(solution, index, WeightRanges(solution.equations))
@@ -116,8 +116,8 @@ def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
             if position is None:
                 raise InputError(
                     f"{label} cannot have edf={request.edf[label]:g}. It must be at least {least}, "
-                    f"and below what its {len(part.basis.knots)} knots and the other terms allow, "
-                    f"which is at most {least + part.basis.size}."
+                    f"and below what its {part.basis.order + part.basis.size} knots and the other "
+                    f"terms allow, which is at most {least + part.basis.size}."
                 )
             solution = line.at(position)
     return solution

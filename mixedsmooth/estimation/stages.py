@@ -9,15 +9,19 @@ import pandas as pd
 
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.known import Known
+from mixedsmooth.covariance.nonparametric import Nonparametric, Smoothed
+from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.bins import estimate_bins
+from mixedsmooth.estimation.covariance_functions import smooth_covariance
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.joint_terms import kernel_curves, with_one_bandwidth
 from mixedsmooth.estimation.kernel import Pilot, estimate_kernel
-from mixedsmooth.estimation.penalised import estimate
+from mixedsmooth.estimation.penalised import PenalisedEstimate, estimate
 from mixedsmooth.estimation.pilot import prepare
+from mixedsmooth.estimation.quadratic import estimate_quadratic
 from mixedsmooth.estimation.request import held_smoothing, make_request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.smooth_terms import Spline
 from mixedsmooth.formula.windowed_terms import KernelTerm, PiecewiseTerm, Windowed
@@ -35,51 +39,91 @@ def estimate_model(
             if isinstance(curve.term, PiecewiseTerm) and curve.label in held
         }
     )
-    curves = model.fixed.curves
-    kernel = _only_kernel(curves)
-    stand_ins = {
-        curve.label: curve.term.stand_in(curve.distinct)
-        for curve in curves
-        if isinstance(curve.term, Windowed) and (curve is kernel or curve.term.h is None)
-    }
-    is_known = isinstance(covariance, Known) and not model.random
-    if kernel and is_known and held.get(kernel.label, getattr(kernel.term, "h", None)):
-        stand_ins = {}  # there is nothing for a pilot to estimate
+    model, held = with_one_bandwidth(model, held)
+    failure = None
+    if isinstance(covariance, Nonparametric | QIF) and model.random:
+        raise InputError(
+            f"{type(covariance).__name__} allows for all the correlation within a cluster, which "
+            f"leaves none for a random term. Leave it out, and give cluster="
+            f"{model.random[0].levels.name!r}."
+        )
+    if isinstance(covariance, Nonparametric):
+        # Local lines replace the curves in time, so a rough fit of those will do.
+        is_rough = covariance.residuals == "local" and all(
+            curve in model.fixed.curves_in(covariance.time) for curve in model.fixed.curves
+        )
+        fit_with = partial(_least_squares, model, frame, "reml" if is_rough else None, held)
+        covariance, failure = smooth_covariance(model, covariance, fit_with)
+    if isinstance(covariance, QIF):
+        _require_unpenalised(model)
 
+    fit, about_request = _estimate(model, covariance, frame, select, held)
+    if isinstance(covariance, QIF):
+        assert isinstance(fit, PenalisedEstimate)
+        fit = estimate_quadratic(fit, covariance)
+    return replace(fit, failure=failure) if failure else fit, notes + about_request
+
+
+def _stand_ins(model: Model) -> dict[str, Spline]:
+    return {
+        curve.label: curve.term.stand_in(curve.distinct)
+        for curve in model.fixed.curves
+        if isinstance(curve.term, Windowed)
+        and (isinstance(curve.term, KernelTerm) or curve.term.h is None)
+    }
+
+
+def _least_squares(
+    model: Model,
+    frame: pd.DataFrame,
+    select: str | None,
+    held: dict[str, float],
+    covariance: Covariance,
+) -> Estimate:
+    stand_ins = _stand_ins(model)
+    held = {label: value for label, value in held.items() if label not in stand_ins}
+    return _estimate(model.with_terms(stand_ins), covariance, frame, select, held)[0]
+
+
+def _estimate(
+    model: Model,
+    covariance: Covariance,
+    frame: pd.DataFrame,
+    select: str | None,
+    held: dict[str, float],
+) -> tuple[Estimate, list[str]]:
+    kernels, stand_ins = kernel_curves(model), _stand_ins(model)
+    is_known = isinstance(covariance, Known | Smoothed) and not model.random
+    if kernels and is_known and held.get(kernels[0].label, getattr(kernels[0].term, "h", None)):
+        stand_ins = {}  # there is nothing for a pilot to estimate
     problem = prepare(model.with_terms(stand_ins), covariance, frame)
-    request, about_request = make_request(model, problem, covariance, select, held)
-    notes += about_request
+    request, notes = make_request(model, problem, covariance, select, held)
     if not stand_ins:
-        if kernel is None:
+        if not kernels:
             return estimate(problem, request), notes
         known = Pilot(Total(problem.layout, np.empty(0)), edf=0.0)
-        return estimate_kernel(problem, request, kernel, known), notes
+        return estimate_kernel(problem, request, kernels, known), notes
 
     pilot = estimate(problem, replace(request, select="ml" if select == "ml" else "reml"))
-    if kernel is None:
+    if not kernels:
         terms = {
-            c.label: c.term for c in curves if isinstance(c.term, PiecewiseTerm) and not c.term.h
+            c.label: c.term
+            for c in model.fixed.curves
+            if isinstance(c.term, PiecewiseTerm) and not c.term.h
         }
         again = partial(prepare, covariance=covariance, frame=frame)
         return estimate_bins(pilot, terms, request, again), notes
-    first = Pilot(
-        pilot.map.covariance, pilot.edf_terms[kernel.label], pilot.failure, pilot.identified
-    )
+    edf = sum(pilot.edf_terms[curve.label] for curve in kernels)
+    first = Pilot(pilot.map.covariance, edf, pilot.failure, pilot.identified)
     del pilot  # its design is as large as the kernel's
     problem = problem.for_model(model)
-    return estimate_kernel(problem, request, kernel, first), notes
+    return estimate_kernel(problem, request, kernels, first), notes
 
 
-def _only_kernel(curves: tuple[Curve, ...]) -> Curve | None:
-    kernel = next((curve for curve in curves if isinstance(curve.term, KernelTerm)), None)
-    for curve in curves:
-        term = curve.term
-        is_free = isinstance(term, Windowed) and term.h is None
-        is_tuned = is_free or isinstance(term, Spline | KernelTerm)
-        if kernel and curve is not kernel and is_tuned:
+def _require_unpenalised(model: Model) -> None:
+    for curve in model.fixed.curves:
+        if curve.penalty_labels or curve.label in _stand_ins(model):
             raise InputError(
-                f"{kernel.label} cannot be fitted beside {curve.label}: a kernel allows only "
-                f"terms with no smoothness to choose. Use bspline({term.variable}) for that one, "
-                "or s() for both."
+                f"QIF has no way to set the smoothness of {curve.label}. Use "
+                f"bspline({curve.term.variable}), or piecewise() with h, or another covariance."
             )
-    return kernel

@@ -15,13 +15,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, as_index
-from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.basis import PenalisedBasis
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
 _ALWAYS_DENSE = 400
@@ -31,8 +31,20 @@ _RIGID = 90.0
 
 @dataclass(frozen=True)
 class Penalty:
+    """The penalties of one basis stand together, in the order of their `direction`."""
+
     columns: slice
-    basis: SmoothingSpline
+    basis: PenalisedBasis
+    direction: int = 0
+
+    @property
+    def matrix(self) -> Sparse:
+        return self.basis.penalties[self.direction]
+
+    @property
+    def bites(self) -> Bools:
+        """Which of the columns it penalises."""
+        return self.matrix.diagonal() > 0
 
 
 class System:
@@ -42,7 +54,13 @@ class System:
         self.mean_design, self.penalties = design, tuple(penalties)
         self.layout, self.response = layout, response
         self.n_mean = design.shape[1]
-        self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty in penalties)
+        # For each penalised basis, its first penalty and the places of them all.
+        self.blocks = [
+            (penalty, slice(place, place + len(penalty.basis.units)))
+            for place, penalty in enumerate(penalties)
+            if not penalty.direction
+        ]
+        self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty, _ in self.blocks)
         if len(layout.loose):
             design = sparse.hstack([design, layout.random_columns()], format="csr")
             design.sort_indices()
@@ -82,7 +100,7 @@ class System:
 
 
 def _placed(penalty: Penalty, size: int) -> Sparse:
-    lower, start = sparse.tril(penalty.basis.penalty, format="coo"), penalty.columns.start
+    lower, start = sparse.tril(penalty.matrix, format="coo"), penalty.columns.start
     return sparse.coo_array((lower.data, (lower.row + start, lower.col + start)), (size, size))
 
 
@@ -106,7 +124,14 @@ class Equations:
     def balance(self) -> list[Floats]:
         """For each penalty, the weight at which it matches the data on each of its columns."""
         diagonal = self.gram[self.system.pattern.diagonal]
-        return [diagonal[p.columns] / p.basis.penalty.diagonal() for p in self.system.penalties]
+        return [
+            diagonal[p.columns][p.bites] / p.matrix.diagonal()[p.bites]
+            for p in self.system.penalties
+        ]
+
+    @cached_property
+    def gram_matrix(self) -> Sparse:
+        return self.system.pattern.unpack(self.gram).tocsc()
 
     @cached_property
     def rigid(self) -> Floats:
@@ -123,7 +148,7 @@ class Solution:
         self.equations, self.system = equations, equations.system
         self.log_weights = log_weights
         system = self.system
-        finite = np.minimum(log_weights, equations.rigid)
+        self._finite = finite = np.minimum(log_weights, equations.rigid)
         self.weights = np.exp(finite)
         values = equations.gram.copy()
         values[system.pattern.diagonal[system.n_mean :]] += 1.0
@@ -132,10 +157,7 @@ class Solution:
         self._diagonal = values[system.pattern.diagonal]
         self.factor = system.analysis.factor(values)
         self.coefficients = self.factor.solve(equations.right)
-        prior = sum(
-            penalty.basis.size * log_weight + penalty.basis.penalty_logdet
-            for penalty, log_weight in zip(system.penalties, finite, strict=True)
-        )
+        prior = sum(first.basis.log_determinant(finite[own]) for first, own in system.blocks)
         # log|Ṽ| + log|C| - log|penalty|₊ of the REML criterion.
         self.logdets = equations.precision.logdet + self.factor.logdet - prior
 
@@ -168,16 +190,32 @@ class Solution:
 
     def penalty_squares(self, coefficients: Floats) -> Floats:
         """Each weighted penalty's quadratic form, summed over the columns of `coefficients`."""
-        parts = [(p.basis.penalty, coefficients[p.columns]) for p in self.system.penalties]
+        parts = [(p.matrix, coefficients[p.columns]) for p in self.system.penalties]
         return self.weights * np.array([np.sum(own * (matrix @ own)) for matrix, own in parts])
 
     @cached_property
     def penalised_edf(self) -> Floats:
         """Each penalty's share of tr H, beyond its polynomials."""
-        if not self.system.penalties:
-            return np.empty(0)
-        shares = self.system.pattern.product_diagonal(self.factor.inverse, self.equations.gram)
-        return np.array([shares[penalty.columns].sum() for penalty in self.system.penalties])
+        system, edf = self.system, np.empty(len(self.weights))
+        if not system.penalties:
+            return edf
+        shares = system.pattern.product_diagonal(self.factor.inverse, self.equations.gram)
+        for first, own in system.blocks:
+            if len(first.basis.units) == 1:
+                edf[own] = shares[first.columns].sum()
+                continue
+            hat = self.factor.solve(self.equations.gram_matrix[:, first.columns].toarray())
+            parts = first.basis.split(self._finite[own], hat[first.columns])
+            edf[own] = [np.trace(part) for part in parts]
+        return edf
+
+    def penalised_parts(self) -> Floats:
+        """As columns, the part of the coefficients that each penalty answers for."""
+        parts = np.zeros((self.system.n_mean, len(self.weights)))
+        for first, own in self.system.blocks:
+            split = first.basis.split(self._finite[own], self.coefficients[first.columns])
+            parts[first.columns, own] = np.transpose(split)
+        return parts
 
     @property
     def edf(self) -> float:

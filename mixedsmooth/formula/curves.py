@@ -1,7 +1,7 @@
 """The curves of a model: one for each smooth term, or for each level of its factor `by`."""
 
 import copy
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,9 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.encoding import Variable, refuse_numbers_as_text
 from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import factor_column
-from mixedsmooth.smoothers.basis import Basis, Polynomials
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
+from mixedsmooth.smoothers.cyclic import CyclicSpline
+from mixedsmooth.smoothers.support import Support
 
 _MOST_CURVES = 200
 
@@ -24,13 +26,17 @@ class Smooth:
 
     def __init__(self, term: SmoothTerm, available: set[str]) -> None:
         self.term = term
-        self.variable = Variable(term.variable, f"the variable of {term.label}", available)
+        role = f"the variable of {term.label}"
+        self.variables = [Variable(text, role, available) for text in term.variables]
+        self.variable = self.variables[0]
         self.by = Variable(term.by, f"the by of {term.label}", available) if term.by else None
-        self.columns = self.variable.columns + (self.by.columns if self.by else [])
+        self.columns = [name for variable in self.variables for name in variable.columns]
+        self.columns += self.by.columns if self.by else []
         self.levels: Groups | None = None
 
     def learn(self, table: Table, clusters: int) -> list["Curve"]:
-        t, label = self.variable.learn(table), self.term.label
+        t, label = _points([variable.learn(table) for variable in self.variables]), self.term.label
+        t = self.term.fold(t, t.min())
         if self.by is None:
             return [Curve(self, label, t, np.ones(len(t)), clusters)]
         factor = factor_column(self.by.name)
@@ -46,7 +52,7 @@ class Smooth:
         if len(levels) > _MOST_CURVES:
             raise InputError(
                 f"{label} would be {len(levels):,} curves; the limit is {_MOST_CURVES}. "
-                f"Use random effects, as in (1 + {self.term.variable} | {factor})."
+                f"Use random curves, as in (s({self.term.variable}) | {factor})."
             )
         return [
             Curve(self, f"{label}[{name}]", t, 1.0 * (levels.codes == code), clusters, code)
@@ -55,14 +61,20 @@ class Smooth:
 
     def encode(self, table: Table) -> tuple[Floats, Floats]:
         """t on new rows, and their `by`: its value, its level's code, or one."""
-        t = self.variable.encode(table)
+        t = _points([variable.encode(table) for variable in self.variables])
         if self.levels is not None:  # the main effect has refused any new level
             return t, self.levels.match(table)
         return t, self.by.encode(table) if self.by else np.ones(len(t))
 
 
+def _points(columns: list[Floats]) -> Floats:
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
 class Curve:
     """A function of t times a multiplier: one, a numeric `by`, or the indicator of a `level`.
+
+    For a surface, each value of t is a pair.
 
     Attributes
     ----------
@@ -82,22 +94,27 @@ class Curve:
         self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
         self.t, self.multiplier = t, multiplier
         self.own = t if level is None else t[multiplier != 0]
-        self.distinct = distinct_values(t[multiplier != 0])
+        self.is_surface, used = t.ndim == 2, t[multiplier != 0]
+        self.distinct = np.unique(used, axis=0) if self.is_surface else distinct_values(used)
         self.first_basis = self.term.basis(label, self.distinct, clusters)
-        self.polynomials = Polynomials(self.own, self.first_basis.order)
+        self.polynomials = self.first_basis.polynomials(self.own)
 
-    @cached_property
-    def core_span(self) -> float:
-        """The range of t, as it would be without a few values far from the rest."""
-        low, high = np.quantile(self.own, [0.02, 0.98], method="nearest")
-        whole = float(self.distinct[-1] - self.distinct[0])
-        return min(1.25 * float(high - low), whole) if high - low > 1e-9 * whole else whole
+    @property
+    def is_cyclic(self) -> bool:
+        return isinstance(self.first_basis, CyclicSpline)
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        """The name of each of its λ."""
+        if self.is_surface:
+            return [f"{self.label}[{variable.name}]" for variable in self.smooth.variables]
+        return [self.label] * isinstance(self.first_basis, PenalisedBasis)
 
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
         """The same curve and label, under another estimator or other options."""
         other = copy.copy(self)
         other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
-        other.polynomials = Polynomials(self.own, other.first_basis.order)
+        other.polynomials = other.first_basis.polynomials(self.own)
         return other
 
     def multiplier_from(self, by: Floats) -> Floats:
@@ -118,4 +135,9 @@ class Curve:
         """The polynomials nearest to the basis functions over the rows, as (order, size)."""
         powers = self.polynomials.evaluate(self.own)
         values = columns if self.smooth.by is None else basis.evaluate(self.own)
-        return np.linalg.solve(powers.T @ powers, (values.T @ powers).T)
+        return np.linalg.lstsq(powers.T @ powers, (values.T @ powers).T, rcond=1e-13)[0]
+
+
+def support_of(curves: Sequence[Curve]) -> Support:
+    """For curves in one variable."""
+    return Support(curves[0].t, np.column_stack([curve.multiplier for curve in curves]))

@@ -7,20 +7,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.fixed import FixedPart
-from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 
 
 @dataclass(frozen=True, eq=False)
 class Penalised:
-    """A smoothing spline's place in the design."""
+    """A penalty's place in the design. A surface has one for each `direction`."""
 
     curve: Curve
-    basis: SmoothingSpline
+    basis: PenalisedBasis
     columns: slice
+    direction: int
+
+    @property
+    def label(self) -> str:
+        return self.curve.penalty_labels[self.direction]
 
 
 class Design:
@@ -46,8 +50,9 @@ class Design:
                 self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
                 parts.append(columns)
-            if isinstance(basis, SmoothingSpline):
-                self.penalised.append(Penalised(curve, basis, self._columns[curve]))
+            if isinstance(basis, PenalisedBasis):
+                own = self._columns[curve]
+                self.penalised += [Penalised(curve, basis, own, k) for k in range(len(basis.units))]
         self.size = size
         self.matrix = sparse.hstack(parts, format="csr")
         self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
@@ -89,6 +94,10 @@ class Design:
 
     def penalised_part(self, curve: Curve) -> Penalised | None:
         return next((part for part in self.penalised if part.curve is curve), None)
+
+    def penalties_of(self, curve: Curve) -> Ints:
+        """Its places in `penalised`."""
+        return np.flatnonzero([part.curve is curve for part in self.penalised])
 
     def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
         """The curve's polynomials and then its basis, at `t`."""

@@ -13,7 +13,6 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.linalg.columns import ColumnBasis
 
-_POLYNOMIAL_NAMES = ("constant", "linear part", "quadratic part", "cubic part")
 _FEW_CODES = 5
 
 
@@ -40,7 +39,8 @@ class FixedPart:
             parts.append(curve_columns(curve, curve.t, curve.multiplier))
             order, count = curve.first_basis.order, parts[-1].shape[1]
             self.of_curve.append(len(self.names) + np.arange(count))
-            own = [*_POLYNOMIAL_NAMES[:order], *(f"function {j + 2}" for j in range(count - order))]
+            own = [*curve.polynomials.names[:order]]
+            own += [f"function {j + 2}" for j in range(count - order)]
             self.names += [f"the {name} of {curve.label}" for name in own]
         require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
         self.raw = sparse.hstack(parts, format="csc")
@@ -102,6 +102,11 @@ class FixedPart:
         broken = excess.row[excess.data > 1e-6 * typical[excess.col]]
         return np.isin(np.arange(raw.shape[0]), broken)
 
+    def curves_in(self, variable: str) -> tuple[Curve, ...]:
+        """The curves in that variable that a local polynomial could stand for."""
+        plain = (curve for curve in self.curves if not (curve.is_surface or curve.is_cyclic))
+        return tuple(curve for curve in plain if curve.smooth.variable.name == variable)
+
     def unpenalised_edf(self, curve: Curve) -> int:
         return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
 
@@ -113,8 +118,8 @@ class FixedPart:
         """The kept columns, dense, with each curve's polynomials as plain powers of t."""
         columns = self.raw.toarray()
         for curve, own in zip(self.curves, self.of_curve, strict=True):
-            for power in range(curve.first_basis.order):
-                columns[:, own[power]] = curve.multiplier * curve.t**power
+            powers = curve.polynomials.powers(curve.t)
+            columns[:, own[: curve.first_basis.order]] = curve.multiplier[:, None] * powers
         return columns[:, self.is_kept]
 
     def log_volume(self) -> float:
@@ -122,8 +127,8 @@ class FixedPart:
         kept = self.basis.kept
         volume = -np.log(np.abs(self.basis.transform[kept].diagonal())).sum()
         for curve, own in zip(self.curves, self.of_curve, strict=True):
-            powers = np.flatnonzero(self.is_kept[own[: curve.first_basis.order]])
-            volume += powers.sum() * np.log(curve.polynomials.spread)
+            is_kept = self.is_kept[own[: curve.first_basis.order]]
+            volume += curve.polynomials.log_scales()[is_kept].sum()
         return float(volume)
 
 

@@ -10,8 +10,11 @@ _HABITS = {
     r"(?<![\w.])(as\.)?factor\(": "Write a factor as C(x).",
     r"[~+]\s*\.\s*($|[-+])": "A dot does not stand for the other columns. List them.",
     r"[^=!<>]=\s*(TRUE|FALSE)\b": "Write True or False.",
-    r"\bs\([^()]*\bbs\s*=": "s() is always a smoothing spline. A random effect is (1 | id).",
-    r"\bs\([^()]*\bk\s*=": "s() needs no basis size. To set one anyway, use knots=.",
+    r"\bs\([^()]*\bbs\s*=": (
+        "s() is always a smoothing spline. A random effect is (1 | id), a curve for each "
+        "subject is (s(t) | id), and a cyclic curve is s(t, period=12)."
+    ),
+    r"\b(s|te)\([^()]*\bk\s*=": "A smooth needs no basis size. To set one anyway, use knots=.",
     r"\bby\s*=[^(),]*:": "by takes one column. Combine the factors into a new one.",
 }
 

@@ -14,8 +14,14 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Smooth
 from mixedsmooth.formula.encoding import Terms, Variable
 from mixedsmooth.formula.fixed import FixedPart
+from mixedsmooth.formula.level_curves import LevelCurves
 from mixedsmooth.formula.parse import check_shape, parse
-from mixedsmooth.formula.random_effects import find_clusters, random_columns, refuse_confounded
+from mixedsmooth.formula.random_effects import (
+    find_clusters,
+    random_columns,
+    reader_of,
+    refuse_confounded,
+)
 from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.linalg.columns import redundant_columns
@@ -43,13 +49,14 @@ class Model:
         parsed = parse(formula)
         available = {name for name in frame.columns if isinstance(name, str)}
         self.formula, self.covariance_name = formula, repr(covariance)
+        self.covariance_kind = (type(covariance).__name__, *covariance.columns())
         self.weights_column = weights
         response = Variable(parsed.response, "the response", available)
         self.response_name = response.name
         self._offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
         smooths = [Smooth(term, available) for term in parsed.smooths]
         terms = Terms(parsed.ordinary, available)
-        effects = [(spec, Terms(spec.effects, available)) for spec in parsed.random]
+        effects = [(spec, reader_of(spec, available)) for spec in parsed.random]
         self._variance = _variance_terms(covariance, available)
 
         # What new rows need for the mean, the random slopes, their levels and an error variance.
@@ -113,7 +120,7 @@ class Model:
         return self._rows(table, self._variance.encode(table)[:, 1:].toarray())
 
 
-def _columns_of(readers: Iterable[Terms | Smooth | Variable]) -> list[str]:
+def _columns_of(readers: Iterable[Terms | Smooth | Variable | LevelCurves]) -> list[str]:
     return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
 

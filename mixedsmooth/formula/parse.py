@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.habits import refuse_r_habits
 from mixedsmooth.formula.smooth_calls import SMOOTHS, parse_smooth
-from mixedsmooth.formula.smooth_terms import SmoothTerm
-from mixedsmooth.formula.syntax import QUOTED, python_tree, unquote
+from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
+from mixedsmooth.formula.syntax import QUOTED, python_tree, single_column, unquote
 
 _LONGEST = 10_000
 _DEEPEST = 50
@@ -20,9 +20,12 @@ _SPECIAL_CALL = re.compile(rf"(?<![\w.])({'|'.join([*SMOOTHS, 'offset'])})\s*\("
 
 @dataclass(frozen=True)
 class RandomSpec:
-    """`(effects | grouping)`, where the grouping is the combinations of some columns."""
+    """`(effects | grouping)`, where the grouping is the combinations of some columns.
 
-    effects: str
+    The effects are ordinary terms, or the part of a spline beyond its polynomials.
+    """
+
+    effects: str | Spline
     grouping: tuple[str, ...]
     correlated: bool
 
@@ -138,8 +141,7 @@ def _random(inside: str) -> list[RandomSpec]:
     if len(sides) != 2 or not all(text for _, text in sides):
         raise InputError(f"({inside}) must be effects, one '|' and a grouping, as in (1 + t | id).")
     (_, effects), (bar, grouping) = sides
-    if _SPECIAL_CALL.search(re.sub(QUOTED, "", effects)):
-        raise InputError(f"({inside}) may hold only ordinary terms, as in (1 + t | id).")
+    parts = _effects(inside, effects)
     specs: list[RandomSpec] = []
     columns: tuple[str, ...] = ()
     for _, level in _split(grouping, "/"):
@@ -150,5 +152,41 @@ def _random(inside: str) -> list[RandomSpec]:
                     "':'. Write crossed effects as (1 | a) + (1 | b)."
                 )
             columns += (unquote(name),)
-        specs.append(RandomSpec(effects, columns, correlated=bar == "|"))
+        specs += [RandomSpec(part, columns, correlated=bar == "|") for part in parts]
     return specs
+
+
+def _effects(inside: str, effects: str) -> list[str | Spline]:
+    """The ordinary effects, which take in each spline's polynomials, and then the splines."""
+    if not _SPECIAL_CALL.search(re.sub(QUOTED, "", effects)):
+        return [effects]
+    ordinary, splines = [], []
+    for sign, term in _split(effects, "+", "-"):
+        if _call(term)[0] == "s" and sign != "-":
+            spline = _level_spline(inside, term)
+            t = spline.variable
+            powers = [t if single_column(t) else f"I({t})", f"I(({t}) ** 2)"]
+            ordinary += [f"+ {power}" for power in powers[: spline.order - 1] if not spline.period]
+            splines.append(spline)
+        elif _SPECIAL_CALL.search(re.sub(QUOTED, "", term)):
+            raise InputError(
+                f"({inside}) may hold only ordinary terms and s(), as in (1 + t | id) or "
+                "(s(t) | id)."
+            )
+        elif term:
+            ordinary.append(f"{sign or '+'} {term}")
+    if {term.replace(" ", "") for term in ordinary} in ({"+0"}, {"-1"}):
+        return [*splines]
+    return [" ".join(["1", *ordinary]), *splines]
+
+
+def _level_spline(inside: str, text: str) -> Spline:
+    spline = parse_smooth(text)
+    assert isinstance(spline, Spline)
+    for option in ("lam", "edf", "by"):
+        if getattr(spline, option) is not None:
+            raise InputError(
+                f"In ({inside}), s() takes order, knots and period, and not {option}. The curves "
+                "share one variance, which is estimated."
+            )
+    return spline

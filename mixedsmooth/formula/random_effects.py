@@ -11,10 +11,12 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.encoding import Terms
+from mixedsmooth.formula.level_curves import LevelCurves
 from mixedsmooth.formula.parse import RandomSpec
 from mixedsmooth.linalg.columns import redundant_columns
 
 _MOST_EFFECTS = 20
+_MOST_IN_A_CURVE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,7 @@ class RandomColumns:
     """A set of effects that may be correlated with each other, but with no others."""
 
     levels: Groups
-    terms: Terms
+    terms: Terms | LevelCurves
     places: list[int]  # among the columns of `terms`
     matrix: Floats
 
@@ -30,19 +32,35 @@ class RandomColumns:
     def names(self) -> list[str]:
         return [self.terms.names[place] for place in self.places]
 
+    @property
+    def curve(self) -> str | None:
+        """If they are a curve's components, which share one variance, its label."""
+        return self.terms.label if isinstance(self.terms, LevelCurves) else None
+
     def encode(self, table: Table) -> Floats:
         return self.terms.encode(table)[:, self.places].toarray()
 
 
-def random_columns(specs: Sequence[tuple[RandomSpec, Terms]], table: Table) -> list[RandomColumns]:
+def reader_of(spec: RandomSpec, available: set[str]) -> Terms | LevelCurves:
+    if isinstance(spec.effects, str):
+        return Terms(spec.effects, available)
+    return LevelCurves(spec.effects, available)
+
+
+def random_columns(
+    specs: Sequence[tuple[RandomSpec, Terms | LevelCurves]], table: Table
+) -> list[RandomColumns]:
     groupings: dict[tuple[str, ...], Groups] = {}
     sets: list[RandomColumns] = []
     for spec, terms in specs:
         if spec.grouping not in groupings:
             groupings[spec.grouping] = Groups.of(table, spec.grouping)
         levels, matrix = groupings[spec.grouping], terms.learn(table)
-        written = f"({spec.effects} | {levels.name})"
-        if not 0 < len(terms.names) <= _MOST_EFFECTS:
+        is_curve = isinstance(terms, LevelCurves)
+        written = f"({getattr(terms, 'label', spec.effects)} | {levels.name})"
+        if is_curve and len(terms.names) > _MOST_IN_A_CURVE:
+            raise InputError(f"{written} may have about {_MOST_IN_A_CURVE} knots. Give fewer.")
+        if not is_curve and not 0 < len(terms.names) <= _MOST_EFFECTS:
             raise InputError(
                 f"{written} has {len(terms.names)} effects for each level, and must have 1 to "
                 f"{_MOST_EFFECTS}. A factor's levels can share a variance, as in (1 | id:factor)."
@@ -53,7 +71,7 @@ def random_columns(specs: Sequence[tuple[RandomSpec, Terms]], table: Table) -> l
                 "Leave the term out."
             )
         every = list(range(len(terms.names)))
-        for places in [every] if spec.correlated else [[place] for place in every]:
+        for places in [every] if spec.correlated or is_curve else [[place] for place in every]:
             sets.append(RandomColumns(levels, terms, places, matrix[:, places].toarray()))
     _refuse_duplicates(sets)
     return sets
@@ -62,13 +80,18 @@ def random_columns(specs: Sequence[tuple[RandomSpec, Terms]], table: Table) -> l
 def _refuse_duplicates(sets: Sequence[RandomColumns]) -> None:
     for place, columns in enumerate(sets):
         alike = [other for other in sets[: place + 1] if other.levels.same_as(columns.levels)]
+        if columns.curve and columns.curve in [other.curve for other in alike[:-1]]:
+            raise InputError(f"The formula has ({columns.curve} | {columns.levels.name}) twice.")
+        if columns.curve:
+            continue
+        alike = [other for other in alike if not other.curve]
         names = [f"{name} | {other.levels.name}" for other in alike for name in other.names]
         redundant = redundant_columns(np.hstack([other.matrix for other in alike]))
         if redundant:
             raise InputError(
                 f"The random effect ({names[redundant[0]]}) adds nothing to the others on the same "
                 f"groups of rows, {enumerate_few(names)}. Leave it out; a slope with no "
-                "intercept is written (0 + t | id)."
+                "intercept is written (0 + t | id). (s(t) | id) brings both."
             )
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.smooth_terms import BSpline, SmoothTerm, Spline
+from mixedsmooth.formula.smooth_terms import BSpline, SmoothTerm, Spline, Tensor
 from mixedsmooth.formula.syntax import python_tree, source_of
 from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm, Sur, Windowed
 
 SMOOTHS: dict[str, type[SmoothTerm]] = {
-    term.name: term for term in (Spline, BSpline, Sur, Local, PiecewiseTerm)
+    term.name: term for term in (Spline, Tensor, BSpline, Sur, Local, PiecewiseTerm)
 }
 
 
@@ -21,17 +21,21 @@ def parse_smooth(text: str) -> SmoothTerm:
     call, columns = python_tree(text)
     assert isinstance(call, ast.Call)
     kind = SMOOTHS[ast.unparse(call.func)]
-    allowed = [field.name for field in dataclasses.fields(kind) if field.name != "variable"]
+    allowed = [field.name for field in dataclasses.fields(kind) if field.name not in kind.arguments]
     example = "h=0.5" if issubclass(kind, Windowed) else "by=group"
-    if len(call.args) != 1 or isinstance(call.args[0], ast.Constant | ast.Starred):
+    is_constant = any(isinstance(node, ast.Constant | ast.Starred) for node in call.args)
+    if len(call.args) != len(kind.arguments) or is_constant:
+        wanted, shown = ("two columns", "t, u") if kind is Tensor else ("one column", "t")
         raise InputError(
-            f"{text!r} must have one column, unquoted, and then options by name, as in "
-            f"{kind.name}(t, {example})."
+            f"{text!r} must have {wanted}, unquoted, and then options by name, as in "
+            f"{kind.name}({shown}, {example})."
+            + " A surface is te(t, u)."
+            * (len(call.args) == 2 and not is_constant)
         )
     options: dict[str, Any] = {}
     for keyword in call.keywords:
         if keyword.arg not in allowed:
-            allowed = [name for name in allowed if name != "by" or not issubclass(kind, Windowed)]
+            allowed = [name for name in allowed if name != "by" or kind not in (Sur, PiecewiseTerm)]
             raise InputError(
                 f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
             )
@@ -41,7 +45,7 @@ def parse_smooth(text: str) -> SmoothTerm:
             options["by"] = _by(keyword.value, columns)
         else:
             options[keyword.arg] = _value(keyword.arg, source_of(keyword.value, columns))
-    return kind(source_of(call.args[0], columns), **options)
+    return kind(*(source_of(node, columns) for node in call.args), **options)
 
 
 def _by(node: ast.expr, columns: dict[str, str]) -> str | None:

@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from mixedsmooth.arrays import Floats
-from mixedsmooth.exceptions import InputError, require_choice, require_number
+from mixedsmooth.exceptions import InputError, require_choice, require_flag, require_number
 from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.kernels import KERNELS
@@ -14,6 +12,7 @@ from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.piecewise import Piecewise
 
 MOST_PIECEWISE_COLUMNS = 2_000
+MOST_JOINT_CURVES = 20
 
 
 def require_bandwidth(option: str, value: object) -> None:
@@ -29,9 +28,10 @@ class Windowed(SmoothTerm):
         object.__setattr__(self, "degree", self._require_whole("degree", self.degree, 0, 3))
         if self.h is not None:
             require_bandwidth(f"h of {self.label}", self.h)
-        if self.by is not None:
+        if self.by is not None and not isinstance(self, Local):
             raise InputError(
-                f"{self.name}() takes no by. Use s({self.variable}, by={self.by}), or bspline()."
+                f"{self.name}() takes no by. Use s({self.variable}, by={self.by}), or the same "
+                "with local() or bspline()."
             )
 
     def stand_in(self, distinct: Floats) -> Spline:
@@ -46,8 +46,7 @@ class Windowed(SmoothTerm):
             )
 
     def _require_flag(self, option: str) -> None:
-        if not isinstance(value := getattr(self, option), bool | np.bool_):
-            raise InputError(f"{option} of {self.label} must be True or False, not {value!r}.")
+        require_flag(f"{option} of {self.label}", getattr(self, option))
 
 
 @dataclass(frozen=True, eq=False)

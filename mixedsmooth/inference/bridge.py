@@ -5,7 +5,6 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.estimation.kernel_problem import pseudo_residuals, units_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
@@ -18,8 +17,8 @@ from mixedsmooth.smoothers.piecewise import Piecewise
 def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
     """θ̂ + D⁻¹E'Ṽ⁻¹r at each row, and the row's share of its unit's weight D."""
     curves = fit.design.fixed.curves
-    if len(curves) != 1 or curves[0].smooth.by is not None:
-        raise InputError("Pseudo-observations are for a model with one curve and no by.")
+    if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].is_surface:
+        raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
     curve, term = curves[0], curves[0].term
     if isinstance(term, Local) or (isinstance(term, Sur) and term.one_step):
         raise InputError(
@@ -27,7 +26,7 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
             "true of s(), and of sur() without one_step."
         )
     covariance, design = fit.map.covariance, fit.design
-    units = units_of(curve, covariance.clusters, not isinstance(term, Sur) or term.ties)
+    units = units_of(curve.t, covariance.clusters, not isinstance(term, Sur) or term.ties)
     precisions = covariance.unit_precisions(units)
     values = design.curve_functions(curve, curve.t, 0) @ (
         design.to_curve(curve, False) @ fit.coefficients
@@ -37,15 +36,16 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
 
 def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """A kernel's own, widened where it must be; for a spline, (λ / Σ v^jj f_j(t))^(1/2p)."""
-    if isinstance(fit, KernelEstimate) and curve is fit.curve:
-        return fit.map.smoother.window.place(t)[1].max(axis=0)
+    if kernel := fit.kernel_curve(curve):
+        return kernel.place(t)[1].max(axis=0)
     part, covariance = fit.design.penalised_part(curve), fit.map.covariance
-    if part is None:
+    if part is None or curve.is_surface:
         raise InputError(f"{curve.label} has no equivalent bandwidth; s(), sur() and local() do.")
-    precisions = covariance.unit_precisions(units_of(curve, covariance.clusters))
+    precisions = covariance.unit_precisions(units_of(curve.t, covariance.clusters))
+    t = curve.term.fold(t, curve.distinct[0])
     density = _density(curve, curve.multiplier * precisions, t) / len(covariance.clusters)
     with np.errstate(divide="ignore"):
-        return (fit.smoothing[curve.label] / density) ** (0.5 / part.basis.order)
+        return (fit.smoothing[curve.label] / density) ** (0.5 / part.basis.roughness_order)
 
 
 def _density(curve: Curve, weights: Floats, t: Floats) -> Floats:
@@ -65,12 +65,11 @@ def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     basis = fit.design.bases[curve]
     if isinstance(basis, Piecewise):
         return basis.extents(t)
-    if isinstance(fit, KernelEstimate) and curve is fit.curve:
-        window = fit.map.smoother.window
-        centres, widths = window.place(t)
-        return centres[:, None] + window.kernel.reach * widths.T * [-1, 1]
+    if own := fit.kernel_curve(curve):
+        centres, widths = own.place(t)
+        return centres[:, None] + own.fit.smoother.window.kernel.reach * widths.T * [-1, 1]
     half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
-    if fit.design.penalised_part(curve):
-        kernel = KERNELS["laplace" if basis.order == 1 else "silverman"]
+    if part := fit.design.penalised_part(curve):
+        kernel = KERNELS["laplace" if part.basis.roughness_order == 1 else "silverman"]
         half = equivalent_bandwidth(fit, curve, t) * kernel.reach
     return np.column_stack([t - half, t + half])

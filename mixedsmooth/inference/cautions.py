@@ -23,6 +23,7 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.windowed_terms import Local, Sur
 from mixedsmooth.smoothers.conventional import Conventional
 from mixedsmooth.smoothers.piecewise import Piecewise
+from mixedsmooth.smoothers.support import core_span
 
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 _AT_END = {
@@ -88,16 +89,20 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
 
 def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
     for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True):
-        if log_weight == np.inf and fit.was_chosen(part.curve.label):
-            shape = _LIMIT_SHAPES[part.basis.order]
+        if log_weight == np.inf and fit.request.is_free(part.label):
+            if part.curve.is_surface:
+                shape = f"straight in {part.curve.smooth.variables[part.direction].name}"
+            else:
+                shape = _LIMIT_SHAPES[part.basis.order]
             yield BoundaryWarning(
                 f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
             )
-    for part in filter(has_run_out, fit.design.penalised):
-        yield MixedSmoothWarning(
-            f"{part.curve.label} has as many knots as knots='auto' allows, and more might still "
-            "move it. Try a higher order, or give knots=."
-        )
+    for curve, basis in fit.design.bases.items():
+        if has_run_out(curve, basis):
+            yield MixedSmoothWarning(
+                f"{curve.label} has as many knots as knots='auto' allows, and more might still "
+                f"move it. {'Give' if curve.is_surface else 'Try a higher order, or give'} knots=."
+            )
     if fit.solution.variance_inflation > _ILL_CONDITIONED:
         yield ConvergenceWarning(
             "The equations are so ill-conditioned that rounding error may reach the printed "
@@ -107,13 +112,14 @@ def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
 
 def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     for label, search in fit.searches.items():
-        if search.end:
+        is_first = label == next(name for name, own in fit.searches.items() if own is search)
+        if search.end and is_first:
             yield BoundaryWarning(
                 f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
                 f"searched: the {search.end}. {_AT_END[search.end]}. See bandwidth_criterion()."
             )
     for curve, basis in fit.design.bases.items():
-        if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * curve.core_span:
+        if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * core_span(curve.own):
             far = curve.distinct[np.argmax(np.abs(curve.distinct - np.median(curve.own)))]
             yield SparseDataWarning(
                 f"A few values, such as {curve.smooth.variable.describe(far)}, lie far from the "
@@ -128,8 +134,8 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 
 def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
-    label, term, variable = fit.curve.label, fit.term, fit.curve.smooth.variable
-    if len(widened := fit.map.smoother.window.widened()):
+    label, term, variable = fit.curves[0].label, fit.term, fit.curves[0].smooth.variable
+    if len(widened := fit.map.smoother.widened()):
         yield SparseDataWarning(
             f"The window of {label} was widened beyond h={fit.h:.4g} where the data have gaps, "
             f"first near {variable.describe(widened[0])}. See equivalent_bandwidth()."
@@ -167,9 +173,10 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
     has_slopes = fit.parametric.to_fixed.shape[1] > 0
     is_exposed = isinstance(term, Local) and has_slopes and not term.undersmooth
     if is_exposed and fit.map.covariance.is_correlated():
+        other = "s()" if any(c.smooth.by for c in fit.curves) else f"sur({term.variable})"
         yield MixedSmoothWarning(
             f"With correlated rows, {label} biases the slopes unless the curve is undersmoothed. "
-            f"Use sur({term.variable}), which has no such bias, or undersmooth=True."
+            f"Use {other}, which has no such bias, or undersmooth=True."
         )
 
 
@@ -180,7 +187,7 @@ def _drift(fit: KernelEstimate) -> float:
     """
     if fit.problem.is_exact:
         return 0.0
-    line = fit.curve.polynomials.evaluate(fit.curve.t)[:, :2]
+    line = fit.curves[0].polynomials.evaluate(fit.curves[0].t)[:, :2]
     weighted = fit.map.covariance.whiten(line)
     scores = weighted.T @ fit.map.residuals
     coefficients = np.linalg.solve(line.T @ weighted, scores)
@@ -213,7 +220,8 @@ def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     if marginal.terms or marginal.errors.groups.sizes.max() > 1 or clusters.sizes.max() == 1:
         return 0.0
     standard = np.sign(residuals) * np.sqrt(np.abs(residuals * fit.map.weighted_residuals))
-    rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), curve.t)
+    along = curve.t[:, 0] if curve.is_surface else curve.t
+    rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), along)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]
     products = (standard[rows[1:]] * standard[rows[:-1]])[neighbours]
     if not products.sum() > 3.5 * np.linalg.norm(products):

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, cholesky, solve_triangular
+from scipy.linalg import block_diag
 
-from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.maximise import nearly_interpolates
 from mixedsmooth.estimation.penalised import PenalisedEstimate
@@ -31,12 +30,12 @@ class MixedModel(NamedTuple):
     R: Sparse
 
 
-def least_squares(fit: Estimate, wanted: str) -> PenalisedEstimate:
-    """`fit` itself, unless it is a kernel's, which has no mixed model and no likelihood."""
-    if not isinstance(fit, PenalisedEstimate):
+def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> PenalisedEstimate:
+    """`fit` itself, unless it has no mixed model or lacks a likelihood that is needed."""
+    if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
         raise InputError(
-            f"A kernel estimator maximises no likelihood, so it has no {wanted}. Compare by cv or "
-            "gcv, or use s()."
+            f"This fit has no {wanted}, because {fit.why_no_likelihood}. Compare by cv or gcv, "
+            "or use s() and a parametric covariance."
         )
     return fit
 
@@ -52,15 +51,15 @@ def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
 
     columns: list[Floats] = [np.empty((rows, 0))]
     covariances: list[Floats] = [np.empty((0, 0))]
-    for part, log_weight in zip(design.penalised, fit.log_weights, strict=True):
+    for part in (part for part in design.penalised if not part.direction):
         curve = part.curve
         polynomials = curve.polynomial_columns(curve.t, curve.multiplier)
         orthogonal = (
             design.matrix[:, part.columns].toarray() - polynomials @ design.projections[curve]
         )
-        root = cholesky(part.basis.unit * part.basis.penalty.toarray(), lower=True)
-        columns.append(solve_triangular(root, orthogonal.T, lower=True).T)
-        covariances.append(np.eye(part.basis.size) * part.basis.unit * np.exp(-log_weight))
+        mixes, variances = part.basis.independent(fit.log_weights[design.penalties_of(curve)])
+        columns.append(orthogonal @ mixes)
+        covariances.append(np.diag(variances))
     for own, (term, parameters) in terms:
         columns.append(by_level(own.matrix, own.levels.codes, len(own.levels)).toarray())
         covariances.append(np.kron(np.eye(len(own.levels)), term.covariance(parameters)))
@@ -78,46 +77,42 @@ def log_likelihood(fit: PenalisedEstimate) -> float:
     return -(Likelihood(fit.solution, None).value + constant) / 2
 
 
+def count_parameters(fit: Estimate) -> int:
+    """Each estimated λ counts once, as the variance component that it is."""
+    free = sum(fit.request.is_free(part.label) for part in fit.design.penalised)
+    return fit.design.n_fixed + len(fit.parameters) + free
+
+
 def aic(fit: PenalisedEstimate) -> float:
-    """For an ML fit. Each estimated λ counts once, as the variance component that it is."""
+    """For an ML fit."""
     if fit.failure:
         raise InputError(f"There is no aic, because the fit by ML did not converge: {fit.failure}.")
-    free = sum(fit.request.is_free(part.curve.label) for part in fit.design.penalised)
-    if free and nearly_interpolates(fit.solution):
+    is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)
+    if is_free and nearly_interpolates(fit.solution):
         raise InputError(
             "There is no aic, because by ML the curves interpolate these few rows, where the "
             "likelihood has no bound. Fix edf, or compare by gcv."
         )
-    return float(2 * (fit.design.n_fixed + len(fit.parameters) + free - log_likelihood(fit)))
+    return float(2 * (count_parameters(fit) - log_likelihood(fit)))
 
 
 def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """The curve at `t` from a fit of that curve alone, with its constant, at the same Ṽ and λ."""
     problem, part = fit.problem, fit.design.penalised_part(curve)
     require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
-    if isinstance(fit, KernelEstimate) and curve is fit.curve:
-        return _kernel_matrix(fit, t)
+    if kernel := fit.kernel_curve(curve):
+        return kernel.smoother_matrix(t)
     raw = curve_columns(curve, curve.t, curve.multiplier)
     transform = ColumnBasis(raw, range(raw.shape[1])).transform
     columns, rows = [raw @ transform], [curve_columns(curve, t, np.ones(len(t))) @ transform]
-    penalties, log_weights = [], []
+    penalties, own = [], fit.design.penalties_of(curve)
     if part is not None:
-        start = transform.shape[1]
-        penalties.append(Penalty(slice(start, start + part.basis.size), part.basis))
-        log_weights.append(fit.log_weights[fit.design.penalised.index(part)])
+        place = slice(transform.shape[1], transform.shape[1] + part.basis.size)
+        penalties = [Penalty(place, part.basis, direction) for direction in range(len(own))]
         columns.append(fit.design.matrix[:, part.columns])
         rows.append(part.basis.evaluate(t))
     system = System(sparse.hstack(columns, "csr"), penalties, problem.layout, problem.response)
     equations = Equations(system, fit.parameters, fit.map.covariance)
     return row_weights(
-        PenalisedMap(Solution(equations, np.array(log_weights))), sparse.hstack(rows, "csr")
+        PenalisedMap(Solution(equations, fit.log_weights[own])), sparse.hstack(rows, "csr")
     )
-
-
-def _kernel_matrix(fit: KernelEstimate, t: Floats) -> Floats:
-    smoother, matrix = fit.map.smoother, np.empty((len(t), len(fit.curve.t)))
-    for part in chunks(len(t), len(fit.curve.t)):
-        matrix[part] = smoother.transposed(fit.nodes.evaluate(t[part]).toarray().T).T
-        if len(off := np.flatnonzero(~fit.nodes.covers(t[part]))):
-            matrix[part][off] = smoother.weights(t[part][off], 0).T
-    return matrix

@@ -1,43 +1,60 @@
-"""A kernel curve where its nodes do not give it: between exact ones, beyond them, derivatives."""
+"""Kernel curves where their nodes do not give them: between exact ones, beyond, derivatives."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
+from mixedsmooth.arrays import Floats, Ints, Sparse, as_dense, chunks
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.uncertainty import Uncertainty
 
 
 class OffNodes:
-    """The design's rows hold zeros for the curve at such points. This adds what they lack.
+    """The design's rows hold zeros for a kernel's curves at such points. This adds what they lack.
 
-    For any other kind of curve it adds nothing.
+    `inputs` holds curves, each with t and its multiplier at the points. Other kinds add nothing.
     """
 
-    def __init__(self, fit: Estimate, curve: Curve | None, t: Floats, derivative: int = 0) -> None:
-        self._t, self._derivative = t, derivative
-        self._fit = fit if isinstance(fit, KernelEstimate) and curve is fit.curve else None
-        self._off = ~self._fit.nodes.covers(t, derivative) if self._fit else np.zeros(len(t), bool)
+    def __init__(
+        self,
+        fit: Estimate,
+        count: int,
+        inputs: Iterable[tuple[Curve, Floats, Floats]],
+        derivative: int = 0,
+    ) -> None:
+        self._fit, self._derivative = fit, derivative
+        found = [(fit.kernel_curve(curve), t, multiplier) for curve, t, multiplier in inputs]
+        self._parts = [(kernel, t, multiplier) for kernel, t, multiplier in found if kernel]
+        self.is_off = np.zeros(count, dtype=bool)
+        for kernel, t, _ in self._parts[:1]:  # they share their nodes and their t
+            self.is_off = ~kernel.nodes.covers(t, derivative)
 
     def values(self) -> Floats:
-        values = np.zeros(len(self._t))
-        if self._fit and self._off.any():
-            fit, t = self._fit.map, self._t[self._off]
-            values[self._off] = fit.smoother.values(t, self._derivative, fit.partial_residuals)
+        values, off = np.zeros(len(self.is_off)), self.is_off
+        for kernel, t, multiplier in self._parts if off.any() else ():
+            values[off] += multiplier[off] * kernel.values(t[off], self._derivative)
         return values
+
+    def completed(self, rows: Floats | Sparse, places: Ints) -> tuple[Floats, Floats]:
+        """For the points at `places`, their `rows` made whole and their weights on r."""
+        weights = self.is_off[places] * sum(
+            multiplier[places] * kernel.weights(t[places], self._derivative)
+            for kernel, t, multiplier in self._parts
+        )
+        # The smoother's input is the residual plus the curves at their nodes.
+        whole, columns = as_dense(rows).copy(), self._parts[0][0].fit.smoother.columns
+        whole[:, self._fit.design.n_fixed :] += (columns.T @ weights).T
+        return whole, weights
 
     def variances(self, spread: Uncertainty, rows: Floats | Sparse, part: slice) -> Floats:
         """Of `rows` times the coefficients, plus `values`, for that `part` of the points."""
-        off, t = self._off[part], self._t[part]
-        if self._fit is None or not off.any():
+        off = self.is_off[part]
+        if not off.any():
             return spread.variances(rows)
-        variances, smoother = np.empty(len(t)), self._fit.map.smoother
+        variances = np.empty(len(off))
         variances[~off] = spread.variances(rows[np.flatnonzero(~off)])
-        for some in chunks(int(off.sum()), smoother.columns.shape[0]):
-            places = np.flatnonzero(off)[some]
-            # The smoother's input is the residual plus the curve at its nodes.
-            weights, own = smoother.weights(t[places], self._derivative), as_dense(rows[places])
-            own[:, self._fit.design.n_fixed :] += (smoother.columns.T @ weights).T
-            variances[places] = spread.variances(own, weights)
+        for some in chunks(int(off.sum()), len(self._fit.problem.response)):
+            own = np.flatnonzero(off)[some]
+            variances[own] = spread.variances(*self.completed(rows[own], (part.start or 0) + own))
         return variances

@@ -1,4 +1,4 @@
-"""Predictions on new rows and points on a curve, with their variances."""
+"""Predictions on new rows, with their variances."""
 
 from functools import cached_property
 
@@ -11,9 +11,8 @@ from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.table import Table
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.kernel import KernelEstimate
-from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.off_nodes import OffNodes
+from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.window import on_pattern
@@ -25,30 +24,6 @@ def random_effects(fit: Estimate) -> list[Floats]:
     return [term.effects(own, fit.map.weighted_residuals) for term, own in terms]
 
 
-def curve_at(
-    fit: Estimate, curve: Curve, t: Floats, derivative: int, centered: bool, spread: Uncertainty
-) -> tuple[Floats, Floats]:
-    """The curve's values and their variances."""
-    off_nodes = OffNodes(fit, curve, t, derivative)
-    values, variances = off_nodes.values(), _variance_off_knots(fit, curve, t, derivative)
-    for part in chunks(len(t), fit.design.size):
-        rows = fit.design.curve_rows(curve, t[part], derivative, centered)
-        values[part] += rows @ fit.coefficients
-        variances[part] += off_nodes.variances(spread, rows, part)
-    return values, variances
-
-
-def _variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
-    part = fit.design.penalised_part(curve)
-    if part is None:
-        return np.zeros(len(t))
-    log_weight = fit.log_weights[fit.design.penalised.index(part)]
-    variance = part.basis.variance_off_knots(t, derivative) * np.exp(-log_weight)
-    if curve.term.has_given_knots():  # the user's model is then that basis, as far as it reaches
-        variance[(part.basis.knots[0] <= t) & (t <= part.basis.knots[-1])] = 0.0
-    return variance
-
-
 class Prediction:
     """The fit on the rows of `table`. If `conditional`, known levels get their BLUPs."""
 
@@ -57,13 +32,8 @@ class Prediction:
         self._model, self._marginal = fit.problem.model, fit.problem.layout.marginal
         raw, self._inputs = fit.design.fixed.encode(table)
         self._design = fit.design.encode(raw, self._inputs)
-        kernel = fit.curve if isinstance(fit, KernelEstimate) else None
-        t = (
-            self._inputs[fit.design.fixed.curves.index(kernel)][0]
-            if kernel
-            else np.zeros(len(table))
-        )
-        self._off_nodes = OffNodes(fit, kernel, t)
+        inputs = [(c, *own) for c, own in zip(fit.design.fixed.curves, self._inputs, strict=True)]
+        self._off_nodes = OffNodes(fit, len(table), inputs)
         self.not_estimable = int(fit.design.fixed.not_estimable(raw).sum())
 
     @cached_property
@@ -92,7 +62,7 @@ class Prediction:
         else:
             variance = self._off_nodes.variances(spread, self._design, slice(None))
         for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
-            variance += multiplier**2 * _variance_off_knots(fit, curve, t)
+            variance += multiplier**2 * variance_off_knots(fit, curve, t)
         if self._conditional or observation:
             for loadings, codes in zip(self._loadings(), self._codes, strict=True):
                 variance += np.where(codes < 0, np.sum(loadings**2, axis=1), 0.0)

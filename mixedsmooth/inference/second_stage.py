@@ -1,67 +1,93 @@
-"""A local polynomial through a curve's partial residuals: equation (8) of Chen and Jin (2006)."""
+"""Local polynomials through a curve's partial residuals.
 
-from functools import cached_property
+That is equation (8) of Chen and Jin (2006) and, for varying coefficients, which are fitted
+together, step 7 of Cheng, Honda and Li.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel_bandwidth import choose_bandwidth
 from mixedsmooth.estimation.kernel_problem import KernelProblem
 from mixedsmooth.estimation.profile import Parametric
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm
-from mixedsmooth.inference.uncertainty import Uncertainty
-from mixedsmooth.smoothers import conventional
+from mixedsmooth.formula.curves import Curve, support_of
+from mixedsmooth.formula.windowed_terms import MOST_JOINT_CURVES, Local, PiecewiseTerm
+from mixedsmooth.inference.points import Points, Reader
+from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.smoothers.conventional import within
+from mixedsmooth.smoothers.joint import JointWindow, Moments
 from mixedsmooth.smoothers.kernels import KERNELS
 from mixedsmooth.smoothers.local_polynomial import Window
 
 
+def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
+    """The curves in its variable, unless it has its own rows or they cannot be told apart."""
+    if curve.is_surface or curve.is_cyclic:
+        raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
+    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
+    if len(alike) > MOST_JOINT_CURVES:
+        return (curve,)
+    multipliers = support_of(alike).multipliers
+    is_apart = np.count_nonzero(multipliers[curve.multiplier != 0], axis=1).max() == 1
+    return (curve,) if is_apart or redundant_columns(multipliers) else alike
+
+
 class SecondStage:
-    def __init__(self, fit: Estimate, curve: Curve) -> None:
-        self._fit, self._curve = fit, curve
-        self.degree = curve.term.degree if isinstance(curve.term, PiecewiseTerm) else 1
-        functions = fit.design.curve_functions(curve, curve.t, 0)
-        self._functions = sparse.diags_array(curve.multiplier) @ functions
-        self._to_curve = fit.design.to_curve(curve, centered=False)
-        self._partial = fit.map.residuals + self._functions @ (self._to_curve @ fit.coefficients)
+    def __init__(self, fit: Estimate, curves: tuple[Curve, ...]) -> None:
+        self.fit, self.curves, self.support = fit, curves, support_of(curves)
+        terms = [curve.term for curve in curves]
+        self.degree = next((term.degree for term in terms if isinstance(term, PiecewiseTerm)), 1)
+        design = fit.design
+        self.functions = sparse.hstack(
+            [sparse.diags_array(c.multiplier) @ design.curve_functions(c, c.t, 0) for c in curves]
+        )
+        self.to_curves = sparse.vstack([design.to_curve(c, centered=False) for c in curves])
+        self.partial = fit.map.residuals + self.functions @ (self.to_curves @ fit.coefficients)
 
     @cached_property
     def bandwidth(self) -> float:
         """By CV of the ordinary local polynomial, whose error is the same to first order."""
-        curve, covariance = self._curve, self._fit.map.covariance
-        term, multiplier = Local(curve.term.variable, degree=self.degree), curve.multiplier
-        level = multiplier * (multiplier @ self._partial) / (multiplier @ multiplier)
-        problem = KernelProblem(curve, term, Parametric.none(self._partial - level), covariance)
-        select = "cv" if len(np.unique(covariance.clusters.codes[multiplier != 0])) > 1 else "gcv"
-        try:
-            return choose_bandwidth(problem, select, self._fit.edf_terms[curve.label]).best
-        except np.linalg.LinAlgError as error:
-            raise InputError(
-                f"Cannot choose a bandwidth: {error}. Give refine a number."
-            ) from error
+        support, covariance = self.support, self.fit.map.covariance
+        term = Local(self.curves[0].term.variable, degree=self.degree)
+        problem = KernelProblem(support, term, Parametric.none(self.partial, support), covariance)
+        clusters = np.unique(covariance.clusters.codes[support.multipliers.any(axis=1)])
+        select = "cv" if len(clusters) > 1 else "gcv"
+        edf = sum(self.fit.edf_terms[curve.label] for curve in self.curves)
+        return choose_bandwidth(problem, select, edf, "refine", "Give it a number").best
 
-    def at(
-        self, t: Floats, h: float, derivative: int, centered: bool, spread: Uncertainty
-    ) -> tuple[Floats, Floats]:
-        """The curve's values and their variances."""
-        fit, curve = self._fit, self._curve
-        window = Window(KERNELS["epanechnikov"], h, self.degree, curve.distinct)
-        level = fit.design.level(curve) * (centered and not derivative)
-        values, variances = np.empty(len(t)), np.empty(len(t))
-        for part in chunks(len(t), len(curve.t)):
-            weights = conventional.local_weights(
-                window,
-                t[part],
-                derivative,
-                curve.t,
-                curve.multiplier,
-                fit.map.covariance,
-                conventional.within,
-            )
-            values[part] = self._partial @ weights - level @ fit.coefficients
-            rows = (self._functions.T @ weights).T @ self._to_curve - level
-            variances[part] = spread.variances(rows, weights)
-        return values, variances
+    @cached_property
+    def moments(self) -> Moments:
+        nodes = self.support.nodes(self.degree)
+        return Moments(self.support, nodes, 1 / self.fit.map.covariance.diagonal)
+
+
+@dataclass(frozen=True)
+class Refined(Reader):
+    stage: SecondStage
+    curve: Curve
+    derivative: int
+    centered: bool
+    h: float
+
+    def needs_residuals(self, t: Floats) -> Bools:
+        return np.ones(len(t), dtype=bool)
+
+    def at(self, t: Floats) -> Points:
+        stage, fit = self.stage, self.stage.fit
+        window = Window(KERNELS["epanechnikov"], self.h, stage.degree, stage.support.distinct)
+        weighting = partial(within, fit.map.covariance)
+        try:
+            every = JointWindow(window, stage.moments).on_rows(t, self.derivative, weighting)
+        except np.linalg.LinAlgError as error:
+            raise InputError(f"Cannot refine {self.curve.label}: {error}.") from error
+        weights = every[stage.curves.index(self.curve)].T
+        level = fit.design.level(self.curve) * (self.centered and not self.derivative)
+        rows = (stage.functions.T @ weights).T @ stage.to_curves - level
+        values = stage.partial @ weights - level @ fit.coefficients
+        return Points(values, rows, weights, np.zeros(len(t)))

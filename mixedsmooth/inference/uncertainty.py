@@ -51,9 +51,10 @@ class Uncertainty:
 
     def __init__(self, fit: LinearMap, kind: str) -> None:
         _require_possible(fit, kind)
-        self._fit, self.kind = fit, kind
+        self._fit, self.kind, self.shape = fit, kind, fit.design.shape
         self._clusters = fit.covariance.clusters
-        self.degrees_of_freedom = len(self._clusters) - 1 if kind == "jackknife" else None
+        self.n_clusters = len(self._clusters)
+        self.degrees_of_freedom = self.n_clusters - 1 if kind == "jackknife" else None
 
     @cached_property
     def _errors(self) -> Floats:
@@ -64,6 +65,8 @@ class Uncertainty:
     @cached_property
     def _times(self) -> Product:
         fit = self._fit
+        if (own := fit.own_covariance(self.kind)) is not None:
+            return own.__matmul__
         return fit.model_covariance if self.kind == "model" else fit.sandwich(self._errors)
 
     def _times_with_bias(self, matrix: Floats) -> Floats:
@@ -83,8 +86,7 @@ class Uncertainty:
     def variances(self, rows: Floats | Sparse, on_residuals: Floats | None = None) -> Floats:
         """Of points on a curve: `rows` times the coefficients, plus `on_residuals`' times r."""
         if on_residuals is not None:
-            contrasts = as_dense(rows).T - self._fit.design.T @ on_residuals
-            return self.of_weights(on_residuals + self._fit.weights(contrasts))
+            return np.einsum("nq,nq->q", *self._halves(rows, on_residuals))
         count, size = rows.shape
         variances = np.empty(count)
         for part in chunks(count, size):
@@ -94,11 +96,21 @@ class Uncertainty:
             variances[part] = np.einsum("ij,ij->i", dense, product)
         return np.maximum(variances, 0.0)
 
-    def of_weights(self, weights: Floats) -> Floats:
-        """The variance of each column's weighted sum of the responses."""
+    def covariance(self, rows: Floats, on_residuals: Floats | None = None) -> Floats:
+        """The whole matrix that has `variances` on its diagonal."""
+        if on_residuals is None:
+            return rows @ self._times_with_bias(rows.T)
+        left, right = self._halves(rows, on_residuals)
+        return left.T @ right
+
+    def _halves(self, rows: Floats | Sparse, on_residuals: Floats) -> tuple[Floats, Floats]:
+        """Two matrices whose inner product is the covariance of those points."""
+        contrasts = as_dense(rows).T - self._fit.design.T @ on_residuals
+        weights = on_residuals + self._fit.weights(contrasts)
         if self.kind == "model":
-            return np.einsum("nq,nq->q", weights, self._fit.covariance.times(weights))
-        return np.sum((self._clusters.indicator(self._errors) @ weights) ** 2, axis=0)
+            return weights, self._fit.covariance.times(weights)
+        scores = self._clusters.indicator(self._errors) @ weights
+        return scores, scores
 
     def critical_value(self, level: float) -> float:
         require_number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")

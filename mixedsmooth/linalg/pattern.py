@@ -88,6 +88,11 @@ class Pattern:
         values[self.locate(lower.row, lower.col)] = lower.data
         return values
 
+    def unpack(self, values: Floats) -> Sparse:
+        """The whole symmetric matrix that has these flat values."""
+        lower = sparse.csr_array((values, self.indices, self.indptr), (self.size, self.size))
+        return lower + sparse.tril(lower, k=-1).T
+
     def product_diagonal(self, left: Floats, right: Floats) -> Floats:
         """The diagonal of a product of two symmetric matrices, one of them zero elsewhere."""
         terms = left * right

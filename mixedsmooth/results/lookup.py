@@ -1,30 +1,40 @@
 """From the user's name for a curve, and points along it, to the fit's own."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.table import Table, as_frame, column_of
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.encoding import Variable
+from mixedsmooth.smoothers.cyclic import CyclicSpline
 
 _DEFAULT_POINTS = 200
+_DEFAULT_SIDE = 30
+
+
+def curves_named(fit: Estimate, term: str) -> list[Curve]:
+    """One curve, one for each level of a factor `by`, or none."""
+    curves = fit.design.fixed.curves
+    for spelling in (str, lambda label: str(label).replace(" ", "")):
+        labels = [(spelling(c.label), spelling(c.smooth.term.label)) for c in curves]
+        if named := [c for c, own in zip(curves, labels, strict=True) if spelling(term) in own]:
+            return named
+    return []
 
 
 def find_curves(fit: Estimate, term: str | None) -> list[Curve]:
-    """Every curve, or those that `term` names: one, or one for each level of a factor `by`."""
+    """Every curve, or those that `term` names."""
     curves = fit.design.fixed.curves
     if not curves:
         raise InputError("The model has no smooth term. Add one, such as s(t), to the formula.")
-    if term is None:
-        return list(curves)
-    for spelling in (str, lambda label: str(label).replace(" ", "")):
-        named = [c for c in curves if spelling(term) in (spelling(c.label), spelling(c.term.label))]
-        if named:
-            return named
+    if named := list(curves) if term is None else curves_named(fit, term):
+        return named
     raise InputError(f"The model has no curve {term!r}. {suggest(term, [c.label for c in curves])}")
 
 
@@ -35,26 +45,65 @@ def find_curve(fit: Estimate, term: str | None) -> Curve:
     return curves[0]
 
 
-def labels(curve: Curve, t: Floats) -> pd.Index:
+def find_group(fit: Estimate, name: Any) -> Curve:
+    """A curve by its label, or by its level alone if no other curve has that level."""
+    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.term.label}[{name}]"]
+    if len(levels) > 1:
+        raise InputError(f"Name one of the curves: {enumerate_few([c.label for c in levels])}.")
+    return levels[0] if levels else find_curve(fit, name)
+
+
+def labels(variable: Variable, t: Floats) -> pd.Index:
     """Values of t as the user gave them: dates for dates."""
-    variable = curve.smooth.variable
     return (variable.clock.display(t) if variable.clock else pd.Index(t)).rename(variable.name)
 
 
-def points(curve: Curve, at: Any) -> tuple[Floats, pd.Index]:
+def values_of(variable: Variable, at: Any) -> tuple[Floats, pd.Index]:
     """`at` as numbers, and as an index."""
-    if at is None:
-        t = np.linspace(curve.distinct[0], curve.distinct[-1], _DEFAULT_POINTS)
-        return t, labels(curve, t)
-    if np.ndim(at) > 1:
-        raise InputError(
-            f"at must be one value or a list of values of {curve.smooth.variable.name}."
-        )
+    if np.ndim(at) > 1 or isinstance(at, Mapping):
+        raise InputError(f"at must be one value or a list of values of {variable.name}.")
     given = pd.DataFrame({"at": pd.Index(at if np.ndim(at) else [at])})
-    table = Table(given, ["at"], clocks={"at": curve.smooth.variable.clock})
+    table = Table(given, ["at"], clocks={"at": variable.clock})
     if len(table.dropped) or not len(table):
         raise InputError("at must have at least one value, and none missing.")
     t = table.numbers("at", "points on the curve")
     if table["at"].dtype.kind in "mM":
-        return t, pd.Index(table["at"], name=curve.smooth.variable.name)
-    return t, labels(curve, t)
+        return t, pd.Index(table["at"], name=variable.name)
+    return t, labels(variable, t)
+
+
+def points(curves: Sequence[Curve], at: Any) -> tuple[Floats, pd.Index]:
+    """`at` as numbers and as an index: by default, a grid over the data that the curves share."""
+    first, variables = curves[0], curves[0].smooth.variables
+    if at is None:
+        low = np.max([curve.distinct.min(axis=0) for curve in curves], axis=0)
+        high = np.min([curve.distinct.max(axis=0) for curve in curves], axis=0)
+        if isinstance(first.first_basis, CyclicSpline):
+            high = low + first.first_basis.period
+        if np.any(high <= low):
+            raise InputError(
+                f"The data of {first.label} and {curves[-1].label} do not overlap. Give at."
+            )
+        t = np.linspace(low, high, _DEFAULT_SIDE if first.is_surface else _DEFAULT_POINTS)
+        if not first.is_surface:
+            return t, labels(variables[0], t)
+        t = np.stack(np.meshgrid(*t.T, indexing="ij"), axis=-1).reshape(-1, 2)
+        return t, pd.MultiIndex.from_arrays(list(map(labels, variables, t.T)))
+    if not first.is_surface:
+        return values_of(variables[0], at)
+    t, index = zip(*map(values_of, variables, _pairs(first, at)), strict=True)
+    return np.column_stack(t), pd.MultiIndex.from_arrays(index)
+
+
+def _pairs(curve: Curve, at: Any) -> list[Any]:
+    names = [variable.name for variable in curve.smooth.variables]
+    if isinstance(at, Mapping | pd.DataFrame):
+        frame = as_frame(at)
+        return [column_of(frame, name) for name in names]
+    pairs = np.atleast_2d(np.asarray(list(at) if np.iterable(at) else at, dtype=object))
+    if pairs.shape[1:] != (2,):
+        raise InputError(
+            f"For {curve.label}, at must be a list of pairs, or a frame with the columns "
+            f"{names[0]!r} and {names[1]!r}."
+        )
+    return pairs.T.tolist()

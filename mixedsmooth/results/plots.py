@@ -24,8 +24,44 @@ def plot_curves(curves: Sequence[Curve], tables: Sequence[pd.DataFrame], ax: Any
     # The levels of one factor share their scales, so that they can be compared.
     axes = _axes([curve.smooth for curve in curves], ax)
     for axis, curve, table in zip(axes, curves, tables, strict=False):
-        _draw(axis, curve, table)
+        if curve.is_surface and sum(other is axis for other in axes) > 1:
+            raise InputError(f"{curve.label} cannot share its axes. Give one for each term.")
+        (_draw_surface if curve.is_surface else _draw)(axis, curve, table, curve.label)
     return axes[0].figure
+
+
+def plot_difference(curves: Sequence[Curve], table: pd.DataFrame, ax: Any) -> "Figure":
+    (first, second), axis = curves, _axes(curves[:1], ax)[0]
+    short = second.label.removeprefix(first.smooth.term.label)
+    (_draw_surface if first.is_surface else _draw)(axis, first, table, f"{first.label} − {short}")
+    if not first.is_surface:
+        axis.axhline(0, color="0.3", linewidth=0.8, linestyle="--")
+    return axis.figure
+
+
+def plot_covariance(
+    variance: pd.Series, surface: pd.DataFrame, values: pd.Series, functions: pd.DataFrame, ax: Any
+) -> "Figure":
+    if ax is not None and np.size(ax) != 3:
+        raise InputError("The covariance takes three axes: variance, surface and eigenfunctions.")
+    (left, middle, right), (x, name) = _axes("vse", ax), _on_axis(variance.index)
+    left.plot(x, variance.to_numpy(), linewidth=1.8, label="variance")
+    left.plot(x, np.diag(surface), linestyle="--", label="without white noise")
+    left.set_ylim(bottom=0)
+    left.set_ylabel("variance")
+    left.legend(frameon=False)
+    mesh = middle.pcolormesh(x, x, surface.to_numpy(), shading="nearest", rasterized=True)
+    middle.figure.colorbar(mesh, ax=middle, label="covariance")
+    middle.set_ylabel(name, parse_math=False)
+    for number, share in (values / values.sum()).head(3).items():
+        right.plot(x, functions[number].to_numpy(), label=f"{number}: {share:.1%}")
+    right.axhline(0, color="0.3", linewidth=0.5)
+    right.set_ylabel("eigenfunction")
+    if len(values):
+        right.legend(frameon=False)
+    for axis in (left, middle, right):
+        _finish(axis, x, name)
+    return left.figure
 
 
 def plot_weights(
@@ -75,21 +111,48 @@ def _axes(kinds: Sequence[object], given: Any) -> list[Any]:
     return axes
 
 
-def _position(curve: Curve, t: Floats | pd.Index) -> tuple[pd.Index, str]:
-    """Values of t for an axis, and its label. Matplotlib has no axis for durations."""
-    x, name = t if isinstance(t, pd.Index) else lookup.labels(curve, t), curve.smooth.variable.name
-    return (x / pd.Timedelta(days=1), f"{name} (days)") if x.dtype.kind == "m" else (x, name)
+def _on_axis(x: pd.Index) -> tuple[pd.Index, str]:
+    """Values for an axis, and its label. Matplotlib has no axis for durations."""
+    return (x / pd.Timedelta(days=1), f"{x.name} (days)") if x.dtype.kind == "m" else (x, x.name)
 
 
-def _draw(axis: Any, curve: Curve, table: pd.DataFrame) -> None:
-    x, name = _position(curve, table.index)
+def _position(curve: Curve, t: Floats, place: int = 0) -> tuple[pd.Index, str]:
+    return _on_axis(lookup.labels(curve.smooth.variables[place], t))
+
+
+def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> None:
+    """Far from any data the map is blank, and where the band excludes zero it is outlined."""
+    from scipy.spatial import KDTree
+
+    (x, name), (y, other) = (_on_axis(table.index.unique(place)) for place in (0, 1))
+    grid, spans = lookup.points([curve], table.index)[0], np.ptp(curve.distinct, axis=0)
+    gaps = [np.median(np.diff(np.unique(own))) for own in curve.distinct.T]
+    reach = np.maximum(0.15 * spans, gaps)
+    is_far = KDTree(curve.distinct / reach).query(grid / reach)[0] > 1
+    estimate, lower, upper = (
+        np.ma.array(table[column].to_numpy(), mask=is_far).reshape(len(x), len(y)).T
+        for column in ("estimate", "lower", "upper")
+    )
+    filled = axis.contourf(x, y, estimate, levels=12)
+    axis.figure.colorbar(filled, ax=axis).set_label(label, parse_math=False)
+    for limit, style in ((lower, "solid"), (upper, "dashed")):
+        if limit.min() < 0 < limit.max():
+            axis.contour(x, y, limit, [0], colors="white", linestyles=style, linewidths=1)
+    dots = curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)].T
+    axis.scatter(*(_position(curve, dots[k], k)[0] for k in (0, 1)), s=1, color="black", alpha=0.4)
+    axis.set_ylabel(other, parse_math=False)
+    _finish(axis, x, name)
+
+
+def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> None:
+    x, name = _on_axis(table.index)
     marks, _ = _position(curve, curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)])
     is_shared = bool(axis.lines)
-    (line,) = axis.plot(x, table["estimate"].to_numpy(), linewidth=1.8, label=curve.label)
+    (line,) = axis.plot(x, table["estimate"].to_numpy(), linewidth=1.8, label=label)
     colour = line.get_color()
     axis.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     axis.vlines(marks, 0, 0.025, transform=axis.get_xaxis_transform(), color="0.3", linewidth=0.5)
-    axis.set_ylabel("" if is_shared else curve.label, parse_math=False)
+    axis.set_ylabel("" if is_shared else label, parse_math=False)
     for text in axis.legend(frameon=False).get_texts() if is_shared else ():
         text.set_parse_math(False)
     _finish(axis, x, name)

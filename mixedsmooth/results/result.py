@@ -1,6 +1,5 @@
 """The result of a fit: labelled views of one estimate."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -15,13 +14,15 @@ from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.penalised import by_maximum_likelihood
 from mixedsmooth.exceptions import InputError, require_choice, require_number
-from mixedsmooth.formula.windowed_terms import require_bandwidth
 from mixedsmooth.inference import bridge, hat, mixed_model, prediction
-from mixedsmooth.inference.cautions import about_points
-from mixedsmooth.inference.second_stage import SecondStage
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
-from mixedsmooth.results import lookup, plots, summary
+from mixedsmooth.inference.wald import Outcome
+from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.results import hypotheses, lookup, plots, summary
+from mixedsmooth.results.covariance_view import CovarianceFunction
+from mixedsmooth.results.curve_tables import CurveTables, interval
 from mixedsmooth.results.new_data import NewData
+from mixedsmooth.smoothers.spline import SmoothingSpline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -201,7 +202,7 @@ class Result:
         spread = self._uncertainty()
         critical = spread.critical_value(level)
         new = NewData(self._fit, data, random_effects, observation=kind == "observation")
-        return _interval(new.mean(), new.variance(spread), critical)
+        return interval(new.mean(), new.variance(spread), critical)
 
     def curve(
         self,
@@ -219,34 +220,49 @@ class Result:
         `at` defaults to 200 points across the data. Where another term carries its level, the
         curve sums to zero over its rows, and `centered=False` adds that level back.
 
+        A "simultaneous" `band` covers all of `at` at once. For a surface, `at` holds pairs.
+
         `refine` gives a local polynomial through the partial residuals instead. It is True or a
         bandwidth, and the one used is the frame's `attrs["bandwidth"]`.
         """
-        require_choice("band", band, ["pointwise"])
-        curve = lookup.find_curve(self._fit, term)
-        is_flag = isinstance(refine, bool | np.bool_)
-        if not is_flag:
-            require_bandwidth("refine, unless True or False,", refine)
-        key = ("second stage", curve.label)
-        second = self._once(key, lambda: SecondStage(self._fit, curve)) if refine else None
-        degree = second.degree if second else curve.first_basis.degree
-        wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
-        require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
-        spread = self._uncertainty()
-        critical = spread.critical_value(level)
-        t, index = lookup.points(curve, at)
-        if second:
-            h = second.bandwidth if is_flag else float(refine)
-            values, variances = second.at(t, h, int(derivative), centered, spread)
-            table = _interval(pd.Series(values, index), pd.Series(variances, index), critical)
-            table.attrs["bandwidth"] = h
-            return table
-        for message in about_points(self._fit, curve, t):
-            warnings.warn(message, stacklevel=2)
-        values, variances = prediction.curve_at(
-            self._fit, curve, t, int(derivative), centered, spread
-        )
-        return _interval(pd.Series(values, index), pd.Series(variances, index), critical)
+        curves = [lookup.find_curve(self._fit, term)]
+        return self._tables.table(curves, at, derivative, level, band, centered, refine)
+
+    def difference(
+        self,
+        term: Any,
+        reference: Any,
+        at: Any = None,
+        *,
+        derivative: int = 0,
+        level: float = 0.95,
+        band: str = "pointwise",
+        centered: bool = False,
+        refine: bool | float = False,
+    ) -> pd.DataFrame:
+        """One group's curve less another's, in the form and with the options of `curve`.
+
+        Each is named by its label or by its level alone. The groups' main effects are included,
+        unless `centered`. `at` defaults to points across the range that both have data in.
+        """
+        curves = self._tables.pair(term, reference)
+        return self._tables.table(curves, at, derivative, level, band, centered, refine)
+
+    @cached_property
+    def _tables(self) -> CurveTables:
+        return CurveTables(self._fit, self._uncertainty())
+
+    def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
+        """`statistic`, `df`, `pvalue` and `method`, using the fit's kind of standard error.
+
+        Parameters
+        ----------
+        hypothesis : a term, such as "arm" or "s(t)"; equations, such as "x1 = 2 * x2"; a list of
+            either, to test together; or a matrix R or a pair (R, q), for R params = q
+        null : for curves, "zero", "constant" or "straight". A centred curve is zero if it is flat.
+        """
+        with one_thread():
+            return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
 
     # Degrees of freedom and criteria
 
@@ -305,7 +321,7 @@ class Result:
     def equivalent_bandwidth(self, at: Any = None, term: str | None = None) -> pd.Series:
         """A spline's local bandwidth, for Silverman's kernel; or a kernel's own, once widened."""
         curve = lookup.find_curve(self._fit, term)
-        t, index = lookup.points(curve, at)
+        t, index = lookup.points([curve], at)
         return pd.Series(bridge.equivalent_bandwidth(self._fit, curve, t), index, name="h")
 
     @cached_property
@@ -342,21 +358,26 @@ class Result:
     def smoother_matrix(self, term: str | None = None, at: Any = None) -> Floats:
         """Maps y less the other terms to the uncentred curve at `at`: by default, at each row."""
         curve = lookup.find_curve(self._fit, term)
-        t = curve.t if at is None else lookup.points(curve, at)[0]
+        t = curve.t if at is None else lookup.points([curve], at)[0]
         return mixed_model.smoother_matrix(self._fit, curve, t)
 
     def covariance_matrix(self) -> Sparse:
         """The sparse covariance of the response: errors and random terms together."""
         return self._fit.problem.layout.marginal.matrix(self._fit.parameters)
 
+    def covariance_function(self) -> CovarianceFunction:
+        """What `Nonparametric` estimated: the variance, the surface and its eigenfunctions."""
+        return CovarianceFunction(self._fit)
+
     def penalty_matrix(self, term: str | None = None) -> pd.DataFrame:
         """Ψ, labelled by the knots: θ'Ψθ is the roughness of the curve with values θ there."""
         curve = lookup.find_curve(self._fit, term)
-        part = self._fit.design.penalised_part(curve)
-        if part is None:
-            raise InputError(f"{curve.label} has no penalty. The penalised smooth is s().")
-        knots = lookup.labels(curve, part.basis.knots)
-        return pd.DataFrame(part.basis.penalty_on_values(), index=knots, columns=knots)
+        basis = self._fit.design.bases[curve]
+        if not isinstance(basis, SmoothingSpline):
+            has = "two penalties; see as_mixed_model()" if curve.is_surface else "no penalty"
+            raise InputError(f"penalty_matrix() is for s(), and {curve.label} has {has}.")
+        knots = lookup.labels(curve.smooth.variable, basis.knots)
+        return pd.DataFrame(basis.penalty_on_values(), index=knots, columns=knots)
 
     def as_mixed_model(self, random_effects: bool = False) -> mixed_model.MixedModel:
         """`X`, `Z`, `G` and `R` of the mixed model whose BLUP is `fittedvalues`.
@@ -365,7 +386,8 @@ class Result:
         terms move from R to Z, and the BLUP is `fittedvalues_conditional`.
         """
         return mixed_model.mixed_model(
-            mixed_model.least_squares(self._fit, "mixed model"), random_effects
+            mixed_model.least_squares(self._fit, "mixed model", needs_likelihood=False),
+            random_effects,
         )
 
     # Presentation
@@ -379,20 +401,34 @@ class Result:
         term: str | None = None,
         *,
         level: float = 0.95,
+        band: str = "pointwise",
         centered: bool = True,
         refine: bool | float = False,
         ax: Any = None,
     ) -> "Figure":
-        """Each curve, or `term` alone, with its pointwise band and a rug of the data.
+        """Each curve, or `term` alone, with its band and a rug of the data. A surface is a map.
 
         `ax` is a Matplotlib axes for all the curves, or one for each. Returns the figure.
         """
         curves = lookup.find_curves(self._fit, term)
-        tables = [
-            self.curve(curve.label, level=level, centered=centered, refine=refine)
-            for curve in curves
-        ]
+        tables = [self._tables.table([c], None, 0, level, band, centered, refine) for c in curves]
         return plots.plot_curves(curves, tables, ax)
+
+    def plot_difference(
+        self,
+        term: Any,
+        reference: Any,
+        *,
+        level: float = 0.95,
+        band: str = "pointwise",
+        centered: bool = False,
+        refine: bool | float = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """`difference`, with a line at zero. Returns the figure."""
+        curves = self._tables.pair(term, reference)
+        table = self._tables.table(curves, None, 0, level, band, centered, refine)
+        return plots.plot_difference(curves, table, ax)
 
     def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":
         """Each row's weight in the curve at each of `at`. Returns the figure.
@@ -400,7 +436,9 @@ class Result:
         With correlated rows, the weights reach beyond the window to the rest of each cluster.
         """
         curve = lookup.find_curve(self._fit, term)
-        t = lookup.points(curve, at)[0]
+        if curve.is_surface:
+            raise InputError("plot_weights is for a curve. For a surface, see smoother_matrix().")
+        t = lookup.points([curve], at)[0]
         if len(t) > plots.MOST_PANELS:
             raise InputError(f"plot_weights takes up to {plots.MOST_PANELS} points in at.")
         weights = mixed_model.smoother_matrix(self._fit, curve, t)
@@ -409,10 +447,3 @@ class Result:
             self._fit.map.covariance.clusters,
         )
         return plots.plot_weights(curve, t, weights, windows, clusters.codes, ax)
-
-
-def _interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
-    centre, se = estimate.to_numpy(), np.sqrt(variance.to_numpy())
-    columns = {"estimate": centre, "se": se}
-    columns |= {"lower": centre - critical * se, "upper": centre + critical * se}
-    return pd.DataFrame(columns, index=estimate.index)

@@ -8,8 +8,12 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
+from scipy import special
+
+from mixedsmooth.covariance.nonparametric import SmoothedErrors
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
+from mixedsmooth.estimation.quadratic import QuadraticEstimate
 from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
@@ -18,6 +22,7 @@ from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.piecewise import Piecewise
 from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.tensor import TensorSpline
 
 _WIDTH = 88
 
@@ -86,7 +91,13 @@ def _method(fit: Estimate) -> str:
     select = fit.request.select
     text = "ML" if select == "ml" else "REML"
     is_chosen = any(fit.was_chosen(curve.label) for curve in fit.design.fixed.curves)
-    if isinstance(fit, KernelEstimate):
+    if isinstance(fit, QuadraticEstimate):
+        text = "quadratic inference functions"
+    elif isinstance(fit.problem.layout.marginal.errors, SmoothedErrors):
+        text = (
+            f"smoothness by {SELECTORS[select]}, " * is_chosen + "covariance by smoothing residuals"
+        )
+    elif isinstance(fit, KernelEstimate):
         iterates = isinstance(fit.term, Sur) and fit.term.iterate
         source = "the kernel's residuals" if iterates else "a pilot spline"
         text = f"covariance by {text} from {source}" if len(fit.parameters) else "covariance fixed"
@@ -109,7 +120,7 @@ def _coefficients(result: Any, se: str) -> list[str]:
     rows = [["", "estimate", "se", "t" if se == "jackknife" else "z", "p", "2.5%", "97.5%"]]
     for name in params.index:
         estimate, error, lower, upper = _alike([params[name], errors[name], *limits.loc[name]])
-        p = "<0.0001" if pvalues[name] < 1e-4 else f"{pvalues[name]:.4f}"
+        p = _p(pvalues[name])
         statistic = (
             f"{statistics[name]:.2f}" if abs(statistics[name]) < 1e5 else _number(statistics[name])
         )
@@ -124,18 +135,24 @@ def _smooths(result: Any, fit: Estimate) -> list[str]:
     rows, kinds = [], set()
     for curve in fit.design.fixed.curves:
         label, basis = curve.label, fit.design.bases[curve]
-        tuning = "unpenalised"
-        if label in smoothing:
-            kinds.add("lambda" if isinstance(basis, SmoothingSpline) else "h")
-            tuning = _number(smoothing[label]) + ("" if fit.was_chosen(label) else " (fixed)")
-        rows.append([label, f"{edf[label]:.2f}", tuning, _described(curve, basis)])
-    rows.insert(0, ["", "edf", " or ".join(sorted(kinds, reverse=True)), ""])
-    return ["Smooth terms", *_table(rows)]
+        names = [name for name in curve.penalty_labels or [label] if name in smoothing]
+        tuning = ", ".join(_number(smoothing[name]) for name in names) or "unpenalised"
+        if names:
+            kinds.add("lambda" if curve.penalty_labels else "h")
+            tuning += "" if fit.was_chosen(label) else " (fixed)"
+        p = "-"
+        with contextlib.suppress(InputError):  # test() says why there is none
+            p = _p(result.test(label).pvalue)
+        rows.append([label, f"{edf[label]:.2f}", p, tuning, _described(curve, basis)])
+    rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
+    return ["Smooth terms (p tests that the term is zero)", *_table(rows)]
 
 
 def _described(curve: Curve, basis: Basis) -> str:
     if isinstance(basis, SmoothingSpline):
-        return f"{len(basis.knots):,} knots"
+        return f"{len(basis.knots):,} knots" + ", cyclic" * curve.is_cyclic
+    if isinstance(basis, TensorSpline):
+        return f"{len(basis.knots[0])} by {len(basis.knots[1])} knots"
     if isinstance(basis, Piecewise):
         return f"{basis.bins:,} bin{'s' * (basis.bins > 1)}, degree {basis.degree}"
     if isinstance(basis, Nodes) and isinstance(curve.term, KernelTerm):
@@ -160,10 +177,17 @@ def _criteria(result: Any, fit: Estimate) -> list[str]:
     if fit.request.select == "cv" and fit.smoothing:
         with contextlib.suppress(InputError):  # a narrow window may rest on one cluster
             items.append(f"CV {result.cv:.6g}")
-    if not fit.problem.is_exact and not isinstance(fit, KernelEstimate):
+    if isinstance(fit, QuadraticEstimate) and (spare := fit.map.n_scores - fit.design.size):
+        p = _p(special.chdtrc(spare, fit.map.statistic))
+        items.append(f"Lack of fit Q {fit.map.statistic:.2f} on {spare} df, p {p}")
+    if not fit.problem.is_exact and not fit.why_no_likelihood:
         name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
         items.append(f"{name} {result.llf:.2f}")
     return ["    ".join(items)]
+
+
+def _p(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def _number(value: float) -> str:

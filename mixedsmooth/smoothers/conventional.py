@@ -1,24 +1,26 @@
-"""Conventional kernel GEE with a working correlation, whose weights stay inside the window.
+"""Conventional kernel GEE, whose weights stay inside the window, for one curve or several.
 
-At each point it solves G'W(y - Gα) = 0 for one of three matrices W:
+At each point it solves G'W(y - Gα) = 0 for one of four matrices W:
 
+independence K over the diagonal of Ṽ
 symmetric    K^½ Ṽ⁻¹ K^½, equation (8) of Lin and Carroll (2001)
 asymmetric   Ṽ⁻¹ K, their (9)
 within       K^½ V⁻¹ K^½, with V the covariance of the rows in the window: Chen and Jin's (8)
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
 from mixedsmooth.covariance.own_cluster import OwnHat
-from mixedsmooth.covariance.total import Total
+from mixedsmooth.covariance.total import Diagonal, Total
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.smoothers.local_polynomial import Window
-from mixedsmooth.smoothers.smoother import Smoother
+from mixedsmooth.smoothers.joint import JointWindow
+from mixedsmooth.smoothers.smoother import OnScores, Smoother
 
 
 def _along_rows(product: Callable[[Floats], Floats], stack: Floats) -> Floats:
@@ -39,46 +41,57 @@ def within(covariance: Total, kernel: Floats, design: Floats) -> Floats:
     return np.concatenate([symmetric(covariance.within(k[0] > 0), k, g) for k, g in pairs])
 
 
-def local_weights(
-    window: Window,
-    t: Floats,
-    derivative: int,
-    rows_t: Floats,
-    multiplier: Floats,
-    covariance: Total,
-    weighting: Callable[[Total, Floats, Floats], Floats],
-) -> Floats:
-    """As (rows, points), for responses whose mean is `multiplier` times the curve at `rows_t`."""
+class _Joint(Smoother):
+    _joint: JointWindow
 
-    def left(kernel: Floats, design: Floats) -> Floats:
-        return multiplier * weighting(covariance, kernel, multiplier * design)
+    def place(self, t: Floats, which: int) -> tuple[Floats, Floats]:
+        return self._joint.place(t, which)
 
-    weights = window.weights(t, derivative, rows_t, multiplier**2 / covariance.diagonal, left)
-    return np.divide(weights, multiplier, out=weights, where=multiplier != 0).T
+    def widened(self) -> Floats:
+        return self._joint.widened()
 
 
-class Conventional(Smoother):
+class Independent(_Joint, OnScores):
+    """Raises `LinAlgError` if some local fit has no solution."""
+
+    def __init__(self, columns: Sparse, joint: JointWindow, working: Diagonal) -> None:
+        self.columns, self._joint, self._working = columns, joint, working
+        self.window = joint.window
+        self._gram = columns.T @ sparse.diags_array(working.precisions) @ columns
+        self._map = joint.on_scores(self.window.values, 0).reshape(self._gram.shape)
+
+    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
+        return self._joint.on_scores(t, derivative)[which]
+
+    def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
+        scores = self._scores(response)
+        parts = chunks(len(t), self._joint.count * len(scores))
+        return np.concatenate([self._from_scores(t[p], derivative, which) @ scores for p in parts])
+
+
+class Conventional(_Joint):
     """Holds S' as a sparse matrix. Raises `LinAlgError` if some local fit has no solution."""
 
     def __init__(
-        self, columns: Sparse, window: Window, t: Floats, covariance: Total, is_symmetric: bool
+        self, columns: Sparse, joint: JointWindow, covariance: Total, is_symmetric: bool
     ) -> None:
-        self.columns, self.window, self._t, self._covariance = columns, window, t, covariance
-        self._weighting = symmetric if is_symmetric else asymmetric
+        self.columns, self._joint, self._covariance = columns, joint, covariance
+        self.window, nodes = joint.window, joint.window.values
+        self._weighting = partial(symmetric if is_symmetric else asymmetric, covariance)
         parts, stored = [], 0
-        for part in chunks(len(window.values), len(t)):
-            parts.append(sparse.csc_array(self.weights(window.values[part], 0)))
-            stored += parts[-1].nnz
+        for part in chunks(len(nodes), joint.count * columns.shape[0]):
+            weights = joint.on_rows(nodes[part], 0, self._weighting)
+            parts.append([sparse.csc_array(own.T) for own in weights])
+            stored += sum(own.nnz for own in parts[-1])
             require_room(
-                1.5 * stored * len(window.values) / part.stop,  # values and indices
+                1.5 * stored * len(nodes) / part.stop,  # values and indices
                 "The weights of local() with a working correlation",
                 "Use weighting='independence', or sur().",
             )
-        self._weights = sparse.hstack(parts, format="csc")
+        self._weights = sparse.hstack([*chain(*zip(*parts, strict=True))], format="csc")
 
-    def weights(self, t: Floats, derivative: int) -> Floats:
-        ones, covariance = np.ones(len(self._t)), self._covariance
-        return local_weights(self.window, t, derivative, self._t, ones, covariance, self._weighting)
+    def weights(self, t: Floats, derivative: int, which: int) -> Floats:
+        return self._joint.on_rows(t, derivative, self._weighting)[which].T
 
     def apply(self, responses: Floats) -> Floats:
         return self._weights.T @ responses
@@ -86,8 +99,8 @@ class Conventional(Smoother):
     def transposed(self, contrasts: Floats) -> Floats:
         return self._weights @ contrasts
 
-    def trace(self) -> float:
-        return float(self.columns.multiply(self._weights).sum())
+    def traces(self) -> Floats:
+        return self.columns.multiply(self._weights).sum(axis=0)
 
     @cached_property
     def _by_cluster(self) -> tuple[Sparse, Sparse]:
@@ -109,7 +122,8 @@ class Conventional(Smoother):
 
     def largest_total(self) -> float:
         """Of the weights' sizes at any node. Asymmetric weighting has nothing to bound it."""
-        return float(abs(self._weights).sum(axis=0).max())
+        sizes = abs(self._weights).T @ abs(self.columns).sum(axis=1)
+        return float(sizes.max()) if self._joint.count == 1 else 1.0
 
     def rough_variances(self, nodes: Ints) -> Floats:
         return self._weights[:, nodes].power(2).T @ self._covariance.diagonal

@@ -6,6 +6,8 @@ from mixedsmooth.arrays import Floats
 
 EXACT_UP_TO = 200
 MOST_KNOTS = 5_000
+FIRST_IN_A_MARGIN = 8  # of a surface
+MOST_IN_A_MARGIN = 40
 
 
 def at_quantiles(distinct: Floats, count: int) -> Floats:

@@ -1,18 +1,15 @@
 """The weights of a local polynomial fit, in a window that widens where the data run out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.smoothers.kernels import Kernel
-
-# From the kernel's values (points, rows) and the local designs G (points, powers, rows) to G'W.
-Weighting: TypeAlias = Callable[[Floats, Floats], Floats]
 
 _BLOCK = 128
 _JUST = 1.01
@@ -24,6 +21,22 @@ def distance_to_nearest(values: Floats, t: Floats, rank: int) -> Floats:
     padded = np.pad(values, rank, constant_values=(-np.inf, np.inf))
     around = padded[np.searchsorted(values, t)[:, None] + np.arange(2 * rank)]
     return np.sort(np.abs(around - t[:, None]), axis=1)[:, rank - 1]
+
+
+class Frame(NamedTuple):
+    """The local fits at some points, to responses at `x`.
+
+    Attributes
+    ----------
+    kernel : (points, x)
+    design : (points, powers, x), the powers of x once it is centred and divided by `spread`
+    target : (points, powers), what takes the local coefficients to the derivative wanted
+    """
+
+    kernel: Floats
+    design: Floats
+    target: Floats
+    spread: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,41 +82,38 @@ class Window:
         t = np.sort(np.concatenate([self.values, (self.values[1:] + self.values[:-1]) / 2]))
         return t[self.place(t)[1].max(axis=0) > self.h]
 
-    def weights(
-        self,
-        t: Floats,
-        derivative: int,
-        x: Floats,
-        mass: Floats,
-        weighting: Weighting | None = None,
-    ) -> Floats:
+    def frame(
+        self, t: Floats, derivative: int, x: Floats, mass: Floats, stretch: Floats | float = 1.0
+    ) -> Frame:
+        """`mass` is each response's precision, and `stretch` widens each point's window."""
+        powers = np.arange(self.degree + 1)
+        centres, widths = self.place(t)
+        offsets = x - centres[:, None]
+        kernel = self._kernel(offsets, widths * stretch, mass)
+        # Standardising within each window keeps a one-sided or very wide one well conditioned.
+        shares = np.abs(kernel) * mass
+        shares /= shares.sum(axis=1, keepdims=True)
+        middle = np.einsum("qn,qn->q", shares, offsets)
+        offsets -= middle[:, None]
+        spread = np.sqrt(np.einsum("qn,qn,qn->q", shares, offsets, offsets))
+        spread[spread == 0] = 1.0
+        design = np.ones((len(kernel), len(powers), len(x)))
+        for power in powers[1:]:
+            design[:, power] = design[:, power - 1] * offsets / spread[:, None]
+        own = ((t - centres - middle) / spread)[:, None]
+        factors = np.array([math.perm(power, derivative) for power in powers])
+        target = factors * own ** np.maximum(powers - derivative, 0) / spread[:, None] ** derivative
+        return Frame(kernel, design, target, spread)
+
+    def weights(self, t: Floats, derivative: int, x: Floats, mass: Floats) -> Floats:
         """For each of `t`, the weights on responses at `x` that give the fit's `derivative`.
 
-        `mass` is each response's precision. Without `weighting`, W is it times the kernel.
         Raises `LinAlgError` if some local fit has no solution.
         """
         weights = np.empty((len(t), len(x)))
-        powers = np.arange(self.degree + 1)
-        factors = np.array([math.perm(power, derivative) for power in powers])
-        for part in chunks(len(t), 8 * len(x) * len(powers)):
-            centres, widths = self.place(t[part])
-            offsets = x - centres[:, None]
-            kernel = self._kernel(offsets, widths, mass)
-            # Standardising within each window keeps a one-sided or very wide one well conditioned.
-            shares = np.abs(kernel) * mass
-            shares /= shares.sum(axis=1, keepdims=True)
-            middle = np.einsum("qn,qn->q", shares, offsets)
-            offsets -= middle[:, None]
-            spread = np.sqrt(np.einsum("qn,qn,qn->q", shares, offsets, offsets))
-            spread[spread == 0] = 1.0
-            design = np.ones((len(kernel), len(powers), len(x)))
-            for power in powers[1:]:
-                design[:, power] = design[:, power - 1] * offsets / spread[:, None]
-            left = weighting(kernel, design) if weighting else (kernel * mass)[:, None] * design
-            own = ((t[part] - centres - middle) / spread)[:, None]
-            target = (
-                factors * own ** np.maximum(powers - derivative, 0) / spread[:, None] ** derivative
-            )
+        for part in chunks(len(t), 8 * len(x) * (self.degree + 1)):
+            kernel, design, target, _ = self.frame(t[part], derivative, x, mass)
+            left = (kernel * mass)[:, None] * design
             mix = np.linalg.solve(design @ left.transpose(0, 2, 1), target[:, :, None])
             weights[part] = (mix.transpose(0, 2, 1) @ left)[:, 0]
         return weights

@@ -9,16 +9,18 @@ positive definite, and no level is so much finer than the last that it cancels.
 
 import bisect
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve
+from scipy.linalg import cholesky, solve, solve_triangular
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
-from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.basis import PenalisedBasis
 from mixedsmooth.smoothers.natural import NaturalBSplines
 from mixedsmooth.smoothers.wiener import IntegratedWiener, gauss_rule
 
@@ -28,28 +30,49 @@ _REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
 _ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
 
 
-class SmoothingSpline(Basis):
+class SmoothingSpline(PenalisedBasis):
     """The penalised part of the natural spline on `knots`.
 
-    Inside, t is rescaled to run from 0 to 1. The roughness ∫θ^(p)(t)²dt in the user's units is
-    `unit` times the quadratic form of `penalty`. `edf`, the degrees of freedom that the curve is
+    Inside, t is rescaled to run from 0 to 1. `edf`, the degrees of freedom that the curve is
     expected to have, changes the basis but not its span.
     """
 
-    is_fixed = False
-
     def __init__(self, knots: Floats, order: int, edf: float = 0.0) -> None:
-        self.knots, self.order = knots, order
-        self.degree = 2 * order - 1
-        self.size = len(knots) - order
+        self.knots, self.order, self.roughness_order = knots, order, order
         self._span = float(knots[-1] - knots[0])
-        self.unit = self._span**-self.degree
         self._x = self._standard(knots)
         self._prior = IntegratedWiener(self._x, order)
+        nested = self._nested(edf)
+        # The polynomials stand in for the functions at the ends and, for p = 3, the middle.
+        inner = nested[0][1:-1]
+        middle = inner[np.argsort(np.abs(self._x[inner] - 0.5))[:1]]
+        self._stack(NaturalBSplines, nested, np.concatenate([[0, len(knots) - 1], middle])[:order])
+
+    def with_knots(self, knots: Floats, edf: float) -> "SmoothingSpline":
+        return SmoothingSpline(knots, self.order, edf)
+
+    def _nested(self, edf: float) -> list[Ints]:
+        """For each level, coarsest first, its knots as positions in `_x`."""
+        x, order = self._x, self.roughness_order
+        allowance = min(max(edf / 6, 1.0), _ALLOWANCE[order])
+        finest = allowance * np.min(x[order:] - x[:-order]) / order
+        count = max(1, math.ceil(math.log(finest) / -math.log(_REFINEMENT[order])))
+        nested = [np.arange(len(x))]
+        for level in range(count - 1, 0, -1):
+            members = nested[0][_thin(x[nested[0]], finest ** (level / count) / allowance, order)]
+            if order < len(members) < len(nested[0]):
+                nested.insert(0, members)
+        return nested
+
+    def _stack(self, kind: Callable[[Floats, int], Any], nested: list[Ints], unused: Ints) -> None:
+        """Give each level the functions on its new knots. The first does without `unused`."""
+        order = self.roughness_order
         self._levels = [
-            (NaturalBSplines(self._x[members], order), new)
-            for members, new in _levels(self._x, order, min(max(edf / 6, 1.0), _ALLOWANCE[order]))
+            (kind(self._x[members], order), np.flatnonzero(~np.isin(members, earlier)))
+            for members, earlier in zip(nested, [unused, *nested], strict=False)
         ]
+        self.size, self.degree = len(self.knots) - self.order, 2 * order - 1
+        self.units = (self._span**-self.degree,)
 
     def _standard(self, t: Floats) -> Floats:
         return (t - self.knots[0]) / self._span
@@ -64,13 +87,26 @@ class SmoothingSpline(Basis):
 
     @cached_property
     def penalty(self) -> Sparse:
-        nodes, weights = gauss_rule(self._x, self.order)  # exact for a squared p-th derivative
-        root = sparse.diags_array(np.sqrt(weights)) @ self._evaluate(nodes, self.order)
+        order = self.roughness_order
+        nodes, weights = gauss_rule(self._x, order)  # exact for a squared p-th derivative
+        root = sparse.diags_array(np.sqrt(weights)) @ self._evaluate(nodes, order)
         return (root.T @ root).tocsr()
 
+    @property
+    def penalties(self) -> tuple[Sparse, ...]:
+        return (self.penalty,)
+
     @cached_property
-    def penalty_logdet(self) -> float:
+    def _penalty_logdet(self) -> float:
         return factor_once(self.penalty).logdet
+
+    def log_determinant(self, log_weights: Floats) -> float:
+        return self.size * log_weights[0] + self._penalty_logdet
+
+    def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
+        root = cholesky(self.units[0] * self.penalty.toarray())
+        variance = self.units[0] * np.exp(-log_weights[0])
+        return solve_triangular(root, np.eye(self.size)), np.full(self.size, variance)
 
     def penalty_on_values(self) -> Floats:
         """Ψ, the roughness as a quadratic form in the curve's values at the knots.
@@ -87,31 +123,11 @@ class SmoothingSpline(Basis):
         balance = sparse.diags_array(gram.diagonal() ** -0.5)
         differences, gram = balance @ differences, balance @ gram @ balance
         psi = differences.T @ solve(gram.toarray(), differences.toarray(), assume_a="pos")
-        return self.unit * (psi + psi.T) / 2
+        return self.units[0] * (psi + psi.T) / 2
 
     def variance_off_knots(self, t: Floats, derivative: int = 0) -> Floats:
         """What the prior leaves unknown at `t` given the curve at the knots, for a weight of 1."""
         return self._prior.variance(self._standard(t), derivative) / self._span ** (2 * derivative)
-
-
-def _levels(x: Floats, order: int, allowance: float) -> list[tuple[Ints, Ints]]:
-    """For each level, coarsest first, its knots as positions in `x`, and which of them are new."""
-    finest = allowance * np.min(x[order:] - x[:-order]) / order
-    count = max(1, math.ceil(math.log(finest) / -math.log(_REFINEMENT[order])))
-    nested = [np.arange(len(x))]
-    for level in range(count - 1, 0, -1):
-        members = nested[0][_thin(x[nested[0]], finest ** (level / count) / allowance, order)]
-        if order < len(members) < len(nested[0]):
-            nested.insert(0, members)
-    # The polynomials stand in for the functions at the ends and, for p = 3, the middle.
-    inner = nested[0][1:-1]
-    middle = inner[np.argsort(np.abs(x[inner] - 0.5))[:1]]
-    earlier = np.concatenate([[0, len(x) - 1], middle])[:order]
-    levels = []
-    for members in nested:
-        levels.append((members, np.flatnonzero(~np.isin(members, earlier))))
-        earlier = members
-    return levels
 
 
 def _thin(x: Floats, spacing: float, order: int) -> list[int]:

@@ -10,11 +10,10 @@ Under a diagonal covariance M is d, and this is the ordinary local polynomial.
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.total import Diagonal, Total
 from mixedsmooth.smoothers.local_polynomial import Window
-from mixedsmooth.smoothers.smoother import Smoother
+from mixedsmooth.smoothers.smoother import OnScores
 
 _SINGULAR = 1e-12  # a reciprocal condition number
 
@@ -28,7 +27,7 @@ class NodeSums:
         self.coupling = np.eye(len(mass)) - self.gram / mass[:, None]  # I - M/d
 
 
-class Unrelated(Smoother):
+class Unrelated(OnScores):
     """With `first`, the equations are solved in that window, and `window` takes one more step.
 
     Raises `LinAlgError` if they have no solution.
@@ -36,9 +35,10 @@ class Unrelated(Smoother):
 
     def __init__(self, sums: NodeSums, window: Window, first: Window | None = None) -> None:
         self._sums, self.window, self.columns = sums, window, sums.columns
+        self._working, self._gram = sums.working, sums.gram
         self._solved = self._map = self._solve(first or window)
         if first:
-            self._map = self._from_scores(window.values, 0)
+            self._map = self._from_scores(window.values, 0, 0)
 
     def _local(self, window: Window, t: Floats, derivative: int) -> tuple[Floats, Floats]:
         """P/d and P(I - M/d), with P the local polynomial's weights at `t`."""
@@ -59,38 +59,12 @@ class Unrelated(Smoother):
             raise np.linalg.LinAlgError("the kernel's equations are singular")
         return np.ascontiguousarray(lapack.dgetrs(factor, pivots, direct)[0])
 
-    def _from_scores(self, t: Floats, derivative: int) -> Floats:
-        """The matrix that takes s to the curve at `t`."""
+    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
         direct, coupled = self._local(self.window, t, derivative)
         return direct + coupled @ self._solved
 
-    def _scores(self, responses: Floats) -> Floats:
-        return self.columns.T @ self._sums.working.whiten(responses)
-
-    def apply(self, responses: Floats) -> Floats:
-        return self._map @ self._scores(responses)
-
-    def transposed(self, contrasts: Floats) -> Floats:
-        return self._sums.working.whiten(self.columns @ (self._map.T @ contrasts))
-
-    def weights(self, t: Floats, derivative: int) -> Floats:
-        return self._sums.working.whiten(self.columns @ self._from_scores(t, derivative).T)
-
-    def values(self, t: Floats, derivative: int, response: Floats) -> Floats:
+    def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
         scores = self._scores(response)
         pseudo = scores / self._sums.mass + self._sums.coupling @ (self._solved @ scores)
         blocks = self.window.on_values(t, derivative, self._sums.mass)
         return np.concatenate([weights @ pseudo[near] for _, near, weights in blocks])
-
-    def trace(self) -> float:
-        return float(np.einsum("ab,ab->", self._map, self._sums.gram))
-
-    def own_hat(self) -> OwnHat:
-        working = self._sums.working
-        project = OwnProjection(self.columns, working.clusters, self._map)
-        if isinstance(working, Diagonal):
-            return lambda values, weighted: project(working.whiten(values))
-        return lambda values, weighted: project(weighted)
-
-    def rough_variances(self, nodes: Ints) -> Floats:
-        return np.einsum("ab,ab->a", self._map[nodes] @ self._sums.gram, self._map[nodes])

@@ -1,0 +1,61 @@
+"""Standard errors along a curve, and the multiple of them that covers all of it at once."""
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.inference.points import Reader
+from mixedsmooth.inference.uncertainty import Uncertainty
+
+_MOST_POINTS = 1_000
+_FEWEST_POINTS = 50
+_DRAWS_BEYOND = 1_000  # puts the critical value within about half a percent
+_MOST_DRAWS = 200_000
+
+
+def values_and_variances(reader: Reader, t: Floats, spread: Uncertainty) -> tuple[Floats, Floats]:
+    values, variances = np.empty((2, len(t)))
+    is_costly, (rows, size) = reader.needs_residuals(t), spread.shape
+    for chosen, cost in ((~is_costly, size), (is_costly, max(rows, size))):
+        for part in chunks(int(chosen.sum()), cost):
+            places = np.flatnonzero(chosen)[part]
+            points = reader.at(t[places])
+            values[places] = points.values
+            variances[places] = spread.variances(points.rows, points.on_residuals) + points.unseen
+    return values, variances
+
+
+def simultaneous_critical_value(
+    reader: Reader, t: Floats, spread: Uncertainty, level: float
+) -> float:
+    """The `level` quantile of the largest standardised error over `t`, by seeded simulation."""
+    correlation = _correlation(reader, t, spread)
+    pointwise = spread.critical_value(level)
+    if len(correlation) < 2:
+        return pointwise
+    bonferroni = spread.critical_value(1 - (1 - level) / len(correlation))
+    draws = int(_DRAWS_BEYOND / min(1 - level, 0.05))
+    if draws > 10 * _MOST_DRAWS:
+        return bonferroni
+    values, vectors = np.linalg.eigh(correlation)
+    # The symmetric root is unique, so the answer does not depend on the signs of the vectors.
+    root = ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T).astype(np.float32)
+    rng, largest = np.random.default_rng(0), np.empty(min(draws, _MOST_DRAWS))
+    for part in chunks(len(largest), len(root)):
+        normals = rng.standard_normal((part.stop - part.start, len(root)), dtype=np.float32)
+        largest[part] = np.abs(normals @ root).max(axis=1)
+    if freedom := spread.degrees_of_freedom:
+        largest /= np.sqrt(rng.chisquare(freedom, len(largest)) / freedom)
+    return float(np.clip(np.quantile(largest, level), pointwise, bonferroni))
+
+
+def _correlation(reader: Reader, t: Floats, spread: Uncertainty) -> Floats:
+    """Between the points, or between enough of them to stand for the rest."""
+    t, most = np.unique(t, axis=0), _MOST_POINTS
+    if reader.needs_residuals(t).any():
+        most = int(np.clip(2**25 // spread.shape[0], _FEWEST_POINTS, most))
+    points = reader.at(t[np.linspace(0, len(t) - 1, min(len(t), most)).round().astype(int)])
+    # Taking the unseen parts as independent errs on the wide side.
+    covariance = spread.covariance(points.rows, points.on_residuals) + np.diag(points.unseen)
+    variances = covariance.diagonal()
+    kept = variances > 1e-20 * variances.max()
+    return covariance[np.ix_(kept, kept)] / np.sqrt(np.outer(variances[kept], variances[kept]))

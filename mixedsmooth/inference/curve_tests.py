@@ -1,0 +1,213 @@
+"""Tests that curves are zero, constant or straight.
+
+A Wald test of the fitted curve would ignore that the data chose its smoothness. So these start
+from the fit without the curve, at the same covariance. What the null excludes has an unpenalised
+part, which gives a chi-square, and a penalised part, which gives a likelihood ratio for its
+variance. The hypothesis is about the true curve, so a spline serves for a kernel or for bins.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.linalg import block_diag
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.penalised import PenalisedEstimate
+from mixedsmooth.estimation.pilot import system_of, without_baseline
+from mixedsmooth.estimation.quadratic import QuadraticEstimate
+from mixedsmooth.estimation.search import Line, WeightRanges
+from mixedsmooth.estimation.system import Equations, Solution
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.design import Design
+from mixedsmooth.formula.smooth_terms import Spline
+from mixedsmooth.formula.windowed_terms import Windowed
+from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
+from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.inference.wald import Outcome, too_few_clusters, wald
+from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
+
+NULLS = ("zero", "constant", "straight")
+_FEWEST_COMPONENTS = 20
+_MOST_COMPONENTS = 400
+
+
+def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Uncertainty) -> Outcome:
+    _require_testable(fit, curves, null)
+    if isinstance(fit, QuadraticEstimate):
+        rows = _constraints(fit.design, curves, null)
+        rows = _independent(rows, fit.map.own_covariance("model") @ rows.T) @ rows
+        return wald(rows @ fit.coefficients, rows, spread)
+    base = _Base.of(fit, curves, null)
+    own = [curve for curve in base.design.fixed.curves if curve.label in base.edf]
+    rows = _constraints(base.design, own, null)
+    solved = base.solution.bread(rows.T)
+    mixes = _independent(rows, solved)
+    fixed, on_fixed = mixes @ rows @ base.coefficients, solved @ mixes.T
+    sizes, scores, on_rest = base.penalised_scores(own)
+    if not len(fixed) + len(sizes):
+        raise InputError(f"The other terms leave nothing of {curves[0].label} to test.")
+    count, square, is_robust = len(fixed), float(fixed @ fixed), spread.kind != "model"
+    if is_robust:
+        residuals = base.solution.residuals + base.design.matrix @ (on_fixed @ fixed)
+        covariance = base.solution.equations.covariance
+        by_cluster = covariance.clusters.indicator(covariance.whiten(residuals)).tocsr()
+        directions = np.hstack([on_fixed, on_rest])
+        square, scores = _studentised(by_cluster @ base.design.matrix @ directions, count)
+    if not len(scores):
+        method = "cluster score chi-square" if is_robust else "Wald chi-square"
+        return Outcome(square, count, float(special.chdtrc(count, square)), method)
+    ratio = LikelihoodRatio(sizes[: len(scores)])
+    statistic, edf = ratio.statistic(scores)
+    method = "restricted likelihood ratio" + " of cluster scores" * is_robust
+    return Outcome(square + statistic, count + edf, ratio.tail(square + statistic, count), method)
+
+
+def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
+    if fit.problem.is_exact:
+        raise InputError("The terms fit the response exactly, so no curve can be tested.")
+    for curve in curves if null == "straight" else ():
+        if curve.is_cyclic:
+            raise InputError(f"{curve.label} is cyclic, so it has no line. Use null='constant'.")
+        if len(curve.distinct) < 3:
+            raise InputError(f"{curve.label} has two values of t, so it is straight anyway.")
+        if isinstance(fit, QuadraticEstimate) and not curve.first_basis.degree:
+            raise InputError(
+                f"{curve.label} is made of steps, so it has no line. Raise its degree."
+            )
+
+
+@dataclass(frozen=True)
+class _Base:
+    """A least-squares fit in which the tested curves have no penalised part.
+
+    `edf` is what they had in the real fit, by label.
+    """
+
+    design: Design
+    solution: Solution
+    coefficients: Floats
+    edf: dict[str, float]
+
+    @classmethod
+    def of(cls, fit: Estimate, curves: Sequence[Curve], null: str) -> "_Base":
+        edf, design, problem = fit.edf_terms, fit.design, fit.problem
+        stand_ins = {
+            curve.label: Spline(curve.term.variable, order=min(2, len(curve.distinct) - 1))
+            for curve in design.fixed.curves
+            if fit.kernel_curve(curve) or (curve in curves and _needs_spline(curve, null))
+        }
+        if isinstance(fit, PenalisedEstimate) and not stand_ins:
+            equations, baseline = fit.solution.equations, problem.baseline
+        else:
+            model = problem.model.with_terms(stand_ins)
+            bases = {c: basis for c, basis in design.bases.items() if c.label not in stand_ins}
+            design, (baseline, response) = Design(model.fixed, bases), without_baseline(model)
+            system = system_of(design, problem.layout, response)
+            equations = Equations(system, fit.parameters, fit.map.covariance)
+
+        tested = {curve.label: edf[curve.label] for curve in curves}
+        held = dict(zip((p.label for p in fit.design.penalised), fit.log_weights, strict=True))
+        weights = [
+            np.inf if p.curve.label in tested else held.get(p.label, np.inf)
+            for p in design.penalised
+        ]
+        solution = Solution(equations, np.array(weights))
+        for index, part in enumerate(design.penalised):
+            if part.label in stand_ins.keys() - tested.keys():  # as flexible as its kernel
+                line = Line(solution, index, WeightRanges(equations))
+                wanted = min(edf[part.label] - part.basis.order, 0.9 * part.basis.size)
+                position = line.with_edf(wanted)
+                solution = line.at(line.slack if position is None else position)
+        coefficients = solution.coefficients[: design.size].copy()
+        coefficients[: design.n_fixed] += baseline
+        return cls(design, solution, coefficients, tested)
+
+    def _directions(self, curves: Sequence[Curve]) -> Floats:
+        """The coefficients of the curves' leading components, scaled by the prior."""
+        design, equations = self.design, self.solution.equations
+        directions = [np.empty((equations.design.shape[1], 0))]
+        for curve in curves:
+            if part := design.penalised_part(curve):
+                basis: PenalisedBasis = part.basis
+                values, projection = basis.evaluate(curve.own), design.projections[curve]
+                gram = (values.T @ values).toarray()
+                gram -= (values.T @ curve.polynomials.evaluate(curve.own)) @ projection
+                least = _FEWEST_COMPONENTS * len(basis.units)
+                count = min(
+                    max(least, round(2 * self.edf[curve.label])), _MOST_COMPONENTS // len(curves)
+                )
+                mixes = principal_components(basis, gram, count)
+                directions.append(np.zeros((len(directions[0]), mixes.shape[1])))
+                directions[-1][part.columns] = mixes
+        return np.hstack(directions)
+
+    def penalised_scores(self, curves: Sequence[Curve]) -> tuple[Floats, Floats, Floats]:
+        """μ and w of `LikelihoodRatio`, and the coefficients of the column that each w tests."""
+        solution, directions = self.solution, self._directions(curves)
+        gram, right = solution.equations.gram_matrix, solution.equations.right
+        if not directions.shape[1]:
+            return np.empty(0), np.empty(0), directions[: self.design.size]
+        weighted = gram @ directions
+        rest = directions - solution.factor.solve(weighted)
+        sizes, turn = np.linalg.eigh(weighted.T @ rest)
+        # What the other terms absorb leaves only rounding error.
+        whole = np.einsum("jk,jk->k", directions @ turn, weighted @ turn)
+        kept = np.flatnonzero((sizes > 1e-12 * sizes[-1]) & (sizes > 1e-8 * whole))[::-1]
+        turn = turn[:, kept] / np.sqrt(sizes[kept])
+        scores = (right @ directions - solution.coefficients @ weighted) @ turn
+        return sizes[kept], scores, rest[: self.design.size] @ turn
+
+
+def _needs_spline(curve: Curve, null: str) -> bool:
+    basis = curve.first_basis
+    has_line = basis.order > 1 or (basis.is_fixed and basis.degree > 0)
+    return isinstance(curve.term, Windowed) or (null == "straight" and not has_line)
+
+
+def _constraints(design: Design, curves: Sequence[Curve], null: str) -> Floats:
+    """Rows that take the coefficients to zero if each curve's unpenalised part obeys `null`."""
+    parts, maps = [], []
+    for curve in curves:
+        basis, t = design.bases[curve], curve.distinct[:: 1 + len(curve.distinct) // 20_000]
+        count = basis.order + basis.size * basis.is_fixed
+        values = design.curve_functions(curve, t, 0)[:, :count].toarray()
+        line = np.column_stack([np.ones(len(t)), (t - t.mean(axis=0)) / t.std(axis=0)])
+        allowed = np.linalg.qr(line[:, : {"zero": 0, "constant": 1, "straight": 3}[null]]).Q
+        _, sizes, turn = np.linalg.svd(values - allowed @ (allowed.T @ values), full_matrices=False)
+        turn = turn[sizes > 1e-9 * np.linalg.norm(values)]
+        parts.append(turn)
+        maps.append(design.to_curve(curve, centered=True)[:count].toarray())
+    return block_diag(*parts) @ np.vstack(maps)
+
+
+def _independent(rows: Floats, solved: Floats) -> Floats:
+    """Combinations of the constraints with the identity as covariance. `solved` is C⁻¹ rows'."""
+    values, vectors = np.linalg.eigh(rows @ solved)
+    kept = values > 1e-13 * values.max(initial=0.0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def _studentised(scores: Floats, fixed: int) -> tuple[float, Floats]:
+    """A chi-square from the first `fixed` columns of clusters' scores, and normals from the rest.
+
+    Each column's total is judged by its own spread, given the columns before it: Roy's step-down.
+    The first few go together, as Hotelling's F. Too many columns for the clusters are left out.
+    """
+    count = len(scores)
+    if fixed >= count - 1:
+        raise too_few_clusters(fixed + 1, count)
+    basis, triangle = np.linalg.qr(scores[:, : max(fixed + 1, count // 2)])
+    sizes = np.linalg.norm(triangle, axis=0)
+    explained = (basis.sum(axis=0) * (np.abs(triangle.diagonal()) > 1e-8 * sizes)) ** 2
+    left = np.maximum(count - np.cumsum(explained), 1e-12)
+    freedom = count - 1 - np.arange(len(left))
+    tails = special.stdtr(freedom, -np.sqrt(explained * freedom / left))[fixed:]
+    square = 0.0
+    if fixed:
+        ratio = (count - left[fixed - 1]) / left[fixed - 1] * (count - fixed) / fixed
+        square = special.chdtri(fixed, max(special.fdtrc(fixed, count - fixed, ratio), 1e-300))
+    return float(square), special.ndtri(np.maximum(tails, 1e-300))

@@ -1,0 +1,61 @@
+"""The restricted likelihood ratio for one variance, and its exact null distribution.
+
+With the covariance held, the data reduce to scores w that are independent standard normals under
+the null. A variance τ makes that of w_k into 1 + τμ_k, so twice the log ratio is
+
+    Σ w_k² τμ_k/(1 + τμ_k) - log(1 + τμ_k).
+
+This is the spectral form of Crainiceanu and Ruppert (2004).
+"""
+
+import numpy as np
+from scipy import special
+
+from mixedsmooth.arrays import Floats
+
+_DRAWS = 20_000
+_STEP = 0.4  # in log τ
+
+
+class LikelihoodRatio:
+    """`sizes` holds μ, largest first. The statistic is the ratio's largest value over a grid."""
+
+    def __init__(self, sizes: Floats) -> None:
+        sizes = sizes / sizes[0]
+        variances = np.append(0.0, np.exp(np.arange(-4, np.log(1e4 / sizes[-1]), _STEP)))
+        self._ratios = np.outer(sizes, variances)
+        self._shrinkage = self._ratios / (1 + self._ratios)
+        self._logdets = np.log1p(self._ratios).sum(axis=0)
+
+    def _profile(self, squares: Floats) -> Floats:
+        return squares @ self._shrinkage - self._logdets
+
+    def statistic(self, scores: Floats) -> tuple[float, float]:
+        """Its value, and the degrees of freedom of the alternative that gives it."""
+        profile = self._profile(scores**2)
+        return float(profile.max()), float(self._shrinkage[:, np.argmax(profile)].sum())
+
+    def tail(self, statistic: float, fixed: int) -> float:
+        """The chance that it reaches `statistic`, with a chi-square on `fixed` df added to it.
+
+        The seeded draws come from the alternatives that could give such a value, and are weighted
+        back to the null. That keeps the relative error near 2% however far out the tail is.
+        """
+        if statistic <= 0 or statistic > 3_000:
+            return float(statistic <= 0)
+        expected = self._ratios.sum(axis=0) - self._logdets
+        sources = np.flatnonzero(
+            (expected == 0) | ((expected > 0.05) & (expected < 3 * statistic + 5))
+        )
+        each = _DRAWS // len(sources)
+        squares = (
+            np.random.default_rng(0).standard_normal((len(self._ratios), each * len(sources))).T
+            ** 2
+        )
+        squares *= np.repeat(1 + self._ratios.T[sources], each, axis=0)
+        profiles = self._profile(squares)
+        largest = profiles.max(axis=1)
+        weights = np.exp(np.log(len(sources)) - special.logsumexp(profiles[:, sources] / 2, axis=1))
+        rest = np.maximum(statistic - largest, 0.0)
+        chances = special.chdtrc(fixed, rest) if fixed else 1.0 * (rest == 0)
+        return float(weights @ chances / weights.sum())

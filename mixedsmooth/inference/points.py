@@ -1,0 +1,87 @@
+"""Points on a curve, or on the difference of two, as linear functions of the response."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.inference.off_nodes import OffNodes
+from mixedsmooth.smoothers.spline import SmoothingSpline
+
+
+@dataclass(frozen=True)
+class Points:
+    """Their `values` are `rows` times the coefficients, plus `on_residuals`' times r.
+
+    `unseen` is the variance that no coefficient carries.
+    """
+
+    values: Floats
+    rows: Floats
+    on_residuals: Floats | None
+    unseen: Floats
+
+    def __sub__(self, other: "Points") -> "Points":
+        weights = self.on_residuals
+        if other.on_residuals is not None:
+            weights = (0.0 if weights is None else weights) - other.on_residuals
+        values, rows = self.values - other.values, self.rows - other.rows
+        return Points(values, rows, weights, self.unseen + other.unseen)
+
+
+class Reader(ABC):
+    @abstractmethod
+    def at(self, t: Floats) -> Points: ...
+
+    @abstractmethod
+    def needs_residuals(self, t: Floats) -> Bools:
+        """Which of `t` cost a weight for every row."""
+
+
+@dataclass(frozen=True)
+class Fitted(Reader):
+    fit: Estimate
+    curve: Curve
+    derivative: int
+    centered: bool
+
+    def _off_nodes(self, t: Floats) -> OffNodes:
+        return OffNodes(self.fit, len(t), [(self.curve, t, np.ones(len(t)))], self.derivative)
+
+    def needs_residuals(self, t: Floats) -> Bools:
+        return self._off_nodes(t).is_off
+
+    def at(self, t: Floats) -> Points:
+        fit, off_nodes, weights = self.fit, self._off_nodes(t), None
+        rows = fit.design.curve_rows(self.curve, t, self.derivative, self.centered)
+        values = rows @ fit.coefficients + off_nodes.values()
+        if off_nodes.is_off.any():
+            rows, weights = off_nodes.completed(rows, np.arange(len(t)))
+        unseen = variance_off_knots(fit, self.curve, t, self.derivative)
+        return Points(values, rows, weights, unseen)
+
+
+@dataclass(frozen=True)
+class Difference(Reader):
+    first: Reader
+    second: Reader
+
+    def needs_residuals(self, t: Floats) -> Bools:
+        return self.first.needs_residuals(t) | self.second.needs_residuals(t)
+
+    def at(self, t: Floats) -> Points:
+        return self.first.at(t) - self.second.at(t)
+
+
+def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
+    basis = fit.design.bases[curve]
+    if not isinstance(basis, SmoothingSpline):
+        return np.zeros(len(t))
+    log_weight = fit.log_weights[fit.design.penalties_of(curve)[0]]
+    variance = basis.variance_off_knots(t, derivative) * np.exp(-log_weight)
+    if curve.term.has_given_knots():  # the user's model is then that basis, as far as it reaches
+        variance[curve.is_cyclic | ((basis.knots[0] <= t) & (t <= basis.knots[-1]))] = 0.0
+    return variance

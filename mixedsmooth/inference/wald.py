@@ -1,0 +1,44 @@
+"""Wald tests of linear constraints on the coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference.uncertainty import Uncertainty
+
+
+class Outcome(NamedTuple):
+    """A test's result. `method` names the statistic and its reference distribution."""
+
+    statistic: float
+    df: float
+    pvalue: float
+    method: str
+
+
+def wald(gaps: Floats, rows: Floats, spread: Uncertainty) -> Outcome:
+    """Of independent `rows` times the coefficients, which miss their values by `gaps`."""
+    count, clusters = len(gaps), spread.n_clusters
+    covariance = spread.of_coefficients(sparse.csr_array(rows))
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    if spread.kind != "model" and (count >= clusters or values[0] < 1e-13):
+        raise too_few_clusters(count, clusters)
+    statistic = float(np.sum((gaps / errors @ vectors) ** 2 / values))
+    if spread.kind == "model" or (spread.kind == "robust" and count == 1):
+        return Outcome(statistic, count, float(special.chdtrc(count, statistic)), "Wald chi-square")
+    # Hotelling's reference allows for the noise in a sandwich, which grows with each constraint.
+    left = clusters - count
+    ratio = statistic * left / (count * (spread.degrees_of_freedom or clusters))
+    method = f"Wald, as Hotelling's F({count}, {left})"
+    return Outcome(statistic, count, float(special.fdtrc(count, left, ratio)), method)
+
+
+def too_few_clusters(count: int, clusters: int) -> InputError:
+    return InputError(
+        f"A sandwich from these {clusters} clusters cannot test {count} constraints at once. Test "
+        "fewer, or refit with se='model'."
+    )

@@ -1,0 +1,175 @@
+"""A table of several fits to the same rows, with likelihood ratio tests where those are valid."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference.mixed_model import count_parameters
+from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.results.result import Result
+
+
+def compare(*fits: Result) -> pd.DataFrame:
+    """A row for each fit, in the order given. Each is tested against the one before it.
+
+    The columns are `formula`, `covariance`, `edf`, `gcv`, `n_params`, `llf` and `aic`, then the
+    likelihood ratio `statistic`, its `df` and its `pvalue`. A number is NaN where it has no
+    meaning: a fit may have no likelihood, and two fits may not be nested.
+
+    Raises
+    ------
+    InputError : for different rows, ML beside REML, or REML fits with different fixed parts
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Result) for fit in fits):
+        raise InputError("compare takes two or more fits, as in ms.compare(first, second).")
+    estimates = [fit._fit for fit in fits]
+    likely = [(place, own) for place, own in enumerate(estimates) if not own.why_no_likelihood]
+    for place, own in enumerate(estimates):
+        _require_same_rows(estimates[0], own, f"Fits 0 and {place}")
+    for place, own in likely:
+        _require_same_likelihood(likely[0][1], own, f"Fits {likely[0][0]} and {place}")
+
+    table = pd.DataFrame([_describe(fit) for fit in fits])
+    tests = [_ratio(fits[place - 1], fits[place]) for place in range(1, len(fits))]
+    table[["statistic", "df", "pvalue"]] = np.array([(np.nan,) * 3, *tests], dtype=float)
+    return table
+
+
+def _describe(result: Result) -> dict[str, object]:
+    fit, model = result._fit, result._fit.problem.model
+    row = {"formula": model.formula, "covariance": model.covariance_name}
+    numbers = {"edf": result.edf, "gcv": result.gcv} | dict.fromkeys(
+        ["n_params", "llf", "aic"], np.nan
+    )
+    if not fit.why_no_likelihood:
+        numbers |= {"n_params": count_parameters(fit), "llf": result.llf}
+        with contextlib.suppress(InputError):  # ML may have no maximum where REML does
+            numbers["aic"] = result.aic
+    return {**row, **numbers}
+
+
+def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
+    old, new = first.problem.model, other.problem.model
+    if len(old.response) != len(new.response):
+        raise InputError(
+            f"{both} used different rows: {len(old.response):,} and {len(new.response):,}. Drop "
+            "the rows that either lacks, and fit both to the rest."
+        )
+    if not np.array_equal(old.response, new.response):
+        raise InputError(
+            f"{both} have different responses, or have their rows in different orders. Fit both to "
+            "the same column of the same data."
+        )
+
+
+def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> None:
+    by_ml = [fit.request.select == "ml" for fit in (first, other)]
+    if by_ml[0] != by_ml[1]:
+        raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
+    if by_ml[0]:
+        return
+    is_same = _has_fixed_part_of(first, other) and _has_fixed_part_of(other, first)
+    if not is_same or abs(_log_size(first) - _log_size(other)) > 1e-6:
+        cause = "scale their fixed columns differently" if is_same else "have different fixed parts"
+        raise InputError(
+            f"{both} {cause}, so their REML likelihoods cannot be compared. Refit both with "
+            "select='ml', or use test() on the larger."
+        )
+
+
+def _has_fixed_part_of(larger: Estimate, smaller: Estimate) -> bool:
+    own, other = larger.design.fixed.matrix, smaller.design.fixed.matrix
+    offsets = larger.problem.model.offset - smaller.problem.model.offset
+    columns = sparse.hstack([own, other, sparse.csr_array(offsets[:, None])], format="csc")
+    return len(redundant_columns(columns)) == other.shape[1] + 1
+
+
+def _log_size(fit: Estimate) -> float:
+    """log |X'X| of the fixed columns as the user scaled them, on which REML depends."""
+    fixed = fit.design.fixed
+    return np.linalg.slogdet((fixed.matrix.T @ fixed.matrix).toarray())[1] + 2 * fixed.log_volume()
+
+
+def _ratio(first: Result, second: Result) -> tuple[float, float, float]:
+    smaller, larger = sorted([first, second], key=lambda result: count_parameters(result._fit))
+    df = count_parameters(larger._fit) - count_parameters(smaller._fit)
+    if not (df and _is_maximum(smaller._fit) and _is_maximum(larger._fit)):
+        return np.nan, np.nan, np.nan
+    statistic = 2 * (larger.llf - smaller.llf)
+    if statistic < -1e-3 or not _is_nested(smaller, larger):
+        return np.nan, np.nan, np.nan
+    statistic = statistic if statistic > 1e-6 else 0.0
+    pvalue = special.chdtrc(df, statistic)
+    # A variance is at its bound under the null, which puts half the mass on one df fewer.
+    if _variances(larger) - _variances(smaller):
+        pvalue += special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
+        pvalue /= 2
+    return statistic, df, pvalue
+
+
+def _is_maximum(fit: Estimate) -> bool:
+    """Whether the likelihood set everything that the data did."""
+    if fit.why_no_likelihood or fit.failure or fit.searches or fit.request.edf:
+        return False
+    is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)
+    return fit.request.select in ("reml", "ml") or not is_free
+
+
+def _variances(result: Result) -> set[str]:
+    fit = result._fit
+    marginal, lambdas = fit.problem.layout.marginal, {p.label for p in fit.design.penalised}
+    random = {
+        name for term, own in marginal.each_term(fit.parameters) for name in term.components(own)
+    }
+    named = {name for name in random if name.startswith("var(")} | (
+        lambdas - fit.request.lam.keys()
+    )
+    return named | ({"nugget"} & set(result.variance_components.index))
+
+
+def _is_nested(smaller: Result, larger: Result) -> bool:
+    """Whether that is plain from their parts."""
+    small, large = smaller._fit, larger._fit
+    old, new = small.problem.model, large.problem.model
+    if not (
+        _has_fixed_part_of(large, small) and np.array_equal(old.rows.weights, new.rows.weights)
+    ):
+        return False
+    for label, lam in {**small.request.lam, **large.request.lam}.items():
+        is_free = label in larger.smoothing and large.request.is_free(label)
+        if not is_free and not small.request.lam.get(label) == large.request.lam.get(label) == lam:
+            return False
+    inner, outer = small.problem.layout.marginal, large.problem.layout.marginal
+    errors = [
+        own.errors.components(fit.parameters[own.error_slice])
+        for own, fit in ((inner, small), (outer, large))
+    ]
+    random = set(smaller.variance_components.index) - errors[0].keys()
+    if not {*random, *smaller.smoothing.index} <= {
+        *larger.variance_components.index,
+        *larger.smoothing.index,
+    }:
+        return False
+    is_diagonal = inner.errors.groups.sizes.max() == 1
+    if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
+        return False
+    if old.covariance_name == new.covariance_name:
+        return not old.covariance_name.startswith("Known") or _same_errors(small, large)
+    if len(outer.errors.box) < len(errors[1]) or not errors[0] or not errors[1]:
+        return False
+    if new.covariance_kind[0] == "Unstructured":
+        return {*old.covariance_kind[1:], *old.error_columns} <= set(new.error_columns)
+    return errors[0].keys() <= errors[1].keys() and (
+        is_diagonal or old.covariance_kind == new.covariance_kind
+    )
+
+
+def _same_errors(first: Estimate, second: Estimate) -> bool:
+    one, other = (
+        fit.problem.layout.marginal.error_matrix(fit.parameters) for fit in (first, second)
+    )
+    return (one != other).nnz == 0

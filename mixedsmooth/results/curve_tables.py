@@ -1,0 +1,97 @@
+"""Curves and their differences as frames, with a band."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.exceptions import InputError, require_choice, require_flag, require_number
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.windowed_terms import require_bandwidth
+from mixedsmooth.inference import bands
+from mixedsmooth.inference.cautions import about_points
+from mixedsmooth.inference.points import Difference, Fitted, Reader
+from mixedsmooth.inference.second_stage import Refined, SecondStage, refined_with
+from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.results import lookup
+
+
+def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
+    centre, se = estimate.to_numpy(), np.sqrt(variance.to_numpy())
+    columns = {"estimate": centre, "se": se}
+    columns |= {"lower": centre - critical * se, "upper": centre + critical * se}
+    return pd.DataFrame(columns, index=estimate.index)
+
+
+class CurveTables:
+    def __init__(self, fit: Estimate, spread: Uncertainty) -> None:
+        self._fit, self._spread = fit, spread
+        self._stages: dict[tuple[Curve, ...], SecondStage] = {}
+
+    def pair(self, term: Any, reference: Any) -> list[Curve]:
+        first, second = (lookup.find_group(self._fit, name) for name in (term, reference))
+        if first is second:
+            raise InputError(f"Both curves are {first.label}. Name two different ones.")
+        if first.term.variables != second.term.variables:
+            raise InputError(
+                f"{first.label} and {second.label} are not functions of the same thing."
+            )
+        if _kind(first) != _kind(second):
+            raise InputError(
+                f"{first.label} and {second.label} are not two groups' curves or two coefficients. "
+                "A numeric by gives a difference already."
+            )
+        return [first, second]
+
+    def table(
+        self,
+        curves: list[Curve],
+        at: Any,
+        derivative: int,
+        level: float,
+        band: str,
+        centered: bool,
+        refine: bool | float,
+    ) -> pd.DataFrame:
+        """Of one curve, or of the first of two less the second."""
+        require_choice("band", band, ["pointwise", "simultaneous"])
+        require_flag("centered", centered)
+        if not isinstance(refine, bool | np.bool_):
+            require_bandwidth("refine, unless True or False,", refine)
+        critical, (t, index) = self._spread.critical_value(level), lookup.points(curves, at)
+        readers = [self._reader(curve, derivative, centered, refine) for curve in curves]
+        reader = readers[0] if len(readers) == 1 else Difference(*readers)
+        for curve in () if refine else curves:
+            for message in about_points(self._fit, curve, t):
+                warnings.warn(message, stacklevel=3)
+        values, variances = bands.values_and_variances(reader, t, self._spread)
+        if band == "simultaneous":
+            critical = bands.simultaneous_critical_value(reader, t, self._spread, level)
+        table = interval(pd.Series(values, index), pd.Series(variances, index), critical)
+        if used := [own.h for own in readers if isinstance(own, Refined)]:
+            table.attrs["bandwidth"] = used[0] if len(used) == 1 else tuple(used)
+        return table
+
+    def _reader(
+        self, curve: Curve, derivative: int, centered: bool, refine: bool | float
+    ) -> Reader:
+        stage = None
+        if refine:
+            together = refined_with(self._fit, curve)
+            if together not in self._stages:
+                self._stages[together] = SecondStage(self._fit, together)
+            stage = self._stages[together]
+        degree = stage.degree if stage else curve.first_basis.degree
+        wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
+        wanted = "0 for a surface" if curve.is_surface else wanted
+        require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
+        if stage is None:
+            return Fitted(self._fit, curve, int(derivative), centered)
+        h = stage.bandwidth if isinstance(refine, bool | np.bool_) else float(refine)
+        return Refined(stage, curve, int(derivative), centered, h)
+
+
+def _kind(curve: Curve) -> tuple[bool, bool]:
+    return curve.smooth.by is None, curve.level is None

@@ -1,0 +1,112 @@
+"""A surface: the tensor product of two cubic splines, penalised by ∫∫f_tt² and ∫∫f_uu².
+
+Each margin has a basis in which its penalty is diagonal and its Gram matrix is the identity. Their
+product makes both penalties diagonal at once, which gives every determinant in closed form. The
+design keeps the sparse basis.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, eigh, solve_triangular
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.smoothers.basis import PenalisedBasis, Polynomials
+from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.wiener import gauss_rule
+
+
+class Bilinear(Polynomials):
+    """1, t, u and tu, for points given as the rows (t, u)."""
+
+    names = ("constant", "first linear part", "second linear part", "product term")
+
+    def powers(self, t: Floats) -> Floats:
+        return np.column_stack([np.ones(len(t)), t, t.prod(axis=1)])
+
+
+class _Margin:
+    """A line and a spline in one variable.
+
+    Attributes
+    ----------
+    gram, penalty : integrals over the knots' range, taken as one unit long
+    modes, undone : the functions that make both diagonal, as columns, and that matrix's inverse
+    roughness : of each mode
+    """
+
+    def __init__(self, knots: Floats) -> None:
+        self._spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
+        self._middle = (knots[0] + knots[-1]) / 2
+        nodes, weights = gauss_rule(knots, 4)
+        values = self.evaluate(nodes).toarray()
+        self.gram = values.T @ (values * weights[:, None]) / self.span
+        self.penalty = np.pad(self._spline.penalty.toarray(), (2, 0))
+        # Triangular factors keep exact zeros, so that a huge weight never leaks onto the line.
+        root = cholesky(self.gram)
+        inverse = solve_triangular(root, np.eye(len(root)))
+        bends, turn = np.zeros(len(root)), np.eye(len(root))
+        variances, turn[2:, 2:] = eigh(
+            root[2:, 2:] @ np.linalg.solve(self.penalty[2:, 2:], root[2:, 2:].T)
+        )
+        bends[2:] = 1 / np.maximum(variances, 1e-15 * variances[-1])
+        self.modes, self.undone, self.roughness = inverse @ turn, turn.T @ root, bends
+
+    def evaluate(self, t: Floats) -> Sparse:
+        line = np.column_stack([np.ones(len(t)), (t - self._middle) / self.span])
+        return sparse.hstack([sparse.csr_array(line), self._spline.evaluate(t)], format="csr")
+
+
+class TensorSpline(PenalisedBasis):
+    """Points are the rows (t, u). `knots` holds those of each variable."""
+
+    order, degree, roughness_order = 4, 0, 2
+
+    def __init__(self, knots: tuple[Floats, Floats]) -> None:
+        self.knots = knots
+        self._margins = first, second = _Margin(knots[0]), _Margin(knots[1])
+        bends = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
+        self._kept = kept = np.flatnonzero(bends.any(axis=0))
+        self.size, self._bends = len(kept), bends.reshape(2, -1)[:, kept]
+        self.units = (second.span / first.span**3, first.span / second.span**3)
+
+        def product(left: Floats, right: Floats) -> Floats:
+            return np.kron(left, right)[np.ix_(kept, kept)]
+
+        self._penalties = (
+            sparse.csr_array(product(first.penalty, second.gram)),
+            sparse.csr_array(product(first.gram, second.penalty)),
+        )
+        self._modes = product(first.modes, second.modes)
+        self._undone = product(first.undone, second.undone)
+        self._volume = 2 * np.linalg.slogdet(self._undone)[1]
+
+    def polynomials(self, t: Floats) -> Polynomials:
+        return Bilinear(t, self.order)
+
+    def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
+        left, right = (own.evaluate(x) for own, x in zip(self._margins, t.T, strict=True))
+        # Each entry on the left takes a copy of its row on the right.
+        copies = right[np.repeat(np.arange(len(t)), np.diff(left.indptr))]
+        counts = np.diff(copies.indptr)
+        values = np.repeat(left.data, counts) * copies.data
+        columns = np.repeat(left.indices, counts) * right.shape[1] + copies.indices
+        shape = (len(t), left.shape[1] * right.shape[1])
+        return sparse.csr_array((values, columns, copies.indptr[left.indptr]), shape)[:, self._kept]
+
+    @property
+    def penalties(self) -> tuple[Sparse, ...]:
+        return self._penalties
+
+    def _precisions(self, log_weights: Floats) -> Floats:
+        """Each penalty's on each mode."""
+        return np.where(self._bends > 0, np.exp(log_weights)[:, None], 0.0) * self._bends
+
+    def log_determinant(self, log_weights: Floats) -> float:
+        return float(np.log(self._precisions(log_weights).sum(axis=0)).sum() + self._volume)
+
+    def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
+        return self._modes, 1 / self._precisions(log_weights).sum(axis=0)
+
+    def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
+        precisions, on_modes = self._precisions(log_weights), self._undone @ coefficients
+        return [self._modes @ (on_modes.T * own).T for own in precisions / precisions.sum(axis=0)]
