@@ -9,7 +9,13 @@ import pandas as pd
 from numpy.random import Generator
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.exceptions import InputError, enumerate_few, require_choice, require_number
+from mixedsmooth.exceptions import (
+    InputError,
+    enumerate_few,
+    require_choice,
+    require_flag,
+    require_number,
+)
 
 
 def simulate(
@@ -26,7 +32,7 @@ def simulate(
     design, options :
         "lin_wang_welsh_carroll", with `curve` (1 to 4) and `correlation` ("exchangeable", "ar1"
         or "unstructured"); "chen_jin"; "lin_carroll_2001"; "lin_carroll_2006"; "cheng_honda_li",
-        with `rho`; "cohort", with `model` ("intercept", "slope" or "ar1")
+        with `rho` and `diverging`; "cohort", with `model` ("intercept", "slope" or "ar1")
     seed : anything that `numpy.random.default_rng` takes
     """
     require_choice("design", design, list(_DESIGNS))
@@ -132,11 +138,17 @@ def _lin_carroll_2006(rng: Generator, n: int = 100) -> pd.DataFrame:
     return frame
 
 
-def _cheng_honda_li(rng: Generator, n: int = 100, rho: float = 0.4) -> pd.DataFrame:
+def _cheng_honda_li(
+    rng: Generator, n: int = 100, rho: float = 0.4, diverging: bool = False
+) -> pd.DataFrame:
     """`theta` is the varying intercept, and `theta_z1` and so on the other coefficients."""
     require_number("rho", rho, lambda value: 0 <= value < 1, "at least 0 and below 1")
-    ids = np.repeat(np.arange(n), 6 + rng.binomial(6, 0.65, n))
-    t = (np.arange(len(ids)) - np.searchsorted(ids, ids) + rng.uniform(0, 1, len(ids))) / 12
+    require_flag("diverging", diverging)
+    sizes, is_long = 6 + rng.binomial(6, 0.65, n), np.arange(n) < diverging * int(4 * n ** (3 / 8))
+    sizes = np.where(is_long, np.rint(1.5 * n ** (1 / 8) * sizes).astype(int), sizes)
+    ids = np.repeat(np.arange(n), sizes)
+    visit = np.arange(len(ids)) - np.searchsorted(ids, ids)
+    t = np.where(is_long[ids], visit / (sizes[ids] - 1), (visit + rng.uniform(0, 1, len(ids))) / 12)
     x, z = rng.standard_normal((4, len(t))), rng.standard_normal((3, len(t)))
     bumps = np.exp(-((3 * t - 1) ** 2)) + np.exp(-((4 * t - 3) ** 2))
     varying = np.array([5 * (1 - t) ** 2, 3.5 * bumps - 1.5, 3.5 * np.sqrt(t)])

@@ -189,9 +189,12 @@ def _components(
     """
     roots = np.sqrt(shares)
     matrix = roots[:, None] * surface * roots
-    for _ in range(1 if is_observed.all() else 50):
+    values, vectors = np.linalg.eigh(matrix)
+    # A few components at first, so that the guesses are smooth.
+    for rank in () if is_observed.all() else np.repeat([1, 2, 3, 5, len(matrix)], 10):
+        leading = vectors[:, -rank:] * np.sqrt(np.maximum(values[-rank:], 0.0))
+        matrix = np.where(is_observed, matrix, leading @ leading.T)
         values, vectors = np.linalg.eigh(matrix)
-        matrix = np.where(is_observed, matrix, vectors * np.maximum(values, 0.0) @ vectors.T)
     kept = np.flatnonzero(values > max(least, 1e-10 * np.abs(values).max()))[::-1]
     functions = vectors[:, kept] / roots[:, None]
     # Each is positive on average or, if its average is zero, at the last time.

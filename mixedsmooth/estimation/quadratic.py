@@ -25,7 +25,7 @@ from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.exceptions import InputError, require_room
 
 _FARTHEST = 100.0  # standard errors from the two-step estimate
-_CLUSTERS_PER_SCORE = 20  # with fewer, the usual standard errors are a tenth or more too small
+_CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject about 10%
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,13 @@ class _Point:
         return np.linalg.inv(self.slope().T @ self.slope())
 
     def changes(self) -> Floats:
-        """One Newton step towards the estimate without each cluster, with Γ allowed to change."""
+        """Each cluster's influence on the estimate, through Γ as well as ḡ.
+
+        A full step to the estimate without it divides by 1 - leverage, and tripled the standard
+        errors in trials. The root of that only undoes the shrinkage of e.
+        """
         own, mixed, hessian = self._parts
-        left_out = self.left / (1 - np.sum(self.basis**2, axis=1))
+        left_out = self.left / np.sqrt(1 - np.sum(self.basis**2, axis=1))
         return np.linalg.solve(hessian, ((own + self.basis @ mixed) * left_out[:, None]).T).T
 
 

@@ -42,7 +42,7 @@ class Line:
     def __init__(self, solution: Solution, index: int, ranges: WeightRanges) -> None:
         self._solution, self._index = solution, index
         self.position = float(solution.log_weights[index])
-        self._stiff, self.slack = ranges.stiff[index], ranges.slack[index]
+        self._stiff, self._slack = ranges.stiff[index], ranges.slack[index]
         self._floor = ranges.floor[index]
         # One step multiplies the degrees of freedom by about 1.6.
         self._stride = float(solution.system.penalties[index].basis.roughness_order)
@@ -70,7 +70,7 @@ class Line:
             value = self._value(criterion, position)
             if value < least:
                 best, least = position, value
-            elif position < self.slack:
+            elif position < self._slack:
                 break
             position -= self._stride
         return best if least < self._value(criterion, self.position) - margin else self.position

@@ -1,6 +1,7 @@
 """Standard errors along a curve, and the multiple of them that covers all of it at once."""
 
 import numpy as np
+from scipy import special
 
 from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.inference.points import Reader
@@ -32,7 +33,8 @@ def simultaneous_critical_value(
     pointwise = spread.critical_value(level)
     if len(correlation) < 2:
         return pointwise
-    bonferroni = spread.critical_value(1 - (1 - level) / len(correlation))
+    freedom = _freedom(reader, t, spread)
+    bonferroni = float(-special.stdtrit(freedom, (1 - level) / len(correlation) / 2))
     draws = int(_DRAWS_BEYOND / min(1 - level, 0.05))
     if draws > 10 * _MOST_DRAWS:
         return bonferroni
@@ -43,17 +45,33 @@ def simultaneous_critical_value(
     for part in chunks(len(largest), len(root)):
         normals = rng.standard_normal((part.stop - part.start, len(root)), dtype=np.float32)
         largest[part] = np.abs(normals @ root).max(axis=1)
-    if freedom := spread.degrees_of_freedom:
+    if freedom < np.inf:
         largest /= np.sqrt(rng.chisquare(freedom, len(largest)) / freedom)
     return float(np.clip(np.quantile(largest, level), pointwise, bonferroni))
 
 
+def _some(t: Floats, most: int) -> Floats:
+    t = np.unique(t, axis=0)
+    return t[np.linspace(0, len(t) - 1, min(len(t), most)).round().astype(int)]
+
+
+def _freedom(reader: Reader, t: Floats, spread: Uncertainty) -> float:
+    """Satterthwaite's, for a sandwich. The largest error tends to fall where it came out small."""
+    if spread.kind == "model":
+        return np.inf
+    points = reader.at(_some(t, _FEWEST_POINTS))
+    variances = spread.variances(points.rows, points.on_residuals) + points.unseen
+    squares = spread.by_cluster(points.rows, points.on_residuals)[:, variances > 0] ** 2
+    noise = np.mean(np.sum((squares / variances[variances > 0]) ** 2, axis=0)) / 3
+    return min(1 / max(noise, 1e-9), spread.degrees_of_freedom or np.inf)
+
+
 def _correlation(reader: Reader, t: Floats, spread: Uncertainty) -> Floats:
     """Between the points, or between enough of them to stand for the rest."""
-    t, most = np.unique(t, axis=0), _MOST_POINTS
+    most = _MOST_POINTS
     if reader.needs_residuals(t).any():
         most = int(np.clip(2**25 // spread.shape[0], _FEWEST_POINTS, most))
-    points = reader.at(t[np.linspace(0, len(t) - 1, min(len(t), most)).round().astype(int)])
+    points = reader.at(_some(t, most))
     # Taking the unseen parts as independent errs on the wide side.
     covariance = spread.covariance(points.rows, points.on_residuals) + np.diag(points.unseen)
     variances = covariance.diagonal()

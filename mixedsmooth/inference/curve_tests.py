@@ -11,14 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.pilot import system_of, without_baseline
 from mixedsmooth.estimation.quadratic import QuadraticEstimate
-from mixedsmooth.estimation.search import Line, WeightRanges
+from mixedsmooth.estimation.search import WeightRanges
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
@@ -29,6 +28,7 @@ from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.inference.wald import Outcome, too_few_clusters, wald
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
+from mixedsmooth.smoothers.knots import by_resolution
 
 NULLS = ("zero", "constant", "straight")
 _FEWEST_COMPONENTS = 20
@@ -39,13 +39,12 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Unce
     _require_testable(fit, curves, null)
     if isinstance(fit, QuadraticEstimate):
         rows = _constraints(fit.design, curves, null)
-        rows = _independent(rows, fit.map.own_covariance("model") @ rows.T) @ rows
         return wald(rows @ fit.coefficients, rows, spread)
     base = _Base.of(fit, curves, null)
     own = [curve for curve in base.design.fixed.curves if curve.label in base.edf]
     rows = _constraints(base.design, own, null)
     solved = base.solution.bread(rows.T)
-    mixes = _independent(rows, solved)
+    mixes = np.linalg.inv(np.linalg.cholesky(rows @ solved))
     fixed, on_fixed = mixes @ rows @ base.coefficients, solved @ mixes.T
     sizes, scores, on_rest = base.penalised_scores(own)
     if not len(fixed) + len(sizes):
@@ -64,6 +63,12 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Unce
     statistic, edf = ratio.statistic(scores)
     method = "restricted likelihood ratio" + " of cluster scores" * is_robust
     return Outcome(square + statistic, count + edf, ratio.tail(square + statistic, count), method)
+
+
+def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
+    """The p-value of a restricted likelihood ratio between a spline and its polynomials."""
+    sizes = _Base.of(fit, [curve], "zero").penalised_scores([curve])[0]
+    return LikelihoodRatio(sizes).tail(statistic, 0) if len(sizes) else 1.0
 
 
 def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
@@ -96,7 +101,7 @@ class _Base:
     def of(cls, fit: Estimate, curves: Sequence[Curve], null: str) -> "_Base":
         edf, design, problem = fit.edf_terms, fit.design, fit.problem
         stand_ins = {
-            curve.label: Spline(curve.term.variable, order=min(2, len(curve.distinct) - 1))
+            curve.label: _stand_in(curve, edf[curve.label], curve in curves)
             for curve in design.fixed.curves
             if fit.kernel_curve(curve) or (curve in curves and _needs_spline(curve, null))
         }
@@ -111,17 +116,11 @@ class _Base:
 
         tested = {curve.label: edf[curve.label] for curve in curves}
         held = dict(zip((p.label for p in fit.design.penalised), fit.log_weights, strict=True))
-        weights = [
-            np.inf if p.curve.label in tested else held.get(p.label, np.inf)
-            for p in design.penalised
-        ]
+        if stand_ins.keys() - tested.keys():  # those are all but unpenalised
+            slack = zip(design.penalised, WeightRanges(equations).slack, strict=True)
+            held |= {part.label: weight for part, weight in slack if part.label in stand_ins}
+        weights = [np.inf if p.curve.label in tested else held[p.label] for p in design.penalised]
         solution = Solution(equations, np.array(weights))
-        for index, part in enumerate(design.penalised):
-            if part.label in stand_ins.keys() - tested.keys():  # as flexible as its kernel
-                line = Line(solution, index, WeightRanges(equations))
-                wanted = min(edf[part.label] - part.basis.order, 0.9 * part.basis.size)
-                position = line.with_edf(wanted)
-                solution = line.at(line.slack if position is None else position)
         coefficients = solution.coefficients[: design.size].copy()
         coefficients[: design.n_fixed] += baseline
         return cls(design, solution, coefficients, tested)
@@ -162,6 +161,14 @@ class _Base:
         return sizes[kept], scores, rest[: self.design.size] @ turn
 
 
+def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
+    """With room for a good deal more than the curve's `edf`."""
+    order = min(2, len(curve.distinct) - 1)
+    count = max(2 * _FEWEST_COMPONENTS, 3 * edf) if is_tested else 1.5 * edf + 3
+    knots = by_resolution(curve.distinct, min(round(count), 2 * _MOST_COMPONENTS), order)
+    return Spline(curve.term.variable, order=order, knots=knots)
+
+
 def _needs_spline(curve: Curve, null: str) -> bool:
     basis = curve.first_basis
     has_line = basis.order > 1 or (basis.is_fixed and basis.degree > 0)
@@ -169,26 +176,26 @@ def _needs_spline(curve: Curve, null: str) -> bool:
 
 
 def _constraints(design: Design, curves: Sequence[Curve], null: str) -> Floats:
-    """Rows that take the coefficients to zero if each curve's unpenalised part obeys `null`."""
-    parts, maps = [], []
+    """Independent rows that take the coefficients to zero if the unpenalised parts obey `null`."""
+    parts = []
     for curve in curves:
         basis, t = design.bases[curve], curve.distinct[:: 1 + len(curve.distinct) // 20_000]
         count = basis.order + basis.size * basis.is_fixed
         values = design.curve_functions(curve, t, 0)[:, :count].toarray()
         line = np.column_stack([np.ones(len(t)), (t - t.mean(axis=0)) / t.std(axis=0)])
         allowed = np.linalg.qr(line[:, : {"zero": 0, "constant": 1, "straight": 3}[null]]).Q
-        _, sizes, turn = np.linalg.svd(values - allowed @ (allowed.T @ values), full_matrices=False)
-        turn = turn[sizes > 1e-9 * np.linalg.norm(values)]
-        parts.append(turn)
-        maps.append(design.to_curve(curve, centered=True)[:count].toarray())
-    return block_diag(*parts) @ np.vstack(maps)
+        excluded = _row_basis(values - allowed @ (allowed.T @ values), values)
+        to_curve = design.to_curve(curve, centered=True)[:count, : design.n_fixed].toarray()
+        parts.append(_row_basis(excluded @ to_curve, to_curve))
+    return np.pad(
+        _row_basis(np.vstack(parts), np.ones(1)), ((0, 0), (0, design.size - design.n_fixed))
+    )
 
 
-def _independent(rows: Floats, solved: Floats) -> Floats:
-    """Combinations of the constraints with the identity as covariance. `solved` is C⁻¹ rows'."""
-    values, vectors = np.linalg.eigh(rows @ solved)
-    kept = values > 1e-13 * values.max(initial=0.0)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T
+def _row_basis(matrix: Floats, source: Floats) -> Floats:
+    """Without the directions that are rounding error beside `source`."""
+    _, sizes, rows = np.linalg.svd(matrix, full_matrices=False)
+    return rows[sizes > 1e-10 * np.linalg.norm(source)]
 
 
 def _studentised(scores: Floats, fixed: int) -> tuple[float, Floats]:

@@ -8,6 +8,9 @@ the null. A variance τ makes that of w_k into 1 + τμ_k, so twice the log rati
 This is the spectral form of Crainiceanu and Ruppert (2004).
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -27,12 +30,9 @@ class LikelihoodRatio:
         self._shrinkage = self._ratios / (1 + self._ratios)
         self._logdets = np.log1p(self._ratios).sum(axis=0)
 
-    def _profile(self, squares: Floats) -> Floats:
-        return squares @ self._shrinkage - self._logdets
-
     def statistic(self, scores: Floats) -> tuple[float, float]:
         """Its value, and the degrees of freedom of the alternative that gives it."""
-        profile = self._profile(scores**2)
+        profile = scores**2 @ self._shrinkage - self._logdets
         return float(profile.max()), float(self._shrinkage[:, np.argmax(profile)].sum())
 
     def tail(self, statistic: float, fixed: int) -> float:
@@ -44,18 +44,21 @@ class LikelihoodRatio:
         if statistic <= 0 or statistic > 3_000:
             return float(statistic <= 0)
         expected = self._ratios.sum(axis=0) - self._logdets
-        sources = np.flatnonzero(
-            (expected == 0) | ((expected > 0.05) & (expected < 3 * statistic + 5))
-        )
-        each = _DRAWS // len(sources)
-        squares = (
-            np.random.default_rng(0).standard_normal((len(self._ratios), each * len(sources))).T
-            ** 2
-        )
-        squares *= np.repeat(1 + self._ratios.T[sources], each, axis=0)
-        profiles = self._profile(squares)
-        largest = profiles.max(axis=1)
-        weights = np.exp(np.log(len(sources)) - special.logsumexp(profiles[:, sources] / 2, axis=1))
+        sources = np.append(0, np.flatnonzero((expected > 0.05) & (expected < 3 * statistic + 5)))
+        each, count = _DRAWS // len(sources), len(self._ratios)
+        null = _squared_normals(64 * math.ceil(count / 64))[:count]
+        largest, weights = np.empty((2, len(sources), each))
+        for place, source in enumerate(sources):
+            scaled = self._shrinkage.T * (1 + self._ratios[:, source])
+            profiles = scaled @ null[:, place * each :][:, :each] - self._logdets[:, None]
+            largest[place] = top = profiles.max(axis=0)
+            ratios = np.exp(np.maximum(profiles[sources] - top, -600) / 2)
+            weights[place] = np.exp(-top / 2) / ratios.mean(axis=0)
         rest = np.maximum(statistic - largest, 0.0)
-        chances = special.chdtrc(fixed, rest) if fixed else 1.0 * (rest == 0)
-        return float(weights @ chances / weights.sum())
+        chances = special.chdtrc(fixed, rest) if fixed else rest == 0
+        return float(np.sum(weights * chances) / weights.sum())
+
+
+@lru_cache(maxsize=1)
+def _squared_normals(count: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((count, _DRAWS)) ** 2

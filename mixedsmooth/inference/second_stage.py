@@ -43,6 +43,7 @@ class SecondStage:
         self.fit, self.curves, self.support = fit, curves, support_of(curves)
         terms = [curve.term for curve in curves]
         self.degree = next((term.degree for term in terms if isinstance(term, PiecewiseTerm)), 1)
+        self._last: tuple[object, Floats] | None = None
         design = fit.design
         self.functions = sparse.hstack(
             [sparse.diags_array(c.multiplier) @ design.curve_functions(c, c.t, 0) for c in curves]
@@ -62,9 +63,24 @@ class SecondStage:
         return choose_bandwidth(problem, select, edf, "refine", "Give it a number").best
 
     @cached_property
-    def moments(self) -> Moments:
+    def _moments(self) -> Moments:
         nodes = self.support.nodes(self.degree)
         return Moments(self.support, nodes, 1 / self.fit.map.covariance.diagonal)
+
+    def weights(self, t: Floats, derivative: int, h: float) -> Floats:
+        """As (curves, points, rows). The last are kept, since each curve will ask in turn."""
+        key = (t.tobytes(), derivative, h)
+        if self._last is None or self._last[0] != key:
+            window = Window(KERNELS["epanechnikov"], h, self.degree, self.support.distinct)
+            joint, weighting = (
+                JointWindow(window, self._moments),
+                partial(within, self.fit.map.covariance),
+            )
+            try:
+                self._last = key, joint.on_rows(t, derivative, weighting)
+            except np.linalg.LinAlgError as error:
+                raise InputError(f"Cannot refine {self.curves[0].label}: {error}.") from error
+        return self._last[1]
 
 
 @dataclass(frozen=True)
@@ -80,13 +96,7 @@ class Refined(Reader):
 
     def at(self, t: Floats) -> Points:
         stage, fit = self.stage, self.stage.fit
-        window = Window(KERNELS["epanechnikov"], self.h, stage.degree, stage.support.distinct)
-        weighting = partial(within, fit.map.covariance)
-        try:
-            every = JointWindow(window, stage.moments).on_rows(t, self.derivative, weighting)
-        except np.linalg.LinAlgError as error:
-            raise InputError(f"Cannot refine {self.curve.label}: {error}.") from error
-        weights = every[stage.curves.index(self.curve)].T
+        weights = stage.weights(t, self.derivative, self.h)[stage.curves.index(self.curve)].T
         level = fit.design.level(self.curve) * (self.centered and not self.derivative)
         rows = (stage.functions.T @ weights).T @ stage.to_curves - level
         values = stage.partial @ weights - level @ fit.coefficients

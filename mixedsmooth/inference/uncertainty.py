@@ -103,13 +103,22 @@ class Uncertainty:
         left, right = self._halves(rows, on_residuals)
         return left.T @ right
 
+    def _weights(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
+        if on_residuals is None:
+            return self._fit.weights(as_dense(rows).T)
+        contrasts = as_dense(rows).T - self._fit.design.T @ on_residuals
+        return on_residuals + self._fit.weights(contrasts)
+
+    def by_cluster(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
+        """For a sandwich, each cluster's part in the error of each point."""
+        return self._clusters.indicator(self._errors) @ self._weights(rows, on_residuals)
+
     def _halves(self, rows: Floats | Sparse, on_residuals: Floats) -> tuple[Floats, Floats]:
         """Two matrices whose inner product is the covariance of those points."""
-        contrasts = as_dense(rows).T - self._fit.design.T @ on_residuals
-        weights = on_residuals + self._fit.weights(contrasts)
         if self.kind == "model":
+            weights = self._weights(rows, on_residuals)
             return weights, self._fit.covariance.times(weights)
-        scores = self._clusters.indicator(self._errors) @ weights
+        scores = self.by_cluster(rows, on_residuals)
         return scores, scores
 
     def critical_value(self, level: float) -> float:

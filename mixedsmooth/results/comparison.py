@@ -8,6 +8,7 @@ from scipy import sparse, special
 
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference.curve_tests import chance_of_ratio
 from mixedsmooth.inference.mixed_model import count_parameters
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.results.result import Result
@@ -105,7 +106,11 @@ def _ratio(first: Result, second: Result) -> tuple[float, float, float]:
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)
     # A variance is at its bound under the null, which puts half the mass on one df fewer.
-    if _variances(larger) - _variances(smaller):
+    added, fit = _variances(larger) - _variances(smaller), larger._fit
+    curves = [curve for curve in fit.design.fixed.curves if curve.label in added]
+    if curves and df == 1 and fit.request.select != "ml":  # for a spline, well over half
+        return statistic, df, chance_of_ratio(fit, curves[0], statistic)
+    if added:
         pvalue += special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
         pvalue /= 2
     return statistic, df, pvalue

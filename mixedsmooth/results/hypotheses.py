@@ -1,10 +1,10 @@
 """From the user's words for a hypothesis to its test."""
 
+import ast
 import re
 from typing import Any
 
 import numpy as np
-from formulaic.utils.constraints import LinearConstraints
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
@@ -14,8 +14,6 @@ from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.inference.wald import Outcome, wald
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.results import lookup
-
-_NUMBER = r"(?<![\w.])(\d+\.?\d*|\.\d+)[eE][-+]?\d+"
 
 
 def outcome_of(fit: Estimate, hypothesis: Any, null: str, spread: Uncertainty) -> Outcome:
@@ -54,24 +52,48 @@ def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floa
         own = [terms.names[column] for column in terms.slices[term]]
         return np.eye(len(names))[np.isin(names, own)], np.zeros(np.isin(names, own).sum())
 
-    # A name can hold brackets and signs, so each gives way to a plain one before parsing.
-    plain = {name: f"_b{place}_" for place, name in enumerate(names)}
+    # A name can hold brackets and signs, so each gives way to its place before parsing.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "$^"
-    equations = re.sub(rf"(?<![\w.])`?({known})`?(?![\w.\[(])", lambda m: plain[m.group(1)], text)
-    equations = re.sub(_NUMBER, lambda m: np.format_float_positional(float(m.group())), equations)
-    for word in re.findall(r"(?<![\w.])(?!_b\d+_)[^\W\d][^=,+*/ ]*", equations):
+    plain = re.sub(rf"(?<![\w.])`?({known})`?(?![\w.\[(])", lambda m: f"_{names.index(m[1])}", text)
+    for word in re.findall(r"(?<![\w.])(?!_\d+\b)[^\W\d][^=,+*/ ]*", plain):
         choices = [*names, *terms.slices, *(curve.label for curve in fit.design.fixed.curves)]
         unknown = word if "=" in text else text
         raise InputError(
             f"The model has no coefficient or term {unknown!r}. {suggest(unknown, choices)}"
         )
+    rows: list[Floats] = []
     try:
-        found = LinearConstraints.from_spec(equations.replace("==", "="), list(plain.values()))
-    except Exception as error:  # formulaic raises several kinds
+        for equation in plain.split(","):
+            trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", equation)]
+            sides = [_linear(tree.body, len(names)) for tree in trees]
+            rows += list(np.diff(sides, axis=0)) or sides
+    except (SyntaxError, ValueError, ArithmeticError, RecursionError) as error:
         raise InputError(
             f"Cannot read the hypothesis {text!r}. Write linear equations: 'a = 2 * b, c = 0'."
         ) from error
-    return _from_numbers((found.constraint_matrix, found.constraint_values), names)
+    return _from_numbers((np.array(rows)[:, :-1], -np.array(rows)[:, -1]), names)
+
+
+def _linear(node: ast.expr, count: int) -> Floats:
+    """The multiple of each coefficient, and then the constant. Raises `ValueError` if it cannot."""
+    match node:
+        case ast.Name(id=name):
+            return np.eye(1, count + 1, int(name[1:]))[0]
+        case ast.Constant(value=int() | float() as number):
+            return float(number) * np.eye(1, count + 1, count)[0]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
+            return _linear(node.operand, count) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(op=operator):
+            left, right = _linear(node.left, count), _linear(node.right, count)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return left + right if isinstance(operator, ast.Add) else left - right
+            if isinstance(operator, ast.Mult) and not left[:-1].any():
+                return left[-1] * right
+            if isinstance(operator, ast.Mult | ast.Div) and not right[:-1].any():
+                return left * (
+                    right[-1] if isinstance(operator, ast.Mult) else 1 / float(right[-1])
+                )
+    raise ValueError("not linear")
 
 
 def _from_numbers(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:

@@ -21,7 +21,7 @@ Weighting: TypeAlias = Callable[[Floats, Floats], Floats]
 
 _STRETCH = 1.25
 _MOST_STRETCHES = 100
-_MOST_VARIANCE = 100.0  # of a curve at a point, as a multiple of what one average row would give
+_MOST_VARIANCE = 10.0  # of a curve at a point, as a multiple of what one average row would give
 _RIDGE = 1e-12
 
 
@@ -108,7 +108,7 @@ class JointWindow:
         limit = _MOST_VARIANCE * np.sum(self._moments.turn**2, axis=1) / peak
         is_determined = np.ones((len(t), self.count), dtype=bool)
         # The value must be usable, and the highest power need only exist.
-        for target in (frame.target, np.eye(self._powers)[[-1] * len(t)] / 10):
+        for target in (frame.target, np.eye(self._powers)[[-1] * len(t)] / 30):
             targets = self._targets(target)
             variances = np.einsum("pkc,pkc->pc", targets, self._solve(sums, targets))
             is_determined &= np.abs(variances) < limit

@@ -47,8 +47,10 @@ class Pairs:
         return np.full(self.counts.shape, self.sums.sum() / self.counts.sum())
 
     def is_observed(self, h: float) -> Bools:
-        inside = np.abs(self.nodes - self.nodes[:, None]) < h
-        return inside @ self.counts @ inside > 1e-6
+        """All but the times further apart than any two of a cluster, and windows with no pair."""
+        lags = np.abs(self.nodes - self.nodes[:, None])
+        is_spanned = lags <= lags[self.counts > 1e-6].max() + h / 4
+        return is_spanned & ((lags < h) @ self.counts @ (lags < h) > 1e-6)
 
     def plane(self, h: float, otherwise: Floats) -> Floats:
         """The surface, or `otherwise` where it would be less certain than a single product."""
