@@ -100,8 +100,8 @@ def replicate(seed: int) -> dict:
 
 
 def size(pvalues) -> str:
-    assert not np.isnan(pvalues).any(), pvalues.name
-    return f"{100 * np.mean(pvalues < 0.05):.1f}"
+    missing = f" ({pvalues.isna().sum()} gave no p-value)" * bool(pvalues.isna().any())
+    return f"{100 * np.mean(pvalues.dropna() < 0.05):.1f}{missing}"
 
 
 if __name__ == "__main__":
