@@ -93,7 +93,7 @@ def replicate(seed: int) -> dict:
 
 
 if __name__ == "__main__":
-    found = run(replicate, 500, __doc__)
+    found = run(replicate, 400, __doc__)
     settings = dict.fromkeys(key[:3] for key in found)
     rows = [[*key, *(mean(100 * found[*key, band], 1) for band in (0, 1))] for key in settings]
     show(["Curve", "Clusters", "`se`", "Pointwise", "Simultaneous"], rows)

@@ -29,6 +29,7 @@ SETTINGS = [
     ("`QIF`", "bspline", 500, QIF, ["robust"]),
     ("`QIF`", "bspline", 100, QIF, ["robust", "jackknife"]),
 ]
+FAILING = len(SETTINGS) - 1  # slow, and so far from 5% that every fourth sample shows it
 
 
 def four_curves(seed: int, smooth: str, n: int, options: dict, kinds: list[str]) -> dict:
@@ -94,6 +95,8 @@ def other_tests(seed: int) -> dict:
 def replicate(seed: int) -> dict:
     found = other_tests(seed)
     for place, (_, *setting) in enumerate(SETTINGS):
+        if place == FAILING and seed % 4:
+            continue
         for se, values in four_curves(seed, *setting).items():
             found |= {f"{place} {se} {name}": p for name, p in zip(TESTS, values, strict=True)}
     return found
@@ -107,10 +110,12 @@ def size(pvalues) -> str:
 if __name__ == "__main__":
     found = run(replicate, 2000, __doc__)
     print(f"Each has an error of about {100 * np.sqrt(0.05 * 0.95 / len(found)):.1f}.\n")
-    rows = [
-        [f"`{smooth}`, {name}", n, se, *(size(found[f"{place} {se} {test}"]) for test in TESTS)]
-        for place, (name, smooth, n, _, kinds) in enumerate(SETTINGS)
-        for se in kinds
-    ]
+    rows = []
+    for place, (name, smooth, n, _, kinds) in enumerate(SETTINGS):
+        own = found[:: 4 if place == FAILING else 1]
+        rows += [
+            [f"`{smooth}`, {name}", n, se, *(size(own[f"{place} {se} {test}"]) for test in TESTS)]
+            for se in kinds
+        ]
     show(["Model", "Clusters", "`se`", *TESTS], rows)
     show(["Test", "Size"], [[name, size(found[name])] for name in found if not name[0].isdigit()])

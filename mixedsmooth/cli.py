@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import contextlib
 import json
 import math
 import sys
@@ -83,6 +84,10 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     series = ["params", "bse", "pvalues", "edf_terms", "smoothing", "variance_components"]
     fields = {name: {k: finite(v) for k, v in getattr(fit, name).items()} for name in series}
     fields |= {name: finite(getattr(fit, name)) for name in scalars}
+    fields["pvalues_terms"] = dict.fromkeys(fit.edf_terms.index)
+    for term in fit.edf_terms.index:
+        with contextlib.suppress(ms.InputError):
+            fields["pvalues_terms"][term] = finite(fit.test(term).pvalue)
     try:
         fields["llf"] = finite(fit.llf)
     except ms.InputError:  # not every estimator has a likelihood

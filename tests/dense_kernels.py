@@ -81,3 +81,20 @@ def bins(t, h, degree):
     return np.hstack(
         [np.vander(t - t[own == k].mean(), degree + 1) * (own == k)[:, None] for k in set(own)]
     )
+
+
+def joint_local(t, z, covariance, at, h, weighting="independence", degree=1, derivative=0):
+    """The weights of each varying coefficient, as (curves, points, rows)."""
+    (points, place), whole, rows = np.unique(at, return_inverse=True), np.linalg.inv(covariance), []
+    for point in points:
+        k = KERNELS["epanechnikov"]((t - point) / h)
+        inside, inverse = np.ix_(k > 0, k > 0), whole.copy()
+        if weighting == "independence":
+            inverse = np.diag(1 / np.diag(covariance))
+        elif weighting == "within":
+            inverse[inside] = np.linalg.inv(covariance[inside])
+        w = inverse * (k if weighting == "asymmetric" else np.sqrt(np.outer(k, k)))
+        design = np.hstack([z * (t[:, None] - point) ** power for power in range(degree + 1)])
+        solved = np.linalg.solve(design.T @ w @ design, design.T @ w)
+        rows.append(solved.reshape(degree + 1, -1, len(t))[derivative])
+    return math.factorial(derivative) * np.stack(rows, axis=1)[:, place]

@@ -158,5 +158,7 @@ MODELS = {
         {"cluster": "id", "covariance": ms.Unstructured("visit"), "weights": "w"},
     ),
     "known": ("y ~ x + s(t) + (1 | id)", LARGE, {"covariance": ms.Known(decaying)}),
+    "surface": ("y ~ x + te(t, u, knots=5) + (1 | id) + (1 | rater)", SMALL, {}),
+    "subject curves": ("y ~ x + s(t) + s(u, period=2.1) + (s(t, knots=6) | id)", LARGE, {}),
     "no smooth": ("y ~ x + t + (1 | id)", SMALL, {}),
 }

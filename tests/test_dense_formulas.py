@@ -96,7 +96,7 @@ def test_gcv_and_likelihood(fitted):
     close(result.llf, dense.log_likelihood(y, restricted=True))
 
 
-@pytest.mark.parametrize("name", ["slope", "crossed", "by", "ar1 long", "no smooth"])
+@pytest.mark.parametrize("name", ["slope", "crossed", "by", "ar1 long", "surface", "no smooth"])
 def test_maximum_likelihood_and_aic(name):
     formula, data, options = MODELS[name]
     result = fit(formula, data, select="ml", **options)

@@ -18,6 +18,7 @@ from mixedsmooth.covariance.base import (
 from mixedsmooth.exceptions import require_choice, require_flag, require_number
 
 BANDWIDTHS = ("h_mean", "h_variance", "h_covariance")
+LEAST_NOISE = 0.1  # of the variance
 _TIME = "the time of Nonparametric"
 
 
@@ -110,6 +111,11 @@ class Smoothed(Covariance):
         """For each pair along the last axis of `t`."""
         loadings = self.eigenfunctions_at(t) * np.sqrt(self.eigenvalues)
         return loadings @ np.swapaxes(loadings, -1, -2)
+
+    def share_at_floor(self) -> float:
+        """Of the rows, those whose white noise is the least allowed."""
+        floor = LEAST_NOISE * self.variance_at(self.nodes)
+        return float(self.shares @ (self.noise < floor * (1 + 1e-9)))
 
     def estimates_variance(self) -> bool:
         return False

@@ -10,7 +10,7 @@ from mixedsmooth.covariance.base import Covariance, Observed
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.covariance.nonparametric import BANDWIDTHS, Nonparametric, Smoothed
+from mixedsmooth.covariance.nonparametric import BANDWIDTHS, LEAST_NOISE, Nonparametric, Smoothed
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.estimate import Estimate
@@ -26,7 +26,7 @@ from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.pairs import RATIO, Pairs
 from mixedsmooth.smoothers.support import Support, core_span
 
-_LEAST_NOISE = 0.1  # of the variance
+_MOST_WITH_GUESSES = 6
 _FOLDS = 5
 _CELLS, _SEARCH_CELLS = 200, 50
 _LARGEST_BLOCK = 5_000
@@ -76,7 +76,9 @@ class _Steps:
                 f"{clusters.describe(row)}; the limit is {_LARGEST_BLOCK:,}. Use AR1."
             )
         if spec.h_mean and (spec.residuals == "spline" or not curves):
-            cause = "residuals='spline'" if curves else f"the formula has no curve in {spec.time}"
+            cause = (
+                "residuals='spline'" if curves else f"no curve in {spec.time} suits a local line"
+            )
             raise InputError(f"h_mean has nothing to smooth, because {cause}. Leave it out.")
         if len(curves) > MOST_JOINT_CURVES and spec.residuals == "local":
             raise InputError(
@@ -99,29 +101,44 @@ class _Steps:
         if fit.problem.is_exact:
             raise InputError("The terms fit the response exactly, which leaves no covariance.")
         residuals = self._residuals(fit) * np.sqrt(self._model.rows.weights)
-        variance, (surface, is_observed) = self._variance(residuals), self._surface(residuals)
+        variance = self._variance(residuals)
+        surface, is_observed = self._surface(residuals, variance)
         shares = self._nodes.evaluate(self._times.t).mean(axis=0)
         values, functions = _components(surface, is_observed, shares, self._spec.min_eigenvalue)
         diagonal = functions**2 @ values
-        noise = np.maximum(variance - diagonal, diagonal * _LEAST_NOISE / (1 - _LEAST_NOISE))
+        noise = np.maximum(variance - diagonal, diagonal * LEAST_NOISE / (1 - LEAST_NOISE))
         bandwidths = {name: self._h[name] for name in BANDWIDTHS if name in self._h}
         parts = (self._nodes.values, shares, values, functions, noise, is_observed)
-        return Smoothed(self._spec, *parts, bandwidths, self._cautions)
+        return Smoothed(self._spec, *parts, bandwidths, self._cautions + self._about(residuals))
 
-    def _local_fit(
-        self, option: str, support: Support, y: Floats, weights: Floats, edf: float, degree: int = 1
-    ) -> Profile:
+    def _about(self, residuals: Floats) -> tuple[str, ...]:
+        codes = self._model.clusters.codes
+        products = np.bincount(codes, residuals) ** 2 - np.bincount(codes, residuals**2)
+        note = (
+            "Residuals within clusters are negatively correlated on average, which no smooth "
+            "covariance can describe. Model-based standard errors are wrong. Use Exchangeable()."
+        )
+        return (note,) * bool(products.sum() < -4 * np.linalg.norm(products))
+
+    def _problem(
+        self, support: Support, y: Floats, weights: Floats, degree: int = 1
+    ) -> KernelProblem:
         rows = replace(self._model.rows, weights=weights)
         observed = Observed(rows, None, self._model.clusters, y, 1.0)
         errors = Independence(scale=float(np.var(y) * weights.mean()) or 1.0).bind(observed)
         covariance = Total(Layout(Marginal(errors, [], observed.clusters)), np.empty(0))
         term = Local(self._spec.time, degree=degree)
-        problem = KernelProblem(support, term, Parametric.none(y, support), covariance)
+        return KernelProblem(support, term, Parametric.none(y, support), covariance)
+
+    def _local_fit(
+        self, option: str, problem: KernelProblem, edf: float = 0.0, share: float = 1.0
+    ) -> Profile:
+        """At that `share` of the bandwidth."""
         if option not in self._h:
             what = f"{option} of Nonparametric"
             self._h[option] = choose_bandwidth(problem, "cv", edf, what, "Give it a number").best
         try:
-            return problem.roughly(self._h[option], per_window=20)
+            return problem.roughly(share * self._h[option], per_window=20)
         except np.linalg.LinAlgError as error:
             raise InputError(f"Nonparametric has no fit at this {option}: {error}.") from error
 
@@ -136,14 +153,16 @@ class _Steps:
             partial += curve.multiplier * (design.curve_functions(curve, curve.t, 0) @ own)
         repeats = redundant_columns(support_of(curves).multipliers)
         support = support_of([c for place, c in enumerate(curves) if place not in repeats])
+        problem = self._problem(support, partial, self._model.rows.weights)
         edf = sum(fit.edf_terms[curve.label] for curve in curves)
-        return self._local_fit("h_mean", support, partial, self._model.rows.weights, edf).residuals
+        return self._local_fit("h_mean", problem, edf).residuals
 
     def _variance(self, residuals: Floats) -> Floats:
-        """Step 4, at the nodes. A line can dip below zero near an end, where a mean cannot."""
+        """Step 4, at the nodes. A line can dip below zero, where a nearer mean cannot."""
         squares, ones, found = residuals**2, np.ones(len(residuals)), []
-        for degree in (1, 0):
-            fit = self._local_fit("h_variance", self._times, squares, ones, 0.0, degree)
+        for degree, share in ((1, 1.0), (0, 0.4)):
+            problem = self._problem(self._times, squares, ones, degree)
+            fit = self._local_fit("h_variance", problem, share=share)
             own = fit.smoother.values(self._nodes.values, 0, 0, fit.partial_residuals)
             found.append(own + squares.mean())
         return np.maximum(found[0], np.maximum(found[1] / 4, 1e-6 * squares.mean()))
@@ -152,14 +171,15 @@ class _Steps:
         basis = nodes.evaluate(self._times.t)
         return Pairs.of(nodes.values, basis, self._model.clusters, residuals, used)
 
-    def _surface(self, residuals: Floats) -> tuple[Floats, Bools]:
+    def _surface(self, residuals: Floats, variance: Floats) -> tuple[Floats, Bools]:
         """Step 5, at the nodes, and where it has data."""
         if "h_covariance" not in self._h:
-            self._h["h_covariance"] = self._choose_for_surface(residuals)
+            self._h["h_covariance"] = self._choose_for_surface(residuals, variance)
+        h = self._h["h_covariance"]
         pairs = self._pairs(self._nodes, residuals, np.ones(len(residuals), dtype=bool))
-        return pairs.surface(self._h["h_covariance"]), pairs.is_observed(self._h["h_covariance"])
+        return pairs.surface(h, variance), pairs.is_observed(h)
 
-    def _choose_for_surface(self, residuals: Floats) -> float:
+    def _choose_for_surface(self, residuals: Floats, variance: Floats) -> float:
         clusters, nodes = self._model.clusters, self._grid(_SEARCH_CELLS)
         # Dealing the clusters out by their residuals frees the folds from the ids' spelling.
         order = np.lexsort((np.bincount(clusters.codes, residuals), clusters.sizes == 1))
@@ -172,7 +192,7 @@ class _Steps:
         for number in range(_FOLDS):
             held_out = self._pairs(nodes, residuals, fold == number)
             rest = whole - held_out
-            surface = rest.level()
+            surface = rest.level(np.interp(nodes.values, self._nodes.values, variance))
             for place, h in enumerate(candidates):
                 surface = rest.plane(h, surface)
                 errors[place] += held_out.error(surface)
@@ -196,6 +216,8 @@ def _components(
         matrix = np.where(is_observed, matrix, leading @ leading.T)
         values, vectors = np.linalg.eigh(matrix)
     kept = np.flatnonzero(values > max(least, 1e-10 * np.abs(values).max()))[::-1]
+    if shares @ is_observed @ shares < 0.9:  # later components only trace the edge of the guesses
+        kept = kept[:_MOST_WITH_GUESSES]
     functions = vectors[:, kept] / roots[:, None]
     # Each is positive on average or, if its average is zero, at the last time.
     signs = np.where(shares @ functions + 1e-3 * functions[-1] < 0, -1.0, 1.0)

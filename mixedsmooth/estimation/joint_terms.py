@@ -2,8 +2,10 @@
 
 from dataclasses import fields, replace
 
+from scipy import sparse
+
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve, support_of
+from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.windowed_terms import MOST_JOINT_CURVES, KernelTerm, Local, Windowed
 from mixedsmooth.linalg.columns import redundant_columns
@@ -71,8 +73,12 @@ def _refuse_unlike(curves: tuple[Curve, ...]) -> None:
                 f"{first.label} and {curve.label} are fitted together, so they need the same "
                 f"{option}. Give it in each."
             )
-    for place in redundant_columns(support_of(curves).multipliers):
+    polynomials = [curve.polynomial_columns(curve.t, curve.multiplier) for curve in curves]
+    powers = first.term.degree + 1 if isinstance(first.term, Local) else 1
+    for column in redundant_columns(sparse.hstack([own[:, :powers] for own in polynomials])):
+        place = column // powers
         raise InputError(
             f"{curves[place].label} cannot be told from the other local() curves, because its "
-            "multiplier is a combination of theirs. A factor by needs no common curve beside it."
+            "multiplier is a combination of theirs, or of theirs times t. A factor by needs no "
+            "common curve beside it."
         )

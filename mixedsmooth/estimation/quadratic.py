@@ -24,7 +24,7 @@ from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.exceptions import InputError, require_room
 
-_FARTHEST = 100.0  # standard errors from the two-step estimate
+_MOST_STEPS = 500
 _CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject about 10%
 
 
@@ -91,7 +91,11 @@ class _Point:
         """(Ġ'Γ⁺Ġ)⁻¹/n."""
         return np.linalg.inv(self.slope().T @ self.slope())
 
-    def changes(self) -> Floats:
+    def step(self) -> Floats:
+        """To the minimum with Γ held."""
+        return self.covariance() @ self.slope().T @ self.multipliers
+
+    def changes(self, is_minimum: bool) -> Floats:
         """Each cluster's influence on the estimate, through Γ as well as ḡ.
 
         A full step to the estimate without it divides by 1 - leverage, and tripled the standard
@@ -99,16 +103,26 @@ class _Point:
         """
         own, mixed, hessian = self._parts
         left_out = self.left / np.sqrt(1 - np.sum(self.basis**2, axis=1))
-        return np.linalg.solve(hessian, ((own + self.basis @ mixed) * left_out[:, None]).T).T
+        if is_minimum:
+            pulls = (own + self.basis @ mixed) * left_out[:, None]
+        else:
+            hessian = self.slope().T @ mixed
+            pulls = own + self.basis @ self.slope() * left_out[:, None]
+        return np.linalg.solve(hessian, pulls.T).T
 
 
 class QuadraticMap(LinearMap):
-    """At the minimum the estimate is linear in y, given the weights that it puts on the scores."""
+    """The estimate is linear in y, given the weights that it puts on the scores.
 
-    def __init__(self, scores: Scores, coefficients: Floats, covariance: Total) -> None:
-        self.design, self.covariance = scores.design, covariance
+    Unless it `is_minimum`, it is where steps with Γ held come to rest.
+    """
+
+    def __init__(
+        self, scores: Scores, coefficients: Floats, is_minimum: bool, covariance: Total
+    ) -> None:
+        self.design, self.covariance, self._is_minimum = scores.design, covariance, is_minimum
         self._point = point = _Point(scores, coefficients)
-        weighted = point.slope(point.left)
+        weighted = point.slope(point.left if is_minimum else None)
         self._weights = point.instruments @ weighted @ np.linalg.inv(point.slope().T @ weighted)
         self.statistic, self.n_scores = point.value, len(point.multipliers)
 
@@ -138,7 +152,7 @@ class QuadraticMap(LinearMap):
     def own_covariance(self, kind: str) -> Floats:
         if kind != "jackknife":
             return self._point.covariance()
-        changes = self._point.changes()
+        changes = self._point.changes(self._is_minimum)
         return changes.T @ changes * (1 - 1 / len(changes))
 
     def doubts(self, kind: str) -> list[str]:
@@ -157,11 +171,14 @@ class QuadraticEstimate(Estimate):
 
     spec: QIF
     remainder: Floats
+    is_minimum: bool
 
     @cached_property
     def map(self) -> QuadraticMap:
         covariance = Total(self.problem.layout, self.parameters)
-        return QuadraticMap(Scores.of(self.problem, self.spec), self.remainder, covariance)
+        return QuadraticMap(
+            Scores.of(self.problem, self.spec), self.remainder, self.is_minimum, covariance
+        )
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -176,27 +193,56 @@ def estimate_quadratic(independent: PenalisedEstimate, spec: QIF) -> QuadraticEs
     """From the fit under independence, whose variance it keeps."""
     problem, scores = independent.problem, Scores.of(independent.problem, spec)
     _require_enough(independent, scores)
-    start = independent.solution.coefficients
     try:
         # Far from its minimum the criterion is flat. Steps with Γ held go straight there.
-        for _ in range(2):
-            point = _Point(scores, start)
-            start = start + point.covariance() @ point.slope().T @ point.multipliers
-        steps = np.linalg.cholesky(point.covariance())
-        box = Box.of(np.zeros(len(start)), -_FARTHEST, _FARTHEST)
-        found = minimise(lambda x: _Point(scores, start + steps @ x, steps), box, 1e-9)
+        start = _with_weights_held(scores, independent.solution.coefficients, 2)[0]
+        remainder, converged = _minimum_near(scores, start), True
+        if not (is_minimum := remainder is not None):
+            remainder, converged = _with_weights_held(scores, start, _MOST_STEPS)
+        assert remainder is not None
     except np.linalg.LinAlgError as error:
         raise InputError(
             "QIF cannot weigh its scores, because some rest on very few clusters. Use fewer terms, "
             "or Exchangeable or AR1."
         ) from error
-    remainder, failure = found.point.coefficients, None
-    if not found.converged or np.abs(np.linalg.solve(steps, remainder - start)).max() > 99:
-        failure = "QIF has no minimum near its start. It needs fewer terms or more clusters"
+    failure = None if converged else "QIF did not settle. It needs fewer terms or more clusters"
     design, parameters, none = independent.design, independent.parameters, np.empty(0)
     return QuadraticEstimate(
-        problem, independent.request, design, parameters, none, failure, True, spec, remainder
+        problem,
+        independent.request,
+        design,
+        parameters,
+        none,
+        failure,
+        True,
+        spec,
+        remainder,
+        is_minimum,
     )
+
+
+def _with_weights_held(scores: Scores, start: Floats, most: int) -> tuple[Floats, bool]:
+    """Qu, Lindsay and Li's iteration, and whether it came to rest."""
+    for _ in range(most):
+        point = _Point(scores, start)
+        start = start + point.step()
+        if np.linalg.norm(point.slope() @ point.step()) < 1e-8:
+            return start, True
+    return start, False
+
+
+def _minimum_near(scores: Scores, start: Floats) -> Floats | None:
+    """None if the criterion falls away for further than chance could take the estimate.
+
+    A bad fit inflates Γ, so a coefficient that few clusters bear on can lower the criterion by
+    running off.
+    """
+    steps = np.linalg.cholesky(_Point(scores, start).covariance())
+    farthest = 3 + np.sqrt(len(start))  # standard errors, over all the coefficients
+    box = Box.of(np.zeros(len(start)), -farthest, farthest)
+    found = minimise(lambda x: _Point(scores, start + steps @ x, steps), box, 1e-9)
+    distance = np.linalg.norm(np.linalg.solve(steps, found.point.coefficients - start))
+    return found.point.coefficients if found.converged and distance < 0.99 * farthest else None
 
 
 def _require_enough(independent: PenalisedEstimate, scores: Scores) -> None:

@@ -12,7 +12,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.encoding import Variable, refuse_numbers_as_text
-from mixedsmooth.formula.smooth_terms import SmoothTerm
+from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 from mixedsmooth.smoothers.cyclic import CyclicSpline
@@ -22,10 +22,18 @@ _MOST_CURVES = 200
 
 
 class Smooth:
-    """A smooth term and the columns that it reads."""
+    """A smooth term and the columns that it reads.
 
-    def __init__(self, term: SmoothTerm, available: set[str]) -> None:
-        self.term = term
+    Beside `others` with its label, as a season is beside a trend, its label shows its period.
+    """
+
+    def __init__(
+        self, term: SmoothTerm, available: set[str], others: Sequence[SmoothTerm] = ()
+    ) -> None:
+        self.term, self.label = term, term.label
+        is_shared = any(other.label == term.label for other in others if other is not term)
+        if is_shared and isinstance(term, Spline) and term.period:
+            self.label = f"{term.label[:-1]}, period={term.period:g})"
         role = f"the variable of {term.label}"
         self.variables = [Variable(text, role, available) for text in term.variables]
         self.variable = self.variables[0]
@@ -35,7 +43,7 @@ class Smooth:
         self.levels: Groups | None = None
 
     def learn(self, table: Table, clusters: int) -> list["Curve"]:
-        t, label = _points([variable.learn(table) for variable in self.variables]), self.term.label
+        t, label = _points([variable.learn(table) for variable in self.variables]), self.label
         t = self.term.fold(t, t.min())
         if self.by is None:
             return [Curve(self, label, t, np.ones(len(t)), clusters)]

@@ -59,8 +59,8 @@ class Terms:
             self._formula: Any = formulaic.Formula(text)
             if not isinstance(self._formula, formulaic.SimpleFormula):
                 raise InputError(f"{text!r} must be a sum of terms, with no '~' or '|'.")
-        columns: list[str] = []
         self._factor_column: dict[str, str] = {}  # for a factor that is a column, or C(column)
+        self._reads: dict[str, list[str]] = {}  # the columns of each factor
         self._forced: set[str] = set()  # columns inside C()
         self._bare: list[str] = []  # columns that are a factor on their own
         self._computed: set[str] = set()  # columns inside any other expression
@@ -68,16 +68,15 @@ class Terms:
             if factor.eval_method.name == "LOOKUP":
                 self._bare.append(factor.expr)
                 self._factor_column[factor.expr] = factor.expr
-                columns.append(factor.expr)
+                self._reads[factor.expr] = [factor.expr]
             elif factor.eval_method.name == "PYTHON":
-                own = columns_in(factor.expr, available)
-                columns += own
+                self._reads[factor.expr] = own = columns_in(factor.expr, available)
                 if name := factor_column(factor.expr):
                     self._factor_column[factor.expr] = name
                     self._forced.add(name)
                 else:
                     self._computed.update(own)
-        self.columns = list(dict.fromkeys(columns))
+        self.columns = list(dict.fromkeys(name for own in self._reads.values() for name in own))
 
     def main_effects(self) -> dict[str, str]:
         """The terms that are a column alone, or C(column), by column."""
@@ -87,6 +86,14 @@ class Terms:
             for term in single
             if term.factors[0].expr in self._factor_column
         }
+
+    def reading(self, column: str) -> list[str]:
+        """The terms that depend on a column."""
+        return [
+            _term_name(term)
+            for term in self._formula
+            if any(column in self._reads.get(factor.expr, ()) for factor in term.factors)
+        ]
 
     def learn(self, table: Table) -> Sparse:
         self._labelled = {name for name in self.columns if table.is_labels(name)}

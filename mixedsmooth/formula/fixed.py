@@ -107,6 +107,18 @@ class FixedPart:
         plain = (curve for curve in self.curves if not (curve.is_surface or curve.is_cyclic))
         return tuple(curve for curve in plain if curve.smooth.variable.name == variable)
 
+    def overlaps(self) -> Iterator[tuple[Curve, list[Curve]]]:
+        """Each curve that lost a column to others, such as a slope they share, and those others."""
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            for column in own[1:][~self.is_kept[own[1:]]]:
+                relation = (self.basis.transform @ self.basis.coordinates[:, [column]]).toarray()
+                sizes = np.abs(relation[:, 0]) * self.basis.lengths / self.basis.lengths[column]
+                pairs = zip(self.curves, self.of_curve, strict=True)
+                if others := [
+                    c for c, its in pairs if c is not curve and any(sizes[its[1:]] > 1e-6)
+                ]:
+                    yield curve, others
+
     def unpenalised_edf(self, curve: Curve) -> int:
         return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
 

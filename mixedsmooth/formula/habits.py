@@ -15,6 +15,7 @@ _HABITS = {
         "subject is (s(t) | id), and a cyclic curve is s(t, period=12)."
     ),
     r"\b(s|te)\([^()]*\bk\s*=": "A smooth needs no basis size. To set one anyway, use knots=.",
+    r"(?<![\w.])(ti|t2)\(": "The surface is te(t, u), which holds both main effects.",
     r"\bby\s*=[^(),]*:": "by takes one column. Combine the factors into a new one.",
 }
 

@@ -54,7 +54,7 @@ class Model:
         response = Variable(parsed.response, "the response", available)
         self.response_name = response.name
         self._offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
-        smooths = [Smooth(term, available) for term in parsed.smooths]
+        smooths = [Smooth(term, available, parsed.smooths) for term in parsed.smooths]
         terms = Terms(parsed.ordinary, available)
         effects = [(spec, reader_of(spec, available)) for spec in parsed.random]
         self._variance = _variance_terms(covariance, available)

@@ -9,7 +9,7 @@ from mixedsmooth.inference.uncertainty import Uncertainty
 
 _MOST_POINTS = 1_000
 _FEWEST_POINTS = 50
-_DRAWS_BEYOND = 1_000  # puts the critical value within about half a percent
+_DRAWS_BEYOND = 1_000  # gives the critical value a standard error of about half a percent
 _MOST_DRAWS = 200_000
 
 

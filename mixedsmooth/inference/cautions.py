@@ -10,6 +10,7 @@ from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.estimation.maximise import is_interpolating
 from mixedsmooth.estimation.penalised import PenalisedEstimate
+from mixedsmooth.estimation.quadratic import QuadraticEstimate
 from mixedsmooth.estimation.refinement import SETTLED, has_run_out
 from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import (
@@ -64,7 +65,13 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield from _about_kernel(fit)
     elif isinstance(fit, PenalisedEstimate):
         yield from _about_splines(fit)
+    elif isinstance(fit, QuadraticEstimate) and not fit.is_minimum:
+        yield MixedSmoothWarning(
+            "The QIF criterion has no minimum near the estimate, because some coefficient rests on "
+            "few clusters. This fit solves the same equations with the scores' weights held."
+        )
     yield from _about_roughness(fit)
+    yield from _about_groups(fit)
 
 
 def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmoothWarning]:
@@ -134,7 +141,7 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 
 def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
-    label, term, variable = fit.curves[0].label, fit.term, fit.curves[0].smooth.variable
+    label, term, variable = fit.curves[0].smooth.label, fit.term, fit.curves[0].smooth.variable
     if len(widened := fit.map.smoother.widened()):
         yield SparseDataWarning(
             f"The window of {label} was widened beyond h={fit.h:.4g} where the data have gaps, "
@@ -192,6 +199,25 @@ def _drift(fit: KernelEstimate) -> float:
     scores = weighted.T @ fit.map.residuals
     coefficients = np.linalg.solve(line.T @ weighted, scores)
     return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
+
+
+def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    """Each level's curve is centred over its own rows, so main effects also compare those rows."""
+    design = fit.design
+    for first in (curve for curve in design.fixed.curves if curve.level == 0):
+        coefficients, said = design.to_curve(first, centered=True) @ fit.coefficients, False
+        spread = np.std(design.curve_functions(first, first.own, 0) @ coefficients)
+        for curve in (c for c in design.fixed.curves if c.smooth is first.smooth and c.level):
+            shift = abs(np.mean(design.curve_functions(first, curve.own, 0) @ coefficients))
+            if said or shift <= 4 * spread * np.sqrt(1 / len(first.own) + 1 / len(curve.own)):
+                continue
+            contrast = (design.level(curve) - design.level(first))[:, None]
+            if said := shift**2 > 4 * np.vdot(contrast, fit.map.model_covariance(contrast)):
+                yield MixedSmoothWarning(
+                    f"The groups of {first.smooth.label} were seen at different values of "
+                    f"{first.smooth.variable.name}, and each curve is centred over its own rows. "
+                    "So their main effects are not comparisons like for like. Use difference()."
+                )
 
 
 def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:

@@ -4,13 +4,13 @@ import contextlib
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference import nesting
 from mixedsmooth.inference.curve_tests import chance_of_ratio
 from mixedsmooth.inference.mixed_model import count_parameters
-from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.results.result import Result
 
 
@@ -25,6 +25,8 @@ def compare(*fits: Result) -> pd.DataFrame:
     ------
     InputError : for different rows, ML beside REML, or REML fits with different fixed parts
     """
+    if len(fits) == 1 and isinstance(fits[0], list | tuple):
+        return compare(*fits[0])
     if len(fits) < 2 or not all(isinstance(fit, Result) for fit in fits):
         raise InputError("compare takes two or more fits, as in ms.compare(first, second).")
     estimates = [fit._fit for fit in fits]
@@ -73,20 +75,13 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
         raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
     if by_ml[0]:
         return
-    is_same = _has_fixed_part_of(first, other) and _has_fixed_part_of(other, first)
+    is_same = nesting.has_fixed_part(first, other) and nesting.has_fixed_part(other, first)
     if not is_same or abs(_log_size(first) - _log_size(other)) > 1e-6:
         cause = "scale their fixed columns differently" if is_same else "have different fixed parts"
         raise InputError(
             f"{both} {cause}, so their REML likelihoods cannot be compared. Refit both with "
             "select='ml', or use test() on the larger."
         )
-
-
-def _has_fixed_part_of(larger: Estimate, smaller: Estimate) -> bool:
-    own, other = larger.design.fixed.matrix, smaller.design.fixed.matrix
-    offsets = larger.problem.model.offset - smaller.problem.model.offset
-    columns = sparse.hstack([own, other, sparse.csr_array(offsets[:, None])], format="csc")
-    return len(redundant_columns(columns)) == other.shape[1] + 1
 
 
 def _log_size(fit: Estimate) -> float:
@@ -97,20 +92,20 @@ def _log_size(fit: Estimate) -> float:
 
 def _ratio(first: Result, second: Result) -> tuple[float, float, float]:
     smaller, larger = sorted([first, second], key=lambda result: count_parameters(result._fit))
-    df = count_parameters(larger._fit) - count_parameters(smaller._fit)
-    if not (df and _is_maximum(smaller._fit) and _is_maximum(larger._fit)):
+    small, large = smaller._fit, larger._fit
+    df = count_parameters(large) - count_parameters(small)
+    if not (df and _is_maximum(small) and _is_maximum(large) and nesting.is_nested(small, large)):
         return np.nan, np.nan, np.nan
     statistic = 2 * (larger.llf - smaller.llf)
-    if statistic < -1e-3 or not _is_nested(smaller, larger):
+    if statistic < -1e-3:  # one search stopped at a lesser peak
         return np.nan, np.nan, np.nan
     statistic = statistic if statistic > 1e-6 else 0.0
+    added = nesting.variances(large) - nesting.variances(small)
+    curves = [curve for curve in large.design.fixed.curves if curve.label in added]
+    if curves and df == 1 and large.request.select != "ml":
+        return statistic, df, chance_of_ratio(large, curves[0], statistic)
     pvalue = special.chdtrc(df, statistic)
-    # A variance is at its bound under the null, which puts half the mass on one df fewer.
-    added, fit = _variances(larger) - _variances(smaller), larger._fit
-    curves = [curve for curve in fit.design.fixed.curves if curve.label in added]
-    if curves and df == 1 and fit.request.select != "ml":  # for a spline, well over half
-        return statistic, df, chance_of_ratio(fit, curves[0], statistic)
-    if added:
+    if added:  # at its bound under the null, which puts half the mass on one df fewer
         pvalue += special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
         pvalue /= 2
     return statistic, df, pvalue
@@ -122,59 +117,3 @@ def _is_maximum(fit: Estimate) -> bool:
         return False
     is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)
     return fit.request.select in ("reml", "ml") or not is_free
-
-
-def _variances(result: Result) -> set[str]:
-    fit = result._fit
-    marginal, lambdas = fit.problem.layout.marginal, {p.label for p in fit.design.penalised}
-    random = {
-        name for term, own in marginal.each_term(fit.parameters) for name in term.components(own)
-    }
-    named = {name for name in random if name.startswith("var(")} | (
-        lambdas - fit.request.lam.keys()
-    )
-    return named | ({"nugget"} & set(result.variance_components.index))
-
-
-def _is_nested(smaller: Result, larger: Result) -> bool:
-    """Whether that is plain from their parts."""
-    small, large = smaller._fit, larger._fit
-    old, new = small.problem.model, large.problem.model
-    if not (
-        _has_fixed_part_of(large, small) and np.array_equal(old.rows.weights, new.rows.weights)
-    ):
-        return False
-    for label, lam in {**small.request.lam, **large.request.lam}.items():
-        is_free = label in larger.smoothing and large.request.is_free(label)
-        if not is_free and not small.request.lam.get(label) == large.request.lam.get(label) == lam:
-            return False
-    inner, outer = small.problem.layout.marginal, large.problem.layout.marginal
-    errors = [
-        own.errors.components(fit.parameters[own.error_slice])
-        for own, fit in ((inner, small), (outer, large))
-    ]
-    random = set(smaller.variance_components.index) - errors[0].keys()
-    if not {*random, *smaller.smoothing.index} <= {
-        *larger.variance_components.index,
-        *larger.smoothing.index,
-    }:
-        return False
-    is_diagonal = inner.errors.groups.sizes.max() == 1
-    if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
-        return False
-    if old.covariance_name == new.covariance_name:
-        return not old.covariance_name.startswith("Known") or _same_errors(small, large)
-    if len(outer.errors.box) < len(errors[1]) or not errors[0] or not errors[1]:
-        return False
-    if new.covariance_kind[0] == "Unstructured":
-        return {*old.covariance_kind[1:], *old.error_columns} <= set(new.error_columns)
-    return errors[0].keys() <= errors[1].keys() and (
-        is_diagonal or old.covariance_kind == new.covariance_kind
-    )
-
-
-def _same_errors(first: Estimate, second: Estimate) -> bool:
-    one, other = (
-        fit.problem.layout.marginal.error_matrix(fit.parameters) for fit in (first, second)
-    )
-    return (one != other).nnz == 0

@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import InputError, require_choice, require_flag, require_number
-from mixedsmooth.formula.curves import Curve
+from mixedsmooth.exceptions import (
+    InputError,
+    MixedSmoothWarning,
+    enumerate_few,
+    require_choice,
+    require_flag,
+    require_number,
+)
+from mixedsmooth.formula.curves import Curve, Smooth
 from mixedsmooth.formula.windowed_terms import require_bandwidth
 from mixedsmooth.inference import bands
 from mixedsmooth.inference.cautions import about_points
@@ -61,6 +68,8 @@ class CurveTables:
         if not isinstance(refine, bool | np.bool_):
             require_bandwidth("refine, unless True or False,", refine)
         critical, (t, index) = self._spread.critical_value(level), lookup.points(curves, at)
+        if len(curves) == 2 and not centered and not derivative:
+            self._check_main_effect(curves[0].smooth)
         readers = [self._reader(curve, derivative, centered, refine) for curve in curves]
         reader = readers[0] if len(readers) == 1 else Difference(*readers)
         for curve in () if refine else curves:
@@ -73,6 +82,28 @@ class CurveTables:
         if used := [own.h for own in readers if isinstance(own, Refined)]:
             table.attrs["bandwidth"] = used[0] if len(used) == 1 else tuple(used)
         return table
+
+    def _check_main_effect(self, smooth: Smooth) -> None:
+        """A difference of groups is all of it only if nothing else depends on the group."""
+        if smooth.levels is None:
+            return
+        fixed, factor = self._fit.design.fixed, smooth.levels.name
+        main = fixed.terms.main_effects()[factor]
+        if not fixed.is_kept[fixed.terms.slices[main]].all():
+            raise InputError(
+                f"The main effect of {factor} was dropped as aliased, so another term holds part "
+                "of the difference. Leave that term out, or use centered=True."
+            )
+        others = [term for term in fixed.terms.reading(factor) if term != main]
+        others += {c.smooth.label for c in fixed.curves if factor in c.smooth.columns} - {
+            smooth.label
+        }
+        if others:
+            message = (
+                f"This difference leaves out {enumerate_few(sorted(others))}, so it holds where "
+                "those are zero. Centre their covariates, or compare two calls of predict()."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=4)
 
     def _reader(
         self, curve: Curve, derivative: int, centered: bool, refine: bool | float

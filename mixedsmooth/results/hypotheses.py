@@ -56,8 +56,14 @@ def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floa
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "$^"
     plain = re.sub(rf"(?<![\w.])`?({known})`?(?![\w.\[(])", lambda m: f"_{names.index(m[1])}", text)
     for word in re.findall(r"(?<![\w.])(?!_\d+\b)[^\W\d][^=,+*/ ]*", plain):
-        choices = [*names, *terms.slices, *(curve.label for curve in fit.design.fixed.curves)]
-        unknown = word if "=" in text else text
+        labels = [curve.label for curve in fit.design.fixed.curves]
+        if any(label in text for label in labels):
+            raise InputError(
+                "Equations are for coefficients. To compare two curves, use difference() with "
+                "band='simultaneous'."
+            )
+        choices = dict.fromkeys([*names, *terms.slices, *labels])
+        unknown = word if "=" in text and "(" not in word else text
         raise InputError(
             f"The model has no coefficient or term {unknown!r}. {suggest(unknown, choices)}"
         )

@@ -22,7 +22,7 @@ def curves_named(fit: Estimate, term: str) -> list[Curve]:
     """One curve, one for each level of a factor `by`, or none."""
     curves = fit.design.fixed.curves
     for spelling in (str, lambda label: str(label).replace(" ", "")):
-        labels = [(spelling(c.label), spelling(c.smooth.term.label)) for c in curves]
+        labels = [(spelling(c.label), spelling(c.smooth.label)) for c in curves]
         if named := [c for c, own in zip(curves, labels, strict=True) if spelling(term) in own]:
             return named
     return []
@@ -47,7 +47,7 @@ def find_curve(fit: Estimate, term: str | None) -> Curve:
 
 def find_group(fit: Estimate, name: Any) -> Curve:
     """A curve by its label, or by its level alone if no other curve has that level."""
-    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.term.label}[{name}]"]
+    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.label}[{name}]"]
     if len(levels) > 1:
         raise InputError(f"Name one of the curves: {enumerate_few([c.label for c in levels])}.")
     return levels[0] if levels else find_curve(fit, name)

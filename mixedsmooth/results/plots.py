@@ -32,7 +32,7 @@ def plot_curves(curves: Sequence[Curve], tables: Sequence[pd.DataFrame], ax: Any
 
 def plot_difference(curves: Sequence[Curve], table: pd.DataFrame, ax: Any) -> "Figure":
     (first, second), axis = curves, _axes(curves[:1], ax)[0]
-    short = second.label.removeprefix(first.smooth.term.label)
+    short = second.label.removeprefix(first.smooth.label)
     (_draw_surface if first.is_surface else _draw)(axis, first, table, f"{first.label} − {short}")
     if not first.is_surface:
         axis.axhline(0, color="0.3", linewidth=0.8, linestyle="--")
@@ -69,7 +69,9 @@ def plot_weights(
 ) -> "Figure":
     axes, (x, name) = _axes([curve] * len(t), ax), _position(curve, curve.t)
     for axis, point, own, window in zip(axes, t, weights, windows, strict=False):
-        inside = (window[0] <= curve.t) & (curve.t <= window[1])
+        inside = (window[0] <= (own_t := curve.term.fold(curve.t, window[0]))) & (
+            own_t <= window[1]
+        )
         related = np.isin(clusters, clusters[inside]) & ~inside
         kinds = [
             (~inside & ~related, "0.65", "other clusters"),
@@ -79,8 +81,11 @@ def plot_weights(
         for chosen, colour, label in kinds:
             rows = np.flatnonzero(chosen)[:: math.ceil(len(own) / _MOST_DOTS)]
             axis.scatter(x[rows], own[rows], s=7, color=colour, linewidths=0, label=label)
-        edges = np.clip(window, curve.distinct[0], curve.distinct[-1])
-        axis.axvspan(*_position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
+        period = getattr(curve.first_basis, "period", 0.0)
+        window = window - window[0] + curve.term.fold(window, curve.distinct[0])[0]
+        for back in {0.0, period}:  # a cyclic window can wrap round
+            edges = np.clip(window - back, curve.distinct[0], curve.distinct[-1])
+            axis.axvspan(*_position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
         axis.axhline(0, color="0.3", linewidth=0.5)
         title = f"{curve.label} at {curve.smooth.variable.describe(point)}"
         axis.set_title(title, parse_math=False, fontsize="medium")

@@ -312,7 +312,10 @@ class Result:
         """The criterion that chose a term's bandwidth, at each bandwidth tried."""
         label = lookup.find_curve(self._fit, term).label
         if label not in self._fit.searches:
-            raise InputError(f"No bandwidth was chosen for {label}. Use a term with h=None.")
+            raise InputError(
+                f"No bandwidth was chosen for {label}. That is for sur(), local() or "
+                "piecewise() without h."
+            )
         search = self._fit.searches[label]
         return pd.Series(search.values, name=search.select).rename_axis("h")
 

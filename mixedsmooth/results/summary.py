@@ -25,6 +25,7 @@ from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.tensor import TensorSpline
 
 _WIDTH = 88
+_FEW_CLUSTERS = 20
 
 
 class Summary(str):
@@ -42,8 +43,8 @@ def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summ
     sections = [
         _heading(result, fit),
         _coefficients(result, se),
-        _smooths(result, fit),
-        _components(result),
+        _smooths(result, fit, se),
+        _components(result) + _floor(fit),
         _criteria(result, fit),
         ["Notes", *(_wrapped(note, "  - ", "    ") for note in notes)] if notes else [],
     ]
@@ -128,7 +129,7 @@ def _coefficients(result: Any, se: str) -> list[str]:
     return [f"Coefficients ({kind})", *_table(rows)]
 
 
-def _smooths(result: Any, fit: Estimate) -> list[str]:
+def _smooths(result: Any, fit: Estimate, se: str) -> list[str]:
     if not fit.design.fixed.curves:
         return []
     edf, smoothing = result.edf_terms, result.smoothing
@@ -145,7 +146,9 @@ def _smooths(result: Any, fit: Estimate) -> list[str]:
             p = _p(result.test(label).pvalue)
         rows.append([label, f"{edf[label]:.2f}", p, tuning, _described(curve, basis)])
     rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
-    return ["Smooth terms (p tests that the term is zero)", *_table(rows)]
+    is_weak = se != "model" and result.n_clusters < _FEW_CLUSTERS
+    caveat = ", with little power from so few clusters" * is_weak
+    return [f"Smooth terms (p tests that the term is zero{caveat})", *_table(rows)]
 
 
 def _described(curve: Curve, basis: Basis) -> str:
@@ -170,6 +173,13 @@ def _components(result: Any) -> list[str]:
         text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
         rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])
     return ["Variance components", *_table(rows)] if len(rows) > 1 else []
+
+
+def _floor(fit: Estimate) -> list[str]:
+    errors = fit.problem.layout.marginal.errors
+    if not isinstance(errors, SmoothedErrors) or (share := errors.functions.share_at_floor()) < 0.1:
+        return []
+    return [f"  In {share:.0%} of the rows the nugget is at its floor, a tenth of the variance."]
 
 
 def _criteria(result: Any, fit: Estimate) -> list[str]:

@@ -19,7 +19,7 @@ def phases(t: Floats, start: float, period: float) -> Floats:
     """`t` moved by whole periods into the one that begins at `start`."""
     offsets = np.mod(t - start, period)
     rounding = 1e-11 * period + 4 * np.spacing(np.abs(t).max(initial=abs(start)))
-    return start + np.where(offsets > period - rounding, 0.0, offsets)
+    return start + np.where(np.minimum(offsets, period - offsets) < rounding, 0.0, offsets)
 
 
 def _continued(x: Floats, count: int) -> Floats:

@@ -43,8 +43,10 @@ class Pairs:
         """The sum of the products' squared errors, less the sum of their squares."""
         return float(np.sum(surface * (self.counts * surface - 2 * self.sums)))
 
-    def level(self) -> Floats:
-        return np.full(self.counts.shape, self.sums.sum() / self.counts.sum())
+    def level(self, variances: Floats) -> Floats:
+        """The surface with one correlation."""
+        scales = np.sqrt(np.outer(variances, variances))
+        return scales * self.sums.sum() / np.sum(self.counts * scales)
 
     def is_observed(self, h: float) -> Bools:
         """All but the times further apart than any two of a cluster, and windows with no pair."""
@@ -71,10 +73,10 @@ class Pairs:
         surface = mean - lever * trend - (lever * trend).T
         return np.where(is_certain & is_certain.T, (surface + surface.T) / 2, otherwise)
 
-    def surface(self, h: float) -> Floats:
+    def surface(self, h: float, variances: Floats) -> Floats:
         """At `h`, widened where it must be."""
         steps = np.log(2 * np.ptp(self.nodes) / h) / np.log(RATIO)
-        surface = self.level()
+        surface = self.level(variances)
         for step in range(max(round(steps), 0), -1, -1):
             surface = self.plane(h * RATIO**step, surface)
         return surface

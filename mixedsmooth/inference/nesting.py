@@ -1,0 +1,101 @@
+"""Whether one model is plainly a special case of another, for the same rows."""
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.random_effects import RandomColumns
+from mixedsmooth.linalg.columns import redundant_columns
+
+
+def is_nested(small: Estimate, large: Estimate) -> bool:
+    return (
+        has_fixed_part(large, small)
+        and _has_splines(large, small)
+        and all(_has_effects(large, own) for own in small.problem.model.random)
+        and _has_errors(large, small)
+    )
+
+
+def variances(fit: Estimate) -> set[str]:
+    """The names of those that the model does not hold at zero. A spline's is its λ's."""
+    named = fit.problem.layout.marginal.components(fit.parameters)
+    random = [name for name in named if name not in _errors(fit) and name.startswith("var(")]
+    splines = [p.label for p in fit.design.penalised if fit.request.lam.get(p.label) != np.inf]
+    return {*random, *splines} | ({"nugget"} & named.keys())
+
+
+def has_fixed_part(large: Estimate, small: Estimate) -> bool:
+    own, other = large.design.fixed.matrix, small.design.fixed.matrix
+    offsets = large.problem.model.offset - small.problem.model.offset
+    columns = sparse.hstack([own, other, sparse.csr_array(offsets[:, None])], format="csc")
+    return len(redundant_columns(columns)) == other.shape[1] + 1
+
+
+def _held_weight(fit: Estimate, label: str) -> float | None:
+    """nλ if it is held; infinite for a spline that the model lacks."""
+    if label not in [part.label for part in fit.design.penalised]:
+        return np.inf
+    lam = fit.request.lam.get(label)
+    return None if lam is None else lam * len(fit.problem.model.clusters)
+
+
+def _has_splines(large: Estimate, small: Estimate) -> bool:
+    curves = {part.label: part.curve for part in large.design.penalised}
+    for part in small.design.penalised:
+        if part.label in curves and not _is_same_spline(part.curve, curves[part.label]):
+            return False
+    labels = {*curves, *(part.label for part in small.design.penalised)}
+    return all(_held_weight(large, own) in (None, _held_weight(small, own)) for own in labels)
+
+
+def _is_same_spline(first: Curve, second: Curve) -> bool:
+    options = [
+        (getattr(first.term, o, 0), getattr(second.term, o, 0))
+        for o in ("order", "period", "knots")
+    ]
+    pairs = [(first.t, second.t), (first.multiplier, second.multiplier), *options]
+    return all(np.array_equal(*pair) for pair in pairs)
+
+
+def _has_effects(large: Estimate, small: RandomColumns) -> bool:
+    def covers(columns: Floats) -> bool:
+        both = np.hstack([columns, small.matrix])
+        return len(redundant_columns(both)) == small.matrix.shape[1]
+
+    for own in large.problem.model.random:
+        if own.levels.same_as(small.levels) and own.curve == small.curve:
+            is_alike = own.matrix.shape == small.matrix.shape and np.allclose(
+                own.matrix, small.matrix
+            )
+            if is_alike or (not own.curve and covers(own.matrix)):
+                return True
+    return False
+
+
+def _errors(fit: Estimate) -> dict[str, float]:
+    marginal = fit.problem.layout.marginal
+    return marginal.errors.components(fit.parameters[marginal.error_slice])
+
+
+def _has_errors(large: Estimate, small: Estimate) -> bool:
+    old, new = small.problem.model, large.problem.model
+    inner, outer = small.problem.layout.marginal, large.problem.layout.marginal
+    is_diagonal = inner.errors.groups.sizes.max() == 1
+    if not np.array_equal(old.rows.weights, new.rows.weights):
+        return False
+    if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
+        return False
+    if not (_errors(small) and _errors(large)):  # a known matrix
+        difference = inner.error_matrix(small.parameters) - outer.error_matrix(large.parameters)
+        return not difference.count_nonzero()
+    if old.covariance_name == new.covariance_name:
+        return True
+    if len(outer.errors.box) < len(_errors(large)):  # the larger holds something fixed
+        return False
+    if new.covariance_kind[0] == "Unstructured":
+        return {*old.covariance_kind[1:], *old.error_columns} <= set(new.error_columns)
+    is_same_kind = is_diagonal or old.covariance_kind == new.covariance_kind
+    return is_same_kind and _errors(small).keys() <= _errors(large).keys()
