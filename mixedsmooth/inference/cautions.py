@@ -205,19 +205,22 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     """Each level's curve is centred over its own rows, so main effects also compare those rows."""
     design = fit.design
     for first in (curve for curve in design.fixed.curves if curve.level == 0):
-        coefficients, said = design.to_curve(first, centered=True) @ fit.coefficients, False
-        spread = np.std(design.curve_functions(first, first.own, 0) @ coefficients)
-        for curve in (c for c in design.fixed.curves if c.smooth is first.smooth and c.level):
-            shift = abs(np.mean(design.curve_functions(first, curve.own, 0) @ coefficients))
-            if said or shift <= 4 * spread * np.sqrt(1 / len(first.own) + 1 / len(curve.own)):
-                continue
-            contrast = (design.level(curve) - design.level(first))[:, None]
-            if said := shift**2 > 4 * np.vdot(contrast, fit.map.model_covariance(contrast)):
-                yield MixedSmoothWarning(
-                    f"The groups of {first.smooth.label} were seen at different values of "
-                    f"{first.smooth.variable.name}, and each curve is centred over its own rows. "
-                    "So their main effects are not comparisons like for like. Use difference()."
-                )
+        others = [c for c in design.fixed.curves if c.smooth is first.smooth and c.level]
+        if not others:
+            continue
+        coefficients = design.to_curve(first, centered=True) @ fit.coefficients
+        shifts = [np.mean(design.curve_functions(first, c.own, 0) @ coefficients) for c in others]
+        contrasts = np.transpose([design.level(curve) for curve in others] - design.level(first))
+        variances = np.sum(contrasts * fit.map.model_covariance(contrasts), axis=0)
+        if (
+            np.any((np.square(shifts) > 4 * variances) & (variances > 0))
+            and not fit.problem.is_exact
+        ):
+            yield MixedSmoothWarning(
+                f"The groups of {first.smooth.label} were seen at different values of "
+                f"{first.smooth.variable.name}, and each curve is centred over its own rows. So "
+                "their main effects do not compare like with like. Use difference()."
+            )
 
 
 def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
