@@ -203,12 +203,11 @@ def test_simultaneous_bands_at_their_limits():
     result = fit("y ~ s(t, lam=inf) + (1 | id)", SMALL)
     close(result.curve(at=2, band="simultaneous"), result.curve(at=2))
     # A centred line has one parameter, and Working and Hotelling's band is exact for a whole one.
-    # A 95% point of 20,000 draws has a standard error of 0.7%, and three of those are allowed.
-    close(multiple(result.curve(band="simultaneous")), stats.norm.ppf(0.975), 0.021)
+    close(multiple(result.curve(band="simultaneous")), stats.norm.ppf(0.975), 1e-3)
     far = result.curve(
         at=3 + np.tan(np.linspace(-1.57, 1.57, 300)) * 5, band="simultaneous", centered=False
     )
-    close(multiple(far), np.sqrt(stats.chi2.ppf(0.95, 2)), 0.021)
+    close(multiple(far), np.sqrt(stats.chi2.ppf(0.95, 2)), 1e-3)
     found = [
         multiple(groups(se).difference("b", "a", band="simultaneous"))
         for se in ("model", "jackknife")

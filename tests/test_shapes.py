@@ -185,6 +185,13 @@ def test_a_curves_variance_is_what_it_adds_to_an_average_row():
     close(result.covariance_matrix().diagonal().mean(), result.variance_components.sum())
 
 
+def test_subject_curves_that_outrun_their_knots_bring_a_warning():
+    rng, ids, t = np.random.default_rng(0), np.repeat(np.arange(6), 100), np.tile(np.arange(100), 6)
+    data = {"id": ids, "t": t, "y": np.sin(t / 2 + ids) + rng.normal(0, 0.05, 600)}
+    with pytest.warns(ms.MixedSmoothWarning, match="use most of their knots"):
+        fit("y ~ (s(t) | id)", data)
+
+
 def test_progesterone_has_a_curve_for_each_group_woman_and_cycle():
     data = real_data("progesterone_brumback_rice")
     result = ms.fit("log_progesterone ~ s(day, by=group) + (s(day) | id/cycle)", data)

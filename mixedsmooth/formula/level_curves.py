@@ -31,11 +31,11 @@ class LevelCurves:
     def learn(self, table: Table) -> Sparse:
         term, t = self._term, self._smooth.variable.learn(table)
         distinct = distinct_values(term.fold(t, t.min()))
-        if isinstance(term.knots, str) and term.knots == "auto" and len(distinct) > term.order:
+        if term.is_auto() and len(distinct) > term.order:
             term = replace(term, knots=by_resolution(distinct, _MOST_AUTO_KNOTS, term.order))
         basis = term.basis(self.label, distinct, 1)
         assert isinstance(basis, PenalisedBasis)
-        self.is_approximate = basis.order + basis.size < len(distinct)
+        self.is_approximate = self._term.is_auto() and basis.order + basis.size < len(distinct)
         self._basis, self._polynomials = basis, basis.polynomials(t)
         powers, values = self._polynomials.evaluate(t), basis.evaluate(t).toarray()
         projection = np.linalg.lstsq(powers, values, rcond=None)[0]

@@ -111,9 +111,11 @@ class Spline(SmoothTerm):
     def has_given_knots(self) -> bool:
         return not isinstance(self.knots, str)
 
+    def is_auto(self) -> bool:
+        return isinstance(self.knots, str) and self.knots == "auto"
+
     def is_refined(self, distinct: Floats) -> bool:
-        is_auto = isinstance(self.knots, str) and self.knots == "auto"
-        return is_auto and len(distinct) > placement.EXACT_UP_TO
+        return self.is_auto() and len(distinct) > placement.EXACT_UP_TO
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         if len(distinct) <= self.order:

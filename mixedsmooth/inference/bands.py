@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.inference.points import Reader
@@ -9,7 +10,7 @@ from mixedsmooth.inference.uncertainty import Uncertainty
 
 _MOST_POINTS = 1_000
 _FEWEST_POINTS = 50
-_DRAWS_BEYOND = 1_000  # gives the critical value a standard error of about half a percent
+_DRAWS_BEYOND = 1_000  # leaves the critical value a standard error under half a percent
 _MOST_DRAWS = 200_000
 
 
@@ -28,9 +29,12 @@ def values_and_variances(reader: Reader, t: Floats, spread: Uncertainty) -> tupl
 def simultaneous_critical_value(
     reader: Reader, t: Floats, spread: Uncertainty, level: float
 ) -> float:
-    """The `level` quantile of the largest standardised error over `t`, by seeded simulation."""
-    correlation = _correlation(reader, t, spread)
-    pointwise = spread.critical_value(level)
+    """The `level` quantile of the largest standardised error over `t`.
+
+    That error is a normal vector's length times a function of its direction. Seeded draws give the
+    directions, and the length is integrated exactly.
+    """
+    correlation, pointwise = _correlation(reader, t, spread), spread.critical_value(level)
     if len(correlation) < 2:
         return pointwise
     freedom = _freedom(reader, t, spread)
@@ -38,16 +42,37 @@ def simultaneous_critical_value(
     draws = int(_DRAWS_BEYOND / min(1 - level, 0.05))
     if draws > 10 * _MOST_DRAWS:
         return bonferroni
+    rank, sizes, shares = _directions(correlation, min(draws, _MOST_DRAWS))
+
+    def excess(critical: float) -> float:
+        squares = (critical / sizes) ** 2
+        if freedom == np.inf:
+            return shares @ special.chdtrc(rank, squares) - (1 - level)
+        return shares @ special.fdtrc(rank, freedom, squares / rank) - (1 - level)
+
+    found = brentq(excess, pointwise / 2, 2 * bonferroni, xtol=1e-9)
+    return float(np.clip(found, pointwise, bonferroni))
+
+
+def _directions(correlation: Floats, draws: int) -> tuple[int, Floats, Floats]:
+    """The rank, and a histogram of the largest error for a length of one."""
     values, vectors = np.linalg.eigh(correlation)
-    # The symmetric root is unique, so the answer does not depend on the signs of the vectors.
-    root = ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T).astype(np.float32)
-    rng, largest = np.random.default_rng(0), np.empty(min(draws, _MOST_DRAWS))
-    for part in chunks(len(largest), len(root)):
-        normals = rng.standard_normal((part.stop - part.start, len(root)), dtype=np.float32)
-        largest[part] = np.abs(normals @ root).max(axis=1)
-    if freedom < np.inf:
-        largest /= np.sqrt(rng.chisquare(freedom, len(largest)) / freedom)
-    return float(np.clip(np.quantile(largest, level), pointwise, bonferroni))
+    kept = values > 1e-6
+    roots, vectors = np.sqrt(values[kept]).astype(np.float32), vectors[:, kept].astype(np.float32)
+    rng, largest = np.random.default_rng(0), np.empty(draws)
+    for part in chunks(draws, len(vectors)):
+        # Drawing at the points frees the answer from the signs of the vectors.
+        normals = rng.standard_normal((part.stop - part.start, len(vectors)), np.float32) @ vectors
+        largest[part] = abs(normals * roots @ vectors.T).max(axis=1) / np.linalg.norm(
+            normals, axis=1
+        )
+    bins = (500 * largest / largest.max()).astype(int)
+    counts = np.bincount(bins)
+    return (
+        len(roots),
+        np.bincount(bins, largest)[counts > 0] / counts[counts > 0],
+        counts[counts > 0] / draws,
+    )
 
 
 def _some(t: Floats, most: int) -> Floats:

@@ -21,6 +21,7 @@ from mixedsmooth.exceptions import (
     enumerate_few,
 )
 from mixedsmooth.formula.curves import Curve
+from mixedsmooth.formula.level_curves import LevelCurves
 from mixedsmooth.formula.windowed_terms import Local, Sur
 from mixedsmooth.smoothers.conventional import Conventional
 from mixedsmooth.smoothers.piecewise import Piecewise
@@ -72,6 +73,7 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         )
     yield from _about_roughness(fit)
     yield from _about_groups(fit)
+    yield from _about_level_curves(fit)
 
 
 def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmoothWarning]:
@@ -221,6 +223,22 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
                 f"{first.smooth.variable.name}, and each curve is centred over its own rows. So "
                 "their main effects do not compare like with like. Use difference()."
             )
+
+
+def _about_level_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    """Where a typical level's data outweigh the prior on most components, it wants more."""
+    marginal = fit.problem.layout.marginal
+    terms = zip(fit.problem.model.random, marginal.each_term(fit.parameters), strict=True)
+    for own, (term, parameters) in terms:
+        if isinstance(own.terms, LevelCurves) and own.terms.is_approximate:
+            random = marginal.loadings(fit.parameters).power(2).sum(axis=1)
+            noise = np.maximum(fit.map.covariance.diagonal - random, 1e-300)
+            signal = np.sum((term.columns * parameters[0]) ** 2 / noise[:, None], axis=0)
+            if np.mean(signal / (signal + len(term.levels))) > 0.6:
+                yield MixedSmoothWarning(
+                    f"The curves of ({own.curve} | {term.levels.name}) are rough enough to use "
+                    "most of their knots, and more might move them. Give it more with knots=."
+                )
 
 
 def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
