@@ -189,7 +189,9 @@ def test_subject_curves_that_outrun_their_knots_bring_a_warning():
     rng, ids, t = np.random.default_rng(0), np.repeat(np.arange(6), 100), np.tile(np.arange(100), 6)
     data = {"id": ids, "t": t, "y": np.sin(t / 2 + ids) + rng.normal(0, 0.05, 600)}
     with pytest.warns(ms.MixedSmoothWarning, match="use most of their knots"):
-        fit("y ~ (s(t) | id)", data)
+        result = fit("y ~ (s(t) | id)", data)
+    # The likelihood has a second peak, with no curves and a scale of 0.5.
+    assert result.variance_components["scale"] < 0.01
 
 
 def test_progesterone_has_a_curve_for_each_group_woman_and_cycle():

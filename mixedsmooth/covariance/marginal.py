@@ -85,6 +85,9 @@ class Marginal:
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
         for errors in self.errors.rivals(parameters[self.error_slice]):
             yield np.append(errors, parameters[self.error_slice.stop :])
+        for term, part in zip(self.terms, self.term_slices, strict=True):
+            for own in term.rivals(parameters[part]):
+                yield np.concatenate([parameters[: part.start], own, parameters[part.stop :]])
 
     def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
         """Each part of the parameters that has all but reached a limit, and that limit."""

@@ -1,5 +1,7 @@
 """One random term: a few correlated effects for each level of a grouping."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -93,6 +95,12 @@ class RandomTerm:
     def components(self, parameters: Floats) -> dict[str, float]:
         matrix, names = self.covariance(parameters), [self.curve] if self.curve else self.names
         return variances_and_correlations(matrix, self.levels.name, names)
+
+    def rivals(self, parameters: Floats) -> Iterator[Floats]:
+        """Curves that oscillate fast need a huge variance, and look like noise at a small one."""
+        for deviation in (5.0, 30.0, 200.0) if self.curve else ():
+            if deviation > 2 * abs(parameters[0]):
+                yield np.array([deviation])
 
     def limits(self, parameters: Floats) -> list[str]:
         if not self.triangle.is_singular(parameters):

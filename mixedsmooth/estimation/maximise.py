@@ -126,6 +126,8 @@ def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Sol
         return rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
     for rival in marginal.rivals(parameters):
         moved = Solution(Equations(system, rival), solution.log_weights)
+        if can_rescale and profiled(moved) < profiled(solution) - LIKELIHOOD_MARGIN:
+            return rescaled(moved, moved.quick_squares / spare, free)
         if Likelihood(moved, to_fixed).value < found.value - LIKELIHOOD_MARGIN:
             return moved
     return None
