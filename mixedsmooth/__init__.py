@@ -8,6 +8,9 @@ from mixedsmooth.covariance.known import Known
 from mixedsmooth.covariance.nonparametric import Nonparametric
 from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.covariance.unstructured import Unstructured
+from mixedsmooth.criteria.linked import LinkedAdditive
+from mixedsmooth.criteria.protocol import Criterion
+from mixedsmooth.criterion_api import fit_criterion
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -26,10 +29,12 @@ __all__ = [
     "QIF",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "Criterion",
     "Exchangeable",
     "Independence",
     "InputError",
     "Known",
+    "LinkedAdditive",
     "MixedSmoothWarning",
     "Nonparametric",
     "Result",
@@ -37,5 +42,6 @@ __all__ = [
     "Unstructured",
     "compare",
     "fit",
+    "fit_criterion",
     "simulate",
 ]

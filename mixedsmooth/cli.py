@@ -14,6 +14,7 @@ import mixedsmooth as ms
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import suggest
+from mixedsmooth.families import FAMILIES, MATCHED
 from mixedsmooth.inference.uncertainty import KINDS
 
 _COVARIANCES = {
@@ -31,6 +32,7 @@ _EXAMPLES = """examples:
   mixedsmooth fit data.csv "y ~ x + s(time) + (1 + time | id)"
   mixedsmooth fit data.csv "y ~ s(time) + (1 | id)" --covariance "AR1('time', nugget=True)"
   mixedsmooth fit data.csv "y ~ arm + s(time, by=arm)" --cluster id --json
+  mixedsmooth fit data.csv "event ~ x + s(age) + (1 | id)" --family binomial
 """
 
 
@@ -47,7 +49,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
     fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(_COVARIANCES)}")
-    fit.add_argument("--family", default="gaussian", help="of the response: gaussian")
+    fit.add_argument("--family", default="gaussian", help=f"or {', '.join(FAMILIES)}, {MATCHED}")
+    fit.add_argument("--link", help="for the binomial: logit, probit or cloglog")
+    fit.add_argument("--quadrature", type=int, metavar="N", help="nodes for one random effect")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
     fit.add_argument("--se", choices=["auto", *KINDS], default="auto", help="standard errors")
@@ -108,6 +112,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if options.covariance is None
                 else parse_covariance(options.covariance),
                 family=options.family,
+                link=options.link,
+                quadrature=options.quadrature,
                 weights=options.weights,
                 select=options.select,
                 se=options.se,

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.blocks import invert
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,9 @@ class Errors(ABC):
     order : for a structure with `series`, what puts each group's rows in sequence
     cautions : warnings about how it met the data
     why_no_likelihood : if the fit that uses it has none
+    is_by_moments : whether it is a GEE's working covariance
+    n_absorbed : how many combinations of the rows carry no information, as a matched set's total
+    given : the matrix for weights of one, if the user gave it
     """
 
     box: Box
@@ -88,11 +92,17 @@ class Errors(ABC):
     order: Floats | None = None
     cautions: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
-    has_series = False
+    has_series = is_by_moments = False
+    n_absorbed = 0
+    given: Sparse | None = None
 
     @abstractmethod
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         """The covariance of each line of `rows`, (n, m, m), and its derivatives one by one."""
+
+    def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
+        """Of `blocks`, and the sum of their log determinants."""
+        return invert(self.blocks(parameters, rows)[0])
 
     def series(
         self, parameters: Floats, rows: Ints, starts: Ints

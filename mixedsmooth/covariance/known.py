@@ -105,7 +105,7 @@ class _Given(Errors):
                 f"{clusters.describe(second[links[0]])}. Check that it is in the order of the "
                 "data's rows, or use wider clusters."
             )
-        self.box = Box.empty()
+        self.box, self.given = Box.empty(), matrix
         self.groups = _components(matrix)
         _require_size(self.groups)
         weighting = sparse.diags_array(observed.rows.weights**-0.5)

@@ -1,9 +1,12 @@
 """How each row's covariance is handled, so that every model costs time linear in the rows."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Sparse
+from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.groups import Groups
@@ -46,6 +49,12 @@ class Layout:
         self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))
         self.series = errors.groups.ordered(is_long, errors.order) if is_long.any() else None
         self.loose = np.flatnonzero(chosen & ~is_folded if marginal.terms else [])
+
+    def with_errors(self, errors: Errors) -> "Layout":
+        """For other errors with the same groups."""
+        other = copy.copy(self)
+        other.marginal = Marginal(errors, self.marginal.terms, self.marginal.clusters)
+        return other
 
     def random_columns(self) -> Sparse:
         """The pattern of the loose rows' columns: each row has one entry for each effect."""

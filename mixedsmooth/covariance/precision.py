@@ -40,7 +40,7 @@ class Precision:
         marginal = layout.marginal
         self._errors, self._own = marginal.errors, parameters[marginal.error_slice]
         inverted = [blocks.invert(marginal.blocks(parameters, rows)) for rows in layout.folded]
-        inverted += [blocks.invert(self._errors.blocks(self._own, r)[0]) for r in layout.plain]
+        inverted += [self._errors.inverses(self._own, rows) for rows in layout.plain]
         inverses = [inverse for inverse, _ in inverted]
         self._batches = list(zip(layout.folded + layout.plain, inverses, strict=True))
         self.logdet = float(sum(logdet for _, logdet in inverted))

@@ -90,8 +90,18 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns)
+
     def __getitem__(self, name: str) -> pd.Series:
         return self._columns[name]
+
+    def as_frame(self) -> pd.DataFrame:
+        """With dates as days, so that any subset of it keeps their origin."""
+        return pd.DataFrame(
+            {k: self.numbers(k, "") if self.clocks[k] else own for k, own in self._columns.items()}
+        )
 
     def is_labels(self, name: str) -> bool:
         return is_labels(self[name]) and not self.clocks[name]

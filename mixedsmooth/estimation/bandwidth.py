@@ -28,6 +28,11 @@ class Search:
         tie = least + 1e-10 * abs(least)
         return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
 
+    def without_best(self) -> "Search | None":
+        """Among the wider bandwidths, if there are any."""
+        values = {h: value if h > self.best else np.inf for h, value in self.values.items()}
+        return Search.least(self.select, values) if np.isfinite(min(values.values())) else None
+
     @property
     def end(self) -> str | None:
         """Which end of the range searched the best bandwidth is at, if either."""

@@ -33,7 +33,7 @@ def estimate_bins(
         seen.add(state)
         for label, term in terms.items():
             earlier = searches.get(label)
-            searches[label] = _search(fit, label, term, request.select, wiggles[label])
+            searches[label] = search_bins(fit, label, term, request.select, wiggles[label])
             if earlier is None or earlier.best != searches[label].best:
                 model = fit.problem.model.with_terms({label: replace(term, h=searches[label].best)})
                 fit = estimate(prepare(model), request)
@@ -41,7 +41,7 @@ def estimate_bins(
     return fit
 
 
-def _search(
+def search_bins(
     fit: PenalisedEstimate, label: str, term: PiecewiseTerm, select: str, pilot_edf: float
 ) -> Search:
     """Over whole numbers of bins, with the covariance and every other curve's smoothness held."""

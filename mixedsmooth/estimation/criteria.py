@@ -9,12 +9,12 @@ from mixedsmooth.estimation.linear_map import LinearMap
 
 
 def _mean_variance(covariance: Total) -> float:
-    return float(np.exp(covariance.logdet / len(covariance.clusters.codes)))
+    return float(np.exp(covariance.logdet / covariance.rank))
 
 
 def gcv(fit: LinearMap) -> float:
     """N r'R⁻¹r / (N - edf)². Infinite for a fit that leaves no residual degrees of freedom."""
-    rows = fit.design.shape[0]
+    rows = fit.covariance.rank
     left = rows - fit.edf
     if left < 0.5:
         return np.inf
@@ -23,7 +23,9 @@ def gcv(fit: LinearMap) -> float:
 
 def mean_square(covariance: Total, errors: Floats) -> float:
     """e'R⁻¹e / N."""
-    return float(_mean_variance(covariance) * (errors @ covariance.whiten(errors)) / len(errors))
+    return float(
+        _mean_variance(covariance) * (errors @ covariance.whiten(errors)) / covariance.rank
+    )
 
 
 def cv(fit: LinearMap) -> float:

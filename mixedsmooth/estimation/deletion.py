@@ -25,9 +25,17 @@ class Deletion:
     def __init__(self, fit: LinearMap) -> None:
         self._fit, self._own_hat, self._codes = fit, fit.own_hat(), fit.covariance.clusters.codes
 
+    def _informative(self, values: Floats) -> Floats:
+        """Less each cluster's mean, if Ṽ⁻¹ ignores that. It would swamp the rest in rounding."""
+        covariance = self._fit.covariance
+        if not covariance.marginal.errors.n_absorbed:
+            return values
+        return values - (np.bincount(self._codes, values) / covariance.clusters.sizes)[self._codes]
+
     def _solve(self, right: Floats) -> tuple[Floats, Bools]:
         """The solution, and the clusters for which there is none."""
         whiten, codes = self._fit.covariance.whiten, self._codes
+        right = self._informative(right)
         answer, left, weighted_left = np.zeros(len(right)), right, whiten(right)
         squares = np.bincount(codes, left * weighted_left)
         enough = _TOLERANCE**2 * squares
@@ -36,7 +44,7 @@ class Deletion:
             maxlen=1 if self._fit.is_symmetric else _MEMORY
         )
         for _ in range(_MOST_STEPS if self._fit.is_symmetric else 4 * _MEMORY):
-            direction, image = left, left - self._own_hat(left, weighted_left)
+            direction, image = left, left - self._informative(self._own_hat(left, weighted_left))
             for old_direction, old_image, old_weighted in earlier:
                 overlap = np.bincount(codes, image * old_weighted)[codes]
                 direction, image = direction - overlap * old_direction, image - overlap * old_image

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.linear_map import LinearMap
@@ -25,6 +27,7 @@ class Estimate(ABC):
     failure : why the fit did not converge, if it did not
     identified : whether the data determine every covariance parameter
     searches : by label, for each bandwidth that was chosen
+    modal_scores : for a response that is not Gaussian, the rows' scores at the effects' modes
     """
 
     problem: Problem
@@ -35,6 +38,7 @@ class Estimate(ABC):
     failure: str | None
     identified: bool
     searches: dict[str, Search] = field(default_factory=dict, kw_only=True)
+    modal_scores: Floats | None = field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -46,6 +50,32 @@ class Estimate(ABC):
     @cached_property
     @abstractmethod
     def coefficients(self) -> Floats: ...
+
+    def named(self) -> tuple[list[str], Floats]:
+        """The ordinary coefficients, and then any parameters of a criterion's own."""
+        (names, rows), route = self.design.parametric(), self.map.second_route
+        own = route.shown if route else {}
+        return [*names, *own], np.append(rows @ self.coefficients, [v for _, v in own.values()])
+
+    @property
+    def error_kinds(self) -> tuple[str, ...]:
+        """The kinds of standard error that are valid for it."""
+        return ("model", "robust", "jackknife")
+
+    @property
+    def n_parameters(self) -> int:
+        """Of the covariance, those that were estimated."""
+        return len(self.parameters)
+
+    @property
+    def effect_scores(self) -> Floats:
+        """What GZ' takes to the predicted random effects."""
+        return self.map.weighted_residuals if self.modal_scores is None else self.modal_scores
+
+    def predictor(self, conditional: bool) -> Floats:
+        """η at the rows, with the predicted random effects if it is `conditional`."""
+        eta = self.design.matrix @ self.coefficients + self.problem.model.offset
+        return eta + self.map.covariance.random_part(self.effect_scores) if conditional else eta
 
     def kernel_curve(self, curve: Curve) -> KernelCurve | None:
         """None unless a kernel estimates that curve."""

@@ -72,7 +72,8 @@ class KernelEstimate(Estimate):
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
-        return {c.label: own - self.nodes.order for c, own in zip(self.curves, shares, strict=True)}
+        fixed = self.nodes.order - (self.design.fixed.within is not None)
+        return {c.label: own - fixed for c, own in zip(self.curves, shares, strict=True)}
 
     def _tuning(self) -> dict[str, float]:
         return {curve.label: self.h for curve in self.curves}
@@ -86,7 +87,12 @@ def estimate_kernel(
     parametric = Parametric.beside(curves, model.fixed, model.response - model.offset)
     support = support_of(curves)
     covariance, failure = pilot.covariance, pilot.failure
-    iterates = isinstance(term, Sur) and term.iterate and not (problem.is_exact or failure)
+    iterates = (
+        isinstance(term, Sur)
+        and term.iterate
+        and model.is_gaussian
+        and not (problem.is_exact or failure)
+    )
     h = request.h.get(curve.label, term.h)
     is_free, chosen, search = h is None, set(), None
     factor = 1.0

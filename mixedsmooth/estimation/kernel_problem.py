@@ -131,7 +131,8 @@ class KernelProblem:
         if isinstance(term, Local) and (term.weighting != "independence" or not support.is_plain):
             return columns, design, Moments(support, nodes, self._precisions)
         working = self.covariance if isinstance(term, Sur) else Diagonal(self.covariance)
-        return columns, design, NodeSums(columns, working, columns.T @ self._precisions)
+        has_level = not self.covariance.marginal.errors.n_absorbed
+        return columns, design, NodeSums(columns, working, columns.T @ self._precisions, has_level)
 
     def roughly(self, h: float, per_window: int = 6) -> Profile:
         """By default, close enough to compare bandwidths by."""

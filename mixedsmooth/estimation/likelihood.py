@@ -26,25 +26,25 @@ class Likelihood:
         self.solution, self.system = solution, solution.system
         size = self.system.pattern.size
         self._lost = np.zeros((size, 0))  # ML's inverse is C⁻¹ less the outer product of this
-        self._logdets = solution.logdets
+        self.logdets = solution.logdets
         if to_fixed is not None and to_fixed.shape[0]:
             picked = np.zeros((size, to_fixed.shape[0]), order="F")
             picked[: to_fixed.shape[1]] = to_fixed.T.toarray()
             solved = solution.factor.solve(picked)
             root = np.linalg.cholesky(to_fixed @ solved[: to_fixed.shape[1]])
             self._lost = solve_triangular(root, solved.T, lower=True).T
-            self._logdets += 2 * np.log(root.diagonal()).sum()
+            self.logdets += 2 * np.log(root.diagonal()).sum()
 
     @property
     def quick_value(self) -> float:
         """`value` with no pass over the data, good enough to compare points of a grid."""
-        return self._logdets + self.solution.quick_squares
+        return self.logdets + self.solution.quick_squares
 
     @cached_property
     def value(self) -> float:
         solution = self.solution
         roughness = solution.penalty_squares(solution.coefficients).sum()
-        return float(self._logdets + solution.residual_squares + roughness)
+        return float(self.logdets + solution.residual_squares + roughness)
 
     @property
     def best_scale(self) -> float:

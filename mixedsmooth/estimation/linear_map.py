@@ -5,6 +5,7 @@ Criteria, hat matrices and standard errors are written against this class alone.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,6 +16,26 @@ from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.covariance.total import Total
 
 Product: TypeAlias = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class SecondRoute:
+    """Some quantities whose errors reach the estimate, besides those of the response.
+
+    Attributes
+    ----------
+    on_coefficients, on_rows : the change that one unit of each makes, as columns; the second is
+        in the working response, if that moves
+    influence : each cluster's part in their errors
+    covariance : of those errors under the model, by which they are uncorrelated with the rest
+    shown : the place and the estimate of those that users see, by name
+    """
+
+    on_coefficients: Floats
+    influence: Floats
+    on_rows: Floats | None = None
+    covariance: Floats | None = None
+    shown: dict[str, tuple[int, float]] = field(default_factory=dict)
 
 
 class LinearMap(ABC):
@@ -29,6 +50,7 @@ class LinearMap(ABC):
     design: Sparse
     covariance: Total
     is_symmetric = False
+    second_route: SecondRoute | None = None
 
     @abstractmethod
     def coefficients(self, responses: Floats) -> Floats:
@@ -81,6 +103,10 @@ class LinearMap(ABC):
         """The product with Σ A_i e_i e_i' A_i' over the clusters."""
         scores = self.covariance.clusters.indicator(errors)
         return lambda matrix: self._around(lambda weights: scores.T @ (scores @ weights), matrix)
+
+    def for_scores(self, rows: Floats) -> Floats:
+        """As columns, how the coefficients move with the score of each of `rows` times them."""
+        raise TypeError(f"{type(self).__name__} has no normal equations")
 
     def own_covariance(self, kind: str) -> Floats | None:
         """The coefficients' covariance, where holding A fixed would give the wrong one."""

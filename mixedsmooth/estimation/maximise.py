@@ -21,50 +21,64 @@ class Maximum:
     converged: bool
 
 
-class Objective:
-    """The criterion as a function of one vector: covariance parameters, then the `free` splines.
+class SplineVariances:
+    """Working parameters for the `free` splines of a solution, whose other weights are held.
 
     A spline's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
     that gives it about one degree of freedom. A straight line is then the bound at zero, which
     Newton's method reaches in a step, and not a point at infinity.
     """
 
-    def __init__(self, start: Solution, free: Ints, to_fixed: Sparse | None) -> None:
-        self._system, self._to_fixed = start.system, to_fixed
+    def __init__(self, start: Solution, free: Ints) -> None:
         self._held, self.free = start.log_weights, free
-        self._first: Equations | None = start.equations
-        box = start.system.layout.marginal.box
-        self.box = Box(
-            np.clip(start.equations.parameters, box.lower, box.upper), box.lower, box.upper
-        )
-        self.count = len(box)
-        self._knee = np.empty(0)
+        self._knee, self.box = np.empty(0), Box.empty()
         if len(free):
             ranges = WeightRanges(start.equations)
             self._knee = ranges.stiff[free]
-            self.box += Box(
+            self.box = Box(
                 np.logaddexp(0, self._knee - start.log_weights[free]),
                 np.zeros(len(free)),
                 np.maximum(self._knee - ranges.floor[free], 1.0),
             )
 
+    def variances(self, position: Floats) -> Floats:
+        return np.maximum(np.expm1(position), _ZERO_VARIANCE)
+
+    def log_weights(self, position: Floats) -> Floats:
+        log_weights = self._held.copy()
+        log_weights[self.free] = self._knee - np.log(self.variances(position))
+        return log_weights
+
+    def straight(self, position: Floats) -> Ints:
+        return self.free[self.variances(position) <= _ZERO_VARIANCE]
+
+
+class Objective:
+    """The criterion as a function of one vector: covariance parameters, then the `free` splines."""
+
+    def __init__(self, start: Solution, free: Ints, to_fixed: Sparse | None) -> None:
+        self._system, self._to_fixed = start.system, to_fixed
+        self._first: Equations | None = start.equations
+        box, self.splines = start.system.layout.marginal.box, SplineVariances(start, free)
+        within = np.clip(start.equations.parameters, box.lower, box.upper)
+        self.count, self.box = len(box), Box(within, box.lower, box.upper) + self.splines.box
+
     def __call__(self, position: Floats) -> "_Point":
-        parameters = position[: self.count]
+        parameters, own = np.split(position, [self.count])
         equations, self._first = self._first, None
         if equations is None or not np.array_equal(equations.parameters, parameters):
             equations = Equations(self._system, parameters)
-        variances = np.maximum(np.expm1(position[self.count :]), _ZERO_VARIANCE)
-        log_weights = self._held.copy()
-        log_weights[self.free] = self._knee - np.log(variances)
-        return _Point(self, Likelihood(Solution(equations, log_weights), self._to_fixed), variances)
+        solution = Solution(equations, self.splines.log_weights(own))
+        return _Point(self, Likelihood(solution, self._to_fixed), own)
 
 
 class _Point:
-    def __init__(self, objective: Objective, likelihood: Likelihood, variances: Floats) -> None:
+    def __init__(self, objective: Objective, likelihood: Likelihood, position: Floats) -> None:
+        splines, count = objective.splines, objective.count
         self.likelihood, self.value = likelihood, likelihood.value
-        self.straight = objective.free[variances <= _ZERO_VARIANCE]
-        self._used = np.append(np.arange(objective.count), objective.count + objective.free)
-        self._chain = np.append(np.ones(objective.count), -(1 + variances) / variances)
+        self.straight, variances = splines.straight(position), splines.variances(position)
+        self._used = np.append(np.arange(count), count + splines.free)
+        self._chain = np.append(np.ones(count), -(1 + variances) / variances)
 
     def derivatives(self) -> tuple[Floats, Floats]:
         gradient, information, curvature = self.likelihood.derivatives

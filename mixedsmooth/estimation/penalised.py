@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
@@ -16,7 +17,8 @@ from mixedsmooth.estimation.selection import Selection, match_edf, select
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design, Penalised
-from mixedsmooth.linalg.threads import one_thread
+
+_LOG_2PI = float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,14 @@ class PenalisedEstimate(Estimate):
             if weight == np.inf:
                 coefficients[penalty.columns][penalty.bites] = 0.0
         return coefficients
+
+    def by_maximum_likelihood(self) -> "PenalisedEstimate":
+        return estimate(self.problem, replace(self.request, select="ml"))
+
+    def deviance(self) -> float:
+        """-2 log likelihood, restricted unless the fit was by ML, less the constant of REML."""
+        to_fixed = self.design.to_fixed if self.request.select == "ml" else None
+        return Likelihood(self.solution, to_fixed).value + len(self.problem.response) * _LOG_2PI
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares, design = self.solution.penalised_edf, self.design
@@ -79,21 +89,20 @@ def estimate(problem: Problem, request: Request) -> PenalisedEstimate:
     return result
 
 
-def by_maximum_likelihood(fitted: PenalisedEstimate) -> PenalisedEstimate:
-    if fitted.request.select == "ml":
-        return fitted
-    with one_thread():
-        return estimate(fitted.problem, replace(fitted.request, select="ml"))
-
-
-def _fit(
-    problem: Problem, request: Request, design: Design, parameters: Floats, log_weights: Floats
-) -> Selection:
+def with_held(problem: Problem, request: Request, design: Design, log_weights: Floats) -> Floats:
+    """The log weights, with each λ that is fixed put in."""
     log_weights = log_weights.copy()
     for index, part in enumerate(design.penalised):
         if part.label in request.lam:
             log_weights[index] = np.log(request.lam[part.label])
             log_weights[index] += np.log(_weight_of_one(problem, part))
+    return log_weights
+
+
+def _fit(
+    problem: Problem, request: Request, design: Design, parameters: Floats, log_weights: Floats
+) -> Selection:
+    log_weights = with_held(problem, request, design, log_weights)
     if problem.is_exact:
         parameters = parameters.copy()
         parameters[problem.layout.marginal.error_slice.stop :] = 0.0

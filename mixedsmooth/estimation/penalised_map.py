@@ -72,6 +72,9 @@ class PenalisedMap(LinearMap):
         """C⁻¹, which includes the smoothing bias, times a matrix."""
         return self._solution.bread(matrix)
 
+    def for_scores(self, rows: Floats) -> Floats:
+        return self._solution.bread(rows.T)
+
     def sandwich(self, errors: Floats) -> Product:
         bread, covariance = self._solution.bread, self.covariance
         scores = covariance.clusters.indicator(covariance.whiten(errors)).tocsr() @ self.design

@@ -4,7 +4,7 @@ With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0, wher
 for backfitting. The curve is S(y - Xβ).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,15 +48,17 @@ class Parametric:
     def beside(cls, curves: Sequence[Curve], fixed: FixedPart, target: Floats) -> "Parametric":
         own = [fixed.of_curve[fixed.curves.index(curve)] for curve in curves]
         others = np.setdiff1d(np.flatnonzero(fixed.is_kept), np.concatenate(own))
-        chosen, count = [*(columns[0] for columns in own), *others], len(curves)
+        constants = [] if fixed.within else [columns[0] for columns in own]
+        chosen, count = [*constants, *others], len(constants)
         what = f"The slopes beside {curves[0].label}"
         require_room(4 * len(target) * len(chosen), what, "Use s().")
-        basis = ColumnBasis(fixed.raw[:, chosen], range(len(chosen)))
+        raw = fixed.informative[:, chosen]
+        basis = ColumnBasis(raw, range(len(chosen)))
         spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
         overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
         means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
         to_fixed = spanning[:, count:] - spanning[:, :count] @ means
-        baseline = spanning @ basis.least_squares(fixed.raw[:, chosen] @ basis.transform, target)
+        baseline = spanning @ basis.least_squares(raw @ basis.transform, target)
         return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
 
     @classmethod
@@ -99,7 +101,7 @@ class Profile(LinearMap):
             self.least_share = eigh(self._rough.T @ whitened, whole, eigvals_only=True)[0]
         if self.least_share < _SINGULAR:
             raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
-        inverse = np.linalg.inv(self._rough.T @ left)
+        self._inverse = inverse = np.linalg.inv(self._rough.T @ left)
         self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ inverse
 
     def coefficients(self, responses: Floats) -> Floats:
@@ -111,6 +113,11 @@ class Profile(LinearMap):
         fixed, curve = np.split(contrasts, [self._parametric.matrix.shape[1]])
         on_slopes = self._parametric.to_fixed.T @ fixed - self._smoothed.T @ curve
         return self.smoother.transposed(curve) + self._slopes @ on_slopes
+
+    def for_scores(self, rows: Floats) -> Floats:
+        to_fixed = self._parametric.to_fixed
+        slopes = (rows[:, : len(to_fixed)] @ to_fixed @ self._inverse).T
+        return np.vstack([to_fixed, -self._smoothed]) @ slopes
 
     def own_hat(self) -> OwnHat:
         of_curve, clusters = self.smoother.own_hat(), self.covariance.clusters
@@ -152,11 +159,12 @@ class Profile(LinearMap):
 
 @dataclass(frozen=True)
 class KernelCurve:
-    """One of a profile's curves."""
+    """One of a profile's curves. `solve` gives its `values` where they are not the linear map's."""
 
     fit: Profile
     nodes: Nodes
     which: int
+    solve: Callable[[Floats, int, int], Floats] | None = None
 
     def weights(self, t: Floats, derivative: int) -> Floats:
         """Each partial residual's weight in the curve at any `t`, as (rows, points)."""
@@ -164,6 +172,8 @@ class KernelCurve:
 
     def values(self, t: Floats, derivative: int) -> Floats:
         """The curve less its baseline."""
+        if self.solve:
+            return self.solve(t, derivative, self.which)
         return self.fit.smoother.values(t, derivative, self.which, self.fit.partial_residuals)
 
     def place(self, t: Floats) -> tuple[Floats, Floats]:

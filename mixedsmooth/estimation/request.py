@@ -104,12 +104,16 @@ def make_request(
     elif select:
         _require_suitable(select, list(windows.values()), free_windows)
     iterates = any(isinstance(term, Sur) and term.iterate for term in windows.values())
-    if iterates and not len(problem.layout.marginal.box):
+    if iterates and not (len(problem.layout.marginal.box) or not model.is_gaussian):
         notes.append("iterate=True has nothing to do: the covariance has no parameter to estimate.")
 
     # REML takes correlated errors for signal unless the model describes them. CV does not.
     ignores_clusters = isinstance(covariance, Independence) and not model.random
     wants_cv = ignores_clusters and model.clusters.labels is not None and len(model.clusters) > 1
+    if not model.is_gaussian:  # CV, unless there is a likelihood
+        wants_cv = (
+            bool(problem.layout.marginal.errors.why_no_likelihood) and len(model.clusters) > 1
+        )
     chosen = select or ("cv" if free_windows or (wants_cv and any_free) else "reml")
     if chosen == "cv" and any_free and (obstacle := _obstacle_to_cv(problem)):
         chosen = "gcv" if free_windows else "reml"

@@ -22,7 +22,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
-_CRITERIA: dict[str, Criterion] = {
+CRITERIA: dict[str, Criterion] = {
     "gcv": lambda solution: criteria.gcv(PenalisedMap(solution)),
     "cv": lambda solution: criteria.cv(PenalisedMap(solution)),
 }
@@ -41,7 +41,7 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     """The likelihood sets what it can. The rest alternates with it until nothing moves."""
     labels = [part.label for part in design.penalised]
     free = np.flatnonzero([request.is_free(label) for label in labels])
-    criterion = _CRITERIA.get(request.select)
+    criterion = CRITERIA.get(request.select)
     by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
     to_fixed = design.to_fixed if request.select == "ml" else None
 
@@ -62,7 +62,7 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
                 solution = rescan(solution, by_criterion, criterion, 0.0)
             solution = polish(solution, by_criterion, criterion)
         solution = match_edf(solution, design, request)
-        if solution is before or _moved(before, solution) < _SETTLED:
+        if solution is before or edf_moved(before, solution) < _SETTLED:
             # The covariance has changed since the first scan, and the best basin may have too.
             if criterion and scans < 2:
                 scans += 1
@@ -91,8 +91,8 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
 def rougher(solution: Solution, design: Design, request: Request, curves: set[Curve]) -> Solution:
     """Lower the weights of `curves` where a grid finds that better, with the covariance held."""
     chosen = [p.curve in curves and request.is_free(p.label) for p in design.penalised]
-    if request.select in _CRITERIA:
-        criterion = _CRITERIA[request.select]
+    if request.select in CRITERIA:
+        criterion = CRITERIA[request.select]
         margin = 1e-9 * criterion(solution)
     else:
         criterion = quick_criterion(design.to_fixed if request.select == "ml" else None)
@@ -100,7 +100,7 @@ def rougher(solution: Solution, design: Design, request: Request, curves: set[Cu
     return rescan(solution, np.flatnonzero(chosen), criterion, margin, only_lower=True)
 
 
-def _moved(before: Solution, after: Solution) -> float:
+def edf_moved(before: Solution, after: Solution) -> float:
     return float(np.max(np.abs(before.penalised_edf - after.penalised_edf), initial=0.0))
 
 

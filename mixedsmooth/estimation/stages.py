@@ -31,15 +31,7 @@ def estimate_model(
     model: Model, covariance: Covariance, frame: pd.DataFrame, select: str | None, smoothing: Any
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and notes on how the request was met."""
-    held, notes = held_smoothing(model, smoothing)
-    model = model.with_terms(
-        {
-            curve.label: replace(curve.term, h=held[curve.label])
-            for curve in model.fixed.curves
-            if isinstance(curve.term, PiecewiseTerm) and curve.label in held
-        }
-    )
-    model, held = with_one_bandwidth(model, held)
+    model, held, notes = with_smoothing(model, smoothing)
     failure = None
     if isinstance(covariance, Nonparametric | QIF) and model.random:
         raise InputError(
@@ -64,7 +56,20 @@ def estimate_model(
     return replace(fit, failure=failure) if failure else fit, notes + about_request
 
 
-def _stand_ins(model: Model) -> dict[str, Spline]:
+def with_smoothing(model: Model, smoothing: Any) -> tuple[Model, dict[str, float], list[str]]:
+    """The model with its given bins and shared bandwidth, what is held by label, and notes."""
+    held, notes = held_smoothing(model, smoothing)
+    model = model.with_terms(
+        {
+            curve.label: replace(curve.term, h=held[curve.label])
+            for curve in model.fixed.curves
+            if isinstance(curve.term, PiecewiseTerm) and curve.label in held
+        }
+    )
+    return *with_one_bandwidth(model, held), notes
+
+
+def stand_ins_of(model: Model) -> dict[str, Spline]:
     return {
         curve.label: curve.term.stand_in(curve.distinct)
         for curve in model.fixed.curves
@@ -80,7 +85,7 @@ def _least_squares(
     held: dict[str, float],
     covariance: Covariance,
 ) -> Estimate:
-    stand_ins = _stand_ins(model)
+    stand_ins = stand_ins_of(model)
     held = {label: value for label, value in held.items() if label not in stand_ins}
     return _estimate(model.with_terms(stand_ins), covariance, frame, select, held)[0]
 
@@ -92,7 +97,7 @@ def _estimate(
     select: str | None,
     held: dict[str, float],
 ) -> tuple[Estimate, list[str]]:
-    kernels, stand_ins = kernel_curves(model), _stand_ins(model)
+    kernels, stand_ins = kernel_curves(model), stand_ins_of(model)
     is_known = isinstance(covariance, Known | Smoothed) and not model.random
     if kernels and is_known and held.get(kernels[0].label, getattr(kernels[0].term, "h", None)):
         stand_ins = {}  # there is nothing for a pilot to estimate
@@ -122,7 +127,7 @@ def _estimate(
 
 def _require_unpenalised(model: Model) -> None:
     for curve in model.fixed.curves:
-        if curve.penalty_labels or curve.label in _stand_ins(model):
+        if curve.penalty_labels or curve.label in stand_ins_of(model):
             raise InputError(
                 f"QIF has no way to set the smoothness of {curve.label}. Use "
                 f"bspline({curve.term.variable}), or piecewise() with h, or another covariance."

@@ -8,6 +8,7 @@ Random effects that are not folded into V₀ are extra columns of W, with the id
 The block of C⁻¹ for the model's own columns is the same either way.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -89,6 +90,12 @@ class System:
         if size <= 3 * _ALWAYS_DENSE and widths @ widths > 20.0 * size**2:
             return Pattern.complete(size)
         return Pattern.covering(size, touched.T @ touched, *penalties)
+
+    def on(self, layout: Layout, response: Floats) -> "System":
+        """For a layout that differs only in the values of its errors."""
+        other = copy.copy(self)
+        other.layout, other.response = layout, response
+        return other
 
     def design_at(self, parameters: Floats) -> Sparse:
         if not len(self.layout.loose):

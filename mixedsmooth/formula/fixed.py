@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import require_room
+from mixedsmooth.exceptions import InputError, enumerate_few, require_room
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.linalg.columns import ColumnBasis
@@ -22,16 +23,21 @@ class FixedPart:
     Every curve brings a constant. Where the ordinary terms already span it, as an intercept or a
     main effect does, it is dropped in silence, and that is what centres the curve.
 
+    A criterion that sees only the differences `within` clusters has those for its columns.
+
     Attributes
     ----------
     raw, names : the raw columns
+    informative : the same, or their differences from the first row of each cluster
     of_curve : for each curve, its raw columns: the polynomials, then any unpenalised basis
     basis, matrix : the well-conditioned columns that the fit uses in their place
-    aliased : the names of the dropped columns
+    aliased, absorbed : the names of the dropped columns, the second having no such differences
     """
 
-    def __init__(self, terms: Terms, curves: Sequence[Curve], table: Table) -> None:
-        self.terms, self.curves = terms, tuple(curves)
+    def __init__(
+        self, terms: Terms, curves: Sequence[Curve], table: Table, within: Groups | None = None
+    ) -> None:
+        self.terms, self.curves, self.within = terms, tuple(curves), within
         parts = [terms.learn(table)]
         self.names = list(terms.names)
         self.of_curve: list[Ints] = []
@@ -43,21 +49,28 @@ class FixedPart:
             own += [f"function {j + 2}" for j in range(count - order)]
             self.names += [f"the {name} of {curve.label}" for name in own]
         require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
-        self.raw = sparse.hstack(parts, format="csc")
+        self.raw = self.informative = sparse.hstack(parts, format="csc")
+        if within:
+            self.informative = (
+                self.raw - self.raw.tocsr()[within.first_rows[within.codes]]
+            ).tocsc()
+            _require_varying(curves, within)
 
         self.basis = self._choose_basis()
         self.is_kept: Bools = np.isin(np.arange(len(self.names)), self.basis.kept)
         constants = [columns[0] for columns in self.of_curve]
         self._dropped = np.setdiff1d(np.flatnonzero(~self.is_kept), constants)
-        self.aliased = [self.names[column] for column in self._dropped]
+        is_absorbed = (np.diff(self.informative.indptr) == 0) & (within is not None)
+        self.aliased = [self.names[c] for c in self._dropped if not is_absorbed[c]]
+        self.absorbed = [self.names[c] for c in self._dropped if is_absorbed[c]]
         self.aliased += [term for term, columns in terms.slices.items() if not columns]
-        self.matrix = (self.raw @ self.basis.transform).tocsr()
+        self.matrix = (self.informative @ self.basis.transform).tocsr()
 
     def _choose_basis(self) -> ColumnBasis:
         ordinary = list(range(len(self.terms.names)))
         constants = [int(columns[0]) for columns in self.of_curve]
         shapes = [int(column) for columns in self.of_curve for column in columns[1:]]
-        basis = ColumnBasis(self.raw, ordinary + constants + shapes)
+        basis = ColumnBasis(self.informative, ordinary + constants + shapes)
         if set(shapes) <= set(basis.kept):
             return basis
         # In `t + s(t)` the curve should stay whole and `t` go. So the only ordinary columns to
@@ -66,10 +79,15 @@ class FixedPart:
         spanning *= basis.lengths[:, None] / basis.lengths[constants]
         first = [column for column in ordinary if spanning[column].max() > 1e-6]
         last = sorted(set(ordinary) - set(first))
-        return ColumnBasis(self.raw, first + constants + shapes + last)
+        return ColumnBasis(self.informative, first + constants + shapes + last)
 
     def cautions(self) -> Iterator[str]:
-        """A `by` of a few codes, with no other curve in t, was probably meant as a factor."""
+        if self.within and (absorbed := [name for name in self.absorbed if name != "Intercept"]):
+            yield (
+                f"Not estimable, being constant within every level of {self.within.name!r}, and "
+                f"so left out: {enumerate_few(absorbed)}."
+            )
+        # A `by` of a few codes, with no other curve in t, was probably meant as a factor.
         for curve in self.curves:
             by, variable = curve.smooth.by, curve.smooth.variable.name
             is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
@@ -142,6 +160,17 @@ class FixedPart:
             is_kept = self.is_kept[own[: curve.first_basis.order]]
             volume += curve.polynomials.log_scales()[is_kept].sum()
         return float(volume)
+
+
+def _require_varying(curves: Sequence[Curve], within: Groups) -> None:
+    first = within.first_rows[within.codes]
+    for curve in curves:
+        if all(np.array_equal(own, own[first]) for own in (curve.t, curve.multiplier)):
+            raise InputError(
+                f"{curve.label} is not estimable, because {curve.smooth.variable.name} is constant "
+                f"within every level of {within.name!r}. Leave it out, or let it modify an "
+                "exposure with by=."
+            )
 
 
 def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:

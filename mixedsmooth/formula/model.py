@@ -8,9 +8,13 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance, Rows
+from mixedsmooth.criteria.matched import ConditionalLogistic
+from mixedsmooth.criteria.protocol import Criterion
 from mixedsmooth.data.columns import as_numbers, is_missing, parse_numbers, plain
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table, column_of
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.families import Family
 from mixedsmooth.formula.curves import Smooth
 from mixedsmooth.formula.encoding import Terms, Variable
 from mixedsmooth.formula.fixed import FixedPart
@@ -33,6 +37,9 @@ class Model:
     Attributes
     ----------
     response, offset : one number a row
+    family, criterion : at most one is given. `response` then becomes that of the working model.
+    outcome : the response as it was observed
+    idle_sets : how many matched sets were left out for having no case or no control
     event : the value that counts as 1, if the response was booleans or two labels
     rows : the weights and the terms of the variance formula
     """
@@ -45,6 +52,9 @@ class Model:
         covariance: Covariance,
         weights: str | None,
         missing: str,
+        family: Family | None = None,
+        criterion: Criterion | None = None,
+        other_columns: Iterable[str] = (),
     ) -> None:
         parsed = parse(formula)
         available = {name for name in frame.columns if isinstance(name, str)}
@@ -52,7 +62,7 @@ class Model:
         self.covariance_kind = (type(covariance).__name__, *covariance.columns())
         self.weights_column = weights
         response = Variable(parsed.response, "the response", available)
-        self.response_name = response.name
+        self.response_name, self._response = response.name, response
         self._offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
         smooths = [Smooth(term, available, parsed.smooths) for term in parsed.smooths]
         terms = Terms(parsed.ordinary, available)
@@ -61,6 +71,7 @@ class Model:
 
         # What new rows need for the mean, the random slopes, their levels and an error variance.
         self.mean_columns = _columns_of([terms, *smooths, *self._offsets])
+        self.offset_columns = _columns_of(self._offsets)
         self.slope_columns = _columns_of(own for _, own in effects)
         self.level_columns = [name for spec in parsed.random for name in spec.grouping]
         self.error_columns = [*self._variance.columns, *covariance.variance_columns()]
@@ -68,13 +79,21 @@ class Model:
         _refuse_self_regression(response, self.mean_columns)
         names = [*response.columns, *self.mean_columns, *self.slope_columns, *self.level_columns]
         names += [*self.error_columns, *covariance.columns(), *([cluster] if cluster else [])]
-        self.table = table = _complete_rows(frame, names, weights, missing)
+        names += other_columns
+        if criterion:
+            names += [*criterion.columns, *([criterion.order] if criterion.order else [])]
+        table, self.idle_sets = _complete_rows(frame, names, weights, missing), 0
+        if isinstance(criterion, ConditionalLogistic) and cluster:
+            table, self.idle_sets = _informative_sets(frame, table, response, cluster)
+        self.table = table
 
         self.response, self.event = _response(response, table)
+        self.family, self.criterion, self.outcome = family, criterion, self.response
         self.offset = sum((offset.learn(table) for offset in self._offsets), np.zeros(len(table)))
         self.random = random_columns(effects, table)
         self.clusters = find_clusters(table, cluster, self.random, covariance)
-        refuse_confounded(self.random, self.clusters, covariance)
+        if family is None or family.dispersion:  # otherwise there is no error variance to estimate
+            refuse_confounded(self.random, self.clusters, covariance)
         self.rows = self._rows(table, _variance_matrix(self._variance, table))
 
         curves = [curve for smooth in smooths for curve in smooth.learn(table, len(self.clusters))]
@@ -83,6 +102,20 @@ class Model:
             if labels.count(label) > 1:
                 raise InputError(f"The formula has {label} twice. Give each curve once.")
         self.fixed = FixedPart(_with_main_effects(terms, smooths, available), curves, table)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not (self.family or self.criterion)
+
+    @property
+    def is_matched(self) -> bool:
+        return isinstance(self.criterion, ConditionalLogistic)
+
+    def within_clusters(self) -> "Model":
+        """For a criterion that ignores the level of each cluster."""
+        other = copy.copy(self)
+        other.fixed = FixedPart(self.fixed.terms, self.fixed.curves, self.table, self.clusters)
+        return other
 
     def with_terms(self, terms: Mapping[str, SmoothTerm]) -> "Model":
         """This model with other terms for the curves that they label."""
@@ -95,7 +128,12 @@ class Model:
             for curve in self.fixed.curves
         ]
         other = copy.copy(self)
-        other.fixed = FixedPart(self.fixed.terms, curves, self.table)
+        other.fixed = FixedPart(self.fixed.terms, curves, self.table, self.fixed.within)
+        return other
+
+    def with_response(self, response: Floats) -> "Model":
+        other = copy.copy(self)
+        other.response = response
         return other
 
     def _rows(self, table: Table, variance_terms: Floats) -> Rows:
@@ -112,6 +150,17 @@ class Model:
 
     def new_table(self, frame: pd.DataFrame, names: Iterable[str]) -> Table:
         return Table(frame, names, clocks=self.table.clocks)
+
+    def new_outcome(self, frame: pd.DataFrame) -> Floats | None:
+        """The response on every row of `frame`, NaN where missing; None if it lacks the columns."""
+        if not set(self._response.columns) <= set(frame.columns):
+            return None
+        table, outcome = self.new_table(frame, self._response.columns), np.full(len(frame), np.nan)
+        if len(table) and self.event and self._response.column:
+            outcome[table.used] = table[self._response.column].astype(str) == self.event
+        elif len(table):
+            outcome[table.used] = self._response.encode(table)
+        return outcome
 
     def new_offset(self, table: Table) -> Floats:
         return sum((offset.encode(table) for offset in self._offsets), np.zeros(len(table)))
@@ -154,6 +203,26 @@ def _complete_rows(
         )
         raise InputError(f"No rows are left of {len(frame):,}, because {cause}. Check the data.")
     return table
+
+
+def _informative_sets(
+    frame: pd.DataFrame, table: Table, response: Variable, cluster: str
+) -> tuple[Table, int]:
+    """The rows of the matched sets that have a case and a control, and how many sets do not."""
+    y, sets = _response(response, table)[0], Groups.of(table, [cluster])
+    for row in np.flatnonzero((y != 0) & (y != 1))[:1]:
+        raise InputError(
+            f"{response.name} is {y[row]:g} at the row labelled {table.index[row]}, but must be 1 "
+            "for a case and 0 for a control."
+        )
+    is_idle = np.bincount(sets.codes, y) % sets.sizes == 0
+    if is_idle.all():
+        raise InputError(
+            f"No level of {cluster!r} has both a case and a control. Check that it names the sets."
+        )
+    exclude = np.zeros(len(frame), dtype=bool)
+    exclude[table.used] = is_idle[sets.codes]
+    return Table(frame, table.names, exclude=exclude), int(is_idle.sum())
 
 
 def _response(variable: Variable, table: Table) -> tuple[Floats, str | None]:

@@ -17,6 +17,8 @@ from mixedsmooth.smoothers.piecewise import Piecewise
 def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
     """θ̂ + D⁻¹E'Ṽ⁻¹r at each row, and the row's share of its unit's weight D."""
     curves = fit.design.fixed.curves
+    if not fit.problem.model.is_gaussian or fit.map.second_route:
+        raise InputError("Pseudo-observations are for a Gaussian model with no measurement error.")
     if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].is_surface:
         raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
     curve, term = curves[0], curves[0].term

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.corrected import CorrectedEstimate
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
@@ -37,6 +38,7 @@ _ILL_CONDITIONED = 1e12
 _ABSORBED = 0.01
 _MISFIT = 2.0
 _UNSTABLE = 6.0
+_OVERDISPERSED = 1.3
 
 
 def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
@@ -62,16 +64,20 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             "variance_components fit equally well. Simplify the random terms or the covariance."
         )
     yield from _about_bandwidths(fit)
-    if isinstance(fit, KernelEstimate):
-        yield from _about_kernel(fit)
-    elif isinstance(fit, PenalisedEstimate):
-        yield from _about_splines(fit)
+    plain = fit.plain if isinstance(fit, CorrectedEstimate) else fit
+    if fit.failure and not problem.model.is_gaussian:
+        return  # the working model is then no guide
+    if isinstance(plain, KernelEstimate):
+        yield from _about_kernel(plain, plain is not fit)
+    elif isinstance(plain, PenalisedEstimate):
+        yield from _about_splines(plain)
     elif isinstance(fit, QuadraticEstimate) and not fit.is_minimum:
         yield MixedSmoothWarning(
             "The QIF criterion has no minimum near the estimate, because some coefficient rests on "
             "few clusters. This fit solves the same equations with the scores' weights held."
         )
     yield from _about_roughness(fit)
+    yield from _about_dispersion(fit)
     yield from _about_groups(fit)
     yield from _about_level_curves(fit)
 
@@ -142,7 +148,7 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             )
 
 
-def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
+def _about_kernel(fit: KernelEstimate, is_corrected: bool) -> Iterator[MixedSmoothWarning]:
     label, term, variable = fit.curves[0].smooth.label, fit.term, fit.curves[0].smooth.variable
     if len(widened := fit.map.smoother.widened()):
         yield SparseDataWarning(
@@ -155,7 +161,11 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
             f"{fit.last_move:.0%} of its standard error. Use a larger h or a smoother kernel."
         )
     if isinstance(term, Sur) and (shift := _drift(fit)) and fit.map.covariance.is_correlated():
-        remedy = "a smaller h" if term.one_step else "one_step=True, a smaller h"
+        remedy = (
+            "a smaller h"
+            if term.one_step or not fit.problem.model.is_gaussian
+            else "one_step=True, a smaller h"
+        )
         yield MixedSmoothWarning(
             f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
             "correlation or large clusters magnify its smoothing error. Intercept, the uncentred "
@@ -173,7 +183,8 @@ def _about_kernel(fit: KernelEstimate) -> Iterator[MixedSmoothWarning]:
             f"told from {label}. Its coefficient rests on smoothing bias: leave it out."
         )
     excess = fit.map.residual_squares / max(len(fit.problem.response) - fit.map.edf, 1.0)
-    if excess > _MISFIT and not fit.problem.is_exact and fit.map.covariance.marginal.has_free_scale:
+    is_estimated = fit.map.covariance.marginal.has_free_scale and not is_corrected
+    if excess > _MISFIT and is_estimated and not fit.problem.is_exact:
         yield MixedSmoothWarning(
             f"The residuals of {label} have {excess:.2g} times the variance that was estimated "
             "from its pilot spline, so model-based standard errors are too small. Either h is too "
@@ -194,13 +205,33 @@ def _drift(fit: KernelEstimate) -> float:
 
     For a spline that line is zero. The kernel's equations hold it only weakly.
     """
-    if fit.problem.is_exact:
+    if fit.problem.is_exact or fit.design.fixed.within:
         return 0.0
     line = fit.curves[0].polynomials.evaluate(fit.curves[0].t)[:, :2]
     weighted = fit.map.covariance.whiten(line)
     scores = weighted.T @ fit.map.residuals
     coefficients = np.linalg.solve(line.T @ weighted, scores)
     return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
+
+
+def _about_dispersion(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    """A likelihood with no dispersion parameter gives errors that are too small for such data."""
+    model, family = fit.problem.model, fit.problem.model.family
+    if not family or family.dispersion or fit.problem.layout.marginal.errors.is_by_moments:
+        return
+    if family.name == "binomial" and np.isin(model.outcome, [0, 1]).all():
+        return
+    eta = fit.predictor(conditional=True)
+    scores, weights = family.expand(model.outcome, model.rows.weights, eta, 1.0)[1:]
+    squares = scores**2 / np.maximum(weights, 1e-300)
+    excess = np.minimum(squares, 100.0) - 1
+    if squares.mean() > _OVERDISPERSED and excess.sum() > 3 * np.linalg.norm(excess):
+        remedy = "family='negative_binomial'" if family.name == "poisson" else "a random intercept"
+        yield MixedSmoothWarning(
+            f"The response varies {squares.mean():.2g} times as much as a {family.name} one, so "
+            f"model-based standard errors are too small, and chosen curves too rough. Use {remedy}"
+            ", or se='robust'."
+        )
 
 
 def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
@@ -25,7 +25,7 @@ from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.smooth_terms import Spline
 from mixedsmooth.formula.windowed_terms import Windowed
 from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
-from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.inference.wald import Outcome, too_few_clusters, wald
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
@@ -39,7 +39,7 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Unce
     _require_testable(fit, curves, null)
     if isinstance(fit, QuadraticEstimate):
         rows = _constraints(fit.design, curves, null)
-        return wald(rows @ fit.coefficients, rows, spread)
+        return wald(rows @ fit.coefficients, spread.of_coefficients(sparse.csr_array(rows)), spread)
     base = _Base.of(fit, curves, null)
     own = [curve for curve in base.design.fixed.curves if curve.label in base.edf]
     rows = _constraints(base.design, own, null)
@@ -72,6 +72,13 @@ def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
 
 
 def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
+    if fit.error_kinds != KINDS:
+        raise InputError(
+            "A curve has no test under measurement error or a criterion of your own. See whether "
+            "its band='simultaneous' holds the null."
+        )
+    if fit.failure and not fit.problem.model.is_gaussian:
+        raise InputError("The fit did not converge, so no curve can be tested.")
     if fit.problem.is_exact:
         raise InputError("The terms fit the response exactly, so no curve can be tested.")
     for loser, others in fit.design.fixed.overlaps():

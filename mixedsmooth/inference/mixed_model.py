@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.maximise import nearly_interpolates
 from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.penalised_map import PenalisedMap
@@ -19,6 +18,7 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.fixed import curve_columns
 from mixedsmooth.inference.hat import row_weights
 from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.linalg.threads import one_thread
 
 
 class MixedModel(NamedTuple):
@@ -32,6 +32,8 @@ class MixedModel(NamedTuple):
 
 def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> PenalisedEstimate:
     """`fit` itself, unless it has no mixed model or lacks a likelihood that is needed."""
+    if fit.problem.model.criterion and not needs_likelihood:
+        raise InputError(f"A fit to matched sets or by a criterion has no {wanted}.")
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
         raise InputError(
             f"This fit has no {wanted}, because {fit.why_no_likelihood}. Compare by cv or gcv, "
@@ -70,21 +72,22 @@ def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
 
 def log_likelihood(fit: PenalisedEstimate) -> float:
     """Of `mixed_model`: restricted, unless the fit was by ML."""
-    rows, design = len(fit.problem.response), fit.design
-    if fit.request.select == "ml":
-        return -(Likelihood(fit.solution, design.to_fixed).value + rows * np.log(2 * np.pi)) / 2
-    constant = (rows - design.n_fixed) * np.log(2 * np.pi) + 2 * design.fixed.log_volume()
-    return -(Likelihood(fit.solution, None).value + constant) / 2
+    fixed = fit.design.fixed
+    constant = 2 * fixed.log_volume() - fit.design.n_fixed * np.log(2 * np.pi)
+    return -(fit.deviance() + (fit.request.select != "ml") * constant) / 2
 
 
 def count_parameters(fit: Estimate) -> int:
     """Each estimated λ counts once, as the variance component that it is."""
     free = sum(fit.request.is_free(part.label) for part in fit.design.penalised)
-    return fit.design.n_fixed + len(fit.parameters) + free
+    return fit.design.n_fixed + fit.n_parameters + free
 
 
 def aic(fit: PenalisedEstimate) -> float:
-    """For an ML fit."""
+    """By ML, refitting if need be."""
+    if fit.request.select != "ml":
+        with one_thread():
+            fit = fit.by_maximum_likelihood()
     if fit.failure:
         raise InputError(f"There is no aic, because the fit by ML did not converge: {fit.failure}.")
     is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)
@@ -100,6 +103,8 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """The curve at `t` from a fit of that curve alone, with its constant, at the same Ṽ and λ."""
     problem, part = fit.problem, fit.design.penalised_part(curve)
     require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
+    if fit.design.fixed.within:
+        raise InputError(f"{curve.label} has no level here, and so no smoother. See hat_matrix().")
     if kernel := fit.kernel_curve(curve):
         return kernel.smoother_matrix(t)
     raw = curve_columns(curve, curve.t, curve.multiplier)

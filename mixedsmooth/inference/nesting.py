@@ -24,7 +24,7 @@ def variances(fit: Estimate) -> set[str]:
     named = fit.problem.layout.marginal.components(fit.parameters)
     random = [name for name in named if name not in _errors(fit) and name.startswith("var(")]
     splines = [p.label for p in fit.design.penalised if fit.request.lam.get(p.label) != np.inf]
-    return {*random, *splines} | ({"nugget"} & named.keys())
+    return {*random, *splines} | ({"nugget", "alpha"} & named.keys())
 
 
 def has_fixed_part(large: Estimate, small: Estimate) -> bool:
@@ -86,6 +86,13 @@ def _has_errors(large: Estimate, small: Estimate) -> bool:
     is_diagonal = inner.errors.groups.sizes.max() == 1
     if not np.array_equal(old.rows.weights, new.rows.weights):
         return False
+    if old.is_matched or new.is_matched:
+        return old.is_matched == new.is_matched and old.clusters.same_as(new.clusters)
+    if old.family or new.family:
+        names = (getattr(old.family, "name", None), getattr(new.family, "name", None))
+        is_held = large.n_parameters == len(large.parameters)  # any dispersion
+        is_same = old.family == new.family and (not is_held or _errors(small) == _errors(large))
+        return is_same or names == ("poisson", "negative_binomial")
     if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
         return False
     if not (_errors(small) and _errors(large)):  # a known matrix

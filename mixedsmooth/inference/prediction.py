@@ -21,7 +21,7 @@ from mixedsmooth.linalg.window import on_pattern
 def random_effects(fit: Estimate) -> list[Floats]:
     """The BLUPs of each random term, as (levels, effects)."""
     terms = fit.problem.layout.marginal.each_term(fit.parameters)
-    return [term.effects(own, fit.map.weighted_residuals) for term, own in terms]
+    return [term.effects(own, fit.effect_scores) for term, own in terms]
 
 
 class Prediction:
@@ -31,10 +31,13 @@ class Prediction:
         self._fit, self._table, self._conditional = fit, table, conditional
         self._model, self._marginal = fit.problem.model, fit.problem.layout.marginal
         raw, self._inputs = fit.design.fixed.encode(table)
+        self._raw = raw
         self._design = fit.design.encode(raw, self._inputs)
         inputs = [(c, *own) for c, own in zip(fit.design.fixed.curves, self._inputs, strict=True)]
         self._off_nodes = OffNodes(fit, len(table), inputs)
-        self.not_estimable = int(fit.design.fixed.not_estimable(raw).sum())
+        self.not_estimable = (
+            0 if fit.design.fixed.within else int(fit.design.fixed.not_estimable(raw).sum())
+        )
 
     @cached_property
     def _slopes(self) -> list[Floats]:
@@ -46,8 +49,20 @@ class Prediction:
             return [np.full(len(self._table), -1) for _ in self._model.random]
         return [columns.levels.match(self._table) for columns in self._model.random]
 
+    def _terms(self) -> Floats:
+        design, coefficients = self._fit.design, self._fit.coefficients
+        if design.fixed.within is None:
+            return self._design @ coefficients
+        # The level is arbitrary, so it is that of the terms as users see them.
+        count = len(design.fixed.terms.names)
+        total = self._raw[:, :count] @ (design.to_raw[:count] @ coefficients)
+        for curve, (t, multiplier) in zip(design.fixed.curves, self._inputs, strict=True):
+            own = design.to_curve(curve, centered=True) @ coefficients
+            total += multiplier * (design.curve_functions(curve, t, 0) @ own)
+        return total
+
     def mean(self) -> Floats:
-        mean = self._design @ self._fit.coefficients + self._model.new_offset(self._table)
+        mean = self._terms() + self._model.new_offset(self._table)
         mean += self._off_nodes.values()
         if self._conditional:
             parts = zip(random_effects(self._fit), self._slopes, self._codes, strict=True)
@@ -64,12 +79,17 @@ class Prediction:
         for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
             variance += multiplier**2 * variance_off_knots(fit, curve, t)
         if self._conditional or observation:
-            for loadings, codes in zip(self._loadings(), self._codes, strict=True):
-                variance += np.where(codes < 0, np.sum(loadings**2, axis=1), 0.0)
+            variance += self.unknown_effects()
         if observation:
             own = fit.parameters[self._marginal.error_slice]
             variance += self._marginal.errors.variance_at(own, self._model.new_rows(self._table))
         return variance
+
+    def unknown_effects(self) -> Floats:
+        """The variance of the random effects that the prediction does not condition on."""
+        parts = zip(self._loadings(), self._codes, strict=True)
+        variances = (np.where(codes < 0, np.sum(own**2, axis=1), 0.0) for own, codes in parts)
+        return sum(variances, np.zeros(len(self._table)))
 
     def _loadings(self) -> list[Floats]:
         """The new rows' random columns, for effects with the identity as prior covariance."""

@@ -30,6 +30,11 @@ def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
     """The curves in its variable, unless it has its own rows or they cannot be told apart."""
     if curve.is_surface or curve.is_cyclic:
         raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
+    model = fit.problem.model
+    if model.criterion or (model.family and model.random):
+        raise InputError(
+            f"refine is for a Gaussian model or a GEE. Use sur({curve.term.variable})."
+        )
     alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
     if len(alike) > MOST_JOINT_CURVES:
         return (curve,)

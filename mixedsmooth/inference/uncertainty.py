@@ -7,19 +7,38 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
 from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters, why_not_left_out
+from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.linear_map import LinearMap, Product
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_number
 
 KINDS = ("model", "robust", "jackknife")
 # With fewer clusters than this, the plain sandwich is noticeably too small.
 _MANY_CLUSTERS = 50
+_FEW_CLUSTERS = 30
 
 
-def choose_kind(fit: LinearMap, se: str) -> tuple[str, list[MixedSmoothWarning]]:
+def require_valid(fit: Estimate, kind: str) -> None:
+    if kind not in fit.error_kinds and kind != "bootstrap":
+        others = " or ".join([*map(repr, fit.error_kinds), "the bootstrap"])
+        raise InputError(f"This estimator has no valid {kind} standard errors. Use {others}.")
+
+
+def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     """The kind of standard error that `se` asks for, and any warning about it."""
-    clusters = fit.covariance.clusters
+    fit, clusters = estimate.map, estimate.map.covariance.clusters
+    if estimate.error_kinds != KINDS:
+        require_valid(estimate, kind := "robust" if se == "auto" else se)
+        _require_possible(fit, kind)
+        note = (
+            f"With only {len(clusters)} clusters, the sandwich's standard errors tend to be too "
+            "small. Compare them with bootstrap()."
+        )
+        return kind, [MixedSmoothWarning(note)] * (
+            kind == "robust" and len(clusters) < _FEW_CLUSTERS
+        )
     unclustered = clusters.labels is None and clusters.sizes.max() == 1
-    if se == "auto" and (fit.covariance.marginal.terms or unclustered or len(clusters) == 1):
+    is_modelled = fit.covariance.marginal.terms or estimate.problem.model.is_matched
+    if se == "auto" and (is_modelled or unclustered or len(clusters) == 1):
         return "model", []
     if se != "auto":
         _require_possible(fit, se)
@@ -67,7 +86,31 @@ class Uncertainty:
         fit = self._fit
         if (own := fit.own_covariance(self.kind)) is not None:
             return own.__matmul__
-        return fit.model_covariance if self.kind == "model" else fit.sandwich(self._errors)
+        direct = fit.model_covariance if self.kind == "model" else fit.sandwich(self._errors)
+        if (route := fit.second_route) is None:
+            return direct
+        (cross, own), moves = self._second_route, route.on_coefficients
+        return lambda m: direct(m) + cross @ (moves.T @ m) + moves @ ((cross + moves @ own).T @ m)
+
+    @cached_property
+    def _second_route(self) -> tuple[Floats, Floats]:
+        """The covariance of its quantities with the direct errors, and with each other."""
+        route = self._fit.second_route
+        assert route
+        if self.kind == "model":
+            assert route.covariance is not None
+            return np.zeros(route.on_coefficients.shape), route.covariance
+        by_row = self._errors[:, None] * route.influence[self._clusters.codes]
+        return self._fit.coefficients(by_row), route.influence.T @ route.influence
+
+    def of_params(self, rows: Sparse) -> Floats:
+        """`of_coefficients`, bordered by the parameters that the second route shows."""
+        covariance, route = self.of_coefficients(rows), self._fit.second_route
+        if route is None or not route.shown:
+            return covariance
+        (cross, own), shown = self._second_route, [place for place, _ in route.shown.values()]
+        border = rows @ (cross + route.on_coefficients @ own)[:, shown]
+        return np.block([[covariance, border], [border.T, own[np.ix_(shown, shown)]]])
 
     def _times_with_bias(self, matrix: Floats) -> Floats:
         """A sandwich misses the smoothing bias, which matters for a curve."""
@@ -111,13 +154,32 @@ class Uncertainty:
 
     def by_cluster(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
         """For a sandwich, each cluster's part in the error of each point."""
-        return self._clusters.indicator(self._errors) @ self._weights(rows, on_residuals)
+        direct = self._clusters.indicator(self._errors) @ self._weights(rows, on_residuals)
+        if (route := self._fit.second_route) is None:
+            return direct
+        return direct + route.influence @ self._moves(rows, on_residuals)
+
+    def _moves(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
+        """Of each point, with each quantity of the second route."""
+        route = self._fit.second_route
+        assert route
+        moves = (rows @ route.on_coefficients).T
+        if on_residuals is None:
+            return moves
+        residuals = -(self._fit.design @ route.on_coefficients)
+        return (
+            moves + (residuals + (0.0 if route.on_rows is None else route.on_rows)).T @ on_residuals
+        )
 
     def _halves(self, rows: Floats | Sparse, on_residuals: Floats) -> tuple[Floats, Floats]:
         """Two matrices whose inner product is the covariance of those points."""
         if self.kind == "model":
             weights = self._weights(rows, on_residuals)
-            return weights, self._fit.covariance.times(weights)
+            spread = self._fit.covariance.times(weights)
+            if self._fit.second_route is None:
+                return weights, spread
+            moves = self._moves(rows, on_residuals)
+            return np.vstack([weights, moves]), np.vstack([spread, self._second_route[1] @ moves])
         scores = self.by_cluster(rows, on_residuals)
         return scores, scores
 
@@ -131,3 +193,23 @@ class Uncertainty:
         if self.degrees_of_freedom is None:
             return 2 * special.ndtr(-np.abs(statistics))
         return 2 * special.stdtr(self.degrees_of_freedom, -np.abs(statistics))
+
+
+class Resampled(Uncertainty):
+    """From a bootstrap, which gives the covariance of the params alone. It is NaN without one."""
+
+    def __init__(self, fit: Estimate, covariance: Floats | None) -> None:
+        super().__init__(fit.map, "bootstrap")
+        self._given = (
+            np.full((len(fit.named()[0]),) * 2, np.nan) if covariance is None else covariance
+        )
+
+    def of_params(self, rows: Sparse) -> Floats:
+        return self._given
+
+    @cached_property
+    def _errors(self) -> Floats:
+        raise InputError(
+            "The bootstrap gives standard errors for params, and for curve() and difference() with "
+            "no derivative. It has none for this."
+        )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.exceptions import InputError
@@ -19,16 +19,15 @@ class Outcome(NamedTuple):
     method: str
 
 
-def wald(gaps: Floats, rows: Floats, spread: Uncertainty) -> Outcome:
-    """Of independent `rows` times the coefficients, which miss their values by `gaps`."""
+def wald(gaps: Floats, covariance: Floats, spread: Uncertainty) -> Outcome:
+    """Of independent estimates with that `covariance`, which miss their values by `gaps`."""
     count, clusters = len(gaps), spread.n_clusters
-    covariance = spread.of_coefficients(sparse.csr_array(rows))
     errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     if spread.kind != "model" and (count >= clusters or values[0] < 1e-13):
         raise too_few_clusters(count, clusters)
     statistic = float(np.sum((gaps / errors @ vectors) ** 2 / values))
-    if spread.kind == "model" or (spread.kind == "robust" and count == 1):
+    if spread.kind == "model" or (spread.kind != "jackknife" and count == 1):
         return Outcome(statistic, count, float(special.chdtrc(count, statistic)), "Wald chi-square")
     # Hotelling's reference allows for the noise in a sandwich, which grows with each constraint.
     left = clusters - count

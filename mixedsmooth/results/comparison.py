@@ -45,9 +45,9 @@ def compare(*fits: Result) -> pd.DataFrame:
 def _describe(result: Result) -> dict[str, object]:
     fit, model = result._fit, result._fit.problem.model
     row = {"formula": model.formula, "covariance": model.covariance_name}
-    numbers = {"edf": result.edf, "gcv": result.gcv} | dict.fromkeys(
-        ["n_params", "llf", "aic"], np.nan
-    )
+    numbers = {"edf": result.edf} | dict.fromkeys(["gcv", "n_params", "llf", "aic"], np.nan)
+    with contextlib.suppress(InputError):
+        numbers["gcv"] = result.gcv
     if not fit.why_no_likelihood:
         numbers |= {"n_params": count_parameters(fit), "llf": result.llf}
         with contextlib.suppress(InputError):  # ML may have no maximum where REML does
@@ -57,12 +57,12 @@ def _describe(result: Result) -> dict[str, object]:
 
 def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
     old, new = first.problem.model, other.problem.model
-    if len(old.response) != len(new.response):
+    if len(old.outcome) != len(new.outcome):
         raise InputError(
-            f"{both} used different rows: {len(old.response):,} and {len(new.response):,}. Drop "
+            f"{both} used different rows: {len(old.outcome):,} and {len(new.outcome):,}. Drop "
             "the rows that either lacks, and fit both to the rest."
         )
-    if not np.array_equal(old.response, new.response):
+    if not np.array_equal(old.outcome, new.outcome):
         raise InputError(
             f"{both} have different responses, or have their rows in different orders. Fit both to "
             "the same column of the same data."
@@ -70,11 +70,23 @@ def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
 
 
 def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> None:
+    old, new = first.problem.model, other.problem.model
+    if old.is_matched != new.is_matched or (
+        old.is_matched and not old.clusters.same_as(new.clusters)
+    ):
+        raise InputError(f"{both} do not condition on the same sets, so they cannot be compared.")
+    families = [old.family, new.family]
+    if len({own is None or own.name == "gamma" for own in families}) > 1:
+        raise InputError(f"{both} have a density and a probability, which cannot be compared.")
     by_ml = [fit.request.select == "ml" for fit in (first, other)]
     if by_ml[0] != by_ml[1]:
         raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
     if by_ml[0]:
         return
+    if len({own.link if own else "identity" for own in families}) > 1:
+        raise InputError(
+            f"{both} have different links, so REML cannot compare them. Use select='ml'."
+        )
     is_same = nesting.has_fixed_part(first, other) and nesting.has_fixed_part(other, first)
     if not is_same or abs(_log_size(first) - _log_size(other)) > 1e-6:
         cause = "scale their fixed columns differently" if is_same else "have different fixed parts"

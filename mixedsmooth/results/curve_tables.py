@@ -23,6 +23,7 @@ from mixedsmooth.inference.points import Difference, Fitted, Reader
 from mixedsmooth.inference.second_stage import Refined, SecondStage, refined_with
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.results import lookup
+from mixedsmooth.results.bootstrap import Bootstrap
 
 
 def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
@@ -33,8 +34,8 @@ def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.Da
 
 
 class CurveTables:
-    def __init__(self, fit: Estimate, spread: Uncertainty) -> None:
-        self._fit, self._spread = fit, spread
+    def __init__(self, fit: Estimate, spread: Uncertainty, bootstrap: Bootstrap | None) -> None:
+        self._fit, self._spread, self._bootstrap = fit, spread, bootstrap
         self._stages: dict[tuple[Curve, ...], SecondStage] = {}
 
     def pair(self, term: Any, reference: Any) -> list[Curve]:
@@ -67,6 +68,9 @@ class CurveTables:
         require_flag("centered", centered)
         if not isinstance(refine, bool | np.bool_):
             require_bandwidth("refine, unless True or False,", refine)
+        lookup.require_level(self._fit, curves, centered or bool(derivative))
+        if self._bootstrap and not derivative and not refine:
+            return self._bootstrap._table(curves, at, level, band, centered)
         critical, (t, index) = self._spread.critical_value(level), lookup.points(curves, at)
         if len(curves) == 2 and not centered and not derivative:
             self._check_main_effect(curves[0].smooth)

@@ -32,7 +32,7 @@ def outcome_of(fit: Estimate, hypothesis: Any, null: str, spread: Uncertainty) -
             f"{suggest(hypothesis, labels)}"
         )
 
-    names, to_params = fit.design.parametric()
+    names, estimates = fit.named()
     parts = [_from_text(fit, text, names) for text in texts] or [_from_numbers(hypothesis, names)]
     matrix, values = np.vstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])
     repeats = redundant_columns(matrix.T)
@@ -40,8 +40,9 @@ def outcome_of(fit: Estimate, hypothesis: Any, null: str, spread: Uncertainty) -
         raise InputError(f"The hypothesis {hypothesis!r} constrains no coefficient.")
     if repeats != redundant_columns(np.column_stack([matrix, values]).T):
         raise InputError(f"The constraints of {hypothesis!r} contradict each other.")
-    rows = np.delete(matrix, repeats, axis=0) @ to_params
-    return wald(rows @ fit.coefficients - np.delete(values, repeats), rows, spread)
+    rows = np.delete(matrix, repeats, axis=0)
+    covariance = rows @ spread.of_params(fit.design.parametric()[1]) @ rows.T
+    return wald(rows @ estimates - np.delete(values, repeats), covariance, spread)
 
 
 def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floats]:

@@ -53,6 +53,21 @@ def find_group(fit: Estimate, name: Any) -> Curve:
     return levels[0] if levels else find_curve(fit, name)
 
 
+def require_level(fit: Estimate, curves: Sequence[Curve], centered: bool) -> None:
+    """For one curve, or the difference of two, from a criterion that ignores the level."""
+    fixed, smooth = fit.design.fixed, curves[0].smooth
+    if centered or fixed.within is None or (smooth.by and not smooth.levels and len(curves) == 1):
+        return
+    main = (
+        fixed.terms.slices[fixed.terms.main_effects()[smooth.levels.name]] if smooth.levels else []
+    )
+    if len(curves) == 1 or not fixed.is_kept[main].all():
+        raise InputError(
+            f"Comparisons within {fixed.within.name!r} determine {smooth.label} only up to a "
+            "constant. Use centered=True."
+        )
+
+
 def labels(variable: Variable, t: Floats) -> pd.Index:
     """Values of t as the user gave them: dates for dates."""
     return (variable.clock.display(t) if variable.clock else pd.Index(t)).rename(variable.name)

@@ -12,16 +12,17 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.estimation import criteria
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.penalised import by_maximum_likelihood
 from mixedsmooth.exceptions import InputError, require_choice, require_number
 from mixedsmooth.inference import bridge, hat, mixed_model, prediction
-from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
+from mixedsmooth.inference.resampling import Call
+from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.results import hypotheses, lookup, plots, summary
+from mixedsmooth.results.bootstrap import Bootstrap, resample
 from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.results.curve_tables import CurveTables, interval
-from mixedsmooth.results.new_data import NewData
+from mixedsmooth.results.new_data import NewData, fitted_means
 from mixedsmooth.smoothers.spline import SmoothingSpline
 
 if TYPE_CHECKING:
@@ -40,10 +41,21 @@ class Result:
     _se: str
     _notes: tuple[str, ...]
     _backend: str
+    _call: Call
+    _replicates: Bootstrap | None
     _cache: dict[object, Any]
 
-    def __init__(self, fit: Estimate, se: str, notes: tuple[str, ...], backend: str) -> None:
+    def __init__(
+        self,
+        fit: Estimate,
+        se: str,
+        notes: tuple[str, ...],
+        backend: str,
+        call: Call,
+        replicates: Bootstrap | None = None,
+    ) -> None:
         vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _cache={})
+        vars(self).update(_call=call, _replicates=replicates)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
@@ -52,7 +64,14 @@ class Result:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self._fit, self._se, self._notes, self._backend)
+        return Result, (
+            self._fit,
+            self._se,
+            self._notes,
+            self._backend,
+            self._call,
+            self._replicates,
+        )
 
     def __repr__(self) -> str:
         return f"<mixedsmooth fit of {self._fit.problem.model.formula!r} to {self.nobs:,} rows>"
@@ -94,25 +113,28 @@ class Result:
     # Coefficients
 
     @cached_property
-    def _parametric(self) -> tuple[list[str], Sparse]:
-        return self._fit.design.parametric()
+    def _named(self) -> tuple[list[str], Floats]:
+        return self._fit.named()
 
     def _uncertainty(self, kind: str | None = None) -> Uncertainty:
         kind = self._se if kind is None else kind
-        require_choice("kind", kind, ["auto", *KINDS])
+        require_choice("kind", kind, list(dict.fromkeys(["auto", *KINDS, self._se])))
         kind = self._se if kind == "auto" else kind
+        require_valid(self._fit, kind)
+        if kind == "bootstrap":
+            given = self._replicates.cov_params().to_numpy() if self._replicates else None
+            return Resampled(self._fit, given)
         return self._once(kind, lambda: Uncertainty(self._fit.map, kind))
 
     @property
     def params(self) -> pd.Series:
-        """The parametric coefficients, by column name."""
-        names, rows = self._parametric
-        return pd.Series(rows @ self._fit.coefficients, index=names, name="estimate")
+        """The parametric coefficients by column name, and then a criterion's own parameters."""
+        return pd.Series(self._named[1], index=self._named[0], name="estimate", copy=True)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`: "model", "robust" or "jackknife". By default, the fit's."""
-        (names, rows), spread = self._parametric, self._uncertainty(kind)
-        matrix = self._once(("covariance", spread.kind), lambda: spread.of_coefficients(rows))
+        names, spread, design = self._named[0], self._uncertainty(kind), self._fit.design
+        matrix = self._once(("cov", spread.kind), lambda: spread.of_params(design.parametric()[1]))
         return pd.DataFrame(matrix, index=names, columns=names, copy=True)
 
     @property
@@ -156,39 +178,49 @@ class Result:
 
     # Fitted values and predictions
 
+    def _mean(self, conditional: bool) -> Floats:
+        return fitted_means(self._fit, conditional)
+
+    def _require_response(self, member: str) -> None:
+        model = self._fit.problem.model
+        if model.criterion and not model.is_matched:
+            raise InputError(
+                f"A fit by a criterion of your own has no {member}, because only the criterion "
+                "knows how η bears on the response. fittedvalues gives η."
+            )
+
     @property
     def fittedvalues(self) -> pd.Series:
-        """The population mean of each row."""
-        fitted = self._fit.design.matrix @ self._fit.coefficients + self._fit.problem.model.offset
-        return self._by_row(fitted, "fitted")
+        """Each row's mean with the random effects at zero: for a Gaussian, the population mean."""
+        return self._by_row(self._mean(conditional=False), "fitted")
 
     @property
     def resid(self) -> pd.Series:
-        return self._by_row(self._fit.map.residuals, "residual")
-
-    @cached_property
-    def _random_part(self) -> Floats:
-        return self._fit.map.covariance.random_part(self._fit.map.weighted_residuals)
+        self._require_response("resid")
+        fit, model = self._fit, self._fit.problem.model
+        residuals = fit.map.residuals if model.is_gaussian else model.outcome - self._mean(False)
+        return self._by_row(residuals, "residual")
 
     @property
     def fittedvalues_conditional(self) -> pd.Series:
-        """`fittedvalues` plus the BLUPs of the random terms."""
-        return self.fittedvalues + self._random_part
+        """`fittedvalues` with the predicted random effects."""
+        return self._by_row(self._mean(conditional=True), "fitted")
 
     @property
     def resid_conditional(self) -> pd.Series:
-        return self.resid - self._random_part
+        return self.resid - (self._mean(conditional=True) - self._mean(conditional=False))
 
     def predict(
         self, data: Any, *, random_effects: bool = False, scale: str = "response"
     ) -> pd.Series:
         """The mean for each row of `data`; NaN where a value that it needs is missing.
 
-        With `random_effects`, levels that the fit saw get their BLUPs, and new ones zero. For a
-        Gaussian response the scales "response", "link" and "marginal" are the same.
+        With `random_effects`, levels that the fit saw get their BLUPs, and new ones zero.
+        `scale` may be "link", or "marginal" for the mean averaged over the other random effects.
+        For a Gaussian response all three are the same.
         """
         require_choice("scale", scale, ["response", "link", "marginal"])
-        return NewData(self._fit, data, random_effects).mean()
+        return NewData(self._fit, data, random_effects, scale=scale).mean()
 
     def predict_interval(
         self, data: Any, *, level: float = 0.95, kind: str = "mean", random_effects: bool = False
@@ -199,10 +231,20 @@ class Result:
         random terms unless `random_effects` conditions on a known level.
         """
         require_choice("kind", kind, ["mean", "observation"])
+        if self._fit.design.fixed.within:
+            raise InputError(
+                "This model compares rows only within a cluster, so a row's mean has no interval. "
+                "Use conf_int(), curve() or test()."
+            )
         spread = self._uncertainty()
         critical = spread.critical_value(level)
-        new = NewData(self._fit, data, random_effects, observation=kind == "observation")
-        return interval(new.mean(), new.variance(spread), critical)
+        new = NewData(self._fit, data, random_effects, kind == "observation", "link")
+        table = interval(new.mean(), new.variance(spread), critical)
+        if family := self._fit.problem.model.family:
+            table["se"] *= family.slope(table["estimate"].to_numpy())
+            ends = ["estimate", "lower", "upper"]
+            table[ends] = family.mean(table[ends].to_numpy())
+        return table
 
     def curve(
         self,
@@ -250,7 +292,7 @@ class Result:
 
     @cached_property
     def _tables(self) -> CurveTables:
-        return CurveTables(self._fit, self._uncertainty())
+        return CurveTables(self._fit, self._uncertainty(), self._replicates)
 
     def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
         """`statistic`, `df`, `pvalue` and `method`, using the fit's kind of standard error.
@@ -263,6 +305,14 @@ class Result:
         """
         with one_thread():
             return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
+
+    def bootstrap(self, n: int = 500, *, seed: int | None = None, jobs: int = 1) -> Bootstrap:
+        """Refits to `n` samples of the clusters, in `jobs` processes, holding `smoothing`.
+
+        The result has `params`, `bse`, `cov_params()`, `conf_int()` and `curve()`. Replicates that
+        cannot be fitted are counted in `failed`, with a warning.
+        """
+        return resample(self._fit, self._call, n, seed, jobs)
 
     # Degrees of freedom and criteria
 
@@ -284,6 +334,7 @@ class Result:
     @property
     def gcv(self) -> float:
         """N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one."""
+        self._require_response("gcv")
         return criteria.gcv(self._fit.map)
 
     @property
@@ -291,6 +342,7 @@ class Result:
         """The R⁻¹-weighted mean square of the residuals with each cluster left out in turn."""
 
         def compute() -> float:
+            self._require_response("cv")
             if obstacle := why_not_left_out(self._fit.map):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
             return criteria.cv(self._fit.map)
@@ -306,7 +358,7 @@ class Result:
     def aic(self) -> float:
         """The AIC of `as_mixed_model()` by maximum likelihood, refitting if this fit was not."""
         fit = mixed_model.least_squares(self._fit, "aic")
-        return self._once("aic", lambda: mixed_model.aic(by_maximum_likelihood(fit)))
+        return self._once("aic", lambda: mixed_model.aic(fit))
 
     def bandwidth_criterion(self, term: str | None = None) -> pd.Series:
         """The criterion that chose a term's bandwidth, at each bandwidth tried."""

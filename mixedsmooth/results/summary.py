@@ -11,6 +11,7 @@ from typing import Any
 from scipy import special
 
 from mixedsmooth.covariance.nonparametric import SmoothedErrors
+from mixedsmooth.estimation.corrected import CorrectedEstimate
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
 from mixedsmooth.estimation.quadratic import QuadraticEstimate
@@ -18,6 +19,8 @@ from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
+from mixedsmooth.generalised.kernel import SolvedKernel
+from mixedsmooth.generalised.penalised import GeneralisedEstimate
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.piecewise import Piecewise
@@ -44,7 +47,7 @@ def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summ
         _heading(result, fit),
         _coefficients(result, se),
         _smooths(result, fit, se),
-        _components(result) + _floor(fit),
+        _components(result, fit) + _floor(fit),
         _criteria(result, fit),
         ["Notes", *(_wrapped(note, "  - ", "    ") for note in notes)] if notes else [],
     ]
@@ -56,7 +59,11 @@ def _heading(result: Any, fit: Estimate) -> list[str]:
     rows = f"{result.nobs:,} used"
     if len(result.dropped):
         causes = [f"{name} missing in {n:,}" for name, n in model.table.missing_counts.items()]
-        causes += [f"weight zero in {model.table.excluded:,}"] if model.table.excluded else []
+        if model.idle_sets:
+            sets = f"{model.idle_sets:,} set{'s' * (model.idle_sets > 1)}"
+            causes.append(f"{model.table.excluded:,} in {sets} with no case or no control")
+        elif model.table.excluded:
+            causes.append(f"weight zero in {model.table.excluded:,}")
         rows += f", {len(result.dropped):,} dropped ({'; '.join(causes)})"
     fields = {"Formula": " ".join(model.formula.split())}
     if model.event is not None:
@@ -64,7 +71,22 @@ def _heading(result: Any, fit: Estimate) -> list[str]:
     origins = [clock.origin for clock in model.table.clocks.values() if clock]
     for origin in (origin for origin in origins if isinstance(origin, datetime)):
         fields["Dates"] = f"count in days from {str(origin).removesuffix(' 00:00:00')}"
-    fields["Errors"] = f"Gaussian, {model.covariance_name}"
+    if model.family:
+        fields["Family"] = f"{model.family.name.replace('_', ' ')}, {model.family.link} link"
+        if fit.problem.layout.marginal.errors.is_by_moments:
+            fields["Working"] = model.covariance_name
+    elif model.is_matched:
+        fields["Family"] = "conditional logistic; the coefficients are log odds ratios"
+    elif model.criterion:
+        fields["Model"] = f"the criterion {type(model.criterion).__name__}"
+    else:
+        fields["Errors"] = f"Gaussian, {model.covariance_name}"
+    if isinstance(fit, CorrectedEstimate):
+        shared = fit.errors.shared
+        names = [
+            f"{n} (one error for each {shared[n]})" if n in shared else n for n in fit.errors.names
+        ]
+        fields["Corrects"] = f"the measurement error of {', '.join(names)}"
     if model.weights_column:
         fields["Weights"] = model.weights_column
     fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": _method(fit)}
@@ -92,7 +114,15 @@ def _method(fit: Estimate) -> str:
     select = fit.request.select
     text = "ML" if select == "ml" else "REML"
     is_chosen = any(fit.was_chosen(curve.label) for curve in fit.design.fixed.curves)
-    if isinstance(fit, QuadraticEstimate):
+    if isinstance(fit, GeneralisedEstimate | SolvedKernel):
+        text = _generalised_method(fit, text)
+        text += f", smoothness by {SELECTORS[select]}" * (
+            is_chosen and SELECTORS[select] not in text
+        )
+    elif isinstance(fit, CorrectedEstimate):
+        text = "corrected least squares"
+        text += f", smoothness by {SELECTORS[select]} before the correction" * is_chosen
+    elif isinstance(fit, QuadraticEstimate):
         text = "quadratic inference functions"
     elif isinstance(fit.problem.layout.marginal.errors, SmoothedErrors):
         text = (
@@ -108,6 +138,20 @@ def _method(fit: Estimate) -> str:
     return f"{text}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
 
 
+def _generalised_method(fit: GeneralisedEstimate | SolvedKernel, text: str) -> str:
+    """`text` names the kind of likelihood."""
+    model, nodes = fit.problem.model, getattr(fit.engine, "nodes", 1)
+    if fit.problem.layout.marginal.errors.is_by_moments:
+        return "GEE, covariance by moments"
+    if isinstance(fit, SolvedKernel):
+        text = "profile kernel" if fit.profiles else "backfitted kernel"
+    elif not fit.engine.has_likelihood:
+        text = "the criterion" + " less a penalty" * bool(fit.design.penalised)
+    elif nodes == 1 and (fit.parameters.size or fit.design.penalised):
+        text += ", by Laplace's approximation"
+    return text + f", with {nodes} adaptive quadrature nodes" * bool(nodes > 1 and model.random)
+
+
 def _coefficients(result: Any, se: str) -> list[str]:
     params, errors, limits, pvalues = result.params, result.bse, result.conf_int(), result.pvalues
     if params.empty:
@@ -115,6 +159,7 @@ def _coefficients(result: Any, se: str) -> list[str]:
     kind = {
         "model": "model-based standard errors",
         "robust": "cluster-robust standard errors",
+        "bootstrap": "cluster bootstrap standard errors",
         "jackknife": f"cluster jackknife standard errors, t on {result.n_clusters - 1} df",
     }[se]
     statistics = params / errors
@@ -165,14 +210,16 @@ def _described(curve: Curve, basis: Basis) -> str:
     return ""
 
 
-def _components(result: Any) -> list[str]:
-    rows = [["", "estimate", "sd"]]
+def _components(result: Any, fit: Estimate) -> list[str]:
+    model = fit.problem.model
+    rows = [["", "estimate", "sd" * (model.is_gaussian or bool(model.random))]]
     for name, value in result.variance_components.items():
-        is_variance = name.startswith("var(") or name in ("scale", "nugget")
+        is_variance = name.startswith("var(") or (model.is_gaussian and name in ("scale", "nugget"))
         # Over a short unit of time rho is nearly one, and the digits that matter come late.
         text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
         rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])
-    return ["Variance components", *_table(rows)] if len(rows) > 1 else []
+    title = "Preliminary values" if model.criterion else "Variance components"
+    return [title, *_table(rows)] if len(rows) > 1 else []
 
 
 def _floor(fit: Estimate) -> list[str]:
@@ -183,7 +230,9 @@ def _floor(fit: Estimate) -> list[str]:
 
 
 def _criteria(result: Any, fit: Estimate) -> list[str]:
-    items = [f"Total edf {result.edf:.2f}", f"GCV {result.gcv:.6g}"]
+    items = [f"Total edf {result.edf:.2f}"]
+    with contextlib.suppress(InputError):
+        items.append(f"GCV {result.gcv:.6g}")
     if fit.request.select == "cv" and fit.smoothing:
         with contextlib.suppress(InputError):  # a narrow window may rest on one cluster
             items.append(f"CV {result.cv:.6g}")

@@ -18,6 +18,8 @@ from mixedsmooth.smoothers.support import Support
 
 # From the kernel's values (points, rows) and the local designs G (points, columns, rows) to G'W.
 Weighting: TypeAlias = Callable[[Floats, Floats], Floats]
+# From those two and the targets (points, columns, curves) to some numbers for each point and curve.
+LocalFit: TypeAlias = Callable[[Floats, Floats, Floats], Floats]
 
 _STRETCH = 1.25
 _MOST_STRETCHES = 100
@@ -58,7 +60,7 @@ class JointWindow:
         self.window, self._moments = window, moments
         self.count, self._powers = moments.support.count, window.degree + 1
 
-    def _solve(self, matrices: Floats, right: Floats) -> Floats:
+    def solve(self, matrices: Floats, right: Floats) -> Floats:
         if self.count == 1:
             return np.linalg.solve(matrices, right)
         # The ridge stands in for the curves that a window lacks, and one step undoes its bias.
@@ -110,51 +112,61 @@ class JointWindow:
         # The value must be usable, and the highest power need only exist.
         for target in (frame.target, np.eye(self._powers)[[-1] * len(t)] / 30):
             targets = self._targets(target)
-            variances = np.einsum("pkc,pkc->pc", targets, self._solve(sums, targets))
+            variances = np.einsum("pkc,pkc->pc", targets, self.solve(sums, targets))
             is_determined &= np.abs(variances) < limit
         return is_determined
 
     def _each_stretch(
-        self, t: Floats, width: int, weights_at: Callable[[Floats, Floats], Floats]
+        self, t: Floats, width: int, cost: int, at: Callable[[Floats, Floats], Floats]
     ) -> Floats:
-        """`weights_at(t, stretch)` is (points, curves, width). Each curve takes its own stretch."""
+        """`at(t, stretch)` is (points, curves, width). Each curve takes its own stretch.
+
+        A point's arrays have `cost` entries for each column of its design.
+        """
         stretches, weights = self.stretches(t), np.empty((self.count, len(t), width))
         is_first = ~np.tril(stretches[:, :, None] == stretches[:, None], -1).any(axis=2)
         points, firsts = np.nonzero(is_first)
-        for part in chunks(len(points), 8 * width * self.count * self._powers):
+        for part in chunks(len(points), 8 * cost * self.count * self._powers):
             some, stretch = points[part], stretches[points[part], firsts[part]]
             found, curves = np.nonzero(stretches[some] == stretch[:, None])
-            weights[curves, some[found]] = weights_at(t[some], stretch)[found, curves]
+            weights[curves, some[found]] = at(t[some], stretch)[found, curves]
         return weights
 
     def on_scores(self, t: Floats, derivative: int) -> Floats:
         """Under independence, the weights on each curve's B'Ṽ⁻¹y: (curves, points, all nodes)."""
         width = self.count * len(self.window.values)
-        return self._each_stretch(t, width, partial(self._score_weights, derivative))
+        return self._each_stretch(t, width, width, partial(self._score_weights, derivative))
 
     def _score_weights(self, derivative: int, t: Floats, stretch: Floats) -> Floats:
         frame, sums = self._on_nodes(t, derivative, stretch)
-        mixes = self._solve(sums, self._targets(frame.target))
+        mixes = self.solve(sums, self._targets(frame.target))
         mixes = mixes.reshape(len(t), self.count, self._powers, self.count)
         mixes = np.einsum("ba,pajc->pcbj", self._moments.turn, mixes)
         left = frame.kernel[:, None] * frame.design
         return (mixes.reshape(len(t), -1, self._powers) @ left).reshape(len(t), self.count, -1)
 
+    def each_fit(self, t: Floats, derivative: int, width: int, fit: LocalFit) -> Floats:
+        """What `fit` gives at each of `t`, as (curves, points, width)."""
+        moments = self._moments
+
+        def at(some: Floats, stretch: Floats) -> Floats:
+            frame = self.window.frame(
+                some, derivative, moments.support.t, moments.row_mass, stretch
+            )
+            design = np.einsum("na,pjn->pajn", moments.turned, frame.design, order="C")
+            design = design.reshape(len(some), -1, design.shape[-1])
+            return fit(frame.kernel, design, self._targets(frame.target))
+
+        return self._each_stretch(t, width, len(moments.turned), at)
+
     def on_rows(self, t: Floats, derivative: int, weighting: Weighting) -> Floats:
         """The weights on the responses, as (curves, points, rows)."""
-        width = len(self._moments.turned)
-        return self._each_stretch(t, width, partial(self._row_weights, derivative, weighting))
 
-    def _row_weights(
-        self, derivative: int, weighting: Weighting, t: Floats, stretch: Floats
-    ) -> Floats:
-        moments = self._moments
-        frame = self.window.frame(t, derivative, moments.support.t, moments.row_mass, stretch)
-        design = np.einsum("na,pjn->pajn", moments.turned, frame.design, order="C")
-        design = design.reshape(len(t), -1, design.shape[-1])
-        left = weighting(frame.kernel, design)
-        mixes = self._solve(design @ left.transpose(0, 2, 1), self._targets(frame.target))
-        return mixes.transpose(0, 2, 1) @ left
+        def weights(kernel: Floats, design: Floats, targets: Floats) -> Floats:
+            left = weighting(kernel, design)
+            return self.solve(design @ left.transpose(0, 2, 1), targets).transpose(0, 2, 1) @ left
+
+        return self.each_fit(t, derivative, len(self._moments.turned), weights)
 
     def place(self, t: Floats, which: int) -> tuple[Floats, Floats]:
         centres, widths = self.window.place(t)

@@ -91,7 +91,7 @@ class Window:
         offsets = x - centres[:, None]
         kernel = self._kernel(offsets, widths * stretch, mass)
         # Standardising within each window keeps a one-sided or very wide one well conditioned.
-        shares = np.abs(kernel) * mass
+        shares = np.abs(kernel * mass)
         shares /= shares.sum(axis=1, keepdims=True)
         middle = np.einsum("qn,qn->q", shares, offsets)
         offsets -= middle[:, None]
@@ -118,23 +118,28 @@ class Window:
             weights[part] = (mix.transpose(0, 2, 1) @ left)[:, 0]
         return weights
 
-    def on_values(
-        self, t: Floats, derivative: int, mass: Floats
-    ) -> Iterator[tuple[slice, slice, Floats]]:
-        """`weights` on responses at `values`, in blocks: (points, the values in reach, weights)."""
+    def blocks(self, t: Floats) -> Iterator[tuple[slice, slice]]:
+        """Some of `t` at a time, with the `values` in their reach."""
         for start in range(0, len(t), _BLOCK):
             part, near = slice(start, start + _BLOCK), slice(None)
             if self.kernel.is_compact:
                 centres, widths = self.place(t[part])
                 ends = np.min(centres - _JUST * widths[0]), np.max(centres + _JUST * widths[1])
                 near = slice(*np.searchsorted(self.values, ends))
+            yield part, near
+
+    def on_values(
+        self, t: Floats, derivative: int, mass: Floats
+    ) -> Iterator[tuple[slice, slice, Floats]]:
+        """`weights` on responses at `values`, for each of `blocks`."""
+        for part, near in self.blocks(t):
             yield part, near, self.weights(t[part], derivative, self.values[near], mass[near])
 
     def _kernel(self, offsets: Floats, widths: Floats, mass: Floats) -> Floats:
         while True:
             below, above = widths[:, :, None]
             own = below if np.array_equal(below, above) else np.where(offsets < 0, below, above)
-            values = self.kernel.function(offsets / own) * (mass > 0)
+            values = self.kernel.function(offsets / own) * (mass != 0)
             if not self.kernel.is_signed:
                 return values
             # Beside a much denser stretch, a negative lobe can cancel the rest of the weight.

@@ -1,0 +1,49 @@
+"""The errors of a working linear model: a structure at given parameters, under working weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Errors, Rows
+from mixedsmooth.exceptions import InputError
+
+
+class HeldErrors(Errors):
+    """`structure` was bound with weights of one. `named` takes the place of its components."""
+
+    def __init__(
+        self,
+        structure: Errors,
+        parameters: Floats,
+        weights: Floats,
+        named: dict[str, float],
+        at_limits: list[str],
+    ) -> None:
+        self._structure, self._parameters, self._deviations = structure, parameters, weights**-0.5
+        self._named, self._at_limits = named, at_limits
+        self.box, self.groups, self.order = Box.empty(), structure.groups, structure.order
+        self.cautions, self.has_series = structure.cautions, structure.has_series
+        self.given = structure.given
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        blocks, deviations = (
+            self._structure.blocks(self._parameters, rows)[0],
+            self._deviations[rows],
+        )
+        return blocks * deviations[:, :, None] * deviations[:, None], iter(())
+
+    def series(
+        self, parameters: Floats, rows: Ints, starts: Ints
+    ) -> tuple[Floats, Iterator[Floats]]:
+        generators = self._structure.series(self._parameters, rows, starts)[0]
+        return generators * self._deviations[rows] ** np.array([[2], [1], [0], [1]]), iter(())
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return dict(self._named)
+
+    def limits(self, parameters: Floats) -> list[str]:
+        return list(self._at_limits)
+
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")

@@ -1,0 +1,103 @@
+"""The known errors of some covariates, and the errors of a response with theirs added."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Errors, Rows
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.data.groups import Groups
+
+
+class Noise(ABC):
+    """The covariance of U, the (rows, covariates) errors. Clusters are independent."""
+
+    @abstractmethod
+    def traces(self, covariance: Total) -> Floats:
+        """E(U'V⁻¹U) for each cluster."""
+
+    @abstractmethod
+    def blocks(self, slopes: Floats, rows: Ints) -> Floats:
+        """The covariance of U times `slopes`, for each line of `rows`."""
+
+    @property
+    def is_diagonal(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class ByMeasurement(Noise):
+    """The rows of a unit share one measurement, whose errors have the covariance `matrix`."""
+
+    units: Groups
+    matrix: Floats
+
+    def traces(self, covariance: Total) -> Floats:
+        totals = np.bincount(covariance.clusters.codes, covariance.unit_precisions(self.units))
+        return totals[:, None, None] * self.matrix
+
+    def blocks(self, slopes: Floats, rows: Ints) -> Floats:
+        return slopes @ self.matrix @ slopes * self.units.together(rows)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.units.sizes.max() == 1
+
+
+@dataclass(frozen=True)
+class ByOccasion(Noise):
+    """`tensor` is (covariates, occasions, covariates, occasions). `codes` are the rows' own."""
+
+    codes: Ints
+    tensor: Floats
+
+    def traces(self, covariance: Total) -> Floats:
+        columns = covariance.whiten(1.0 * (self.codes[:, None] == np.arange(self.tensor.shape[1])))
+        count = len(self.tensor)
+        by_row = np.empty((len(columns), count, count))
+        for code in np.unique(self.codes):
+            own = self.codes == code
+            by_row[own] = np.einsum("no,abo->nab", columns[own], self.tensor[:, code])
+        summed = covariance.clusters.indicator() @ by_row.reshape(len(by_row), -1)
+        return summed.reshape(-1, count, count)
+
+    def blocks(self, slopes: Floats, rows: Ints) -> Floats:
+        codes = self.codes[rows]
+        between = np.einsum("a,ajbk,b->jk", slopes, self.tensor, slopes)
+        return between[codes[:, :, None], codes[:, None]]
+
+
+class Inflated(Errors):
+    """`errors` plus the known covariance of U times `slopes`: that of y less the observed mean."""
+
+    def __init__(
+        self, errors: Errors, noises: Sequence[Noise], slopes: Floats, clusters: Groups
+    ) -> None:
+        self._errors, self._noises, self._slopes = errors, noises, slopes
+        is_diagonal = all(noise.is_diagonal for noise in noises)
+        self.box, self.order = errors.box, errors.order
+        self.groups = errors.groups if is_diagonal else clusters
+        self.has_series = errors.has_series and is_diagonal
+
+    def _added(self, rows: Ints) -> Floats:
+        return np.sum([noise.blocks(self._slopes, rows) for noise in self._noises], axis=0)
+
+    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+        blocks, changes = self._errors.blocks(parameters, rows)
+        return blocks + self._added(rows), changes
+
+    def series(
+        self, parameters: Floats, rows: Ints, starts: Ints
+    ) -> tuple[Floats, Iterator[Floats]]:
+        generators, changes = self._errors.series(parameters, rows, starts)
+        generators[0] += self._added(rows[:, None]).ravel()
+        return generators, changes
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return self._errors.components(parameters)
+
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        return self._errors.variance_at(parameters, rows)

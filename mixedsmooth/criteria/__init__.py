@@ -1,0 +1,1 @@
+"""Criteria: one cluster's likelihood or estimating function, and its derivatives."""

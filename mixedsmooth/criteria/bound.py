@@ -1,0 +1,123 @@
+"""A criterion on all the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.criteria.batch import Batch
+from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError
+
+_LARGEST_CLUSTER = 2_000
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The criterion and its derivatives at one point. `value` is NaN if it has none.
+
+    Attributes
+    ----------
+    scores, own_scores : in η for each row, and in the parameters for each cluster
+    curvatures : for each batch, the derivatives of `scores` in η, with the sign changed
+    across, back : (rows, parameters), of `scores` in the parameters and of `own_scores` in η
+    corner : of the sum of `own_scores` in the parameters
+    """
+
+    value: float
+    scores: Floats
+    own_scores: Floats
+    curvatures: list[Floats]
+    across: Floats
+    back: Floats
+    corner: Floats
+
+
+class Bound:
+    """`units` are the distances in η and in each parameter over which the criterion bends."""
+
+    def __init__(self, criterion: Criterion, y: Floats, table: Table, clusters: Groups) -> None:
+        if clusters.sizes.max() > _LARGEST_CLUSTER:
+            row = clusters.first_rows[np.argmax(clusters.sizes)]
+            raise InputError(
+                f"This model needs a dense matrix for the {clusters.sizes.max():,} rows of "
+                f"{clusters.describe(row)}; the limit is {_LARGEST_CLUSTER:,} rows."
+            )
+        self.criterion, self.clusters = criterion, clusters
+        self.has_value = supplies(criterion, "value")
+        columns = {name: _values(table, name) for name in criterion.columns}
+        key = Groups.of(table, [criterion.order]).codes if criterion.order else np.arange(len(y))
+        self.batches = []
+        for rows in clusters.batches():
+            rows = np.take_along_axis(rows, np.argsort(key[rows], kind="stable"), axis=1)
+            own = {name: _frozen(values[rows]) for name, values in columns.items()}
+            self.batches.append(Batch(criterion, rows, Clusters(_frozen(y[rows]), own)))
+        self.start = np.array(list(criterion.parameters.values()), dtype=float)
+        spread = float(np.std(y)) or 1.0
+        self._widest = np.append(max(spread, 1.0), np.where(self.start, abs(self.start), 1.0))
+        self.units = np.append(min(spread, 1.0), self._widest[1:])
+
+    def value(self, eta: Floats, parameters: Floats) -> float:
+        if not self.has_value:
+            return np.nan
+        return float(sum(b.call("value", eta[b.rows], parameters).sum() for b in self.batches))
+
+    def gradient(self, eta: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """`scores` and `own_scores`."""
+        scores, own = np.empty(len(eta)), np.empty((len(self.clusters), len(parameters)))
+        for batch in self.batches:
+            found = batch.gradient(eta[batch.rows], parameters, self.units)
+            scores[batch.rows], own[self._codes(batch)] = np.split(found, [batch.size], axis=1)
+        return scores, own
+
+    def _codes(self, batch: Batch) -> Ints:
+        return self.clusters.codes[batch.rows[:, 0]]
+
+    def expand(self, eta: Floats, parameters: Floats) -> Expansion:
+        """Raises `LinAlgError` where the criterion is not finite."""
+        scores, own_scores = self.gradient(eta, parameters)
+        across, back = np.empty((2, len(eta), len(parameters)))
+        curvatures, corner = [], np.zeros((len(parameters),) * 2)
+        for batch in self.batches:
+            hessian, size = batch.hessian(eta[batch.rows], parameters, self.units), batch.size
+            curvatures.append(-hessian[:, :size, :size])
+            across[batch.rows] = hessian[:, :size, size:]
+            back[batch.rows] = hessian[:, size:, :size].transpose(0, 2, 1)
+            corner += hessian[:, size:, size:].sum(axis=0)
+        if not all(np.isfinite(a).all() for a in (scores, own_scores, across, corner, *curvatures)):
+            raise np.linalg.LinAlgError("the criterion or a derivative is not finite")
+        value = self.value(eta, parameters)
+        return Expansion(value, scores, own_scores, curvatures, across, back, corner)
+
+    def learn_units(self, expansion: Expansion, parameters: Floats) -> None:
+        in_eta = sum(np.abs(np.einsum("njj->nj", own)).sum() for own in expansion.curvatures)
+        bends = np.append(
+            in_eta / len(expansion.scores), abs(expansion.corner.diagonal()) / len(self.clusters)
+        )
+        widest = np.maximum(self._widest, np.append(0.0, abs(parameters)))
+        self.units = np.clip(np.maximum(bends, 1e-300) ** -0.5, self.units / 100, widest)
+
+    def shifted(self, eta: Floats, parameters: Floats, units: Groups, shift: float) -> Floats:
+        """Each row's equal share of its unit's score, when that unit's η alone moves by `shift`."""
+        scores = np.empty(len(units))
+        for batch in self.batches:
+            codes = units.codes[batch.rows]
+            ordered = np.sort(codes, axis=1)
+            for place in range(batch.size):  # each cluster's first unit, then its second
+                if place and np.array_equal(ordered[:, place], ordered[:, place - 1]):
+                    continue
+                chosen = codes == ordered[:, [place]]
+                moved = eta[batch.rows] + shift * chosen
+                scores[ordered[:, place]] = batch.score_of(chosen, moved, parameters, self.units[0])
+        return (scores / units.sizes)[units.codes]
+
+
+def _values(table: Table, name: str) -> Floats:
+    return table[name].to_numpy() if table.is_labels(name) else table.numbers(name, "a column")
+
+
+def _frozen(values: Floats) -> Floats:
+    values.flags.writeable = False
+    return values

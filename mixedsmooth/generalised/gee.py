@@ -1,0 +1,131 @@
+"""Generalised estimating equations, with the working covariance estimated by moments."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize_scalar
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Covariance, Errors
+from mixedsmooth.covariance.held import HeldErrors
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.marginal import Marginal
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.estimation.newton import minimise
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.model import Model
+from mixedsmooth.generalised.working import FamilyEngine, Scored, Working
+
+_LARGEST_BLOCK = 5_000
+_SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
+
+
+class _Misfit:
+    """The sum of squares between a structure's blocks and the products of the residuals.
+
+    The squares weigh so much more that they alone set the variances, as in Liang and Zeger's
+    estimates, and the products then set the correlations.
+    """
+
+    def __init__(self, errors: Errors, batches: list[Ints], residuals: Floats, at: Floats) -> None:
+        self.parameters, self.value, unit = at, 0.0, np.mean(residuals**2)
+        self._gradient, self._hessian = np.zeros(len(at)), np.zeros((len(at),) * 2)
+        for rows in batches:
+            blocks, changes = errors.blocks(at, rows)
+            roots = np.sqrt(1 + (_SQUARES_FIRST - 1) * np.eye(rows.shape[1])) / unit
+            gaps = (
+                roots * (blocks - residuals[rows][:, :, None] * residuals[rows][:, None])
+            ).ravel()
+            slopes = np.array([(roots * change).ravel() for change in changes])
+            self.value += gaps @ gaps
+            self._gradient += 2 * slopes @ gaps
+            self._hessian += 2 * slopes @ slopes.T
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        return self._gradient, self._hessian
+
+
+class Gee(FamilyEngine):
+    """The covariance stays as it is until the next `fit_moments`."""
+
+    def __init__(
+        self, model: Model, covariance: Covariance, frame: pd.DataFrame, eta: Floats
+    ) -> None:
+        super().__init__(model)
+        self._alpha = 1.0
+        self._errors = self.bound(covariance, frame, self.pearson(eta)[0])
+        if len(self._errors.box):
+            self._require_small("a random term, or fix rho and scale")
+        self._moments = self._errors.box.start
+        self._layout = Layout(Marginal(self._errors, [], model.clusters))
+
+    def _require_small(self, remedy: str) -> None:
+        groups = self._errors.groups
+        if groups.sizes.max() > _LARGEST_BLOCK:
+            row = groups.first_rows[np.argmax(groups.sizes)]
+            raise InputError(
+                f"This GEE uses every pair of the {groups.sizes.max():,} rows of "
+                f"{self.model.clusters.describe(row)}; the limit is {_LARGEST_BLOCK:,} rows. "
+                f"Use {remedy}."
+            )
+
+    @property
+    def dispersion(self) -> float:
+        return self._alpha if self.family.dispersion == "alpha" else 1.0
+
+    def correlation(self) -> Total:
+        return Total(self._layout, self._moments)
+
+    def _best_alpha(self, eta: Floats) -> float:
+        """The negative binomial's, by its likelihood under independence."""
+
+        def deviance(log_alpha: float) -> float:
+            alpha, family = np.exp(log_alpha), self.family
+            value = family.expand(self.y, self.prior, eta, alpha)[0].sum()
+            return -value - family.constant(self.y, self.prior, alpha)
+
+        found = minimize_scalar(
+            deviance, bounds=(-12, 8), method="bounded", options={"xatol": 1e-7}
+        )
+        return float(np.exp(found.x))
+
+    def fit_moments(self, eta: Floats) -> float:
+        """Update the covariance from the residuals at `eta`, and return how far it moved."""
+        before = np.append(self._moments, np.log(self._alpha + 1e-3))
+        if self.family.dispersion == "alpha":
+            self._alpha = self._best_alpha(eta)
+        residuals, box = self.pearson(eta)[0], replace(self._errors.box, start=self._moments)
+        if len(box):
+            noise, batches = (
+                1e-12 * _SQUARES_FIRST * len(residuals),
+                [*self._errors.groups.batches()],
+            )
+            found = minimise(lambda x: _Misfit(self._errors, batches, residuals, x), box, noise)
+            self._moments = found.point.parameters
+        return float(np.abs(np.append(self._moments, np.log(self._alpha + 1e-3)) - before).max())
+
+    def estimate(self, found: Scored) -> tuple[float, Floats]:
+        return self.fit_moments(found.working.eta), np.zeros(len(found.coefficients))
+
+    def at(self, eta: Floats) -> Working:
+        (residuals, roots), own = self.pearson(eta), self._moments
+        named = self._errors.components(own)
+        named |= {"alpha": self._alpha} if self.family.dispersion == "alpha" else {}
+        errors = HeldErrors(self._errors, own, roots**2, named, self._errors.limits(own))
+        errors.why_no_likelihood, errors.is_by_moments = "a GEE has no likelihood", True
+        response = eta - self.model.offset + residuals / roots
+        return Working(eta, response, roots**2, self._layout.with_errors(errors), np.empty(0))
+
+    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
+        self._require_small("s() or local()")
+        before = self.pearson(eta)[0]
+        residuals, roots = self.pearson(eta + shifts[:, None])
+        weighted = np.empty(residuals.shape)
+        for rows in self._errors.groups.batches():
+            inverse = self._errors.inverses(self._moments, rows)[0]
+            weighted[:, rows] = np.einsum("njk,nk->nj", inverse, before[rows]) + np.einsum(
+                "njk,snk->snj", inverse * units.together(rows), residuals[:, rows] - before[rows]
+            )
+        return roots * weighted

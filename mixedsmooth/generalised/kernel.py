@@ -1,0 +1,202 @@
+"""A kernel curve under a link or a criterion, solved together with the other parameters.
+
+The pilot's working model chooses the bandwidth. The working model at the solution gives the linear
+map, and so the hat matrix and the standard errors.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.estimation.joint_terms import kernel_curves
+from mixedsmooth.estimation.kernel import KernelEstimate, Pilot, estimate_kernel
+from mixedsmooth.estimation.kernel_problem import KernelProblem, units_of
+from mixedsmooth.estimation.profile import KernelCurve, Profile
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.formula.curves import Curve, support_of
+from mixedsmooth.formula.model import Model
+from mixedsmooth.formula.windowed_terms import Sur
+from mixedsmooth.generalised.criterion import Coupling, CriterionEngine
+from mixedsmooth.generalised.gee import Gee
+from mixedsmooth.generalised.local_equations import LocalEquations
+from mixedsmooth.generalised.penalised import GeneralisedEstimate, working_problem
+from mixedsmooth.generalised.progress import MOST_STEPS, UNSETTLED, Progress
+from mixedsmooth.generalised.unrelated_equations import UnrelatedEquations
+from mixedsmooth.generalised.working import Engine, FamilyEngine, Working
+from mixedsmooth.smoothers.unrelated import Unrelated
+
+_WIDER = 1.25
+_MOST_WIDENINGS = 12
+_SETTLED = 1e-7
+
+
+@dataclass(frozen=True)
+class SolvedKernel(KernelEstimate):
+    """One point of the iteration, and at its end the fit.
+
+    Attributes
+    ----------
+    solved : the coefficients
+    reach : for the seemingly unrelated equations, the largest shift that they last needed
+    """
+
+    engine: Engine
+    working: Working
+    solved: Floats
+    reach: float
+
+    @property
+    def profiles(self) -> bool:
+        return getattr(self.term, "algorithm", "profile") == "profile"
+
+    @cached_property
+    def kernel(self) -> KernelProblem:
+        covariance = Total(self.working.layout, self.working.parameters)
+        return KernelProblem(support_of(self.curves), self.term, self.parametric, covariance)
+
+    @cached_property
+    def linear(self) -> Profile:
+        fit = self.kernel.at(self.h, self.nodes)
+        vars(fit)["estimate"] = self.solved
+        return fit
+
+    @cached_property
+    def map(self) -> Profile:
+        if not self.failure:
+            self.linear.second_route = self.engine.second_route(
+                self.working, self.linear, self.profiles
+            )
+        return self.linear
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.solved
+
+    @cached_property
+    def equations(self) -> LocalEquations | UnrelatedEquations:
+        engine, eta, n_fixed = self.engine, self.working.eta, self.design.n_fixed
+        theta, columns = self.solved[n_fixed:], self.design.matrix[:, n_fixed:]
+        is_diagonal = self.working.layout.marginal.errors.groups.sizes.max() == 1
+        if isinstance(engine, FamilyEngine) and (is_diagonal or not isinstance(self.term, Sur)):
+            curves = columns @ theta
+            return LocalEquations(engine, self.kernel, self.nodes, self.h, eta - curves, curves)
+        assert isinstance(self.term, Sur)
+        units = units_of(self.curves[0].t, engine.model.clusters, self.term.ties)
+        window, mass = self.linear.smoother.window, columns.T @ self.working.weights
+        return UnrelatedEquations(engine, window, columns, units, mass, eta, theta, self.reach)
+
+    @property
+    def error_kinds(self) -> tuple[str, ...]:
+        return self.engine.error_kinds
+
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        found = super().kernel_curve(curve)
+        return found and replace(found, solve=None if self.failure else self.equations.values)
+
+    def moved(self, solved: Floats, engine: Engine) -> "SolvedKernel":
+        working = engine.reported(engine.model.offset + self.design.matrix @ solved)
+        return replace(
+            self,
+            problem=working_problem(engine.model, working, self.problem.design),
+            parameters=working.parameters,
+            parametric=replace(self.parametric, response=working.response),
+            modal_scores=working.effect_scores,
+            engine=engine,
+            working=working,
+            solved=solved,
+        )
+
+    def step(self) -> tuple[Floats, Floats, Floats]:
+        """Newton's, in the coefficients and the parameters; and the latter in standard errors."""
+        design, x, equations = self.design, self.parametric.columns, self.equations
+        theta, columns = self.solved[design.n_fixed :], design.matrix[:, design.n_fixed :]
+        if isinstance(equations, LocalEquations):
+            updated, slopes = equations.update()
+            alone = updated - theta
+        else:
+            smoother = self.linear.smoother
+            assert isinstance(smoother, Unrelated)
+            alone, slopes = smoother.carried(equations.update() - theta), -smoother.apply(x)
+        rough = x + columns @ slopes
+        left = self.kernel.covariance.whiten(rough if self.profiles else x)
+        residuals = self.working.response - design.matrix @ self.solved - columns @ alone
+        change = np.linalg.solve(left.T @ rough, left.T @ residuals)
+        step = np.concatenate([self.parametric.to_fixed @ change, alone + slopes @ change])
+        if not isinstance(self.engine, CriterionEngine) or not len(self.engine.free):
+            return step, np.zeros(len(self.engine.parameters)), np.empty(0)
+        assert self.working.expansion
+        coupling = Coupling(self.working.expansion, self.linear, self.profiles)
+        own, sizes = self.engine.newton(coupling, design.matrix @ step)
+        return step + coupling.on_coefficients @ own, own, sizes
+
+
+def with_kernel(
+    pilot: GeneralisedEstimate, model: Model, engine: Engine, request: Request
+) -> tuple[SolvedKernel, list[str]]:
+    """The fit, and a note if the bandwidth had to grow."""
+    curves = kernel_curves(model)
+    working = (
+        engine.at(pilot.eta) if isinstance(engine, CriterionEngine) else engine.reported(pilot.eta)
+    )
+    edf = sum(pilot.edf_terms[curve.label] for curve in curves)
+    start = Pilot(Total(working.layout, working.parameters), edf)
+    linear = estimate_kernel(working_problem(model, working), request, curves, start)
+    known = {field.name: getattr(linear, field.name) for field in fields(linear)}
+    known["parametric"] = replace(
+        linear.parametric, baseline=np.zeros(linear.design.n_fixed), response=working.response
+    )
+    first = SolvedKernel(
+        **known, engine=engine, working=working, solved=linear.coefficients, reach=engine.unit / 2
+    )
+    if pilot.failure:
+        return replace(first, failure=pilot.failure), []
+    for count in range(_MOST_WIDENINGS if linear.searches else 1):
+        h = linear.h * _WIDER**count
+        start_at = replace(first, h=h).kernel.at(h, first.nodes).estimate if count else first.solved
+        fit = _solved(replace(first, h=h, solved=start_at))
+        if not fit.failure:
+            note = (
+                f"The bandwidth of {curves[0].smooth.label} was raised from {linear.h:.4g} to "
+                f"{h:.4g}, because a narrower window has a local fit with no finite solution."
+            )
+            return fit, [note] * bool(count)
+    return fit, []
+
+
+def _solved(fit: SolvedKernel) -> SolvedKernel:
+    progress, engine, label = Progress(_SETTLED), fit.engine, fit.curves[0].smooth.label
+    iterates = isinstance(engine, Gee) and getattr(fit.term, "iterate", False)
+    try:
+        fit = fit.moved(fit.solved, engine)
+        for _ in range(MOST_STEPS // 2):
+            step, own, sizes = fit.step()
+            change = np.append(fit.design.matrix @ step / engine.unit, sizes / 10)
+            weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
+            if progress.is_over(change, weights):
+                if not progress.failure:
+                    return fit
+                break
+            whole = np.append(step, own)
+            plain, mixed = (
+                progress.plain(whole, change, weights),
+                progress.mixed(whole, change, weights),
+            )
+            progress.took(taken := plain if mixed is None else mixed)
+            step, own = np.split(taken, [len(step)])
+            engine = engine.with_parameters(engine.parameters + own)
+            if iterates and isinstance(engine, Gee):
+                engine.fit_moments(engine.model.offset + fit.design.matrix @ (fit.solved + step))
+            reach = getattr(fit.equations, "reach", fit.reach)
+            fit = replace(fit.moved(fit.solved + step, engine), reach=reach)
+        else:
+            return replace(fit, failure=f"{UNSETTLED}. Give {label} a larger h, or use s()")
+    except np.linalg.LinAlgError:
+        pass
+    failure = (
+        f"there is separation in some window of {label}, whose local fit has no finite solution. "
+        "Use a larger h, degree=0, or s()"
+    )
+    return replace(fit, failure=failure)

@@ -1,0 +1,233 @@
+"""Splines and unpenalised terms for any engine: scoring, in turn with the other parameters."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.maximise import quick_criterion
+from mixedsmooth.estimation.penalised import PenalisedEstimate, with_held
+from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.pilot import Problem
+from mixedsmooth.estimation.refinement import first_design, refine
+from mixedsmooth.estimation.request import Request
+from mixedsmooth.estimation.search import polish, rescan
+from mixedsmooth.estimation.selection import CRITERIA, edf_moved, match_edf
+from mixedsmooth.estimation.system import Solution
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.formula.design import Design
+from mixedsmooth.formula.model import Model
+from mixedsmooth.generalised.criterion import CriterionEngine
+from mixedsmooth.generalised.laplace import criterion, maximise_laplace, observed_covariance
+from mixedsmooth.generalised.mixed import Mixed
+from mixedsmooth.generalised.working import Engine, Scored, Working, score, solve
+from mixedsmooth.linalg.threads import one_thread
+
+_FIRST_EDF = 5.0
+_MOST_ROUNDS = 80
+_SETTLED = 1e-5  # in degrees of freedom, and in the working parameters
+_NEARLY_SETTLED = 0.02
+_LIKELY = {
+    True: "The working correlation may be singular, or an offset far too large",
+    False: "Check the starting values, and that the data determine every term",
+}
+
+
+def working_problem(model: Model, working: Working, design: Design | None = None) -> Problem:
+    design = design or Design(model.fixed)
+    count, model = len(design.penalised), model.with_response(working.response + model.offset)
+    guesses = np.full(count, np.inf), np.full(count, _FIRST_EDF)
+    return Problem(
+        model, design, working.layout, np.zeros(design.n_fixed), working.response, False, *guesses
+    )
+
+
+class _MixedMap(PenalisedMap):
+    """The working model's, except that its covariance is the likelihood's."""
+
+    def __init__(self, solution: Solution, engine: Mixed, eta: Floats) -> None:
+        super().__init__(solution)
+        self._engine, self._eta = engine, eta
+
+    @cached_property
+    def _observed(self) -> Floats | None:
+        with one_thread():
+            return observed_covariance(self._engine, self._eta, self._solution)
+
+    def own_covariance(self, kind: str) -> Floats | None:
+        return self._observed if kind == "model" else None
+
+
+@dataclass(frozen=True)
+class GeneralisedEstimate(PenalisedEstimate):
+    """The working model at convergence. `criterion` is Laplace's, if there is a likelihood."""
+
+    engine: Engine
+    working: Working
+    criterion: float
+
+    @property
+    def eta(self) -> Floats:
+        return self.working.eta
+
+    @cached_property
+    def map(self) -> PenalisedMap:
+        if self.failure:
+            return PenalisedMap(self.solution)
+        if isinstance(self.engine, Mixed) and self.engine.count:
+            return _MixedMap(self.solution, self.engine, self.eta)
+        fit = PenalisedMap(self.solution)
+        fit.second_route = self.engine.second_route(self.working, fit, profiles=False)
+        return fit
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.engine.box)
+
+    @property
+    def error_kinds(self) -> tuple[str, ...]:
+        return self.engine.error_kinds
+
+    def deviance(self) -> float:
+        return self.criterion
+
+    def by_maximum_likelihood(self) -> "GeneralisedEstimate":
+        request = replace(self.request, select="ml")
+        return estimate_penalised(self.problem.model, copy.copy(self.engine), request, self.eta)
+
+    def for_choosing(self) -> "GeneralisedEstimate":
+        """With a working model whose weights are all positive."""
+        if not isinstance(self.engine, CriterionEngine):
+            return self
+        working = self.engine.at(self.eta)
+        return replace(self, problem=working_problem(self.problem.model, working), working=working)
+
+
+def estimate_penalised(
+    model: Model, engine: Engine, request: Request, eta: Floats
+) -> GeneralisedEstimate:
+    """From the linear predictor `eta`."""
+    problem = working_problem(model, engine.at(eta))
+    design = first_design(problem, request)
+    start = np.zeros(design.size)
+    start[: design.n_fixed] = model.fixed.basis.least_squares(
+        model.fixed.matrix, eta - model.offset
+    )
+    log_weights = with_held(problem, request, design, problem.log_weights)
+    try:
+        found = _settle(
+            engine, score(engine, problem.system(design), log_weights, start), design, request
+        )
+        while not found.failure:
+            problem = working_problem(model, found.working, problem.design)
+            if not (finer := refine(problem, request, design, found.solution)):
+                break
+            design, system = finer.design, problem.system(finer.design)
+            found = _rescored(engine, solve(system, found.working, finer.log_weights))
+            found = _settle(engine, found, design, request)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The model cannot be fitted in floating point: {error}. {_LIKELY[bool(model.family)]}."
+        ) from error
+
+    fit = _as_estimate(problem, engine, request, design, found, _explained(found, design))
+    try:
+        fit.map  # noqa: B018
+    except np.linalg.LinAlgError:
+        failure = (
+            "the criterion is flat, or has no maximum, where the search ended. Check that the data "
+            "determine every parameter, and try other starting values"
+        )
+        return _as_estimate(problem, engine, request, design, found, failure)
+    return fit
+
+
+def _as_estimate(
+    problem: Problem,
+    engine: Engine,
+    request: Request,
+    design: Design,
+    found: Scored,
+    failure: str | None,
+) -> GeneralisedEstimate:
+    working = _at_rest(found) if failure else engine.reported(found.working.eta)
+    return GeneralisedEstimate(
+        working_problem(problem.model, working, problem.design),
+        request,
+        design,
+        working.parameters,
+        found.solution.log_weights,
+        failure,
+        True,
+        engine,
+        working,
+        criterion(found, design.to_fixed if request.select == "ml" else None),
+        modal_scores=working.effect_scores,
+    )
+
+
+def _at_rest(found: Scored) -> Working:
+    """The working model with its response moved, so that its solution is where scoring stopped."""
+    system, working = found.solution.system, found.working
+    step = found.solution.coefficients[: system.n_mean] - found.coefficients
+    return replace(working, response=working.response - system.mean_design @ step)
+
+
+def _rescored(engine: Engine, solution: Solution, change: Floats | float = 0.0) -> Scored:
+    system, start = solution.system, solution.coefficients[: solution.system.n_mean]
+    return score(engine, system, solution.log_weights, start + change)
+
+
+def _settle(engine: Engine, found: Scored, design: Design, request: Request) -> Scored:
+    """The likelihood sets what it can. The working model sets the rest, in turn with it."""
+    free = np.flatnonzero([request.is_free(part.label) for part in design.penalised])
+    to_fixed = design.to_fixed if request.select == "ml" else None
+    on_working = CRITERIA.get(request.select) or quick_criterion(to_fixed)
+    by_likelihood = engine.has_likelihood and request.select not in CRITERIA
+    scans, moved = 0, np.inf
+    for round_ in range(_MOST_ROUNDS):
+        if found.failure:
+            return found
+        solution = before = found.solution
+        # Two values of λ can each favour the other's weights, so in the end one is held.
+        free = free if round_ < _MOST_ROUNDS // 2 else free[:0]
+        # A grid over each λ, at the start and once more when the weights have nearly settled.
+        if not scans or (moved < _NEARLY_SETTLED and scans == 1):
+            margin = 1e-6 * on_working(solution) if request.select in CRITERIA else 1.0
+            solution, scans = rescan(solution, free, on_working, margin * scans), scans + 1
+        if len(free) and not by_likelihood:
+            solution = polish(solution, free, on_working)
+        solution = match_edf(solution, design, request)
+        moved = edf_moved(before, solution)
+        if engine.has_likelihood and scans == 2 and moved < _SETTLED:
+            return found
+        in_parameters, change = engine.estimate(found)
+        found, moved = _rescored(engine, solution, change), max(moved, in_parameters)
+        if engine.has_likelihood and not found.failure:
+            found = maximise_laplace(engine, found, free if by_likelihood else free[:0], to_fixed)
+            moved *= not by_likelihood or bool(request.edf)
+        elif scans == 2 and moved < _SETTLED:
+            return found
+    failure = f"the smoothness and the parameters were still changing after {_MOST_ROUNDS} rounds"
+    return replace(found, failure=failure)
+
+
+def _explained(found: Scored, design: Design) -> str | None:
+    if found.heading is None:
+        return found.failure
+    # Name the terms whose columns do most of the moving.
+    fixed, moves = design.fixed, design.to_raw @ found.heading
+    terms = {
+        **fixed.terms.slices,
+        **{c.label: own for c, own in zip(fixed.curves, fixed.of_curve, strict=True)},
+    }
+    sizes = {name: np.abs(fixed.raw[:, own] @ moves[own]).max() for name, own in terms.items()}
+    names = [name for name, size in sizes.items() if size > 0.1 * max(sizes.values())]
+    names = [name for name in names if name != "Intercept"] or names
+    return (
+        f"there is separation. Through {enumerate_few(names)}, the fitted mean of some rows goes "
+        "to the edge of its range, so the estimates there are infinite and their standard errors "
+        "mean nothing. Merge rare levels, or simplify those terms"
+    )

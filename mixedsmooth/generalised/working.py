@@ -1,0 +1,197 @@
+"""The working linear model at one linear predictor, and scoring until it stops moving."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.total import Total
+from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.estimation.linear_map import LinearMap, SecondRoute
+from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.families import Family
+from mixedsmooth.formula.model import Model
+from mixedsmooth.generalised.progress import MOST_STEPS, SEPARATION, UNSETTLED, Progress
+
+LEAST_WEIGHT = 1e-14  # of a row's prior weight
+
+
+@dataclass(frozen=True)
+class Working:
+    """Least squares on `response`, which excludes the offset, is a scoring step from `eta`.
+
+    Attributes
+    ----------
+    eta : with the offset, and with the random effects at zero
+    parameters : of the layout's random terms
+    deviance : -2 log likelihood, or NaN if there is none
+    logdet : of Ṽ, if there is a likelihood
+    effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
+    expansion : of a criterion
+    """
+
+    eta: Floats
+    response: Floats
+    weights: Floats
+    layout: Layout
+    parameters: Floats
+    deviance: float = np.nan
+    logdet: float = np.nan
+    effect_scores: Floats | None = None
+    expansion: Expansion | None = None
+
+
+class Engine(ABC):
+    """What turns a linear predictor into a working model.
+
+    Attributes
+    ----------
+    has_likelihood : whether Laplace's approximation sets `parameters`, within `box`, and each λ.
+        Otherwise `estimate` and the working model set them in turn.
+    unit : a change in η that matters
+    """
+
+    has_likelihood = False
+    unit = 1.0
+    error_kinds: tuple[str, ...] = ("model", "robust", "jackknife")
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.box, self.parameters = model, Box.empty(), np.empty(0)
+
+    def with_parameters(self, parameters: Floats) -> Self:
+        other = copy.copy(self)
+        other.parameters = parameters
+        return other
+
+    @abstractmethod
+    def at(self, eta: Floats) -> Working:
+        """The working model to step by. Raises `LinAlgError` if there is none."""
+
+    def reported(self, eta: Floats) -> Working:
+        """The one whose weights the standard errors and degrees of freedom should have."""
+        return self.at(eta)
+
+    def progress(self) -> Progress:
+        return Progress()
+
+    def estimate(self, found: "Scored") -> tuple[float, Floats]:
+        """Update the parameters. Returns how far they moved, and a change in the coefficients."""
+        return 0.0, np.zeros(len(found.coefficients))
+
+    def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Each part of the parameters that has all but reached a limit, and that limit."""
+        return iter(())
+
+    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
+        """For each shift, each row's score when the η of its own unit alone moves that far."""
+        raise TypeError(f"{type(self).__name__} has no seemingly unrelated kernel")
+
+    def second_route(self, working: Working, fit: LinearMap, profiles: bool) -> SecondRoute | None:
+        """How the error in the parameters reaches the coefficients, where that counts."""
+        return None
+
+
+class FamilyEngine(Engine):
+    """For a response whose rows each follow a family."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        assert model.family
+        self.family: Family = model.family
+        self.y, self.prior = model.outcome, model.rows.weights
+
+    @property
+    @abstractmethod
+    def dispersion(self) -> float:
+        """The one that the family's weights take."""
+
+    @abstractmethod
+    def correlation(self) -> Total:
+        """The covariance of the Pearson residuals."""
+
+    def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """The residuals of some rows, along the last axis, and the roots of their weights."""
+        prior, family = self.prior[rows], self.family
+        weights = family.information(prior, eta, self.dispersion)
+        roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT * prior))
+        return family.expand(self.y[rows], prior, eta, self.dispersion)[1] / roots, roots
+
+    def bound(self, covariance: Covariance, frame: object, residuals: Floats) -> Errors:
+        """The structure for Pearson residuals."""
+        rows = replace(self.model.rows, weights=np.ones(len(self.y)))
+        variance = float(np.mean(residuals**2))
+        return covariance.bind(Observed(rows, frame, self.model.clusters, residuals, variance))
+
+
+@dataclass(frozen=True)
+class Scored:
+    """`solution` is that of `working`, whose η the `coefficients` give.
+
+    `heading` is the last step's change in them, if they are running off.
+    """
+
+    coefficients: Floats
+    working: Working
+    solution: Solution
+    failure: str | None = None
+    heading: Floats | None = None
+
+    @property
+    def penalised_deviance(self) -> float:
+        return self.working.deviance + float(self.solution.penalty_squares(self.coefficients).sum())
+
+
+def solve(system: System, working: Working, log_weights: Floats) -> Solution:
+    equations = Equations(system.on(working.layout, working.response), working.parameters)
+    return Solution(equations, log_weights)
+
+
+def score(
+    engine: Engine,
+    system: System,
+    log_weights: Floats,
+    coefficients: Floats,
+    settled: float | None = None,
+) -> Scored:
+    """Raises `LinAlgError` only if the first working model has no solution."""
+    design, progress = system.mean_design, engine.progress()
+    progress.settled = settled or progress.settled
+    working = engine.at(engine.model.offset + design @ coefficients)
+    found = Scored(coefficients, working, solve(system, working, log_weights))
+    for _ in range(MOST_STEPS):
+        step = found.solution.coefficients[: system.n_mean] - found.coefficients
+        change, weights = design @ step / engine.unit, found.working.weights * engine.unit**2
+        if progress.is_over(change, weights):
+            if progress.failure:
+                return replace(found, failure=progress.failure, heading=step)
+            return replace(found, coefficients=found.coefficients + step)
+        plain, mixed = progress.plain(step, change, weights), progress.mixed(step, change, weights)
+        trials = [mixed] * (mixed is not None) + [plain / 2**halvings for halvings in range(40)]
+        moved = next(filter(None, (_attempt(engine, found, trial) for trial in trials)), None)
+        if moved is None:
+            return replace(found, failure="no step improves the fit, though it is not at its best")
+        progress.took(moved.coefficients - found.coefficients)
+        try:
+            found = replace(moved, solution=solve(system, moved.working, log_weights))
+        except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone
+            return replace(found, failure=SEPARATION, heading=step)
+    return replace(found, failure=UNSETTLED)
+
+
+def _attempt(engine: Engine, found: Scored, step: Floats | None) -> Scored | None:
+    """`found` moved by `step`, but for its solution. None if that is worse."""
+    coefficients = found.coefficients + step
+    try:
+        working = engine.at(engine.model.offset + found.solution.system.mean_design @ coefficients)
+    except np.linalg.LinAlgError:
+        return None
+    moved, before = replace(found, coefficients=coefficients, working=working), found
+    slack = 1e-9 * (len(working.eta) + abs(before.penalised_deviance))
+    return None if moved.penalised_deviance > before.penalised_deviance + slack else moved

@@ -1,0 +1,157 @@
+"""The cluster bootstrap of a fit."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import RegularGridInterpolator
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.exceptions import (
+    InputError,
+    MixedSmoothWarning,
+    require_choice,
+    require_flag,
+    require_number,
+)
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.inference.resampling import Call, Resampler, curve_values
+from mixedsmooth.results import lookup
+
+
+def _is_whole(value: float) -> bool:
+    return float(value).is_integer()
+
+
+def require_options(n: Any, seed: Any, jobs: Any) -> None:
+    wanted = "a whole number from 2"
+    require_number("The number of replicates", n, lambda n: _is_whole(n) and n > 1, wanted)
+    if seed is not None:
+        require_number("seed", seed, lambda s: _is_whole(s) and s >= 0, "a whole number from 0")
+    wanted = "a number of processes, or -1 for one on each core"
+    require_number("jobs", jobs, lambda jobs: _is_whole(jobs) and (jobs > 0 or jobs == -1), wanted)
+
+
+class Bootstrap:
+    """Refits to clusters drawn with replacement, at the fit's own smoothness.
+
+    Attributes
+    ----------
+    params : a row for each replicate that could be fitted
+    n, failed : how many were tried, and how many of those could not be
+    failures : the count for each cause
+    seed : gives the same replicates again, for any `jobs`
+    """
+
+    def __init__(self, fit: Estimate, call: Call, n: int, seed: int | None, jobs: int) -> None:
+        from joblib import Parallel, delayed
+
+        require_options(n, seed, jobs)
+        self._fit, self.n = fit, int(n)
+        self._points = {c.label: lookup.points([c], None)[0] for c in fit.design.fixed.curves}
+        sequence = np.random.SeedSequence(None if seed is None else int(seed))
+        self.seed, resampler = sequence.entropy, Resampler(fit, call, self._points)
+        found = Parallel(int(jobs))(delayed(resampler)(own) for own in sequence.spawn(self.n))
+
+        kept = {place: own for place, own in enumerate(found) if not isinstance(own, str)}
+        causes = pd.Series([own for own in found if isinstance(own, str)], dtype=object)
+        self.failed, self.failures = len(causes), causes.value_counts()
+        if len(kept) < 2:
+            raise InputError(f"There is no bootstrap. {self._about_failures()}")
+        index = pd.Index(list(kept), name="replicate")
+        self.params = pd.DataFrame([own.params for own in kept.values()], index, fit.named()[0])
+        self._curves = {k: np.array([own.curves[k] for own in kept.values()]) for k in self._points}
+
+    def _about_failures(self) -> str:
+        return (
+            f"{self.failed:,} of the {self.n:,} bootstrap replicates failed and were left out, "
+            f"most often for this cause: {self.failures.index[0].rstrip('.')}."
+        )
+
+    def _cautions(self) -> list[MixedSmoothWarning]:
+        return [MixedSmoothWarning(self._about_failures())] if self.failed else []
+
+    def __repr__(self) -> str:
+        estimate = pd.Series(self._fit.named()[1], self.params.columns, name="estimate")
+        table = pd.concat([estimate, self.bse, self.conf_int()], axis=1)
+        heading = f"Cluster bootstrap of {self.n:,} replicates, with 95% percentile intervals"
+        lines = [heading, table.to_string(float_format="{:.4g}".format)]
+        return "\n".join(lines + [str(caution) for caution in self._cautions()])
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of `params`."""
+        return self.params.std().rename("se")
+
+    def cov_params(self) -> pd.DataFrame:
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals, as columns `lower` and `upper`."""
+        require_number("alpha", alpha, lambda value: 0 < value < 1, "between 0 and 1, such as 0.05")
+        ends = self.params.quantile([alpha / 2, 1 - alpha / 2])
+        return ends.T.set_axis(["lower", "upper"], axis=1)
+
+    def curve(
+        self,
+        term: str | None = None,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        band: str = "pointwise",
+        centered: bool = True,
+    ) -> pd.DataFrame:
+        """As the fit's `curve`, within the range of the data. It allows for no smoothing bias.
+
+        A pointwise band holds the replicates' percentiles. A simultaneous one is the estimate
+        plus or minus a multiple of their standard deviation.
+        """
+        return self._table([lookup.find_curve(self._fit, term)], at, level, band, centered)
+
+    def _table(
+        self, curves: list[Curve], at: Any, level: float, band: str, centered: bool
+    ) -> pd.DataFrame:
+        """Of one curve, or of the first of two less the second."""
+        require_choice("band", band, ["pointwise", "simultaneous"])
+        require_flag("centered", centered)
+        require_number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+        lookup.require_level(self._fit, curves, centered)
+        t, index = lookup.points(curves, at)
+        parts = [self._draws(curve, t, centered) for curve in curves]
+        draws = parts[0] - sum(parts[1:])
+        estimate, errors = draws[0], draws[1:] - draws[0]
+        se = errors.std(axis=0, ddof=1)
+        lower, upper = np.quantile(errors, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        if band == "simultaneous":
+            upper = se * np.quantile(np.max(abs(errors) / np.maximum(se, 1e-300), axis=1), level)
+            lower = -upper
+        columns = {"estimate": estimate, "se": se}
+        return pd.DataFrame(columns | {"lower": estimate + lower, "upper": estimate + upper}, index)
+
+    def _draws(self, curve: Curve, t: Floats, centered: bool) -> Floats:
+        """The fit and then each replicate, whose errors are interpolated from its grid."""
+        grid = self._points[curve.label]
+        estimate = curve_values(self._fit, curve, t)
+        errors = self._curves[curve.label] - curve_values(self._fit, curve, grid)
+        estimate, errors = (
+            own[..., :-1] + own[..., -1:] * (not centered) for own in (estimate, errors)
+        )
+        axes = [np.unique(axis) for axis in grid.reshape(len(grid), -1).T]
+        places = curve.term.fold(t, grid.min()).reshape(len(t), -1)
+        ends = np.array([axis[[0, -1]] for axis in axes]).T
+        inside = np.clip(places, *ends)
+        if np.any(abs(places - inside) > 1e-9 * np.diff(ends, axis=0)):
+            raise InputError(f"The bootstrap has {curve.label} only within the range of its data.")
+        between = RegularGridInterpolator(axes, errors.T.reshape(*map(len, axes), -1))
+        return np.vstack([estimate, estimate + between(inside).T])
+
+
+def resample(fit: Estimate, call: Call, n: int, seed: int | None, jobs: int) -> Bootstrap:
+    if fit.failure:
+        raise InputError(f"There is no bootstrap of a fit that did not converge: {fit.failure}.")
+    found = Bootstrap(fit, call, n, seed, jobs)
+    for caution in found._cautions():
+        warnings.warn(caution, stacklevel=3)
+    return found
