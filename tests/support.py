@@ -162,3 +162,5 @@ MODELS = {
     "subject curves": ("y ~ x + s(t) + s(u, period=2.1) + (s(t, knots=6) | id)", LARGE, {}),
     "no smooth": ("y ~ x + t + (1 | id)", SMALL, {}),
 }
+
+OUTCOMES = pd.read_csv(ROOT / "tests" / "reference" / "outcomes.csv")

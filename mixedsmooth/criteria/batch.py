@@ -9,8 +9,7 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.exceptions import InputError
 
-# In units over which the criterion bends. A slope is then good to about twelve digits, and a
-# second difference to seven.
+# Of a unit. A slope is then good to about ten digits, and a second difference to five.
 _STEP = 1e-3
 
 
@@ -52,6 +51,36 @@ class Batch:
             return _slope(lambda h: self._moved(method, eta, parameters, h * step)) / step.sum()
 
         return np.stack([along(step) for step in self._steps(units)], axis=-1)
+
+    def unit_of(
+        self, place: int, eta: Floats, parameters: Floats, guess: float, decades: int
+    ) -> tuple[float, float] | None:
+        """The unit of η or, counting from one, of a parameter; and the size of a residual in it.
+
+        The unit is the largest whose step finds the same curvature as a step ten times as long.
+        None if there is no curvature.
+        """
+        index = self.size - 1 + place
+        direction, has_value = np.eye(self._width)[index], supplies(self.criterion, "value")
+        centre = self.call("value" if has_value else "gradient", eta, parameters)
+        steps = _STEP * guess * 10.0 ** np.arange(-decades, decades + 2)
+        slopes, bends = np.empty((2, len(steps), len(eta)))
+        with np.errstate(all="ignore"):
+            for k, h in enumerate(steps):
+                method = "value" if has_value else "gradient"
+                up, down = (self._moved(method, eta, parameters, s * direction) for s in (h, -h))
+                if has_value:
+                    slopes[k], bends[k] = (up - down) / (2 * h), (up + down - 2 * centre) / h**2
+                else:
+                    slopes[k], bends[k] = centre[:, index], (up - down)[:, index] / (2 * h)
+            sizes = np.abs(bends[:-1]).mean(axis=1)
+            gaps = np.nan_to_num(np.abs(np.diff(bends, axis=0)).mean(axis=1) / sizes, nan=np.inf)
+            residuals = np.maximum(sizes**-0.5, np.abs(slopes[:-1]).mean(axis=1) / sizes)
+        gaps[~(steps[:-1] <= residuals)] = np.inf  # a longer step would lose the slope's digits
+        if not gaps.min() < 0.1:
+            return None
+        best = np.flatnonzero(gaps <= max(1e-3, gaps.min()))[-1]
+        return float(steps[best] / _STEP), float(residuals[best])
 
     def gradient(self, eta: Floats, parameters: Floats, units: Floats) -> Floats:
         if supplies(self.criterion, "gradient"):

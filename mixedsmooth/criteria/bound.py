@@ -36,7 +36,13 @@ class Expansion:
 
 
 class Bound:
-    """`units` are the distances in η and in each parameter over which the criterion bends."""
+    """The scales of η and the parameters are the user's, so they are found by trial.
+
+    Attributes
+    ----------
+    units : the distances in η and in each parameter over which the criterion is near a parabola
+    scale : a change in η that matters
+    """
 
     def __init__(self, criterion: Criterion, y: Floats, table: Table, clusters: Groups) -> None:
         if clusters.sizes.max() > _LARGEST_CLUSTER:
@@ -54,10 +60,8 @@ class Bound:
             rows = np.take_along_axis(rows, np.argsort(key[rows], kind="stable"), axis=1)
             own = {name: _frozen(values[rows]) for name, values in columns.items()}
             self.batches.append(Batch(criterion, rows, Clusters(_frozen(y[rows]), own)))
-        self.start = np.array(list(criterion.parameters.values()), dtype=float)
-        spread = float(np.std(y)) or 1.0
-        self._widest = np.append(max(spread, 1.0), np.where(self.start, abs(self.start), 1.0))
-        self.units = np.append(min(spread, 1.0), self._widest[1:])
+        self.units = np.ones(1 + len(criterion.parameters))
+        self.scale = 1.0
 
     def value(self, eta: Floats, parameters: Floats) -> float:
         if not self.has_value:
@@ -91,13 +95,15 @@ class Bound:
         value = self.value(eta, parameters)
         return Expansion(value, scores, own_scores, curvatures, across, back, corner)
 
-    def learn_units(self, expansion: Expansion, parameters: Floats) -> None:
-        in_eta = sum(np.abs(np.einsum("njj->nj", own)).sum() for own in expansion.curvatures)
-        bends = np.append(
-            in_eta / len(expansion.scores), abs(expansion.corner.diagonal()) / len(self.clusters)
-        )
-        widest = np.maximum(self._widest, np.append(0.0, abs(parameters)))
-        self.units = np.clip(np.maximum(bends, 1e-300) ** -0.5, self.units / 100, widest)
+    def learn_units(self, eta: Floats, parameters: Floats, decades: int) -> None:
+        """Searching that many powers of ten on each side of the last."""
+        batch = max(self.batches, key=lambda batch: batch.rows.size * min(batch.size, 2))
+        self.units = self.units.copy()
+        for place in range(len(self.units)):
+            found = batch.unit_of(place, eta[batch.rows], parameters, self.units[place], decades)
+            if found:
+                self.units[place] = found[0]
+                self.scale = self.scale if place else min(found)
 
     def shifted(self, eta: Floats, parameters: Floats, units: Groups, shift: float) -> Floats:
         """Each row's equal share of its unit's score, when that unit's η alone moves by `shift`."""

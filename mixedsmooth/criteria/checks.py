@@ -37,14 +37,13 @@ def require_criterion(criterion: Criterion) -> None:
 
 def _nearby(bound: Bound, eta: Floats) -> Floats:
     """A point with no ties or zeros to hide a slip."""
-    return eta + 0.1 * bound.units[0] * np.random.default_rng(0).standard_normal(len(eta))
+    return eta + 0.1 * bound.scale * np.random.default_rng(0).standard_normal(len(eta))
 
 
 def require_sound(bound: Bound, eta: Floats, parameters: Floats) -> None:
     """At the start, `eta` and `parameters`."""
     criterion, name = bound.criterion, type(bound.criterion).__name__
     methods = [method for method in ("value", "gradient", "hessian") if supplies(criterion, method)]
-    nearby = _nearby(bound, eta)
     for batch in bound.batches:
         for method in methods:
             found = batch.call(method, eta[batch.rows], parameters).reshape(len(batch.rows), -1)
@@ -54,6 +53,10 @@ def require_sound(bound: Bound, eta: Floats, parameters: Floats) -> None:
                     "start, where eta is the offset or zero. Check the starting values, and "
                     "that it is defined for every eta."
                 )
+    bound.learn_units(eta, parameters, decades=12)
+    nearby = _nearby(bound, eta)
+    for batch in bound.batches:
+        for method in methods:
             _require_separate(batch, method, nearby[batch.rows], parameters)
         for lower, method in pairwise(methods):
             expected = batch.slopes(lower, nearby[batch.rows], parameters, bound.units)
@@ -86,5 +89,5 @@ def _require_separate(batch: Batch, method: str, eta: Floats, parameters: Floats
 def ignores_level(bound: Bound, eta: Floats, parameters: Floats) -> bool:
     """Whether adding a constant to a cluster's η changes nothing."""
     nearby = _nearby(bound, eta)
-    before, after = (bound.gradient(nearby + h * bound.units[0], parameters)[0] for h in (0, 1))
+    before, after = (bound.gradient(nearby + h * bound.scale, parameters)[0] for h in (0, 1))
     return bool(before.any() and np.abs(after - before).max() < 1e-7 * np.abs(before).max())

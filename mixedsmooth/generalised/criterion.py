@@ -16,7 +16,7 @@ from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.progress import LONGEST_STEP, Progress
-from mixedsmooth.generalised.working import LEAST_WEIGHT, Engine, Scored, Working, solve
+from mixedsmooth.generalised.working import Engine, Scored, Working, solve
 
 _FLAT = 1e-7  # an eigenvalue of a cluster's curvature, beside its largest
 _ROUNDING = 1e-13  # the same, where the derivatives are exact and the criterion concave
@@ -71,7 +71,7 @@ class CriterionEngine(Engine):
         self.names = list(bound.criterion.parameters)
         self.parameters = np.array([*({**bound.criterion.parameters} | self._held).values()], float)
         self.free = np.flatnonzero([name not in self._held for name in self.names])
-        self.unit = float(bound.units[0])
+        self.unit = bound.scale
         if not self.is_concave:  # a jackknife needs that
             self.error_kinds = ("model", "robust")[bool(influence) :] * bound.has_value
 
@@ -96,7 +96,7 @@ class CriterionEngine(Engine):
         along = np.einsum("nj,njk->nk", scores, vectors)
         flat = _ROUNDING if self.is_concave else _FLAT
         least = flat * np.abs(values).max(axis=1, keepdims=True, initial=0.0)
-        least = np.maximum(least, LEAST_WEIGHT / self.unit**2)
+        least = np.maximum(least, _ROUNDING / 10 / self.unit**2)
         if must_climb:  # a positive curvature, which asks for no wild step
             values = np.maximum(abs(values), abs(along) / (_LARGEST_RESIDUAL * self.unit))
         values = np.where(abs(values) < least, least, values)
@@ -147,28 +147,30 @@ class CriterionEngine(Engine):
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         return np.array([self.bound.shifted(eta, self.parameters, units, own) for own in shifts])
 
-    def newton(self, coupling: Coupling, change: Floats | None = None) -> tuple[Floats, Floats]:
-        """The parameters' step once η has moved by `change`, and it in standard errors."""
+    def newton(self, coupling: Coupling, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """The parameters' step, with `shift` in their equations; and it in standard errors."""
         free, (step, size) = self.free, np.zeros((2, len(self.parameters)))
-        totals = coupling.scores.sum(axis=0) + (0.0 if change is None else change @ coupling.by_eta)
+        totals = coupling.scores.sum(axis=0)[free] + shift
         sizes = np.sqrt(np.maximum(abs(coupling.jacobian.diagonal()[free]), 1e-300))
         jacobian = coupling.jacobian[np.ix_(free, free)] / np.outer(sizes, sizes)
         if self.bound.has_value:  # uphill, wherever it is
             values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
             jacobian = -vectors * np.maximum(abs(values), 1e-8) @ vectors.T
-        size[free] = -np.linalg.lstsq(jacobian, totals[free] / sizes, rcond=1e-10)[0]
+        size[free] = -np.linalg.lstsq(jacobian, totals / sizes, rcond=1e-10)[0]
         step[free] = size[free] / sizes
         return step, size
 
     def estimate(self, found: Scored) -> tuple[float, Floats]:
         """One step of Newton's method, shortened until it is an improvement."""
-        working = self.reported(found.working.eta)
-        assert working.expansion
-        bound, eta, expansion = self.bound, working.eta, working.expansion
-        bound.learn_units(expansion, self.parameters)
-        self.unit = float(bound.units[0])
+        bound, eta = self.bound, found.working.eta
+        if not self.has_likelihood:
+            bound.learn_units(eta, self.parameters, decades=2)
+            self.unit = bound.scale
         if not len(self.free):
             return super().estimate(found)
+        working = self.reported(eta)
+        expansion = working.expansion
+        assert expansion
         coupling = Coupling(expansion, PenalisedMap(_steadiest(found, working)), profiles=False)
         step, size = self.newton(coupling)
         spreads = np.maximum(np.linalg.norm(expansion.own_scores[:, self.free], axis=0), 1e-300)

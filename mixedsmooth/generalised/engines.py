@@ -53,9 +53,8 @@ def for_family(
 
 def for_matched_sets(model: Model) -> tuple[Engine, Floats]:
     assert model.criterion
-    engine = Matched(model, Bound(model.criterion, model.outcome, model.table, model.clusters))
-    engine.unit = 1.0
-    return engine, model.offset
+    bound = Bound(model.criterion, model.outcome, model.table, model.clusters)
+    return Matched(model, bound), model.offset
 
 
 def bind_criterion(

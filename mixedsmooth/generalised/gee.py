@@ -1,5 +1,6 @@
 """Generalised estimating equations, with the working covariance estimated by moments."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Covariance, Errors
 from mixedsmooth.covariance.held import HeldErrors
+from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.total import Total
@@ -77,6 +79,16 @@ class Gee(FamilyEngine):
 
     def correlation(self) -> Total:
         return Total(self._layout, self._moments)
+
+    def independent(self) -> "Gee | None":
+        """The same under working independence, unless it is that already."""
+        if self._errors.groups.sizes.max() == 1:
+            return None
+        other = copy.copy(self)
+        other._errors = self.bound(Independence(scale=1.0), None, self.y)
+        other._moments = np.empty(0)
+        other._layout = Layout(Marginal(other._errors, [], self.model.clusters))
+        return other
 
     def _best_alpha(self, eta: Floats) -> float:
         """The negative binomial's, by its likelihood under independence."""

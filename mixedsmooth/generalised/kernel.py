@@ -6,6 +6,7 @@ map, and so the hat matrix and the standard errors.
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,18 @@ from mixedsmooth.smoothers.unrelated import Unrelated
 
 _WIDER = 1.25
 _MOST_WIDENINGS = 12
+# In units of η.
 _SETTLED = 1e-7
+_NUDGE = 3e-5
+
+
+class Step(NamedTuple):
+    """Newton's. `sizes` is that of the parameters, in standard errors."""
+
+    coefficients: Floats
+    parameters: Floats
+    bends: Floats
+    sizes: Floats
 
 
 @dataclass(frozen=True)
@@ -41,12 +53,14 @@ class SolvedKernel(KernelEstimate):
     ----------
     solved : the coefficients
     reach : for the seemingly unrelated equations, the largest shift that they last needed
+    bends : the last value of `_bends`, which each step improves
     """
 
     engine: Engine
     working: Working
     solved: Floats
     reach: float
+    bends: Floats
 
     @property
     def profiles(self) -> bool:
@@ -109,28 +123,59 @@ class SolvedKernel(KernelEstimate):
             solved=solved,
         )
 
-    def step(self) -> tuple[Floats, Floats, Floats]:
-        """Newton's, in the coefficients and the parameters; and the latter in standard errors."""
+    def step(self) -> Step:
         design, x, equations = self.design, self.parametric.columns, self.equations
         theta, columns = self.solved[design.n_fixed :], design.matrix[:, design.n_fixed :]
-        if isinstance(equations, LocalEquations):
-            updated, slopes = equations.update()
-            alone = updated - theta
+        engine, count, updated = self.engine, x.shape[1], equations.update()
+        if isinstance(updated, tuple):
+            alone, slopes = updated[0] - theta, updated[1]
         else:
-            smoother = self.linear.smoother
-            assert isinstance(smoother, Unrelated)
-            alone, slopes = smoother.carried(equations.update() - theta), -smoother.apply(x)
-        rough = x + columns @ slopes
-        left = self.kernel.covariance.whiten(rough if self.profiles else x)
-        residuals = self.working.response - design.matrix @ self.solved - columns @ alone
-        change = np.linalg.solve(left.T @ rough, left.T @ residuals)
-        step = np.concatenate([self.parametric.to_fixed @ change, alone + slopes @ change])
-        if not isinstance(self.engine, CriterionEngine) or not len(self.engine.free):
-            return step, np.zeros(len(self.engine.parameters)), np.empty(0)
-        assert self.working.expansion
-        coupling = Coupling(self.working.expansion, self.linear, self.profiles)
-        own, sizes = self.engine.newton(coupling, design.matrix @ step)
-        return step + coupling.on_coefficients @ own, own, sizes
+            alone, slopes = self._carried(updated - theta), -self.linear.smoother.apply(x)
+        directions, coupling = np.vstack([self.parametric.to_fixed, slopes]), None
+        if isinstance(engine, CriterionEngine) and len(engine.free):
+            assert self.working.expansion
+            coupling = Coupling(self.working.expansion, self.linear, self.profiles)
+            directions = np.hstack([directions, coupling.on_coefficients[:, engine.free]])
+        bends = np.zeros((len(theta), directions.shape[1]))
+        if self.profiles and not isinstance(updated, tuple):
+            bends = self._bends(updated, directions)
+
+        whiten, rough = self.kernel.covariance.whiten, x + columns @ slopes
+        residuals = self.working.response - design.matrix @ self.solved
+        left, extra = whiten(rough if self.profiles else x), whiten(residuals) @ columns @ bends
+        right = left.T @ (residuals - columns @ alone) + extra[:count]
+        step = directions[:, :count] @ np.linalg.solve(left.T @ rough, right)
+        step[design.n_fixed :] += alone
+        if not isinstance(engine, CriterionEngine) or coupling is None:
+            return Step(step, np.zeros(len(engine.parameters)), bends, np.empty(0))
+        shift = (design.matrix @ step @ coupling.by_eta)[engine.free] + extra[count:]
+        own, sizes = engine.newton(coupling, shift)
+        return Step(step + coupling.on_coefficients @ own, own, bends, sizes)
+
+    def _carried(self, changes: Floats) -> Floats:
+        assert isinstance(self.linear.smoother, Unrelated)
+        return self.linear.smoother.carried(changes)
+
+    def _bends(self, updated: Floats, directions: Floats) -> Floats:
+        """What the working model misses of the curve's derivative in each direction: (A.15).
+
+        The directions are in the coefficients. The last few each go with a free parameter.
+        """
+        equations, engine, n_fixed = self.equations, self.engine, self.design.n_fixed
+        assert isinstance(equations, UnrelatedEquations)
+        bends = self.bends if self.bends.size else np.zeros(directions[n_fixed:].shape)
+        defects, count = np.empty(bends.shape), self.parametric.columns.shape[1]
+        for place, direction in enumerate((directions + np.pad(bends, ((n_fixed, 0), (0, 0)))).T):
+            in_eta, in_parameters = self.design.matrix @ direction, np.zeros(len(engine.parameters))
+            size = np.abs(in_eta).max() / engine.unit
+            if isinstance(engine, CriterionEngine) and place >= count:
+                in_parameters[own := engine.free[place - count]] = 1.0
+                size = max(size, 1 / engine.bound.units[1 + own])
+            h, in_theta = _NUDGE / size, direction[n_fixed:]
+            nudged = engine.with_parameters(engine.parameters + h * in_parameters)
+            moved = equations.update_near(nudged, h * in_eta, h * in_theta)
+            defects[:, place] = (moved - updated) / h - in_theta
+        return bends + self._carried(defects) if defects.size else bends
 
 
 def with_kernel(
@@ -149,7 +194,12 @@ def with_kernel(
         linear.parametric, baseline=np.zeros(linear.design.n_fixed), response=working.response
     )
     first = SolvedKernel(
-        **known, engine=engine, working=working, solved=linear.coefficients, reach=engine.unit / 2
+        **known,
+        engine=engine,
+        working=working,
+        solved=linear.coefficients,
+        reach=engine.unit / 2,
+        bends=np.empty(0),
     )
     if pilot.failure:
         return replace(first, failure=pilot.failure), []
@@ -172,25 +222,27 @@ def _solved(fit: SolvedKernel) -> SolvedKernel:
     try:
         fit = fit.moved(fit.solved, engine)
         for _ in range(MOST_STEPS // 2):
-            step, own, sizes = fit.step()
+            step, own, bends, sizes = fit.step()
             change = np.append(fit.design.matrix @ step / engine.unit, sizes / 10)
             weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
             if progress.is_over(change, weights):
                 if not progress.failure:
                     return fit
                 break
-            whole = np.append(step, own)
-            plain, mixed = (
-                progress.plain(whole, change, weights),
-                progress.mixed(whole, change, weights),
-            )
+            before = fit.bends if fit.bends.size else np.zeros(bends.shape)
+            whole = np.concatenate([step, own, (bends - before).ravel()])
+            plain = progress.plain(whole, change, weights)
+            mixed = progress.mixed(whole, change, weights)
             progress.took(taken := plain if mixed is None else mixed)
-            step, own = np.split(taken, [len(step)])
+            step, own, rest = np.split(taken, [len(step), len(step) + len(own)])
             engine = engine.with_parameters(engine.parameters + own)
             if iterates and isinstance(engine, Gee):
                 engine.fit_moments(engine.model.offset + fit.design.matrix @ (fit.solved + step))
-            reach = getattr(fit.equations, "reach", fit.reach)
-            fit = replace(fit.moved(fit.solved + step, engine), reach=reach)
+            reach, bends = (
+                getattr(fit.equations, "reach", fit.reach),
+                before + rest.reshape(bends.shape),
+            )
+            fit = replace(fit.moved(fit.solved + step, engine), reach=reach, bends=bends)
         else:
             return replace(fit, failure=f"{UNSETTLED}. Give {label} a larger h, or use s()")
     except np.linalg.LinAlgError:

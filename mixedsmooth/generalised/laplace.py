@@ -107,6 +107,28 @@ def maximise_laplace(engine: Engine, start: Scored, free: Ints, to_fixed: Sparse
     return replace(best, solution=solution, failure=None if found.converged else failure)
 
 
+def with_fixed_at_maximum(engine: Engine, found: Scored, to_fixed: Sparse) -> Scored:
+    """For ML, as lme4 has it: the fixed effects also allow for the splines' determinant.
+
+    That moves them by hundredths of a standard error, so one step of Newton's method is enough.
+    """
+    solution = found.solution
+
+    def moved(step: Floats) -> Scored:
+        coefficients = found.coefficients + step
+        working = engine.at(engine.model.offset + solution.system.mean_design @ coefficients)
+        return Scored(coefficients, working, solve(solution.system, working, solution.log_weights))
+
+    # Each of these raises the penalised deviance by one, with the splines at their best.
+    directions = solution.bread(to_fixed.T.toarray())
+    directions = solve_triangular(
+        np.linalg.cholesky(to_fixed @ directions), directions.T, lower=True
+    )
+    before = criterion(found, to_fixed)
+    rises = np.array([criterion(moved(_STEP * own), to_fixed) - before for own in directions])
+    return moved(-(rises / _STEP - _STEP) @ directions / 2)
+
+
 def observed_covariance(engine: Mixed, eta: Floats, solution: Solution) -> Floats | None:
     """Of the coefficients, from the likelihood's own curvature in them and in its parameters.
 

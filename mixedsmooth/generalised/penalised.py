@@ -20,8 +20,15 @@ from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.criterion import CriterionEngine
-from mixedsmooth.generalised.laplace import criterion, maximise_laplace, observed_covariance
+from mixedsmooth.generalised.gee import Gee
+from mixedsmooth.generalised.laplace import (
+    criterion,
+    maximise_laplace,
+    observed_covariance,
+    with_fixed_at_maximum,
+)
 from mixedsmooth.generalised.mixed import Mixed
+from mixedsmooth.generalised.progress import SEPARATION
 from mixedsmooth.generalised.working import Engine, Scored, Working, score, solve
 from mixedsmooth.linalg.threads import one_thread
 
@@ -117,6 +124,16 @@ def estimate_penalised(
     )
     log_weights = with_held(problem, request, design, problem.log_weights)
     try:
+        # Under separation a working correlation can still give the equations a root, by chance.
+        if isinstance(engine, Gee) and (plain := engine.independent()):
+            system = working_problem(model, plain.at(eta), problem.design).system(design)
+            found = score(plain, system, log_weights, start)
+            if found.failure == SEPARATION:
+                return _as_estimate(
+                    problem, plain, request, design, found, _explained(found, design)
+                )
+            start = found.coefficients
+            engine.fit_moments(found.working.eta)
         found = _settle(
             engine, score(engine, problem.system(design), log_weights, start), design, request
         )
@@ -152,7 +169,18 @@ def _as_estimate(
     found: Scored,
     failure: str | None,
 ) -> GeneralisedEstimate:
-    working = _at_rest(found) if failure else engine.reported(found.working.eta)
+    to_fixed = design.to_fixed if request.select == "ml" else None
+    is_moved = bool(
+        to_fixed is not None and problem.model.random and design.penalised and not failure
+    )
+    found = with_fixed_at_maximum(engine, found, to_fixed) if is_moved else found
+    value, system = criterion(found, to_fixed), found.solution.system
+    if not failure:
+        working = engine.reported(found.working.eta)
+        found = replace(found, working=working)
+    if is_moved:
+        found = replace(found, solution=solve(system, found.working, found.solution.log_weights))
+    working = _at_rest(found) if failure or is_moved else found.working
     return GeneralisedEstimate(
         working_problem(problem.model, working, problem.design),
         request,
@@ -163,13 +191,13 @@ def _as_estimate(
         True,
         engine,
         working,
-        criterion(found, design.to_fixed if request.select == "ml" else None),
+        value,
         modal_scores=working.effect_scores,
     )
 
 
 def _at_rest(found: Scored) -> Working:
-    """The working model with its response moved, so that its solution is where scoring stopped."""
+    """The working model with its response moved, so that its solution is `coefficients`."""
     system, working = found.solution.system, found.working
     step = found.solution.coefficients[: system.n_mean] - found.coefficients
     return replace(working, response=working.response - system.mean_design @ step)

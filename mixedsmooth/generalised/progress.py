@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Bools, Floats
 
 MOST_STEPS = 200
 UNSETTLED = f"the estimates were still moving after {MOST_STEPS} steps"
@@ -12,6 +12,7 @@ SEPARATION = "separation"
 
 # All in units of η.
 _SETTLED = 1e-9
+_NOISE = 1e-5  # accepted once the steps have stopped shrinking
 _NEARLY_LINEAR = 0.3
 LONGEST_STEP = 4.0
 
@@ -25,8 +26,9 @@ class Progress:
 
     def __init__(self, settled: float = _SETTLED, longest: float = LONGEST_STEP) -> None:
         self.settled, self._longest, self._share = settled, longest, 1.0
-        self._last: tuple[Floats, Floats] | None = None
+        self._last: Floats | None = None
         self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=6)
+        self._sizes: list[float] = []
         self._position: Floats | float = 0.0
         self.failure: str | None = None
 
@@ -35,16 +37,22 @@ class Progress:
         # Separated rows move on at a steady pace while their weights vanish.
         if size > 0.05 and weights @ change**2 < 1e-10 * min(weights.mean(), 1.0) + 1e-11:
             self.failure = SEPARATION
-        return bool(size < self.settled or self.failure)
+        self._sizes.append(float(size))
+        is_only_noise = len(self._sizes) > 6 and min(self._sizes[:-5]) / 2 < size < _NOISE
+        return bool(size < self.settled or is_only_noise or self.failure)
 
-    def plain(self, step: Floats, change: Floats, weights: Floats) -> Floats:
-        """The step, shortened if it is long, or undoes most of the last one."""
-        if self._last is not None and self._last[0] is not step:
-            last = self._last[1]
+    def plain(
+        self, step: Floats, change: Floats, weights: Floats, rows: Bools | bool = True
+    ) -> Floats:
+        """The step, shortened if it is long in those `rows`, or undoes most of the last one."""
+        if self._last is not None:
+            last = self._last
             ratio = (weights * change) @ last / max(weights @ last**2, 1e-300)
             self._share = min(self._share / (1 - ratio), 1.0) if ratio < 0.5 else self._share
-        self._last = step, change
-        return step * min(self._share, self._longest / np.abs(change).max())
+        self._last = change
+        return step * min(
+            self._share, self._longest / np.max(abs(change), where=rows, initial=1e-300)
+        )
 
     def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
         """A better step, if the last few can give one."""

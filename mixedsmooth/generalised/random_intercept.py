@@ -28,7 +28,7 @@ class InterceptEngine(CriterionEngine):
         )
         bound = Bound(self._criterion, model.outcome, model.table, model.clusters)
         super().__init__(model, bound, None if sd else {"sd": 0.0})
-        self._pilot, self.unit, self.nodes = pilot, 1.0, pilot.nodes
+        self._pilot, self.nodes = pilot, pilot.nodes
 
     def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
         """The random term is taken out of the covariance, and so can be reported as usual."""

@@ -5,6 +5,8 @@ needs is each node's score as a function of one shift, which a Chebyshev series 
 digits. That takes a few passes over the data, however many windows there are.
 """
 
+import copy
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -43,14 +45,16 @@ class UnrelatedEquations:
         self._series: Floats = np.empty((0, 0))
         self.reach = reach
 
+    def _table(self, points: Floats) -> Floats:
+        return self._engine.shifted(self._eta, self._units, self.reach * points) @ self._columns
+
     def _tabulate(self) -> None:
         table = np.empty((0, len(self._theta)))
         for degree in _DEGREES:
             points = chebyshev.chebpts2(degree + 1)
             is_new = np.arange(degree + 1) % 2 == 1 if len(table) else np.ones(degree + 1, bool)
             earlier, table = table, np.empty((degree + 1, len(self._theta)))
-            shifted = self._engine.shifted(self._eta, self._units, self.reach * points[is_new])
-            table[~is_new], table[is_new] = earlier, shifted @ self._columns
+            table[~is_new], table[is_new] = earlier, self._table(points[is_new])
             self._series = chebyshev.chebfit(points, table, degree)
             if np.abs(self._series[-2:]).sum() < 1e-6 * np.abs(self._series[1]).sum():
                 break
@@ -98,6 +102,14 @@ class UnrelatedEquations:
     def update(self) -> Floats:
         """The local fits at the nodes."""
         return self._at(self._window.values, 0)
+
+    def update_near(self, engine: Engine, in_eta: Floats, in_theta: Floats) -> Floats:
+        """`update` after those small changes, with a series on the same points."""
+        other, degree = copy.copy(self), len(self._series) - 1
+        other._engine, other._eta, other._theta = engine, self._eta + in_eta, self._theta + in_theta
+        points, t = chebyshev.chebpts2(degree + 1), self._window.values
+        other._series = chebyshev.chebfit(points, other._table(points), degree)
+        return np.concatenate([other._fits(t[p], 0, near)[0] for p, near in self._window.blocks(t)])
 
     def values(self, t: Floats, derivative: int, which: int) -> Floats:
         """Of the curve, once `theta` solves the equations."""

@@ -20,7 +20,7 @@ from mixedsmooth.families import Family
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.progress import MOST_STEPS, SEPARATION, UNSETTLED, Progress
 
-LEAST_WEIGHT = 1e-14  # of a row's prior weight
+LEAST_WEIGHT = 1e-30  # of a row's prior weight
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,10 @@ def score(
             if progress.failure:
                 return replace(found, failure=progress.failure, heading=step)
             return replace(found, coefficients=found.coefficients + step)
-        plain, mixed = progress.plain(step, change, weights), progress.mixed(step, change, weights)
+        # A row whose mean is at the edge of its range can safely go as much further as it likes.
+        is_spent = (weights < 1e-3) & (change * found.working.eta > 0) & bool(engine.model.family)
+        plain = progress.plain(step, change, weights, ~is_spent)
+        mixed = progress.mixed(step, change, weights)
         trials = [mixed] * (mixed is not None) + [plain / 2**halvings for halvings in range(40)]
         moved = next(filter(None, (_attempt(engine, found, trial) for trial in trials)), None)
         if moved is None:

@@ -1,0 +1,164 @@
+"""Kernels under a link or a criterion, against the papers' equations solved densely."""
+
+import runpy
+from itertools import product
+
+import numpy as np
+import pytest
+from dense_criteria import curve_derivatives, jacobian, local_fit, root
+from dense_kernels import KERNELS
+from scipy import special
+from support import OUTCOMES, ROOT, close, fit
+
+import mixedsmooth as ms
+
+DATA = OUTCOMES[OUTCOMES["visit"] <= 4].assign(t=lambda data: data["t"] // 0.39 * 0.4)
+T, X, Y = (DATA[name].to_numpy(dtype=float).reshape(-1, 4) for name in ("t", "x", "event"))
+H, RHO = 1.1, 0.3
+INVERSE = np.linalg.inv(RHO + (1 - RHO) * np.eye(4))
+HELD = {"family": "binomial", "cluster": "id", "covariance": ms.Exchangeable(RHO, scale=1.0)}
+
+
+def pearson(eta):
+    roots = np.sqrt(special.expit(eta) * special.expit(-eta))
+    return (Y - special.expit(eta)) / roots, roots
+
+
+def gee_scores(eta):
+    residuals, roots = pearson(eta)
+    return roots * (residuals @ INVERSE)
+
+
+def curve_of(result, t=T, **options):
+    return result.curve(at=t.ravel(), **options)["estimate"].to_numpy().reshape(t.shape)
+
+
+def test_the_indonesian_example(capsys):
+    table = runpy.run_path(str(ROOT / "examples" / "indonesian_infection.py"))["table"]
+    assert "xerophthalmia" in capsys.readouterr().out
+    assert table["ours"].round(3).tolist() == [0.605, -0.588, -0.163, -0.507, -0.026, 0.443]
+    # Those are the usual sandwich's. Ours has the term Z₂ as well.
+    np.testing.assert_allclose(table["se"], [0.435, 0.184, 0.158, 0.257, 0.031, 0.435], rtol=0.01)
+
+
+@pytest.mark.parametrize("weighting", ["independence", "symmetric", "asymmetric"])
+def test_local_solves_equations_8_to_10(weighting):
+    result = fit(f"event ~ x + local(t, h={H}, weighting='{weighting}')", DATA, **HELD)
+    base = result.params["x"] * X
+
+    def line_at(point):
+        kernel, design = KERNELS["epanechnikov"]((T - point) / H), np.dstack([T * 0 + 1, T - point])
+        left, right = {"independence": (kernel, 1), "symmetric": (kernel**0.5,) * 2}.get(
+            weighting, (1, kernel)
+        )
+        inverse = np.eye(4) if weighting == "independence" else INVERSE
+
+        def weigh(values, roots):
+            return np.einsum("nj,njp->p", roots * left * ((right * values) @ inverse), design)
+
+        line = root(lambda line: weigh(*pearson(base + design @ line)), np.zeros(2))
+        roots = pearson(base + design @ line)[1]
+        information = np.transpose([weigh(roots * design[:, :, p], roots) for p in range(2)])
+        return *line, -np.linalg.solve(information, weigh(roots * X, roots))[0]
+
+    values, codes = np.unique(T, return_inverse=True)
+    theta, _, by_slope = np.transpose([line_at(point) for point in values])[
+        :, codes.reshape(T.shape)
+    ]
+    close(curve_of(result, centered=False), theta, 1e-6)
+    assert abs(np.sum((X + by_slope) * gee_scores(base + theta))) < 1e-5
+    between = np.array([1.37])
+    close(curve_of(result, between, centered=False)[0], line_at(1.37)[0], 1e-6)
+    close(curve_of(result, between, derivative=1)[0], line_at(1.37)[1], 1e-6)
+
+
+def test_joint_local_fits_by_group_are_the_separate_ones():
+    joint = fit(f"event ~ local(t, h={H}, by=C(arm))", DATA, family="binomial", cluster="id")
+    for _, own in DATA.groupby("arm"):
+        alone = fit(f"event ~ local(t, h={H})", own, family="binomial", cluster="id")
+        close(joint.fittedvalues[own.index], alone.fittedvalues, 1e-6)
+
+
+WAYS = np.array(list(product([0.0, 1.0], repeat=4)))
+IS_POSSIBLE = np.equal.outer(Y.sum(axis=1), WAYS.sum(axis=1))
+
+
+def matched_scores(eta):
+    odds = np.exp(eta @ WAYS.T) * IS_POSSIBLE
+    return Y - odds @ WAYS / odds.sum(axis=1, keepdims=True)
+
+
+NODES, MASSES = special.roots_hermitenorm(30)
+
+
+def posterior(eta, sd):
+    chances = special.expit(eta[:, :, None] + sd * NODES)
+    joint = np.where(Y[:, :, None], chances, 1 - chances).prod(axis=1) * MASSES
+    return joint, Y[:, :, None] - chances
+
+
+def mixed_scores(eta, sd):
+    joint, scores = posterior(eta, sd)
+    return np.einsum("nk,njk->nj", joint / joint.sum(axis=1, keepdims=True), scores)
+
+
+@pytest.mark.parametrize("model", ["gee", "matched", "mixed"])
+@pytest.mark.parametrize("algorithm", ["profile", "backfit"])
+def test_sur_solves_equation_4_and_those_of_the_parameters(model, algorithm):
+    formula, centred = f"event ~ x + sur(t, h={H}, algorithm='{algorithm}')", model == "matched"
+    if model == "mixed":
+        result = fit(formula + " + (1 | id)", DATA, family="binomial", quadrature=30)
+    else:
+        matched = {"family": "conditional_logistic", "cluster": "id"}
+        result = fit(formula, DATA, **(matched if centred else HELD))
+    ours = np.append(result.params["x"], np.sqrt(result.variance_components.filter(like="var(")))
+    family = {"gee": gee_scores, "matched": matched_scores, "mixed": mixed_scores}[model]
+
+    def scores(eta, own=ours):
+        return family(eta, *own[1:])
+
+    theta = curve_of(result, centered=centred)
+    eta, points = ours[0] * X + theta, np.append(np.unique(T), 1.37)
+    lines = np.array([local_fit(scores, eta, theta, T, point, H) for point in points])
+    misses = lines[:, 0] - curve_of(result, points, centered=centred)
+    assert np.abs(misses - misses[0] * centred).max() < 1e-5
+    close(curve_of(result, points, derivative=1), lines[:, 1], 1e-5)
+
+    totals = np.array([np.sum((X - X.mean() * (algorithm == "backfit")) * scores(eta))])
+    if model == "mixed":
+        by_sd = jacobian(lambda sd: np.log(posterior(eta, sd)[0].sum(axis=1)), ours[1:])
+        totals = np.append(totals, by_sd.sum())
+    if algorithm == "profile":
+        moves = curve_derivatives(scores, lambda own: own[0] * X, theta, T, H, ours, not centred)
+        totals += np.einsum("nj,njp->p", scores(eta), moves)
+    assert np.abs(totals).max() < 1e-3  # each has a standard deviation of five or more
+
+
+def test_under_independence_sur_is_local():
+    first, second = (
+        fit(f"serial ~ x + {name}(t, h={H})", DATA, family="poisson", cluster="id")
+        for name in ("sur", "local")
+    )
+    close(first.fittedvalues, second.fittedvalues)
+    close(first.bse, second.bse)
+
+
+def test_iterating_takes_the_moments_from_the_kernel():
+    options = {"family": "poisson", "cluster": "id", "covariance": ms.Exchangeable()}
+    with pytest.warns(ms.MixedSmoothWarning, match="drifted"):
+        result = ms.fit("serial ~ x + sur(t, h=2, iterate=True)", DATA, **options)
+    close(result.variance_components["scale"], np.mean(result.resid**2 / result.fittedvalues), 1e-3)
+
+
+@pytest.mark.parametrize("term", ["sur", "local"])
+def test_a_grid_is_close_to_the_exact_fit(term, monkeypatch):
+    data = OUTCOMES.assign(
+        t=OUTCOMES["t"] + np.random.default_rng(0).uniform(0, 0.2, len(OUTCOMES))
+    )
+    exact = fit(f"event ~ x + {term}(t, h=0.8)", data, **HELD).curve(at=[0.3, 1.5, 2.7])
+    monkeypatch.setattr("mixedsmooth.estimation.kernel_problem.EXACT_UP_TO", 100)
+    result = fit(f"event ~ x + {term}(t, h=0.8)", data, **HELD)
+    assert "grid of" in result.summary()
+    assert (
+        abs(result.curve(at=exact.index)["estimate"] - exact["estimate"]) < 0.02 * exact["se"]
+    ).all()
