@@ -105,6 +105,10 @@ def _estimate(
     model = Model(formula, frame, cluster, Independence(), None, missing, criterion=criterion)
     if model.random:
         raise InputError("A criterion's formula takes no random term. Integrate it out in value().")
+    for name in set(criterion.parameters) & set(model.fixed.terms.names):
+        raise InputError(
+            f"{name!r} names both a coefficient and a parameter. Rename the parameter."
+        )
     model, bound = bind_criterion(model, criterion, held)
     start = partial(
         for_criterion, bound=bound, held=held, influence=_by_cluster(influence, held, model)

@@ -180,22 +180,26 @@ class Poisson(Family):
         return weights * _exp(eta)
 
 
+def _log_odds(mean: Floats, alpha: float) -> Floats:
+    """log(1 + 1/αμ), in which form large counts keep their digits."""
+    return np.log1p(1 / (alpha * np.maximum(mean, 1e-100)))
+
+
 class NegativeBinomial(Poisson):
     """The variance is μ + αμ²."""
 
     name, dispersion = "negative_binomial", "alpha"
 
     def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
-        mean, gap = _exp(eta), eta - np.log(np.where(y > 0, y, 1.0))
-        spread, own = 1 + dispersion * mean, 1 + dispersion * y
+        mean, spread, own = _exp(eta), 1 + dispersion * _exp(eta), 1 + dispersion * y
         excess = np.log1p(dispersion * mean) - np.log1p(dispersion * y)
-        value = y * gap - own / dispersion * excess
+        value = y * (_log_odds(y, dispersion) - _log_odds(mean, dispersion)) - excess / dispersion
         return weights * value, weights * (y - mean) / spread, weights * mean * own / spread**2
 
     def constant(self, y: Floats, weights: Floats, dispersion: float) -> float:
         size, some = 1 / dispersion, np.maximum(y, 1e-300)
         ways = np.where(y > 0, -special.betaln(size, some) - np.log(some), 0.0)
-        saturated = special.xlogy(y, dispersion * y) - (y + size) * np.log1p(dispersion * y)
+        saturated = -y * _log_odds(y, dispersion) - size * np.log1p(dispersion * y)
         return float(weights @ (ways + saturated))
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
@@ -220,7 +224,7 @@ class Gamma(Family):
         return float(np.sum(shape * (np.log(shape) - 1) - special.gammaln(shape) - np.log(y)))
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
-        return weights / dispersion
+        return weights / dispersion * np.ones(eta.shape)
 
 
 FAMILIES: dict[str, type[Family]] = {

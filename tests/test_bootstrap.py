@@ -42,11 +42,14 @@ def test_a_replicate_is_a_refit_to_the_clusters_drawn(formula, data, cluster, op
         fit(formula, drawn(data, cluster, 5, k), smoothing=result.smoothing, **options)
         for k in range(2)
     ]
-    close(found.params, [own.params for own in refits], 1e-5)
+    means = [own.curve(at=data["t"])["estimate"].mean() for own in refits]
+    close(found.params["x"], [own.params["x"] for own in refits], 1e-5)
+    close(found.params["Intercept"] - means, [own.params["Intercept"] for own in refits], 1e-3)
     for centered in (True, False):
         curves = [own.curve(at=at, centered=centered)["estimate"] for own in refits]
+        curves = np.subtract(curves, centered * np.array(means)[:, None])
         table = found.curve(at=at, centered=centered)
-        close(table["se"], np.std(curves, axis=0, ddof=1), 1e-4)
+        close(table["se"], np.std(curves, axis=0, ddof=1), 5e-3)
         close(table["estimate"], result.curve(at=at, centered=centered)["estimate"])
 
 
@@ -70,6 +73,14 @@ def test_it_agrees_with_the_sandwich():
     pointwise, whole = (found.curve(band=band) for band in ("pointwise", "simultaneous"))
     assert (whole["upper"] - whole["lower"] > pointwise["upper"] - pointwise["lower"]).all()
     assert "200 replicates" in repr(found)
+
+
+def test_codings_and_centring_are_the_fit_s_own():
+    data = OUTCOMES.assign(y=OUTCOMES["years"] / 10 + 5 * OUTCOMES["t"] + 5 * OUTCOMES["x"])
+    result = fit("y ~ poly(x, 2) + bspline(t, df=4)", data, cluster="id")
+    found = result.bootstrap(50, seed=0)
+    np.testing.assert_allclose(found.bse, result.bse, rtol=0.4)
+    np.testing.assert_allclose(found.curve()["se"], result.curve()["se"], rtol=0.4)
 
 
 def test_failures_are_counted_and_reported():

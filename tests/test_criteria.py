@@ -292,9 +292,33 @@ def test_a_parameter_that_the_data_cannot_determine():
             assert not ms.fit_criterion(shifted, f"y ~ {term}", SMALL, cluster="id").converged
 
 
+def test_a_criterion_with_a_corner():
+    absolute = make(value=lambda data, eta, own: -np.abs(data.y - eta).sum(axis=1))
+    with pytest.warns(ms.ConvergenceWarning):
+        result = ms.fit_criterion(absolute, "y ~ x", COUNTS.assign(y=COUNTS["cost"]), cluster="id")
+    assert result.bse.isna().all()
+
+
+def test_a_score_that_is_flat_at_the_start():
+    soft = make(value=lambda data, eta, own: -np.logaddexp(data.y - eta, eta - data.y).sum(axis=1))
+    far, near = (
+        ms.fit_criterion(soft, f"I(cost + {shift}) ~ x + arm", COUNTS, cluster="id")
+        for shift in (15, 0)
+    )
+    close(far.params - [15, 0, 0], near.params, 1e-5)
+
+
+def test_large_counts_choose_the_same_smoothness():
+    poisson = make(value=lambda data, eta, own: np.sum(data.y * eta - np.exp(eta), axis=1))
+    result = ms.fit_criterion(poisson, "I(1e6 * spread) ~ x + s(t)", COUNTS, cluster="id")
+    gee = fit("spread ~ x + s(t)", COUNTS, cluster="id", family="poisson")
+    close(result.edf, gee.edf, 1e-3)
+    close(result.bse["x"], gee.bse["x"], 1e-3)
+
+
 def test_a_criterion_with_no_maximum_ends():
     upside_down = make(value=lambda data, eta, own: -squares(data, eta, own))
-    with pytest.warns(ms.ConvergenceWarning):
+    with pytest.warns(ms.ConvergenceWarning, match="not a loss"):
         assert not ms.fit_criterion(upside_down, "y ~ x", SMALL, cluster="id").converged
 
 
@@ -318,6 +342,14 @@ def test_a_criterion_with_no_maximum_ends():
             Student(),
             {"preliminary": {"log_sd": 0}, "influence": pd.DataFrame({"log_sd": [0]})},
             "40 clusters",
+        ),
+        (make({"x": 0}, value=squares), {}, "Rename the parameter"),
+        (
+            make(
+                gradient=lambda data, eta, own: np.diff(data.y - eta, prepend=(data.y - eta)[:, :1])
+            ),
+            {},
+            "sum to zero",
         ),
         (Student(), {"seed": 1}, "se='bootstrap'"),
         (Student(), {"select": "gcv"}, "select"),

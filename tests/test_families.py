@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from dense_criteria import jacobian
 from scipy import integrate, special, stats
 from support import OUTCOMES, ROOT, close, fit, green_silverman, real_data, same_fit, shared
 
@@ -204,6 +205,7 @@ CASES = {
         {"family": "poisson", "cluster": "id", "covariance": ms.AR1("visit")},
     ),
     "local": ("event ~ x + local(t)", {"family": "binomial", "cluster": "id"}),
+    "gamma local": ("cost ~ x + local(t, h=1)", {"family": "gamma"}),
     "mixed": ("cost ~ x + s(t) + (1 | id)", {"family": "gamma"}),
     "slopes": ("count ~ x + s(t) + offset(np.log(years)) + (1 + x | id)", {"family": "poisson"}),
     "mixed sur": ("event ~ x + sur(t, h=0.8) + (1 | id)", {"family": "binomial"}),
@@ -299,6 +301,50 @@ def test_limits_are_reached_and_flagged():
         assert result.variance_components.iloc[0] == 0
 
 
+@pytest.mark.parametrize(
+    "labels", [("control", "case"), ("no", "Yes"), ("survived", "died"), ("a", "b")]
+)
+def test_the_event_among_two_labels(labels):
+    result = fit("event ~ x", FEW.assign(event=np.array(labels)[FEW["event"]]), family="binomial")
+    close(result.params, fit("event ~ x", FEW, family="binomial").params)
+    assert f"is 1 for {labels[1]}" in result.summary()
+
+
+def test_huge_counts():
+    data = FEW.assign(y=np.round(1e9 * FEW["cost"]))
+    counts = fit("y ~ x + s(t) + (1 | id)", data, family="negative_binomial")
+    limit = fit("y ~ x + s(t) + (1 | id)", data, family="gamma")
+    close(counts.variance_components, limit.variance_components, 1e-3)
+    close(counts.params, limit.params, 1e-4)
+
+
+def test_a_curve_that_separates_ends():
+    data = FEW.assign(y=FEW["t"].between(1, 2))
+    with pytest.warns(ms.ConvergenceWarning, match="separat"):
+        assert not fit("y ~ x + s(t) + (1 | id)", data, family="binomial").converged
+
+
+def test_a_mixed_model_s_sandwich_has_the_likelihood_s_own_curvature():
+    result = fit("event ~ x + (1 | id)", FEW, family="binomial", quadrature=25)
+    y, x = (FEW[name].to_numpy().reshape(-1, 6, 1) for name in ("event", "x"))
+    normals, sd = np.linspace(-8, 8, 161), np.sqrt(result.variance_components.iloc[0])
+
+    def values(own):
+        logs = stats.bernoulli.logpmf(y, special.expit(own[0] + own[1] * x + sd * normals))
+        return special.logsumexp(logs.sum(axis=1) - normals**2 / 2, axis=1)
+
+    at = result.params.to_numpy()
+    hessian = jacobian(lambda own: jacobian(values, own).sum(axis=0), at, 1e-3)
+    influence = jacobian(values, at) @ np.linalg.inv(hessian)
+    close(result.cov_params("robust"), influence.T @ influence, 1e-4)
+
+
+def test_different_quadratures_are_not_compared():
+    fits = [fit(f"event ~ x + ({own} | id)", FEW, family="binomial") for own in ("1", "1 + x")]
+    with pytest.raises(ms.InputError, match="quadrature=1"):
+        ms.compare(*fits)
+
+
 def test_overdispersion_is_pointed_out():
     with pytest.warns(ms.MixedSmoothWarning, match="negative_binomial"):
         ms.fit("spread ~ x + bspline(t)", FEW, family="poisson")
@@ -319,6 +365,8 @@ def test_nested_families_are_compared():
     [
         ("count ~ x", {"family": "binomial"}, "between 0 and 1"),
         ("share ~ x", {"family": "binomial"}, "trials as weights"),
+        ("arm ~ x + (1 | id)", {"family": "binomial"}, "both outcomes"),
+        ("arm ~ x", {"family": "binomial", **GEE}, "both outcomes"),
         ("x ~ t", {"family": "poisson"}, "zero or more"),
         ("cost ~ t", {"family": "poisson"}, "not a whole number"),
         ("event ~ t", {"family": "gamma"}, "positive"),

@@ -99,6 +99,8 @@ def test_what_is_constant_within_sets_is_named():
 def test_a_matching_variable_can_modify_an_exposure():
     data = DATA.assign(u=DATA["id"] % 9)
     curve = fit("event ~ s(u, by=x, edf=2)", data, **SETS).curve(at=[0, 1], centered=False)
+    with pytest.raises(ms.InputError, match="Only differences"):
+        ms.fit("event ~ s(u, by=C(visit))", data, **SETS)
     line = fit("event ~ x + x:u", data, **SETS).params
     close(curve["estimate"], [line.iloc[0], line.sum()], 1e-6)
 

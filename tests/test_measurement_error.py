@@ -117,6 +117,23 @@ def test_no_error_is_no_correction_and_long_series_work():
     assert result.params["x"] > 1.05 * fit("y ~ x + s(t)", LARGE, **options).params["x"]
 
 
+def test_a_cluster_s_prediction_allows_for_the_errors():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(1000), 4)
+    x, levels = rng.standard_normal(4000), rng.standard_normal(1000)[ids]
+    y = 2 * x + levels + rng.normal(0, 0.5, 4000)
+    data = pd.DataFrame({"id": ids, "w": x + rng.normal(0, 0.5, 4000), "y": y})
+    result = fit("y ~ w + (1 | id)", data, measurement_error={"w": 0.25})
+    limits = result.predict_interval(data.assign(w=x), random_effects=True)
+    assert 0.92 < np.mean(abs(limits["estimate"] - 2 * x - levels) < 1.96 * limits["se"]) < 0.98
+    with pytest.warns(ms.MixedSmoothWarning, match="too large by about"):
+        fit(
+            "y ~ w + C(id)",
+            data[:800],
+            measurement_error={"w": 0.25},
+            covariance=ms.Independence(scale=0.25),
+        )
+
+
 def test_a_shared_error_is_reported():
     result = fit("y ~ w + b + s(t) + (1 | id)", DATA, measurement_error={"w": 0.09, "b": 0.1})
     assert "w, b (one error for each id)" in result.summary()

@@ -1,16 +1,14 @@
 """A criterion on clusters of one size, with differences for the derivatives that it lacks."""
 
-from collections.abc import Callable
-from itertools import combinations
-
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats, Ints, chunks
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.exceptions import InputError
 
 # Of a unit. A slope is then good to about ten digits, and a second difference to five.
 _STEP = 1e-3
+_STENCIL = (-2, -1, 1, 2)
 
 
 class Batch:
@@ -26,9 +24,13 @@ class Batch:
         self._width = self.size + len(self._names)
 
     def call(self, method: str, eta: Floats, parameters: Floats) -> Floats:
-        named = dict(zip(self._names, parameters, strict=True))
+        """`eta` may hold several points for each cluster, one set after another."""
+        named, data = dict(zip(self._names, parameters, strict=True)), self.data
+        if (copies := len(eta) // len(self.rows)) > 1:
+            columns = {name: np.tile(own, (copies, 1)) for name, own in data.columns.items()}
+            data = Clusters(np.tile(data.y, (copies, 1)), columns)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            found = getattr(self.criterion, method)(self.data, eta.copy(), named)
+            found = getattr(self.criterion, method)(data, eta.copy(), named)
         shape = (len(eta),) + (self._width,) * ["value", "gradient", "hessian"].index(method)
         if np.shape(found) != shape:
             raise InputError(
@@ -38,19 +40,28 @@ class Batch:
             )
         return np.asarray(found, dtype=float)
 
-    def _moved(self, method: str, eta: Floats, parameters: Floats, step: Floats) -> Floats:
-        return self.call(method, eta + step[: self.size], parameters + step[self.size :])
+    def _moved(self, method: str, eta: Floats, parameters: Floats, steps: Floats) -> Floats:
+        """After each row of `steps`. Those with the same parameters share a call."""
+        found = np.empty((len(steps), len(eta)) + (self._width,) * (method == "gradient"))
+        alike: dict[tuple[float, ...], list[int]] = {}
+        for place, own in enumerate(steps[:, self.size :].tolist()):
+            alike.setdefault(tuple(own), []).append(place)
+        for move, places in alike.items():
+            for part in chunks(len(places), 2**7 * eta.size):
+                moved = (eta + steps[places[part], None, : self.size]).reshape(-1, self.size)
+                values = self.call(method, moved, parameters + move)
+                found[places[part]] = values.reshape(-1, *found.shape[1:])
+        return found
 
     def _steps(self, units: Floats) -> Floats:
         return np.diag(_STEP * np.append(np.full(self.size, units[0]), units[1:]))
 
+    @np.errstate(all="ignore")
     def slopes(self, method: str, eta: Floats, parameters: Floats, units: Floats) -> Floats:
         """Of that method, by differences, along a new last axis."""
-
-        def along(step: Floats) -> Floats:
-            return _slope(lambda h: self._moved(method, eta, parameters, h * step)) / step.sum()
-
-        return np.stack([along(step) for step in self._steps(units)], axis=-1)
+        steps = self._steps(units)
+        found = self._moved(method, eta, parameters, np.vstack([h * steps for h in _STENCIL]))
+        return np.moveaxis(_slope(found), 0, -1) / steps.diagonal()
 
     def unit_of(
         self, place: int, eta: Floats, parameters: Floats, guess: float, decades: int
@@ -64,15 +75,13 @@ class Batch:
         direction, has_value = np.eye(self._width)[index], supplies(self.criterion, "value")
         centre = self.call("value" if has_value else "gradient", eta, parameters)
         steps = _STEP * guess * 10.0 ** np.arange(-decades, decades + 2)
-        slopes, bends = np.empty((2, len(steps), len(eta)))
+        method, h = "value" if has_value else "gradient", steps[:, None]
+        up, down = (self._moved(method, eta, parameters, s * direction) for s in (h, -h))
         with np.errstate(all="ignore"):
-            for k, h in enumerate(steps):
-                method = "value" if has_value else "gradient"
-                up, down = (self._moved(method, eta, parameters, s * direction) for s in (h, -h))
-                if has_value:
-                    slopes[k], bends[k] = (up - down) / (2 * h), (up + down - 2 * centre) / h**2
-                else:
-                    slopes[k], bends[k] = centre[:, index], (up - down)[:, index] / (2 * h)
+            if has_value:
+                slopes, bends = (up - down) / (2 * h), (up + down - 2 * centre) / h**2
+            else:
+                slopes, bends = centre[:, index] + 0 * h, (up - down)[:, :, index] / (2 * h)
             sizes = np.abs(bends[:-1]).mean(axis=1)
             gaps = np.nan_to_num(np.abs(np.diff(bends, axis=0)).mean(axis=1) / sizes, nan=np.inf)
             residuals = np.maximum(sizes**-0.5, np.abs(slopes[:-1]).mean(axis=1) / sizes)
@@ -88,32 +97,31 @@ class Batch:
         return self.slopes("value", eta, parameters, units)
 
     def score_of(self, chosen: Floats, eta: Floats, parameters: Floats, unit: float) -> Floats:
-        """The sum of the scores of each cluster's `chosen` rows."""
+        """The sum of the scores of each cluster's `chosen` rows, with `eta` as for `call`."""
         if supplies(self.criterion, "gradient"):
             return np.sum(self.call("gradient", eta, parameters)[:, : self.size] * chosen, axis=1)
         step = _STEP * unit
-        return _slope(lambda h: self.call("value", eta + h * step * chosen, parameters)) / step
+        moved = np.vstack([eta + h * step * chosen for h in _STENCIL])
+        return _slope(self.call("value", moved, parameters)) / step
 
+    @np.errstate(all="ignore")
     def hessian(self, eta: Floats, parameters: Floats, units: Floats) -> Floats:
         if supplies(self.criterion, "hessian"):
             return self.call("hessian", eta, parameters)
         if supplies(self.criterion, "gradient"):
             return self.slopes("gradient", eta, parameters, units)
         steps, centre = self._steps(units), self.call("value", eta, parameters)
-
-        def bend(step: Floats) -> Floats:
-            up, down = (self._moved("value", eta, parameters, h * step) for h in (1, -1))
-            return (up - centre) + (down - centre)
-
-        bends = np.empty((len(eta), self._width, self._width))
-        for j, step in enumerate(steps):
-            bends[:, j, j] = bend(step)
-        for j, k in combinations(range(self._width), 2):
-            both = bend(steps[j] + steps[k]) - bends[:, j, j] - bends[:, k, k]
-            bends[:, j, k] = bends[:, k, j] = both / 2
-        return bends / np.outer(steps.diagonal(), steps.diagonal())
+        first, second = np.triu_indices(self._width, 1)
+        moves = np.vstack([steps, steps[first] + steps[second]])
+        up, down = np.split(self._moved("value", eta, parameters, np.vstack([moves, -moves])), 2)
+        alone, together = np.split((up - centre) + (down - centre), [self._width])
+        bends = np.empty((self._width, self._width, len(eta)))
+        bends[np.diag_indices(self._width)] = alone
+        bends[first, second] = bends[second, first] = (together - alone[first] - alone[second]) / 2
+        return bends.T / np.outer(steps.diagonal(), steps.diagonal())
 
 
-def _slope(function: Callable[[float], Floats]) -> Floats:
-    """At zero, from steps of one and two."""
-    return (8 * (function(1) - function(-1)) - (function(2) - function(-2))) / 12
+def _slope(values: Floats) -> Floats:
+    """From the values at each point of the stencil, one set after another."""
+    far_down, down, up, far_up = np.split(values, 4)
+    return (8 * (up - down) - (far_up - far_down)) / 12

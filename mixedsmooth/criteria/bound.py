@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats, Ints, chunks
 from mixedsmooth.criteria.batch import Batch
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.data.groups import Groups
@@ -42,6 +42,7 @@ class Bound:
     ----------
     units : the distances in η and in each parameter over which the criterion is near a parabola
     scale : a change in η that matters
+    is_smooth : whether there was a unit of η to find, the last time
     """
 
     def __init__(self, criterion: Criterion, y: Floats, table: Table, clusters: Groups) -> None:
@@ -61,7 +62,7 @@ class Bound:
             own = {name: _frozen(values[rows]) for name, values in columns.items()}
             self.batches.append(Batch(criterion, rows, Clusters(_frozen(y[rows]), own)))
         self.units = np.ones(1 + len(criterion.parameters))
-        self.scale = 1.0
+        self.scale, self.is_smooth = 1.0, True
 
     def value(self, eta: Floats, parameters: Floats) -> float:
         if not self.has_value:
@@ -101,23 +102,27 @@ class Bound:
         self.units = self.units.copy()
         for place in range(len(self.units)):
             found = batch.unit_of(place, eta[batch.rows], parameters, self.units[place], decades)
+            self.is_smooth = self.is_smooth if place else found is not None
             if found:
                 self.units[place] = found[0]
                 self.scale = self.scale if place else min(found)
 
-    def shifted(self, eta: Floats, parameters: Floats, units: Groups, shift: float) -> Floats:
-        """Each row's equal share of its unit's score, when that unit's η alone moves by `shift`."""
-        scores = np.empty(len(units))
+    def shifted(self, eta: Floats, parameters: Floats, units: Groups, shifts: Floats) -> Floats:
+        """By shift, each row's equal share of its unit's score when that unit's η alone moves."""
+        scores = np.empty((len(shifts), len(units)))
         for batch in self.batches:
             codes = units.codes[batch.rows]
-            ordered = np.sort(codes, axis=1)
-            for place in range(batch.size):  # each cluster's first unit, then its second
-                if place and np.array_equal(ordered[:, place], ordered[:, place - 1]):
-                    continue
-                chosen = codes == ordered[:, [place]]
-                moved = eta[batch.rows] + shift * chosen
-                scores[ordered[:, place]] = batch.score_of(chosen, moved, parameters, self.units[0])
-        return (scores / units.sizes)[units.codes]
+            # Each cluster's first unit, then its second, and so on, for each shift.
+            turns = np.unique(np.sort(codes, axis=1), axis=1).T
+            which, turn = np.divmod(np.arange(len(shifts) * len(turns)), len(turns))
+            for part in chunks(len(which), 2**9 * codes.size):
+                own = turns[turn[part]]
+                chosen = codes == own[:, :, None]
+                moved = eta[batch.rows] + shifts[which[part], None, None] * chosen
+                flat = chosen.reshape(-1, batch.size), moved.reshape(-1, batch.size)
+                found = batch.score_of(*flat, parameters, self.units[0])
+                scores[which[part, None], own] = found.reshape(own.shape)
+        return (scores / units.sizes)[:, units.codes]
 
 
 def _values(table: Table, name: str) -> Floats:

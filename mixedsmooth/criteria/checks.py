@@ -89,5 +89,15 @@ def _require_separate(batch: Batch, method: str, eta: Floats, parameters: Floats
 def ignores_level(bound: Bound, eta: Floats, parameters: Floats) -> bool:
     """Whether adding a constant to a cluster's η changes nothing."""
     nearby = _nearby(bound, eta)
-    before, after = (bound.gradient(nearby + h * bound.scale, parameters)[0] for h in (0, 1))
-    return bool(before.any() and np.abs(after - before).max() < 1e-7 * np.abs(before).max())
+    before, after, plain = (
+        bound.gradient(own, parameters)[0] for own in (nearby, nearby + bound.scale, eta)
+    )
+    is_invariant = np.abs(after - before).max() < 1e-5 * np.abs(plain - before).max()
+    if np.abs(np.bincount(bound.clusters.codes, before)).max() < 1e-6 * np.abs(before).max():
+        return bool(is_invariant)
+    if is_invariant and not bound.has_value:
+        raise InputError(
+            "These estimating functions ignore a constant added to a cluster's eta, so they cannot "
+            "estimate its level. Make each cluster's sum to zero, as by subtracting their mean."
+        )
+    return False

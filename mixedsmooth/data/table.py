@@ -12,6 +12,15 @@ from mixedsmooth.data.columns import Clock, as_numbers, is_labels, is_missing, p
 from mixedsmooth.data.files import LOOK_ALIKES, read_csv
 from mixedsmooth.exceptions import InputError, suggest
 
+CODINGS = "mixedsmooth.codings"
+
+
+class Codings(dict[str, Any]):
+    """How each formula was coded, by its text. In a frame's attrs, it codes that frame alike."""
+
+    def __deepcopy__(self, memo: object) -> "Codings":
+        return self  # pandas would copy it for every column that is read
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
@@ -81,6 +90,7 @@ class Table:
         }
         self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
         self.look_alikes: dict[str, list[str]] = frame.attrs.get(LOOK_ALIKES, {})
+        self.codings = Codings(frame.attrs.get(CODINGS, {}))
         own = Clock.for_each(self._columns)
         self.clocks = own if clocks is None else {name: clocks[name] for name in own}
         for name, clock in own.items():

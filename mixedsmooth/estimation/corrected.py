@@ -55,6 +55,18 @@ class CorrectedMap(LinearMap):
         self.slopes = self._rows @ (plain.coefficients + self.change)
         self.second_route = SecondRoute(pushed, traces @ self.slopes)
 
+    def doubts(self, kind: str) -> list[str]:
+        """G counts all of the errors, but the other terms absorb about their share of the rows."""
+        share = (self._base.edf - len(self._rows)) / len(self.residuals)
+        scores = self.covariance.clusters.indicator(self.residuals) @ self.weights(self._rows.T)
+        if np.all(share * abs(self._rows @ self.change) <= np.linalg.norm(scores, axis=0) / 2):
+            return []
+        return [
+            f"The other terms use {share:.0%} of the rows' degrees of freedom, so the correction "
+            "for measurement error is too large by about that share. Use fewer terms, or a random "
+            "effect in place of a large factor."
+        ]
+
     def coefficients(self, responses: Floats) -> Floats:
         plain = self._base.coefficients(responses)
         return plain + self._gain @ (self._rows @ plain)
@@ -127,6 +139,10 @@ class CorrectedEstimate(Estimate):
             what = "The covariance of a cluster with its measurement errors"
             require_room(10.0 * errors.groups.sizes.max() ** 2, what, "Use smaller clusters.")
         return Layout(Marginal(errors, marginal.terms, marginal.clusters))
+
+    @property
+    def of_residuals(self) -> Marginal:
+        return self.inflated.marginal
 
     @cached_property
     def effect_scores(self) -> Floats:

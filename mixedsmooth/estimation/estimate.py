@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.estimation.bandwidth import Search
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.pilot import Problem
@@ -71,6 +72,11 @@ class Estimate(ABC):
     def effect_scores(self) -> Floats:
         """What GZ' takes to the predicted random effects."""
         return self.map.weighted_residuals if self.modal_scores is None else self.modal_scores
+
+    @property
+    def of_residuals(self) -> Marginal:
+        """Their covariance, from which the random effects are predicted."""
+        return self.problem.layout.marginal
 
     def predictor(self, conditional: bool) -> Floats:
         """η at the rows, with the predicted random effects if it is `conditional`."""

@@ -37,7 +37,9 @@ class Minimum(Generic[P]):
     converged: bool
 
 
-def minimise(evaluate: Callable[[Floats], P], box: Box, noise: float) -> Minimum[P]:
+def minimise(
+    evaluate: Callable[[Floats], P], box: Box, noise: float, most_steps: int = _MOST_STEPS
+) -> Minimum[P]:
     """`evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error."""
     position, point = box.start, evaluate(box.start)
     if not len(box):
@@ -46,7 +48,7 @@ def minimise(evaluate: Callable[[Floats], P], box: Box, noise: float) -> Minimum
     hessian, radius = approximate, 2.0
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
     least, idle, spent = np.inf, 0, 0
-    for count in range(_MOST_STEPS):
+    for count in range(most_steps):
         to_come = _step(position, gradient, hessian, 1.0, box)[1]
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
         least = min(least, to_come)

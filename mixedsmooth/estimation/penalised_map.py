@@ -75,8 +75,11 @@ class PenalisedMap(LinearMap):
     def for_scores(self, rows: Floats) -> Floats:
         return self._solution.bread(rows.T)
 
+    def _bread(self, matrix: Floats) -> Floats:
+        return self._solution.bread(matrix)
+
     def sandwich(self, errors: Floats) -> Product:
-        bread, covariance = self._solution.bread, self.covariance
+        bread, covariance = self._bread, self.covariance
         scores = covariance.clusters.indicator(covariance.whiten(errors)).tocsr() @ self.design
 
         def times(matrix: Floats) -> Floats:

@@ -107,10 +107,11 @@ class Terms:
         }
         self._refuse_many_levels()
         with _explaining(self.text):
-            matrix = self._formula.get_model_matrix(
+            matrix = table.codings.get(self.text, self._formula).get_model_matrix(
                 frame, context={}, output="sparse", na_action="ignore"
             )
         self._spec = matrix.model_spec
+        table.codings[self.text] = self._spec
         self.names: list[str] = list(self._spec.column_names)
         self.slices: dict[str, list[int]] = {
             _term_name(term): list(places) for term, places in self._spec.term_indices.items()

@@ -93,6 +93,10 @@ class FixedPart:
             is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
             if by is None or by.column is None or curve.level is not None or not is_alone:
                 continue
+            if self.within and np.array_equal(
+                curve.t, curve.t[self.within.first_rows][self.within.codes]
+            ):
+                continue
             values = pd.unique(curve.multiplier)
             if len(values) <= _FEW_CODES and np.all(values == np.rint(values)):
                 yield (
@@ -165,7 +169,14 @@ class FixedPart:
 def _require_varying(curves: Sequence[Curve], within: Groups) -> None:
     first = within.first_rows[within.codes]
     for curve in curves:
-        if all(np.array_equal(own, own[first]) for own in (curve.t, curve.multiplier)):
+        is_matched_on = np.array_equal(curve.t, curve.t[first])
+        if is_matched_on and curve.level is not None:
+            raise InputError(
+                f"Only differences between the curves of {curve.smooth.label} are estimable, "
+                f"because {curve.smooth.variable.name} is constant within every level of "
+                f"{within.name!r}. Give by a column of 0 and 1, whose curve is that difference."
+            )
+        if is_matched_on and np.array_equal(curve.multiplier, curve.multiplier[first]):
             raise InputError(
                 f"{curve.label} is not estimable, because {curve.smooth.variable.name} is constant "
                 f"within every level of {within.name!r}. Leave it out, or let it modify an "

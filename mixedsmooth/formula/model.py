@@ -30,6 +30,20 @@ from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.linalg.columns import redundant_columns
 
+# The later of two labels is the event, unless it alone is one of these.
+_NO_EVENT = {
+    "no",
+    "n",
+    "none",
+    "false",
+    "control",
+    "absent",
+    "negative",
+    "healthy",
+    "alive",
+    "survived",
+}
+
 
 class Model:
     """Holds no reference to the user's frame or functions, so that a fit pickles.
@@ -235,7 +249,14 @@ def _response(variable: Variable, table: Table) -> tuple[Floats, str | None]:
         )
     is_binary = table.is_labels(variable.column) and len(column.cat.categories) == 2
     if is_binary and np.isnan(parse_numbers(column)).all():
-        return column.cat.codes.to_numpy(dtype=float), str(column.cat.categories[1])
+        is_none = [str(label).strip().lower() in _NO_EVENT for label in column.cat.categories]
+        event = int(is_none != [False, True])
+        return 1.0 * (column.cat.codes.to_numpy() == event), str(column.cat.categories[event])
+    if table.is_labels(variable.column) and np.isnan(parse_numbers(column)).all():
+        raise InputError(
+            f"The response {variable.column!r} has {len(column.cat.categories):,} labels, such as "
+            f"{column.iloc[0]!r}. It must be numeric, or have two."
+        )
     return variable.learn(table), "True" if column.dtype == bool else None
 
 

@@ -80,10 +80,15 @@ class CriterionEngine(Engine):
         return Progress(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
 
     def at(self, eta: Floats) -> Working:
-        return self._working(eta, must_climb=not self.is_concave)
+        return self._working(eta, self.bound.expand(eta, self.parameters), not self.is_concave)
 
     def reported(self, eta: Floats) -> Working:
-        return self._working(eta, must_climb=not self.bound.has_value)
+        return self._working(eta, self.bound.expand(eta, self.parameters), not self.bound.has_value)
+
+    def truer(self, working: Working) -> Working | None:
+        if self.is_concave or not self.bound.has_value or working.expansion is None:
+            return None
+        return self._working(working.eta, working.expansion, must_climb=False)
 
     def _spectrum(self, curvature: Floats, scores: Floats, must_climb: bool) -> tuple[Floats, ...]:
         """Eigenvalues kept off zero, the vectors, and the working residuals."""
@@ -108,9 +113,8 @@ class CriterionEngine(Engine):
             )
         return values, vectors, residuals
 
-    def _working(self, eta: Floats, must_climb: bool) -> Working:
+    def _working(self, eta: Floats, found: Expansion, must_climb: bool) -> Working:
         bound = self.bound
-        found = bound.expand(eta, self.parameters)
         if bound.has_value and not np.isfinite(found.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
         (residuals, weights), spectra, logdet = np.empty((2, len(eta))), [], 0.0
@@ -145,7 +149,7 @@ class CriterionEngine(Engine):
         )
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
-        return np.array([self.bound.shifted(eta, self.parameters, units, own) for own in shifts])
+        return self.bound.shifted(eta, self.parameters, units, shifts)
 
     def newton(self, coupling: Coupling, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The parameters' step, with `shift` in their equations; and it in standard errors."""
@@ -188,11 +192,35 @@ class CriterionEngine(Engine):
         self.parameters = self.parameters + share * step
         return float(np.abs(size).max()), share * coupling.on_coefficients @ step
 
+    def _shown(self) -> dict[str, tuple[int, float]]:
+        return {
+            self.names[place]: (int(place), float(self.parameters[place])) for place in self.free
+        }
+
+    def failed_route(self, fit: LinearMap) -> SecondRoute | None:
+        """It shows where the parameters stopped, and leaves no standard error."""
+        if self.is_concave:
+            return None
+        count = len(self.names) + 1
+        unknown = (np.full((size, count), np.nan) for size in (len(self.model.clusters), count))
+        return SecondRoute(
+            np.zeros((fit.design.shape[1], count)),
+            next(unknown),
+            None,
+            next(unknown),
+            self._shown(),
+        )
+
     def second_route(self, working: Working, fit: LinearMap, profiles: bool) -> SecondRoute | None:
         """Result 5 of Lin and Carroll (2006) and their section 4, with every term of the map.
 
         Raises `LinAlgError` unless the data determine the parameters, at a maximum.
         """
+        if not self.bound.is_smooth:
+            raise np.linalg.LinAlgError(
+                "the criterion has no steady second derivative in eta, as an absolute value has "
+                "none. Round off its corners"
+            )
         if not self.names:
             return None
         assert working.expansion
@@ -210,9 +238,10 @@ class CriterionEngine(Engine):
         covariance = np.zeros(coupling.jacobian.shape)
         covariance[np.ix_(free, free)] = inverse = -np.linalg.inv(jacobian)
         influence[:, free] = terms[:, free] @ inverse.T
-        shown = {self.names[place]: (int(place), float(self.parameters[place])) for place in free}
         covariance = (covariance + covariance.T) / 2
-        return SecondRoute(coupling.on_coefficients, influence, coupling.on_rows, covariance, shown)
+        return SecondRoute(
+            coupling.on_coefficients, influence, coupling.on_rows, covariance, self._shown()
+        )
 
 
 def _steadiest(found: Scored, working: Working) -> Solution:
@@ -229,7 +258,7 @@ def _require_determined(jacobian: Floats, alone: Floats, is_maximum: bool) -> No
     scaled = -jacobian / np.outer(sizes, sizes)
     values = np.linalg.eigvalsh(scaled + scaled.T) if is_maximum else np.linalg.svd(scaled).S
     if values.min(initial=1.0) < 1e-6:
-        raise np.linalg.LinAlgError("the criterion has no single best value of its parameters")
+        raise np.linalg.LinAlgError("the criterion is flat in its parameters, or has no maximum")
 
 
 class Matched(CriterionEngine):

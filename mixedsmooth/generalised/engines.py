@@ -45,6 +45,8 @@ def for_family(
         )
     is_gee = not model.random and (model.clusters.labels is not None or not is_plain)
     _check_response(model, family, is_gee)
+    if family.name == "binomial":
+        _require_discord(model, covariance)
     nodes = _nodes(model, quadrature)
     level = family.predictor(np.average(model.outcome, weights=model.rows.weights))
     eta = level + model.offset - np.quantile(model.offset, 0.75)
@@ -73,6 +75,21 @@ def for_criterion(
     model: Model, bound: Bound, held: dict[str, float], influence: dict[str, Floats]
 ) -> tuple[Engine, Floats]:
     return CriterionEngine(model, bound, held, influence), model.offset
+
+
+def _require_discord(model: Model, covariance: Covariance) -> None:
+    """Without a group that has both outcomes, nothing bounds the likeness of its rows."""
+    y, name = model.outcome, model.response_name
+    groupings = [own.levels for own in model.random if (own.matrix == 1).all(axis=0).any()]
+    if covariance.includes_intercept() and model.clusters.sizes.max() > 1:
+        groupings.append(model.clusters)
+    for groups in groupings:
+        if np.isin(np.bincount(groups.codes, y) / groups.sizes, [0, 1]).all():
+            raise InputError(
+                f"No level of {groups.name!r} has both outcomes of {name}, so the variation "
+                "between them cannot be estimated. Leave out that random term or correlation; for "
+                f"robust errors, give cluster={groups.name!r}."
+            )
 
 
 def _nodes(model: Model, quadrature: int | None) -> int:

@@ -18,7 +18,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimation.newton import minimise
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.working import FamilyEngine, Scored, Working
+from mixedsmooth.generalised.working import POISSON, FamilyEngine, Scored, Working
 
 _LARGEST_BLOCK = 5_000
 _SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
@@ -125,7 +125,8 @@ class Gee(FamilyEngine):
         (residuals, roots), own = self.pearson(eta), self._moments
         named = self._errors.components(own)
         named |= {"alpha": self._alpha} if self.family.dispersion == "alpha" else {}
-        errors = HeldErrors(self._errors, own, roots**2, named, self._errors.limits(own))
+        limits = self._errors.limits(own) + [POISSON] * (self._alpha < 1e-5)
+        errors = HeldErrors(self._errors, own, roots**2, named, limits)
         errors.why_no_likelihood, errors.is_by_moments = "a GEE has no likelihood", True
         response = eta - self.model.offset + residuals / roots
         return Working(eta, response, roots**2, self._layout.with_errors(errors), np.empty(0))

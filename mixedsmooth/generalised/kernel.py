@@ -79,7 +79,9 @@ class SolvedKernel(KernelEstimate):
 
     @cached_property
     def map(self) -> Profile:
-        if not self.failure:
+        if self.failure:
+            self.linear.second_route = self.engine.failed_route(self.linear)
+        else:
             self.linear.second_route = self.engine.second_route(
                 self.working, self.linear, self.profiles
             )
@@ -216,6 +218,14 @@ def with_kernel(
     return fit, []
 
 
+def _checked(fit: SolvedKernel) -> SolvedKernel:
+    try:
+        fit.map  # noqa: B018
+    except np.linalg.LinAlgError as error:
+        return replace(fit, failure=str(error))
+    return fit
+
+
 def _solved(fit: SolvedKernel) -> SolvedKernel:
     progress, engine, label = Progress(_SETTLED), fit.engine, fit.curves[0].smooth.label
     iterates = isinstance(engine, Gee) and getattr(fit.term, "iterate", False)
@@ -227,7 +237,7 @@ def _solved(fit: SolvedKernel) -> SolvedKernel:
             weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
             if progress.is_over(change, weights):
                 if not progress.failure:
-                    return fit
+                    return _checked(fit)
                 break
             before = fit.bends if fit.bends.size else np.zeros(bends.shape)
             whole = np.concatenate([step, own, (bends - before).ravel()])

@@ -5,6 +5,7 @@ left, the criterion is the deviance, plus the penalty, plus log|C| - log|penalty
 random block alone, as it does for a Gaussian model.
 """
 
+import contextlib
 from dataclasses import replace
 from itertools import combinations
 
@@ -25,6 +26,16 @@ _FOLLOWED = 1e-6  # what scoring may leave of the change in η over that step
 # The differences leave the gradient a little short of exact. The criterion can then rise by this
 # much on the way to where it is zero.
 _NOISE = 1e-5
+# A fit with a maximum needs a fraction of these, so that one with none can end promptly.
+_MOST_STEPS, _MOST_FAILURES, _MOST_ITERATIONS = 40, 8, 60
+_NO_MAXIMUM = (
+    "the likelihood has no maximum that could be found. A curve or a random term may all but "
+    "separate the outcomes: simplify it, or fix its edf"
+)
+
+
+class _Stuck(Exception):
+    """The search keeps meeting points at which scoring does not settle."""
 
 
 def criterion(found: Scored, to_fixed: Sparse | None) -> float:
@@ -36,7 +47,8 @@ class _Objective:
     """Of one vector: the engine's parameters, then the `free` splines' variances."""
 
     def __init__(self, engine: Engine, start: Scored, free: Ints, to_fixed: Sparse | None) -> None:
-        self.engine, self.to_fixed, self.latest = engine, to_fixed, start
+        self.engine, self.to_fixed, self.latest, self._failures = engine, to_fixed, start, 0
+        self.position = np.empty(0)
         self.splines, self.count = SplineVariances(start.solution, free), len(engine.box)
         self.box = replace(engine.box, start=engine.parameters) + self.splines.box
 
@@ -48,7 +60,11 @@ class _Objective:
     def scored(self, position: Floats, settled: float | None = None) -> Scored:
         (engine, log_weights), latest = self._at(position), self.latest.solution
         start = Solution(latest.equations, log_weights).coefficients[: latest.system.n_mean]
-        return score(engine, latest.system, log_weights, start, settled)
+        found = score(engine, latest.system, log_weights, start, settled, _MOST_STEPS)
+        self._failures += bool(found.failure)
+        if self._failures > _MOST_FAILURES:
+            raise _Stuck
+        return found
 
     def __call__(self, position: Floats) -> "_Point":
         if (found := self.scored(position)).failure:
@@ -71,7 +87,7 @@ class _Point:
     def derivatives(self) -> tuple[Floats, Floats]:
         """By differences, with the coefficients following each parameter along a line."""
         objective, found, units = self._objective, self.found, np.eye(len(self.position))
-        objective.latest = found
+        objective.latest, objective.position = found, self.position
         ahead = [objective.scored(self.position + _STEP * unit, _FOLLOWED) for unit in units]
         moves = np.array([own.coefficients - found.coefficients for own in ahead])
 
@@ -91,20 +107,26 @@ class _Point:
 def maximise_laplace(engine: Engine, start: Scored, free: Ints, to_fixed: Sparse | None) -> Scored:
     """From `start`, holding the weights that are not `free`. It updates the engine's parameters."""
     objective = _Objective(engine, start, free, to_fixed)
-    found = minimise(objective, objective.box, _NOISE)
+    try:
+        found = minimise(objective, objective.box, _NOISE, _MOST_ITERATIONS)
+    except _Stuck:
+        engine.parameters = (
+            objective.position[: objective.count] if len(objective.position) else engine.parameters
+        )
+        return replace(objective.latest, failure=_NO_MAXIMUM)
     point, position = found.point, found.point.position.copy()
     for part, limit in engine.near_limits(position[: objective.count]):
         position[part] = limit
     if not np.array_equal(position, point.position):
-        at_limit = objective(position)
-        point = at_limit if at_limit.value < point.value + 10 * _NOISE else point
+        with contextlib.suppress(np.linalg.LinAlgError, _Stuck):
+            at_limit = objective(position)
+            point = at_limit if at_limit.value < point.value + 10 * _NOISE else point
 
     engine.parameters, best = point.position[: objective.count], point.found
     log_weights = best.solution.log_weights.copy()
     log_weights[objective.splines.straight(point.position[objective.count :])] = np.inf
-    failure = "the likelihood has no maximum that could be found. Simplify the random terms"
     solution = Solution(best.solution.equations, log_weights)
-    return replace(best, solution=solution, failure=None if found.converged else failure)
+    return replace(best, solution=solution, failure=None if found.converged else _NO_MAXIMUM)
 
 
 def with_fixed_at_maximum(engine: Engine, found: Scored, to_fixed: Sparse) -> Scored:
@@ -129,11 +151,12 @@ def with_fixed_at_maximum(engine: Engine, found: Scored, to_fixed: Sparse) -> Sc
     return moved(-(rises / _STEP - _STEP) @ directions / 2)
 
 
-def observed_covariance(engine: Mixed, eta: Floats, solution: Solution) -> Floats | None:
+def observed_covariance(engine: Mixed, eta: Floats, solution: Solution) -> list[Floats]:
     """Of the coefficients, from the likelihood's own curvature in them and in its parameters.
 
     The working model's is a few percent out, and misses that a larger variance means larger
-    coefficients. None if the curvature is not that of a maximum.
+    coefficients. The last one holds the parameters. There is none unless the curvature is that
+    of a maximum.
     """
     system, parameters = solution.system, engine.parameters
     design, size = system.mean_design, system.n_mean
@@ -165,6 +188,7 @@ def observed_covariance(engine: Mixed, eta: Floats, solution: Solution) -> Float
             own[index, other] = own[other, index] = shared / 2
     # A parameter at its bound, or a flat one, is taken as known.
     is_free = np.append(np.ones(size, dtype=bool), own.diagonal() > 0.1)
+    found = []
     for kept in (is_free, np.arange(len(hessian)) < size):
         try:
             block = hessian[np.ix_(kept, kept)]
@@ -173,5 +197,5 @@ def observed_covariance(engine: Mixed, eta: Floats, solution: Solution) -> Float
             )
         except np.linalg.LinAlgError:
             continue
-        return undone[:, :size].T @ undone[:, :size]
-    return None
+        found.append(undone[:, :size].T @ undone[:, :size])
+    return found

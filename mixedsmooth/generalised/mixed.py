@@ -17,7 +17,7 @@ from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.integrals import Integral, Integrator, Laplace, Nothing, Quadrature
-from mixedsmooth.generalised.working import LEAST_WEIGHT, FamilyEngine, Working
+from mixedsmooth.generalised.working import LEAST_WEIGHT, POISSON, FamilyEngine, Working
 
 _LEAST_ALPHA = 1e-6  # over the mean count: a negative binomial that is a Poisson
 
@@ -100,9 +100,8 @@ class Mixed(FamilyEngine):
     def _working(self, eta: Floats, found: Integral, loadings: Sparse, weights: Floats) -> Working:
         weights = np.maximum(weights, LEAST_WEIGHT * self.prior)
         is_poisson = self.is_count and self.parameters[-1] <= self.box.lower[-1]
-        notes = ["alpha is at its bound, zero: the counts vary no more than Poisson ones."]
         errors = HeldErrors(
-            self._unit, np.empty(0), weights, self.named_dispersion(), notes * bool(is_poisson)
+            self._unit, np.empty(0), weights, self.named_dispersion(), [POISSON] * bool(is_poisson)
         )
         # Ṽ times the likelihood's slopes, so that the working model has the same ones.
         residuals = found.slopes / weights + loadings @ (loadings.T @ found.slopes)

@@ -16,7 +16,7 @@ from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.search import polish, rescan
 from mixedsmooth.estimation.selection import CRITERIA, edf_moved, match_edf
 from mixedsmooth.estimation.system import Solution
-from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.exceptions import enumerate_few
 from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.criterion import CriterionEngine
@@ -36,10 +36,10 @@ _FIRST_EDF = 5.0
 _MOST_ROUNDS = 80
 _SETTLED = 1e-5  # in degrees of freedom, and in the working parameters
 _NEARLY_SETTLED = 0.02
-_LIKELY = {
-    True: "The working correlation may be singular, or an offset far too large",
-    False: "Check the starting values, and that the data determine every term",
-}
+_SLIPS = (
+    "Try other starting values. Check that value is to be maximised, and is not a loss; that "
+    "estimating functions fall as eta rises; and that the data determine every parameter"
+)
 
 
 def working_problem(model: Model, working: Working, design: Design | None = None) -> Problem:
@@ -59,12 +59,15 @@ class _MixedMap(PenalisedMap):
         self._engine, self._eta = engine, eta
 
     @cached_property
-    def _observed(self) -> Floats | None:
+    def _observed(self) -> list[Floats]:
         with one_thread():
             return observed_covariance(self._engine, self._eta, self._solution)
 
     def own_covariance(self, kind: str) -> Floats | None:
-        return self._observed if kind == "model" else None
+        return self._observed[0] if kind == "model" and self._observed else None
+
+    def _bread(self, matrix: Floats) -> Floats:
+        return self._observed[-1] @ matrix if self._observed else super()._bread(matrix)
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,13 @@ class GeneralisedEstimate(PenalisedEstimate):
 
     @cached_property
     def map(self) -> PenalisedMap:
-        if self.failure:
-            return PenalisedMap(self.solution)
-        if isinstance(self.engine, Mixed) and self.engine.count:
+        if isinstance(self.engine, Mixed) and self.engine.count and not self.failure:
             return _MixedMap(self.solution, self.engine, self.eta)
-        fit = PenalisedMap(self.solution)
-        fit.second_route = self.engine.second_route(self.working, fit, profiles=False)
+        fit, engine = PenalisedMap(self.solution), self.engine
+        if self.failure:
+            fit.second_route = engine.failed_route(fit)
+        else:
+            fit.second_route = engine.second_route(self.working, fit, profiles=False)
         return fit
 
     @property
@@ -115,7 +119,7 @@ class GeneralisedEstimate(PenalisedEstimate):
 def estimate_penalised(
     model: Model, engine: Engine, request: Request, eta: Floats
 ) -> GeneralisedEstimate:
-    """From the linear predictor `eta`."""
+    """From the linear predictor `eta`. Raises `LinAlgError` if some working model is singular."""
     problem = working_problem(model, engine.at(eta))
     design = first_design(problem, request)
     start = np.zeros(design.size)
@@ -123,41 +127,34 @@ def estimate_penalised(
         model.fixed.matrix, eta - model.offset
     )
     log_weights = with_held(problem, request, design, problem.log_weights)
-    try:
-        # Under separation a working correlation can still give the equations a root, by chance.
-        if isinstance(engine, Gee) and (plain := engine.independent()):
-            system = working_problem(model, plain.at(eta), problem.design).system(design)
-            found = score(plain, system, log_weights, start)
-            if found.failure == SEPARATION:
-                return _as_estimate(
-                    problem, plain, request, design, found, _explained(found, design)
-                )
-            start = found.coefficients
-            engine.fit_moments(found.working.eta)
-        found = _settle(
-            engine, score(engine, problem.system(design), log_weights, start), design, request
-        )
-        while not found.failure:
-            problem = working_problem(model, found.working, problem.design)
-            if not (finer := refine(problem, request, design, found.solution)):
-                break
-            design, system = finer.design, problem.system(finer.design)
-            found = _rescored(engine, solve(system, found.working, finer.log_weights))
-            found = _settle(engine, found, design, request)
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            f"The model cannot be fitted in floating point: {error}. {_LIKELY[bool(model.family)]}."
-        ) from error
+    # Under separation a working correlation can still give the equations a root, by chance.
+    if isinstance(engine, Gee) and (plain := engine.independent()):
+        system = working_problem(model, plain.at(eta), problem.design).system(design)
+        found = score(plain, system, log_weights, start)
+        if found.failure == SEPARATION:
+            return _as_estimate(problem, plain, request, design, found, _explained(found, design))
+        start = found.coefficients
+        engine.fit_moments(found.working.eta)
+    found = _settle(
+        engine, score(engine, problem.system(design), log_weights, start), design, request
+    )
+    while not found.failure:
+        problem = working_problem(model, found.working, problem.design)
+        if not (finer := refine(problem, request, design, found.solution)):
+            break
+        design, system = finer.design, problem.system(finer.design)
+        found = _rescored(engine, solve(system, found.working, finer.log_weights))
+        found = _settle(engine, found, design, request)
 
-    fit = _as_estimate(problem, engine, request, design, found, _explained(found, design))
+    failure = _explained(found, design)
+    if failure and model.criterion and not model.is_matched:
+        failure = failure if found.heading is None else "some of eta runs off to infinity"
+        failure += f". {_SLIPS}"
+    fit = _as_estimate(problem, engine, request, design, found, failure)
     try:
         fit.map  # noqa: B018
-    except np.linalg.LinAlgError:
-        failure = (
-            "the criterion is flat, or has no maximum, where the search ended. Check that the data "
-            "determine every parameter, and try other starting values"
-        )
-        return _as_estimate(problem, engine, request, design, found, failure)
+    except np.linalg.LinAlgError as error:
+        return _as_estimate(problem, engine, request, design, found, f"{error}. {_SLIPS}")
     return fit
 
 

@@ -45,5 +45,7 @@ class InterceptEngine(CriterionEngine):
     def second_route(self, working: Working, fit: LinearMap, profiles: bool) -> SecondRoute | None:
         if not working.parameters.any():
             return None
-        route = super().second_route(working, fit, profiles)
-        return route and replace(route, shown={})
+        return super().second_route(working, fit, profiles)
+
+    def _shown(self) -> dict[str, tuple[int, float]]:
+        return {}

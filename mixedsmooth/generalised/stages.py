@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.estimation.bins import search_bins
@@ -38,6 +40,23 @@ def estimate_generalised(
     start: Callable[[Model], tuple[Engine, Floats]],
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and notes on how the request was met. `start` gives an engine and its η."""
+    try:
+        return _estimate(model, covariance, select, smoothing, start)
+    except np.linalg.LinAlgError as error:
+        likely = "The working correlation may be singular, or an offset or a count far too large"
+        likely = likely if model.family else "Check the starting values"
+        raise InputError(
+            f"The model cannot be fitted in floating point: {error}. {likely}."
+        ) from error
+
+
+def _estimate(
+    model: Model,
+    covariance: Covariance,
+    select: str | None,
+    smoothing: Any,
+    start: Callable[[Model], tuple[Engine, Floats]],
+) -> tuple[Estimate, list[str]]:
     model, held, notes = with_smoothing(model, smoothing)
     kernels, stand_ins = kernel_curves(model), stand_ins_of(model)
     engine, eta = start(model)

@@ -21,6 +21,7 @@ from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.progress import MOST_STEPS, SEPARATION, UNSETTLED, Progress
 
 LEAST_WEIGHT = 1e-30  # of a row's prior weight
+POISSON = "alpha is at its bound, zero: the counts vary no more than Poisson ones."
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,10 @@ class Engine(ABC):
         """The one whose weights the standard errors and degrees of freedom should have."""
         return self.at(eta)
 
+    def truer(self, working: Working) -> Working | None:
+        """With the true curvature, if that of `at` was changed to keep it positive."""
+        return None
+
     def progress(self) -> Progress:
         return Progress()
 
@@ -92,6 +97,10 @@ class Engine(ABC):
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         """For each shift, each row's score when the η of its own unit alone moves that far."""
         raise TypeError(f"{type(self).__name__} has no seemingly unrelated kernel")
+
+    def failed_route(self, fit: LinearMap) -> SecondRoute | None:
+        """`second_route` for a fit that did not converge."""
+        return None
 
     def second_route(self, working: Working, fit: LinearMap, profiles: bool) -> SecondRoute | None:
         """How the error in the parameters reaches the coefficients, where that counts."""
@@ -159,13 +168,14 @@ def score(
     log_weights: Floats,
     coefficients: Floats,
     settled: float | None = None,
+    most_steps: int = MOST_STEPS,
 ) -> Scored:
     """Raises `LinAlgError` only if the first working model has no solution."""
     design, progress = system.mean_design, engine.progress()
     progress.settled = settled or progress.settled
     working = engine.at(engine.model.offset + design @ coefficients)
     found = Scored(coefficients, working, solve(system, working, log_weights))
-    for _ in range(MOST_STEPS):
+    for _ in range(most_steps):
         step = found.solution.coefficients[: system.n_mean] - found.coefficients
         change, weights = design @ step / engine.unit, found.working.weights * engine.unit**2
         if progress.is_over(change, weights):
@@ -176,7 +186,8 @@ def score(
         is_spent = (weights < 1e-3) & (change * found.working.eta > 0) & bool(engine.model.family)
         plain = progress.plain(step, change, weights, ~is_spent)
         mixed = progress.mixed(step, change, weights)
-        trials = [mixed] * (mixed is not None) + [plain / 2**halvings for halvings in range(40)]
+        bolder = [own for own in (_newton(engine, found), mixed) if own is not None]
+        trials = bolder + [plain / 2**halvings for halvings in range(40)]
         moved = next(filter(None, (_attempt(engine, found, trial) for trial in trials)), None)
         if moved is None:
             return replace(found, failure="no step improves the fit, though it is not at its best")
@@ -188,7 +199,18 @@ def score(
     return replace(found, failure=UNSETTLED)
 
 
-def _attempt(engine: Engine, found: Scored, step: Floats | None) -> Scored | None:
+def _newton(engine: Engine, found: Scored) -> Floats | None:
+    system, truer = found.solution.system, engine.truer(found.working)
+    if truer is None:
+        return None
+    try:
+        solution = solve(system, truer, found.solution.log_weights)
+    except np.linalg.LinAlgError:  # this is not near a maximum
+        return None
+    return solution.coefficients[: system.n_mean] - found.coefficients
+
+
+def _attempt(engine: Engine, found: Scored, step: Floats) -> Scored | None:
     """`found` moved by `step`, but for its solution. None if that is worse."""
     coefficients = found.coefficients + step
     try:

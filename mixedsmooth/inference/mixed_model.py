@@ -35,10 +35,10 @@ def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> 
     if fit.problem.model.criterion and not needs_likelihood:
         raise InputError(f"A fit to matched sets or by a criterion has no {wanted}.")
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
-        raise InputError(
-            f"This fit has no {wanted}, because {fit.why_no_likelihood}. Compare by cv or gcv, "
-            "or use s() and a parametric covariance."
-        )
+        advice = "Compare by cv or gcv, or use s() and a parametric covariance."
+        if not fit.problem.model.is_gaussian or fit.map.second_route:
+            advice = "To see whether a term is needed, use test() or its band."
+        raise InputError(f"This fit has no {wanted}, because {fit.why_no_likelihood}. {advice}")
     return fit
 
 
@@ -87,7 +87,10 @@ def aic(fit: PenalisedEstimate) -> float:
     """By ML, refitting if need be."""
     if fit.request.select != "ml":
         with one_thread():
-            fit = fit.by_maximum_likelihood()
+            try:
+                fit = fit.by_maximum_likelihood()
+            except np.linalg.LinAlgError as error:
+                raise InputError(f"There is no aic, because by ML {error}.") from error
     if fit.failure:
         raise InputError(f"There is no aic, because the fit by ML did not converge: {fit.failure}.")
     is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)

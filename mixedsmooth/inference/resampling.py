@@ -12,6 +12,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.known import Known
 from mixedsmooth.covariance.nonparametric import SmoothedErrors
+from mixedsmooth.data.table import CODINGS
 from mixedsmooth.estimation.deletion import why_no_other_clusters
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError
@@ -59,6 +60,7 @@ class Resampler:
         model, errors = fit.problem.model, fit.problem.layout.marginal.errors
         self._call, self._points, self._names = call, points, fit.named()[0]
         self._frame, self._ids = model.table.as_frame(), _ids(model)
+        self._frame.attrs[CODINGS] = model.table.codings
         self._rows, self._starts = model.clusters.ordered(np.ones(len(model.table), dtype=bool))
         select = "ml" if fit.request.select == "ml" else None
         self._options = {**call.options, "select": select, "smoothing": fit.smoothing}

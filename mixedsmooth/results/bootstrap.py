@@ -61,8 +61,31 @@ class Bootstrap:
         if len(kept) < 2:
             raise InputError(f"There is no bootstrap. {self._about_failures()}")
         index = pd.Index(list(kept), name="replicate")
-        self.params = pd.DataFrame([own.params for own in kept.values()], index, fit.named()[0])
-        self._curves = {k: np.array([own.curves[k] for own in kept.values()]) for k in self._points}
+        params = np.array([own.params for own in kept.values()])
+        self._errors = {}
+        for curve in fit.design.fixed.curves:
+            errors = np.array([own.curves[curve.label] for own in kept.values()])
+            errors -= curve_values(fit, curve, self._points[curve.label])
+            self._errors[curve.label] = errors
+            self._recentre(curve, errors, params)
+        self.params = pd.DataFrame(params, index, fit.named()[0])
+
+    def _recentre(self, curve: Curve, errors: Floats, params: Floats) -> None:
+        """Over the fit's rows. Each replicate's curve came centred over its own."""
+        fixed = self._fit.design.fixed
+        constant = fixed.of_curve[fixed.curves.index(curve)][0]
+        if fixed.is_kept[constant]:
+            return
+        rows = curve.own[np.lexsort(curve.own.reshape(len(curve.own), -1).T)]
+        ends = curve.distinct.min(axis=0), curve.distinct.max(axis=0)
+        means = self._between(
+            curve, errors[:, :-1], np.clip(rows[:: 1 + len(rows) // 5_000], *ends)
+        ).mean(axis=1)
+        errors[:, :-1] -= means[:, None]
+        errors[:, -1] += means
+        carriers = (fixed.basis.transform @ fixed.basis.coordinates[:, [constant]]).toarray()[:, 0]
+        carriers = carriers[np.flatnonzero(fixed.is_kept[: len(fixed.terms.names)])]
+        params[:, : len(carriers)] += np.outer(means, carriers)
 
     def _about_failures(self) -> str:
         return (
@@ -131,21 +154,23 @@ class Bootstrap:
         return pd.DataFrame(columns | {"lower": estimate + lower, "upper": estimate + upper}, index)
 
     def _draws(self, curve: Curve, t: Floats, centered: bool) -> Floats:
-        """The fit and then each replicate, whose errors are interpolated from its grid."""
-        grid = self._points[curve.label]
-        estimate = curve_values(self._fit, curve, t)
-        errors = self._curves[curve.label] - curve_values(self._fit, curve, grid)
+        """The fit, and then each replicate."""
         estimate, errors = (
-            own[..., :-1] + own[..., -1:] * (not centered) for own in (estimate, errors)
+            own[..., :-1] + own[..., -1:] * (not centered)
+            for own in (curve_values(self._fit, curve, t), self._errors[curve.label])
         )
+        return np.vstack([estimate, estimate + self._between(curve, errors, t)])
+
+    def _between(self, curve: Curve, errors: Floats, t: Floats) -> Floats:
+        """The replicates' `errors` on the curve's grid, interpolated to `t`."""
+        grid = self._points[curve.label]
         axes = [np.unique(axis) for axis in grid.reshape(len(grid), -1).T]
         places = curve.term.fold(t, grid.min()).reshape(len(t), -1)
         ends = np.array([axis[[0, -1]] for axis in axes]).T
         inside = np.clip(places, *ends)
         if np.any(abs(places - inside) > 1e-9 * np.diff(ends, axis=0)):
             raise InputError(f"The bootstrap has {curve.label} only within the range of its data.")
-        between = RegularGridInterpolator(axes, errors.T.reshape(*map(len, axes), -1))
-        return np.vstack([estimate, estimate + between(inside).T])
+        return RegularGridInterpolator(axes, errors.T.reshape(*map(len, axes), -1))(inside).T
 
 
 def resample(fit: Estimate, call: Call, n: int, seed: int | None, jobs: int) -> Bootstrap:

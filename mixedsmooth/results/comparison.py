@@ -17,9 +17,9 @@ from mixedsmooth.results.result import Result
 def compare(*fits: Result) -> pd.DataFrame:
     """A row for each fit, in the order given. Each is tested against the one before it.
 
-    The columns are `formula`, `covariance`, `edf`, `gcv`, `n_params`, `llf` and `aic`, then the
-    likelihood ratio `statistic`, its `df` and its `pvalue`. A number is NaN where it has no
-    meaning: a fit may have no likelihood, and two fits may not be nested.
+    The columns are `formula`, `family`, `covariance`, `edf`, `gcv`, `n_params`, `llf` and `aic`,
+    then the likelihood ratio `statistic`, its `df` and its `pvalue`. A number is NaN where it has
+    no meaning: a fit may have no likelihood, and two fits may not be nested.
 
     Raises
     ------
@@ -44,9 +44,11 @@ def compare(*fits: Result) -> pd.DataFrame:
 
 def _describe(result: Result) -> dict[str, object]:
     fit, model = result._fit, result._fit.problem.model
-    row = {"formula": model.formula, "covariance": model.covariance_name}
+    family = f"{model.family.name}, {model.family.link}" if model.family else "gaussian"
+    family = type(model.criterion).__name__ if model.criterion else family
+    row = {"formula": model.formula, "family": family, "covariance": model.covariance_name}
     numbers = {"edf": result.edf} | dict.fromkeys(["gcv", "n_params", "llf", "aic"], np.nan)
-    with contextlib.suppress(InputError):
+    if model.is_gaussian:  # any other's is that of its own working response
         numbers["gcv"] = result.gcv
     if not fit.why_no_likelihood:
         numbers |= {"n_params": count_parameters(fit), "llf": result.llf}
@@ -78,6 +80,12 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
     families = [old.family, new.family]
     if len({own is None or own.name == "gamma" for own in families}) > 1:
         raise InputError(f"{both} have a density and a probability, which cannot be compared.")
+    nodes = [getattr(getattr(fit, "engine", None), "nodes", 1) for fit in (first, other)]
+    if old.random and new.random and nodes[0] != nodes[1]:
+        raise InputError(
+            f"{both} approximate their likelihoods differently, with {nodes[0]} and {nodes[1]} "
+            f"quadrature nodes. Give both quadrature={min(nodes)}."
+        )
     by_ml = [fit.request.select == "ml" for fit in (first, other)]
     if by_ml[0] != by_ml[1]:
         raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
