@@ -44,9 +44,9 @@ def linked(rng) -> pd.DataFrame:
 
 
 def mixed(rng) -> pd.DataFrame:
-    data = rows(rng, 200, 4)
-    eta = 0.5 * data["x"] + theta(data["t"]) + rng.standard_normal(200)[data["id"]]
-    return data.assign(y=rng.random(800) < special.expit(eta))
+    data = rows(rng, 150, 4)
+    eta = 0.5 * data["x"] + theta(data["t"]) + rng.standard_normal(150)[data["id"]]
+    return data.assign(y=rng.random(600) < special.expit(eta))
 
 
 def mismeasured(rng) -> pd.DataFrame:
@@ -83,14 +83,13 @@ def replicate(seed: int) -> dict:
             record(model, term, fit, {"x": 0.5})
 
     data = linked(rng)
-    for term in (profile, backfit):
-        fit = ms.fit_criterion(ms.LinkedAdditive("visit"), f"y ~ {term}", data, cluster="id")
-        record("Linked additive, 300 of 3 lags", term, fit, {"beta": 0.6})
+    fit = ms.fit_criterion(ms.LinkedAdditive("visit"), f"y ~ {profile}", data, cluster="id")
+    record("Linked additive, 300 of 3 lags", profile, fit, {"beta": 0.6})
 
     data = mixed(rng)
     for term in (profile, spline):
         fit = ms.fit(f"y ~ x + {term} + (1 | id)", data, family="binomial")
-        record("Logistic random intercept, 200 of 4", term, fit, {"x": 0.5})
+        record("Logistic random intercept, 150 of 4", term, fit, {"x": 0.5})
 
     data = ms.simulate("lin_carroll_2006", seed=rng)
     fit = ms.fit(
