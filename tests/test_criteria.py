@@ -74,6 +74,25 @@ def test_units_do_not_matter(unit):
     close(result.bse / unit, expected.bse, 1e-4)
 
 
+@pytest.mark.parametrize(("unit", "shift"), [(1e-8, 0.0), (1e8, 0.0), (1.0, 1e6)])
+def test_a_poor_start_and_a_distant_origin(unit, shift):
+    def normal(data, eta, own):
+        return (
+            -np.sum((data.y - eta) ** 2 / np.exp(own["log_scale"]) + own["log_scale"], axis=1) / 2
+        )
+
+    criterion, data = (
+        make({"log_scale": 0.0}, value=normal),
+        COUNTS.assign(y=np.log(COUNTS["cost"])),
+    )
+    expected = ms.fit_criterion(criterion, "y ~ x + s(t)", data, cluster="id")
+    result = ms.fit_criterion(
+        criterion, "y ~ x + s(t)", data.assign(y=unit * data["y"] + shift), cluster="id"
+    )
+    close(result.params["x"] / unit, expected.params["x"], 1e-4)
+    close(result.bse["log_scale"], expected.bse["log_scale"], 1e-3)
+
+
 def linked(seed=0, n=150):
     rng = np.random.default_rng(seed)
     t = rng.integers(0, 10, (n, 3)) / 3

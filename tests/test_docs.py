@@ -29,6 +29,7 @@ def at_the_root(monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:.* is a straight line")
 @pytest.mark.parametrize("code", found(r"```python\n(.*?)```", re.DOTALL))
 def test_python(code):
     names = {}
@@ -47,7 +48,8 @@ def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         text = (page.parent / path if path else page).read_text("utf-8")
         headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
-        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        anchors = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+        assert not anchor or anchor in anchors
 
 
 def test_the_cd4_example(monkeypatch, tmp_path, capsys):

@@ -324,6 +324,12 @@ def test_a_curve_that_separates_ends():
         assert not fit("y ~ x + s(t) + (1 | id)", data, family="binomial").converged
 
 
+def test_a_variance_that_runs_off():
+    data = FEW.assign(y=FEW["arm"] * (FEW.index != 7))
+    with pytest.warns(ms.ConvergenceWarning):
+        assert not fit("y ~ x + (1 | id)", data, family="binomial").converged
+
+
 def test_a_mixed_model_s_sandwich_has_the_likelihood_s_own_curvature():
     result = fit("event ~ x + (1 | id)", FEW, family="binomial", quadrature=25)
     y, x = (FEW[name].to_numpy().reshape(-1, 6, 1) for name in ("event", "x"))

@@ -85,7 +85,7 @@ def with_value(column, value):
         ("y ~ lo(t)", r"lo\(\), which is not a known function"),
         ("y ~ ti(t, u)", r"te\(t, u\)"),
         ("y ~ np.log(x)", r"np.log\(x\) is nan at the row labelled"),
-        ("arm ~ s(t)", "'arm' must be numeric as the response"),
+        ("arm ~ s(t)", "'arm' has 3 labels"),
         ("y ~ y + x", "also a term"),
         ("y ~ 0 + (1 | id)", "no term for the mean"),
         ("y ~ (1 | id) + (1 + t | id)", "adds nothing"),

@@ -12,6 +12,7 @@ from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 
 _LARGEST_CLUSTER = 2_000
+_EVERY = 12  # powers of ten, each way
 
 
 @dataclass(frozen=True)
@@ -96,12 +97,14 @@ class Bound:
         value = self.value(eta, parameters)
         return Expansion(value, scores, own_scores, curvatures, across, back, corner)
 
-    def learn_units(self, eta: Floats, parameters: Floats, decades: int) -> None:
+    def learn_units(self, eta: Floats, parameters: Floats, decades: int = _EVERY) -> None:
         """Searching that many powers of ten on each side of the last."""
         batch = max(self.batches, key=lambda batch: batch.rows.size * min(batch.size, 2))
         self.units = self.units.copy()
         for place in range(len(self.units)):
             found = batch.unit_of(place, eta[batch.rows], parameters, self.units[place], decades)
+            if not found and decades < _EVERY:
+                found = batch.unit_of(place, eta[batch.rows], parameters, 1.0, _EVERY)
             self.is_smooth = self.is_smooth if place else found is not None
             if found:
                 self.units[place] = found[0]

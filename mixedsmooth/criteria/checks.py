@@ -53,7 +53,7 @@ def require_sound(bound: Bound, eta: Floats, parameters: Floats) -> None:
                     "start, where eta is the offset or zero. Check the starting values, and "
                     "that it is defined for every eta."
                 )
-    bound.learn_units(eta, parameters, decades=12)
+    bound.learn_units(eta, parameters)
     nearby = _nearby(bound, eta)
     for batch in bound.batches:
         for method in methods:

@@ -21,6 +21,7 @@ from mixedsmooth.generalised.working import Engine, Scored, Working, solve
 _FLAT = 1e-7  # an eigenvalue of a cluster's curvature, beside its largest
 _ROUNDING = 1e-13  # the same, where the derivatives are exact and the criterion concave
 _LARGEST_RESIDUAL = 100.0  # in units of η
+_FAR = 10.0  # standard errors
 
 
 class Coupling:
@@ -189,7 +190,14 @@ class CriterionEngine(Engine):
         before = merit(0.0)
         least = before - 1e-9 * (len(eta) + abs(before))
         share = next((0.5**k for k in range(60) if np.inf > merit(0.5**k) >= least), 0.0)
+        # Far from the end, as from a poor start, Newton's length is no guide.
+        for factor in (0.5, 2.0) if np.abs(size).max() > _FAR else ():
+            while 0 < share < 1e3 and np.inf > merit(factor * share) > merit(share):
+                share *= factor
         self.parameters = self.parameters + share * step
+        if np.abs(size).max() > _FAR:
+            bound.learn_units(eta, self.parameters, decades=2)
+            self.unit = bound.scale
         return float(np.abs(size).max()), share * coupling.on_coefficients @ step
 
     def _shown(self) -> dict[str, tuple[int, float]]:

@@ -125,8 +125,10 @@ def maximise_laplace(engine: Engine, start: Scored, free: Ints, to_fixed: Sparse
     engine.parameters, best = point.position[: objective.count], point.found
     log_weights = best.solution.log_weights.copy()
     log_weights[objective.splines.straight(point.position[objective.count :])] = np.inf
-    solution = Solution(best.solution.equations, log_weights)
-    return replace(best, solution=solution, failure=None if found.converged else _NO_MAXIMUM)
+    failure = None if found.converged else _NO_MAXIMUM
+    if isinstance(engine, Mixed) and engine.has_run_off():
+        failure = "a variance is running off to infinity, as when few levels have both outcomes"
+    return replace(best, solution=Solution(best.solution.equations, log_weights), failure=failure)
 
 
 def with_fixed_at_maximum(engine: Engine, found: Scored, to_fixed: Sparse) -> Scored:

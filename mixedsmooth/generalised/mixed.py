@@ -20,6 +20,7 @@ from mixedsmooth.generalised.integrals import Integral, Integrator, Laplace, Not
 from mixedsmooth.generalised.working import LEAST_WEIGHT, POISSON, FamilyEngine, Working
 
 _LEAST_ALPHA = 1e-6  # over the mean count: a negative binomial that is a Poisson
+_LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
 
 
 class Mixed(FamilyEngine):
@@ -43,6 +44,12 @@ class Mixed(FamilyEngine):
         self._layout = Layout(Marginal(self._unit, terms, model.clusters))
         self.marginal, self.box = self._layout.marginal, self._layout.marginal.box
         self.count = len(self.box)
+        widest = np.full(self.count, np.inf)
+        for term, part in zip(terms, self.marginal.term_slices, strict=True):
+            widest[part] = np.inf if term.curve else _LARGEST_DEVIATION
+        self.box = Box(
+            self.box.start, np.maximum(self.box.lower, -widest), np.minimum(self.box.upper, widest)
+        )
         if self.family.dispersion and scale is None:
             least = np.log(_LEAST_ALPHA / max(self.y.mean(), 1)) if self.is_count else -25.0
             spread = np.log1p(np.var(self.y / self.family.mean(eta)))
@@ -72,6 +79,9 @@ class Mixed(FamilyEngine):
 
     def correlation(self) -> Total:
         return Total(self._layout, self.parameters[: self.count])
+
+    def has_run_off(self) -> bool:
+        return bool(np.any(abs(self.parameters[: self.count]) == _LARGEST_DEVIATION))
 
     def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
         yield from self.marginal.near_limits(parameters[: self.count])

@@ -36,6 +36,7 @@ _FIRST_EDF = 5.0
 _MOST_ROUNDS = 80
 _SETTLED = 1e-5  # in degrees of freedom, and in the working parameters
 _NEARLY_SETTLED = 0.02
+_FAR = 30.0  # a move in the parameters after which the last grid says nothing
 _SLIPS = (
     "Try other starting values. Check that value is to be maximised, and is not a loss; that "
     "estimating functions fall as eta rises; and that the data determine every parameter"
@@ -229,6 +230,7 @@ def _settle(engine: Engine, found: Scored, design: Design, request: Request) -> 
         if engine.has_likelihood and scans == 2 and moved < _SETTLED:
             return found
         in_parameters, change = engine.estimate(found)
+        scans *= in_parameters < _FAR or round_ > _MOST_ROUNDS // 4
         found, moved = _rescored(engine, solution, change), max(moved, in_parameters)
         if engine.has_likelihood and not found.failure:
             found = maximise_laplace(engine, found, free if by_likelihood else free[:0], to_fixed)

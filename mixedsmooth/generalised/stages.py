@@ -1,6 +1,7 @@
 """From a model that is not Gaussian to its estimate, whatever its engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +33,18 @@ from mixedsmooth.generalised.working import Engine
 _FEWEST_NODES = 9
 
 
+@contextmanager
+def _explaining() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The model cannot be fitted in floating point: {error}. A working correlation may be "
+            "singular, an offset or a count far too large, or a criterion's start far off."
+        ) from error
+
+
+@_explaining()
 def estimate_generalised(
     model: Model,
     covariance: Covariance,
@@ -40,23 +53,6 @@ def estimate_generalised(
     start: Callable[[Model], tuple[Engine, Floats]],
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and notes on how the request was met. `start` gives an engine and its η."""
-    try:
-        return _estimate(model, covariance, select, smoothing, start)
-    except np.linalg.LinAlgError as error:
-        likely = "The working correlation may be singular, or an offset or a count far too large"
-        likely = likely if model.family else "Check the starting values"
-        raise InputError(
-            f"The model cannot be fitted in floating point: {error}. {likely}."
-        ) from error
-
-
-def _estimate(
-    model: Model,
-    covariance: Covariance,
-    select: str | None,
-    smoothing: Any,
-    start: Callable[[Model], tuple[Engine, Floats]],
-) -> tuple[Estimate, list[str]]:
     model, held, notes = with_smoothing(model, smoothing)
     kernels, stand_ins = kernel_curves(model), stand_ins_of(model)
     engine, eta = start(model)

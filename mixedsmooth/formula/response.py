@@ -1,0 +1,82 @@
+"""The response as numbers, and the rows that can say something about it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.columns import as_numbers, is_missing, parse_numbers, plain
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table, column_of
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.encoding import Variable
+
+# The later of two labels is the event, unless it alone is one of these.
+_NO_EVENT = re.compile("no?|none|false|control|absent|negative|healthy|alive|survived", re.I)
+
+
+def complete_rows(
+    frame: pd.DataFrame, names: list[str], weights: str | None, missing: str
+) -> Table:
+    weightless = np.zeros(len(frame), dtype=bool)
+    if weights:  # a weight of zero is an infinite variance: the row says nothing
+        column = column_of(frame, weights)
+        present = ~is_missing(column)
+        if present.any():
+            weightless[present] = as_numbers(plain(column[present]), "the weights") == 0
+    table = Table(frame, names, exclude=weightless)
+    counts = ", ".join(f"{name!r} in {n:,}" for name, n in table.missing_counts.items())
+    if missing == "raise" and counts:
+        raise InputError(
+            f"Values are missing: {counts} of the rows. Fill them in, or use missing='drop'."
+        )
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    if not len(table):
+        cause = (
+            f"values are missing: {counts}" if counts else f"every weight in {weights!r} is zero"
+        )
+        raise InputError(f"No rows are left of {len(frame):,}, because {cause}. Check the data.")
+    return table
+
+
+def informative_sets(
+    frame: pd.DataFrame, table: Table, response: Variable, cluster: str
+) -> tuple[Table, int]:
+    """The rows of the matched sets that have a case and a control, and how many sets do not."""
+    y, sets = read_response(response, table)[0], Groups.of(table, [cluster])
+    for row in np.flatnonzero((y != 0) & (y != 1))[:1]:
+        raise InputError(
+            f"{response.name} is {y[row]:g} at the row labelled {table.index[row]}, but must be 1 "
+            "for a case and 0 for a control."
+        )
+    is_idle = np.bincount(sets.codes, y) % sets.sizes == 0
+    if is_idle.all():
+        raise InputError(
+            f"No level of {cluster!r} has both a case and a control. Check that it names the sets."
+        )
+    exclude = np.zeros(len(frame), dtype=bool)
+    exclude[table.used] = is_idle[sets.codes]
+    return Table(frame, table.names, exclude=exclude), int(is_idle.sum())
+
+
+def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]:
+    if variable.column is None:
+        return variable.learn(table), None
+    column = table[variable.column]
+    if column.dtype.kind == "M":
+        raise InputError(
+            f"The response {variable.column!r} holds dates. Use a time since some date."
+        )
+    is_binary = table.is_labels(variable.column) and len(column.cat.categories) == 2
+    if is_binary and np.isnan(parse_numbers(column)).all():
+        is_none = [bool(_NO_EVENT.fullmatch(str(label).strip())) for label in column.cat.categories]
+        event = int(is_none != [False, True])
+        return 1.0 * (column.cat.codes.to_numpy() == event), str(column.cat.categories[event])
+    if table.is_labels(variable.column) and np.isnan(parse_numbers(column)).all():
+        raise InputError(
+            f"The response {variable.column!r} has {len(column.cat.categories):,} labels, such as "
+            f"{column.iloc[0]!r}. It must be numeric, or have two."
+        )
+    return variable.learn(table), "True" if column.dtype == bool else None
