@@ -87,9 +87,8 @@ def replicate(seed: int) -> dict:
     record("Linked additive, 300 of 3 lags", profile, fit, {"beta": 0.6})
 
     data = mixed(rng)
-    for term in (profile, spline):
-        fit = ms.fit(f"y ~ x + {term} + (1 | id)", data, family="binomial")
-        record("Logistic random intercept, 150 of 4", term, fit, {"x": 0.5})
+    fit = ms.fit(f"y ~ x + {profile} + (1 | id)", data, family="binomial")
+    record("Logistic random intercept, 150 of 4", profile, fit, {"x": 0.5})
 
     data = ms.simulate("lin_carroll_2006", seed=rng)
     fit = ms.fit(
