@@ -83,6 +83,7 @@ class Errors(ABC):
     cautions : warnings about how it met the data
     why_no_likelihood : if the fit that uses it has none
     is_by_moments : whether it is a GEE's working covariance
+    is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     given : the matrix for weights of one, if the user gave it
     """
@@ -92,7 +93,7 @@ class Errors(ABC):
     order: Floats | None = None
     cautions: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
-    has_series = is_by_moments = False
+    has_series = is_by_moments = is_uniform = False
     n_absorbed = 0
     given: Sparse | None = None
 
@@ -109,6 +110,10 @@ class Errors(ABC):
     ) -> tuple[Floats, Iterator[Floats]]:
         """The same for long groups, as the generators of `linalg.series`."""
         raise TypeError(f"{type(self).__name__} has dense blocks only")
+
+    def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """If it is uniform, a and b in aI + b11', and their derivatives, a row to a parameter."""
+        raise TypeError(f"{type(self).__name__} is not uniform")
 
     @abstractmethod
     def components(self, parameters: Floats) -> dict[str, float]:

@@ -50,6 +50,8 @@ class Exchangeable(Covariance):
 class _Constant(Correlation):
     """The working parameter is the log ratio of the largest block's two eigenvalues."""
 
+    is_constant = True
+
     def __init__(self, rho: float | None, observed: Observed) -> None:
         self.groups = clusters = observed.clusters
         self._rho = rho
@@ -76,7 +78,7 @@ class _Constant(Correlation):
         start = math.log((1 + (largest - 1) * guess) / (1 - guess))
         self.box = Box.of([start], -_LIMIT, _LIMIT + math.log(largest))
 
-    def _value(self, parameters: Floats) -> tuple[float, float]:
+    def constant(self, parameters: Floats) -> tuple[float, float]:
         if self._rho is not None:
             return self._rho, 0.0
         excess = math.expm1(parameters[0])
@@ -84,14 +86,14 @@ class _Constant(Correlation):
         return excess / total, self._largest * (excess + 1) / total**2
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        rho, slope = self._value(parameters)
+        rho, slope = self.constant(parameters)
         identity = np.eye(rows.shape[1])
         return identity + rho * (1 - identity), (slope * (1 - identity) for _ in parameters)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
-        rho, slope = self._value(parameters)
+        rho, slope = self.constant(parameters)
         ones = np.ones(len(rows))
         return np.outer([rho, 1.0], ones), np.outer([slope, 0.0], ones)
 
     def components(self, parameters: Floats) -> dict[str, float]:
-        return {"rho": self._value(parameters)[0]}
+        return {"rho": self.constant(parameters)[0]}

@@ -39,6 +39,8 @@ class Independence(Covariance):
 
 
 class _Identity(Correlation):
+    is_constant = True
+
     def __init__(self, rows: int) -> None:
         self.box = Box.empty()
         self.groups = Groups.each_row(rows)

@@ -5,12 +5,13 @@ import copy
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Bools, Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg.pattern import stored
+from mixedsmooth.linalg.threads import parcels
 
 # Inverting a dense block costs its size squared for each row. Past this, sparse columns and
 # running sums are cheaper.
@@ -18,6 +19,11 @@ LARGEST_DENSE = 32
 # Sparse columns cost the square of their number, so many effects make larger blocks worth folding.
 _ROWS_PER_EFFECT = 4
 _LARGEST_FOLDED = 160
+
+
+def _is_short(groups: Groups, chosen: Bools, most: int) -> Bools:
+    sizes = groups.sizes if chosen.all() else np.bincount(groups.codes, chosen)
+    return (sizes <= most)[groups.codes]
 
 
 class Layout:
@@ -29,7 +35,7 @@ class Layout:
     ----------
     folded : batches of small clusters, whose blocks of V₀ include their random effects
     plain : batches of the other rows' small groups, whose blocks hold the errors alone
-    series : the rows and starts of long groups, which `linalg.series` handles
+    series : batches of long groups, as their rows and starts, which `linalg.series` handles
     loose : the rows outside `folded`, whose random effects are columns of the design
     """
 
@@ -38,17 +44,37 @@ class Layout:
         clusters, errors = marginal.clusters, marginal.errors
         chosen = np.ones(len(clusters.codes), dtype=bool) if chosen is None else chosen
 
-        def is_short(groups: Groups, most: int = LARGEST_DENSE) -> Bools:
-            return (np.bincount(groups.codes, chosen) <= most)[groups.codes]
-
         effects = sum(len(term.names) for term in marginal.terms)
         most = min(max(_ROWS_PER_EFFECT * effects, LARGEST_DENSE), _LARGEST_FOLDED)
-        is_folded = chosen & is_short(clusters, most) & (fold and bool(marginal.terms))
-        is_long = chosen & ~is_short(errors.groups) & errors.has_series
+        is_folded = np.zeros(len(chosen), dtype=bool)
+        if fold and marginal.terms:
+            is_folded = chosen & _is_short(clusters, chosen, most)
+        is_long = chosen & ~is_folded & errors.has_series
+        if is_long.any():
+            is_long &= ~_is_short(errors.groups, chosen, LARGEST_DENSE)
         self.folded = list(clusters.batches(is_folded))
         self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))
-        self.series = errors.groups.ordered(is_long, errors.order) if is_long.any() else None
+        rows, starts = errors.groups.ordered(is_long, errors.order)
+        self.series = [
+            (
+                rows[starts[run.start] : starts[run.stop]],
+                starts[run.start : run.stop + 1] - starts[run.start],
+            )
+            for run in parcels(np.diff(starts))
+        ]
         self.loose = np.flatnonzero(chosen & ~is_folded if marginal.terms else [])
+        self._is_whole = bool(chosen.all())
+
+    @property
+    def has_strata(self) -> bool:
+        return self._is_whole and not len(self.loose) and self.marginal.is_uniform
+
+    @property
+    def by_size(self) -> list[Ints]:
+        """Every block of V₀, in batches of one size."""
+        return (
+            list(self.marginal.errors.groups.batches()) if self.series else self.folded + self.plain
+        )
 
     def with_errors(self, errors: Errors) -> "Layout":
         """For other errors with the same groups."""

@@ -1,7 +1,7 @@
 """Ṽ = R + ZGZ', the errors and the random terms together."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -37,6 +37,19 @@ class Marginal:
     def random_blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """ZGZ' for each line of `rows`."""
         return reduce(np.add, (term.blocks(own, rows) for term, own in self.each_term(parameters)))
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether each cluster's block is aI + b11', for one a and b."""
+        return self.errors.is_uniform and all(term.is_cluster_intercept for term in self.terms)
+
+    def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """a and b, and a row of their derivatives for each parameter."""
+        parts, slopes = self.errors.uniform_parts(parameters[self.error_slice])
+        for term, (root,) in self.each_term(parameters):
+            square = np.array([0.0, term.columns[0, 0] ** 2])
+            parts, slopes = parts + square * root**2, np.vstack([slopes, 2 * square * root])
+        return parts, slopes
 
     def loadings(self, parameters: Floats) -> Sparse:
         """Z times a root of G, so that its outer product is the random terms' covariance."""

@@ -46,6 +46,10 @@ class RandomTerm:
         self.share = float(guess.sum())
         self.box = self.triangle.box(np.diag(guess))
 
+    @property
+    def is_cluster_intercept(self) -> bool:
+        return len(self.names) == 1 and not (self._splits_clusters or np.ptp(self.columns))
+
     def _moment_variances(self, residuals: Floats) -> Floats:
         """Each effect's variance, from products of the residuals of different rows of a level."""
 

@@ -35,6 +35,7 @@ class Correlation(ABC):
     box: Box
     groups: Groups
     order: Floats | None = None
+    is_constant = False
 
     @abstractmethod
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]: ...
@@ -42,6 +43,10 @@ class Correlation(ABC):
     @abstractmethod
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
         """The `left` and `decay` generators, of shape (2, rows), and their derivatives."""
+
+    def constant(self, parameters: Floats) -> tuple[float, float]:
+        """If it `is_constant` within clusters, its value and derivative."""
+        return 0.0, 0.0
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {}
@@ -87,6 +92,7 @@ class ScaledErrors(Errors):
         self._centre = terms.mean(axis=0) * self._free_scale
         self._whitening = whitening(terms - self._centre) if self._names else np.empty((0, 0))
         self._terms = self._standard(terms)
+        self.is_uniform = correlation.is_constant and not (self._names or np.ptp(self._weights))
 
         self._splits = np.cumsum([self._terms.shape[1], len(correlation.box)])
         self.box = Box.of(np.zeros(self._splits[0]), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
@@ -153,6 +159,14 @@ class ScaledErrors(Errors):
 
         diagonal = variances + self._nugget_value(parameters) / weights
         return np.array([diagonal, left, links[1], deviations]), derivatives()
+
+    def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
+        variance = self._variances(parameters, self._terms[0], self._weights[0])
+        rho, slope = self._correlation.constant(self._of_correlation(parameters))
+        parts = variance * np.array([1 - rho, rho])
+        slopes = [parts] * self._free_scale
+        slopes += [variance * np.array([-slope, slope])] * len(self._correlation.box)
+        return parts, np.reshape(slopes, (-1, 2))
 
     def components(self, parameters: Floats) -> dict[str, float]:
         slopes = self._whitening @ parameters[self._free_scale : self._splits[0]]

@@ -60,10 +60,10 @@ class Total:
         return self._loadings @ (self._loadings.T @ values)
 
     @cached_property
-    def _errors(self) -> tuple[Layout, list[Floats], Floats | None]:
+    def _errors(self) -> tuple[Layout, list[Floats], list[Floats]]:
         layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
         own = self.parameters[self.marginal.error_slice]
-        generators = errors.series(own, *layout.series)[0] if layout.series else None
+        generators = [errors.series(own, rows, starts)[0] for rows, starts in layout.series]
         return layout, [errors.blocks(own, rows)[0] for rows in layout.plain], generators
 
     def times(self, matrix: Floats) -> Floats:
@@ -72,9 +72,8 @@ class Total:
         product = np.empty(matrix.shape)
         for rows, own in zip(layout.plain, dense, strict=True):
             blocks.multiply(rows, own, matrix, product)
-        if layout.series:
-            rows, starts = layout.series
-            product[rows] = series.multiply(generators, starts, np.ascontiguousarray(matrix[rows]))
+        for (rows, starts), own in zip(layout.series, generators, strict=True):
+            product[rows] = series.multiply(own, starts, np.ascontiguousarray(matrix[rows]))
         return product + self.random_part(matrix)
 
     @cached_property
@@ -83,8 +82,8 @@ class Total:
         variances = self._loadings.power(2).sum(axis=1).astype(float)
         for rows, own in zip(layout.plain, dense, strict=True):
             variances[rows] += np.einsum("njj->nj", own)
-        if layout.series and generators is not None:
-            variances[layout.series[0]] += generators[0]
+        for (rows, _), own in zip(layout.series, generators, strict=True):
+            variances[rows] += own[0]
         return variances
 
     def is_correlated(self) -> bool:
@@ -133,9 +132,8 @@ class Total:
     def gram(self, design: Sparse) -> Floats:
         """W'Ṽ⁻¹W, dense."""
         size = design.shape[1]
-        gram = np.zeros((size, size))
-        gram[np.tri(size, dtype=bool)] = self.precision.gram(design, Pattern.complete(size))
-        gram += np.tril(gram, -1).T
+        pattern = Pattern.complete(size)
+        gram = pattern.dense(self.precision.gram(design, pattern))
         if len(self.layout.loose):
             cross = (self._weighted_loose.T @ design).tocsc()
             for part in chunks(size, cross.shape[0]):

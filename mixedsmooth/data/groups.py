@@ -107,7 +107,9 @@ class Groups:
         """The `chosen` rows, group after group and each in the order of `key`; and the starts."""
         rows = np.flatnonzero(chosen)
         codes = self.codes[rows]
-        order = np.argsort(codes, kind="stable") if key is None else np.lexsort((key[rows], codes))
+        order = np.argsort(codes, kind="stable")
+        if key is not None and np.any((np.diff(key[rows[order]]) < 0) > np.diff(codes[order])):
+            order = np.lexsort((key[rows], codes))
         starts = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
         return rows[order].astype(np.int32), starts
 
@@ -115,7 +117,7 @@ class Groups:
         """The groups of the `chosen` rows as arrays of shape (groups, size), one size to each."""
         rows, starts = self.ordered(np.ones(len(self.codes), bool) if chosen is None else chosen)
         sizes = np.diff(starts)
-        for size in np.unique(sizes):
+        for size in np.flatnonzero(np.bincount(sizes)).tolist():
             block_rows = rows[starts[:-1][sizes == size, None] + np.arange(size)]
             step = max(1, _BATCH_ENTRIES // size**2)
             for start in range(0, len(block_rows), step):

@@ -51,7 +51,7 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
         raise InputError(
             f"The data have {len(matches)} columns named {name!r}. Rename all but one."
         )
-    return frame.iloc[:, matches[0]]
+    return frame[name]
 
 
 class Table:
@@ -82,9 +82,10 @@ class Table:
         self.excluded = int(np.sum(~self.used))
         for gap in gaps.values():
             self.used &= ~gap
-        self.index, self.dropped = frame.index[self.used], frame.index[~self.used]
+        rows = slice(None) if self.used.all() else np.flatnonzero(self.used)
+        self.index, self.dropped = frame.index[rows].copy(deep=True), frame.index[~self.used]
         self._columns = {
-            name: plain(column[self.used].reset_index(drop=True))
+            name: plain(pd.Series(column.array[rows], dtype=column.dtype, name=name, copy=True))
             for name, column in raw.items()
             if self.used.any()
         }

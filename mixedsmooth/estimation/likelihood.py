@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.precision import Slopes
+from mixedsmooth.estimation.passes import Derivatives
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.linalg.window import on_pattern
 
@@ -23,7 +24,7 @@ class Likelihood:
     """
 
     def __init__(self, solution: Solution, to_fixed: Sparse | None) -> None:
-        self.solution, self.system = solution, solution.system
+        self.solution, self.system, self._to_fixed = solution, solution.system, to_fixed
         size = self.system.pattern.size
         self._lost = np.zeros((size, 0))  # ML's inverse is C⁻¹ less the outer product of this
         self.logdets = solution.logdets
@@ -51,9 +52,11 @@ class Likelihood:
         """The multiple of Ṽ at which the criterion is level in Ṽ's scale, for the same curves."""
         solution = self.solution
         spent = solution.edf - self._lost.shape[1] + solution.penalty_squares(self._lost).sum()
-        return solution.residual_squares / max(len(self.system.response) - spent, 0.5)
+        return solution.residual_squares / max(self.system.n_rows - spent, 0.5)
 
-    def _inverse(self) -> Floats:
+    @cached_property
+    def inverse(self) -> Floats:
+        """On the pattern: C⁻¹, or what stands for it under ML."""
         pattern, inverse = self.system.pattern, self.solution.factor.inverse
         for column in self._lost.T:
             inverse = inverse - column[pattern.rows] * column[pattern.indices]
@@ -67,14 +70,48 @@ class Likelihood:
         With the curvature it approximates the Hessian, even where a variance is zero.
         """
         solution, system = self.solution, self.system
+        own = self._in_covariance()
+        of_weights = solution.penalty_squares(solution.coefficients) - solution.penalised_edf
+        of_weights -= solution.penalty_squares(self._lost)
+
+        # A weight's a is -W times its part of the coefficients, and PW is V₀⁻¹WC⁻¹ penalty.
+        parts, count = solution.penalised_parts(), len(own.gradient)
+        solved = solution.factor.solve(np.hstack([own.cross, solution.penalty_times(parts)]))
+        weighted = [
+            system.pattern.times(solution.equations.gram[None], part)[0] for part in parts.T
+        ]
+        information, curvature = np.zeros((2, solved.shape[1], solved.shape[1]))
+        information[:count] = -own.cross.T @ solved
+        information[:count, :count] += own.squares
+        information[count:, :count] = information[:count, count:].T
+        information[count:, count:] = np.reshape(weighted, parts.T.shape) @ solved[:, count:]
+        curvature[:count, :count] = own.curvature
+        return np.append(own.gradient, of_weights), (information + information.T) / 2, curvature
+
+    def _in_covariance(self) -> Derivatives:
+        solution, system = self.solution, self.system
+        if not len(system.layout.marginal.box):
+            nothing = np.empty((0, 0))
+            return Derivatives(np.empty(0), nothing, nothing, np.empty((system.pattern.size, 0)))
+        shortcut, equations = system.shortcut, solution.equations
+        if shortcut and (found := shortcut.derivatives(solution, self.inverse, self._to_fixed)):
+            return found
+        gradient, curvature, directions = self.by_rows()
+        whitened = equations.precision.times(directions)
+        return Derivatives(
+            gradient, curvature, directions.T @ whitened, equations.design.T @ whitened
+        )
+
+    def by_rows(self) -> tuple[Floats, Floats, Floats]:
+        """The gradient, the curvature and D of `Derivatives`, from one pass."""
+        solution, system = self.solution, self.system
         equations, marginal = solution.equations, system.layout.marginal
         weighted, count = solution.weighted_residuals, len(marginal.box)
-        middle = on_pattern(system.pattern, self._inverse())
+        middle = on_pattern(system.pattern, self.inverse)
         slopes = equations.precision.slopes(equations.design, middle, weighted)
 
-        total = count + len(system.penalties)
-        gradient, curvature = np.empty(total), np.zeros((total, total))
-        directions = np.empty((len(weighted), total))
+        gradient, curvature = np.empty(count), np.zeros((count, count))
+        directions = np.empty((len(weighted), count))
         gradient[marginal.error_slice] = slopes.errors
         directions[:, marginal.error_slice] = slopes.directions
         loose = self._loose_slopes(slopes)
@@ -88,17 +125,9 @@ class Likelihood:
             curvature[part, part] = term.triangle.curvature(slope)
             scores = term.scores(weighted)
             for index, change in enumerate(term.triangle.derivatives(own), part.start):
-                moved = (scores @ change)[term.levels.codes]
+                moved = (scores @ change).take(term.levels.codes, axis=0)
                 directions[:, index] = np.einsum("nq,nq->n", term.columns, moved)
-
-        gradient[count:] = solution.penalty_squares(solution.coefficients) - solution.penalised_edf
-        gradient[count:] -= solution.penalty_squares(self._lost)
-        directions[:, count:] = -(system.mean_design @ solution.penalised_parts())
-
-        whitened = equations.precision.times(directions)
-        cross = equations.design.T @ whitened
-        information = directions.T @ whitened - cross.T @ solution.factor.solve(cross)
-        return gradient, (information + information.T) / 2, curvature
+        return gradient, curvature, directions
 
     def _loose_slopes(self, slopes: Slopes) -> list[Floats]:
         """For each random term, the derivative with respect to L through the design's columns."""

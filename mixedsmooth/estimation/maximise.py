@@ -88,7 +88,7 @@ class _Point:
 
 def noise_of(solution: Solution) -> float:
     """Changes in the criterion smaller than this may be rounding error."""
-    return 1e-7 + 1e-12 * len(solution.system.response)
+    return 1e-7 + 1e-12 * solution.system.n_rows
 
 
 def quick_criterion(to_fixed: Sparse | None) -> Criterion:
@@ -124,7 +124,7 @@ def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Sol
     solution, system = found.solution, found.system
     marginal, parameters = system.layout.marginal, solution.equations.parameters
     criterion = quick_criterion(to_fixed)
-    spare = len(system.response) - (system.n_fixed if to_fixed is None else 0)
+    spare = system.n_rows - (system.n_fixed if to_fixed is None else 0)
     # Another λ wants another scale. Where every variance can follow, that has a closed form.
     can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
 
@@ -167,7 +167,7 @@ def is_interpolating(edf: float, spare_rows: float) -> bool:
 
 
 def nearly_interpolates(solution: Solution) -> bool:
-    spare = len(solution.system.response) - solution.system.n_fixed
+    spare = solution.system.n_rows - solution.system.n_fixed
     return is_interpolating(solution.penalised_edf.sum(), spare)
 
 

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
+from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.linear_map import LinearMap, Product
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.exceptions import require_room
@@ -18,7 +19,11 @@ class PenalisedMap(LinearMap):
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._equations = solution, solution.equations
-        self.design, self.covariance = solution.system.mean_design, solution.equations.covariance
+        self.design = solution.system.mean_design
+
+    @cached_property
+    def covariance(self) -> Total:  # type: ignore[override]
+        return self._equations.covariance
 
     def coefficients(self, responses: Floats) -> Floats:
         right = self._equations.design.T @ self._equations.precision.times(responses)
@@ -92,7 +97,4 @@ class PenalisedMap(LinearMap):
     def bias_covariance(self, matrix: Floats) -> Floats:
         """C⁻¹ penalty C⁻¹ times a matrix."""
         solution = self._solution
-        solved, filling = solution.bread(matrix), np.zeros(matrix.shape)
-        for weight, penalty in zip(solution.weights, solution.system.penalties, strict=True):
-            filling[penalty.columns] += weight * (penalty.matrix @ solved[penalty.columns])
-        return solution.bread(filling)
+        return solution.bread(solution.penalty_times(solution.bread(matrix)))

@@ -12,6 +12,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.estimation.search import polish, rescan
+from mixedsmooth.estimation.strata import Strata, has_room, stratify
 from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design
@@ -58,7 +59,11 @@ def without_baseline(model: Model) -> tuple[Floats, Floats]:
 
 def system_of(design: Design, layout: Layout, response: Floats) -> System:
     penalties = [Penalty(part.columns, part.basis, part.direction) for part in design.penalised]
-    return System(design.matrix, penalties, layout, response)
+    system = System(design.matrix, penalties, layout, response)
+    if layout.has_strata and has_room(len({r.shape[1] for r in layout.by_size}), system.pattern):
+        strata = stratify(design.matrix, response, layout)
+        system.shortcut = Strata(strata, layout.marginal, system.pattern)
+    return system
 
 
 def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Problem:
@@ -84,6 +89,8 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
         solution = _independent_fit(design, observed)
         residuals, edf = solution.residuals, solution.penalised_edf
         log_weights = solution.log_weights - np.log(solution.quick_squares / rows)
+        if any(curve.term.is_refined(curve.distinct) for curve in model.fixed.curves):
+            design = Design(model.fixed)  # frees the matrix, which other knots will replace
 
     terms = [
         RandomTerm(own.levels, own.names, own.matrix, model.clusters, residuals, own.curve)

@@ -99,7 +99,7 @@ def _try_bases(
 ) -> Refinement | None:
     """With the covariance held, this costs one pass over the data."""
     fine, known = _with_bases(design, bases), solution.equations
-    equations = Equations(problem.system(fine), known.parameters, known.covariance)
+    equations = Equations(problem.system(fine), known.parameters, known.known_covariance)
     # A feature too sharp for the old knots shows only at a smaller λ.
     trial = Solution(equations, solution.log_weights)
     trial = trial if problem.is_exact else rougher(trial, fine, request, set(bases))

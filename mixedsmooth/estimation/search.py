@@ -26,12 +26,10 @@ class WeightRanges:
     """
 
     def __init__(self, equations: Equations) -> None:
-        # For a huge weight, the degrees of freedom are a constant divided by the weight.
-        rigid = Solution(equations, equations.rigid)
         balance = [ratios[ratios > 0] for ratios in equations.balance]
         least = np.array([1e-9 * ratios.max() for ratios in balance])
-        self.stiff = np.log(np.maximum(rigid.penalised_edf * rigid.weights, least))
-        slack = np.log([0.01 * np.quantile(ratios, 0.1) for ratios in balance])
+        self.stiff = np.log(np.maximum(equations.limiting_edf, least))
+        slack = np.log([0.01 * np.sort(ratios)[len(ratios) // 10] for ratios in balance])
         self.slack = np.minimum(slack, self.stiff - 4)
         self.floor = self.slack - 40
 

@@ -16,12 +16,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Bools, Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.total import Total
+from mixedsmooth.estimation.passes import Products, Shortcut
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.cholesky import Analysis
-from mixedsmooth.linalg.pattern import Pattern, as_index
+from mixedsmooth.linalg.pattern import Pattern, as_index, lower_entries
 from mixedsmooth.smoothers.basis import PenalisedBasis
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
@@ -42,10 +44,14 @@ class Penalty:
     def matrix(self) -> Sparse:
         return self.basis.penalties[self.direction]
 
+    @cached_property
+    def diagonal(self) -> Floats:
+        return self.matrix.diagonal()
+
     @property
     def bites(self) -> Bools:
         """Which of the columns it penalises."""
-        return self.matrix.diagonal() > 0
+        return self.diagonal > 0
 
 
 class System:
@@ -71,14 +77,17 @@ class System:
         # Where each loose row's random-effect entries, which come last, lie in the design's data.
         self.random_entries = design.indptr[layout.loose + 1, None] + np.arange(-effects, 0)
 
-        placed = [_placed(penalty, self.n_mean) for penalty in penalties]
+        self.n_rows = len(response)
+        self.shortcut: Shortcut | None = None
+        placed = [lower_entries(penalty.matrix, penalty.columns.start) for penalty in penalties]
         self.pattern = self._find_pattern(placed)
         self.analysis = Analysis(self.pattern)
-        self.penalty_entries = [(self.pattern.locate(p.row, p.col), p.data) for p in placed]
+        self.penalty_entries = [(self.pattern.locate(*own[:2]), own[2]) for own in placed]
 
-    def _find_pattern(self, penalties: list[Sparse]) -> Pattern:
+    def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]]) -> Pattern:
         size = self._design.shape[1]
-        if size <= _ALWAYS_DENSE:
+        # With many rows, too, a factor costs less than the search for what it could leave out.
+        if size <= _ALWAYS_DENSE or (size == self.n_mean and size**2 < 2 * self.n_rows):
             return Pattern.complete(size)
         touched = self.layout.touched(self._design)
         widths = np.diff(touched.indptr).astype(float)
@@ -89,12 +98,12 @@ class System:
         )
         if size <= 3 * _ALWAYS_DENSE and widths @ widths > 20.0 * size**2:
             return Pattern.complete(size)
-        return Pattern.covering(size, touched.T @ touched, *penalties)
+        return Pattern.of_entries(size, [lower_entries(touched.T @ touched), *penalties])
 
     def on(self, layout: Layout, response: Floats) -> "System":
         """For a layout that differs only in the values of its errors."""
         other = copy.copy(self)
-        other.layout, other.response = layout, response
+        other.layout, other.response, other.shortcut = layout, response, None
         return other
 
     def design_at(self, parameters: Floats) -> Sparse:
@@ -106,11 +115,6 @@ class System:
         return sparse.csr_array(parts, shape=self._design.shape)
 
 
-def _placed(penalty: Penalty, size: int) -> Sparse:
-    lower, start = sparse.tril(penalty.matrix, format="coo"), penalty.columns.start
-    return sparse.coo_array((lower.data, (lower.row + start, lower.col + start)), (size, size))
-
-
 class Equations:
     """Raises `LinAlgError` if the parameters give no valid covariance.
 
@@ -118,23 +122,36 @@ class Equations:
     """
 
     def __init__(self, system: System, parameters: Floats, covariance: Total | None = None) -> None:
-        self.system, self.parameters = system, parameters
-        self.design = system.design_at(parameters)
-        self.covariance = covariance or Total(system.layout, parameters)
-        self.precision = self.covariance.precision
-        self.gram = self.precision.gram(self.design, system.pattern)
-        weighted = self.precision.times(system.response)
-        self.right = self.design.T @ weighted
-        self.response_squares = float(system.response @ weighted)
+        self.system, self.parameters, self.known_covariance = system, parameters, covariance
+        products = system.shortcut.products(parameters) if system.shortcut else self._products()
+        self.gram, self.right, self.response_squares, self.logdet = products
+
+    def _products(self) -> Products:
+        response, precision = self.system.response, self.precision
+        gram, weighted = precision.gram(self.design, self.system.pattern), precision.times(response)
+        return Products(
+            gram, self.design.T @ weighted, float(response @ weighted), precision.logdet
+        )
+
+    @cached_property
+    def design(self) -> Sparse:
+        return self.system.design_at(self.parameters)
+
+    @property
+    def covariance(self) -> Total:
+        if self.known_covariance is None:
+            self.known_covariance = Total(self.system.layout, self.parameters)
+        return self.known_covariance
+
+    @property
+    def precision(self) -> Precision:
+        return self.covariance.precision
 
     @cached_property
     def balance(self) -> list[Floats]:
         """For each penalty, the weight at which it matches the data on each of its columns."""
         diagonal = self.gram[self.system.pattern.diagonal]
-        return [
-            diagonal[p.columns][p.bites] / p.matrix.diagonal()[p.bites]
-            for p in self.system.penalties
-        ]
+        return [diagonal[p.columns][p.bites] / p.diagonal[p.bites] for p in self.system.penalties]
 
     @cached_property
     def gram_matrix(self) -> Sparse:
@@ -143,6 +160,12 @@ class Equations:
     @cached_property
     def rigid(self) -> Floats:
         return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + _RIGID
+
+    @cached_property
+    def limiting_edf(self) -> Floats:
+        """For a huge weight, a penalty's degrees of freedom are this constant over the weight."""
+        rigid = Solution(self, self.rigid)
+        return rigid.penalised_edf * rigid.weights
 
 
 class Solution:
@@ -166,7 +189,7 @@ class Solution:
         self.coefficients = self.factor.solve(equations.right)
         prior = sum(first.basis.log_determinant(finite[own]) for first, own in system.blocks)
         # log|Ṽ| + log|C| - log|penalty|₊ of the REML criterion.
-        self.logdets = equations.precision.logdet + self.factor.logdet - prior
+        self.logdets = equations.logdet + self.factor.logdet - prior
 
     @property
     def quick_squares(self) -> float:
@@ -192,13 +215,22 @@ class Solution:
     @cached_property
     def residual_squares(self) -> float:
         """r'Ṽ⁻¹r."""
-        effects = self.coefficients[self.system.n_mean :]
+        shortcut, effects = self.system.shortcut, self.coefficients[self.system.n_mean :]
+        if shortcut and (squares := shortcut.residual_squares(self)) is not None:
+            return squares
         return float(self._residuals @ self.weighted_residuals + effects @ effects)
 
     def penalty_squares(self, coefficients: Floats) -> Floats:
         """Each weighted penalty's quadratic form, summed over the columns of `coefficients`."""
         parts = [(p.matrix, coefficients[p.columns]) for p in self.system.penalties]
         return self.weights * np.array([np.sum(own * (matrix @ own)) for matrix, own in parts])
+
+    def penalty_times(self, matrix: Floats) -> Floats:
+        """The weighted sum of the penalties, times a matrix."""
+        product = np.zeros(matrix.shape)
+        for weight, penalty in zip(self.weights, self.system.penalties, strict=True):
+            product[penalty.columns] += weight * (penalty.matrix @ matrix[penalty.columns])
+        return product
 
     @cached_property
     def penalised_edf(self) -> Floats:
@@ -218,7 +250,7 @@ class Solution:
 
     def penalised_parts(self) -> Floats:
         """As columns, the part of the coefficients that each penalty answers for."""
-        parts = np.zeros((self.system.n_mean, len(self.weights)))
+        parts = np.zeros((len(self.coefficients), len(self.weights)))
         for first, own in self.system.blocks:
             split = first.basis.split(self._finite[own], self.coefficients[first.columns])
             parts[first.columns, own] = np.transpose(split)

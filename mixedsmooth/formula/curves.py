@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.encoding import Variable, refuse_numbers_as_text
 from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
 from mixedsmooth.formula.syntax import factor_column
+from mixedsmooth.linalg.assembly import from_dense
+from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 from mixedsmooth.smoothers.cyclic import CyclicSpline
 from mixedsmooth.smoothers.support import Support
@@ -102,7 +105,7 @@ class Curve:
         self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
         self.t, self.multiplier = t, multiplier
         self.own = t if level is None else t[multiplier != 0]
-        self.is_surface, used = t.ndim == 2, t[multiplier != 0]
+        self.is_surface, used = t.ndim == 2, t if smooth.by is None else t[multiplier != 0]
         self.distinct = np.unique(used, axis=0) if self.is_surface else distinct_values(used)
         self.first_basis = self.term.basis(label, self.distinct, clusters)
         self.polynomials = self.first_basis.polynomials(self.own)
@@ -130,7 +133,7 @@ class Curve:
         return by if self.level is None else 1.0 * (by == self.level)
 
     def polynomial_columns(self, t: Floats, multiplier: Floats) -> Sparse:
-        return sparse.csc_array(self.polynomials.evaluate(t) * multiplier[:, None])
+        return from_dense(self.polynomials.evaluate(t).T * multiplier).T
 
     def basis_columns(self, basis: Basis, t: Floats, multiplier: Floats) -> Sparse:
         if self.smooth.by is None:
@@ -139,11 +142,20 @@ class Curve:
         placed = (multiplier[rows], rows, np.arange(len(rows) + 1))
         return sparse.csc_array(placed, shape=(len(t), len(rows))).tocsr() @ basis.evaluate(t[rows])
 
-    def projection(self, basis: Basis, columns: Sparse) -> Floats:
+    def polynomial_products(self, basis: Basis, t: Floats) -> Floats:
+        """Over `t`, those of the polynomials with themselves and then with the basis."""
+        powers = self.polynomials.evaluate(t)
+        return np.hstack([powers.T @ powers, (basis.evaluate(t).T @ powers).T])
+
+    def _own_products(self, basis: Basis) -> Floats:
+        parts = [self.own[rows] for rows in row_parcels(len(self.own))]
+        return np.sum([*in_threads(partial(self.polynomial_products, basis), parts)], axis=0)
+
+    def projection(self, basis: Basis) -> Floats:
         """The polynomials nearest to the basis functions over the rows, as (order, size)."""
-        powers = self.polynomials.evaluate(self.own)
-        values = columns if self.smooth.by is None else basis.evaluate(self.own)
-        return np.linalg.lstsq(powers.T @ powers, (values.T @ powers).T, rcond=1e-13)[0]
+        products = self._own_products(basis)
+        gram, cross = np.hsplit(products, [len(products)])
+        return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
 
 
 def support_of(curves: Sequence[Curve]) -> Support:

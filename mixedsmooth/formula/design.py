@@ -10,6 +10,8 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.fixed import FixedPart
+from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
+from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 
 
@@ -40,51 +42,62 @@ class Design:
         self.bases = {curve: curve.first_basis for curve in fixed.curves} | dict(bases or {})
         self.n_fixed = size = fixed.matrix.shape[1]
         self.penalised: list[Penalised] = []
-        self.projections: dict[Curve, Floats] = {}
         self._columns: dict[Curve, slice] = {}
-        parts = [fixed.matrix]
         for curve, basis in self.bases.items():
-            columns = curve.basis_columns(basis, curve.t, curve.multiplier)
-            self.projections[curve] = curve.projection(basis, columns)
             if not basis.is_fixed:
                 self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
-                parts.append(columns)
             if isinstance(basis, PenalisedBasis):
                 own = self._columns[curve]
                 self.penalised += [Penalised(curve, basis, own, k) for k in range(len(basis.units))]
         self.size = size
-        self.matrix = sparse.hstack(parts, format="csr")
         self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        def of(rows: slice) -> Sparse:
+            parts = [
+                curve.basis_columns(self.bases[curve], curve.t[rows], curve.multiplier[rows])
+                for curve in self._columns
+            ]
+            return side_by_side([row_range(self.fixed.matrix, rows), *parts])
+
+        if not self._columns:
+            return self.fixed.matrix
+        return stacked([*in_threads(of, row_parcels(self.fixed.matrix.shape[0]))])
+
+    @cached_property
+    def projections(self) -> dict[Curve, Floats]:
+        return {curve: curve.projection(basis) for curve, basis in self.bases.items()}
 
     def encode(self, raw: Sparse, inputs: list[tuple[Floats, Floats]]) -> Sparse:
         """The design on new rows, from `FixedPart.encode`."""
         by_curve = dict(zip(self.fixed.curves, inputs, strict=True))
         parts = [c.basis_columns(self.bases[c], *by_curve[c]) for c in self._columns]
-        return sparse.hstack([raw @ self.fixed.basis.transform, *parts], format="csr")
+        return side_by_side([self.fixed.basis.of(raw), *parts])
 
-    def _moved(self, curve: Curve) -> Sparse:
+    def _moved(self, curve: Curve) -> Floats:
         """The fixed coefficients that the curve's basis functions hand over."""
         polynomials = self._raw[curve][: curve.first_basis.order]
-        return self.fixed.basis.coordinates[:, polynomials] @ sparse.csr_array(
-            self.projections[curve]
-        )
+        return self.fixed.basis.coordinates.toarray()[:, polynomials] @ self.projections[curve]
+
+    def _to_fixed(self) -> Floats:
+        return np.hstack([np.eye(self.n_fixed), *map(self._moved, self._columns)])
 
     @cached_property
     def to_fixed(self) -> Sparse:
         """From the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
-        moved = [self._moved(curve) for curve in self._columns]
-        return sparse.hstack([sparse.eye_array(self.n_fixed), *moved], format="csr")
+        return from_dense(self._to_fixed())
 
     @cached_property
     def to_raw(self) -> Sparse:
         """From the coefficients to those of the raw fixed columns, with every curve centred."""
         transform = self.fixed.basis.transform
-        raw = transform @ self.to_fixed
+        raw = transform @ self._to_fixed()
         for curve, basis in self.bases.items():
             if basis.is_fixed:
-                raw = raw + transform @ self._moved(curve) @ raw[self._raw[curve][basis.order :]]
-        return raw.tocsr()
+                raw += transform @ self._moved(curve) @ raw[self._raw[curve][basis.order :]]
+        return from_dense(raw)
 
     def parametric(self) -> tuple[list[str], Sparse]:
         """The names of the kept ordinary columns, and the map from the coefficients to theirs."""
@@ -101,25 +114,26 @@ class Design:
 
     def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
         """The curve's polynomials and then its basis, at `t`."""
-        polynomials = sparse.csr_array(curve.polynomials.evaluate(t, derivative))
-        return sparse.hstack([polynomials, self.bases[curve].evaluate(t, derivative)], "csr")
+        polynomials = from_dense(curve.polynomials.evaluate(t, derivative))
+        return side_by_side([polynomials, self.bases[curve].evaluate(t, derivative)])
 
     def to_curve(self, curve: Curve, centered: bool) -> Sparse:
         """From the coefficients to those of `curve_functions`."""
         basis, own = self.bases[curve], self._raw[curve]
+        raw = self.to_raw[own].toarray()
         if basis.is_fixed:
-            functions = self.to_raw[own[basis.order :]]
+            functions = from_dense(raw[basis.order :])
         else:
-            functions = sparse.eye_array(basis.size, self.size, k=self._columns[curve].start)
-        powers = self.to_raw[own[: basis.order]].toarray() - self.projections[curve] @ functions
+            places = np.arange(basis.size + 1)
+            parts = (np.ones(basis.size), places[:-1] + self._columns[curve].start, places)
+            functions = sparse.csr_array(parts, shape=(basis.size, self.size))
+        powers = raw[: basis.order] - self.projections[curve] @ functions
         powers[0] += 0.0 if centered else self.level(curve)
-        return sparse.vstack([sparse.csr_array(powers), functions], "csr")
+        return stacked([from_dense(powers), functions])
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
         """The dense matrix that takes the coefficients to the curve at `t`."""
-        return (
-            self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered)
-        ).toarray()
+        return self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered).toarray()
 
     def level(self, curve: Curve) -> Floats:
         """What centring took from the curve: the intercept and the main effect of its `by`."""

@@ -19,6 +19,7 @@ from mixedsmooth.data.columns import Clock, parse_numbers
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.syntax import columns_in, factor_column, single_column
+from mixedsmooth.linalg.assembly import from_dense
 
 _MOST_LEVELS = 2_000
 _MOST_CELLS = 5_000
@@ -100,6 +101,36 @@ class Terms:
         for name in self._bare:
             if name in self._labelled:
                 refuse_numbers_as_text(table, name)
+        self._spec: Any = None
+        self._sample: tuple[pd.DataFrame, Floats] | None = None
+        if self._is_plain(table):
+            self.names: list[str] = [_term_name(term) for term in self._formula]
+            self.slices: dict[str, list[int]] = {name: [k] for k, name in enumerate(self.names)}
+            coded = self._plain(table)
+        else:
+            coded = self._learn_coding(table)
+        for name in (name for name in self.names if self.names.count(name) > 1):
+            raise InputError(f"Two coefficients would be named {name!r}. Rename that column.")
+        return coded
+
+    def _is_plain(self, table: Table) -> bool:
+        """Whether there are only numeric columns and an intercept, which need no coding."""
+        factors = [factor for term in self._formula for factor in term.factors]
+        return len(factors) == len(self._formula) and all(
+            table[factor.expr].dtype.kind in "ifmM"
+            if factor.eval_method.name == "LOOKUP"
+            else factor.expr == "1"
+            for factor in factors
+        )
+
+    def _plain(self, table: Table) -> Sparse:
+        columns = np.ones((len(self.names), len(table)))
+        for column, (factor,) in zip(columns, (t.factors for t in self._formula), strict=True):
+            if factor.eval_method.name == "LOOKUP":
+                column[:] = table.numbers(factor.expr, "it was in the fit")
+        return from_dense(columns).T
+
+    def _learn_coding(self, table: Table) -> Sparse:
         frame = self._frame(table)
         self._levels = {
             name: pd.Index(frame[name].unique().tolist())
@@ -110,14 +141,11 @@ class Terms:
             matrix = table.codings.get(self.text, self._formula).get_model_matrix(
                 frame, context={}, output="sparse", na_action="ignore"
             )
-        self._spec = matrix.model_spec
-        table.codings[self.text] = self._spec
-        self.names: list[str] = list(self._spec.column_names)
-        self.slices: dict[str, list[int]] = {
+        self._spec = table.codings[self.text] = matrix.model_spec
+        self.names = list(self._spec.column_names)
+        self.slices = {
             _term_name(term): list(places) for term, places in self._spec.term_indices.items()
         }
-        for name in (name for name in self.names if self.names.count(name) > 1):
-            raise InputError(f"Two coefficients would be named {name!r}. Rename that column.")
         coded = self._finite(matrix, table)
         numeric = [name for name in self._computed if name not in self._labelled]
         extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
@@ -141,6 +169,8 @@ class Terms:
         return False
 
     def encode(self, table: Table) -> Sparse:
+        if self._spec is None:
+            return self._plain(table)
         if self._depends_on_other_rows:
             raise InputError(
                 f"Some term of {self.text!r} depends on all the rows, as x - x.mean() does, and "

@@ -12,6 +12,7 @@ from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few, require_room
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.encoding import Terms
+from mixedsmooth.linalg.assembly import columns_together
 from mixedsmooth.linalg.columns import ColumnBasis
 
 _FEW_CODES = 5
@@ -49,7 +50,7 @@ class FixedPart:
             own += [f"function {j + 2}" for j in range(count - order)]
             self.names += [f"the {name} of {curve.label}" for name in own]
         require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
-        self.raw = self.informative = sparse.hstack(parts, format="csc")
+        self.raw = self.informative = columns_together(parts)
         if within:
             self.informative = (
                 self.raw - self.raw.tocsr()[within.first_rows[within.codes]]
@@ -64,7 +65,7 @@ class FixedPart:
         self.aliased = [self.names[c] for c in self._dropped if not is_absorbed[c]]
         self.absorbed = [self.names[c] for c in self._dropped if is_absorbed[c]]
         self.aliased += [term for term, columns in terms.slices.items() if not columns]
-        self.matrix = (self.informative @ self.basis.transform).tocsr()
+        self.matrix = self.basis.of(self.informative)
 
     def _choose_basis(self) -> ColumnBasis:
         ordinary = list(range(len(self.terms.names)))
@@ -112,7 +113,7 @@ class FixedPart:
             t, by = encoded[curve.smooth]
             inputs.append((t, curve.multiplier_from(by)))
             parts.append(curve_columns(curve, *inputs[-1]))
-        return sparse.hstack(parts, format="csc"), inputs
+        return columns_together(parts), inputs
 
     def not_estimable(self, raw: Sparse) -> Bools:
         """The new rows whose prediction would depend on the coefficient of a dropped column."""
@@ -190,4 +191,4 @@ def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:
     if not curve.first_basis.is_fixed:
         return polynomials
     functions = curve.basis_columns(curve.first_basis, t, multiplier)
-    return sparse.hstack([polynomials, functions], format="csc")
+    return columns_together([polynomials, functions])

@@ -189,7 +189,7 @@ def _variance_matrix(terms: Terms, table: Table) -> Floats:
     matrix = terms.learn(table)
     if len(terms.names) > 100:
         raise InputError(f"variance has {len(terms.names):,} columns; the limit is 100. Use fewer.")
-    for column in redundant_columns(matrix):
+    for column in redundant_columns(matrix) if len(terms.names) > 1 else ():
         raise InputError(
             f"In the variance formula, {terms.names[column]} is constant or repeats the other "
             "terms. Leave it out."

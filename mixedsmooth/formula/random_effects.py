@@ -55,7 +55,7 @@ def random_columns(
     for spec, terms in specs:
         if spec.grouping not in groupings:
             groupings[spec.grouping] = Groups.of(table, spec.grouping)
-        levels, matrix = groupings[spec.grouping], terms.learn(table)
+        levels, coded = groupings[spec.grouping], terms.learn(table)
         is_curve = isinstance(terms, LevelCurves)
         written = f"({getattr(terms, 'label', spec.effects)} | {levels.name})"
         if is_curve and len(terms.names) > _MOST_IN_A_CURVE:
@@ -70,9 +70,9 @@ def random_columns(
                 f"{written} cannot have a variance: every row has {levels.describe(0)}. "
                 "Leave the term out."
             )
-        every = list(range(len(terms.names)))
+        every, matrix = list(range(len(terms.names))), coded.toarray()
         for places in [every] if spec.correlated or is_curve else [[place] for place in every]:
-            sets.append(RandomColumns(levels, terms, places, matrix[:, places].toarray()))
+            sets.append(RandomColumns(levels, terms, places, matrix[:, places]))
     _refuse_duplicates(sets)
     return sets
 
@@ -124,6 +124,8 @@ def refuse_confounded(
     """Random intercepts that the data cannot tell from the errors."""
     for columns in random:
         levels = columns.levels
+        if not (levels.sizes.max() == 1 or covariance.includes_intercept()):
+            continue
         if redundant_columns(np.column_stack([columns.matrix, np.ones(len(columns.matrix))])) == []:
             continue
         if levels.sizes.max() == 1 and covariance.estimates_variance():

@@ -5,16 +5,18 @@ themselves have shape (blocks, size, size).
 """
 
 import numpy as np
-from numba import njit
 from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled, inlined
+from mixedsmooth.linalg.pattern import find
 from mixedsmooth.linalg.window import (
     Compressed,
     add_multiple,
     add_window,
     clear,
     compressed,
+    entries,
     open_window,
     read_window,
     workspace,
@@ -50,7 +52,20 @@ def multiply(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
 
 def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) -> None:
     """Add Σ W_i' precision_i W_i to `target`."""
-    _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
+    if rows.shape[1] == 1:
+        _add_rows(compressed(design), rows.ravel(), precision.ravel(), target)
+    else:
+        _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
+
+
+def add_totals(design: Sparse, rows: Ints, target: Compressed) -> None:
+    """Add the outer product of each block's total over its rows, Σ W_i'11'W_i, to `target`."""
+    _add_totals(compressed(design), rows, target, *np.zeros((2, design.shape[1]), np.int32))
+
+
+def transposed_times(design: Sparse, rows: Ints, values: Floats) -> Floats:
+    """W'v, for a vector that has `values` at `rows` and is zero elsewhere."""
+    return _transposed_times(compressed(design), rows, values, np.zeros(design.shape[1]))
 
 
 def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
@@ -77,13 +92,28 @@ def _workspace(design: Sparse, rows: Ints) -> tuple[Ints, Ints, Floats]:
     return workspace(design, rows.ravel(), np.arange(0, rows.size + 1, rows.shape[1]))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@inlined
+def _are_equal(blocks: Floats, first: int, second: int) -> bool:
+    for row in range(blocks.shape[1]):
+        for column in range(row + 1):
+            if blocks[first, row, column] != blocks[second, row, column]:
+                return False
+    return True
+
+
+@compiled
 def _invert_small(blocks: Floats, inverses: Floats) -> float:
     size = blocks.shape[1]
     triangle = np.zeros((size, size))
     undone = np.zeros((size, size))  # the triangle's inverse
-    logdet = 0.0
+    logdet, share = 0.0, 0.0
     for index in range(len(blocks)):
+        if index and _are_equal(blocks, index - 1, index):  # as with scheduled visits
+            for row in range(size):
+                for column in range(size):
+                    inverses[index, row, column] = inverses[index - 1, row, column]
+            logdet += share
+            continue
         share = 0.0
         for row in range(size):
             pivot = blocks[index, row, row]
@@ -113,7 +143,7 @@ def _invert_small(blocks: Floats, inverses: Floats) -> float:
     return logdet
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
     for index in range(len(rows)):
         for j in range(rows.shape[1]):
@@ -124,7 +154,50 @@ def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> 
                 out[rows[index, j], column] = total
 
 
-@njit(cache=True, nogil=True)
+@compiled
+def _transposed_times(design: Compressed, rows: Ints, values: Floats, out: Floats) -> Floats:
+    for index in range(len(rows)):
+        for entry in entries(design, rows[index]):
+            out[np.uint32(design.indices[entry])] += values[index] * design.data[entry]
+    return out
+
+
+@compiled
+def _add_rows(design: Compressed, rows: Ints, weights: Floats, target: Compressed) -> None:
+    indptr, indices, data = design
+    for index in range(len(rows)):
+        first = np.uint32(indptr[rows[index]])
+        for entry in range(first, np.uint32(indptr[rows[index] + 1])):
+            value = weights[index] * data[entry]
+            for other in range(first, entry + np.uint32(1)):
+                line = np.uint32(max(indices[entry], indices[other]))
+                start, stop = target.indptr[line], target.indptr[line + np.uint32(1)]
+                position = start + min(indices[entry], indices[other])
+                if stop - start <= line:
+                    position = find(target.indices, start, stop, position - start)
+                target.data[np.uint32(position)] += value * data[other]
+
+
+@compiled
+def _add_totals(
+    design: Compressed, rows: Ints, target: Compressed, slot: Ints, active: Ints
+) -> None:
+    """`target` is complete."""
+    _, indices, data = design
+    totals = np.zeros(len(slot))
+    for index in range(len(rows)):
+        width = open_window(design, rows[index], slot, active)
+        for row in rows[index]:
+            for entry in entries(design, row):
+                totals[np.uint32(slot[np.uint32(indices[entry])])] += data[entry]
+        for a in range(np.uint32(width)):
+            start = target.indptr[active[a]]
+            for b in range(a + np.uint32(1)):
+                target.data[np.uint32(start + active[b])] += totals[a] * totals[b]
+        clear(totals, width)
+
+
+@compiled
 def _add_gram(
     design: Compressed,
     rows: Ints,
@@ -134,7 +207,7 @@ def _add_gram(
     active: Ints,
     half: Floats,
 ) -> None:
-    indptr, indices, data = design
+    _, indices, data = design
     size = rows.shape[1]
     weighted = np.empty(size * int(np.sqrt(len(half)) + 1))
     for index in range(len(rows)):
@@ -144,18 +217,18 @@ def _add_gram(
         # Row j of `weighted` takes the rows up to j, with half weight on the diagonal.
         for j in range(size):
             row = rows[index, j]
-            for entry in range(indptr[row], indptr[row + 1]):
-                place, value = slot[indices[entry]], data[entry]
+            for entry in entries(design, row):
+                place, value = slot[np.uint32(indices[entry])], data[entry]
                 weighted[j * width + place] += 0.5 * precision[index, j, j] * value
                 for later in range(j + 1, size):
-                    weighted[later * width + place] += precision[index, j, later] * value
-            for entry in range(indptr[row], indptr[row + 1]):
-                at = slot[indices[entry]] * width
+                    weighted[np.uint32(later * width + place)] += precision[index, j, later] * value
+            for entry in entries(design, row):
+                at = slot[np.uint32(indices[entry])] * width
                 add_multiple(half, at, data[entry], weighted, j * width, width)
         add_window(half, active, width, target)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _project(
     design: Compressed,
     rows: Ints,
@@ -166,7 +239,7 @@ def _project(
     active: Ints,
     window: Floats,
 ) -> Floats:
-    indptr, indices, data = design
+    _, indices, data = design
     size = rows.shape[1]
     projected = np.zeros((len(rows), size, size))
     product = np.empty(size * int(np.sqrt(len(window)) + 1))  # W_i middle
@@ -176,26 +249,26 @@ def _project(
         clear(product, size * width)
         for j in range(size - 1, -1, -1):
             row = rows[index, j]
-            for entry in range(indptr[row], indptr[row + 1]):
-                start = slot[indices[entry]] * width
+            for entry in entries(design, row):
+                start = slot[np.uint32(indices[entry])] * width
                 add_multiple(product, j * width, data[entry], window, start, width)
-            for entry in range(indptr[row], indptr[row + 1]):
-                place, value = slot[indices[entry]], data[entry]
+            for entry in entries(design, row):
+                place, value = slot[np.uint32(indices[entry])], data[entry]
                 for later in range(j, size):
-                    projected[index, j, later] += value * product[later * width + place]
+                    projected[index, j, later] += value * product[np.uint32(later * width + place)]
             for later in range(j + 1, size):
                 projected[index, later, j] = projected[index, j, later]
         for j in range(size if len(out) else 0):
             row = rows[index, j]
-            for entry in range(indptr[row], indptr[row + 1]):
-                place, total = slot[indices[entry]], 0.0
+            for entry in entries(design, row):
+                place, total = slot[np.uint32(indices[entry])], 0.0
                 for other in range(size):
                     total += precision[index, j, other] * product[other * width + place]
                 out[entry] = total
     return projected
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _project_dense(design: Compressed, rows: Ints, middle: Floats) -> Floats:
     indptr, indices, data = design
     size = rows.shape[1]

@@ -1,7 +1,9 @@
 """Sparse Cholesky: one analysis of a pattern, then a factor for each set of values."""
 
+import copy
 import importlib
 import os
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,7 +13,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, require_choice
 from mixedsmooth.linalg.pattern import Pattern
-from mixedsmooth.linalg.selected_inverse import SelectedInverse
+from mixedsmooth.linalg.selected_inverse import SelectedInverse, whole_inverse
 
 _MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
 
@@ -46,17 +48,21 @@ class Analysis:
         self.pattern = pattern
         positions = np.arange(len(pattern))
         shape = (pattern.size, pattern.size)
-        self._by_column = sparse.csr_matrix((positions, pattern.indices, pattern.indptr), shape)
-        self._by_column = self._by_column.tocsc()
+        by_row = sparse.csr_matrix((positions, pattern.indices, pattern.indptr), shape)
+        self._by_column = by_row.tocsc()
+        self._by_column.has_canonical_format = True
         backend = importlib.import_module(_MODULES[backend_name()])
-        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))))
+        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))), pattern.is_complete)
 
     def _lower(self, values: Floats) -> Sparse:
-        layout = self._by_column
-        return sparse.csc_matrix((values[layout.data], layout.indices, layout.indptr), layout.shape)
+        lower = copy.copy(self._by_column)  # SciPy's constructor costs as much as a small factor
+        lower.data = values.take(lower.data)
+        return lower
 
     @cached_property
-    def selected_inverse(self) -> SelectedInverse:
+    def selected_inverse(self) -> Callable[[Sparse], Floats]:
+        if self.pattern.is_complete:
+            return whole_inverse
         return SelectedInverse(self.pattern, self._symbolic.permutation)
 
     def factor(self, values: Floats) -> "Factor":

@@ -21,14 +21,18 @@ _INDEFINITE = "the matrix is not positive definite"
 
 
 class Symbolic:
-    """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle."""
+    """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle.
 
-    def __init__(self, lower: Sparse) -> None:
+    One that `is_complete` keeps its order.
+    """
+
+    def __init__(self, lower: Sparse, is_complete: bool) -> None:
+        order = "natural" if is_complete else "default"
         if _SERIES_05:
-            self._factor = cholmod.CholeskyFactor(lower, lower=True, order="default")
+            self._factor = cholmod.CholeskyFactor(lower, lower=True, order=order)
             self.permutation: Ints = np.array(self._factor.perm)
         else:
-            self._factor = cholmod.analyze(lower)
+            self._factor = cholmod.analyze(lower, ordering_method=order)
             self.permutation = np.array(self._factor.P())
 
     def factor(self, lower: Sparse) -> "Numeric":

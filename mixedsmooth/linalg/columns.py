@@ -1,11 +1,13 @@
 """A well-conditioned basis for a set of columns, and the columns that it makes redundant."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Sparse, as_dense
+from mixedsmooth.linalg.assembly import dense_if_full, from_dense
 
 # A column with less than this share of its squared length outside the earlier ones is replaced
 # by that remainder: normal equations would lose too many digits of it.
@@ -28,12 +30,12 @@ class ColumnBasis:
     coordinates : sparse, (kept, columns); `matrix @ transform @ coordinates` equals `matrix`
     """
 
-    def __init__(self, matrix: Sparse, order: Iterable[int]) -> None:
-        size = matrix.shape[1]
-        self.lengths = lengths = np.sqrt(np.asarray(matrix.power(2).sum(axis=0))).ravel()
+    def __init__(self, matrix: Floats | Sparse, order: Iterable[int]) -> None:
+        size, matrix = matrix.shape[1], dense_if_full(matrix)
+        gram = as_dense(matrix.T @ matrix)
+        self.lengths = lengths = np.sqrt(gram.diagonal())
         lengths[lengths == 0] = 1.0
-        self._unit = sparse.csc_array(matrix @ sparse.diags_array(1 / lengths))
-        gram = (self._unit.T @ self._unit).toarray()
+        gram = gram / lengths / lengths[:, None]
         self.kept: list[int] = []
         self._mix = np.zeros((size, size))  # row i: basis column i in terms of the unit columns
         self._undone = np.zeros((size, size))  # inverse Cholesky factor of the basis's Gram matrix
@@ -47,16 +49,16 @@ class ColumnBasis:
             outside = gram[column, column] - weights @ cross[:n, column]
             length = 1.0
             if outside < _NEARLY_DEPENDENT:
-                weights, length = self._refine(mix, weights)
+                weights, length = self._refine(matrix, mix, weights)
                 if length <= _ROUNDING * (1 + np.abs(weights @ self._mix[:n]).sum()):
                     coordinates[:n, column] = np.where(np.abs(weights) > _ROUNDING, weights, 0.0)
                     continue
                 # Small weights do nothing for the conditioning, and would fill the column in.
                 coordinates[:n, column] = np.where(np.abs(weights) > 0.1 * length, weights, 0.0)
                 mix = mix - coordinates[:n, column] @ self._mix[:n]
-                remainder = self._unit @ mix
+                remainder = matrix @ (mix / lengths)
                 length = float(np.linalg.norm(remainder))
-                mix, overlap = mix / length, self._unit.T @ remainder / length
+                mix, overlap = mix / length, matrix.T @ remainder / lengths / length
                 earlier = self._mix[:n] @ overlap
                 weights = self._solve(earlier)
                 outside = 1 - weights @ earlier
@@ -64,20 +66,32 @@ class ColumnBasis:
             self._undone[n, : n + 1] = np.append(-weights, 1.0) / np.sqrt(outside)
             self.kept.append(column)
 
-        n = len(self.kept)
-        self.transform = sparse.csr_array(self._mix[:n].T / lengths[:, None])
-        self.coordinates = sparse.csc_array(coordinates[:n] * lengths)
+        self._coordinates = coordinates[: len(self.kept)] * lengths
+
+    @cached_property
+    def transform(self) -> Sparse:
+        return from_dense(self._mix[: len(self.kept)].T / self.lengths[:, None])
+
+    @cached_property
+    def coordinates(self) -> Sparse:
+        return from_dense(self._coordinates.T).T
+
+    def of(self, matrix: Sparse) -> Sparse:
+        """`matrix @ transform`, by rows."""
+        if sparse.issparse(matrix := dense_if_full(matrix)):
+            return (matrix @ self.transform).tocsr()
+        return from_dense(matrix @ self.transform.toarray())
 
     def _solve(self, right: Floats) -> Floats:
         undone = self._undone[: len(right), : len(right)]
         return (undone @ right) @ undone
 
-    def _refine(self, mix: Floats, weights: Floats) -> tuple[Floats, float]:
+    def _refine(self, matrix: Sparse, mix: Floats, weights: Floats) -> tuple[Floats, float]:
         """Least-squares weights to full accuracy, and the length of what they leave."""
-        basis = self._mix[: len(weights)]
-        remainder = self._unit @ (mix - weights @ basis)
-        weights = weights + self._solve(basis @ (self._unit.T @ remainder))
-        return weights, float(np.linalg.norm(self._unit @ (mix - weights @ basis)))
+        basis, mix = self._mix[: len(weights)] / self.lengths, mix / self.lengths
+        remainder = matrix @ (mix - weights @ basis)
+        weights = weights + self._solve(basis @ (matrix.T @ remainder))
+        return weights, float(np.linalg.norm(matrix @ (mix - weights @ basis)))
 
     def least_squares(self, basis: Sparse, response: Floats) -> Floats:
         """Coefficients of `response` on `basis`, which is `matrix @ transform`."""
@@ -88,7 +102,7 @@ class ColumnBasis:
 def redundant_columns(matrix: Floats | Sparse) -> list[int]:
     """The columns that are combinations of earlier ones."""
     every = range(matrix.shape[1])
-    return sorted(set(every) - set(ColumnBasis(sparse.csc_array(matrix), every).kept))
+    return sorted(set(every) - set(ColumnBasis(matrix, every).kept))
 
 
 def whitening(matrix: Floats) -> Floats:

@@ -3,13 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled, inlined
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def find(indices: Ints, start: int, stop: int, target: int) -> int:
     """Position of `target`, which must be there, in the sorted `indices[start:stop]`."""
     guess = start + target - indices[start]  # right whenever the run has no gaps
@@ -24,7 +24,7 @@ def find(indices: Ints, start: int, stop: int, target: int) -> int:
     return start
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def find_all(indptr: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
     """`find` for many entries of a compressed sparse matrix."""
     positions = np.empty(len(major), np.int64)
@@ -32,6 +32,21 @@ def find_all(indptr: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
         line = major[entry]
         positions[entry] = find(indices, indptr[line], indptr[line + 1], minor[entry])
     return positions
+
+
+@compiled
+def _symmetric_products(indptr: Ints, indices: Ints, values: Floats, vector: Floats) -> Floats:
+    products = np.zeros((len(values), len(vector)))
+    for which in range(len(values)):
+        for row in range(len(vector)):
+            diagonal = np.uint32(indptr[row + 1] - 1)
+            total = values[which, diagonal] * vector[row]
+            for entry in range(np.uint32(indptr[row]), diagonal):
+                column = np.uint32(indices[entry])
+                total += values[which, entry] * vector[column]
+                products[which, column] += values[which, entry] * vector[row]
+            products[which, row] += total
+    return products
 
 
 def as_index(values: Ints) -> Ints:
@@ -43,6 +58,14 @@ def stored(matrix: Sparse) -> Sparse:
     """True at every stored entry of a CSR matrix, even one that holds a zero."""
     entries = np.ones(matrix.nnz, dtype=bool)
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def lower_entries(matrix: Sparse, corner: int = 0) -> tuple[Ints, Ints, Floats]:
+    """The rows, columns and values of those stored on or below the diagonal, from `corner`."""
+    matrix = matrix.tocsr()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    is_lower = matrix.indices <= rows
+    return corner + rows[is_lower], corner + matrix.indices[is_lower], matrix.data[is_lower]
 
 
 class Pattern:
@@ -62,13 +85,18 @@ class Pattern:
     @classmethod
     def covering(cls, size: int, *matrices: Sparse) -> "Pattern":
         """The pattern that holds every stored entry of `matrices`, each placed top left."""
-        union = sparse.eye_array(size, dtype=bool, format="csr")
-        for matrix in matrices:
-            lower = sparse.tril(matrix, format="coo")
-            entries = np.ones(lower.nnz, dtype=bool)
-            union = union + sparse.csr_array((entries, (lower.row, lower.col)), shape=union.shape)
-        union.sort_indices()
-        return cls(union.indptr, union.indices)
+        return cls.of_entries(size, [*map(lower_entries, matrices)])
+
+    @classmethod
+    def of_entries(cls, size: int, entries: list[tuple[Ints, Ints, Floats]]) -> "Pattern":
+        keys = [np.arange(size) * (size + 1)] + [own[0] * size + own[1] for own in entries]
+        ordered = np.sort(np.concatenate(keys))
+        rows, columns = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], max(size, 1))
+        return cls(np.searchsorted(rows, np.arange(size + 1)), columns)
+
+    @property
+    def is_complete(self) -> bool:
+        return 2 * len(self) == self.size * (self.size + 1)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -83,9 +111,9 @@ class Pattern:
 
     def pack(self, matrix: Sparse) -> Floats:
         """The flat values of a symmetric sparse matrix that the pattern covers."""
-        lower = sparse.tril(matrix, format="coo")
+        rows, columns, entries = lower_entries(matrix)
         values = np.zeros(len(self))
-        values[self.locate(lower.row, lower.col)] = lower.data
+        values[self.locate(rows, columns)] = entries
         return values
 
     def unpack(self, values: Floats) -> Sparse:
@@ -93,8 +121,16 @@ class Pattern:
         lower = sparse.csr_array((values, self.indices, self.indptr), (self.size, self.size))
         return lower + sparse.tril(lower, k=-1).T
 
+    def dense(self, values: Floats) -> Floats:
+        """`unpack`, as a dense matrix."""
+        matrix = np.zeros((self.size, self.size))
+        matrix[self.rows, self.indices] = matrix[self.indices, self.rows] = values
+        return matrix
+
+    def times(self, values: Floats, vector: Floats) -> Floats:
+        """For each row of `values`, the product of that matrix with `vector`."""
+        return _symmetric_products(self.indptr, self.indices, values, vector)
+
     def product_diagonal(self, left: Floats, right: Floats) -> Floats:
         """The diagonal of a product of two symmetric matrices, one of them zero elsewhere."""
-        terms = left * right
-        by_row = np.bincount(self.rows, terms, self.size)
-        return by_row + np.bincount(self.indices, terms, self.size) - terms[self.diagonal]
+        return self.times((left * right)[None], np.ones(self.size))[0]

@@ -9,14 +9,20 @@ S[R, R] lies on the pattern of L, so one sweep from the last column needs nothin
 """
 
 import numpy as np
-from numba import njit
 from scipy.linalg import blas, lapack
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import Pattern, as_index, find, find_all
 
 # Below this many multiplications a supernode is not worth the calls to LAPACK.
 _DENSE_WORK = 50_000
+
+
+def whole_inverse(triangle: Sparse) -> Floats:
+    """For a complete pattern, which keeps its order."""
+    inverse, _ = lapack.dpotri(triangle.toarray(order="F"), lower=True, overwrite_c=True)
+    return inverse[np.tri(len(inverse), dtype=bool)]
 
 
 class SelectedInverse:
@@ -76,7 +82,7 @@ class SelectedInverse:
         values[indptr[start] : indptr[stop]] = transposed[stored]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _factor_pattern(row_starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
     """The CSC pattern of L. Row i holds the paths up the elimination tree from its entries."""
     size = len(row_starts) - 1
@@ -106,7 +112,7 @@ def _factor_pattern(row_starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
     return indptr, indices
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _onto_pattern(
     source_indptr: Ints, source_indices: Ints, source: Floats, indptr: Ints, indices: Ints
 ) -> Floats:
@@ -123,7 +129,7 @@ def _onto_pattern(
     return values
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _gather(indptr: Ints, indices: Ints, values: Floats, rows: Ints) -> Floats:
     block = np.empty((len(rows), len(rows)))
     for a in range(len(rows)):
@@ -134,7 +140,7 @@ def _gather(indptr: Ints, indices: Ints, values: Floats, rows: Ints) -> Floats:
     return block
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _invert_columns(indptr: Ints, indices: Ints, values: Floats, start: int, stop: int) -> None:
     side = np.empty(len(indptr))
     for column in range(stop - 1, start - 1, -1):

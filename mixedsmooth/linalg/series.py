@@ -9,9 +9,9 @@ to end, group i taking places `starts[i]` to `starts[i + 1]`.
 """
 
 import numpy as np
-from numba import njit
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled, inlined
 from mixedsmooth.linalg.window import (
     Compressed,
     add_multiple,
@@ -71,7 +71,7 @@ def trace_derivatives(
     return _trace_derivatives(compressed(design), rows, starts, middle, precision, changes, *room)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def multiply(generators: Floats, starts: Ints, matrix: Floats) -> Floats:
     """The product with `matrix`, of shape (rows, columns)."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
@@ -90,7 +90,7 @@ def multiply(generators: Floats, starts: Ints, matrix: Floats) -> Floats:
     return product
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Floats:
     """Each row's diagonal entry, plus twice its entries at earlier rows of the same unit."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
@@ -112,7 +112,7 @@ def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Fl
     return shares
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _invert(generators: Floats, starts: Ints) -> tuple[Floats, Floats]:
     """LDL' going forward, which is a scalar Kalman filter; the inverse coming back."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
@@ -135,7 +135,7 @@ def _invert(generators: Floats, starts: Ints) -> tuple[Floats, Floats]:
     return inverse, pivots
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_gram(
     design: Compressed,
     rows: Ints,
@@ -169,7 +169,7 @@ def _add_gram(
         add_window(half, active, width, target)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _row_product(
     design: Compressed, row: int, slot: Ints, window: Floats, width: int, product: Floats
 ) -> None:
@@ -179,14 +179,14 @@ def _row_product(
         add_multiple(product, 0, design.data[entry], window, start, width)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def _advance(running: Floats, at: int, decay: float, weight: float, term: Floats, n: int) -> None:
     first = np.uint64(at)
     for place in range(np.uint64(n)):
         running[first + place] = decay * running[first + place] + weight * term[place]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _spread(
     design: Compressed,
     rows: Ints,
@@ -216,7 +216,7 @@ def _spread(
                 _advance(running, 0, precision[2, j], precision[writes, j], product, width)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _trace_derivatives(
     design: Compressed,
     rows: Ints,

@@ -1,16 +1,26 @@
-"""Keeping the linear algebra libraries to one thread during a fit.
+"""Sharing passes over the data among the cores, and keeping the linear algebra libraries to one.
 
 NumPy, SciPy and CHOLMOD may each bring a pool of threads that spin while they wait. A fit calls
 them in turn thousands of times, and the pools then fight for the cores.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+# A parcel's rows repay the start of a thread, and take so short a time that Ctrl-C is prompt.
+_FEWEST_ROWS, _MOST_ROWS = 4_000, 60_000
 
 # The limit belongs to the process, so only the first of nested or concurrent callers sets it.
 _claim = threading.Lock()
@@ -36,3 +46,48 @@ def one_thread() -> Iterator[None]:
                 undo.callback(library.omp_set_max_active_levels, levels)
                 library.omp_set_max_active_levels(0)
         yield
+
+
+def thread_count() -> int:
+    """Every core, or OMP_NUM_THREADS, which joblib and Dask set in their worker processes."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdecimal() and int(limit):
+        return int(limit)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parcels(rows: Sequence[int] | Any, overhead: int = 0) -> list[slice]:
+    """Runs of items that have these `rows`, each run to be one task of at least `overhead` rows.
+
+    They do not depend on the number of threads, so neither does the order of any sum.
+    """
+    totals = np.cumsum(rows)
+    if not len(totals) or totals[-1] < 2 * max(_FEWEST_ROWS, overhead):
+        return [slice(0, len(totals))] * bool(len(totals))
+    each = max(min(totals[-1] // 8, _MOST_ROWS), _FEWEST_ROWS, overhead)
+    stops = np.searchsorted(totals, np.linspace(0, totals[-1], totals[-1] // each + 1)[1:]) + 1
+    return [slice(*ends) for ends in pairwise([0, *np.unique(stops).tolist()])]
+
+
+def row_parcels(rows: int) -> list[slice]:
+    """The same for single rows, on which the work is light."""
+    return [slice(start, start + _MOST_ROWS) for start in range(0, max(rows, 1), _MOST_ROWS)]
+
+
+def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+    """`map`, on every core."""
+    if len(items) < 2 or (count := thread_count()) == 1:
+        yield from map(function, items)
+        return
+    handling: Any = np.geterr()
+
+    def call(item: T) -> U:
+        with np.errstate(**handling):
+            return function(item)
+
+    # A pool that outlived the call would hang in a forked child.
+    pool = ThreadPoolExecutor(min(count, len(items)))
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

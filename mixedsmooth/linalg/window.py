@@ -7,10 +7,12 @@ those alone, so that the sparse pattern is searched once for each pair of them.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled, inlined
 from mixedsmooth.linalg.pattern import Pattern, as_index, find
+
+_FEW_COLUMNS = 80  # for each row of a group
 
 
 class Compressed(NamedTuple):
@@ -29,12 +31,28 @@ def on_pattern(pattern: Pattern, values: Floats) -> Compressed:
     return Compressed(pattern.indptr, pattern.indices, values)
 
 
-@njit(cache=True, nogil=True)
+@inlined
+def entries(design: Compressed, row: int) -> range:
+    """Unsigned, which spares every use of them the test for a negative index."""
+    return range(np.uint32(design.indptr[row]), np.uint32(design.indptr[row + 1]))
+
+
+@compiled
 def open_window(design: Compressed, rows: Ints, slot: Ints, active: Ints) -> int:
     """List in `active`, sorted, the columns that `rows` touch, and note each one's `slot`."""
     width = 0
+    if len(slot) <= _FEW_COLUMNS * len(rows):  # marking and sweeping is then quicker than sorting
+        slot[:] = 0
+        for row in rows:
+            for entry in entries(design, row):
+                slot[np.uint32(design.indices[entry])] = 1
+        for place in range(np.uint32(len(slot))):
+            is_touched = slot[place]
+            active[np.uint32(width)], slot[place] = place, width
+            width += is_touched
+        return width
     for row in rows:
-        for entry in range(design.indptr[row], design.indptr[row + 1]):
+        for entry in entries(design, row):
             column = design.indices[entry]
             if slot[column] >= width or active[slot[column]] != column:
                 slot[column] = width
@@ -52,37 +70,37 @@ def open_window(design: Compressed, rows: Ints, slot: Ints, active: Ints) -> int
     return width
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def add_window(half: Floats, active: Ints, width: int, target: Compressed) -> None:
     """Add `half` and its transpose, flat and row by row, to the symmetric `target`."""
     for a in range(width):
         position, stop = target.indptr[active[a]], target.indptr[active[a] + 1]
-        gapless = stop - position == active[a] + 1
-        start = position
+        if stop - position > active[a]:  # the row has no gaps
+            for b in range(np.uint32(a + 1)):
+                both = half[np.uint32(a * width + b)] + half[np.uint32(b * width + a)]
+                target.data[np.uint32(position + active[b])] += both
+            continue
         for b in range(a + 1):
-            if gapless:
-                position = start + active[b]
-            else:
-                position = find(target.indices, position, stop, active[b])
+            position = find(target.indices, position, stop, active[b])
             target.data[position] += half[a * width + b] + half[b * width + a]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def read_window(source: Compressed, active: Ints, width: int, window: Floats) -> None:
     """Copy the active rows and columns of the symmetric `source` into `window`."""
     for a in range(width):
         position, stop = source.indptr[active[a]], source.indptr[active[a] + 1]
-        gapless = stop - position == active[a] + 1
-        start = position
+        if stop - position > active[a]:  # the row has no gaps
+            for b in range(np.uint32(a + 1)):
+                value = source.data[np.uint32(position + active[b])]
+                window[np.uint32(a * width + b)] = window[np.uint32(b * width + a)] = value
+            continue
         for b in range(a + 1):
-            if gapless:
-                position = start + active[b]
-            else:
-                position = find(source.indices, position, stop, active[b])
+            position = find(source.indices, position, stop, active[b])
             window[a * width + b] = window[b * width + a] = source.data[position]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def add_multiple(
     target: Floats, at: int, factor: float, source: Floats, start: int, n: int
 ) -> None:
@@ -93,7 +111,7 @@ def add_multiple(
         target[first + offset] += factor * source[second + offset]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inlined
 def clear(target: Floats, n: int) -> None:
     for offset in range(np.uint64(n)):
         target[offset] = 0.0
@@ -106,7 +124,7 @@ def workspace(design: Sparse, rows: Ints, starts: Ints) -> tuple[Ints, Ints, Flo
     return slot, active, np.empty(width * width)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _widest(design: Compressed, rows: Ints, starts: Ints, slot: Ints, active: Ints) -> int:
     if len(slot) <= 1024:  # a window this size is cheaper to allocate than to measure
         return len(slot)

@@ -22,7 +22,10 @@ class Polynomials:
 
     def powers(self, t: Floats) -> Floats:
         """The same span in the user's own units and origin."""
-        return np.vander(t, self.order, increasing=True)
+        powers = np.ones((self.order, len(t)))
+        for power in range(1, self.order):
+            powers[power] = powers[power - 1] * t
+        return powers.T
 
     def log_scales(self) -> Floats:
         """How much larger each of `powers` is than its standardised form."""

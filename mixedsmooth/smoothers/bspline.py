@@ -1,23 +1,74 @@
-"""Unpenalised B-splines on evenly spaced knots."""
+"""B-splines and their combinations, and the unpenalised basis on evenly spaced knots.
+
+Splines with compact support are held as a band: a row for each B-spline, in which the coefficient
+of spline c is in column c modulo the band's width. No more splines than that meet in an interval.
+"""
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.pattern import as_index
 from mixedsmooth.smoothers.basis import Basis
 
 
 def clamped(knots: Floats, degree: int) -> Floats:
-    return np.pad(knots, degree, mode="edge")
+    return np.concatenate([knots[:1].repeat(degree), knots, knots[-1:].repeat(degree)])
 
 
-def design(knots: Floats, degree: int, x: Floats) -> Sparse:
-    """The B-splines on `knots` at `x`. Beyond the ends, the outer pieces carry on."""
-    size = len(knots) + degree - 1
-    if not len(x):
-        return sparse.csr_array((0, size))
-    return BSpline.design_matrix(x, clamped(knots, degree), degree, extrapolate=True)
+def identity_band(size: int, width: int) -> Floats:
+    return np.eye(width)[np.arange(size) % width]
+
+
+def evaluate_band(
+    padded: Floats, degree: int, band: Floats, x: Floats, places: Ints, lead: int = 0
+) -> Sparse:
+    """Spline c goes in column `places[c]`, or nowhere if that is -1.
+
+    The first spline to meet interval j is j - `lead`. Beyond the ends, the outer pieces carry on.
+    """
+    x = np.require(x, float, ["C", "W"])
+    parts = _evaluate_band(padded, degree, band, x, as_index(places), lead)
+    return sparse.csr_array(parts, shape=(len(x), places.max() + 1))
+
+
+@compiled
+def _evaluate_band(
+    padded: Floats, degree: int, band: Floats, x: Floats, places: Ints, lead: int
+) -> tuple[Floats, Ints, Ints]:
+    width, values, count = band.shape[1], np.empty(degree + 1), 0
+    data, indices = np.empty(len(x) * width), np.empty(len(x) * width, np.int32)
+    indptr = np.zeros(len(x) + 1, np.int32)
+    for row in range(len(x)):
+        at, interval, remaining = x[row], 0, len(padded) - 2 * degree - 1
+        while remaining > 1:  # a bisection with no branch to mispredict
+            half = remaining >> 1
+            interval += half * (padded[np.uint64(degree + interval + half)] <= at)
+            remaining -= half
+        values[0] = 1.0
+        for level in range(1, degree + 1):  # the recurrence of Cox and de Boor
+            carried = 0.0
+            for k in range(level):
+                low = padded[np.uint64(interval + degree + 1 + k - level)]
+                high = padded[np.uint64(interval + degree + 1 + k)]
+                share = values[k] / (high - low)
+                values[k], carried = carried + (high - at) * share, (at - low) * share
+            values[level] = carried
+        for spline in range(max(interval - lead, 0), min(interval - lead + width, len(places))):
+            total, column = 0.0, np.uint32(spline) % np.uint32(width)
+            for k in range(degree + 1):
+                total += values[k] * band[np.uint64(interval + k), column]
+            data[count], indices[count] = total, places[spline]
+            count += (total != 0.0) & (places[spline] >= 0)
+        indptr[row + 1] = count
+    return data[:count], indices[:count], indptr
+
+
+def design(padded: Floats, degree: int, x: Floats) -> Sparse:
+    """The B-splines at `x`, on knots that have `degree` more beyond each end."""
+    size = len(padded) - degree - 1
+    return evaluate_band(padded, degree, identity_band(size, degree + 1), x, np.arange(size))
 
 
 def widths(knots: Floats, degree: int) -> Floats:
@@ -26,11 +77,10 @@ def widths(knots: Floats, degree: int) -> Floats:
     return (padded[degree:] - padded[:-degree]) / degree
 
 
-def differenced(coefficients: Sparse, over: Floats) -> Sparse:
+def differenced(coefficients: Floats | Sparse, over: Floats) -> Sparse:
     """Differences of successive rows, each divided by an entry of `over`."""
-    shape = (len(over), len(over) + 1)
-    steps = sparse.diags_array([-1 / over, 1 / over], offsets=[0, 1], shape=shape, format="csr")
-    return steps @ coefficients
+    steps = (coefficients[1:] - coefficients[:-1]) * (1 / over[:, None])
+    return steps.tocsr() if sparse.issparse(steps) else steps
 
 
 class EvenBSplines(Basis):
@@ -45,8 +95,8 @@ class EvenBSplines(Basis):
         self._knots = np.linspace(0, 1, df - degree + 1)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        coefficients = sparse.eye_array(self.size + 1, self.size, k=-1, format="csr")
+        band, degree = identity_band(self.size + 1, self.degree + 1), self.degree - derivative
         for taken in range(derivative):
-            coefficients = differenced(coefficients, widths(self._knots, self.degree - taken))
-        values = design(self._knots, self.degree - derivative, (t - self._low) / self._span)
-        return values @ (coefficients / self._span**derivative)
+            band = differenced(band, widths(self._knots, self.degree - taken)) / self._span
+        x, places = (t - self._low) / self._span, np.arange(-1, self.size)
+        return evaluate_band(clamped(self._knots, degree), degree, band, x, places)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.wiener import IntegratedWiener
@@ -29,24 +28,22 @@ def _continued(x: Floats, count: int) -> Floats:
 
 
 class _PeriodicBSplines:
-    """One B-spline centred on each knot of `x` but the last, which is the first again."""
+    """One B-spline centred on each `kept` knot of `x`, whose last is the first again."""
 
-    def __init__(self, x: Floats, order: int) -> None:
+    def __init__(self, x: Floats, order: int, kept: Ints) -> None:
         self._degree = 2 * order - 1
         self._knots = _continued(x, self._degree)
         count = len(x) - 1 + self._degree
         centres = (np.arange(count) - order + 1) % (len(x) - 1)
-        self._wrapped = sparse.csr_array((np.ones(count), (np.arange(count), centres)))
+        self._wrapped = sparse.csr_array((np.ones(count), (np.arange(count), centres)))[:, kept]
 
     def evaluate(self, x: Floats, derivative: int) -> Sparse:
-        if not len(x):
-            return sparse.csr_array((0, self._wrapped.shape[1]))
         knots, coefficients = self._knots, self._wrapped
         for degree in range(self._degree, self._degree - derivative, -1):
             knots = knots[1:-1]
             over = (knots[degree:] - knots[:-degree]) / degree
             coefficients = bspline.differenced(coefficients, over)
-        return BSpline.design_matrix(x, knots, self._degree - derivative) @ coefficients
+        return bspline.design(knots, self._degree - derivative, x) @ coefficients
 
 
 class CyclicSpline(SmoothingSpline):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.smoothers import bspline
 
 
 class NaturalBSplines:
-    """One compactly supported natural spline for each knot.
+    """One compactly supported natural spline for each `kept` knot.
 
     A natural spline's p-th derivative has zeros for its first and last p - 1 B-spline
     coefficients. That fixes as many outer coefficients of the spline itself, and leaves the
@@ -18,24 +18,26 @@ class NaturalBSplines:
     a short interval.
     """
 
-    def __init__(self, knots: Floats, order: int) -> None:
+    def __init__(self, knots: Floats, order: int, kept: Ints) -> None:
         self.knots, self.order = knots, order
+        self._places = np.full(len(knots), -1)
+        self._places[kept] = np.arange(len(kept))
         self._degree = 2 * order - 1
         outer = order - 1
         widths = [bspline.widths(knots, self._degree - taken) for taken in range(self._degree)]
 
-        middles = [sparse.eye_array(len(knots), format="csr")]
+        middles = [bspline.identity_band(len(knots), 2 * order)]
         for over in widths[:order]:
             middles.append(bspline.differenced(middles[-1], over[outer : len(over) - outer]))
 
-        head = tail = np.zeros((outer, len(knots)))
-        # `_coefficients[r]` maps ours to the B-spline coefficients of the r-th derivative.
-        self._coefficients = [_stack(head, middles[order], tail)]
+        head = tail = np.zeros((outer, 2 * order))
+        # `_coefficients[r]` is the band of the r-th derivatives.
+        self._coefficients = [np.concatenate([head, middles[order], tail])]
         for middle, over in zip(middles[order - 1 :: -1], widths[order - 1 :: -1], strict=True):
-            first, last = middle[[0, -1]].toarray()
+            first, last = middle[0], middle[-1]
             head = first - np.cumsum((over[:outer, None] * head)[::-1], axis=0)[::-1]
             tail = last + np.cumsum(over[len(over) - outer :, None] * tail, axis=0)
-            self._coefficients.insert(0, _stack(head, middle, tail))
+            self._coefficients.insert(0, np.concatenate([head, middle, tail]))
         for over in widths[order:]:
             self._coefficients.append(bspline.differenced(self._coefficients[-1], over))
 
@@ -53,9 +55,6 @@ class NaturalBSplines:
         return values
 
     def _within(self, x: Floats, derivative: int) -> Sparse:
-        values = bspline.design(self.knots, self._degree - derivative, x)
-        return values @ self._coefficients[derivative]
-
-
-def _stack(head: Floats, middle: Sparse, tail: Floats) -> Sparse:
-    return sparse.vstack([sparse.csr_array(head), middle, sparse.csr_array(tail)], format="csr")
+        degree, band = self._degree - derivative, self._coefficients[derivative]
+        padded = bspline.clamped(self.knots, degree)
+        return bspline.evaluate_band(padded, degree, band, x, self._places, self.order - 1)

@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.linalg import cholesky, solve, solve_triangular
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import PenalisedBasis
@@ -64,11 +65,11 @@ class SmoothingSpline(PenalisedBasis):
                 nested.insert(0, members)
         return nested
 
-    def _stack(self, kind: Callable[[Floats, int], Any], nested: list[Ints], unused: Ints) -> None:
+    def _stack(self, kind: Callable[..., Any], nested: list[Ints], unused: Ints) -> None:
         """Give each level the functions on its new knots. The first does without `unused`."""
         order = self.roughness_order
         self._levels = [
-            (kind(self._x[members], order), np.flatnonzero(~np.isin(members, earlier)))
+            kind(self._x[members], order, np.flatnonzero(~np.isin(members, earlier)))
             for members, earlier in zip(nested, [unused, *nested], strict=False)
         ]
         self.size, self.degree = len(self.knots) - self.order, 2 * order - 1
@@ -78,8 +79,7 @@ class SmoothingSpline(PenalisedBasis):
         return (t - self.knots[0]) / self._span
 
     def _evaluate(self, x: Floats, derivative: int) -> Sparse:
-        parts = [level.evaluate(x, derivative).tocsr()[:, new] for level, new in self._levels]
-        return parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
+        return side_by_side([level.evaluate(x, derivative) for level in self._levels])
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
         values = self._evaluate(self._standard(t), derivative)
@@ -89,8 +89,9 @@ class SmoothingSpline(PenalisedBasis):
     def penalty(self) -> Sparse:
         order = self.roughness_order
         nodes, weights = gauss_rule(self._x, order)  # exact for a squared p-th derivative
-        root = sparse.diags_array(np.sqrt(weights)) @ self._evaluate(nodes, order)
-        return (root.T @ root).tocsr()
+        root = self._evaluate(nodes, order)
+        root.data *= np.repeat(np.sqrt(weights), np.diff(root.indptr))
+        return root.T.tocsr() @ root
 
     @property
     def penalties(self) -> tuple[Sparse, ...]:

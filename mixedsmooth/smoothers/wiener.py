@@ -10,7 +10,7 @@ p - 1. So the variance left is the squared distance of k from their span.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +22,12 @@ from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.window import Compressed, on_pattern
 from mixedsmooth.smoothers import bspline
 
+_legendre = cache(np.polynomial.legendre.leggauss)
+
 
 def gauss_rule(breaks: Floats, count: int) -> tuple[Floats, Floats]:
     """Nodes and weights, `count` to each interval along the last axis of `breaks`."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = _legendre(count)
     halves, shape = np.diff(breaks)[..., None] / 2, (*breaks.shape[:-1], -1)
     return (breaks[..., :-1, None] + halves * (1 + nodes)).reshape(shape), (
         halves * weights
@@ -40,7 +42,8 @@ class IntegratedWiener:
         """The B-splines that represent the p-th derivative of a natural spline, at `u`."""
         knots, order = self._knots, self._order
         inside = sparse.diags_array(1.0 * ((knots[0] <= u) & (u <= knots[-1])))
-        return inside @ bspline.design(knots, order - 1, u)[:, order - 1 : len(knots) - 1]
+        splines = bspline.design(bspline.clamped(knots, order - 1), order - 1, u)
+        return inside @ splines[:, order - 1 : len(knots) - 1]
 
     def gram(self) -> Sparse:
         nodes, weights = gauss_rule(self._knots, self._order)
