@@ -1,47 +1,23 @@
 """Semiparametric regression for clustered and longitudinal data."""
 
-from mixedsmooth.api import fit
-from mixedsmooth.covariance.ar1 import AR1
-from mixedsmooth.covariance.exchangeable import Exchangeable
-from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.nonparametric import Nonparametric
-from mixedsmooth.covariance.qif import QIF
-from mixedsmooth.covariance.unstructured import Unstructured
-from mixedsmooth.criteria.linked import LinkedAdditive
-from mixedsmooth.criteria.protocol import Criterion
-from mixedsmooth.criterion_api import fit_criterion
-from mixedsmooth.exceptions import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    InputError,
-    MixedSmoothWarning,
-    SparseDataWarning,
-)
-from mixedsmooth.results.comparison import compare
-from mixedsmooth.results.result import Result
-from mixedsmooth.simulation import simulate
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AR1",
-    "QIF",
-    "BoundaryWarning",
-    "ConvergenceWarning",
-    "Criterion",
-    "Exchangeable",
-    "Independence",
-    "InputError",
-    "Known",
-    "LinkedAdditive",
-    "MixedSmoothWarning",
-    "Nonparametric",
-    "Result",
-    "SparseDataWarning",
-    "Unstructured",
-    "compare",
-    "fit",
-    "fit_criterion",
-    "simulate",
-]
+if TYPE_CHECKING:
+    from mixedsmooth._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            public = _import_module("mixedsmooth._public")
+            if name in ("__all__", *public.__all__):
+                return getattr(public, name)
+        raise AttributeError(f"module 'mixedsmooth' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]
+
+
+del TYPE_CHECKING

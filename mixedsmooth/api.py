@@ -29,6 +29,7 @@ from mixedsmooth.inference.resampling import Call
 from mixedsmooth.inference.uncertainty import KINDS, choose_kind
 from mixedsmooth.linalg.cholesky import backend_name
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.results.result import Result
 
@@ -48,6 +49,7 @@ def fit(
     quadrature: int | None = None,
     measurement_error: Mapping[str, float] | pd.DataFrame | None = None,
     missing: str = "drop",
+    progress: bool | str = "auto",
 ) -> Result:
     """Fit a semiparametric regression to clustered or longitudinal data.
 
@@ -78,6 +80,7 @@ def fit(
     measurement_error : the known error variance of some covariates, such as {"w": 0.25}; or a
         frame of their covariances, labelled by covariate or by covariate and occasion
     missing : "drop" leaves out incomplete rows and counts them; "raise" refuses them
+    progress : whether to show a bar. "auto" does after two seconds, at a terminal or in a notebook.
 
     Raises
     ------
@@ -107,7 +110,7 @@ def fit(
     options: dict[str, Any] = {"formula": formula, "cluster": cluster, "weights": weights}
     options |= {"family": family, "link": link, "quadrature": quadrature, "missing": missing}
     options |= {"measurement_error": measurement_error, "covariance": covariance}
-    with one_thread():
+    with one_thread(), showing(progress):
         fitted, notes = _estimate(as_frame(data), **options, select=select, smoothing=smoothing)
     if isinstance(covariance, Known):  # it may be a function, which would stop the fit pickling
         options["covariance"] = None

@@ -22,6 +22,7 @@ from mixedsmooth.generalised.engines import bind_criterion, for_criterion
 from mixedsmooth.generalised.stages import estimate_generalised
 from mixedsmooth.inference.resampling import Call
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result
 
@@ -43,14 +44,15 @@ def fit_criterion(
     seed: int | None = None,
     jobs: int = 1,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> Result:
     """Fit a criterion of your own, whose η is the formula's linear predictor.
 
     Parameters
     ----------
     criterion : an instance of a subclass of `Criterion`
-    formula, data, cluster, smoothing : as for `fit`, but with no random term. `sur(t)` profiles,
-        and `sur(t, algorithm="backfit")` backfits.
+    formula, data, cluster, smoothing, progress : as for `fit`, but with no random term. `sur(t)`
+        profiles, and `sur(t, algorithm="backfit")` backfits.
     preliminary : values for some of the criterion's parameters, which are then held
     influence : for those that were estimated beforehand, a column each, indexed by cluster. The
         error of each estimate must be about the mean of its column. The standard errors then
@@ -78,7 +80,7 @@ def fit_criterion(
 
     options = {"criterion": criterion, "formula": formula, "cluster": cluster, "missing": missing}
     options["held"] = _held(criterion, preliminary)
-    with one_thread():
+    with one_thread(), showing(progress):
         fitted, notes = _estimate(
             as_frame(data), **options, select=select, smoothing=smoothing, influence=influence
         )
@@ -87,7 +89,9 @@ def fit_criterion(
         return finish(fitted, call, se, notes)
     if fitted.failure:  # and then there is nothing to resample about
         return finish(fitted, call, "bootstrap", notes)
-    return finish(fitted, call, se, notes, Bootstrap(fitted, call, *resampling))
+    with showing(progress):
+        found = Bootstrap(fitted, call, *resampling)
+    return finish(fitted, call, se, notes, found)
 
 
 def _estimate(

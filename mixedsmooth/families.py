@@ -14,6 +14,7 @@ from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.exceptions import require_choice
+from mixedsmooth.linalg.compiled import compiled
 
 # A function's value, its slope, and its curvature with the sign changed.
 Expansion: TypeAlias = tuple[Floats, Floats, Floats]
@@ -28,6 +29,34 @@ def _exp(eta: Floats) -> Floats:
 def _logistic(eta: Floats) -> Expansion:
     rest = special.expit(-eta)
     return special.log_expit(eta), rest, rest * special.expit(eta)
+
+
+def _expand_logit(y: Floats, weights: Floats, eta: Floats) -> Expansion:
+    """One exponential serves both outcomes. NumPy's is quicker than a compiled loop's."""
+    if not y.shape == weights.shape == eta.shape:
+        y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))
+    shape = eta.shape
+    y, weights, eta = (np.require(own, float, ["C", "W"]).ravel() for own in (y, weights, eta))
+    small = np.exp(-np.abs(eta))
+    value, score, information = _logit_parts(y, weights, eta, small, np.log(1 + small)).reshape(
+        3, *shape
+    )
+    return value, score, information
+
+
+@compiled
+def _logit_parts(y: Floats, weights: Floats, eta: Floats, small: Floats, logs: Floats) -> Floats:
+    parts = np.empty((3, len(eta)))
+    for row in range(len(eta)):
+        larger = 1 / (1 + small[row])
+        smaller = small[row] * larger
+        # The share of the trials that had the less likely outcome, and that outcome's side.
+        side = math.copysign(1.0, -eta[row])
+        surprises = (1 - side) / 2 + side * y[row]
+        parts[0, row] = -weights[row] * (logs[row] + surprises * abs(eta[row]))
+        parts[1, row] = weights[row] * side * (surprises - smaller)
+        parts[2, row] = weights[row] * smaller * larger
+    return parts
 
 
 def _normal(eta: Floats) -> Expansion:
@@ -139,22 +168,22 @@ class Binomial(Family):
         return np.where((y == 0) | (y == 1), y, y * weights)
 
     def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+        if self.link == "logit":
+            return _expand_logit(y, weights, eta)
         events, others = weights * y, weights * (1 - y)
-        if self.link == "logit":  # one exponential serves both sides
-            small = np.exp(-np.abs(eta))
-            larger = 1 / (1 + small)
-            smaller, is_likely = small * larger, eta > 0
-            value = weights * np.log(larger) - np.where(is_likely, others, -events) * eta
-            score = np.where(is_likely, weights * smaller - others, events - weights * smaller)
-            return value, score, weights * smaller * larger
         (a, b, c), (d, e, f) = self._sides(eta)
         return events * a + others * d, events * b - others * e, events * c + others * f
 
     def constant(self, y: Floats, weights: Floats, dispersion: float) -> float:
+        is_mixed = (y > 0) & (y < 1)  # otherwise there is one way
+        y, weights = y[is_mixed], weights[is_mixed]
         ways = -special.betaln(weights * y + 1, weights * (1 - y) + 1) - np.log1p(weights)
         return float(ways.sum())
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
+        if self.link == "logit":
+            small = np.exp(-np.abs(eta))
+            return weights * small / (1 + small) ** 2
         event, none = self._sides(eta)
         return weights * event[1] * none[1]
 
@@ -185,6 +214,13 @@ def _log_odds(mean: Floats, alpha: float) -> Floats:
     return np.log1p(1 / (alpha * np.maximum(mean, 1e-100)))
 
 
+def _stirling_error(x: Floats) -> Floats:
+    """What Stirling's formula leaves of log Γ(x)."""
+    direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
+    square = x**-2
+    return np.where(x < 40, direct, (1 / 12 - square * (1 / 360 - square / 1260)) / x)
+
+
 class NegativeBinomial(Poisson):
     """The variance is μ + αμ²."""
 
@@ -197,10 +233,10 @@ class NegativeBinomial(Poisson):
         return weights * value, weights * (y - mean) / spread, weights * mean * own / spread**2
 
     def constant(self, y: Floats, weights: Floats, dispersion: float) -> float:
-        size, some = 1 / dispersion, np.maximum(y, 1e-300)
-        ways = np.where(y > 0, -special.betaln(size, some) - np.log(some), 0.0)
-        saturated = -y * _log_odds(y, dispersion) - size * np.log1p(dispersion * y)
-        return float(weights @ (ways + saturated))
+        # As a correction to Poisson's, it stays smooth to the last digit as α goes to zero.
+        size = np.array([1 / dispersion])
+        extra = _stirling_error(size + y) - _stirling_error(size) - np.log1p(dispersion * y) / 2
+        return super().constant(y, weights, dispersion) + float(weights @ extra)
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
         return weights * _exp(eta) / (1 + dispersion * _exp(eta))

@@ -11,8 +11,8 @@ from mixedsmooth.exceptions import InputError
 T = TypeVar("T")
 
 _DELAY = 2.0  # seconds
-# A fit cannot know how many passes it will need, so it counts them.
-_COUNTING = "{desc}: pass {n} over the data [{elapsed}]"
+# A fit cannot know how many steps it will need, so it counts them.
+_COUNTING = "{desc}: step {n} [{elapsed}]"
 _FILLING = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}<{remaining}]"
 
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
@@ -42,7 +42,7 @@ def showing(progress: object) -> Iterator[None]:
 
 
 def tick() -> None:
-    """One more pass over the data."""
+    """One more pass over the data, or factorisation."""
     if (bar := _bar.get()) is not None:
         bar.update(bar.total is None)
 

@@ -13,6 +13,7 @@ from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.linalg.compiled import compiled
 
 _TINY = 1e-150  # stands in for a correlation of zero, whose logarithm is needed
 _VANISHED = 1e-100
@@ -165,11 +166,13 @@ class _Decay(Correlation):
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         steps = self._steps[rows]
-        lags = np.abs(steps[:, :, None] - steps[:, None, :])
+        if self._spec.within is None and (steps == steps[0]).all():  # as with scheduled visits
+            steps = steps[:1]
+        lags = _lags(steps)
         correlation, slope = self._at_lags(parameters, lags)
         if self._spec.within is not None:
             correlation *= self.groups.together(rows)
-        return correlation, (correlation * lags * slope for _ in parameters)
+        return correlation, (correlation * (lags * slope) for _ in parameters)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
         lags = np.diff(self._steps[rows], prepend=0.0)
@@ -193,6 +196,16 @@ class _Decay(Correlation):
         # With long gaps, a whole range of rho means no correlation between any two rows.
         faded = self._rate(parameters)[0] * self._shortest < math.log(2 * _FADED)
         return np.zeros_like(parameters) if faded else parameters
+
+
+@compiled
+def _lags(steps: Floats) -> Floats:
+    lags = np.empty((len(steps), steps.shape[1], steps.shape[1]))
+    for index in range(len(steps)):
+        for j in range(steps.shape[1]):
+            for k in range(steps.shape[1]):
+                lags[index, j, k] = abs(steps[index, j] - steps[index, k])
+    return lags
 
 
 def _parameter(rate: float) -> float:

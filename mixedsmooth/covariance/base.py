@@ -103,7 +103,10 @@ class Errors(ABC):
 
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
         """Of `blocks`, and the sum of their log determinants."""
-        return invert(self.blocks(parameters, rows)[0])
+        if not self.is_uniform:
+            return invert(self.blocks(parameters, rows)[0])
+        inverse, logdet = invert(self.blocks(parameters, rows[:1])[0])
+        return inverse.repeat(len(rows), axis=0), logdet * len(rows)
 
     def series(
         self, parameters: Floats, rows: Ints, starts: Ints

@@ -20,7 +20,11 @@ class HeldErrors(Errors):
         named: dict[str, float],
         at_limits: list[str],
     ) -> None:
-        self._structure, self._parameters, self._deviations = structure, parameters, weights**-0.5
+        self._structure, self._parameters, self._deviations = (
+            structure,
+            parameters,
+            1 / np.sqrt(weights),
+        )
         self._named, self._at_limits = named, at_limits
         self.box, self.groups, self.order = Box.empty(), structure.groups, structure.order
         self.cautions, self.has_series = structure.cautions, structure.has_series
@@ -31,7 +35,15 @@ class HeldErrors(Errors):
             self._structure.blocks(self._parameters, rows)[0],
             self._deviations[rows],
         )
-        return blocks * deviations[:, :, None] * deviations[:, None], iter(())
+        return blocks * np.einsum("nj,nk->njk", deviations, deviations), iter(())
+
+    def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
+        inverses, logdet = self._structure.inverses(self._parameters, rows)
+        roots = 1 / self._deviations[rows]
+        logdet -= 2 * np.log(roots).sum()
+        if not np.isfinite(logdet):
+            raise np.linalg.LinAlgError("a working weight is not positive")
+        return inverses * np.einsum("nj,nk->njk", roots, roots), logdet
 
     def series(
         self, parameters: Floats, rows: Ints, starts: Ints

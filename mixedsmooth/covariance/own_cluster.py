@@ -9,22 +9,27 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import LARGEST_DENSE
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.linalg import blocks
+from mixedsmooth.linalg import blocks, few_columns
+from mixedsmooth.linalg.threads import by_batch
 
 # Takes a vector v and Ṽ⁻¹v, and gives each cluster's block of a hat matrix times its part of v.
 OwnHat: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
 class OwnProjection:
-    """Multiplies a vector by them. `middle` is F, dense, and need not be symmetric."""
+    """Multiplies a vector by them. `middle` is F, dense."""
 
-    def __init__(self, design: Sparse, clusters: Groups, middle: Floats) -> None:
+    def __init__(
+        self, design: Sparse, clusters: Groups, middle: Floats, is_symmetric: bool = False
+    ) -> None:
+        transposed = None if is_symmetric else np.ascontiguousarray(middle.T)
         self._middle, size = np.ascontiguousarray(middle), len(middle)
         is_small = (clusters.sizes <= LARGEST_DENSE)[clusters.codes]
-        self._small = [
-            (rows, blocks.project_dense(design, rows, self._middle))
-            for rows in clusters.batches(is_small)
-        ]
+        batches = list(clusters.batches(is_small))
+        projected = by_batch(
+            lambda rows: few_columns.project(design, rows, self._middle, transposed), batches
+        )
+        self._small = list(zip(batches, projected, strict=True))
         self._large = np.flatnonzero(~is_small)
         if len(self._large):
             # Each large cluster gets its own copy of the columns.

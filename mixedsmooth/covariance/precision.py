@@ -10,7 +10,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.linalg import blocks, series
+from mixedsmooth.linalg import blocks, few_columns, series
 from mixedsmooth.linalg.cholesky import Analysis, Factor
 from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.threads import in_threads, parcels
@@ -18,6 +18,8 @@ from mixedsmooth.linalg.window import Compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 
 T = TypeVar("T")
+
+_MOST_DENSE = 2**20  # entries
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,10 @@ class Precision:
     def _each(self, work: Callable[[_Batch | _Series], T], overhead: int = 0) -> list[T]:
         return [own for run in self._runs(lambda run: [*map(work, run)], overhead) for own in run]
 
+    def _is_small(self, pattern: Pattern) -> bool:
+        """Whether it is best held as a dense matrix."""
+        return pattern.is_complete and pattern.size**2 <= min(30 * sum(self._sizes), _MOST_DENSE)
+
     def times(self, values: Floats) -> Floats:
         """The product with a vector or a matrix."""
         matrix = np.require(values.reshape(len(values), -1), float, ["C", "W"])
@@ -112,12 +118,15 @@ class Precision:
 
         def work(run: list[_Batch | _Series]) -> Floats:
             target = on_pattern(pattern, np.zeros(len(pattern)))
+            half = np.zeros((pattern.size,) * 2) if self._is_small(pattern) else None
             for part in run:
-                if isinstance(part, _Batch):
+                if half is not None and isinstance(part, _Batch) and part.rows.shape[1] > 1:
+                    few_columns.add_half_gram(design, part.rows, part.inverse, half)
+                elif isinstance(part, _Batch):
                     blocks.add_gram(design, part.rows, part.inverse, target)
                 else:
                     series.add_gram(design, part.rows, part.starts, part.inverse, target)
-            return target.data
+            return target.data if half is None else target.data + few_columns.doubled(half)
 
         return sum(self._runs(work, overhead=len(pattern) // 10), np.zeros(len(pattern)))
 
@@ -172,8 +181,13 @@ class Precision:
         self._each(work)
         return added
 
-    def slopes(self, design: Sparse, middle: Compressed, weighted: Floats) -> Slopes:
-        """`weighted` is V₀⁻¹r. Each block contributes ⟨V⁻¹ - V⁻¹W middle W'V⁻¹ - uu', ∂V⟩."""
+    def slopes(self, design: Sparse, pattern: Pattern, values: Floats, weighted: Floats) -> Slopes:
+        """Each block contributes ⟨V⁻¹ - V⁻¹W middle W'V⁻¹ - uu', ∂V⟩.
+
+        `values` are those of `middle`, and `weighted` is u = V₀⁻¹r.
+        """
+        middle = on_pattern(pattern, values)
+        dense = pattern.dense(values) if self._is_small(pattern) else None
         slopes = Slopes(
             np.zeros(len(self._own)),
             np.zeros((len(weighted), len(self._own))),
@@ -182,9 +196,15 @@ class Precision:
         )
 
         def work(part: _Batch | _Series) -> list[Floats]:
-            if isinstance(part, _Batch):
-                return self._batch_slopes(part, design, middle, weighted[part.rows], slopes)
-            return [self._series_slopes(part, design, middle, weighted[part.rows], slopes)]
+            if isinstance(part, _Series):
+                return [self._series_slopes(part, design, middle, weighted[part.rows], slopes)]
+            if len(slopes.spread) and not part.is_folded:
+                projected = blocks.spread(design, part.rows, middle, part.inverse, slopes.spread)
+            elif dense is None:
+                projected = blocks.project(design, part.rows, middle)
+            else:
+                projected = few_columns.project(design, part.rows, dense)
+            return self._batch_slopes(part, projected, weighted[part.rows], slopes)
 
         for shares in self._each(work):
             for total, share in zip([slopes.errors, *slopes.terms], shares, strict=False):
@@ -192,14 +212,10 @@ class Precision:
         return slopes
 
     def _batch_slopes(
-        self, batch: _Batch, design: Sparse, middle: Compressed, weighted: Floats, out: Slopes
+        self, batch: _Batch, projected: Floats, weighted: Floats, out: Slopes
     ) -> list[Floats]:
         """Its shares of `errors` and then of `terms`. Its rows of the rest go to `out`."""
         rows, inverse = batch.rows, batch.inverse
-        if batch.is_folded:
-            projected = blocks.project(design, rows, middle)
-        else:
-            projected = blocks.spread(design, rows, middle, inverse, out.spread)
         score = inverse - inverse @ projected @ inverse
         score -= np.einsum("nj,nk->njk", weighted, weighted)
         errors = np.empty(len(self._own))

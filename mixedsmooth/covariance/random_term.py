@@ -1,6 +1,7 @@
 """One random term: a few correlated effects for each level of a grouping."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +47,7 @@ class RandomTerm:
         self.share = float(guess.sum())
         self.box = self.triangle.box(np.diag(guess))
 
-    @property
+    @cached_property
     def is_cluster_intercept(self) -> bool:
         return len(self.names) == 1 and not (self._splits_clusters or np.ptp(self.columns))
 
@@ -67,7 +68,10 @@ class RandomTerm:
 
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """This term's covariance for each line of `rows`."""
-        loadings = self.columns[rows] @ self.triangle.root(parameters)
+        if self.is_cluster_intercept:
+            shape = (*rows.shape, rows.shape[1])
+            return np.broadcast_to((self.columns[0, 0] * parameters[0]) ** 2, shape)
+        loadings = self.columns.take(rows, axis=0) @ self.triangle.root(parameters)
         if self.curve:  # many columns, for which BLAS pays
             blocks = loadings @ loadings.transpose(0, 2, 1)
         else:
@@ -76,7 +80,9 @@ class RandomTerm:
 
     def contract(self, scores: Floats, rows: Ints) -> Floats:
         """The derivative of Σ⟨scores, blocks⟩ with respect to LL'."""
-        columns = self.columns[rows]
+        if self.is_cluster_intercept:
+            return np.full((1, 1), self.columns[0, 0] ** 2 * scores.sum())
+        columns = self.columns.take(rows, axis=0)
         return np.tensordot(columns, self._within_levels(scores, rows) @ columns, ([0, 1], [0, 1]))
 
     def _within_levels(self, blocks: Floats, rows: Ints) -> Floats:

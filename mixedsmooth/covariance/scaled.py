@@ -92,7 +92,8 @@ class ScaledErrors(Errors):
         self._centre = terms.mean(axis=0) * self._free_scale
         self._whitening = whitening(terms - self._centre) if self._names else np.empty((0, 0))
         self._terms = self._standard(terms)
-        self.is_uniform = correlation.is_constant and not (self._names or np.ptp(self._weights))
+        self._has_one_variance = not (self._names or np.ptp(self._weights))
+        self.is_uniform = correlation.is_constant and self._has_one_variance
 
         self._splits = np.cumsum([self._terms.shape[1], len(correlation.box)])
         self.box = Box.of(np.zeros(self._splits[0]), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
@@ -120,7 +121,9 @@ class ScaledErrors(Errors):
         return _NUGGET_KNEE * self._typical * math.exp(parameters[-1])
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        terms, weights = self._terms[rows], self._weights[rows]
+        # With one variance, the first line of rows stands for them all.
+        lines, shape = rows[:1] if self._has_one_variance else rows, (*rows.shape, rows.shape[1])
+        terms, weights = self._terms.take(lines, axis=0), self._weights[lines]
         deviations = np.sqrt(self._variances(parameters, terms, weights))
         scales = np.einsum("nj,nk->njk", deviations, deviations)
         correlation, changes = self._correlation.blocks(self._of_correlation(parameters), rows)
@@ -136,9 +139,10 @@ class ScaledErrors(Errors):
             if self._nugget is True:
                 yield _diagonal(self._nugget_slope(parameters) / weights)
 
-        if not self._nugget:
-            return serial, derivatives()
-        return serial + _diagonal(self._nugget_value(parameters) / weights), derivatives()
+        whole = (
+            serial + _diagonal(self._nugget_value(parameters) / weights) if self._nugget else serial
+        )
+        return np.broadcast_to(whole, shape), (np.broadcast_to(own, shape) for own in derivatives())
 
     def series(
         self, parameters: Floats, rows: Ints, starts: Ints

@@ -18,6 +18,8 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 
 def is_missing(column: pd.Series) -> Bools:
     """Nulls of every kind, and blank text."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bif":
+        return np.isnan(column.to_numpy())
     missing = column.isna().to_numpy(dtype=bool)
     if types.is_float_dtype(column.dtype):  # a nullable column can hold NaN beside its nulls
         return missing | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
@@ -40,6 +42,8 @@ def plain(column: pd.Series) -> pd.Series:
         return column.cat.remove_unused_categories()
     if isinstance(dtype, np.dtype | pd.DatetimeTZDtype) and dtype.kind in "mM":
         return column
+    if dtype in (np.dtype("int64"), np.dtype("float64")):
+        return _finite(column)
     kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating"}.get(dtype.kind)
     if kind is None:
         column = column.astype(object)

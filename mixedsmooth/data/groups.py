@@ -115,6 +115,8 @@ class Groups:
 
     def batches(self, chosen: Bools | None = None) -> Iterator[Ints]:
         """The groups of the `chosen` rows as arrays of shape (groups, size), one size to each."""
+        if chosen is not None and not chosen.any():
+            return
         rows, starts = self.ordered(np.ones(len(self.codes), bool) if chosen is None else chosen)
         sizes = np.diff(starts)
         for size in np.flatnonzero(np.bincount(sizes)).tolist():

@@ -1,6 +1,6 @@
 """Choosing a bandwidth from a list by GCV or by leaving out clusters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation import criteria
 from mixedsmooth.estimation.deletion import Deletion
 from mixedsmooth.estimation.linear_map import LinearMap
+from mixedsmooth.progress_bar import counted
 
 _PATIENCE = 3  # bandwidths past the best one
 
@@ -47,7 +48,7 @@ def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
 
 def search(
     select: str,
-    candidates: Iterable[float],
+    candidates: Sequence[float] | Floats,
     fit_at: Callable[[float], LinearMap],
     plenty: float,
     between: Callable[[float, float], Sequence[float]],
@@ -59,7 +60,7 @@ def search(
     values: dict[float, float] = {}
     wider: Floats | None = None
     before_best = None
-    for h in candidates:
+    for h in counted(candidates, len(candidates), "Choosing a bandwidth"):
         previous = wider
         values[h], edf, wider = _score(select, fit_at, h, wider)
         since_best = len(values) - 1 - int(np.argmin(list(values.values())))

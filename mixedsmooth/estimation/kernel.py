@@ -143,7 +143,7 @@ def estimate_kernel(
         move,
         searches={own.label: search for own in curves} if search else {},
     )
-    fit.design = result.design.matrix  # the same entries, so keep one copy
+    vars(result.design)["matrix"] = fit.design  # the same entries, so keep one copy
     vars(result)["map"] = fit
     return result
 

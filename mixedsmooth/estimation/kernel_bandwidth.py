@@ -10,6 +10,7 @@ from mixedsmooth.estimation.bandwidth import Search, plenty_of_edf, search
 from mixedsmooth.estimation.kernel_problem import KernelProblem
 from mixedsmooth.estimation.plug_in import error_constants
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.progress_bar import counted
 from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
 from mixedsmooth.smoothers.support import Support, core_span
 
@@ -78,7 +79,7 @@ def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: flo
     curves: list[Floats] = []
     recent: deque[Floats] = deque(maxlen=_NEIGHBOURS - 1)
     products = np.zeros((len(candidates),) * 2)  # mean covariances of the curves, near the diagonal
-    for h in candidates:
+    for h in counted(candidates, len(candidates), "Choosing a bandwidth"):
         try:
             fit = problem.roughly(h)
         except np.linalg.LinAlgError:

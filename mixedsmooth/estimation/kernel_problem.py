@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.total import Diagonal, Total
@@ -14,6 +13,7 @@ from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.profile import Parametric, Profile
 from mixedsmooth.estimation.refinement import SETTLED
 from mixedsmooth.formula.windowed_terms import KernelTerm, Local, Sur
+from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.smoothers.conventional import Conventional, Independent
 from mixedsmooth.smoothers.joint import JointWindow, Moments
 from mixedsmooth.smoothers.kernels import KERNELS
@@ -127,7 +127,7 @@ class KernelProblem:
     def _on(self, nodes: Nodes) -> tuple[Sparse, Sparse, NodeSums | Moments]:
         support, term = self.support, self.term
         columns = support.columns(nodes)
-        design = sparse.hstack([self.parametric.matrix, columns], format="csr")
+        design = side_by_side([self.parametric.matrix, columns])
         if isinstance(term, Local) and (term.weighting != "independence" or not support.is_plain):
             return columns, design, Moments(support, nodes, self._precisions)
         working = self.covariance if isinstance(term, Sur) else Diagonal(self.covariance)

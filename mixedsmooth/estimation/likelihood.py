@@ -14,7 +14,6 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.precision import Slopes
 from mixedsmooth.estimation.passes import Derivatives
 from mixedsmooth.estimation.system import Solution
-from mixedsmooth.linalg.window import on_pattern
 
 
 class Likelihood:
@@ -107,8 +106,9 @@ class Likelihood:
         solution, system = self.solution, self.system
         equations, marginal = solution.equations, system.layout.marginal
         weighted, count = solution.weighted_residuals, len(marginal.box)
-        middle = on_pattern(system.pattern, self.inverse)
-        slopes = equations.precision.slopes(equations.design, middle, weighted)
+        slopes = equations.precision.slopes(
+            equations.design, system.pattern, self.inverse, weighted
+        )
 
         gradient, curvature = np.empty(count), np.zeros((count, count))
         directions = np.empty((len(weighted), count))

@@ -58,17 +58,17 @@ class Objective:
 
     def __init__(self, start: Solution, free: Ints, to_fixed: Sparse | None) -> None:
         self._system, self._to_fixed = start.system, to_fixed
-        self._first: Equations | None = start.equations
+        self._latest = start.equations
         box, self.splines = start.system.layout.marginal.box, SplineVariances(start, free)
         within = np.clip(start.equations.parameters, box.lower, box.upper)
         self.count, self.box = len(box), Box(within, box.lower, box.upper) + self.splines.box
 
     def __call__(self, position: Floats) -> "_Point":
         parameters, own = np.split(position, [self.count])
-        equations, self._first = self._first, None
-        if equations is None or not np.array_equal(equations.parameters, parameters):
-            equations = Equations(self._system, parameters)
-        solution = Solution(equations, self.splines.log_weights(own))
+        if not np.array_equal(self._latest.parameters, parameters):
+            self._latest.known_covariance = None  # a block for every cluster, seldom needed again
+            self._latest = Equations(self._system, parameters)
+        solution = Solution(self._latest, self.splines.log_weights(own))
         return _Point(self, Likelihood(solution, self._to_fixed), own)
 
 

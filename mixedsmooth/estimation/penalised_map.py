@@ -41,7 +41,7 @@ class PenalisedMap(LinearMap):
             leverage = self.leverage(random_effects=False)
             return lambda values, weighted: leverage * values
         require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
-        project = OwnProjection(self.design, clusters, self._solution.bread(np.eye(size)))
+        project = OwnProjection(self.design, clusters, self._solution.bread(np.eye(size)), True)
         return lambda values, weighted: project(weighted)
 
     @property

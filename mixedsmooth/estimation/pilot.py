@@ -89,7 +89,7 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
         solution = _independent_fit(design, observed)
         residuals, edf = solution.residuals, solution.penalised_edf
         log_weights = solution.log_weights - np.log(solution.quick_squares / rows)
-        if any(curve.term.is_refined(curve.distinct) for curve in model.fixed.curves):
+        if any(curve.is_refined for curve in model.fixed.curves):
             design = Design(model.fixed)  # frees the matrix, which other knots will replace
 
     terms = [

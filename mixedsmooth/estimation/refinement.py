@@ -41,7 +41,7 @@ def first_design(problem: Problem, request: Request) -> Design:
     bases = {}
     for part, pilot_edf in zip(problem.design.penalised, problem.edf, strict=True):
         curve = part.curve
-        if curve.term.is_refined(curve.distinct) and not curve.is_surface:
+        if curve.is_refined and not curve.is_surface:
             edf = request.edf.get(curve.label, pilot_edf)
             # A fixed lam may make the curve much straighter than the pilot's.
             expected = 0.0 if curve.label in request.lam else edf
@@ -50,7 +50,7 @@ def first_design(problem: Problem, request: Request) -> Design:
 
 
 def _is_approximate(curve: Curve, basis: Basis) -> bool:
-    if not curve.term.is_refined(curve.distinct):
+    if not curve.is_refined:
         return False
     if isinstance(basis, TensorSpline):
         return bool(_margins_to_refine(curve, basis))
@@ -63,24 +63,32 @@ def has_run_out(curve: Curve, basis: Basis) -> bool:
     return _is_approximate(curve, basis) and basis.order + basis.size > most
 
 
-def refine(
-    problem: Problem, request: Request, design: Design, solution: Solution
-) -> Refinement | None:
-    """More knots for the curves that need them, or None if none does."""
-    growing = [
+def _growing(design: Design, solution: Solution) -> list[tuple[Curve, Basis, float]]:
+    return [
         (curve, basis, float(solution.penalised_edf[design.penalties_of(curve)].sum()))
         for curve, basis in design.bases.items()
         if _is_approximate(curve, basis) and not has_run_out(curve, basis)
     ]
-    splines = [(c, len(b.knots), edf) for c, b, edf in growing if isinstance(b, SmoothingSpline)]
-    bases: dict[Curve, Basis] = {
-        curve: _spline(curve, _enough_knots(edf, count + count // 4), edf)
-        for curve, count, edf in splines
-        if count < _FEWEST_PER_DF * edf
-    }
-    if bases:
-        return Refinement(_with_bases(design, bases), solution.log_weights)
 
+
+def outgrown(design: Design, solution: Solution) -> Refinement | None:
+    """More knots for the splines that have too few for their degrees of freedom, if any has."""
+    bases = {
+        curve: _spline(curve, _enough_knots(edf, len(basis.knots) * 5 // 4), edf)
+        for curve, basis, edf in _growing(design, solution)
+        if isinstance(basis, SmoothingSpline) and len(basis.knots) < _FEWEST_PER_DF * edf
+    }
+    return Refinement(_with_bases(design, bases), solution.log_weights) if bases else None
+
+
+def refine(
+    problem: Problem, request: Request, design: Design, solution: Solution
+) -> Refinement | None:
+    """More knots for the curves that need them, or None if none does."""
+    if finer := outgrown(design, solution):
+        return finer
+    growing = _growing(design, solution)
+    splines = [(c, len(b.knots), edf) for c, b, edf in growing if isinstance(b, SmoothingSpline)]
     trials = [{c: _spline(c, _enough_knots(edf, 2 * count), edf) for c, count, edf in splines}]
     # One margin at a time, because a surface is often much rougher one way than the other.
     for curve, basis, _ in growing:

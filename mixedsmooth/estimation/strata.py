@@ -14,7 +14,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.estimation.passes import Derivatives, Products
 from mixedsmooth.estimation.system import Solution
-from mixedsmooth.linalg import blocks
+from mixedsmooth.linalg import blocks, few_columns
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import in_threads, parcels
 from mixedsmooth.linalg.window import on_pattern
@@ -56,19 +56,18 @@ def stratify(design: Sparse, response: Floats, layout: Layout) -> dict[int, Stra
 
     def of_batch(rows: Ints) -> dict[int, Stratum]:
         count, size = rows.shape
-        whole, between = (on_pattern(pattern, np.zeros(len(pattern))) for _ in range(2))
+        whole = on_pattern(pattern, np.zeros(len(pattern)))
         blocks.add_gram(design, rows.reshape(-1, 1), np.ones((rows.size, 1, 1)), whole)
-        values = response[rows]
-        means = np.broadcast_to(values.mean(axis=1, keepdims=True), rows.shape)
+        values = response[rows].ravel()
+        means = np.repeat(values.reshape(rows.shape).sum(axis=1) / size, size)
 
         def stratum(count: int, gram: Floats, projected: Floats) -> Stratum:
-            right = blocks.transposed_times(design, rows.ravel(), projected.ravel())
-            return Stratum(count, gram, right, float(np.sum(projected**2)))
+            right = blocks.transposed_times(design, rows.ravel(), projected)
+            return Stratum(count, gram, right, float(projected @ projected))
 
         if size == 1:
             return {1: stratum(count, whole.data, values)}
-        blocks.add_totals(design, rows, between)
-        gram = between.data / size
+        gram = few_columns.gram_of_totals(design, rows) / size
         within = stratum(rows.size - count, whole.data - gram, values - means)
         return {0: within, size: stratum(count, gram, means)}
 
@@ -87,14 +86,18 @@ class Strata:
     def __init__(self, strata: dict[int, Stratum], marginal: Marginal, pattern: Pattern) -> None:
         self._marginal, self._pattern = marginal, pattern
         self._sizes = np.array(sorted(strata))
+        self._latest: tuple[bytes, Floats, Floats] | None = None
         columns = zip(*(vars(strata[size]).values() for size in self._sizes), strict=True)
         self._counts, self._grams, self._rights, self._squares = map(np.array, columns)
 
     def _variances(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Of each stratum, and their derivatives as (parameters, strata)."""
-        values, slopes = self._marginal.uniform_parts(parameters)
-        mixes = np.array([np.ones(len(self._sizes)), self._sizes])
-        return values @ mixes, slopes @ mixes
+        latest = self._latest
+        if latest is None or latest[0] != parameters.tobytes():
+            values, slopes = self._marginal.uniform_parts(parameters)
+            mixes = np.array([np.ones(len(self._sizes)), self._sizes])
+            self._latest = latest = parameters.tobytes(), values @ mixes, slopes @ mixes
+        return latest[1:]
 
     def products(self, parameters: Floats) -> Products:
         variances = self._variances(parameters)[0]

@@ -24,6 +24,7 @@ from mixedsmooth.estimation.passes import Products, Shortcut
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, as_index, lower_entries
+from mixedsmooth.progress_bar import tick
 from mixedsmooth.smoothers.basis import PenalisedBasis
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
@@ -177,6 +178,7 @@ class Solution:
     def __init__(self, equations: Equations, log_weights: Floats) -> None:
         self.equations, self.system = equations, equations.system
         self.log_weights = log_weights
+        tick()
         system = self.system
         self._finite = finite = np.minimum(log_weights, equations.rigid)
         self.weights = np.exp(finite)

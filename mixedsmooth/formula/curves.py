@@ -115,6 +115,11 @@ class Curve:
         return isinstance(self.first_basis, CyclicSpline)
 
     @property
+    def is_refined(self) -> bool:
+        """Whether the fit is to choose how many knots it needs."""
+        return self.term.is_refined(self.distinct)
+
+    @property
     def penalty_labels(self) -> list[str]:
         """The name of each of its λ."""
         if self.is_surface:

@@ -64,7 +64,8 @@ class Design:
 
         if not self._columns:
             return self.fixed.matrix
-        return stacked([*in_threads(of, row_parcels(self.fixed.matrix.shape[0]))])
+        runs = row_parcels(self.fixed.matrix.shape[0])
+        return stacked(in_threads(of, runs), len(runs))
 
     @cached_property
     def projections(self) -> dict[Curve, Floats]:
@@ -129,7 +130,7 @@ class Design:
             functions = sparse.csr_array(parts, shape=(basis.size, self.size))
         powers = raw[: basis.order] - self.projections[curve] @ functions
         powers[0] += 0.0 if centered else self.level(curve)
-        return stacked([from_dense(powers), functions])
+        return stacked([from_dense(powers), functions], 2)
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
         """The dense matrix that takes the coefficients to the curve at `t`."""

@@ -1,14 +1,16 @@
 """Generalised estimating equations, with the working covariance estimated by moments."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Covariance, Errors
+from mixedsmooth.covariance.base import Box, Covariance, Errors
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
@@ -19,34 +21,43 @@ from mixedsmooth.estimation.newton import minimise
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.working import POISSON, FamilyEngine, Scored, Working
+from mixedsmooth.linalg.threads import by_batch
 
 _LARGEST_BLOCK = 5_000
 _SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
 
 
-class _Misfit:
+class Misfit:
     """The sum of squares between a structure's blocks and the products of the residuals.
 
     The squares weigh so much more that they alone set the variances, as in Liang and Zeger's
     estimates, and the products then set the correlations.
     """
 
-    def __init__(self, errors: Errors, batches: list[Ints], residuals: Floats, at: Floats) -> None:
-        self.parameters, self.value, unit = at, 0.0, np.mean(residuals**2)
-        self._gradient, self._hessian = np.zeros(len(at)), np.zeros((len(at),) * 2)
-        for rows in batches:
-            blocks, changes = errors.blocks(at, rows)
-            roots = np.sqrt(1 + (_SQUARES_FIRST - 1) * np.eye(rows.shape[1])) / unit
-            gaps = (
-                roots * (blocks - residuals[rows][:, :, None] * residuals[rows][:, None])
-            ).ravel()
-            slopes = np.array([(roots * change).ravel() for change in changes])
-            self.value += gaps @ gaps
-            self._gradient += 2 * slopes @ gaps
-            self._hessian += 2 * slopes @ slopes.T
+    def __init__(self, parameters: Floats, sums: Floats) -> None:
+        self.parameters, self.value = parameters, float(sums[0, 0])
+        self._gradient, self._hessian = 2 * sums[0, 1:], 2 * sums[1:, 1:]
 
     def derivatives(self) -> tuple[Floats, Floats]:
         return self._gradient, self._hessian
+
+
+def misfit_sums(errors: Errors, batches: list[Ints], residuals: Floats, at: Floats) -> Floats:
+    """The inner products of the gaps and then their derivatives, as `Misfit` weighs them."""
+
+    def of_batch(rows: Ints) -> Floats:
+        (blocks, changes), own = errors.blocks(at, rows), residuals[rows]
+        gaps = np.array([blocks - np.einsum("nj,nk->njk", own, own), *changes])
+        np.einsum("anjj->anj", gaps)[:] *= np.sqrt(_SQUARES_FIRST)
+        return gaps.reshape(len(gaps), -1) @ gaps.reshape(len(gaps), -1).T
+
+    return np.sum(by_batch(of_batch, batches), axis=0)
+
+
+def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:
+    """The parameters, for residuals with that mean square."""
+    noise = 1e-12 * _SQUARES_FIRST * rows
+    return minimise(lambda at: Misfit(at, sums(at) / variance**2), box, noise).point.parameters
 
 
 class Gee(FamilyEngine):
@@ -110,12 +121,8 @@ class Gee(FamilyEngine):
             self._alpha = self._best_alpha(eta)
         residuals, box = self.pearson(eta)[0], replace(self._errors.box, start=self._moments)
         if len(box):
-            noise, batches = (
-                1e-12 * _SQUARES_FIRST * len(residuals),
-                [*self._errors.groups.batches()],
-            )
-            found = minimise(lambda x: _Misfit(self._errors, batches, residuals, x), box, noise)
-            self._moments = found.point.parameters
+            sums = partial(misfit_sums, self._errors, [*self._errors.groups.batches()], residuals)
+            self._moments = least_misfit(sums, box, len(residuals), np.mean(residuals**2))
         return float(np.abs(np.append(self._moments, np.log(self._alpha + 1e-3)) - before).max())
 
     def estimate(self, found: Scored) -> tuple[float, Floats]:

@@ -11,16 +11,19 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.families import Expansion
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.cholesky import Analysis, Factor
-from mixedsmooth.linalg.pattern import Pattern, stored
+from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.pattern import Pattern, as_index, stored
+from mixedsmooth.linalg.threads import in_threads
 from mixedsmooth.linalg.window import on_pattern
 
 Expand: TypeAlias = Callable[[Floats], Expansion]
 
 _MOST_STEPS = 200
+_ROWS_FOR_THREADS = 50_000
 
 
 class Integral(NamedTuple):
@@ -108,6 +111,23 @@ class Laplace(Integrator):
         return Integral(float(value), slopes, at_mode, scores, weights, factor.logdet)
 
 
+@compiled
+def _totals(codes: Ints, values: Floats, count: int) -> Floats:
+    totals = np.zeros(count)
+    for row in range(len(codes)):
+        totals[np.uint32(codes[row])] += values[row]
+    return totals
+
+
+@compiled
+def _moved(start: Floats, rates: Floats, by_level: Floats, codes: Ints) -> Floats:
+    """start + rates * by_level[codes]"""
+    moved = np.empty(len(start))
+    for row in range(len(start)):
+        moved[row] = start[row] + rates[row] * by_level[np.uint32(codes[row])]
+    return moved
+
+
 class Quadrature(Integrator):
     """Gauss-Hermite nodes around each level's mode, for one effect a level. One node is Laplace."""
 
@@ -117,29 +137,34 @@ class Quadrature(Integrator):
         self._log_masses = np.log(masses / masses.sum()) + self._nodes**2 / 2
 
     def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral:
-        codes, z, count = loadings.indices, loadings.data, loadings.shape[1]
+        codes, z, count = as_index(loadings.indices), loadings.data, loadings.shape[1]
 
         def total(values: Floats) -> Floats:
-            return np.bincount(codes, values, count)
+            return _totals(codes, values, count)
 
         mode, (_, scores, weights) = self._find_mode(
             expand, eta, loadings, lambda w, right: right / (1 + total(w * z**2))
         )
-        at_mode, precision = eta + z * mode[codes], 1 + total(weights * z**2)
+        at_mode, precision = _moved(eta, z, mode, codes), 1 + total(weights * z**2)
         offsets = np.outer(self._nodes, precision**-0.5)
-        logs, at_nodes = np.empty(offsets.shape), np.empty((len(offsets), len(eta)))
-        for place, offset in enumerate(offsets):
-            values, at_nodes[place], _ = expand(at_mode + z * offset[codes])
-            logs[place] = total(values) - (mode + offset) ** 2 / 2 + self._log_masses[place]
-        sums = special.logsumexp(logs, axis=0)
-        shares = np.exp(logs - sums)
+
+        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
+            values, own, _ = expand(_moved(at_mode, z, offset, codes))
+            return total(values), total(z * own), own
+
+        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
+        values, pushes, at_nodes = zip(*each(at_node, list(offsets)), strict=True)
+        logs = np.array(values) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
+        shares = np.exp(logs - logs.max(axis=0))
+        sums, shares = logs.max(axis=0) + np.log(shares.sum(axis=0)), shares / shares.sum(axis=0)
 
         # The nodes move with η too, through the mode and the precision.
-        rises = shares * (np.array([total(z * own) for own in at_nodes]) - mode - offsets)
+        rises = shares * (np.array(pushes) - mode - offsets)
         by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
-        pulls = by_precision[codes] * z**2 * _weight_slopes(expand, at_mode)
+        pulls = by_precision.take(codes) * z**2 * _weight_slopes(expand, at_mode)
         by_mode = rises.sum(axis=0) + total(z * pulls)
-        slopes = np.einsum("kn,kn->n", shares[:, codes], at_nodes) + pulls
-        slopes -= weights * z * (by_mode / precision)[codes]
+        slopes = _moved(pulls, weights * z, -by_mode / precision, codes)
+        for own, share in zip(at_nodes, shares, strict=True):
+            slopes = _moved(slopes, own, share, codes)
         logdet = float(np.log(precision).sum())
         return Integral(float(sums.sum()) - logdet / 2, slopes, at_mode, scores, weights, logdet)

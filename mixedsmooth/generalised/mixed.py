@@ -47,8 +47,12 @@ class Mixed(FamilyEngine):
         widest = np.full(self.count, np.inf)
         for term, part in zip(terms, self.marginal.term_slices, strict=True):
             widest[part] = np.inf if term.curve else _LARGEST_DEVIATION
+        # Rows that say little about η, as binary ones do, show little of a variance in their signs.
+        start = self.box.start / np.sqrt(
+            np.clip(self.family.information(self.prior, eta, 1.0).mean(), 0.2, 1)
+        )
         self.box = Box(
-            self.box.start, np.maximum(self.box.lower, -widest), np.minimum(self.box.upper, widest)
+            start, np.maximum(self.box.lower, -widest), np.minimum(self.box.upper, widest)
         )
         if self.family.dispersion and scale is None:
             least = np.log(_LEAST_ALPHA / max(self.y.mean(), 1)) if self.is_count else -25.0

@@ -11,7 +11,7 @@ from mixedsmooth.estimation.maximise import quick_criterion
 from mixedsmooth.estimation.penalised import PenalisedEstimate, with_held
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
-from mixedsmooth.estimation.refinement import first_design, refine
+from mixedsmooth.estimation.refinement import first_design, outgrown, refine
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.search import polish, rescan
 from mixedsmooth.estimation.selection import CRITERIA, edf_moved, match_edf
@@ -136,9 +136,12 @@ def estimate_penalised(
             return _as_estimate(problem, plain, request, design, found, _explained(found, design))
         start = found.coefficients
         engine.fit_moments(found.working.eta)
-    found = _settle(
-        engine, score(engine, problem.system(design), log_weights, start), design, request
-    )
+    found = score(engine, problem.system(design), log_weights, start)
+    # Settling is costly, so the working model first says roughly how many knots it will need.
+    if not found.failure and (finer := outgrown(design, _roughly(found, design, request))):
+        design, system = finer.design, working_problem(model, found.working).system(finer.design)
+        found = _rescored(engine, solve(system, found.working, finer.log_weights))
+    found = _settle(engine, found, design, request)
     while not found.failure:
         problem = working_problem(model, found.working, problem.design)
         if not (finer := refine(problem, request, design, found.solution)):
@@ -157,6 +160,11 @@ def estimate_penalised(
     except np.linalg.LinAlgError as error:
         return _as_estimate(problem, engine, request, design, found, f"{error}. {_SLIPS}")
     return fit
+
+
+def _roughly(found: Scored, design: Design, request: Request) -> Solution:
+    free = [request.is_free(p.label) and p.curve.is_refined for p in design.penalised]
+    return rescan(found.solution, np.flatnonzero(free), quick_criterion(None), 0.0)
 
 
 def _as_estimate(

@@ -25,7 +25,8 @@ def require_valid(fit: Estimate, kind: str) -> None:
 
 def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     """The kind of standard error that `se` asks for, and any warning about it."""
-    fit, clusters = estimate.map, estimate.map.covariance.clusters
+    fit, marginal = estimate.map, estimate.problem.layout.marginal
+    clusters = marginal.clusters
     if estimate.error_kinds != KINDS:
         require_valid(estimate, kind := "robust" if se == "auto" else se)
         _require_possible(fit, kind)
@@ -37,7 +38,7 @@ def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarni
             kind == "robust" and len(clusters) < _FEW_CLUSTERS
         )
     unclustered = clusters.labels is None and clusters.sizes.max() == 1
-    is_modelled = fit.covariance.marginal.terms or estimate.problem.model.is_matched
+    is_modelled = marginal.terms or estimate.problem.model.is_matched
     if se == "auto" and (is_modelled or unclustered or len(clusters) == 1):
         return "model", []
     if se != "auto":

@@ -1,12 +1,13 @@
 """Building sparse matrices with one copy. SciPy's general routes cost a small fit half its time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import as_index
 from mixedsmooth.linalg.window import Compressed, compressed
@@ -49,21 +50,35 @@ def row_range(matrix: Sparse, rows: slice) -> Sparse:
     return sparse.csr_array(parts, shape=(stop - start, matrix.shape[1]))
 
 
-def stacked(parts: Sequence[Sparse]) -> Sparse:
-    """CSR matrices, one under another."""
-    if len(parts) == 1:
-        return parts[0]
-    starts = np.cumsum([0, *(part.nnz for part in parts)])
-    pointers = (as_index(own.indptr[1:] + at) for own, at in zip(parts, starts, strict=False))
-    indptr = np.concatenate([np.zeros(1, np.int32), *pointers])
-    data = np.concatenate([part.data for part in parts])
-    indices = np.concatenate([part.indices for part in parts])
-    return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, parts[0].shape[1]))
+def stacked(parts: Iterable[Sparse], count: int) -> Sparse:
+    """`count` CSR matrices, one under another. Each can be freed before the next is made."""
+    data, indices, pointers, filled = np.empty(0), np.empty(0, np.int32), [np.zeros(1, np.int32)], 0
+    for place, part in enumerate(parts):
+        if count == 1:
+            return part
+        stop = filled + int(part.nnz)
+        if stop >= 2**31:
+            raise InputError("The design has over 2³¹ entries. Give the data as a Dask frame.")
+        if stop > len(data):  # memory that is never written to costs nothing
+            room = stop + int(1.5 * part.nnz) * (count - place - 1)
+            data, indices = (_with_room(own[:filled], room) for own in (data, indices))
+        data[filled:stop], indices[filled:stop] = part.data, part.indices
+        pointers.append(as_index(part.indptr[1:] + filled))
+        filled = stop
+    indptr = np.concatenate(pointers)
+    shape = (len(indptr) - 1, part.shape[1])
+    return sparse.csr_array((data[:filled], indices[:filled], indptr), shape=shape)
+
+
+def _with_room(values: Floats, size: int) -> Floats:
+    larger = np.empty(size, values.dtype)
+    larger[: len(values)] = values
+    return larger
 
 
 def columns_together(parts: Sequence[Sparse]) -> Sparse:
     """Side by side, and stored by columns."""
-    return stacked([part.tocsc().T for part in parts]).T
+    return stacked((part.tocsc().T for part in parts), len(parts)).T
 
 
 def side_by_side(parts: Sequence[Sparse]) -> Sparse:

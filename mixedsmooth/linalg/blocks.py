@@ -58,11 +58,6 @@ def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) 
         _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
 
 
-def add_totals(design: Sparse, rows: Ints, target: Compressed) -> None:
-    """Add the outer product of each block's total over its rows, Σ W_i'11'W_i, to `target`."""
-    _add_totals(compressed(design), rows, target, *np.zeros((2, design.shape[1]), np.int32))
-
-
 def transposed_times(design: Sparse, rows: Ints, values: Floats) -> Floats:
     """W'v, for a vector that has `values` at `rows` and is zero elsewhere."""
     return _transposed_times(compressed(design), rows, values, np.zeros(design.shape[1]))
@@ -74,11 +69,6 @@ def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
     return _project(
         compressed(design), rows, middle, nothing, np.empty(0), *_workspace(design, rows)
     )
-
-
-def project_dense(design: Sparse, rows: Ints, middle: Floats) -> Floats:
-    """`project` for a dense `middle`, which need not be symmetric."""
-    return _project_dense(compressed(design), rows, middle)
 
 
 def spread(
@@ -145,13 +135,17 @@ def _invert_small(blocks: Floats, inverses: Floats) -> float:
 
 @compiled
 def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
+    size = rows.shape[1]
+    own = np.empty(size)
     for index in range(len(rows)):
-        for j in range(rows.shape[1]):
-            for column in range(matrix.shape[1]):
+        for column in range(matrix.shape[1]):
+            for k in range(size):
+                own[k] = matrix[np.uint32(rows[index, k]), column]
+            for j in range(size):
                 total = 0.0
-                for k in range(rows.shape[1]):
-                    total += blocks[index, j, k] * matrix[rows[index, k], column]
-                out[rows[index, j], column] = total
+                for k in range(size):
+                    total += blocks[index, j, k] * own[k]
+                out[np.uint32(rows[index, j]), column] = total
 
 
 @compiled
@@ -176,25 +170,6 @@ def _add_rows(design: Compressed, rows: Ints, weights: Floats, target: Compresse
                 if stop - start <= line:
                     position = find(target.indices, start, stop, position - start)
                 target.data[np.uint32(position)] += value * data[other]
-
-
-@compiled
-def _add_totals(
-    design: Compressed, rows: Ints, target: Compressed, slot: Ints, active: Ints
-) -> None:
-    """`target` is complete."""
-    _, indices, data = design
-    totals = np.zeros(len(slot))
-    for index in range(len(rows)):
-        width = open_window(design, rows[index], slot, active)
-        for row in rows[index]:
-            for entry in entries(design, row):
-                totals[np.uint32(slot[np.uint32(indices[entry])])] += data[entry]
-        for a in range(np.uint32(width)):
-            start = target.indptr[active[a]]
-            for b in range(a + np.uint32(1)):
-                target.data[np.uint32(start + active[b])] += totals[a] * totals[b]
-        clear(totals, width)
 
 
 @compiled
@@ -265,21 +240,4 @@ def _project(
                 for other in range(size):
                     total += precision[index, j, other] * product[other * width + place]
                 out[entry] = total
-    return projected
-
-
-@compiled
-def _project_dense(design: Compressed, rows: Ints, middle: Floats) -> Floats:
-    indptr, indices, data = design
-    size = rows.shape[1]
-    projected = np.zeros((len(rows), size, size))
-    for index in range(len(rows)):
-        for j in range(size):
-            for entry in range(indptr[rows[index, j]], indptr[rows[index, j] + 1]):
-                line = middle[indices[entry]]
-                for k in range(size):
-                    total = 0.0
-                    for other in range(indptr[rows[index, k]], indptr[rows[index, k] + 1]):
-                        total += line[np.uint32(indices[np.uint32(other)])] * data[np.uint32(other)]
-                    projected[index, j, k] += data[entry] * total
     return projected

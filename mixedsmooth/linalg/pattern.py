@@ -49,6 +49,13 @@ def _symmetric_products(indptr: Ints, indices: Ints, values: Floats, vector: Flo
     return products
 
 
+@compiled
+def _fill(indptr: Ints, indices: Ints, values: Floats, matrix: Floats) -> None:
+    for row in range(len(matrix)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            matrix[row, indices[entry]] = matrix[indices[entry], row] = values[entry]
+
+
 def as_index(values: Ints) -> Ints:
     """One integer type for every kernel, so that each is compiled once."""
     return np.require(values, np.int32, ["C", "W"])
@@ -79,8 +86,9 @@ class Pattern:
 
     @classmethod
     def complete(cls, size: int) -> "Pattern":
-        indptr = np.concatenate([[0], np.cumsum(np.arange(1, size + 1))])
-        return cls(indptr, np.arange(indptr[-1]) - np.repeat(indptr[:-1], np.diff(indptr)))
+        lengths = np.arange(1, size + 1)
+        indptr = as_index(np.append(0, np.cumsum(lengths)))
+        return cls(indptr, np.arange(indptr[-1], dtype=np.int32) - indptr[:-1].repeat(lengths))
 
     @classmethod
     def covering(cls, size: int, *matrices: Sparse) -> "Pattern":
@@ -124,7 +132,7 @@ class Pattern:
     def dense(self, values: Floats) -> Floats:
         """`unpack`, as a dense matrix."""
         matrix = np.zeros((self.size, self.size))
-        matrix[self.rows, self.indices] = matrix[self.indices, self.rows] = values
+        _fill(self.indptr, self.indices, values, matrix)
         return matrix
 
     def times(self, values: Floats, vector: Floats) -> Floats:

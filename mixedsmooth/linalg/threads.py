@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -16,11 +16,14 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mixedsmooth.arrays import Ints
+
 T = TypeVar("T")
 U = TypeVar("U")
 
 # A parcel's rows repay the start of a thread, and take so short a time that Ctrl-C is prompt.
 _FEWEST_ROWS, _MOST_ROWS = 4_000, 60_000
+_LARGE_MATRIX = 1_000
 
 # The limit belongs to the process, so only the first of nested or concurrent callers sets it.
 _claim = threading.Lock()
@@ -91,3 +94,14 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         yield from pool.map(call, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def by_batch(function: Callable[[Ints], U], batches: Sequence[Ints]) -> list[U]:
+    """Of each batch of rows."""
+    runs = [batches[run] for run in parcels([rows.size for rows in batches])]
+    return [own for run in in_threads(lambda run: [*map(function, run)], runs) for own in run]
+
+
+def dense_threads(size: int) -> AbstractContextManager[Any]:
+    """Gives the cores back to BLAS, for work on a dense matrix that is large enough to use them."""
+    return _pools()[0].limit(limits=thread_count()) if size > _LARGE_MATRIX else nullcontext()

@@ -18,6 +18,7 @@ from mixedsmooth.exceptions import (
 )
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.resampling import Call, Resampler, curve_values
+from mixedsmooth.progress_bar import counted
 from mixedsmooth.results import lookup
 
 
@@ -53,7 +54,8 @@ class Bootstrap:
         self._points = {c.label: lookup.points([c], None)[0] for c in fit.design.fixed.curves}
         sequence = np.random.SeedSequence(None if seed is None else int(seed))
         self.seed, resampler = sequence.entropy, Resampler(fit, call, self._points)
-        found = Parallel(int(jobs))(delayed(resampler)(own) for own in sequence.spawn(self.n))
+        tasks = (delayed(resampler)(own) for own in sequence.spawn(self.n))
+        found = [*counted(Parallel(int(jobs), return_as="generator")(tasks), self.n, "Bootstrap")]
 
         kept = {place: own for place, own in enumerate(found) if not isinstance(own, str)}
         causes = pd.Series([own for own in found if isinstance(own, str)], dtype=object)

@@ -18,6 +18,7 @@ from mixedsmooth.inference.resampling import Call
 from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import hypotheses, lookup, plots, summary
 from mixedsmooth.results.bootstrap import Bootstrap, resample
 from mixedsmooth.results.covariance_view import CovarianceFunction
@@ -306,13 +307,16 @@ class Result:
         with one_thread():
             return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
 
-    def bootstrap(self, n: int = 500, *, seed: int | None = None, jobs: int = 1) -> Bootstrap:
+    def bootstrap(
+        self, n: int = 500, *, seed: int | None = None, jobs: int = 1, progress: bool | str = "auto"
+    ) -> Bootstrap:
         """Refits to `n` samples of the clusters, in `jobs` processes, holding `smoothing`.
 
         The result has `params`, `bse`, `cov_params()`, `conf_int()` and `curve()`. Replicates that
         cannot be fitted are counted in `failed`, with a warning.
         """
-        return resample(self._fit, self._call, n, seed, jobs)
+        with showing(progress):
+            return resample(self._fit, self._call, n, seed, jobs)
 
     # Degrees of freedom and criteria
 

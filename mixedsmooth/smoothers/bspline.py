@@ -33,6 +33,23 @@ def evaluate_band(
     return sparse.csr_array(parts, shape=(len(x), places.max() + 1))
 
 
+def intervals_of(knots: Floats, x: Floats) -> Ints:
+    """Each is closed on the left, and the outer ones carry on."""
+    return _intervals(*(np.require(own, float, ["C", "W"]) for own in (knots, x)))
+
+
+@compiled
+def _intervals(knots: Floats, x: Floats) -> Ints:
+    """Bisection for all of `x` in step, which leaves no branch to mispredict and no waiting."""
+    intervals, remaining = np.zeros(len(x), np.int32), len(knots) - 1
+    while remaining > 1:
+        half = remaining >> 1
+        for row in range(len(x)):
+            intervals[row] += half * (knots[np.uint32(intervals[row] + half)] <= x[row])
+        remaining -= half
+    return intervals
+
+
 @compiled
 def _evaluate_band(
     padded: Floats, degree: int, band: Floats, x: Floats, places: Ints, lead: int
@@ -40,27 +57,27 @@ def _evaluate_band(
     width, values, count = band.shape[1], np.empty(degree + 1), 0
     data, indices = np.empty(len(x) * width), np.empty(len(x) * width, np.int32)
     indptr = np.zeros(len(x) + 1, np.int32)
+    intervals = _intervals(padded[degree : len(padded) - degree], x)
     for row in range(len(x)):
-        at, interval, remaining = x[row], 0, len(padded) - 2 * degree - 1
-        while remaining > 1:  # a bisection with no branch to mispredict
-            half = remaining >> 1
-            interval += half * (padded[np.uint64(degree + interval + half)] <= at)
-            remaining -= half
+        at, interval = x[row], intervals[row]
         values[0] = 1.0
         for level in range(1, degree + 1):  # the recurrence of Cox and de Boor
             carried = 0.0
             for k in range(level):
                 low = padded[np.uint64(interval + degree + 1 + k - level)]
                 high = padded[np.uint64(interval + degree + 1 + k)]
-                share = values[k] / (high - low)
-                values[k], carried = carried + (high - at) * share, (at - low) * share
-            values[level] = carried
-        for spline in range(max(interval - lead, 0), min(interval - lead + width, len(places))):
-            total, column = 0.0, np.uint32(spline) % np.uint32(width)
+                share = values[np.uint64(k)] / (high - low)
+                values[np.uint64(k)], carried = carried + (high - at) * share, (at - low) * share
+            values[np.uint64(level)] = carried
+        first = max(interval - lead, 0)
+        column = np.int64(np.uint32(first) % np.uint32(width))
+        for spline in range(first, min(interval - lead + width, len(places))):
+            total, place = 0.0, places[np.uint64(spline)]
             for k in range(degree + 1):
-                total += values[k] * band[np.uint64(interval + k), column]
-            data[count], indices[count] = total, places[spline]
-            count += (total != 0.0) & (places[spline] >= 0)
+                total += values[np.uint64(k)] * band[np.uint64(interval + k), np.uint64(column)]
+            data[np.uint64(count)], indices[np.uint64(count)] = total, place
+            count += (total != 0.0) & (place >= 0)
+            column = (column + 1) * (column + 1 < width)
         indptr[row + 1] = count
     return data[:count], indices[:count], indptr
 

@@ -29,7 +29,10 @@ def by_resolution(distinct: Floats, count: int, order: int) -> Floats:
     mass = np.diff(distinct[stops]) ** (1 - 0.5 / order) * np.diff(stops) ** (0.5 / order)
     # A stretch cannot take more knots than it has values; the others share what it leaves.
     for _ in range(50):
-        mass = np.minimum(mass, np.diff(stops) * mass.sum() / count)
+        most = np.diff(stops) * mass.sum() / count
+        if np.all(mass <= most):
+            break
+        mass = np.minimum(mass, most)
     cumulative = np.concatenate([[0], np.cumsum(mass)])
     places = np.interp(np.linspace(0, cumulative[-1], count), cumulative, stops)
     return distinct[np.unique(np.rint(places).astype(np.int64))]

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.bspline import intervals_of
 from mixedsmooth.smoothers.local_polynomial import distance_to_nearest
 
 
@@ -36,7 +37,7 @@ class Nodes(Basis):
 
     def _locate(self, t: Floats) -> tuple[Ints, Floats, Bools]:
         """The interval of each of `t`, how far along it is, and whether the nodes cover it."""
-        below = np.clip(np.searchsorted(self.values, t) - 1, 0, self.size - 2)
+        below = intervals_of(self.values, t)
         offset, width = t - self.values[below], np.diff(self.values)[below]
         on_node = np.minimum(np.abs(offset), np.abs(offset - width)) <= self._tolerance
         between = (offset > 0) & (offset < width) & (width <= self._widest)

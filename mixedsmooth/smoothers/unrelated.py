@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.total import Diagonal, Total
+from mixedsmooth.linalg.threads import dense_threads
 from mixedsmooth.smoothers.local_polynomial import Window
 from mixedsmooth.smoothers.smoother import OnScores
 
@@ -63,10 +64,12 @@ class Unrelated(OnScores):
         if not self._sums.has_level:
             # Then the constant takes the place of the mean of θ among the unknowns.
             system += 1 / len(right)
-        factor, pivots, _ = lapack.dgetrf(system)
-        if not lapack.dgecon(factor, np.abs(system).sum(axis=0).max())[0] > _SINGULAR:
-            raise np.linalg.LinAlgError("the kernel's equations are singular")
-        solved = np.ascontiguousarray(lapack.dgetrs(factor, pivots, right)[0])
+        with dense_threads(len(system)):
+            # The transposed system has the order in memory that LAPACK wants.
+            factor, pivots, _ = lapack.dgetrf(system.T)
+            if not lapack.dgecon(factor, np.abs(system).sum(axis=0).max(), "I")[0] > _SINGULAR:
+                raise np.linalg.LinAlgError("the kernel's equations are singular")
+            solved = np.ascontiguousarray(lapack.dgetrs(factor, pivots, right, trans=1)[0])
         if self._sums.has_level:
             return solved, no_drift
         return solved - solved.mean(axis=0), solved.mean(axis=0)

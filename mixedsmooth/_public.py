@@ -1,0 +1,45 @@
+"""The public names. The package loads them at the first use of any, so importing it is quick."""
+
+from mixedsmooth.api import fit
+from mixedsmooth.covariance.ar1 import AR1
+from mixedsmooth.covariance.exchangeable import Exchangeable
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.covariance.known import Known
+from mixedsmooth.covariance.nonparametric import Nonparametric
+from mixedsmooth.covariance.qif import QIF
+from mixedsmooth.covariance.unstructured import Unstructured
+from mixedsmooth.criteria.linked import LinkedAdditive
+from mixedsmooth.criteria.protocol import Criterion
+from mixedsmooth.criterion_api import fit_criterion
+from mixedsmooth.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InputError,
+    MixedSmoothWarning,
+    SparseDataWarning,
+)
+from mixedsmooth.results.comparison import compare
+from mixedsmooth.results.result import Result
+from mixedsmooth.simulation import simulate
+
+__all__ = [
+    "AR1",
+    "QIF",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "Criterion",
+    "Exchangeable",
+    "Independence",
+    "InputError",
+    "Known",
+    "LinkedAdditive",
+    "MixedSmoothWarning",
+    "Nonparametric",
+    "Result",
+    "SparseDataWarning",
+    "Unstructured",
+    "compare",
+    "fit",
+    "fit_criterion",
+    "simulate",
+]

@@ -1,0 +1,123 @@
+"""The passes of `blocks`, for a design so narrow that its cross-products can be a dense matrix.
+
+They then need no window. Each row meets only the columns that its block has touched so far.
+"""
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.compiled import compiled, inlined
+from mixedsmooth.linalg.window import Compressed, compressed, entries
+
+
+def add_half_gram(design: Sparse, rows: Ints, precision: Floats, half: Floats) -> None:
+    """Add to `half` a matrix whose sum with its transpose is Σ W_i' precision_i W_i."""
+    _add_half_gram(compressed(design), rows, precision, half)
+
+
+def gram_of_totals(design: Sparse, rows: Ints) -> Floats:
+    """Σ W_i'11'W_i, on the complete pattern."""
+    return doubled(_half_of_totals(compressed(design), rows, np.zeros((design.shape[1],) * 2)))
+
+
+def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | None = None) -> Floats:
+    """The blocks W_i middle W_i'. Without its transpose, `middle` is symmetric."""
+    projected = _project_lower(compressed(design), rows, middle)
+    if transposed is None:
+        return projected
+    upper = _project_lower(compressed(design), rows, transposed)
+    return np.where(np.tri(rows.shape[1], dtype=bool), projected, upper)
+
+
+@compiled
+def doubled(half: Floats) -> Floats:
+    """The sum with its transpose, on the complete pattern."""
+    values, place = np.empty(len(half) * (len(half) + 1) // 2), 0
+    for row in range(len(half)):
+        for column in range(row + 1):
+            values[place] = half[row, column] + half[column, row]
+            place += 1
+    return values
+
+
+@inlined
+def _touch(design: Compressed, row: int, slot: Ints, active: Ints, width: int) -> int:
+    """Add the row's new columns to the first `width` of `active`, and note their places from 1."""
+    for entry in entries(design, row):
+        column = np.uint32(design.indices[entry])
+        if not slot[column]:
+            active[width] = column
+            width += 1
+            slot[column] = width
+    return width
+
+
+@compiled
+def _add_half_gram(design: Compressed, rows: Ints, precision: Floats, half: Floats) -> None:
+    _, indices, data = design
+    size = rows.shape[1]
+    slot, active = np.zeros(len(half), np.uint32), np.zeros(len(half), np.uint32)
+    weighted = np.zeros((size, len(half) + 1))  # row j takes the rows up to j, itself by half
+    for index in range(len(rows)):
+        width = 0
+        for j in range(size):
+            width = _touch(design, rows[index, j], slot, active, width)
+            for entry in entries(design, rows[index, j]):
+                place, value = slot[np.uint32(indices[entry])], data[entry]
+                weighted[j, place] += 0.5 * precision[index, j, j] * value
+                for later in range(np.uint32(j + 1), np.uint32(size)):
+                    weighted[later, place] += precision[index, j, later] * value
+            for entry in entries(design, rows[index, j]):
+                column, value = np.uint32(indices[entry]), data[entry]
+                for k in range(width):
+                    half[column, active[k]] += value * weighted[j, k + 1]
+            for k in range(width):
+                weighted[j, k + 1] = 0.0
+        for k in range(width):
+            slot[active[k]] = 0
+
+
+@compiled
+def _half_of_totals(design: Compressed, rows: Ints, half: Floats) -> Floats:
+    slot, active = np.zeros(len(half), np.uint32), np.zeros(len(half), np.uint32)
+    totals = np.zeros(len(half) + 1)
+    for index in range(len(rows)):
+        width = 0
+        for j in range(rows.shape[1]):
+            width = _touch(design, rows[index, j], slot, active, width)
+            for entry in entries(design, rows[index, j]):
+                totals[slot[np.uint32(design.indices[entry])]] += design.data[entry]
+        for k in range(width):
+            column, total = active[k], totals[k + 1]
+            for other in range(k):
+                half[column, active[other]] += total * totals[other + 1]
+            half[column, column] += 0.5 * total * total
+        for k in range(width):
+            slot[active[k]], totals[k + 1] = 0, 0.0
+    return half
+
+
+@compiled
+def _project_lower(design: Compressed, rows: Ints, middle: Floats) -> Floats:
+    """The lower triangles, mirrored."""
+    _, indices, data = design
+    size = rows.shape[1]
+    projected, product = np.empty((len(rows), size, size)), np.zeros(len(middle))
+    slot, active = np.zeros(len(middle), np.uint32), np.zeros(len(middle), np.uint32)
+    for index in range(len(rows)):
+        width = 0
+        for j in range(size):
+            width = _touch(design, rows[index, j], slot, active, width)
+            for k in range(width):
+                column, total = active[k], 0.0
+                for entry in entries(design, rows[index, j]):
+                    total += data[entry] * middle[np.uint32(indices[entry]), column]
+                product[column] = total
+            for other in range(j + 1):
+                total = 0.0
+                for entry in entries(design, rows[index, other]):
+                    total += product[np.uint32(indices[entry])] * data[entry]
+                projected[index, j, other] = projected[index, other, j] = total
+        for k in range(width):
+            slot[active[k]] = 0
+    return projected
