@@ -13,7 +13,7 @@ from mixedsmooth.covariance.known import Known
 from mixedsmooth.covariance.nonparametric import Nonparametric
 from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.criteria.matched import ConditionalLogistic
-from mixedsmooth.data.table import as_frame
+from mixedsmooth.data.table import as_frame, is_dask
 from mixedsmooth.estimation.corrected import correct
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.request import SELECTORS
@@ -57,7 +57,7 @@ def fit(
     ----------
     formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
         local and piecewise. A formula can run Python, so it must be trusted.
-    data : a pandas DataFrame, a dict of columns, or the path of a CSV file
+    data : a pandas DataFrame, a dict of columns, a Dask frame, or the path of a CSV file
     cluster : the column whose levels are independent of each other. By default it is the
         grouping that every random term is nested in.
     covariance : of the errors within a cluster, added to that of the random terms:
@@ -110,11 +110,19 @@ def fit(
     options: dict[str, Any] = {"formula": formula, "cluster": cluster, "weights": weights}
     options |= {"family": family, "link": link, "quadrature": quadrature, "missing": missing}
     options |= {"measurement_error": measurement_error, "covariance": covariance}
+    estimate, kind = _for_dask() if is_dask(data) else (_estimate, Result)
     with one_thread(), showing(progress):
-        fitted, notes = _estimate(as_frame(data), **options, select=select, smoothing=smoothing)
+        fitted, notes = estimate(data, **options, select=select, smoothing=smoothing)
     if isinstance(covariance, Known):  # it may be a function, which would stop the fit pickling
         options["covariance"] = None
-    return finish(fitted, Call(_estimate, options), se, notes)
+    return finish(fitted, Call(_estimate, options), se, notes, result=kind)
+
+
+def _for_dask() -> tuple[Any, type[Result]]:
+    from mixedsmooth.partitioned.result import PartitionedResult
+    from mixedsmooth.partitioned.stages import estimate_partitioned
+
+    return estimate_partitioned, PartitionedResult
 
 
 def require_common_options(formula: object, columns: Mapping[str, object], missing: object) -> None:
@@ -138,7 +146,7 @@ def _require_matched_options(cluster: object, covariance: Covariance, weights: o
 
 
 def _estimate(
-    frame: pd.DataFrame,
+    data: Any,
     *,
     formula: str,
     cluster: str | None,
@@ -153,6 +161,7 @@ def _estimate(
     missing: str,
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and notes on how the request was met."""
+    frame = as_frame(data)
     criterion = ConditionalLogistic() if family == MATCHED else None
     occasions = [] if measurement_error is None else occasion_column(measurement_error)
     distribution = family_named(family, link)
@@ -173,7 +182,12 @@ def _estimate(
 
 
 def finish(
-    fitted: Estimate, call: Call, se: str, notes: list[str], replicates: Bootstrap | None = None
+    fitted: Estimate,
+    call: Call,
+    se: str,
+    notes: list[str],
+    replicates: Bootstrap | None = None,
+    result: type[Result] = Result,
 ) -> Result:
     """The result, once the caller's caller has been warned of all that it should know."""
     with one_thread():
@@ -183,4 +197,4 @@ def finish(
     found += replicates._cautions() if replicates else []
     for caution in found:
         warnings.warn(caution, stacklevel=3)
-    return Result(fitted, kind, tuple(map(str, found)), backend_name(), call, replicates)
+    return result(fitted, kind, tuple(map(str, found)), backend_name(), call, replicates)

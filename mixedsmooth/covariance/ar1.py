@@ -1,12 +1,13 @@
 """Serial correlation that decays with the time between two rows."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed, require_column_name
 from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
 from mixedsmooth.data.columns import merge_close
@@ -61,6 +62,19 @@ class AR1(Covariance):
     def own_clusters(self, table: Table) -> Groups:
         return Groups.single(len(table))
 
+    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+        """The ends of the longest series, and of the gaps that decide the step."""
+        series = _Series(self, table, clusters)
+        gaps, last = series.gaps, np.argmax(series.times - series.times[series.first])
+        if not len(gaps):
+            return np.empty(0, dtype=int)
+        is_whole = _is_whole(gaps)
+        divisors = np.gcd.accumulate(np.rint(gaps * is_whole).astype(np.int64))
+        chosen = [np.argmin(gaps), np.argmin(np.where(gaps > 0, gaps, np.inf)), np.argmax(gaps)]
+        chosen += [np.argmax(~is_whole & (gaps > 0)), *np.unique(divisors, return_index=True)[1]]
+        ends = [last, series.first[last]]
+        return np.concatenate([series.earlier[chosen], series.later[chosen], ends])
+
     def estimates_variance(self) -> bool:
         return self.scale is None or self.nugget is True
 
@@ -77,6 +91,32 @@ class AR1(Covariance):
         return errors
 
 
+class _Series:
+    """Each group's rows in order of time.
+
+    Attributes
+    ----------
+    earlier, later, gaps : each pair of successive rows, and the time between them
+    first : for each row, the first of its group
+    """
+
+    def __init__(self, spec: AR1, table: Table, clusters: Groups) -> None:
+        self.groups = clusters
+        if spec.within is not None:
+            self.groups = clusters.split_by(Groups.of(table, [spec.within]))
+        self.times = times = merge_close(table.numbers(spec.time, "the time of AR1"))
+        rows, starts = self.groups.ordered(np.ones(len(times), dtype=bool), times)
+        follows = np.ones(len(rows), dtype=bool)
+        follows[starts[:-1]] = False
+        self.later, self.earlier = rows[follows], rows[np.flatnonzero(follows) - 1]
+        self.gaps = times[self.later] - times[self.earlier]
+        self.first = rows[starts[:-1]][self.groups.codes]
+
+
+def _is_whole(gaps: Floats) -> Bools:
+    return (np.abs(gaps - np.rint(gaps)) < 1e-9 * np.minimum(gaps, 1)) & (gaps < 2**53)
+
+
 class _Decay(Correlation):
     """Time is counted in steps, and tanh of the working parameter is the correlation over one.
 
@@ -88,16 +128,8 @@ class _Decay(Correlation):
     def __init__(self, spec: AR1, observed: Observed) -> None:
         table, clusters = observed.rows.table, observed.clusters
         self._spec = spec
-        self.groups = clusters
-        if spec.within is not None:
-            self.groups = clusters.split_by(Groups.of(table, [spec.within]))
-        times = merge_close(table.numbers(spec.time, "the time of AR1"))
-        self.order = times
-        rows, starts = self.groups.ordered(np.ones(len(times), dtype=bool), times)
-        follows = np.ones(len(rows), dtype=bool)
-        follows[starts[:-1]] = False
-        later, earlier = rows[follows], rows[np.flatnonzero(follows) - 1]
-        gaps = times[later] - times[earlier]
+        series = _Series(spec, table, clusters)
+        later, earlier, gaps = series.later, series.earlier, series.gaps
         self.has_ties = not gaps.all()
         if self.has_ties and not spec.nugget:
             self._refuse_tie(table, clusters, later[np.argmin(gaps)])
@@ -108,8 +140,7 @@ class _Decay(Correlation):
                 f"AR1 cannot estimate rho: no series has two different values of {spec.time!r}. "
                 "Check cluster= and within=, or use Independence()."
             )
-        whole = np.all(np.abs(apart - np.rint(apart)) < 1e-9 * np.minimum(apart, 1))
-        whole = whole and np.all(apart < 2**53)
+        whole = _is_whole(apart).all()
         if not whole and spec.rho is not None and spec.rho < 0:
             raise InputError(
                 f"rho={spec.rho} needs whole-number times, and {spec.time!r} has others. "
@@ -119,9 +150,8 @@ class _Decay(Correlation):
         if len(apart):
             self._step = float(np.gcd.reduce(np.rint(apart).astype(int)) if whole else apart.min())
         self._signed = bool(whole and self._step % 2 == 1)
-        self._steps = (times - times[rows[starts[:-1]]][self.groups.codes]) / self._step
-        if whole:
-            self._steps = np.rint(self._steps)
+        self._is_whole = whole
+        self._count_steps(series)
         self._has_long_gaps = bool(np.any(apart > 1.5 * self._step))
         self._shortest = float(apart.min()) / self._step if len(apart) else 1.0
 
@@ -135,6 +165,16 @@ class _Decay(Correlation):
             start = -_parameter(guess) if self._signed and neighbours < -0.2 else _parameter(guess)
             # Powers just above one have a slope that jumps at zero, so the search stops short.
             self.box = Box.of([start], -bound if self._signed else _FADED, bound)
+
+    def _count_steps(self, series: _Series) -> None:
+        self.groups, self.order = series.groups, series.times
+        steps = (series.times - series.times[series.first]) / self._step
+        self._steps = np.rint(steps) if self._is_whole else steps
+
+    def on(self, table: Table, clusters: Groups) -> Correlation:
+        other = copy.copy(self)
+        other._count_steps(_Series(self._spec, table, clusters))
+        return other
 
     def _refuse_tie(self, table: Table, clusters: Groups, row: int) -> None:
         advice = "Add nugget=True to allow that"

@@ -70,6 +70,7 @@ class Observed:
     clusters: Groups
     residuals: Floats  # from a rough fit, for starting values
     variance: float  # a guess at the error variance for a weight of one
+    n_clusters: int  # in the data, which these rows may only stand for
 
 
 class Errors(ABC):
@@ -117,6 +118,10 @@ class Errors(ABC):
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
         """If it is uniform, a and b in aI + b11', and their derivatives, a row to a parameter."""
         raise TypeError(f"{type(self).__name__} is not uniform")
+
+    def on(self, rows: Rows, clusters: Groups) -> "Errors":
+        """With the same working parameters, for other clusters like the `witnesses` that it saw."""
+        raise TypeError(f"{type(self).__name__} is tied to its rows")
 
     @abstractmethod
     def components(self, parameters: Floats) -> dict[str, float]:
@@ -168,6 +173,10 @@ class Covariance(ABC):
     def variance_columns(self) -> tuple[str, ...]:
         """Those of `columns` that a single row's variance depends on."""
         return ()
+
+    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+        """A few rows that tell `bind` what it must know of these, besides the columns' values."""
+        return np.empty(0, dtype=int)
 
     def own_clusters(self, table: Table) -> Groups:
         """The clusters when neither `cluster` nor a random term gives them."""

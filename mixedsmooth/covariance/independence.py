@@ -45,6 +45,9 @@ class _Identity(Correlation):
         self.box = Box.empty()
         self.groups = Groups.each_row(rows)
 
+    def on(self, table: Table, clusters: Groups) -> Correlation:
+        return _Identity(len(table))
+
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         return np.eye(rows.shape[1]), iter(())
 

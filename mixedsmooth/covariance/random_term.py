@@ -1,5 +1,6 @@
 """One random term: a few correlated effects for each level of a grouping."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -46,6 +47,14 @@ class RandomTerm:
         guess = np.clip(self._moment_variances(residuals)[: 1 if curve else None], 0.02, 1.0)
         self.share = float(guess.sum())
         self.box = self.triangle.box(np.diag(guess))
+
+    def on(self, levels: Groups, matrix: Floats, clusters: Groups) -> "RandomTerm":
+        """With the same working parameters, for other clusters."""
+        other = copy.copy(self)
+        vars(other).pop("is_cluster_intercept", None)
+        other.levels, other._sum_levels = levels, levels.indicator()
+        other.columns, other._splits_clusters = matrix @ self.transform, len(levels) > len(clusters)
+        return other
 
     @cached_property
     def is_cluster_intercept(self) -> bool:

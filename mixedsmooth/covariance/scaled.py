@@ -1,5 +1,6 @@
 """Errors made of a correlation, a variance that may change from row to row, and a nugget."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Box, Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, require_number
 from mixedsmooth.linalg.columns import whitening
 
@@ -43,6 +45,11 @@ class Correlation(ABC):
     @abstractmethod
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
         """The `left` and `decay` generators, of shape (2, rows), and their derivatives."""
+
+    def on(self, table: Table, clusters: Groups) -> "Correlation":
+        other = copy.copy(self)
+        other.groups = clusters
+        return other
 
     def constant(self, parameters: Floats) -> tuple[float, float]:
         """If it `is_constant` within clusters, its value and derivative."""
@@ -101,6 +108,14 @@ class ScaledErrors(Errors):
         if nugget is True:
             floor = 0.0 if nugget_may_vanish else _NEGLIGIBLE
             self.box += Box.of([math.log1p(0.5 / _NUGGET_KNEE)], floor, _LOG_VARIANCE_RANGE)
+
+    def on(self, rows: Rows, clusters: Groups) -> Errors:
+        other = copy.copy(self)
+        other._correlation = correlation = self._correlation.on(rows.table, clusters)
+        other.groups, other.order = correlation.groups, correlation.order
+        other._weights = rows.weights
+        other._terms = self._standard(rows.variance_terms[:, : len(self._names)])
+        return other
 
     def _standard(self, terms: Floats) -> Floats:
         ones = np.ones((len(terms), self._free_scale))
@@ -226,7 +241,7 @@ class ScaledErrors(Errors):
         )
         part = "serial" if self._nugget else "error"
         if self._splits[0] and vanished.any():
-            where = "" if vanished.all() else f" in {vanished.sum():,} rows"
+            where = "" if vanished.all() else " in some rows"
             notes.append(f"The {part} variance is at its bound, zero{where}.")
         if not vanished.all():
             notes += self._correlation.limits(self._of_correlation(parameters))

@@ -1,5 +1,6 @@
 """Any covariance between a few occasions."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, requ
 from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 
 _MOST_OCCASIONS = 50
@@ -38,6 +40,16 @@ class Unstructured(Covariance):
     def variance_columns(self) -> tuple[str, ...]:
         return (self.occasion,)
 
+    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+        """A cluster for each pair of occasions that any has."""
+        occasions = Groups.of(table, [self.occasion])
+        if len(occasions) > 2 * _MOST_OCCASIONS:  # far too many, which `bind` will say
+            return np.empty(0, dtype=int)
+        seen = np.zeros((len(clusters), len(occasions)), dtype=bool)
+        seen[clusters.codes, occasions.codes] = True
+        chosen = [np.argmax(seen & own[:, None], axis=0) for own in seen.T]
+        return np.flatnonzero(np.isin(clusters.codes, chosen))
+
     def includes_intercept(self) -> bool:
         return True
 
@@ -60,11 +72,11 @@ class _Occasions(Errors):
         names = self._occasions.names()
         self._names = [names[first] for first in Groups(self._merged).first_rows]
         self._check(observed)
-        if len(clusters) < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
+        if observed.n_clusters < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
             self.cautions = (
                 f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
-                f"{len(clusters)} clusters. Standard errors take it as known, and will be too "
-                "small. A simpler covariance is safer.",
+                f"{observed.n_clusters} clusters. Standard errors take it as known, and will be "
+                "too small. A simpler covariance is safer.",
             )
 
         self._deviations = observed.rows.weights**-0.5
@@ -87,12 +99,23 @@ class _Occasions(Errors):
             )
         if len(clusters) == 1:
             raise InputError("Unstructured needs many clusters, and there is one. Check cluster=.")
+        self._refuse_repeats(observed.rows.table, clusters)
+
+    def on(self, rows: Rows, clusters: Groups) -> Errors:
+        other = copy.copy(self)
+        other.groups, other._deviations = clusters, rows.weights**-0.5
+        other._codes = self._merged[self._occasions.match(rows.table)]
+        other._refuse_repeats(rows.table, clusters)
+        return other
+
+    def _refuse_repeats(self, table: Table, clusters: Groups) -> None:
+        name = self._occasions.name
         visits = clusters.split_by(Groups(self._codes))
         if visits.sizes.max() > 1:
             row = visits.first_rows[np.argmax(visits.sizes)]
             raise InputError(
                 f"Unstructured allows a cluster one row an occasion, but {clusters.describe(row)} "
-                f"has {visits.sizes.max()} at {observed.rows.table.describe(name, row)}. "
+                f"has {visits.sizes.max()} at {table.describe(name, row)}. "
                 f"Average them, or use AR1({name!r}, nugget=True)."
             )
 

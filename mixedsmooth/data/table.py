@@ -22,6 +22,11 @@ class Codings(dict[str, Any]):
         return self  # pandas would copy it for every column that is read
 
 
+def is_dask(data: Any) -> bool:
+    """Without importing Dask."""
+    return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
@@ -35,6 +40,10 @@ def as_frame(data: Any) -> pd.DataFrame:
             return pd.DataFrame([data] if one_row else dict(data))
         except (ValueError, TypeError) as error:
             raise InputError(f"The dict of columns does not make a table: {error}.") from error
+    if is_dask(data):
+        raise InputError(
+            "Only fit() takes a Dask frame. Bring this one into memory with compute()."
+        )
     raise InputError(
         f"data must be a pandas DataFrame, a dict of columns or the path of a CSV file, not "
         f"{type(data).__module__}.{type(data).__name__}. Convert it to pandas first."

@@ -96,4 +96,4 @@ def _score(
             return np.inf, fit.edf, None
         # Without such a cluster its window would be empty, and a real refit would widen it.
         left_out = np.where(failed, wider, left_out)
-    return criteria.mean_square(fit.covariance, left_out), fit.edf, left_out
+    return criteria.mean_square(fit, left_out), fit.edf, left_out

@@ -124,7 +124,7 @@ class _Steps:
         self, support: Support, y: Floats, weights: Floats, degree: int = 1
     ) -> KernelProblem:
         rows = replace(self._model.rows, weights=weights)
-        observed = Observed(rows, None, self._model.clusters, y, 1.0)
+        observed = Observed(rows, None, self._model.clusters, y, 1.0, len(self._model.clusters))
         errors = Independence(scale=float(np.var(y) * weights.mean()) or 1.0).bind(observed)
         covariance = Total(Layout(Marginal(errors, [], observed.clusters)), np.empty(0))
         term = Local(self._spec.time, degree=degree)

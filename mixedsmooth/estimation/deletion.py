@@ -1,6 +1,7 @@
 """Residuals with each cluster left out in turn, without refitting."""
 
 from collections import deque
+from functools import singledispatch
 
 import numpy as np
 
@@ -76,18 +77,20 @@ class Deletion:
 
 
 def why_no_other_clusters(fit: LinearMap) -> str | None:
-    marginal = fit.covariance.marginal
-    if len(marginal.clusters) > 1:
+    if fit.n_clusters > 1:
         return None
-    if len(marginal.terms) > 1:
+    if len(fit.marginal.terms) > 1:
         return "crossed random effects make all the rows one cluster"
     return "all the rows are one cluster"
 
 
 def why_not_left_out(fit: LinearMap) -> str | None:
     """What stops some cluster being predicted from the others, if anything does."""
-    if obstacle := why_no_other_clusters(fit):
-        return obstacle
+    return why_no_other_clusters(fit) or why_indispensable(fit)
+
+
+@singledispatch
+def why_indispensable(fit: LinearMap) -> str | None:
     clusters, failed = fit.covariance.clusters, Deletion(fit).indispensable()
     if not failed.any():
         return None

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.covariance.total import Total
 
@@ -72,6 +73,24 @@ class LinearMap(ABC):
     @abstractmethod
     def residuals(self) -> Floats:
         """r, with every random effect at zero."""
+
+    @property
+    def marginal(self) -> Marginal:
+        return self.covariance.marginal
+
+    @property
+    def logdet(self) -> float:
+        """Of Ṽ."""
+        return self.covariance.logdet
+
+    @property
+    def rank(self) -> int:
+        """Of Ṽ⁻¹."""
+        return self.design.shape[0] - self.marginal.errors.n_absorbed
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.marginal.clusters)
 
     @cached_property
     def weighted_residuals(self) -> Floats:

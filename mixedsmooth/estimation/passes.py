@@ -1,6 +1,7 @@
 """All that estimation needs of the rows. Each part is a sum over the clusters."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mixedsmooth.arrays import Floats, Sparse
 
@@ -30,14 +31,20 @@ class Derivatives(NamedTuple):
     cross: Floats
 
 
-class Shortcut(Protocol):
+class Shortcut(ABC):
     """Gives the sums without a pass over a system's own rows. None says to make that pass."""
 
+    @abstractmethod
     def products(self, parameters: Floats) -> Products: ...
 
-    def residual_squares(self, solution: "Solution") -> float | None: ...
+    def residual_squares(self, solution: "Solution") -> float | None:
+        return None
 
     def derivatives(
         self, solution: "Solution", inverse: Floats, to_fixed: Sparse | None
     ) -> Derivatives | None:
         """`inverse` is C⁻¹ on the pattern, or what stands for it under ML."""
+        return None
+
+    def linear_map(self, solution: "Solution") -> Any:
+        return None

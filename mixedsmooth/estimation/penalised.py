@@ -9,7 +9,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.linear_map import LinearMap
-from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.penalised_map import map_of
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.refinement import first_design, refine
 from mixedsmooth.estimation.request import Request
@@ -30,7 +30,7 @@ class PenalisedEstimate(Estimate):
 
     @cached_property
     def map(self) -> LinearMap:
-        return PenalisedMap(self.solution)
+        return map_of(self.solution)
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -47,7 +47,7 @@ class PenalisedEstimate(Estimate):
     def deviance(self) -> float:
         """-2 log likelihood, restricted unless the fit was by ML, less the constant of REML."""
         to_fixed = self.design.to_fixed if self.request.select == "ml" else None
-        return Likelihood(self.solution, to_fixed).value + len(self.problem.response) * _LOG_2PI
+        return Likelihood(self.solution, to_fixed).value + self.problem.model.tally.rows * _LOG_2PI
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares, design = self.solution.penalised_edf, self.design
@@ -64,7 +64,7 @@ class PenalisedEstimate(Estimate):
 
 def _weight_of_one(problem: Problem, part: Penalised) -> float:
     """The penalty's weight when λ is 1."""
-    return len(problem.model.clusters) * part.basis.units[part.direction]
+    return problem.model.tally.clusters * part.basis.units[part.direction]
 
 
 def estimate(problem: Problem, request: Request) -> PenalisedEstimate:

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.linear_map import LinearMap, Product
@@ -19,7 +20,7 @@ class PenalisedMap(LinearMap):
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._equations = solution, solution.equations
-        self.design = solution.system.mean_design
+        self.design, self._layout = solution.system.mean_design, solution.system.layout
 
     @cached_property
     def covariance(self) -> Total:  # type: ignore[override]
@@ -43,6 +44,14 @@ class PenalisedMap(LinearMap):
         require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
         project = OwnProjection(self.design, clusters, self._solution.bread(np.eye(size)), True)
         return lambda values, weighted: project(weighted)
+
+    @property
+    def logdet(self) -> float:
+        return self.covariance.logdet if len(self._layout.loose) else self._equations.logdet
+
+    @property
+    def marginal(self) -> Marginal:
+        return self._layout.marginal
 
     @property
     def edf(self) -> float:
@@ -83,9 +92,13 @@ class PenalisedMap(LinearMap):
     def _bread(self, matrix: Floats) -> Floats:
         return self._solution.bread(matrix)
 
+    def cluster_scores(self, errors: Floats) -> Sparse:
+        """A row W_i'Ṽ⁻¹e_i for each cluster."""
+        covariance = self.covariance
+        return covariance.clusters.indicator(covariance.whiten(errors)).tocsr() @ self.design
+
     def sandwich(self, errors: Floats) -> Product:
-        bread, covariance = self._bread, self.covariance
-        scores = covariance.clusters.indicator(covariance.whiten(errors)).tocsr() @ self.design
+        bread, scores = self._bread, self.cluster_scores(errors)
 
         def times(matrix: Floats) -> Floats:
             if matrix.shape[1] > 32:
@@ -98,3 +111,8 @@ class PenalisedMap(LinearMap):
         """C⁻¹ penalty C⁻¹ times a matrix."""
         solution = self._solution
         return solution.bread(solution.penalty_times(solution.bread(matrix)))
+
+
+def map_of(solution: Solution) -> PenalisedMap:
+    shortcut = solution.system.shortcut
+    return (shortcut and shortcut.linear_map(solution)) or PenalisedMap(solution)

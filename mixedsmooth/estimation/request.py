@@ -4,15 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.estimation.deletion import why_not_left_out
-from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import Problem
-from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline, require_smoothing
@@ -115,7 +111,7 @@ def make_request(
             bool(problem.layout.marginal.errors.why_no_likelihood) and len(model.clusters) > 1
         )
     chosen = select or ("cv" if free_windows or (wants_cv and any_free) else "reml")
-    if chosen == "cv" and any_free and (obstacle := _obstacle_to_cv(problem)):
+    if chosen == "cv" and any_free and (obstacle := problem.obstacle_to_cv()):
         chosen = "gcv" if free_windows else "reml"
         if select:
             raise InputError(f"select='cv' is impossible, because {obstacle}. Use {chosen!r}.")
@@ -141,10 +137,3 @@ def _require_suitable(select: str, windows: list[Windowed], free: list[Windowed]
             f"select='plugin' needs a bias of order h², which {kernel.label} does not have with "
             f"degree={kernel.degree} and the {kernel.kernel} kernel. Use 'ebbs' or 'cv'."
         )
-
-
-def _obstacle_to_cv(problem: Problem) -> str | None:
-    """A penalised column can always do without a cluster, so only the fixed ones are tried."""
-    system = System(problem.model.fixed.matrix, [], problem.layout, problem.response)
-    equations = Equations(system, problem.layout.marginal.box.start)
-    return why_not_left_out(PenalisedMap(Solution(equations, np.empty(0))))

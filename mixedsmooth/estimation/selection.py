@@ -14,7 +14,7 @@ from mixedsmooth.estimation.maximise import (
     quick_criterion,
     rescaled,
 )
-from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.penalised_map import map_of
 from mixedsmooth.estimation.request import Request
 from mixedsmooth.estimation.search import Criterion, Line, WeightRanges, polish, rescan
 from mixedsmooth.estimation.system import Solution
@@ -23,8 +23,8 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
 CRITERIA: dict[str, Criterion] = {
-    "gcv": lambda solution: criteria.gcv(PenalisedMap(solution)),
-    "cv": lambda solution: criteria.cv(PenalisedMap(solution)),
+    "gcv": lambda solution: criteria.gcv(map_of(solution)),
+    "cv": lambda solution: criteria.cv(map_of(solution)),
 }
 _SETTLED = 1e-6  # degrees of freedom
 _MOST_ROUNDS = 100

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.estimation.passes import Derivatives, Products
+from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.linalg import blocks, few_columns
 from mixedsmooth.linalg.pattern import Pattern
@@ -22,7 +21,7 @@ from mixedsmooth.progress_bar import tick
 
 _MOST_ENTRIES = 2**23
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
-_LEAST_UNEXPLAINED = 1e-3
+LEAST_UNEXPLAINED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,8 +49,8 @@ def add_up(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
     return total
 
 
-def stratify(design: Sparse, response: Floats, layout: Layout) -> dict[int, Stratum]:
-    """By the size of the clusters, with 0 for the contrasts within them."""
+def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int, Stratum]:
+    """By the size of the clusters, with 0 for the contrasts within them. `batches` holds them."""
     pattern = Pattern.complete(design.shape[1])
 
     def of_batch(rows: Ints) -> dict[int, Stratum]:
@@ -72,7 +71,6 @@ def stratify(design: Sparse, response: Floats, layout: Layout) -> dict[int, Stra
         return {0: within, size: stratum(count, gram, means)}
 
     tick()
-    batches = layout.by_size
     runs = [batches[run] for run in parcels([rows.size for rows in batches], len(pattern) // 4)]
     total: dict[int, Stratum] = {}
     for part in in_threads(lambda run: add_up([*map(of_batch, run)]), runs):
@@ -80,8 +78,8 @@ def stratify(design: Sparse, response: Floats, layout: Layout) -> dict[int, Stra
     return total
 
 
-class Strata:
-    """A `Shortcut` for a `marginal` that `is_uniform`."""
+class Strata(Shortcut):
+    """For a `marginal` that `is_uniform`."""
 
     def __init__(self, strata: dict[int, Stratum], marginal: Marginal, pattern: Pattern) -> None:
         self._marginal, self._pattern = marginal, pattern
@@ -113,7 +111,7 @@ class Strata:
         scores = self._rights - self._pattern.times(self._grams, coefficients)
         squares = self._squares - (scores + self._rights) @ coefficients
         weights = 1 / self._variances(solution.equations.parameters)[0]
-        is_accurate = weights @ squares > _LEAST_UNEXPLAINED * (weights @ self._squares)
+        is_accurate = weights @ squares > LEAST_UNEXPLAINED * (weights @ self._squares)
         return (scores, squares) if is_accurate else None
 
     def residual_squares(self, solution: Solution) -> float | None:

@@ -56,8 +56,15 @@ class Penalty:
 
 
 class System:
+    """With `ties_mean`, the pattern links all the model's own columns, as other rows might."""
+
     def __init__(
-        self, design: Sparse, penalties: Sequence[Penalty], layout: Layout, response: Floats
+        self,
+        design: Sparse,
+        penalties: Sequence[Penalty],
+        layout: Layout,
+        response: Floats,
+        ties_mean: bool = False,
     ) -> None:
         self.mean_design, self.penalties = design, tuple(penalties)
         self.layout, self.response = layout, response
@@ -81,14 +88,16 @@ class System:
         self.n_rows = len(response)
         self.shortcut: Shortcut | None = None
         placed = [lower_entries(penalty.matrix, penalty.columns.start) for penalty in penalties]
-        self.pattern = self._find_pattern(placed)
+        self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
         self.penalty_entries = [(self.pattern.locate(*own[:2]), own[2]) for own in placed]
 
-    def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]]) -> Pattern:
+    def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]], ties_mean: bool) -> Pattern:
         size = self._design.shape[1]
         # With many rows, too, a factor costs less than the search for what it could leave out.
-        if size <= _ALWAYS_DENSE or (size == self.n_mean and size**2 < 2 * self.n_rows):
+        if size <= _ALWAYS_DENSE or (
+            size == self.n_mean and (ties_mean or size**2 < 2 * self.n_rows)
+        ):
             return Pattern.complete(size)
         touched = self.layout.touched(self._design)
         widths = np.diff(touched.indptr).astype(float)
@@ -99,6 +108,8 @@ class System:
         )
         if size <= 3 * _ALWAYS_DENSE and widths @ widths > 20.0 * size**2:
             return Pattern.complete(size)
+        if ties_mean:
+            penalties = [(*np.tril_indices(self.n_mean), np.empty(0))]
         return Pattern.of_entries(size, [lower_entries(touched.T @ touched), *penalties])
 
     def on(self, layout: Layout, response: Floats) -> "System":

@@ -1,7 +1,7 @@
 """The curves of a model: one for each smooth term, or for each level of its factor `by`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,7 +17,7 @@ from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
-from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
 from mixedsmooth.smoothers.cyclic import CyclicSpline
 from mixedsmooth.smoothers.support import Support
 
@@ -45,11 +45,11 @@ class Smooth:
         self.columns += self.by.columns if self.by else []
         self.levels: Groups | None = None
 
-    def learn(self, table: Table, clusters: int) -> list["Curve"]:
+    def learn(self, table: Table, clusters: int, make: Callable[..., "Curve"]) -> list["Curve"]:
         t, label = _points([variable.learn(table) for variable in self.variables]), self.label
         t = self.term.fold(t, t.min())
         if self.by is None:
-            return [Curve(self, label, t, np.ones(len(t)), clusters)]
+            return [make(self, label, t, np.ones(len(t)), clusters)]
         factor = factor_column(self.by.name)
         if factor is None and self.by.column and table.is_labels(self.by.column):
             factor = self.by.column
@@ -58,7 +58,7 @@ class Smooth:
             multiplier = self.by.learn(table)
             if not multiplier.any():
                 raise InputError(f"{self.by.name} is zero in every row. Leave out {label}.")
-            return [Curve(self, label, t, multiplier, clusters)]
+            return [make(self, label, t, multiplier, clusters)]
         self.levels = levels = Groups.of(table, [factor])
         if len(levels) > _MOST_CURVES:
             raise InputError(
@@ -66,7 +66,7 @@ class Smooth:
                 f"Use random curves, as in (s({self.term.variable}) | {factor})."
             )
         return [
-            Curve(self, f"{label}[{name}]", t, 1.0 * (levels.codes == code), clusters, code)
+            make(self, f"{label}[{name}]", t, 1.0 * (levels.codes == code), clusters, code)
             for code, name in enumerate(levels.names())
         ]
 
@@ -103,12 +103,28 @@ class Curve:
         level: int | None = None,
     ) -> None:
         self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
-        self.t, self.multiplier = t, multiplier
-        self.own = t if level is None else t[multiplier != 0]
-        self.is_surface, used = t.ndim == 2, t if smooth.by is None else t[multiplier != 0]
-        self.distinct = np.unique(used, axis=0) if self.is_surface else distinct_values(used)
+        self.t, self.multiplier, self.is_surface = t, multiplier, t.ndim == 2
+        self.distinct = self._distinct()
         self.first_basis = self.term.basis(label, self.distinct, clusters)
-        self.polynomials = self.first_basis.polynomials(self.own)
+        self.polynomials = self._polynomials()
+
+    @property
+    def own(self) -> Floats:
+        return self.t if self.level is None else self.t[self.multiplier != 0]
+
+    def _distinct(self) -> Floats:
+        used = self.t if self.smooth.by is None else self.t[self.multiplier != 0]
+        return np.unique(used, axis=0) if self.is_surface else distinct_values(used)
+
+    def _polynomials(self) -> Polynomials:
+        return self.first_basis.polynomials(self.own)
+
+    def on(self, t: Floats, multiplier: Floats) -> "Curve":
+        """The same functions at other rows."""
+        other = Curve.__new__(Curve)
+        vars(other).update({name: own for name, own in vars(self).items() if name[0] != "_"})
+        other.t, other.multiplier, other.distinct = t, multiplier, self.distinct[:0].copy()
+        return other
 
     @property
     def is_cyclic(self) -> bool:
@@ -130,7 +146,7 @@ class Curve:
         """The same curve and label, under another estimator or other options."""
         other = copy.copy(self)
         other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
-        other.polynomials = other.first_basis.polynomials(self.own)
+        other.polynomials = other._polynomials()
         return other
 
     def multiplier_from(self, by: Floats) -> Floats:
@@ -147,20 +163,23 @@ class Curve:
         placed = (multiplier[rows], rows, np.arange(len(rows) + 1))
         return sparse.csc_array(placed, shape=(len(t), len(rows))).tocsr() @ basis.evaluate(t[rows])
 
-    def polynomial_products(self, basis: Basis, t: Floats) -> Floats:
-        """Over `t`, those of the polynomials with themselves and then with the basis."""
-        powers = self.polynomials.evaluate(t)
-        return np.hstack([powers.T @ powers, (basis.evaluate(t).T @ powers).T])
-
-    def _own_products(self, basis: Basis) -> Floats:
-        parts = [self.own[rows] for rows in row_parcels(len(self.own))]
-        return np.sum([*in_threads(partial(self.polynomial_products, basis), parts)], axis=0)
+    def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
+        """`inner_products` over the rows on which it is centred."""
+        own = self.own
+        parts = [own[rows] for rows in row_parcels(len(own))]
+        return np.sum([*in_threads(partial(inner_products, polynomials, basis), parts)], axis=0)
 
     def projection(self, basis: Basis) -> Floats:
         """The polynomials nearest to the basis functions over the rows, as (order, size)."""
-        products = self._own_products(basis)
+        products = self.products(self.polynomials, basis)
         gram, cross = np.hsplit(products, [len(products)])
         return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
+
+
+def inner_products(polynomials: Polynomials, basis: Basis, t: Floats) -> Floats:
+    """Of the polynomials with themselves and then with the basis. The first row holds totals."""
+    powers = polynomials.evaluate(t)
+    return np.hstack([powers.T @ powers, (basis.evaluate(t).T @ powers).T])
 
 
 def support_of(curves: Sequence[Curve]) -> Support:

@@ -1,5 +1,6 @@
 """The unpenalised columns: ordinary terms, each curve's polynomials, and B-splines."""
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -58,6 +59,7 @@ class FixedPart:
             _require_varying(curves, within)
 
         self.basis = self._choose_basis()
+        self._typical = self.basis.lengths / np.sqrt(len(table))
         self.is_kept: Bools = np.isin(np.arange(len(self.names)), self.basis.kept)
         constants = [columns[0] for columns in self.of_curve]
         self._dropped = np.setdiff1d(np.flatnonzero(~self.is_kept), constants)
@@ -115,15 +117,26 @@ class FixedPart:
             parts.append(curve_columns(curve, *inputs[-1]))
         return columns_together(parts), inputs
 
+    def on(self, table: Table) -> "FixedPart":
+        """The same columns at other rows."""
+        other, (raw, inputs) = copy.copy(self), self.encode(table)
+        other.curves = tuple(c.on(*own) for c, own in zip(self.curves, inputs, strict=True))
+        other.raw = other.informative = raw
+        other.matrix = self.basis.of(raw)
+        return other
+
+    def breaches(self, raw: Sparse, dropped: Ints) -> tuple[Ints, Ints]:
+        """Where in `raw[:, dropped]` new rows break the relations that made those aliased."""
+        relations = self.basis.transform @ self.basis.coordinates[:, dropped]
+        gap = abs(raw[:, dropped] - raw @ relations)
+        size = abs(raw[:, dropped]) + abs(raw) @ abs(relations)
+        excess = sparse.coo_array(gap - 1e-6 * size)
+        is_broken = excess.data > 1e-6 * self._typical[dropped][excess.col]
+        return excess.row[is_broken], excess.col[is_broken]
+
     def not_estimable(self, raw: Sparse) -> Bools:
         """The new rows whose prediction would depend on the coefficient of a dropped column."""
-        relations = self.basis.transform @ self.basis.coordinates[:, self._dropped]
-        gap = abs(raw[:, self._dropped] - raw @ relations)
-        size = abs(raw[:, self._dropped]) + abs(raw) @ abs(relations)
-        excess = sparse.coo_array(gap - 1e-6 * size)
-        typical = self.basis.lengths[self._dropped] / np.sqrt(self.raw.shape[0])
-        broken = excess.row[excess.data > 1e-6 * typical[excess.col]]
-        return np.isin(np.arange(raw.shape[0]), broken)
+        return np.isin(np.arange(raw.shape[0]), self.breaches(raw, self._dropped)[0])
 
     def curves_in(self, variable: str) -> tuple[Curve, ...]:
         """The curves in that variable that a local polynomial could stand for."""

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,27 +12,27 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance, Rows
 from mixedsmooth.criteria.matched import ConditionalLogistic
 from mixedsmooth.criteria.protocol import Criterion
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
+from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families import Family
-from mixedsmooth.formula.curves import Smooth
-from mixedsmooth.formula.encoding import Terms, Variable
+from mixedsmooth.formula.curves import Curve, Smooth
+from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.formula.fixed import FixedPart
-from mixedsmooth.formula.level_curves import LevelCurves
-from mixedsmooth.formula.parse import check_shape, parse
 from mixedsmooth.formula.random_effects import (
     find_clusters,
     random_columns,
-    reader_of,
     refuse_confounded,
 )
-from mixedsmooth.formula.response import complete_rows, informative_sets, read_response
+from mixedsmooth.formula.reading import Reading
+from mixedsmooth.formula.response import complete_rows, informative_sets, read_response, usable_rows
 from mixedsmooth.formula.smooth_terms import SmoothTerm
 from mixedsmooth.formula.syntax import factor_column
 from mixedsmooth.linalg.columns import redundant_columns
 
 
-class Model:
+class Model(Reading):
     """Holds no reference to the user's frame or functions, so that a fit pickles.
 
     Attributes
@@ -55,30 +57,11 @@ class Model:
         criterion: Criterion | None = None,
         other_columns: Iterable[str] = (),
     ) -> None:
-        parsed = parse(formula)
-        available = {name for name in frame.columns if isinstance(name, str)}
-        self.formula, self.covariance_name = formula, repr(covariance)
+        super().__init__(formula, frame.columns, cluster, covariance, weights)
+        self.covariance_name = repr(covariance)
         self.covariance_kind = (type(covariance).__name__, *covariance.columns())
-        self.weights_column = weights
-        response = Variable(parsed.response, "the response", available)
-        self.response_name, self._response = response.name, response
-        self._offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
-        smooths = [Smooth(term, available, parsed.smooths) for term in parsed.smooths]
-        terms = Terms(parsed.ordinary, available)
-        effects = [(spec, reader_of(spec, available)) for spec in parsed.random]
-        self._variance = _variance_terms(covariance, available)
-
-        # What new rows need for the mean, the random slopes, their levels and an error variance.
-        self.mean_columns = _columns_of([terms, *smooths, *self._offsets])
-        self.offset_columns = _columns_of(self._offsets)
-        self.slope_columns = _columns_of(own for _, own in effects)
-        self.level_columns = [name for spec in parsed.random for name in spec.grouping]
-        self.error_columns = [*self._variance.columns, *covariance.variance_columns()]
-        self.error_columns += [weights] if weights else []
-        _refuse_self_regression(response, self.mean_columns)
-        names = [*response.columns, *self.mean_columns, *self.slope_columns, *self.level_columns]
-        names += [*self.error_columns, *covariance.columns(), *([cluster] if cluster else [])]
-        names += other_columns
+        response, names = self._response, [*self.columns, *other_columns]
+        self.response_name = response.name
         if criterion:
             names += [*criterion.columns, *([criterion.order] if criterion.order else [])]
         table, self.idle_sets = complete_rows(frame, names, weights, missing), 0
@@ -89,18 +72,44 @@ class Model:
         self.response, self.event = read_response(response, table)
         self.family, self.criterion, self.outcome = family, criterion, self.response
         self.offset = sum((offset.learn(table) for offset in self._offsets), np.zeros(len(table)))
-        self.random = random_columns(effects, table)
+        self.random = random_columns(self.effects, table)
         self.clusters = find_clusters(table, cluster, self.random, covariance)
         if family is None or family.dispersion:  # otherwise there is no error variance to estimate
             refuse_confounded(self.random, self.clusters, covariance)
         self.rows = self._rows(table, _variance_matrix(self._variance, table))
 
-        curves = [curve for smooth in smooths for curve in smooth.learn(table, len(self.clusters))]
+        curves = [curve for smooth in self.smooths for curve in self._curves_of(smooth)]
         labels = [curve.label for curve in curves]
         for label in labels:
             if labels.count(label) > 1:
                 raise InputError(f"The formula has {label} twice. Give each curve once.")
-        self.fixed = FixedPart(_with_main_effects(terms, smooths, available), curves, table)
+        terms = _with_main_effects(self._terms, self.smooths, self._available)
+        self.fixed = FixedPart(terms, curves, table)
+
+    def _curves_of(self, smooth: Smooth) -> list[Curve]:
+        return smooth.learn(self.table, len(self.clusters), Curve)
+
+    @cached_property
+    def tally(self) -> Tally:
+        return Tally.of(self.table, self.clusters, (own.levels for own in self.random))
+
+    def on(self, frame: pd.DataFrame) -> "Model | None":
+        """With the same codings, for other whole clusters. None if no row is usable."""
+        table = usable_rows(frame, self.table.names, self.weights_column, self.table.clocks)
+        if not len(table):
+            return None
+        other, columns = copy.copy(self), self.clusters.columns
+        groupings = {columns, *(own.levels.columns for own in self.random)} - {()}
+        groups = {own: Groups.of(table, own) for own in groupings}
+        other.table, other.clusters = table, groups.get(columns) or Groups.each_row(len(table))
+        other.response = other.outcome = self._outcome(table)
+        other.offset, other.rows = self.new_offset(table), self.new_rows(table)
+        other.random = [
+            replace(own, levels=groups[own.levels.columns], matrix=own.encode(table))
+            for own in self.random
+        ]
+        other.fixed = self.fixed.on(table)
+        return other
 
     @property
     def is_gaussian(self) -> bool:
@@ -155,34 +164,20 @@ class Model:
         if not set(self._response.columns) <= set(frame.columns):
             return None
         table, outcome = self.new_table(frame, self._response.columns), np.full(len(frame), np.nan)
-        if len(table) and self.event and self._response.column:
-            outcome[table.used] = table[self._response.column].astype(str) == self.event
-        elif len(table):
-            outcome[table.used] = self._response.encode(table)
+        if len(table):
+            outcome[table.used] = self._outcome(table)
         return outcome
+
+    def _outcome(self, table: Table) -> Floats:
+        if self.event and self._response.column:
+            return (table[self._response.column].astype(str) == self.event).to_numpy(dtype=float)
+        return self._response.encode(table)
 
     def new_offset(self, table: Table) -> Floats:
         return sum((offset.encode(table) for offset in self._offsets), np.zeros(len(table)))
 
     def new_rows(self, table: Table) -> Rows:
         return self._rows(table, self._variance.encode(table)[:, 1:].toarray())
-
-
-def _columns_of(readers: Iterable[Terms | Smooth | Variable | LevelCurves]) -> list[str]:
-    return list(dict.fromkeys(name for reader in readers for name in reader.columns))
-
-
-def _refuse_self_regression(response: Variable, mean_columns: list[str]) -> None:
-    if response.column in mean_columns:
-        raise InputError(
-            f"The response {response.column!r} is also a term of the formula. Remove it there."
-        )
-
-
-def _variance_terms(covariance: Covariance, available: set[str]) -> Terms:
-    text = (covariance.variance or "1").strip().removeprefix("~")
-    check_shape(text)
-    return Terms(f"{text} + 1", available)  # `scale` is the intercept, so there always is one
 
 
 def _variance_matrix(terms: Terms, table: Table) -> Floats:

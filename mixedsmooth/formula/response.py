@@ -1,12 +1,13 @@
 """The response as numbers, and the rows that can say something about it."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.columns import as_numbers, is_missing, parse_numbers, plain
+from mixedsmooth.data.columns import Clock, as_numbers, is_missing, parse_numbers, plain
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table, column_of
 from mixedsmooth.exceptions import InputError
@@ -16,8 +17,11 @@ from mixedsmooth.formula.encoding import Variable
 _NO_EVENT = re.compile("no?|none|false|control|absent|negative|healthy|alive|survived", re.I)
 
 
-def complete_rows(
-    frame: pd.DataFrame, names: list[str], weights: str | None, missing: str
+def usable_rows(
+    frame: pd.DataFrame,
+    names: list[str],
+    weights: str | None,
+    clocks: Mapping[str, Clock | None] | None = None,
 ) -> Table:
     weightless = np.zeros(len(frame), dtype=bool)
     if weights:  # a weight of zero is an infinite variance: the row says nothing
@@ -25,19 +29,31 @@ def complete_rows(
         present = ~is_missing(column)
         if present.any():
             weightless[present] = as_numbers(plain(column[present]), "the weights") == 0
-    table = Table(frame, names, exclude=weightless)
-    counts = ", ".join(f"{name!r} in {n:,}" for name, n in table.missing_counts.items())
+    return Table(frame, names, exclude=weightless, clocks=clocks)
+
+
+def require_rows(
+    used: int, dropped: int, gaps: Mapping[str, int], weights: str | None, missing: str
+) -> None:
+    counts = ", ".join(f"{name!r} in {n:,}" for name, n in gaps.items())
     if missing == "raise" and counts:
         raise InputError(
             f"Values are missing: {counts} of the rows. Fill them in, or use missing='drop'."
         )
-    if not len(frame):
+    if not used + dropped:
         raise InputError("The data have no rows.")
-    if not len(table):
+    if not used:
         cause = (
             f"values are missing: {counts}" if counts else f"every weight in {weights!r} is zero"
         )
-        raise InputError(f"No rows are left of {len(frame):,}, because {cause}. Check the data.")
+        raise InputError(f"No rows are left of {dropped:,}, because {cause}. Check the data.")
+
+
+def complete_rows(
+    frame: pd.DataFrame, names: list[str], weights: str | None, missing: str
+) -> Table:
+    table = usable_rows(frame, names, weights)
+    require_rows(len(table), len(table.dropped), table.missing_counts, weights, missing)
     return table
 
 

@@ -25,7 +25,11 @@ _NODES = 15
 
 
 def for_family(
-    model: Model, covariance: Covariance, frame: pd.DataFrame, quadrature: int | None
+    model: Model,
+    covariance: Covariance,
+    frame: pd.DataFrame,
+    quadrature: int | None,
+    gee: type[Gee] = Gee,
 ) -> tuple[Engine, Floats]:
     """A mixed model, a GEE, or neither; and a linear predictor to start from."""
     family = model.family
@@ -50,7 +54,7 @@ def for_family(
     nodes = _nodes(model, quadrature)
     level = family.predictor(np.average(model.outcome, weights=model.rows.weights))
     eta = level + model.offset - np.quantile(model.offset, 0.75)
-    return Gee(model, covariance, frame, eta) if is_gee else Mixed(model, eta, scale, nodes), eta
+    return gee(model, covariance, frame, eta) if is_gee else Mixed(model, eta, scale, nodes), eta
 
 
 def for_matched_sets(model: Model) -> tuple[Engine, Floats]:

@@ -1,63 +1,55 @@
 """Generalised estimating equations, with the working covariance estimated by moments."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Box, Covariance, Errors
+from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.estimation.newton import minimise
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.model import Model
+from mixedsmooth.generalised.moments import least_misfit, misfit_sums
 from mixedsmooth.generalised.working import POISSON, FamilyEngine, Scored, Working
-from mixedsmooth.linalg.threads import by_batch
 
 _LARGEST_BLOCK = 5_000
-_SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
 
 
-class Misfit:
-    """The sum of squares between a structure's blocks and the products of the residuals.
+class Residuals:
+    """The sums that a GEE needs of its rows at one η."""
 
-    The squares weigh so much more that they alone set the variances, as in Liang and Zeger's
-    estimates, and the products then set the correlations.
-    """
+    def __init__(self, engine: "Gee", eta: Floats) -> None:
+        self._engine, self._eta = engine, eta
 
-    def __init__(self, parameters: Floats, sums: Floats) -> None:
-        self.parameters, self.value = parameters, float(sums[0, 0])
-        self._gradient, self._hessian = 2 * sums[0, 1:], 2 * sums[1:, 1:]
+    @cached_property
+    def _pearson(self) -> Floats:
+        return self._engine.pearson(self._eta)[0]
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        return self._gradient, self._hessian
+    @cached_property
+    def _batches(self) -> list[Ints]:
+        return [*self._engine.errors.groups.batches()]
 
+    def deviance(self, alpha: float) -> float:
+        """Half of it, under independence."""
+        family, y, prior = self._engine.family, self._engine.y, self._engine.prior
+        return -family.expand(y, prior, self._eta, alpha)[0].sum() - family.constant(
+            y, prior, alpha
+        )
 
-def misfit_sums(errors: Errors, batches: list[Ints], residuals: Floats, at: Floats) -> Floats:
-    """The inner products of the gaps and then their derivatives, as `Misfit` weighs them."""
+    def squares(self) -> float:
+        return float(self._pearson @ self._pearson)
 
-    def of_batch(rows: Ints) -> Floats:
-        (blocks, changes), own = errors.blocks(at, rows), residuals[rows]
-        gaps = np.array([blocks - np.einsum("nj,nk->njk", own, own), *changes])
-        np.einsum("anjj->anj", gaps)[:] *= np.sqrt(_SQUARES_FIRST)
-        return gaps.reshape(len(gaps), -1) @ gaps.reshape(len(gaps), -1).T
-
-    return np.sum(by_batch(of_batch, batches), axis=0)
-
-
-def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:
-    """The parameters, for residuals with that mean square."""
-    noise = 1e-12 * _SQUARES_FIRST * rows
-    return minimise(lambda at: Misfit(at, sums(at) / variance**2), box, noise).point.parameters
+    def misfit(self, parameters: Floats) -> Floats:
+        return misfit_sums(self._engine.errors, self._batches, self._pearson, parameters)
 
 
 class Gee(FamilyEngine):
@@ -68,14 +60,14 @@ class Gee(FamilyEngine):
     ) -> None:
         super().__init__(model)
         self._alpha = 1.0
-        self._errors = self.bound(covariance, frame, self.pearson(eta)[0])
-        if len(self._errors.box):
+        self.errors = self.bound(covariance, frame, self.pearson(eta)[0])
+        if len(self.errors.box):
             self._require_small("a random term, or fix rho and scale")
-        self._moments = self._errors.box.start
-        self._layout = Layout(Marginal(self._errors, [], model.clusters))
+        self._moments = self.errors.box.start
+        self._layout = Layout(Marginal(self.errors, [], model.clusters))
 
     def _require_small(self, remedy: str) -> None:
-        groups = self._errors.groups
+        groups = self.errors.groups
         if groups.sizes.max() > _LARGEST_BLOCK:
             row = groups.first_rows[np.argmax(groups.sizes)]
             raise InputError(
@@ -93,47 +85,54 @@ class Gee(FamilyEngine):
 
     def independent(self) -> "Gee | None":
         """The same under working independence, unless it is that already."""
-        if self._errors.groups.sizes.max() == 1:
+        if self.errors.groups.sizes.max() == 1:
             return None
         other = copy.copy(self)
-        other._errors = self.bound(Independence(scale=1.0), None, self.y)
+        other.errors = self.bound(Independence(scale=1.0), None, self.y)
         other._moments = np.empty(0)
-        other._layout = Layout(Marginal(other._errors, [], self.model.clusters))
+        other._layout = Layout(Marginal(other.errors, [], self.model.clusters))
         return other
 
-    def _best_alpha(self, eta: Floats) -> float:
-        """The negative binomial's, by its likelihood under independence."""
+    def on(self, model: Model) -> "Gee":
+        """With the same covariance, for other clusters."""
+        other = Gee.__new__(Gee)
+        vars(other).update(vars(self), model=model, y=model.outcome, prior=model.rows.weights)
+        unweighted = replace(model.rows, weights=np.ones(len(model.outcome)))
+        other.errors = self.errors.on(unweighted, model.clusters)
+        other._layout = Layout(Marginal(other.errors, [], model.clusters))
+        return other
 
-        def deviance(log_alpha: float) -> float:
-            alpha, family = np.exp(log_alpha), self.family
-            value = family.expand(self.y, self.prior, eta, alpha)[0].sum()
-            return -value - family.constant(self.y, self.prior, alpha)
-
-        found = minimize_scalar(
-            deviance, bounds=(-12, 8), method="bounded", options={"xatol": 1e-7}
-        )
-        return float(np.exp(found.x))
-
-    def fit_moments(self, eta: Floats) -> float:
-        """Update the covariance from the residuals at `eta`, and return how far it moved."""
+    def fit_moments(self, residuals: Residuals) -> float:
+        """Update the covariance, and return how far it moved."""
         before = np.append(self._moments, np.log(self._alpha + 1e-3))
         if self.family.dispersion == "alpha":
-            self._alpha = self._best_alpha(eta)
-        residuals, box = self.pearson(eta)[0], replace(self._errors.box, start=self._moments)
-        if len(box):
-            sums = partial(misfit_sums, self._errors, [*self._errors.groups.batches()], residuals)
-            self._moments = least_misfit(sums, box, len(residuals), np.mean(residuals**2))
+            found = minimize_scalar(
+                lambda log_alpha: residuals.deviance(np.exp(log_alpha)),
+                bounds=(-12, 8),
+                method="bounded",
+                options={"xatol": 1e-7},
+            )
+            self._alpha = float(np.exp(found.x))
+        if len(box := replace(self.errors.box, start=self._moments)):
+            rows = self.model.tally.rows
+            self._moments = least_misfit(residuals.misfit, box, rows, residuals.squares() / rows)
         return float(np.abs(np.append(self._moments, np.log(self._alpha + 1e-3)) - before).max())
 
+    def _residuals(self, working: Working) -> Residuals:
+        return Residuals(self, working.eta)
+
     def estimate(self, found: Scored) -> tuple[float, Floats]:
-        return self.fit_moments(found.working.eta), np.zeros(len(found.coefficients))
+        return self.fit_moments(self._residuals(found.working)), np.zeros(len(found.coefficients))
+
+    def final(self, working: Working) -> Working:
+        return working
 
     def at(self, eta: Floats) -> Working:
         (residuals, roots), own = self.pearson(eta), self._moments
-        named = self._errors.components(own)
+        named = self.errors.components(own)
         named |= {"alpha": self._alpha} if self.family.dispersion == "alpha" else {}
-        limits = self._errors.limits(own) + [POISSON] * (self._alpha < 1e-5)
-        errors = HeldErrors(self._errors, own, roots**2, named, limits)
+        limits = self.errors.limits(own) + [POISSON] * (self._alpha < 1e-5)
+        errors = HeldErrors(self.errors, own, roots**2, named, limits)
         errors.why_no_likelihood, errors.is_by_moments = "a GEE has no likelihood", True
         response = eta - self.model.offset + residuals / roots
         return Working(eta, response, roots**2, self._layout.with_errors(errors), np.empty(0))
@@ -143,8 +142,8 @@ class Gee(FamilyEngine):
         before = self.pearson(eta)[0]
         residuals, roots = self.pearson(eta + shifts[:, None])
         weighted = np.empty(residuals.shape)
-        for rows in self._errors.groups.batches():
-            inverse = self._errors.inverses(self._moments, rows)[0]
+        for rows in self.errors.groups.batches():
+            inverse = self.errors.inverses(self._moments, rows)[0]
             weighted[:, rows] = np.einsum("njk,nk->nj", inverse, before[rows]) + np.einsum(
                 "njk,snk->snj", inverse * units.together(rows), residuals[:, rows] - before[rows]
             )

@@ -21,7 +21,7 @@ from mixedsmooth.formula.curves import Curve, support_of
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.windowed_terms import Sur
 from mixedsmooth.generalised.criterion import Coupling, CriterionEngine
-from mixedsmooth.generalised.gee import Gee
+from mixedsmooth.generalised.gee import Gee, Residuals
 from mixedsmooth.generalised.local_equations import LocalEquations
 from mixedsmooth.generalised.penalised import GeneralisedEstimate, working_problem
 from mixedsmooth.generalised.progress import MOST_STEPS, UNSETTLED, Progress
@@ -247,7 +247,8 @@ def _solved(fit: SolvedKernel) -> SolvedKernel:
             step, own, rest = np.split(taken, [len(step), len(step) + len(own)])
             engine = engine.with_parameters(engine.parameters + own)
             if iterates and isinstance(engine, Gee):
-                engine.fit_moments(engine.model.offset + fit.design.matrix @ (fit.solved + step))
+                eta = engine.model.offset + fit.design.matrix @ (fit.solved + step)
+                engine.fit_moments(Residuals(engine, eta))
             reach, bends = (
                 getattr(fit.equations, "reach", fit.reach),
                 before + rest.reshape(bends.shape),

@@ -74,7 +74,7 @@ class _Objective:
     def value(self, position: Floats, coefficients: Floats) -> float:
         """The criterion at coefficients that need not be the best."""
         (engine, log_weights), system = self._at(position), self.latest.solution.system
-        working = engine.at(engine.model.offset + system.mean_design @ coefficients)
+        working = engine.at_coefficients(system, coefficients)
         solution = solve(system, working, log_weights)
         return criterion(Scored(coefficients, working, solution), self.to_fixed)
 
@@ -140,7 +140,7 @@ def with_fixed_at_maximum(engine: Engine, found: Scored, to_fixed: Sparse) -> Sc
 
     def moved(step: Floats) -> Scored:
         coefficients = found.coefficients + step
-        working = engine.at(engine.model.offset + solution.system.mean_design @ coefficients)
+        working = engine.at_coefficients(solution.system, coefficients)
         return Scored(coefficients, working, solve(solution.system, working, solution.log_weights))
 
     # Each of these raises the penalised deviance by one, with the splines at their best.

@@ -9,7 +9,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.maximise import quick_criterion
 from mixedsmooth.estimation.penalised import PenalisedEstimate, with_held
-from mixedsmooth.estimation.penalised_map import PenalisedMap
+from mixedsmooth.estimation.penalised_map import PenalisedMap, map_of
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.refinement import first_design, outgrown, refine
 from mixedsmooth.estimation.request import Request
@@ -48,7 +48,14 @@ def working_problem(model: Model, working: Working, design: Design | None = None
     count, model = len(design.penalised), model.with_response(working.response + model.offset)
     guesses = np.full(count, np.inf), np.full(count, _FIRST_EDF)
     return Problem(
-        model, design, working.layout, np.zeros(design.n_fixed), working.response, False, *guesses
+        model,
+        design,
+        working.layout,
+        np.zeros(design.n_fixed),
+        working.response,
+        False,
+        *guesses,
+        working.source,
     )
 
 
@@ -87,7 +94,7 @@ class GeneralisedEstimate(PenalisedEstimate):
     def map(self) -> PenalisedMap:
         if isinstance(self.engine, Mixed) and self.engine.count and not self.failure:
             return _MixedMap(self.solution, self.engine, self.eta)
-        fit, engine = PenalisedMap(self.solution), self.engine
+        fit, engine = map_of(self.solution), self.engine
         if self.failure:
             fit.second_route = engine.failed_route(fit)
         else:
@@ -135,7 +142,7 @@ def estimate_penalised(
         if found.failure == SEPARATION:
             return _as_estimate(problem, plain, request, design, found, _explained(found, design))
         start = found.coefficients
-        engine.fit_moments(found.working.eta)
+        engine.estimate(found)
     found = score(engine, problem.system(design), log_weights, start)
     # Settling is costly, so the working model first says roughly how many knots it will need.
     if not found.failure and (finer := outgrown(design, _roughly(found, design, request))):
@@ -182,8 +189,7 @@ def _as_estimate(
     found = with_fixed_at_maximum(engine, found, to_fixed) if is_moved else found
     value, system = criterion(found, to_fixed), found.solution.system
     if not failure:
-        working = engine.reported(found.working.eta)
-        found = replace(found, working=working)
+        found = replace(found, working=engine.final(found.working))
     if is_moved:
         found = replace(found, solution=solve(system, found.working, found.solution.log_weights))
     working = _at_rest(found) if failure or is_moved else found.working

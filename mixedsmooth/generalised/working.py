@@ -15,6 +15,7 @@ from mixedsmooth.covariance.total import Total
 from mixedsmooth.criteria.bound import Expansion
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimation.linear_map import LinearMap, SecondRoute
+from mixedsmooth.estimation.pilot import Source
 from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.families import Family
 from mixedsmooth.formula.model import Model
@@ -36,6 +37,7 @@ class Working:
     logdet : of Ṽ, if there is a likelihood
     effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
     expansion : of a criterion
+    source : of the real rows, if these only stand for them
     """
 
     eta: Floats
@@ -47,6 +49,7 @@ class Working:
     logdet: float = np.nan
     effect_scores: Floats | None = None
     expansion: Expansion | None = None
+    source: Source | None = None
 
 
 class Engine(ABC):
@@ -74,6 +77,13 @@ class Engine(ABC):
     @abstractmethod
     def at(self, eta: Floats) -> Working:
         """The working model to step by. Raises `LinAlgError` if there is none."""
+
+    def at_coefficients(self, system: System, coefficients: Floats) -> Working:
+        return self.at(self.model.offset + system.mean_design @ coefficients)
+
+    def final(self, working: Working) -> Working:
+        """`reported`, for the working model at convergence."""
+        return self.reported(working.eta)
 
     def reported(self, eta: Floats) -> Working:
         """The one whose weights the standard errors and degrees of freedom should have."""
@@ -136,7 +146,11 @@ class FamilyEngine(Engine):
         """The structure for Pearson residuals."""
         rows = replace(self.model.rows, weights=np.ones(len(self.y)))
         variance = float(np.mean(residuals**2))
-        return covariance.bind(Observed(rows, frame, self.model.clusters, residuals, variance))
+        return covariance.bind(
+            Observed(
+                rows, frame, self.model.clusters, residuals, variance, self.model.tally.clusters
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -158,8 +172,9 @@ class Scored:
 
 
 def solve(system: System, working: Working, log_weights: Floats) -> Solution:
-    equations = Equations(system.on(working.layout, working.response), working.parameters)
-    return Solution(equations, log_weights)
+    source = working.source
+    system = source.moved(system) if source else system.on(working.layout, working.response)
+    return Solution(Equations(system, working.parameters), log_weights)
 
 
 def score(
@@ -173,7 +188,7 @@ def score(
     """Raises `LinAlgError` only if the first working model has no solution."""
     design, progress = system.mean_design, engine.progress()
     progress.settled = settled or progress.settled
-    working = engine.at(engine.model.offset + design @ coefficients)
+    working = engine.at_coefficients(system, coefficients)
     found = Scored(coefficients, working, solve(system, working, log_weights))
     for _ in range(most_steps):
         step = found.solution.coefficients[: system.n_mean] - found.coefficients
@@ -214,7 +229,7 @@ def _attempt(engine: Engine, found: Scored, step: Floats) -> Scored | None:
     """`found` moved by `step`, but for its solution. None if that is worse."""
     coefficients = found.coefficients + step
     try:
-        working = engine.at(engine.model.offset + found.solution.system.mean_design @ coefficients)
+        working = engine.at_coefficients(found.solution.system, coefficients)
     except np.linalg.LinAlgError:
         return None
     moved, before = replace(found, coefficients=coefficients, working=working), found

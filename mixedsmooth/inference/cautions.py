@@ -1,6 +1,7 @@
 """What a user must know about a fit before trusting it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import singledispatch
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mixedsmooth.estimation.corrected import CorrectedEstimate
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.kernel import KernelEstimate
+from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.maximise import is_interpolating
 from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.quadratic import QuadraticEstimate
@@ -242,7 +244,8 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         if not others:
             continue
         coefficients = design.to_curve(first, centered=True) @ fit.coefficients
-        shifts = [np.mean(design.curve_functions(first, c.own, 0) @ coefficients) for c in others]
+        totals = [c.products(first.polynomials, design.bases[first])[0] for c in others]
+        shifts = [own @ coefficients / own[0] for own in totals]
         contrasts = np.transpose([design.level(curve) for curve in others] - design.level(first))
         variances = np.sum(contrasts * fit.map.model_covariance(contrasts), axis=0)
         if (
@@ -277,7 +280,7 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     if not chosen:
         return
     others = fit.map.edf - sum(fit.edf_terms[curve.label] for curve in chosen)
-    if is_interpolating(fit.map.edf - others, len(fit.problem.response) - others):
+    if is_interpolating(fit.map.edf - others, fit.problem.model.tally.rows - others):
         yield MixedSmoothWarning(
             "The curves all but interpolate the data. If the errors are correlated, give a "
             "covariance; otherwise fix edf or h."
@@ -293,16 +296,28 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     """The correlation of residuals next to each other in t, if it is plain and unmodelled."""
-    marginal, residuals = fit.problem.layout.marginal, fit.map.residuals
-    clusters = marginal.clusters
-    if marginal.terms or marginal.errors.groups.sizes.max() > 1 or clusters.sizes.max() == 1:
+    marginal = fit.problem.layout.marginal
+    if (
+        marginal.terms
+        or marginal.errors.groups.sizes.max() > 1
+        or marginal.clusters.sizes.max() == 1
+    ):
         return 0.0
-    standard = np.sign(residuals) * np.sqrt(np.abs(residuals * fit.map.weighted_residuals))
+    curves = fit.design.fixed.curves
+    total, squares, pairs, variance = neighbour_sums(fit.map, curves, curves.index(curve))
+    if not total > 3.5 * np.sqrt(squares):
+        return 0.0
+    correlation = float(total / pairs / (variance / fit.problem.model.tally.rows))
+    return correlation if correlation > 0.1 else 0.0
+
+
+@singledispatch
+def neighbour_sums(fit: LinearMap, curves: Sequence[Curve], which: int) -> Floats:
+    """Of the products of neighbours, their squares, their number, and the residuals' squares."""
+    clusters, curve = fit.marginal.clusters, curves[which]
+    standard = np.sign(fit.residuals) * np.sqrt(np.abs(fit.residuals * fit.weighted_residuals))
     along = curve.t[:, 0] if curve.is_surface else curve.t
     rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), along)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]
     products = (standard[rows[1:]] * standard[rows[:-1]])[neighbours]
-    if not products.sum() > 3.5 * np.linalg.norm(products):
-        return 0.0
-    correlation = float(products.mean() / np.mean(standard**2))
-    return correlation if correlation > 0.1 else 0.0
+    return np.array([products.sum(), products @ products, len(products), standard @ standard])

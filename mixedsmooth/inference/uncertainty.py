@@ -26,26 +26,24 @@ def require_valid(fit: Estimate, kind: str) -> None:
 def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     """The kind of standard error that `se` asks for, and any warning about it."""
     fit, marginal = estimate.map, estimate.problem.layout.marginal
-    clusters = marginal.clusters
+    clusters, count = marginal.clusters, fit.n_clusters
     if estimate.error_kinds != KINDS:
         require_valid(estimate, kind := "robust" if se == "auto" else se)
         _require_possible(fit, kind)
         note = (
-            f"With only {len(clusters)} clusters, the sandwich's standard errors tend to be too "
+            f"With only {count} clusters, the sandwich's standard errors tend to be too "
             "small. Compare them with bootstrap()."
         )
-        return kind, [MixedSmoothWarning(note)] * (
-            kind == "robust" and len(clusters) < _FEW_CLUSTERS
-        )
+        return kind, [MixedSmoothWarning(note)] * (kind == "robust" and count < _FEW_CLUSTERS)
     unclustered = clusters.labels is None and clusters.sizes.max() == 1
     is_modelled = marginal.terms or estimate.problem.model.is_matched
-    if se == "auto" and (is_modelled or unclustered or len(clusters) == 1):
+    if se == "auto" and (is_modelled or unclustered or count == 1):
         return "model", []
     if se != "auto":
         _require_possible(fit, se)
     if se in ("model", "jackknife"):
         return se, []
-    wants_jackknife = se == "auto" and len(clusters) < _MANY_CLUSTERS
+    wants_jackknife = se == "auto" and count < _MANY_CLUSTERS
     if obstacle := why_not_left_out(fit):
         note = (
             f"The standard errors are the plain sandwich, but {obstacle}. That cluster's residuals "
@@ -72,8 +70,7 @@ class Uncertainty:
     def __init__(self, fit: LinearMap, kind: str) -> None:
         _require_possible(fit, kind)
         self._fit, self.kind, self.shape = fit, kind, fit.design.shape
-        self._clusters = fit.covariance.clusters
-        self.n_clusters = len(self._clusters)
+        self._clusters, self.n_clusters = fit.marginal.clusters, fit.n_clusters
         self.degrees_of_freedom = self.n_clusters - 1 if kind == "jackknife" else None
 
     @cached_property

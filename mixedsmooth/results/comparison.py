@@ -30,6 +30,8 @@ def compare(*fits: Result) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, Result) for fit in fits):
         raise InputError("compare takes two or more fits, as in ms.compare(first, second).")
     estimates = [fit._fit for fit in fits]
+    if any(own.problem.source for own in estimates):
+        raise InputError("compare is not available for a Dask frame. Compare llf, gcv or cv.")
     likely = [(place, own) for place, own in enumerate(estimates) if not own.why_no_likelihood]
     for place, own in enumerate(estimates):
         _require_same_rows(estimates[0], own, f"Fits 0 and {place}")

@@ -65,7 +65,7 @@ class Result:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (
+        return type(self), (
             self._fit,
             self._se,
             self._notes,
@@ -91,11 +91,11 @@ class Result:
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._fit.problem.response)
+        return self._fit.problem.model.tally.rows
 
     @property
     def n_clusters(self) -> int:
-        return len(self._fit.problem.model.clusters)
+        return self._fit.problem.model.tally.clusters
 
     @property
     def dropped(self) -> pd.Index:

@@ -57,14 +57,14 @@ def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summ
 def _heading(result: Any, fit: Estimate) -> list[str]:
     model = fit.problem.model
     rows = f"{result.nobs:,} used"
-    if len(result.dropped):
-        causes = [f"{name} missing in {n:,}" for name, n in model.table.missing_counts.items()]
+    if (tally := model.tally).dropped:
+        causes = [f"{name} missing in {n:,}" for name, n in tally.missing.items()]
         if model.idle_sets:
             sets = f"{model.idle_sets:,} set{'s' * (model.idle_sets > 1)}"
-            causes.append(f"{model.table.excluded:,} in {sets} with no case or no control")
-        elif model.table.excluded:
-            causes.append(f"weight zero in {model.table.excluded:,}")
-        rows += f", {len(result.dropped):,} dropped ({'; '.join(causes)})"
+            causes.append(f"{tally.excluded:,} in {sets} with no case or no control")
+        elif tally.excluded:
+            causes.append(f"weight zero in {tally.excluded:,}")
+        rows += f", {tally.dropped:,} dropped ({'; '.join(causes)})"
     fields = {"Formula": " ".join(model.formula.split())}
     if model.event is not None:
         fields["Event"] = f"{model.response_name} is 1 for {model.event}, otherwise 0"
@@ -96,16 +96,17 @@ def _heading(result: Any, fit: Estimate) -> list[str]:
 
 def _clusters(fit: Estimate) -> str:
     model = fit.problem.model
-    clusters, sizes = model.clusters, model.clusters.sizes
-    if len(clusters) == 1:
+    clusters, tally = model.clusters, model.tally
+    least, most = min(tally.sizes), max(tally.sizes)
+    if tally.clusters == 1:
         text = "one"
-    elif sizes.max() == 1 and clusters.labels is None:
+    elif most == 1 and clusters.labels is None:
         text = "none; every row is independent"
     else:
-        span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+        span = f"{least:,}" + (f" to {most:,}" if most > least else "")
         by = f" by {clusters.name}" if clusters.name else ""
-        text = f"{len(clusters):,}{by}, of {span} rows"
-    others = {own.levels.name: len(own.levels) for own in model.random}
+        text = f"{tally.clusters:,}{by}, of {span} rows"
+    others = dict(tally.levels)
     others.pop(clusters.name, None)
     return "; ".join([text, *(f"{count:,} levels of {name}" for name, count in others.items())])
 

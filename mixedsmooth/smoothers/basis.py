@@ -20,6 +20,10 @@ class Polynomials:
         self._means = np.zeros(order)
         self._means[1:] = self.evaluate(t)[:, 1:].mean(axis=0)
 
+    def centre_on(self, means: Floats) -> None:
+        """Move the centring to other rows, over which the functions now have these means."""
+        self._means[1:] += means[1:]
+
     def powers(self, t: Floats) -> Floats:
         """The same span in the user's own units and origin."""
         powers = np.ones((self.order, len(t)))

@@ -1,0 +1,188 @@
+"""A Dask frame with each cluster in one partition. This is the only importer of Dask."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.table import column_of
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.progress_bar import tick
+
+# Each row carries its cluster's hash, its place in the user's frame, and its label there.
+KEY, PLACE, LABEL = "mixedsmooth key", "mixedsmooth place", "mixedsmooth label"
+
+_MOST_ROWS = 250_000  # in a partition; a pass needs some 700 bytes for each
+_FAN_IN = 8
+_PLACES = 2**36  # for each of the user's partitions
+
+
+class _Task:
+    """Hides a function's arguments from Dask, which would search them and hash them.
+
+    A refusal is returned and not raised, since a worker would log it as a crash.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        for failure in (own for own in arguments if isinstance(own, Exception)):
+            return failure
+        try:
+            with one_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                return self._function(*arguments)
+        except (InputError, np.linalg.LinAlgError) as error:
+            return error
+
+
+def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function goes to the workers once, however many tasks call it."""
+    shared = dask.delayed(_Task(function), pure=False, traverse=False)
+    return lambda *arguments: dask.delayed(operator.call, pure=False)(shared, *arguments)
+
+
+def _tagged(frame: pd.DataFrame, number: int, keys: dict[str, bool]) -> pd.DataFrame:
+    """`keys` says which are numeric, and so may be integers here and floats elsewhere."""
+    places = number * _PLACES + np.arange(len(frame))
+    columns = {
+        name: frame[name].to_numpy(float, na_value=np.nan) + 0.0
+        if is_number
+        else frame[name].astype(str).array
+        for name, is_number in keys.items()
+    }
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(columns or {PLACE: places}), index=False)
+    tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places, LABEL: frame.index.array}
+    return frame.reset_index(drop=True).assign(**tags)
+
+
+def _with_known_levels(column: Any) -> Any:
+    """In order of appearance, as compute() has them. Dask's own as_known() scrambles them."""
+    found = dask.compute(*(part.cat.categories for part in column.to_delayed()))
+    return column.cat.set_categories(found[0].append([*found[1:]]).unique())
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """A shuffle leaves the rows in order of arrival, which would show in the last digits."""
+    return frame.sort_values(PLACE).set_index(LABEL)
+
+
+def _relabelled(frame: pd.DataFrame, name: str, index_name: object) -> pd.Series:
+    return frame.set_index(LABEL)[name].rename_axis(index_name)
+
+
+class Partitions:
+    """The `columns` of `data`, shuffled by `keys` and kept on the cluster. A copy has no rows.
+
+    Dask remembers how each partition was made, and makes it again if its worker is lost.
+    """
+
+    def __init__(self, data: Any, columns: Sequence[str], keys: Sequence[str]) -> None:
+        for name in columns:
+            column_of(data._meta, name)
+        data = data[list(columns)]
+        for name in columns:  # every partition must order the levels alike
+            if isinstance(data[name].dtype, pd.CategoricalDtype) and not data[name].cat.known:
+                data = data.assign(**{name: _with_known_levels(data[name])})
+        data = data.optimize()  # which may merge partitions
+        self._divisions, self._index_name = data.divisions, data._meta.index.name
+        is_numeric = {name: types.is_numeric_dtype(data[name].dtype) for name in keys}
+        parts = [
+            dask.delayed(_tagged, pure=False)(part, number, is_numeric)
+            for number, part in enumerate(data.to_delayed())
+        ]
+        frame = dd.from_delayed(parts, _tagged(data._meta, 0, is_numeric), verify_meta=False)
+        if keys:
+            count = max(len(parts), math.ceil(len(data) / _MOST_ROWS))
+            frame = frame.shuffle(KEY, ignore_index=True, npartitions=count)
+        self._frame = frame.map_partitions(_in_order, meta=_in_order(frame._meta)).persist()
+        self._held: list[Any] | None = self._frame.to_delayed()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": None}
+
+    @property
+    def _parts(self) -> list[Any]:
+        if self._held is None:
+            raise InputError("A pickled fit to a Dask frame has no rows. Use predict().")
+        return self._held
+
+    def reduce(self, function: Callable[[pd.DataFrame], Any], combine: Callable[..., Any]) -> Any:
+        """`combine` takes a list of results. None stands for a partition with nothing to give."""
+
+        def merged(*results: Any) -> Any:
+            present = [own for own in results if own is not None]
+            return combine(present) if present else None
+
+        tick()
+        results, merge = [*map(_lazy(function), self._parts)], _lazy(merged)
+        while True:
+            results = [merge(*results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
+            if len(results) == 1:
+                break
+        if isinstance(total := results[0].compute(), Exception):
+            raise total
+        return total
+
+    def sum(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        """Tuples add up entry by entry."""
+        return self.reduce(function, _sum)
+
+    def frames(self, function: Callable[[pd.DataFrame], Any], empty: pd.DataFrame) -> Any:
+        """Lazily. `empty` gives the results' columns, and stands for None."""
+
+        def checked(result: Any) -> pd.DataFrame:
+            if isinstance(result, Exception):
+                raise result
+            return empty if result is None else result
+
+        parts = map(dask.delayed(checked, pure=False), map(_lazy(function), self._parts))
+        return dd.from_delayed([*parts], empty, verify_meta=False)
+
+    def by_row(
+        self, function: Callable[[pd.DataFrame], tuple[Any, Floats] | None], name: str
+    ) -> Any:
+        """A lazy Series, in the user's order and partitions. `function` gives some rows' values."""
+
+        def with_places(frame: pd.DataFrame) -> pd.DataFrame:
+            rows, values = (len(frame) and function(frame)) or (slice(0), np.empty(0))
+            return frame[[PLACE]].iloc[rows].assign(**{name: values}).reset_index()
+
+        self._parts  # noqa: B018
+        empty = with_places(self._frame._meta)
+        divisions = [number * _PLACES for number in range(len(self._divisions))]
+        placed = self.frames(with_places, empty).set_index(PLACE, divisions=divisions)
+        relabel = dask.delayed(_relabelled, pure=False)
+        return dd.from_delayed(
+            [relabel(part, name, self._index_name) for part in placed.to_delayed()],
+            _relabelled(empty, name, self._index_name),
+            divisions=self._divisions if self._divisions[0] is not None else None,
+            verify_meta=False,
+        )
+
+
+def _sum(results: Sequence[Any]) -> Any:
+    if isinstance(results[0], tuple):
+        return tuple(_sum(own) for own in zip(*results, strict=True))
+    return reduce(operator.add, results)
+
+
+def each_partition(data: Any, function: Callable[[pd.DataFrame], pd.Series], name: str) -> Any:
+    """A lazy Series of floats with the partitions of `data`."""
+
+    def checked(frame: pd.DataFrame, task: _Task) -> pd.Series:
+        if isinstance(result := task(frame), Exception):
+            raise result
+        return result
+
+    task = dask.delayed(_Task(function), pure=False, traverse=False)
+    return data.map_partitions(checked, task, meta=pd.Series([], data._meta.index, float, name))

@@ -1,0 +1,56 @@
+"""What cannot be fitted to a Dask frame."""
+
+from mixedsmooth.covariance.ar1 import AR1
+from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.covariance.exchangeable import Exchangeable
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.covariance.unstructured import Unstructured
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families import Family
+from mixedsmooth.formula.level_curves import LevelCurves
+from mixedsmooth.formula.model import Model
+from mixedsmooth.formula.reading import Reading
+from mixedsmooth.formula.windowed_terms import Windowed
+
+IN_MEMORY = "Fit a frame that is in memory, such as a sample of the clusters"
+
+
+def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:
+    return InputError(f"{what} is not available for a Dask frame. {remedy}.")
+
+
+def cluster_columns(
+    reading: Reading, cluster: str | None, covariance: Covariance, family: Family | None
+) -> tuple[str, ...]:
+    """Those that name a cluster, or none if every row is one. It refuses before any data move."""
+    if not isinstance(covariance, Independence | Exchangeable | AR1 | Unstructured):
+        remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
+        raise refusal(f"The covariance {type(covariance).__name__}", remedy)
+    for smooth in reading.smooths:
+        if isinstance(smooth.term, Windowed):
+            raise refusal(smooth.label, f"Use s({smooth.term.variable})")
+    for spec, reader in reading.effects:
+        if isinstance(reader, LevelCurves):
+            raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
+    groupings = [spec.grouping for spec, _ in reading.effects]
+    if family and (groupings or not cluster):
+        remedy = "For a GEE, give cluster= and no random term"
+        raise refusal(f"A {family.name} model with a likelihood", remedy)
+    keys = (cluster,) if cluster else min(groupings, key=len, default=())
+    for grouping in groupings:
+        if not set(keys) <= set(grouping):
+            outer, inner = ":".join(keys), ":".join(grouping)
+            remedy = f"If it is nested in {outer}, write its grouping as {outer}:{inner}"
+            raise refusal(f"A random term for {inner} crossed with {outer}", remedy)
+    if not keys and not isinstance(covariance, Independence):
+        raise refusal(f"{type(covariance).__name__} with no clusters", "Give cluster=")
+    return keys
+
+
+def require_rowwise(model: Model) -> None:
+    """A transform that learns from the rows would learn from the skeleton's alone."""
+    for spec in model.table.codings.values():
+        for transform in (name for name, state in spec.transform_state.items() if state):
+            raise refusal(
+                f"{transform}, which depends on all the rows,", "Compute that column first"
+            )

@@ -1,0 +1,248 @@
+"""A fit to a Dask frame against the same fit in memory."""
+
+import pickle
+import warnings
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from support import fit, panel
+
+import mixedsmooth as ms
+from mixedsmooth.partitioned import model, skeleton
+
+
+def cohort():
+    data = panel(3, clusters=90, grid=12)
+    rng = np.random.default_rng(1)
+    data["age"] = data["t"] + rng.uniform(0, 0.4, len(data))  # enough values to choose knots
+    data["count"] = rng.poisson(np.exp(data["y"] / 3))
+    data["event"] = np.where(data["y"] + rng.normal(size=len(data)) > 1, "yes", "no")
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["visit"] * 7, unit="D")
+    data["name"] = "p" + data["id"].astype(str)
+    data["period"] = data["visit"] // 4
+    data.loc[[5, 200], "x"], data.loc[17, "w"] = np.nan, 0.0
+    return data.set_index(pd.Index(np.arange(len(data)) % 150, name="label"))
+
+
+DATA = cohort()
+
+
+def split(data):
+    """Clusters are in several partitions, one is empty, and the first has no arm 'c'."""
+    first = np.flatnonzero(data["arm"].iloc[:100] != "c")
+    rest = np.setdiff1d(np.arange(len(data)), first)
+    parts = [data.iloc[rows] for rows in (first, first[:0], *np.array_split(rest, 2))]
+    return dd.from_delayed([*map(dask.delayed, parts)], data[:0]), pd.concat(parts)
+
+
+@pytest.fixture(autouse=True)
+def small_skeleton(monkeypatch):
+    """In this process, so that the skeleton is not simply all the rows."""
+    monkeypatch.setattr(skeleton, "_SAMPLE", 30)
+    monkeypatch.setattr(skeleton, "_LEVELS", 16)
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def same(ours, theirs):
+    if isinstance(theirs, pd.Series | pd.DataFrame):
+        assert list(ours.index) == list(theirs.index)
+    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
+    size = np.nanmax(np.abs(theirs[np.isfinite(theirs)]), initial=0.0)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6 * size)
+
+
+def assert_same_fit(ours, theirs):
+    for name in ("nobs", "n_clusters", "params", "bse", "edf_terms", "gcv", "cv"):
+        same(getattr(ours, name), getattr(theirs, name))
+    same(ours.variance_components, theirs.variance_components)
+    for kind in ("model", "robust", "jackknife"):
+        same(ours.cov_params(kind), theirs.cov_params(kind))
+    for curve in theirs._fit.design.fixed.curves:
+        same(ours.curve(curve.label), theirs.curve(curve.label))
+    assert ours._notes == theirs._notes
+
+
+def both(formula, data=DATA, **options):
+    lazy, whole = split(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.MixedSmoothWarning)  # the notes are compared
+        return ms.fit(formula, lazy, **options), ms.fit(formula, whole, **options)
+
+
+def test_two_worker_processes_give_the_answer_in_memory():
+    data = panel(0, clusters=1_500, grid=5_000)
+    options = {"covariance": ms.AR1("t"), "se": "robust"}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+        dask.config.set(scheduler=client),
+    ):
+        ours, theirs = both("y ~ x + arm + s(t) + (1 | id)", data, **options)
+        assert sum(map(bool, client.has_what().values())) == 2
+        same(ours.leverage().compute(), theirs.leverage())
+        marginal = both(
+            "I(1 * (y > 1)) ~ x + arm + bspline(t)",
+            data,
+            family="binomial",
+            cluster="id",
+            covariance=ms.Exchangeable(),
+        )
+    # The cluster has closed, and only the rows needed it.
+    assert len(ours._fit.problem.model.frame) < len(data)
+    assert_same_fit(ours, theirs)
+    assert_same_fit(*marginal)
+    same(ours.llf, theirs.llf)
+
+
+GEE = {"cluster": "id", "covariance": ms.Exchangeable()}
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + arm + s(age) + (1 | name)", {}),
+        ("y ~ x + s(age) + (1 + t | id)", {"weights": "w", "select": "ml"}),
+        ("y ~ s(t, by=arm) + (1 | id/half)", {}),
+        ("y ~ x + s(day) + s(u, by=z) + offset(z)", GEE | {"select": "gcv"}),
+        ("y ~ x + s(t) + (1 | site)", {"covariance": ms.AR1("visit", within="id", nugget=True)}),
+        ("y ~ x + s(t) + (1 | site)", {}),
+        (
+            "y ~ x * arm + bspline(t)",
+            {"cluster": "id", "covariance": ms.AR1("day", variance="arm")},
+        ),
+        ("y ~ np.exp(x) + s(t)", {"cluster": "id"}),
+        ("y ~ x + s(t)", {"cluster": "id", "select": "reml"}),
+        ("y ~ te(t, u, knots=4) + s(age, period=3, knots=8)", {}),
+        ("event ~ x + s(age, edf=5)", GEE | {"family": "binomial"}),
+        ("count ~ x + s(t)", {"cluster": "id", "family": "poisson"}),
+        (
+            "count ~ x",
+            {"cluster": "id", "covariance": ms.AR1("visit"), "family": "negative_binomial"},
+        ),
+    ],
+)
+def test_each_model(formula, options):
+    ours, theirs = both(formula, **options)
+    assert_same_fit(ours, theirs)
+    if not theirs._fit.why_no_likelihood:
+        same(ours.llf, theirs.llf)
+
+
+def test_unstructured():
+    data = DATA[~DATA.duplicated(["id", "period"])]
+    assert_same_fit(*both("y ~ s(t)", data, cluster="id", covariance=ms.Unstructured("period")))
+
+
+@pytest.mark.parametrize("random", ["(1 + t | id)", "(1 | site) + (1 | site:id)"])
+def test_rows_stay_lazy_and_keep_their_order(random):
+    ours, theirs = both(f"y ~ x + s(t) + {random}", weights="w")
+    for name in ("fittedvalues", "resid", "fittedvalues_conditional", "resid_conditional"):
+        assert isinstance(getattr(ours, name), dd.Series)
+        same(getattr(ours, name).compute(), getattr(theirs, name))
+    same(ours.leverage(random_effects=True).compute(), theirs.leverage(random_effects=True))
+    same(ours.edf_conditional, theirs.edf_conditional)
+    assert ours.dropped.compute().equals(theirs.dropped)
+    for name, effects in theirs.random_effects.items():
+        found = ours.random_effects[name].compute()
+        same((found.set_index(name.split(":")) if ":" in name else found).sort_index(), effects)
+    lazy, whole = split(DATA)
+    same(ours.predict(lazy).compute(), theirs.predict(whole))
+
+
+def test_every_other_member_is_right_or_refused():
+    ours, theirs = both("y ~ x + arm + s(t, by=arm) + (1 | id)")
+    copy = pickle.loads(pickle.dumps(ours))
+    for call in [
+        lambda own: own.conf_int(),
+        lambda own: own.pvalues,
+        lambda own: own.test("arm").statistic,
+        lambda own: own.predict_interval(DATA, kind="observation"),
+        lambda own: own.difference("a", "b", band="simultaneous"),
+        lambda own: own.penalty_matrix("s(t, by=arm)[a]"),
+    ]:
+        same(call(copy), call(theirs))
+    assert str(copy.summary()).split("Smooth")[0] == str(theirs.summary()).split("Smooth")[0]
+    for name in (
+        "hat_matrix",
+        "hat_operator",
+        "smoother_matrix",
+        "covariance_matrix",
+        "bootstrap",
+        "as_mixed_model",
+        "pseudo_observations",
+        "equivalent_bandwidth",
+        "plot_weights",
+        "aic",
+    ):
+        with pytest.raises(ms.InputError, match=f"{name} .*not available for a Dask frame"):
+            getattr(ours, name)
+    for call in [
+        lambda: ours.test("s(t, by=arm)"),
+        lambda: ours.predict(DATA, random_effects=True),
+        lambda: ours.curve("s(t, by=arm)[a]", refine=True),
+        lambda: ms.compare(ours, theirs),
+    ]:
+        with pytest.raises(ms.InputError, match="not available for a Dask frame"):
+            call()
+    with pytest.raises(ms.InputError, match="has no rows"):
+        copy.leverage()
+
+
+def test_a_column_that_few_rows_tell_from_another_is_kept():
+    data = DATA.assign(twin=DATA["z"], rare=0.0)
+    data.iloc[np.argsort(data["z"].to_numpy())[200], -2] += 0.01
+    ours, theirs = both("y ~ z + twin + rare + (1 | id)", data)
+    assert list(ours.params.index) == ["Intercept", "z", "twin"]
+    same(ours.params, theirs.params)
+    assert ours._notes == theirs._notes
+
+
+def test_categories_keep_their_order_and_ids_their_cluster(tmp_path):
+    data = DATA.assign(arm=pd.Categorical(DATA["arm"], ["c", "a", "b"])).reset_index(drop=True)
+    dd.from_pandas(data, 3).to_parquet(tmp_path)
+    formula = "y ~ arm + (1 | id)"
+    same(fit(formula, dd.read_parquet(tmp_path)).params, fit(formula, data).params)
+    parts = [data[:200], data[200:].astype({"id": float})]
+    mixed = dd.from_delayed([*map(dask.delayed, parts)], data[:0], verify_meta=False)
+    assert fit(formula, mixed).n_clusters == data["id"].nunique()
+
+
+def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
+    monkeypatch.setattr(model, "MOST_DISTINCT", 250)
+    ours, theirs = (own.curve() for own in both("y ~ x + s(age) + (1 | id)"))
+    assert 0 < np.max(abs(ours["estimate"] - theirs["estimate"]) / theirs["se"]) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "cause"),
+    [
+        ("y ~ sur(t)", {"cluster": "id"}, r"sur\(t\) is not available"),
+        ("y ~ (1 | id) + (1 | rater)", {}, "rater crossed with id"),
+        ("y ~ (s(t) | id)", {}, r"\(s\(t\) \| id\) is not available"),
+        ("y ~ t", {"cluster": "id", "covariance": ms.Nonparametric("t")}, "Nonparametric is not"),
+        ("y ~ t", {"covariance": ms.AR1("t")}, "AR1 with no clusters"),
+        ("count ~ t + (1 | id)", {"family": "poisson"}, "poisson model with a likelihood"),
+        ("event ~ t", {"family": "conditional_logistic", "cluster": "id"}, "conditional_logistic"),
+        ("y ~ x + (1 | id)", {"measurement_error": {"x": 0.1}}, "measurement_error is not"),
+        ("y ~ center(x)", {}, r"center\(x\), which depends on all the rows"),
+        ("y ~ I(x - x.mean())", {}, "depends on all the rows"),
+        ("y ~ x", {"missing": "raise"}, "'x' in 2 of the rows"),
+        ("y ~ nothing", {}, "no column 'nothing'"),
+        ("y ~ t", {"cluster": "id", "covariance": ms.AR1("period")}, "are both at period"),
+        (
+            "y ~ t",
+            {"cluster": "id", "covariance": ms.Unstructured("period")},
+            "one row an occasion",
+        ),
+    ],
+)
+def test_refusals(formula, options, cause):
+    with pytest.raises(ms.InputError, match=cause):
+        ms.fit(formula, split(DATA)[0], **options)
