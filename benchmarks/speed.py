@@ -1,119 +1,269 @@
-"""Time mixedsmooth beside mgcv::gamm on the same simulated cohorts.
+"""Time mixedsmooth beside its peers, on the same data in the same run.
 
-    ./run python benchmarks/speed.py
-
-The peer needs Debian's r-cran-mgcv and r-cran-jsonlite. Every fit runs in a process of its own,
-after a small fit that loads the code. The time is that of the fitting call, from a data frame;
-the memory is the process's peak; the error is the root mean square distance of the fitted curve
-from the true one.
+Every fit has a process of its own, and follows a small fit that loads the code. The time is that
+of the fitting call, from a data frame. The memory is the process's peak. The error is the root
+mean square distance of the fitted curve from the true one.
 """
 
 import argparse
 import json
+import math
 import os
 import platform
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
+HERE = Path(__file__).resolve().parent
+MSSM = Path(sys.prefix) / "mssm"  # an environment inside this one
+ABSENT = 3  # how peers.R says that it lacks a package
+YARDSTICK = "bam, no clusters"
+# The work, its model and rows, the peers, and the target for their best time over ours.
+RACES = [
+    ("Random intercept", "intercept", 2_000, ["bam", "gamm", "mssm"], 2),
+    ("Intercept and AR(1)", "ar1", 2_000, ["gamm"], 5),
+    ("Random intercept", "intercept", 20_000, ["mssm", "lme4 by hand", "bam", "gamm4", "gamm"], 50),
+    ("Intercept and slope", "slope", 20_000, ["lme4 by hand", "gamm4", "gamm", "mssm"], 100),
+    ("Intercept and AR(1)", "ar1", 20_000, ["gamm"], 100),
+    ("Logistic, random intercept", "logistic", 20_000, ["mssm", "bam"], 20),
+    ("Logistic GEE", "gee", 100_000, ["geeglm"], 5),
+    ("InstEval, crossed", "crossed", 73_421, ["lmer"], 1.5),
+    ("Random intercept", "intercept", 1_000_000, [YARDSTICK], 1 / 1.5),
+    ("Intercept and AR(1)", "ar1", 1_000_000, [YARDSTICK], 1 / 4),
+    ("`sur`, exchangeable", "sur", 1_000_000, ["our spline"], 1 / 3),
+]
+SCALED = {"intercept": "Random intercept", "ar1": "Intercept and AR(1)", "long": "20 long series"}
+README_COMMAND = [
+    *(
+        sys.executable,
+        "-m",
+        "mixedsmooth",
+        "fit",
+        HERE.parent / "examples/data/macs_cd4_percent.csv",
+    ),
+    "cd4_percent ~ smoker + age + pre_cd4_percent + s(time) + (1 + time | id)",
+]
 
-import mixedsmooth as ms
 
-GRID = np.linspace(0.05, 9.95, 199)
-TRUTH = np.sin(GRID) + 2 * np.exp(-((GRID - 6) ** 2))
-PEER_UP_TO = 20_000
-MEAN = "y ~ x1 + x2"
-MODELS = {
-    "intercept": (f"{MEAN} + s(t) + (1 | id)", {}),
-    "slope": (f"{MEAN} + s(t) + (1 + t | id)", {}),
-    "ar1": (f"{MEAN} + s(t) + (1 | id)", {"covariance": ms.AR1("t")}),
-    "sur": (f"{MEAN} + sur(t, h=0.3)", {"cluster": "id", "covariance": ms.Exchangeable()}),
-}
-
-
-def cohort(rows: int, model: str) -> pd.DataFrame:
-    truth = "intercept" if model == "sur" else model
-    return ms.simulate("cohort", rows // 8, seed=0, model=truth).head(rows)
-
-
-def fit_ours(path: str, model: str, repeats: int) -> dict:
-    formula, options = MODELS[model]
-    ms.fit(formula, cohort(500, model), **options)
-    data, seconds = pd.read_csv(path), []
-    for _ in range(repeats):
-        fit = None  # so that two fits are never in memory together
+def run(*command: object, limit: float = 3600, **environment: str) -> dict:
+    """The JSON that it prints, with its peak memory; or a `note` on why there is none."""
+    options = {
+        "stdout": subprocess.PIPE,
+        "env": os.environ | environment,
+        "start_new_session": True,
+    }
+    with subprocess.Popen([*map(str, command)], **options) as process:
+        timer = threading.Timer(limit, os.killpg, [process.pid, signal.SIGKILL])
         start = time.perf_counter()
-        fit = ms.fit(formula, data, **options)
-        seconds.append(time.perf_counter() - start)
-    return {
-        "seconds": statistics.median(seconds),
-        "curve": fit.curve(at=GRID, centered=False)["estimate"].tolist(),
-        "version": f"mixedsmooth {ms.__version__} ({fit.backend})",
-    }
+        timer.start()
+        try:
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+        except KeyboardInterrupt:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+        finally:
+            timer.cancel()
+    if time.perf_counter() - start >= limit:
+        return {"note": f"over {limit:g}"}
+    if code := os.waitstatus_to_exitcode(status):
+        return {"note": "not installed" if code == ABSENT else "failed"}
+    unit = 1 if sys.platform == "darwin" else 1024
+    return json.loads(output.splitlines()[-1]) | {"MB": usage.ru_maxrss * unit / 1e6}
 
 
-def measure(command: list[str]) -> dict:
-    """Run a fit that prints JSON, and add its peak memory and its error."""
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        assert process.stdout
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(command)} failed")
-    found = json.loads(output)
-    error = np.array(found["curve"]) - TRUTH
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return found | {
-        "MB": usage.ru_maxrss * bytes_per_unit / 1e6,
-        "error": np.sqrt(np.mean(error**2)),
-    }
+class Bench:
+    def __init__(self, folder: Path, limit: float) -> None:
+        self.folder, self.limit, self.versions = folder, limit, set()
+        self.has_r, self.curve = bool(shutil.which("Rscript")), {"grid": [0]}
+
+    def data(self, model: str, rows: int, suffix: str = "pkl") -> Path | None:
+        """Made in another process, because a child's peak memory starts from its parent's."""
+        path = self.folder / f"data.{suffix}"
+        if model != "crossed":
+            self.curve = run(sys.executable, HERE / "workloads.py", "save", model, rows, path)
+            return path
+        path = path.with_suffix(".csv")
+        is_made = self.has_r and "MB" in run("Rscript", HERE / "peers.R", "InstEval", model, path)
+        return path if is_made else None
+
+    def ours(self, model: str, path: Path, *members: str, **environment: str) -> dict:
+        found = run(
+            sys.executable, HERE / "workloads.py", "fit", model, path, *members, **environment
+        )
+        if "note" in found:
+            raise SystemExit(f"The fit of {model} {found['note']}.")
+        return found
+
+    def peer(self, name: str, model: str, path: Path) -> dict:
+        grid = json.dumps(self.curve["grid"])
+        if name == "our spline":
+            return self.ours("intercept", path)
+        if name == "mssm" and has_mssm():
+            return run(
+                MSSM / "bin/python",
+                "-Wignore",
+                HERE / "peer_mssm.py",
+                model,
+                path,
+                grid,
+                limit=self.limit,
+            )
+        if name != "mssm" and self.has_r:
+            return run("Rscript", HERE / "peers.R", name, model, path, grid, limit=self.limit)
+        return {"note": "not installed"}
+
+    def cells(self, found: dict) -> list[str]:
+        if "note" in found:
+            return [found["note"], "", ""]
+        self.versions.add(found["version"])
+        if "slope" in found:
+            accuracy = f"slope {found['slope']:.5f}"
+        else:
+            gaps = [a - b for a, b in zip(found["curve"], self.curve["truth"], strict=True)]
+            accuracy = f"{math.hypot(*gaps) / math.sqrt(len(gaps)):.4f}"
+        return [f"{found['seconds']:.3g}", f"{found['MB']:,.0f}", accuracy]
 
 
-def compare(rows: int, model: str, folder: str) -> dict[str, dict]:
-    path = str(Path(folder) / "cohort.csv")
-    cohort(rows, model).to_csv(path, index=False)
-    repeats = "5" if rows <= PEER_UP_TO else "1"
-    found = {"ours": measure([sys.executable, __file__, "--fit", path, model, repeats])}
-    if rows <= PEER_UP_TO and model != "sur" and shutil.which("Rscript"):
-        script = str(Path(__file__).with_name("gamm.R"))
-        found["gamm"] = measure(["Rscript", script, path, model, json.dumps(GRID.tolist())])
-    return found
+def has_mssm() -> bool:
+    done = MSSM / "installed"
+    if not done.exists():
+        subprocess.run([sys.executable, "-m", "venv", MSSM], check=False)
+        if not subprocess.run([MSSM / "bin/pip", "-q", "install", "mssm"], check=False).returncode:
+            done.touch()
+    return done.exists()
+
+
+def line(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def heading(*cells: str, text: int = 1) -> None:
+    print()
+    line(*cells)
+    line(*["---"] * text, *["---:"] * (len(cells) - text))
+
+
+def peers(bench: Bench) -> None:
+    """Each peer's time over ours."""
+    heading("Work", "Rows", "Fit", "Seconds", "Peak MB", "Error", "Ratio", "Target", text=3)
+    for work, model, rows, names, target in RACES:
+        if not (path := bench.data(model, rows, "csv")):
+            line(work, f"{rows:,}", "needs lme4 for its data", *[""] * 5)
+            continue
+        ours = bench.ours(model, path)
+        found = {name: bench.peer(name, model, path) for name in names}
+        ratios = {n: own["seconds"] / ours["seconds"] for n, own in found.items() if "MB" in own}
+        best = min(ratios.values(), default=None)
+        verdict = "" if best is None else "met" if best >= target else "**missed**"
+        line(
+            work,
+            f"{rows:,}",
+            "mixedsmooth",
+            *bench.cells(ours),
+            "",
+            f"{target:.2f}".removesuffix(".00") + f" {verdict}",
+        )
+        for name, own in found.items():
+            line(
+                "", "", name, *bench.cells(own), f"{ratios[name]:.3g}" if name in ratios else "", ""
+            )
+
+
+def scaling(bench: Bench) -> None:
+    """From a thousand rows to ten million, and the picture of that."""
+    heading("Model", "Rows", "Seconds", "Peak MB", "Time over a tenth of the rows")
+    series: dict[str, list] = {}
+    for model, name in SCALED.items():
+        for rows in (10**power for power in range(3, 8)):
+            found, earlier = bench.ours(model, bench.data(model, rows)), series.setdefault(name, [])
+            growth = f"{found['seconds'] / earlier[-1][1]:.1f}" if earlier else ""
+            earlier.append((rows, found["seconds"], found["MB"]))
+            line(name, f"{rows:,}", f"{found['seconds']:.3g}", f"{found['MB']:,.0f}", growth)
+    run(
+        sys.executable,
+        HERE / "scaling_plot.py",
+        json.dumps(series),
+        HERE.parent / "docs/scaling.png",
+    )
+
+
+def members(bench: Bench) -> None:
+    """What edf, gcv, cv, leverage() and robust errors cost together."""
+    heading("Model", "Rows", "Fit", "The five together", "Ratio")
+    for model in ("intercept", "ar1"):
+        for rows in (20_000, 1_000_000):
+            found = bench.ours(model, bench.data(model, rows), "members")
+            times = found["seconds"], found["members"], found["members"] / found["seconds"]
+            line(SCALED[model], f"{rows:,}", *(f"{own:.2f}" for own in times))
+
+
+def backends(bench: Bench) -> None:
+    """CHOLMOD beside SciPy."""
+    heading("Model", "Rows", "CHOLMOD seconds", "Peak MB", "SciPy seconds", "Peak MB")
+    for name, model, rows in [
+        ("InstEval, crossed", "crossed", 73_421),
+        ("Subject curves", "curves", 10_000),
+        ("Subject curves", "curves", 40_000),
+        ("Subject curves", "curves", 160_000),
+        ("The same as sparse columns", "sparse curves", 10_000),
+        ("`Nonparametric`", "nonparametric", 10_000),
+        ("`Nonparametric`", "nonparametric", 100_000),
+    ]:
+        if path := bench.data(model, rows):
+            both = [
+                bench.ours(model, path, MIXEDSMOOTH_BACKEND=own) for own in ("cholmod", "scipy")
+            ]
+            line(name, f"{rows:,}", *(cell for own in both for cell in bench.cells(own)[:2]))
+
+
+def startup(bench: Bench) -> None:
+    """Importing, compiling, and the README's first command."""
+
+    def seconds(*command: object, repeats: int = 5) -> float:
+        found, environment = [], os.environ | {"NUMBA_CACHE_DIR": str(bench.folder / "compiled")}
+        for _ in range(repeats):
+            start = time.perf_counter()
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
+            found.append(time.perf_counter() - start)
+        return statistics.median(found)
+
+    first, python = seconds(*README_COMMAND, repeats=1), (sys.executable, "-c")
+    later, imports = seconds(*README_COMMAND), "import pandas, scipy.linalg, scipy.sparse"
+    base = seconds(*python, imports)
+    heading("Step", "Seconds")
+    line(
+        "`import mixedsmooth`, after pandas and SciPy",
+        f"{seconds(*python, imports + ', mixedsmooth') - base:.2f}",
+    )
+    line(
+        "The same, and its first use",
+        f"{seconds(*python, imports + '; from mixedsmooth import fit') - base:.2f}",
+    )
+    line("The README's first command", f"{later:.2f}")
+    line("Compiling for it, once", f"{first - later:.1f}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, nargs="+", default=[2_000, 20_000, 100_000, 1_000_000])
-    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
-    parser.add_argument("--fit", nargs=3, help=argparse.SUPPRESS)
+    sections = {own.__name__: own for own in (peers, scaling, members, backends, startup)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--limit", type=float, default=60, help="seconds for a peer's process")
     options = parser.parse_args()
-    if options.fit:
-        path, model, repeats = options.fit
-        print(json.dumps(fit_ours(path, model, int(repeats))))
-        return
-
-    print("| Model | Rows | Seconds | gamm | Ratio | Peak MB | gamm | Error | gamm |")
-    print("| --- |" + " ---: |" * 8)
-    versions = set()
     with tempfile.TemporaryDirectory() as folder:
-        for rows in options.rows:
-            for model in options.models:
-                found = compare(rows, model, folder)
-                versions |= {own["version"] for own in found.values()}
-                ours, peer = found["ours"], found.get("gamm")
-                cells = [model, f"{rows:,}"]
-                for key, form in (("seconds", ".2f"), ("MB", ",.0f"), ("error", ".4f")):
-                    cells += [format(ours[key], form), format(peer[key], form) if peer else "-"]
-                cells.insert(4, f"{peer['seconds'] / ours['seconds']:.1f}" if peer else "-")
-                print(f"| {' | '.join(cells)} |", flush=True)
-    print(f"\n{'; '.join(sorted(versions))}; {os.cpu_count()} cores, {platform.machine()}")
-    if not shutil.which("Rscript"):
-        print("R is not installed, so the peer was not run.")
+        bench = Bench(Path(folder), options.limit)
+        for name in options.only:
+            sections[name](bench)
+    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "numba")]
+    print(f"\n{'; '.join([*sorted(bench.versions), *libraries])}")
+    print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
 
 
 if __name__ == "__main__":

@@ -75,6 +75,13 @@ class Deletion:
         # The residuals are orthogonal to just the directions that would show this. Noise is not.
         return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
 
+    def obstacle(self) -> str | None:
+        clusters, failed = self._fit.covariance.clusters, self.indispensable()
+        if not failed.any():
+            return None
+        cluster = clusters.describe(clusters.first_rows[np.argmax(failed)])
+        return f"some coefficient cannot be estimated without {cluster}"
+
 
 def why_no_other_clusters(fit: LinearMap) -> str | None:
     if fit.n_clusters > 1:
@@ -91,8 +98,4 @@ def why_not_left_out(fit: LinearMap) -> str | None:
 
 @singledispatch
 def why_indispensable(fit: LinearMap) -> str | None:
-    clusters, failed = fit.covariance.clusters, Deletion(fit).indispensable()
-    if not failed.any():
-        return None
-    cluster = clusters.describe(clusters.first_rows[np.argmax(failed)])
-    return f"some coefficient cannot be estimated without {cluster}"
+    return Deletion(fit).obstacle()

@@ -42,8 +42,12 @@ class PenalisedMap(LinearMap):
             leverage = self.leverage(random_effects=False)
             return lambda values, weighted: leverage * values
         require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
-        project = OwnProjection(self.design, clusters, self._solution.bread(np.eye(size)), True)
-        return lambda values, weighted: project(weighted)
+        return lambda values, weighted: self._own_projection(weighted)
+
+    @cached_property
+    def _own_projection(self) -> OwnProjection:
+        middle = self._solution.bread(np.eye(self.design.shape[1]))
+        return OwnProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
 
     @property
     def logdet(self) -> float:

@@ -26,15 +26,15 @@ from mixedsmooth.smoothers.basis import Basis, Polynomials
 MOST_DISTINCT = 2**20
 
 
-def _thinned(parts: Sequence[Floats]) -> Floats:
+def thinned(parts: Sequence[Floats], most: int | None = None) -> Floats:
     """The distinct points with the smallest hashes, and the extremes, however they were split."""
-    points = np.concatenate(parts)
+    points, most = np.concatenate(parts), most or MOST_DISTINCT
     points = np.unique(points, axis=0 if points.ndim == 2 else None)
-    if len(points) <= MOST_DISTINCT:
+    if len(points) <= most:
         return points
     hashes = pd.util.hash_pandas_object(pd.DataFrame(points + 0.0), index=False).to_numpy()
     ends = np.ravel([points.argmin(axis=0), points.argmax(axis=0)])
-    return points[np.union1d(np.argpartition(hashes, MOST_DISTINCT)[:MOST_DISTINCT], ends)]
+    return points[np.union1d(np.argpartition(hashes, most)[:most], ends)]
 
 
 class _PartitionedCurve(Curve):
@@ -63,7 +63,7 @@ class _PartitionedCurve(Curve):
 
     def _distinct(self) -> Floats:
         fold, start = self.term.fold, self.t.min()
-        points = self._reduce(lambda t, by: _thinned([fold(t[by != 0], start)]), _thinned)
+        points = self._reduce(lambda t, by: thinned([fold(t[by != 0], start)]), thinned)
         return points if self.is_surface else distinct_values(points)
 
     def _polynomials(self) -> Polynomials:

@@ -12,7 +12,7 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.total import Total
-from mixedsmooth.estimation.deletion import Deletion, why_indispensable
+from mixedsmooth.estimation.deletion import Deletion
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
 from mixedsmooth.estimation.penalised_map import PenalisedMap
@@ -172,22 +172,22 @@ class Shard:
         return Derivatives(gradient, curvature, directions.T @ whitened, self.matrix.T @ whitened)
 
     def left_out_squares(self, state: State) -> float:
-        return _left_out(PenalisedMap(self.solution(state)))[1]
+        return _left_out(fit := PenalisedMap(self.solution(state)), Deletion(fit))[1]
 
     def obstacles(self, state: State) -> list[str]:
-        return [*filter(None, [why_indispensable(PenalisedMap(self.solution(state)))])]
+        return [*filter(None, [Deletion(PenalisedMap(self.solution(state))).obstacle()])]
 
     def closing(self, state: State) -> Closing:
         fit, curves = PenalisedMap(self.solution(state)), self.model.fixed.curves
-        left_out, squares = _left_out(fit)
+        left_out, squares = _left_out(fit, deletion := Deletion(fit))
         meats = [
             (own.T @ own).toarray() for own in map(fit.cluster_scores, [fit.residuals, left_out])
         ]
-        obstacles = [*filter(None, [why_indispensable(fit)])]
+        obstacles = [*filter(None, [deletion.obstacle()])]
         neighbours = np.array([neighbour_sums(fit, curves, k) for k in range(len(curves))])
         return Closing(fit.residual_squares, squares, meats[0], meats[1], obstacles, neighbours)
 
 
-def _left_out(fit: PenalisedMap) -> tuple[Floats, float]:
-    errors, failed = Deletion(fit).residuals()
+def _left_out(fit: PenalisedMap, deletion: Deletion) -> tuple[Floats, float]:
+    errors, failed = deletion.residuals()
     return errors, np.inf if failed.any() else float(errors @ fit.covariance.whiten(errors))

@@ -15,10 +15,12 @@ from mixedsmooth.families import MATCHED, family_named
 from mixedsmooth.generalised.engines import for_family
 from mixedsmooth.generalised.stages import estimate_generalised
 from mixedsmooth.partitioned.gee import PartitionedGee
-from mixedsmooth.partitioned.model import PartitionedModel, model_of
+from mixedsmooth.partitioned.model import PartitionedModel, model_of, thinned
 from mixedsmooth.partitioned.refusals import refusal
 from mixedsmooth.partitioned.shard import Predictor, Recipe, marginal_on
 from mixedsmooth.partitioned.source import PartitionedMap, PartitionedSource, bases_of
+
+_KEPT_VALUES = 2**14
 
 
 def estimate_partitioned(
@@ -82,5 +84,7 @@ def _finished(fit: PenalisedEstimate) -> PenalisedEstimate:
     assert isinstance(source, PartitionedSource)
     assert isinstance(fit.map, PartitionedMap)
     fit.design.projections  # noqa: B018
+    for curve in fit.design.fixed.curves:  # the knots are settled, and predict() ships the fit
+        curve.distinct = thinned([curve.distinct], _KEPT_VALUES)
     kept = source.keeping(fit.solution, fit.map.closing)
     return replace(fit, problem=replace(fit.problem, source=kept))

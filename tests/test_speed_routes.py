@@ -1,0 +1,143 @@
+"""The quick routes give the answers of the plain ones, and long work can be watched and stopped."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from support import close, fit, panel
+
+import mixedsmooth as ms
+from mixedsmooth import progress_bar
+from mixedsmooth.estimation.likelihood import Likelihood
+from mixedsmooth.estimation.pilot import penalties_of
+from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.linalg import compiled, threads
+
+DATA = panel()
+EXCHANGEABLE = {"cluster": "id", "covariance": ms.Exchangeable()}
+
+
+@pytest.mark.parametrize("by_ml", [False, True])
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [
+        ("+ (1 | id)", {}),
+        ("", EXCHANGEABLE),
+        ("", EXCHANGEABLE | {"cluster": "site"}),
+        ("+ (1 | id)", {"covariance": ms.Exchangeable(-0.05), "weights": "two"}),
+        ("", {}),
+    ],
+)
+def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_ml):
+    found = fit(f"y ~ x + s(t) + s(u) {random}", DATA.assign(two=2.0), **options)._fit
+    problem, design = found.problem, found.design
+    quick = problem.system(design)
+    plain = System(design.matrix, penalties_of(design), problem.layout, problem.response)
+    assert quick.shortcut
+    ours, theirs = (
+        Likelihood(
+            Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),
+            design.to_fixed if by_ml else None,
+        )
+        for system in (quick, plain)
+    )
+    close(ours.value, theirs.value)
+    for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
+        close(own, its)
+
+
+def test_a_very_close_fit_keeps_its_digits():
+    """Sums of squares would cancel, so this passes over the rows instead."""
+    formula, small = "y ~ bspline(t, df=6) + s(u, knots=5, lam=1e-30) + (1 | id)", 1e-7
+    first = fit(formula, DATA)
+    second = fit(formula, DATA.assign(y=first.fittedvalues + small * first.resid))
+    close(second.variance_components / small**2, first.variance_components, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + s(t) + (1 | id)", {}),
+        ("y ~ x + s(t) + (1 + t | id)", {"covariance": ms.AR1("t")}),
+        ("y ~ x + s(t) + (1 | site)", {"covariance": ms.AR1("t", nugget=True)}),
+        ("y ~ x + sur(t, h=1)", EXCHANGEABLE),
+        ("I(1 * (y > 1)) ~ x + bspline(t)", {"family": "binomial", **EXCHANGEABLE}),
+    ],
+)
+def test_threads_change_nothing(formula, options, monkeypatch):
+    def numbers():
+        found = fit(formula, DATA, **options)
+        return np.concatenate([found.params, found.bse, found.leverage(True), [found.cv]])
+
+    whole = numbers()
+    monkeypatch.setattr(threads, "_FEWEST_ROWS", 20)
+    monkeypatch.setattr(threads, "_MOST_ROWS", 30)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    alone = numbers()
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    np.testing.assert_array_equal(numbers(), alone)
+    close(alone, whole, 1e-6)
+
+
+def test_an_interrupt_drops_the_work_that_has_not_started(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    started, running = [], threading.active_count()
+
+    def work(item):
+        started.append(item)
+        threading.Event().wait(0.005)
+
+    results = threads.in_threads(work, range(10_000))
+    next(results)
+    with pytest.raises(KeyboardInterrupt):
+        results.throw(KeyboardInterrupt())
+    assert len(started) < 10_000
+    assert threading.active_count() == running
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
+def test_importing_loads_nothing_and_ctrl_c_stops_a_bootstrap():
+    code = """
+import signal, sys, mixedsmooth as ms
+assert not {"numba", "formulaic", "scipy", "pandas", "dask"} & set(sys.modules)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ms.fit("y ~ x1 + (1 | id)", ms.simulate("cohort", seed=0)).bootstrap(50_000, progress=True)
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
+        seen = b""
+        while b"Bootstrap" not in seen and (more := process.stderr.read1()):
+            seen += more
+        process.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1], seen
+
+
+def test_the_bar_follows_the_work(capsys, monkeypatch):
+    found = fit("y ~ x + sur(t) + (1 | id)", DATA, progress=True)
+    assert "Fitting: step" in capsys.readouterr().err
+    with progress_bar.showing(True):
+        bar = progress_bar._bar.get()
+        states = [(bar.desc, bar.n, bar.total) for _ in progress_bar.counted("ab", 2, "Work")]
+    assert states == [("Work", 0, 2), ("Work", 1, 2)]
+    capsys.readouterr()
+
+    monkeypatch.setattr(progress_bar, "_DELAY", 0.0)
+    found.bootstrap(2, seed=0)
+    assert not capsys.readouterr().err  # nobody is watching
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    found.bootstrap(2, seed=0, progress=False)
+    assert not capsys.readouterr().err
+    found.bootstrap(2, seed=0)
+    assert capsys.readouterr().err
+    with pytest.raises(ms.InputError, match="progress must be"):
+        ms.fit("y ~ x", DATA, progress="yes")
+
+
+def test_code_compiles_where_it_cannot_be_kept():
+    """Numba finds no place for the cache of a function with no file, as on a read-only disk."""
+    names = {}
+    exec("def double(x): return 2 * x", names)
+    assert compiled.compiled(names["double"])(21) == 42
