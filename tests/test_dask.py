@@ -98,6 +98,9 @@ def test_two_worker_processes_give_the_answer_in_memory():
     assert len(ours._fit.problem.model.frame) < len(data)
     assert_same_fit(ours, theirs)
     assert_same_fit(*marginal)
+    same(ours.fittedvalues.compute(), theirs.fittedvalues)
+    with pytest.raises(ms.InputError, match="Client has closed"):
+        ours.leverage()
     same(ours.llf, theirs.llf)
 
 
@@ -143,6 +146,9 @@ def test_unstructured():
 @pytest.mark.parametrize("random", ["(1 + t | id)", "(1 | site) + (1 | site:id)"])
 def test_rows_stay_lazy_and_keep_their_order(random):
     ours, theirs = both(f"y ~ x + s(t) + {random}", weights="w")
+    with pytest.warns(ms.MixedSmoothWarning, match="index repeats labels"):
+        ours.leverage()
+    warnings.filterwarnings("ignore", "The frame's index repeats")
     for name in ("fittedvalues", "resid", "fittedvalues_conditional", "resid_conditional"):
         assert isinstance(getattr(ours, name), dd.Series)
         same(getattr(ours, name).compute(), getattr(theirs, name))
@@ -214,6 +220,34 @@ def test_categories_keep_their_order_and_ids_their_cluster(tmp_path):
     assert fit(formula, mixed).n_clusters == data["id"].nunique()
 
 
+def test_a_cluster_stays_whole_however_its_label_prints():
+    """Pandas shows the time of day only in a partition that has one."""
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA["id"], unit="D")
+    data = DATA.assign(
+        start=start.to_numpy() + np.timedelta64(12, "h") * np.eye(len(DATA), dtype=int)[400]
+    )
+    ours, theirs = both("y ~ (1 | start)", data)
+    assert ours.n_clusters == theirs.n_clusters
+
+
+def test_rare_cells_of_interactions_and_expressions_are_seen():
+    covariance = ms.Independence(variance="arm * C(period)")
+    assert_same_fit(
+        *both("y ~ C(np.floor(np.abs(x * z) / 2))", cluster="id", covariance=covariance)
+    )
+
+
+def test_values_assigned_to_the_frame_meet_their_rows(tmp_path):
+    """Each file's index starts from zero."""
+    for part in range(4):
+        DATA.dropna()[part * 100 :][:100].to_csv(tmp_path / f"{part}.csv", index=False)
+    data = dd.read_csv(tmp_path / "*.csv")
+    found = fit("y ~ x + (1 | id)", data)
+    both = data.assign(fitted=found.fittedvalues, resid=found.resid).compute()
+    same(both["fitted"], found.predict(both))
+    same(both["resid"], both["y"] - both["fitted"])
+
+
 def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
     monkeypatch.setattr(model, "MOST_DISTINCT", 250)
     ours, theirs = (own.curve() for own in both("y ~ x + s(age) + (1 | id)"))
@@ -228,11 +262,12 @@ def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
         ("y ~ (s(t) | id)", {}, r"\(s\(t\) \| id\) is not available"),
         ("y ~ t", {"cluster": "id", "covariance": ms.Nonparametric("t")}, "Nonparametric is not"),
         ("y ~ t", {"covariance": ms.AR1("t")}, "AR1 with no clusters"),
-        ("count ~ t + (1 | id)", {"family": "poisson"}, "poisson model with a likelihood"),
+        ("count ~ t + (1 | id)", {"family": "poisson"}, "poisson model that is not a GEE"),
         ("event ~ t", {"family": "conditional_logistic", "cluster": "id"}, "conditional_logistic"),
         ("y ~ x + (1 | id)", {"measurement_error": {"x": 0.1}}, "measurement_error is not"),
         ("y ~ center(x)", {}, r"center\(x\), which depends on all the rows"),
         ("y ~ I(x - x.mean())", {}, "depends on all the rows"),
+        ("y ~ I(arm.cat.codes)", {}, "depends on all the rows"),
         ("y ~ x", {"missing": "raise"}, "'x' in 2 of the rows"),
         ("y ~ nothing", {}, "no column 'nothing'"),
         ("y ~ t", {"cluster": "id", "covariance": ms.AR1("period")}, "are both at period"),

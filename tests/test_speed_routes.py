@@ -50,6 +50,15 @@ def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_m
         close(own, its)
 
 
+def test_a_large_variance_ratio_keeps_its_digits():
+    """In a balanced design the intercept's variance has a closed form."""
+    rng, ids = np.random.default_rng(0), np.arange(50_000) // 5
+    y = 1e4 * rng.standard_normal(10_000)[ids] + rng.standard_normal(len(ids))
+    found = fit("y ~ (1 | id)", {"id": ids, "y": y})
+    between, within = found.variance_components
+    assert found.bse.iloc[0] ** 2 == pytest.approx((between + within / 5) / 10_000, rel=1e-6)
+
+
 def test_a_very_close_fit_keeps_its_digits():
     """Sums of squares would cancel, so this passes over the rows instead."""
     formula, small = "y ~ bspline(t, df=6) + s(u, knots=5, lam=1e-30) + (1 | id)", 1e-7

@@ -35,7 +35,7 @@ class Shortcut(ABC):
     """Gives the sums without a pass over a system's own rows. None says to make that pass."""
 
     @abstractmethod
-    def products(self, parameters: Floats) -> Products: ...
+    def products(self, parameters: Floats) -> Products | None: ...
 
     def residual_squares(self, solution: "Solution") -> float | None:
         return None

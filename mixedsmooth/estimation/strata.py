@@ -22,6 +22,8 @@ from mixedsmooth.progress_bar import tick
 _MOST_ENTRIES = 2**23
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
 LEAST_UNEXPLAINED = 1e-3
+# So is the Gram matrix within clusters, whose rounding error grows with the variances' ratio.
+_WIDEST_RATIO = 1e4
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,12 @@ class Strata(Shortcut):
             self._latest = latest = parameters.tobytes(), values @ mixes, slopes @ mixes
         return latest[1:]
 
-    def products(self, parameters: Floats) -> Products:
+    def products(self, parameters: Floats) -> Products | None:
         variances = self._variances(parameters)[0]
         if not np.all((variances > 0) & (variances < np.inf)):
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
+        if variances.max() > _WIDEST_RATIO * variances.min():
+            return None
         weights = 1 / variances
         sums = (weights @ self._grams, weights @ self._rights, float(weights @ self._squares))
         return Products(*sums, float(self._counts @ np.log(variances)))
@@ -112,6 +116,7 @@ class Strata(Shortcut):
         squares = self._squares - (scores + self._rights) @ coefficients
         weights = 1 / self._variances(solution.equations.parameters)[0]
         is_accurate = weights @ squares > LEAST_UNEXPLAINED * (weights @ self._squares)
+        is_accurate &= weights.max() <= _WIDEST_RATIO * weights.min()
         return (scores, squares) if is_accurate else None
 
     def residual_squares(self, solution: Solution) -> float | None:

@@ -135,7 +135,7 @@ class Equations:
 
     def __init__(self, system: System, parameters: Floats, covariance: Total | None = None) -> None:
         self.system, self.parameters, self.known_covariance = system, parameters, covariance
-        products = system.shortcut.products(parameters) if system.shortcut else self._products()
+        products = (system.shortcut and system.shortcut.products(parameters)) or self._products()
         self.gram, self.right, self.response_squares, self.logdet = products
 
     def _products(self) -> Products:

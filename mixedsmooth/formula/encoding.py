@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from mixedsmooth.linalg.assembly import from_dense
 
 _MOST_LEVELS = 2_000
 _MOST_CELLS = 5_000
+_TRIED_LEVELS = 10
 
 
 @contextmanager
@@ -88,6 +89,16 @@ class Terms:
             if term.factors[0].expr in self._factor_column
         }
 
+    def compound_terms(self) -> list[str]:
+        """The text of the interactions and the expressions."""
+        return [
+            ":".join(
+                f"`{own.expr}`" if own.expr in self._bare else own.expr for own in term.factors
+            )
+            for term in self._formula
+            if len(term.factors) > 1 or term.factors[0].eval_method.name == "PYTHON"
+        ]
+
     def reading(self, column: str) -> list[str]:
         """The terms that depend on a column."""
         return [
@@ -149,6 +160,8 @@ class Terms:
         coded = self._finite(matrix, table)
         numeric = [name for name in self._computed if name not in self._labelled]
         extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
+        for name in self._computed & self._labelled:
+            extremes += frame[name].drop_duplicates().index[:_TRIED_LEVELS].tolist()
         self._sample = (frame.iloc[extremes], coded[extremes].toarray()) if extremes else None
         return coded
 
@@ -159,14 +172,20 @@ class Terms:
             return False
         frame, expected = self._sample
         for place, row in enumerate(expected):
-            try:
-                with _explaining(self.text):
-                    alone = self._spec.get_model_matrix(frame.iloc[[place]], context={}).toarray()
-            except InputError:
-                return True
-            if not np.allclose(alone, row, rtol=1e-9, atol=1e-12 * np.abs(row).max()):
+            alone = self._coded_alone(frame.iloc[[place]])
+            if alone is None or not np.allclose(
+                alone, row, rtol=1e-9, atol=1e-12 * np.abs(row).max()
+            ):
                 return True
         return False
+
+    def _coded_alone(self, row: pd.DataFrame) -> Floats | None:
+        """With no other levels, as a table would have it, unless a term compares with them."""
+        bare = row.assign(**{k: row[k].cat.remove_unused_categories() for k in self._labelled})
+        for own in (bare, row):
+            with suppress(InputError), _explaining(self.text):
+                return self._spec.get_model_matrix(own, context={}).toarray()
+        return None
 
     def encode(self, table: Table) -> Sparse:
         if self._spec is None:
@@ -174,8 +193,8 @@ class Terms:
         if self._depends_on_other_rows:
             raise InputError(
                 f"Some term of {self.text!r} depends on all the rows, as x - x.mean() does, and "
-                "would mean something else on new ones. Refit with center(x) or scale(x), which "
-                "remember the fit's values, or compute the column first."
+                "would mean something else on new ones or on a partition. Compute the column "
+                "first. For data in memory, center(x) and scale(x) also remember the fit's values."
             )
         frame = self._frame(table)
         for name, levels in self._levels.items():

@@ -53,6 +53,11 @@ class Reading:
         names += [*self.error_columns, *covariance.columns(), *([cluster] if cluster else [])]
         self.columns = list(dict.fromkeys(names))
 
+    def cells(self) -> list[str]:
+        """The text of each ordinary term, anywhere, that is more than a column."""
+        readers = [self._terms, self._variance, *(own for _, own in self.effects)]
+        return [text for own in readers if isinstance(own, Terms) for text in own.compound_terms()]
+
 
 def _columns_of(readers: Iterable[Terms | Smooth | Variable | LevelCurves]) -> list[str]:
     return list(dict.fromkeys(name for reader in readers for name in reader.columns))

@@ -119,7 +119,9 @@ def model_of(
     keys = cluster_columns(reading, cluster, covariance, family)
     partitions = Partitions(data, reading.columns, keys)
     groupings = [*dict.fromkeys(spec.grouping for spec, _ in reading.effects)]
-    frame, tally = Survey(reading.columns, keys, groupings, covariance, weights).of(partitions)
+    frame, tally = Survey(
+        reading.columns, keys, groupings, covariance, weights, reading.cells()
+    ).of(partitions)
     require_rows(tally.rows, tally.dropped, tally.missing, weights, missing)
     if tally.clusters == 1:
         raise InputError(

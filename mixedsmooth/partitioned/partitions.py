@@ -3,16 +3,16 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from pandas.api import types
+from distributed import futures_of
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.data.table import column_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.threads import one_thread
@@ -51,15 +51,22 @@ def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: dask.delayed(operator.call, pure=False)(shared, *arguments)
 
 
-def _tagged(frame: pd.DataFrame, number: int, keys: dict[str, bool]) -> pd.DataFrame:
-    """`keys` says which are numeric, and so may be integers here and floats elsewhere."""
+def _hashes(column: pd.Series) -> Ints:
+    """The same for equal values, whatever type each partition holds them in."""
+    codes, values = pd.factorize(column)
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.astype(values.categories.dtype)
+    if values.dtype.kind in "mM":
+        values = pd.Index(values.as_unit("s").asi8)
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    hashes, is_text = pd.util.hash_array(numbers + 0.0), np.isnan(numbers)
+    hashes[is_text] = pd.util.hash_array(np.array([*map(str, values[is_text])], dtype=object))
+    return np.append(hashes, np.uint64(0))[codes]  # a missing value has the code -1
+
+
+def _tagged(frame: pd.DataFrame, number: int, keys: Sequence[str]) -> pd.DataFrame:
     places = number * _PLACES + np.arange(len(frame))
-    columns = {
-        name: frame[name].to_numpy(float, na_value=np.nan) + 0.0
-        if is_number
-        else frame[name].astype(str).array
-        for name, is_number in keys.items()
-    }
+    columns = {name: _hashes(frame[name]) for name in keys}
     hashes = pd.util.hash_pandas_object(pd.DataFrame(columns or {PLACE: places}), index=False)
     tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places, LABEL: frame.index.array}
     return frame.reset_index(drop=True).assign(**tags)
@@ -89,18 +96,17 @@ class Partitions:
     def __init__(self, data: Any, columns: Sequence[str], keys: Sequence[str]) -> None:
         for name in columns:
             column_of(data._meta, name)
-        data = data[list(columns)]
+        self._given = data = data[list(columns)]
         for name in columns:  # every partition must order the levels alike
             if isinstance(data[name].dtype, pd.CategoricalDtype) and not data[name].cat.known:
                 data = data.assign(**{name: _with_known_levels(data[name])})
         data = data.optimize()  # which may merge partitions
         self._divisions, self._index_name = data.divisions, data._meta.index.name
-        is_numeric = {name: types.is_numeric_dtype(data[name].dtype) for name in keys}
         parts = [
-            dask.delayed(_tagged, pure=False)(part, number, is_numeric)
+            dask.delayed(_tagged, pure=False)(part, number, keys)
             for number, part in enumerate(data.to_delayed())
         ]
-        frame = dd.from_delayed(parts, _tagged(data._meta, 0, is_numeric), verify_meta=False)
+        frame = dd.from_delayed(parts, _tagged(data._meta, 0, keys), verify_meta=False)
         if keys:
             count = max(len(parts), math.ceil(len(data) / _MOST_ROWS))
             frame = frame.shuffle(KEY, ignore_index=True, npartitions=count)
@@ -110,11 +116,31 @@ class Partitions:
     def __getstate__(self) -> dict[str, Any]:
         return {"_held": None}
 
-    @property
-    def _parts(self) -> list[Any]:
+    def _require_rows(self) -> None:
         if self._held is None:
             raise InputError("A pickled fit to a Dask frame has no rows. Use predict().")
+
+    @property
+    def given(self) -> Any:
+        """The columns as they came. Dask knows how to line up what is made from them alone."""
+        self._require_rows()
+        return self._given
+
+    @property
+    def _parts(self) -> Any:
+        self._require_rows()
+        if any(own.client.status != "running" for own in futures_of(self._frame)[:1]):
+            raise InputError(
+                "This needs the rows that the fit kept on a Dask cluster, whose Client has closed. "
+                "Compute it while that is open."
+            )
         return self._held
+
+    @cached_property
+    def has_repeated_labels(self) -> bool:
+        return bool(
+            self._parts and self._frame.index.to_series().nunique().compute() < len(self._frame)
+        )
 
     def reduce(self, function: Callable[[pd.DataFrame], Any], combine: Callable[..., Any]) -> Any:
         """`combine` takes a list of results. None stands for a partition with nothing to give."""
@@ -157,7 +183,7 @@ class Partitions:
             rows, values = (len(frame) and function(frame)) or (slice(0), np.empty(0))
             return frame[[PLACE]].iloc[rows].assign(**{name: values}).reset_index()
 
-        self._parts  # noqa: B018
+        self._require_rows()
         empty = with_places(self._frame._meta)
         divisions = [number * _PLACES for number in range(len(self._divisions))]
         placed = self.frames(with_places, empty).set_index(PLACE, divisions=divisions)

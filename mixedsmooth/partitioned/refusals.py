@@ -34,8 +34,8 @@ def cluster_columns(
             raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
     groupings = [spec.grouping for spec, _ in reading.effects]
     if family and (groupings or not cluster):
-        remedy = "For a GEE, give cluster= and no random term"
-        raise refusal(f"A {family.name} model with a likelihood", remedy)
+        remedy = "Give cluster= and no random term"
+        raise refusal(f"A {family.name} model that is not a GEE", remedy)
     keys = (cluster,) if cluster else min(groupings, key=len, default=())
     for grouping in groupings:
         if not set(keys) <= set(grouping):

@@ -1,17 +1,17 @@
 """The result of a fit to a Dask frame. Whatever has an entry for each row is lazy."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.table import is_dask
 from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.penalised_map import PenalisedMap
-from mixedsmooth.exceptions import require_choice
+from mixedsmooth.exceptions import MixedSmoothWarning, require_choice
 from mixedsmooth.formula.response import usable_rows
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.partitioned.partitions import each_partition
@@ -29,11 +29,16 @@ _AVAILABLE = {
     *("llf", "penalty_matrix", "summary", "plot", "plot_difference", "curve", "difference"),
     *("bandwidth_criterion", "covariance_function"),
 }
+_REPEATS = (
+    "The frame's index repeats labels, so Dask would pair these values with the wrong rows if they "
+    "were assigned to it or combined with its columns. On their own they are right. To combine "
+    "them, fit a frame with a unique index."
+)
 
 
 def _means(shard: Shard, state: State, coefficients: Floats, conditional: bool) -> Floats:
     eta, family = shard.model.offset + shard.matrix @ coefficients, shard.model.family
-    if conditional and shard.model.random:
+    if conditional:
         solution = shard.solution(state)
         eta += solution.equations.covariance.random_part(solution.weighted_residuals)
     return family.mean(eta) if family else eta
@@ -80,14 +85,29 @@ class PartitionedResult(Result):
         work = partial(work, state=State.of(self._fit.solution), **options)
         return self._source.task([*self._fit.design.bases.values()], work)
 
-    def _lazy(self, name: str, work: Callable[..., Floats], **options: Any) -> Any:
+    def _lazy(
+        self, name: str, work: Callable[..., Floats], needs_clusters: bool, **options: Any
+    ) -> Any:
+        partitions = self._source.model.partitions
         task = self._task(
             lambda shard, **own: (shard.model.table.used, work(shard, **own)), **options
         )
-        return self._source.model.partitions.by_row(task, name)
+
+        def in_place(frame: pd.DataFrame) -> pd.Series:
+            rows, values = task(frame) or (slice(0), [])
+            return pd.Series(values, frame.index[rows], float, name)
+
+        if not needs_clusters:
+            return each_partition(partitions.given, in_place, name)
+        lazy = partitions.by_row(task, name)
+        if partitions.has_repeated_labels:
+            warnings.warn(_REPEATS, MixedSmoothWarning, stacklevel=3)
+        return lazy
 
     def _lazy_means(self, name: str, work: Callable[..., Floats], conditional: bool) -> Any:
-        return self._lazy(name, work, coefficients=self._fit.coefficients, conditional=conditional)
+        conditional = conditional and bool(self._source.model.random)
+        options = {"coefficients": self._fit.coefficients, "conditional": conditional}
+        return self._lazy(name, work, conditional, **options)
 
     @property
     def fittedvalues(self) -> Any:
@@ -106,7 +126,7 @@ class PartitionedResult(Result):
         return self._lazy_means("residual", _residuals, True)
 
     def leverage(self, random_effects: bool = False) -> Any:
-        return self._lazy("leverage", _leverage, random_effects=random_effects)
+        return self._lazy("leverage", _leverage, True, random_effects=random_effects)
 
     @property
     def edf_conditional(self) -> float:
@@ -118,11 +138,12 @@ class PartitionedResult(Result):
         model = self._source.model
         names, weights = model.table.names, model.weights_column
 
-        def left_out(frame: pd.DataFrame) -> tuple[Any, Floats]:
-            rows = np.flatnonzero(~usable_rows(frame, names, weights).used)
-            return rows, np.zeros(len(rows))
+        def left_out(frame: pd.DataFrame) -> pd.Series:
+            return pd.Series(
+                0.0, frame.index[~usable_rows(frame, names, weights).used], name="dropped"
+            )
 
-        return model.partitions.by_row(left_out, "dropped").index
+        return each_partition(model.partitions.given, left_out, "dropped").index
 
     @property
     def random_effects(self) -> dict[str, Any]:

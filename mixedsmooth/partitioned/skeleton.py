@@ -4,6 +4,7 @@ They hold every level and extreme, and a sample of the clusters. No estimate res
 Choosing them again from several partitions' choices gives a choice for the whole.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.tally import Tally
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.encoding import Terms
 from mixedsmooth.formula.response import usable_rows
 from mixedsmooth.partitioned.partitions import KEY, PLACE, Partitions
 
@@ -24,19 +27,26 @@ _LEVELS = 2_001  # one more than a factor may have
 
 @dataclass(frozen=True)
 class Survey:
-    """`keys` are the columns that name a cluster, and `groupings` those of the random terms."""
+    """`keys` are the columns that name a cluster, and `groupings` those of the random terms.
+
+    `cells` holds the text of each interaction or expression, whose own levels must be seen too.
+    """
 
     columns: list[str]
     keys: tuple[str, ...]
     groupings: list[tuple[str, ...]]
     covariance: Covariance
     weights: str | None
+    cells: list[str]
 
     def of(self, partitions: Partitions) -> tuple[pd.DataFrame, Tally]:
         return partitions.reduce(self._one, self._merged)
 
     def _one(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
-        table = usable_rows(frame, self.columns, self.weights)
+        try:
+            table = usable_rows(frame, self.columns, self.weights)
+        except InputError as error:
+            raise InputError(f"In one partition: {error}") from error
         if not len(table):
             return frame[:0], Tally.of(table, None, [])
         clusters = Groups.of(table, self.keys) if self.keys else Groups.each_row(len(table))
@@ -48,6 +58,11 @@ class Survey:
         ]
         rows += [np.flatnonzero(clusters.codes == np.argmax(clusters.sizes))]
         rows += [own for name in self.columns for own in _witnesses(table, name, clusters)]
+        for text in self.cells:
+            with contextlib.suppress(InputError):  # the model will say so, if it is so of the whole
+                coded = Terms(f"0 + {text}", set(self.columns)).learn(table)
+                coded.eliminate_zeros()
+                rows.append(coded.indices[coded.indptr[:-1][np.diff(coded.indptr) > 0]])
         return frame.iloc[np.unique(np.concatenate(rows))], tally
 
     def _merged(self, parts: Sequence[tuple[pd.DataFrame, Tally]]) -> tuple[pd.DataFrame, Tally]:

@@ -101,9 +101,8 @@ class Sums(Shortcut):
     def products(self, parameters: Floats) -> Products:
         if self.source.kept:
             return self.source.kept[0]
-        if self._strata:
-            return self._strata.products(parameters)
-        return Products(*self.source.sum(self.bases, "products", parameters))
+        found = self._strata and self._strata.products(parameters)
+        return found or Products(*self.source.sum(self.bases, "products", parameters))
 
     def residual_squares(self, solution: Solution) -> float:
         if self.source.kept:
