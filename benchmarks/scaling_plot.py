@@ -10,7 +10,7 @@ figure = Figure(figsize=(8, 3.4), layout="constrained")
 for place, (axes, label) in enumerate(
     zip(figure.subplots(1, 2), ["Seconds", "Peak MB"], strict=True)
 ):
-    for marker, (name, points) in zip("os^", json.loads(sys.argv[1]).items(), strict=True):
+    for marker, (name, points) in zip("os^v", json.loads(sys.argv[1]).items(), strict=True):
         rows, *measures = np.transpose(points)
         axes.loglog(rows, measures[place], marker=marker, label=name)
     axes.set(xlabel="Rows", ylabel=label)

@@ -39,7 +39,12 @@ RACES = [
     ("Intercept and AR(1)", "ar1", 1_000_000, [YARDSTICK], 1 / 4),
     ("`sur`, exchangeable", "sur", 1_000_000, ["our spline"], 1 / 3),
 ]
-SCALED = {"intercept": "Random intercept", "ar1": "Intercept and AR(1)", "long": "20 long series"}
+SCALED = {
+    "intercept": "Random intercept",
+    "ar1": "Intercept and AR(1)",
+    "long": "20 long series",
+    "long, 40 knots": "The same, 40 knots",
+}
 README_COMMAND = [
     *(
         sys.executable,
@@ -182,7 +187,7 @@ def scaling(bench: Bench) -> None:
     heading("Model", "Rows", "Seconds", "Peak MB", "Time over a tenth of the rows")
     series: dict[str, list] = {}
     for model, name in SCALED.items():
-        for rows in (10**power for power in range(3, 8)):
+        for rows in (10**power for power in range(3, 7 if model == "long" else 8)):
             found, earlier = bench.ours(model, bench.data(model, rows)), series.setdefault(name, [])
             growth = f"{found['seconds'] / earlier[-1][1]:.1f}" if earlier else ""
             earlier.append((rows, found["seconds"], found["MB"]))

@@ -21,6 +21,10 @@ MODELS = {
     "slope": (f"{MEAN} + s(t) + (1 + t | id)", {}),
     "ar1": (INTERCEPT, {"covariance": ms.AR1("t")}),
     "long": (INTERCEPT, {"covariance": ms.AR1("t", nugget=True)}),
+    "long, 40 knots": (
+        f"{MEAN} + s(t, knots=40) + (1 | id)",
+        {"covariance": ms.AR1("t", nugget=True)},
+    ),
     "logistic": (INTERCEPT, {"family": "binomial"}),
     "gee": (f"{MEAN} + bspline(t, df=13)", {"family": "binomial", **EXCHANGEABLE}),
     "sur": (f"{MEAN} + sur(t, h=0.3)", EXCHANGEABLE),
@@ -42,7 +46,7 @@ def simulated(model: str, rows: int, seed: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng([seed, 1])
     truth = model if model in ("slope", "ar1") else "intercept"
     data = ms.simulate("cohort", rows // 9 + 20, seed=seed, model=truth).head(rows)
-    if model == "long":  # twenty subjects, at equal steps
+    if model.startswith("long"):  # twenty subjects, at equal steps
         data["id"], step = np.divmod(np.arange(rows), rows // 20)
         data["t"] = 10 * step / (rows // 20)
     if model in ("curves", "sparse curves", "nonparametric"):
@@ -52,7 +56,7 @@ def simulated(model: str, rows: int, seed: int = 0) -> pd.DataFrame:
         0.5 * data["x1"] - 0.3 * data["x2"] + theta(t),
         rng.normal(size=(rows, 1))[ids, 0],
     )
-    if model == "long":
+    if model.startswith("long"):
         serial = signal.lfilter([0.7 * 0.8], [1, -0.6], rng.standard_normal(rows))
         data["y"] = mean + 0.8 * levels + serial + 0.5 * noise
     elif model == "logistic":
@@ -82,7 +86,7 @@ def fit(model: str, path: str, members: str = "") -> dict:
     (formula, options), seconds = MODELS[model], []
     data = pd.read_csv(path) if path.endswith(".csv") else pd.read_pickle(path)
     small = ms.fit(
-        formula, data[:: len(data) // 1000] if model == "long" else data[:1000], **options
+        formula, data[:: len(data) // 1000] if model.startswith("long") else data[:1000], **options
     )
     if members:
         others(small)

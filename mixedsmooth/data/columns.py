@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.exceptions import InputError
 
 _DAY = pd.Timedelta(days=1)
@@ -152,6 +152,12 @@ def merge_close(values: Floats) -> Floats:
     """Values that differ only by rounding, such as 0.1 + 0.2 and 0.3, made equal."""
     distinct, position = np.unique(values, return_inverse=True)
     return distinct[np.maximum.accumulate(_is_new(distinct) * np.arange(len(distinct)))][position]
+
+
+def rank_of_values(values: Floats) -> Ints:
+    """Each one's place among the `distinct_values`."""
+    distinct, position = np.unique(values, return_inverse=True)
+    return (np.cumsum(_is_new(distinct)) - 1)[position]
 
 
 def distinct_values(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.total import Diagonal, Total
-from mixedsmooth.data.columns import merge_close
+from mixedsmooth.data.columns import rank_of_values
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.estimation.profile import Parametric, Profile
@@ -37,7 +37,7 @@ def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
     """The rows of a cluster that share a value of t or, without `ties`, each row."""
     if not ties:
         return Groups.each_row(len(t))
-    return clusters.split_by(Groups(np.unique(merge_close(t), return_inverse=True)[1]))
+    return clusters.split_by(Groups(rank_of_values(t)))
 
 
 def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:

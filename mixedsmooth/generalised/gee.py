@@ -1,6 +1,7 @@
 """Generalised estimating equations, with the working covariance estimated by moments."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
@@ -35,8 +36,8 @@ class Residuals:
         return self._engine.pearson(self._eta)[0]
 
     @cached_property
-    def _batches(self) -> list[Ints]:
-        return [*self._engine.errors.groups.batches()]
+    def _misfit(self) -> Callable[[Floats], Floats]:
+        return misfit_sums(self._engine.errors, self._pearson)
 
     def deviance(self, alpha: float) -> float:
         """Half of it, under independence."""
@@ -49,7 +50,7 @@ class Residuals:
         return float(self._pearson @ self._pearson)
 
     def misfit(self, parameters: Floats) -> Floats:
-        return misfit_sums(self._engine.errors, self._batches, self._pearson, parameters)
+        return self._misfit(parameters)
 
 
 class Gee(FamilyEngine):

@@ -5,6 +5,7 @@ Liang and Zeger's estimates, and the rest then set the correlations.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -25,16 +26,34 @@ class _Misfit:
         return self._gradient, self._hessian
 
 
-def misfit_sums(errors: Errors, batches: list[Ints], residuals: Floats, at: Floats) -> Floats:
-    """The weighted inner products among the blocks' gaps and then their derivatives."""
+def misfit_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]:
+    """At given parameters, the weighted inner products among the blocks' gaps and their slopes."""
+    if errors.is_uniform:
+        return _uniform_sums(errors, residuals)
+    batches = [*errors.groups.batches()]
 
-    def of_batch(rows: Ints) -> Floats:
+    def of_batch(at: Floats, rows: Ints) -> Floats:
         (blocks, changes), own = errors.blocks(at, rows), residuals[rows]
         gaps = np.array([blocks - np.einsum("nj,nk->njk", own, own), *changes])
         np.einsum("anjj->anj", gaps)[:] *= np.sqrt(_SQUARES_FIRST)
         return gaps.reshape(len(gaps), -1) @ gaps.reshape(len(gaps), -1).T
 
-    return np.sum(by_batch(of_batch, batches), axis=0)
+    return lambda at: np.sum(by_batch(partial(of_batch, at), batches), axis=0)
+
+
+def _uniform_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]:
+    """The mean square and the mean product stand for them all, but for a constant."""
+    groups, squares = errors.groups, residuals @ residuals
+    totals, pairs = np.bincount(groups.codes, residuals), groups.sizes @ (groups.sizes - 1)
+    means = np.array([squares / len(residuals), (totals @ totals - squares) / max(pairs, 1)])
+    weights, to_entries = np.array([_SQUARES_FIRST * len(residuals), pairs]), np.tri(2)
+
+    def sums(at: Floats) -> Floats:
+        parts, slopes = errors.uniform_parts(at)
+        gaps = np.vstack([parts @ to_entries - means, slopes @ to_entries])
+        return (gaps * weights) @ gaps.T
+
+    return sums
 
 
 def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:

@@ -36,6 +36,7 @@ _FIRST_EDF = 5.0
 _MOST_ROUNDS = 80
 _SETTLED = 1e-5  # in degrees of freedom, and in the working parameters
 _NEARLY_SETTLED = 0.02
+_ONLY_A_START = 1e-3  # in η, and far below the pace of separated rows
 _FAR = 30.0  # a move in the parameters after which the last grid says nothing
 _SLIPS = (
     "Try other starting values. Check that value is to be maximised, and is not a loss; that "
@@ -138,7 +139,7 @@ def estimate_penalised(
     # Under separation a working correlation can still give the equations a root, by chance.
     if isinstance(engine, Gee) and (plain := engine.independent()):
         system = working_problem(model, plain.at(eta), problem.design).system(design)
-        found = score(plain, system, log_weights, start)
+        found = score(plain, system, log_weights, start, _ONLY_A_START)
         if found.failure == SEPARATION:
             return _as_estimate(problem, plain, request, design, found, _explained(found, design))
         start = found.coefficients
