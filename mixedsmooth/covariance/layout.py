@@ -10,6 +10,7 @@ from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.pattern import stored
 from mixedsmooth.linalg.threads import parcels
 
@@ -91,7 +92,7 @@ class Layout:
             codes = np.full(rows, -1)
             codes[self.loose] = own
             parts.append(by_level(np.ones(term.columns.shape), codes, len(levels)))
-        return sparse.hstack(parts, format="csr")
+        return side_by_side(parts)
 
     def random_values(self, parameters: Floats) -> Floats:
         """Their values, as (loose rows, effects), scaled to a prior covariance of the identity."""

@@ -22,6 +22,7 @@ from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.passes import Products, Shortcut
 from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
@@ -77,8 +78,7 @@ class System:
         ]
         self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty, _ in self.blocks)
         if len(layout.loose):
-            design = sparse.hstack([design, layout.random_columns()], format="csr")
-            design.sort_indices()
+            design = side_by_side([design, layout.random_columns()])
         parts = (design.data, as_index(design.indices), as_index(design.indptr))
         self._design = sparse.csr_array(parts, shape=design.shape)
         effects = sum(len(term.names) for term in layout.marginal.terms)

@@ -14,10 +14,10 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled, inlined
 from mixedsmooth.linalg.window import (
     Compressed,
-    add_multiple,
     add_window,
     clear,
     compressed,
+    entries,
     open_window,
     read_window,
     workspace,
@@ -26,6 +26,8 @@ from mixedsmooth.linalg.window import (
 # f(x + ih·d) = f(x) + ih·f'(x)d to rounding for so small an h: the recursions are differentiated
 # exactly by running them on complex numbers.
 _STEP = 1e-40
+_DIED_AWAY = 1e-100  # a running sum that is taken for zero
+_RUN, _GAP = 64, 4  # rows that share their spans, and idle columns that a span takes in
 
 
 def invert(generators: Floats, starts: Ints) -> tuple[Floats, float]:
@@ -136,6 +138,48 @@ def _invert(generators: Floats, starts: Ints) -> tuple[Floats, Floats]:
 
 
 @compiled
+def _live_spans(design: Compressed, rows: Ints, slot: Ints, sums: Floats, spans: Ints) -> int:
+    """List the (start, length) of the stretches of the window that `rows` touch or `sums` reach.
+
+    Along a series in time that is a few columns of a spline, however many knots it has.
+    """
+    is_live = np.zeros(sums.shape[1], np.bool_)
+    for which in range(len(sums)):
+        for place in range(len(is_live)):
+            sums[which, place] *= abs(sums[which, place]) > _DIED_AWAY
+            is_live[place] |= sums[which, place] != 0.0
+    for row in rows:
+        for entry in entries(design, row):
+            is_live[slot[np.uint32(design.indices[entry])]] = True
+    count = 0
+    for place in range(len(is_live)):
+        if is_live[place]:
+            if not count or place > spans[count - 1, 0] + spans[count - 1, 1] + _GAP:
+                spans[count, 0] = place
+                count += 1
+            spans[count - 1, 1] = place + 1 - spans[count - 1, 0]
+    return count
+
+
+@inlined
+def _places(spans: Ints, span: int) -> range:
+    return range(np.uint64(spans[span, 0]), np.uint64(spans[span, 0] + spans[span, 1]))
+
+
+@inlined
+def _add_row(design: Compressed, row: int, slot: Ints, weight: float, sums: Floats, k: int) -> None:
+    for entry in entries(design, row):
+        sums[k, np.uint32(slot[np.uint32(design.indices[entry])])] += weight * design.data[entry]
+
+
+@inlined
+def _decay(sums: Floats, k: int, decay: float, spans: Ints, count: int) -> None:
+    for span in range(count):
+        for place in _places(spans, span):
+            sums[k, place] *= decay
+
+
+@compiled
 def _add_gram(
     design: Compressed,
     rows: Ints,
@@ -146,44 +190,59 @@ def _add_gram(
     active: Ints,
     half: Floats,
 ) -> None:
-    indptr, indices, data = design
-    running = np.empty(len(slot))
+    spans, weighted = np.empty((len(slot), 2), np.int64), np.empty((1, len(slot)))
     for group in range(len(starts) - 1):
-        width = open_window(design, rows[starts[group] : starts[group + 1]], slot, active)
+        start, stop = starts[group], starts[group + 1]
+        width = open_window(design, rows[start:stop], slot, active)
         clear(half, width * width)
-        clear(running, width)
-        for j in range(starts[group], starts[group + 1]):
-            first, last = indptr[rows[j]], indptr[rows[j] + 1]
-            for entry in range(first, last):
-                at = slot[indices[entry]] * width
-                add_multiple(half, at, precision[1, j] * data[entry], running, 0, width)
-                own = 0.5 * precision[0, j] * data[entry]
-                for other in range(first, last):
-                    half[at + slot[indices[other]]] += own * data[other]
-            decay = precision[2, j]
-            for place in range(np.uint64(width)):
-                value = decay * running[place]
-                running[place] = value if abs(value) > 1e-200 else 0.0  # denormals are slow
-            for entry in range(first, last):
-                running[slot[indices[entry]]] += precision[3, j] * data[entry]
+        running = np.zeros((1, width))
+        for first in range(start, stop, _RUN):
+            count = _live_spans(design, rows[first : min(first + _RUN, stop)], slot, running, spans)
+            for j in range(first, min(first + _RUN, stop)):
+                for span in range(count):
+                    for place in _places(spans, span):
+                        weighted[0, place] = precision[1, j] * running[0, place]
+                _add_row(design, rows[j], slot, 0.5 * precision[0, j], weighted, 0)
+                for entry in entries(design, rows[j]):
+                    at = np.uint64(slot[np.uint32(design.indices[entry])] * width)
+                    value = design.data[entry]
+                    for span in range(count):
+                        for place in _places(spans, span):
+                            half[at + place] += value * weighted[0, place]
+                _decay(running, 0, precision[2, j], spans, count)
+                _add_row(design, rows[j], slot, precision[3, j], running, 0)
         add_window(half, active, width, target)
 
 
 @inlined
 def _row_product(
-    design: Compressed, row: int, slot: Ints, window: Floats, width: int, product: Floats
+    design: Compressed,
+    row: int,
+    slot: Ints,
+    window: Floats,
+    spans: Ints,
+    count: int,
+    product: Floats,
 ) -> None:
-    clear(product, width)
-    for entry in range(design.indptr[row], design.indptr[row + 1]):
-        start = slot[design.indices[entry]] * width
-        add_multiple(product, 0, design.data[entry], window, start, width)
+    """The row times the window, on the spans."""
+    for span in range(count):
+        for place in _places(spans, span):
+            product[place] = 0.0
+    for entry in entries(design, row):
+        at = np.uint64(slot[np.uint32(design.indices[entry])] * len(product))
+        value = design.data[entry]
+        for span in range(count):
+            for place in _places(spans, span):
+                product[place] += value * window[at + place]
 
 
 @inlined
-def _advance(running: Floats, at: int, decay: float, weight: float, term: Floats, n: int) -> None:
-    first = np.uint64(at)
-    for place in range(np.uint64(n)):
-        running[first + place] = decay * running[first + place] + weight * term[place]
+def _dot(sums: Floats, k: int, other: Floats, at: int, spans: Ints, count: int) -> float:
+    total = 0.0
+    for span in range(count):
+        for place in _places(spans, span):
+            total += sums[k, place] * other[np.uint64(at) + place]
+    return total
 
 
 @compiled
@@ -198,22 +257,29 @@ def _spread(
     active: Ints,
     window: Floats,
 ) -> None:
-    product, running = np.empty(len(slot)), np.empty(len(slot))
+    spans, weighted = np.empty((len(slot), 2), np.int64), np.empty((1, len(slot)))
     for group in range(len(starts) - 1):
         start, stop = starts[group], starts[group + 1]
         width = open_window(design, rows[start:stop], slot, active)
         read_window(middle, active, width, window)
         for backward in range(2):
             reads, writes = (3, 1) if backward else (1, 3)
-            clear(running, width)
-            for step in range(stop - start):
-                j = stop - 1 - step if backward else start + step
-                _row_product(design, rows[j], slot, window, width, product)
-                for entry in range(design.indptr[rows[j]], design.indptr[rows[j] + 1]):
-                    place = slot[design.indices[entry]]
-                    out[entry] += 0.5 * precision[0, j] * product[place]
-                    out[entry] += precision[reads, j] * running[place]
-                _advance(running, 0, precision[2, j], precision[writes, j], product, width)
+            running = np.zeros((1, width))
+            for done in range(0, stop - start, _RUN):
+                length = min(_RUN, stop - start - done)
+                first = stop - done - length if backward else start + done
+                count = _live_spans(design, rows[first : first + length], slot, running, spans)
+                for step in range(length):
+                    j = first + length - 1 - step if backward else first + step
+                    for span in range(count):
+                        for place in _places(spans, span):
+                            weighted[0, place] = precision[reads, j] * running[0, place]
+                    _add_row(design, rows[j], slot, 0.5 * precision[0, j], weighted, 0)
+                    for entry in entries(design, rows[j]):
+                        at = slot[np.uint32(design.indices[entry])] * width
+                        out[entry] += _dot(weighted, 0, window, at, spans, count)
+                    _decay(running, 0, precision[2, j], spans, count)
+                    _add_row(design, rows[j], slot, precision[writes, j], running, 0)
 
 
 @compiled
@@ -228,25 +294,28 @@ def _trace_derivatives(
     active: Ints,
     window: Floats,
 ) -> Floats:
-    totals = np.zeros(len(changes))
-    product, running = np.empty(len(slot)), np.empty(len(slot))
-    moved = np.empty(len(changes) * len(slot))  # the derivatives of `running`, end to end
+    totals, spans, last = np.zeros(len(changes)), np.empty((len(slot), 2), np.int64), len(changes)
     for group in range(len(starts) - 1):
-        width = open_window(design, rows[starts[group] : starts[group + 1]], slot, active)
+        start, stop = starts[group], starts[group + 1]
+        width = open_window(design, rows[start:stop], slot, active)
         read_window(middle, active, width, window)
-        clear(running, width)
-        clear(moved, len(changes) * width)
-        for j in range(starts[group], starts[group + 1]):
-            _row_product(design, rows[j], slot, window, width, product)
-            for k in range(len(changes)):
-                total = 0.0
-                for entry in range(design.indptr[rows[j]], design.indptr[rows[j] + 1]):
-                    place = slot[design.indices[entry]]
-                    below = changes[k, 1, j] * running[place]
-                    below += precision[1, j] * moved[k * width + place]
-                    total += design.data[entry] * (changes[k, 0, j] * product[place] + 2.0 * below)
-                totals[k] += total
-                _advance(moved, k * width, precision[2, j], changes[k, 3, j], product, width)
-                add_multiple(moved, k * width, changes[k, 2, j], running, 0, width)
-            _advance(running, 0, precision[2, j], precision[3, j], product, width)
+        # The running sum comes last, after its derivatives.
+        sums, product = np.zeros((last + 1, width)), np.empty(width)
+        for first in range(start, stop, _RUN):
+            count = _live_spans(design, rows[first : min(first + _RUN, stop)], slot, sums, spans)
+            for j in range(first, min(first + _RUN, stop)):
+                _row_product(design, rows[j], slot, window, spans, count, product)
+                own, below = 0.0, _dot(sums, last, product, 0, spans, count)
+                for entry in entries(design, rows[j]):
+                    own += design.data[entry] * product[slot[np.uint32(design.indices[entry])]]
+                for k in range(last):
+                    moved = precision[1, j] * _dot(sums, k, product, 0, spans, count)
+                    totals[k] += changes[k, 0, j] * own + 2.0 * (changes[k, 1, j] * below + moved)
+                    decay, change = precision[2, j], changes[k, 2, j]
+                    for span in range(count):
+                        for place in _places(spans, span):
+                            sums[k, place] = decay * sums[k, place] + change * sums[last, place]
+                    _add_row(design, rows[j], slot, changes[k, 3, j], sums, k)
+                _decay(sums, last, precision[2, j], spans, count)
+                _add_row(design, rows[j], slot, precision[3, j], sums, last)
     return totals
