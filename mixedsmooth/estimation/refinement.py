@@ -23,6 +23,7 @@ _SURFACE_SETTLED = 0.1  # the same, as a root mean square over the data
 
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
+_IF_SERIAL = 1.3  # serial errors have less fine detail than the pilot assumed, which frees a curve
 _FEWEST_KNOTS = 30
 _MOST_KNOTS = 2_500
 _MOST_IN_A_SURFACE = 1_000
@@ -38,11 +39,11 @@ class Refinement:
 
 def first_design(problem: Problem, request: Request) -> Design:
     """Knots for the degrees of freedom that the pilot found, or that the user fixed."""
-    bases = {}
+    bases, is_serial = {}, problem.layout.marginal.errors.order is not None
     for part, pilot_edf in zip(problem.design.penalised, problem.edf, strict=True):
         curve = part.curve
         if curve.is_refined and not curve.is_surface:
-            edf = request.edf.get(curve.label, pilot_edf)
+            edf = request.edf.get(curve.label, pilot_edf * (_IF_SERIAL if is_serial else 1))
             # A fixed lam may make the curve much straighter than the pilot's.
             expected = 0.0 if curve.label in request.lam else edf
             bases[curve] = _spline(curve, _enough_knots(edf, _FEWEST_KNOTS), expected)
