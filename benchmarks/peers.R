@@ -11,6 +11,7 @@ if (peer == "InstEval") {
 cohort <- read.csv(arguments[3])
 grid <- data.frame(t = jsonlite::fromJSON(arguments[4]), x1 = 0, x2 = 0, id = factor(0))
 mean_part <- y ~ x1 + x2 + s(t, bs = "cr", k = 40)
+threads <- as.integer(Sys.getenv("BAM_THREADS", "1"))
 effects <- if (model == "slope") "(1 + t | id)" else "(1 | id)"
 
 # Each fits, and returns a function that gives the curve on the grid.
@@ -32,12 +33,12 @@ peers <- list(
     fit <- bam(
       y ~ x1 + x2 + s(t, bs = "cr", k = 40) + s(id, bs = "re"),
       family = if (model == "logistic") binomial else gaussian,
-      data = rows, discrete = TRUE, nthreads = 2
+      data = rows, discrete = TRUE, nthreads = threads
     )
     function() predict(fit, grid, exclude = "s(id)", discrete = FALSE)
   },
   "bam, no clusters" = function(rows) {
-    fit <- bam(mean_part, data = rows, discrete = TRUE, nthreads = 2)
+    fit <- bam(mean_part, data = rows, discrete = TRUE, nthreads = threads)
     function() predict(fit, grid)
   },
   # The spline's penalised columns take the place of a dummy factor's.

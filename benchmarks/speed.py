@@ -121,9 +121,15 @@ class Bench:
                 grid,
                 limit=self.limit,
             )
-        if name != "mssm" and self.has_r:
-            return run("Rscript", HERE / "peers.R", name, model, path, grid, limit=self.limit)
-        return {"note": "not installed"}
+        if name == "mssm" or not self.has_r:
+            return {"note": "not installed"}
+        # bam's own threads fight OpenBLAS's, so it gets the better of the two kinds alone.
+        own_threads = {"BAM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
+        tries = [
+            run("Rscript", HERE / "peers.R", name, model, path, grid, limit=self.limit, **threads)
+            for threads in [{}, own_threads][: 1 + name.startswith("bam")]
+        ]
+        return min(tries, key=lambda found: found.get("seconds", math.inf))
 
     def cells(self, found: dict) -> list[str]:
         if "note" in found:
@@ -264,6 +270,7 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options.limit)
+        run(sys.executable, HERE / "workloads.py", "compile")
         for name in options.only:
             sections[name](bench)
     libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "numba")]

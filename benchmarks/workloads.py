@@ -107,9 +107,21 @@ def fit(model: str, path: str, members: str = "") -> dict:
     return report | {"curve": found.predict(at, scale="link").tolist()}
 
 
+def compile_all() -> dict:
+    """So that no timed process spends time or memory on compiling."""
+    warnings.simplefilter("ignore", ms.MixedSmoothWarning)
+    for model, (formula, options) in MODELS.items():
+        if model not in ("crossed", "sparse curves"):
+            others(ms.fit(formula, simulated(model, 10_000), **options))
+    crossed = simulated("intercept", 10_000).eval("s = id % 997 \n d = x1 // 0.02 \n dept = d % 9")
+    ms.fit(MODELS["crossed"][0], crossed.eval("service = t"))
+    return {}
+
+
 def others(found: ms.Result) -> tuple:
     return found.edf, found.gcv, found.cv, found.leverage(), found.cov_params("robust")
 
 
 if __name__ == "__main__":
-    print(json.dumps({"save": save, "fit": fit}[sys.argv[1]](*sys.argv[2:])))
+    command = {"save": save, "fit": fit, "compile": compile_all}[sys.argv[1]]
+    print(json.dumps(command(*sys.argv[2:])))
