@@ -46,7 +46,9 @@ def test_commands(command, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        text = (page.parent / path if path else page).read_text("utf-8")
+        target = page.parent / path if path else page
+        assert target.exists()
+        text = target.read_text("utf-8") if anchor else ""
         headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
         anchors = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
         assert not anchor or anchor in anchors
