@@ -18,6 +18,7 @@ from mixedsmooth.exceptions import (
     MixedSmoothWarning,
     SparseDataWarning,
 )
+from mixedsmooth.files.formats import read
 from mixedsmooth.results.comparison import compare
 from mixedsmooth.results.result import Result
 from mixedsmooth.simulation import simulate
@@ -41,5 +42,6 @@ __all__ = [
     "compare",
     "fit",
     "fit_criterion",
+    "read",
     "simulate",
 ]

@@ -7,18 +7,18 @@ from typing import Any
 
 import pandas as pd
 
-from mixedsmooth.covariance.base import Covariance, require_column_name
+from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
 from mixedsmooth.covariance.nonparametric import Nonparametric
 from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.criteria.matched import ConditionalLogistic
-from mixedsmooth.data.table import as_frame, is_dask
+from mixedsmooth.data.frames import as_frame, is_dask
 from mixedsmooth.estimation.corrected import correct
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.estimation.stages import estimate_model
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_choice
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families import MATCHED, family_named
 from mixedsmooth.formula.measurement_error import as_covariance, mismeasured, occasion_column
 from mixedsmooth.formula.model import Model
@@ -29,6 +29,7 @@ from mixedsmooth.inference.resampling import Call
 from mixedsmooth.inference.uncertainty import KINDS, choose_kind
 from mixedsmooth.linalg.cholesky import backend_name
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.options import require_choice, require_column_name
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.results.result import Result
@@ -57,7 +58,7 @@ def fit(
     ----------
     formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
         local and piecewise. A formula can run Python, so it must be trusted.
-    data : a pandas DataFrame, a dict of columns, a Dask frame, or the path of a CSV file
+    data : a pandas, Polars or Dask frame, an Arrow table, a dict of columns, or a file's path
     cluster : the column whose levels are independent of each other. By default it is the
         grouping that every random term is nested in.
     covariance : of the errors within a cluster, added to that of the random terms:

@@ -13,15 +13,16 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.criteria.checks import require_criterion
 from mixedsmooth.criteria.protocol import Criterion, supplies
+from mixedsmooth.data.frames import as_frame
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import as_frame
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import InputError, require_choice, require_number, suggest
+from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.engines import bind_criterion, for_criterion
 from mixedsmooth.generalised.stages import estimate_generalised
 from mixedsmooth.inference.resampling import Call
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result

@@ -1,12 +1,7 @@
-"""Refusals and warnings, and the checks on options that raise them."""
+"""Refusals and warnings, and the phrases that their messages share."""
 
 import difflib
-import math
-import numbers
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Iterable, Sequence
 
 MAX_DENSE_BYTES = 2 * 1024**3
 
@@ -44,22 +39,6 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def enumerate_few(names: Sequence[object], most: int = 8) -> str:
     shown = ", ".join(repr(str(name)) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
-
-
-def require_choice(option: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option}={value!r} is not available. Use {enumerate_few(choices)}.")
-
-
-def require_flag(option: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{option} must be True or False, not {value!r}.")
-
-
-def require_number(option: str, value: Any, allowed: Callable[[Any], bool], wanted: str) -> None:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or math.isnan(value) or not allowed(value):
-        raise InputError(f"{option} must be {wanted}, not {value!r}.")
 
 
 def require_room(entries: float, what: str, advice: str) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.exceptions import require_choice
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.options import require_choice
 
 # A function's value, its slope, and its curvature with the sign changed.
 Expansion: TypeAlias = tuple[Floats, Floats, Floats]
@@ -24,6 +24,12 @@ _LARGEST = 100.0  # of η inside an exponential
 
 def _exp(eta: Floats) -> Floats:
     return np.exp(np.clip(eta, -_LARGEST, _LARGEST))
+
+
+def hermite_rule(count: int) -> tuple[Floats, Floats]:
+    """Nodes, and log weights for an integrand that includes its own normal density."""
+    nodes, masses = special.roots_hermitenorm(count)
+    return nodes, np.log(masses / masses.sum()) + nodes**2 / 2
 
 
 def _logistic(eta: Floats) -> Expansion:

@@ -9,13 +9,8 @@ import pandas as pd
 from numpy.random import Generator
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.exceptions import (
-    InputError,
-    enumerate_few,
-    require_choice,
-    require_flag,
-    require_number,
-)
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.options import require_choice, require_flag, require_number
 
 
 def simulate(

@@ -19,7 +19,7 @@ PAPER = ms.simulate("lin_carroll_2001", 40, seed=0)
 @pytest.mark.parametrize("term", ["sur(t)", "local(t, weighting='symmetric')", "piecewise(t)"])
 def test_the_kept_curve_is_the_criterion_and_its_least_is_chosen(term, select):
     result = fit(f"y ~ x + {term} + (1 | id)", SMALL, select=select)
-    curve, label = result.bandwidth_criterion(), result.smoothing.index[0]
+    curve, label = result.smoothing_criterion(), result.smoothing.index[0]
     assert curve.name == select
     assert curve.index.is_monotonic_increasing
     close(curve[result.smoothing[label]], curve.min(), 1e-10)
@@ -101,7 +101,7 @@ def test_every_selector_comes_near_the_best_bandwidth(term, select):
 
     data["t"] = data["t"].round(2)
     chosen = fit(f"y ~ {term}", data, select=select, **options)
-    assert chosen.bandwidth_criterion().idxmin() == chosen.smoothing.iloc[0]
+    assert chosen.smoothing_criterion().idxmin() == chosen.smoothing.iloc[0]
     others = [fit(f"y ~ {term}", data, smoothing={term: h}, **options) for h in (0.25, 0.3, 0.4)]
     # A bandwidth wrong by a factor of 1.5 either way costs about this much.
     assert error(chosen) < 1.5 * min(map(error, others))
@@ -114,7 +114,7 @@ def test_undersmoothing():
         result = fit(f"y ~ x1 + {term}", PAPER, **options)
         again = fit(f"y ~ x1 + {term}", PAPER, smoothing=result.smoothing, **options)
         same_fit(again, result, 1e-12)
-        return result.smoothing.iloc[0] / result.bandwidth_criterion().idxmin()
+        return result.smoothing.iloc[0] / result.smoothing_criterion().idxmin()
 
     close(
         [bandwidths("sur(t)"), bandwidths("sur(t, algorithm='backfit', undersmooth=False)")], [1, 1]
@@ -152,13 +152,13 @@ def test_piecewise_beside_other_tuned_terms():
     assert result.converged
     assert list(result.smoothing.index) == ["piecewise(t)", "piecewise(u)", "s(z)"]
     for label in ("piecewise(t)", "piecewise(u)"):
-        close(result.bandwidth_criterion(label).min(), result.cv, 1e-6)
+        close(result.smoothing_criterion(label).min(), result.cv, 1e-6)
 
 
 def test_one_cluster_falls_back_to_gcv():
     with pytest.warns(ms.MixedSmoothWarning, match="by GCV and not by CV"):
         result = fit("y ~ sur(t) + (1 | id) + (1 | rater)", SMALL)
-    assert result.bandwidth_criterion().name == "gcv"
+    assert result.smoothing_criterion().name == "gcv"
 
 
 @pytest.mark.parametrize(

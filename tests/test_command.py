@@ -1,11 +1,11 @@
-"""The `mixedsmooth` command, and the CSV files that it reads."""
+"""The `mixedsmooth` command."""
 
 import json
 import subprocess
 import sys
 
 import pytest
-from support import CD4, SMALL, close, fit, same_fit
+from support import CD4, SMALL, close
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
@@ -76,43 +76,6 @@ def test_bad_input_exits_2_with_one_message(path, capsys, arguments, message):
     assert out == ""
     assert message in err
     assert err.count("\n") == 1
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"", "Cannot read"),
-        (b"y,x\n", "no rows"),
-        (b"y;x\n1;2\n", "not separated by commas"),
-        (b"y,x\n1,2\n1,2,3\n", "line 3"),
-        ("y,x\n1,2\n".encode("utf-16"), "UTF-8"),
-        (b"id,y,x\n1,2,3\n2,4,5\nTotal,6,8\n", "last row .* is labelled 'Total'"),
-        (b"y,x,z\n1,2,3\n1,2\n", "line 3 has 2 fields"),
-        (b"y,x,x\n1,2,3\n", "2 columns named 'x'"),
-    ],
-)
-def test_a_file_that_cannot_be_used(tmp_path, content, message):
-    (tmp_path / "bad.csv").write_bytes(content)
-    with pytest.raises(ms.InputError, match=message):
-        ms.fit("y ~ x", tmp_path / "bad.csv")
-
-
-def test_a_file_keeps_its_ids_labels_and_gaps(tmp_path):
-    ids = SMALL["id"].map(lambda number: f"{number // 2:0{3 if number % 2 else 1}}")
-    arms = SMALL["arm"].replace({"a": "None", "b": "b, c"})
-    data = SMALL.assign(id=ids, arm=arms, x=SMALL["x"].mask(SMALL.index == 2))
-    data.to_csv(tmp_path / "panel.csv", index=False, na_rep="NA", encoding="utf-8-sig")
-    with open(tmp_path / "panel.csv", "a") as file:
-        file.write("\n, ,,\n")
-    result = fit(FORMULA, tmp_path / "panel.csv")
-    assert (result.n_clusters, list(result.dropped)) == (40, [2])
-    same_fit(result, fit(FORMULA, SMALL.drop(2)))
-
-
-def test_ids_that_are_one_number_in_two_spellings_are_questioned(tmp_path):
-    SMALL.assign(id="1." + SMALL["id"].astype(str)).to_csv(tmp_path / "panel.csv", index=False)
-    with pytest.raises(ms.InputError, match=r"has both 1\.10? and 1\.10?,"):
-        ms.fit(FORMULA, tmp_path / "panel.csv")
 
 
 def test_json_for_a_kernel(path, capsys):

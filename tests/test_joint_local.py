@@ -97,7 +97,7 @@ def test_one_bandwidth_is_chosen_for_all(select):
     shuffled = fit(formula, SMALL.sample(frac=1, random_state=0), select=select)
     close(shuffled.smoothing, result.smoothing)
     if select != "ebbs":
-        close(result.bandwidth_criterion("local(t)").min(), getattr(result, select))
+        close(result.smoothing_criterion("local(t)").min(), getattr(result, select))
 
 
 def test_the_multipliers_units_and_origin_do_not_matter():

@@ -88,7 +88,7 @@ def test_a_pickle_gives_the_same_answers(term):
     copy = pickle.loads(pickle.dumps(result))
     assert copy.summary() == result.summary()
     close(copy.curve(), result.curve(), 1e-10)
-    close(copy.bandwidth_criterion(), result.bandwidth_criterion(), 0)
+    close(copy.smoothing_criterion(), result.smoothing_criterion(), 0)
 
 
 @each_term
@@ -249,7 +249,7 @@ def test_too_many_bins():
         ("local(t)", lambda r: r.pseudo_observations, "not an ordinary smoother"),
         ("s(t, by=z)", lambda r: r.pseudo_observations, "no by"),
         ("piecewise(t)", lambda r: r.equivalent_bandwidth(1), "no equivalent bandwidth"),
-        ("sur(t, h=1)", lambda r: r.bandwidth_criterion(), "No bandwidth was chosen"),
+        ("sur(t, h=1)", lambda r: r.smoothing_criterion(), "No bandwidth was chosen"),
     ],
 )
 def test_refused_questions(term, ask, message):

@@ -164,7 +164,7 @@ def test_covariance_arguments(make, message):
         (SMALL.set_index("id"), "reset_index"),
         (SMALL.rename(columns={"z": "x"}), "2 columns named 'x'"),
         ({"y": [1, 2], "x": [1]}, "does not make a table"),
-        (np.ones((3, 3)), "must be a pandas DataFrame"),
+        (np.ones((3, 3)), "must be a pandas or Polars frame"),
         ("no such file.csv", "No such file"),
     ],
 )

@@ -8,13 +8,14 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats, Ints
-from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed, require_column_name
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
 from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.options import require_column_name, require_number
 
 _TINY = 1e-150  # stands in for a correlation of zero, whose logarithm is needed
 _VANISHED = 1e-100

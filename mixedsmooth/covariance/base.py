@@ -192,8 +192,3 @@ class Covariance(ABC):
     def includes_intercept(self) -> bool:
         """Whether its estimate would absorb a random intercept for the cluster."""
         return False
-
-
-def require_column_name(option: str, value: object) -> None:
-    if not isinstance(value, str):
-        raise InputError(f"{option} must be the name of a column, not a {type(value).__name__}.")

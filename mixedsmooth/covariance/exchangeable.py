@@ -9,7 +9,8 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
 from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
-from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.options import require_number
 
 # How near singular the largest block may come: the log of its eigenvalues' ratio.
 _LIMIT = 14.0

@@ -15,8 +15,6 @@ from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.blocks import invert
 
-_LARGEST_BLOCK = 5_000
-
 
 @dataclass(frozen=True, eq=False)
 class Known(Covariance):
@@ -81,13 +79,7 @@ def _components(matrix: Sparse) -> Groups:
 
 
 def _require_size(groups: Groups) -> None:
-    largest = int(np.argmax(groups.sizes))
-    if groups.sizes[largest] > _LARGEST_BLOCK:
-        raise InputError(
-            f"Known needs a dense block for the {groups.sizes[largest]:,} rows of "
-            f"{groups.describe(groups.first_rows[largest])}; the limit is {_LARGEST_BLOCK:,}. "
-            "AR1, Exchangeable and random terms have no such limit."
-        )
+    groups.require_small("Known", "AR1, Exchangeable and random terms have no such limit.")
 
 
 class _Given(Errors):
@@ -129,11 +121,9 @@ class _Given(Errors):
         return bool(np.einsum("njj,njj->nj", blocks, inverses).max() < 1e13)
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        flat, size = rows.ravel(), rows.shape[1]
-        entries = self._matrix[flat][:, flat].tocoo()
-        blocks = np.zeros((len(flat), size))
-        blocks[entries.row, entries.col % size] = entries.data
-        return blocks.reshape(len(rows), size, size), iter(())
+        count, size = rows.shape
+        first, second = np.repeat(rows, size, axis=1).ravel(), np.tile(rows, size).ravel()
+        return np.asarray(self._matrix[first, second]).reshape(count, size, size), iter(())
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {}

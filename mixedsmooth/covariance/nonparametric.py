@@ -7,15 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import (
-    Box,
-    Covariance,
-    Errors,
-    Observed,
-    Rows,
-    require_column_name,
-)
-from mixedsmooth.exceptions import require_choice, require_flag, require_number
+from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed, Rows
+from mixedsmooth.options import require_choice, require_column_name, require_flag, require_number
 
 BANDWIDTHS = ("h_mean", "h_variance", "h_covariance")
 LEAST_NOISE = 0.1  # of the variance

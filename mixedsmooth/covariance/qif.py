@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance, Errors, Observed, require_column_name
+from mixedsmooth.covariance.base import Covariance, Errors, Observed
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import InputError, require_choice
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.options import require_choice, require_column_name
 
 
 @dataclass(frozen=True, repr=False)

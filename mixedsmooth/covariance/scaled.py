@@ -11,8 +11,9 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Box, Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.columns import whitening
+from mixedsmooth.options import require_number
 
 _LOG_VARIANCE_RANGE = 25.0
 _NEGLIGIBLE = 1e-7  # of the starting variance

@@ -26,7 +26,6 @@ class Total:
         self.layout, self.parameters = layout, parameters
         self.marginal, self.clusters = layout.marginal, layout.marginal.clusters
         self.precision = Precision(layout, parameters)
-        self.rank = len(self.clusters.codes) - self.marginal.errors.n_absorbed
 
     def within(self, chosen: Bools) -> "Total":
         """The covariance of the `chosen` rows alone. It whitens the others to zero."""

@@ -9,12 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, require_column_name
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows
 from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.options import require_column_name
 
 _MOST_OCCASIONS = 50
 _CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the time or less

@@ -9,7 +9,6 @@ from mixedsmooth.criteria.batch import Batch
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import InputError
 
 _LARGEST_CLUSTER = 2_000
 _EVERY = 12  # powers of ten, each way
@@ -47,12 +46,7 @@ class Bound:
     """
 
     def __init__(self, criterion: Criterion, y: Floats, table: Table, clusters: Groups) -> None:
-        if clusters.sizes.max() > _LARGEST_CLUSTER:
-            row = clusters.first_rows[np.argmax(clusters.sizes)]
-            raise InputError(
-                f"This model needs a dense matrix for the {clusters.sizes.max():,} rows of "
-                f"{clusters.describe(row)}; the limit is {_LARGEST_CLUSTER:,} rows."
-            )
+        clusters.require_small("This model", "Use smaller clusters.", most=_LARGEST_CLUSTER)
         self.criterion, self.clusters = criterion, clusters
         self.has_value = supplies(criterion, "value")
         columns = {name: _values(table, name) for name in criterion.columns}

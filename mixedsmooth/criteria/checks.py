@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import require_column_name
 from mixedsmooth.criteria.batch import Batch
 from mixedsmooth.criteria.bound import Bound
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
-from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.options import require_column_name, require_number
 
 _TOLERANCE = 1e-3  # loose enough for a criterion that is itself an approximate integral
 

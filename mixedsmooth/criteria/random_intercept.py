@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.criteria.protocol import Clusters, Criterion
-from mixedsmooth.families import Expansion, Family
+from mixedsmooth.families import Expansion, Family, hermite_rule
 
 
 class RandomIntercept(Criterion):
@@ -18,8 +17,7 @@ class RandomIntercept(Criterion):
     ) -> None:
         self.parameters, self.columns = {"sd": sd}, [weights] if weights else []
         self._family, self._dispersion = family, dispersion
-        self._nodes, masses = special.roots_hermitenorm(nodes)
-        self._log_masses = np.log(masses / masses.sum()) + self._nodes**2 / 2
+        self._nodes, self._log_masses = hermite_rule(nodes)
 
     def _expand(self, data: Clusters, eta: Floats) -> Expansion:
         weights = data.columns[self.columns[0]] if self.columns else np.ones(1)

@@ -16,6 +16,7 @@ from mixedsmooth.exceptions import InputError
 
 # A batch of this many matrix entries stays in the processor's cache.
 _BATCH_ENTRIES = 2**17
+_LARGEST_BLOCK = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,17 @@ class Groups:
         if self.labels is None:
             return "the data" if len(self) == 1 else f"the cluster of row {row}"
         return f"{self.name} = {_text(self.labels[self.codes[row]])}"
+
+    def require_small(
+        self, who: str, advice: str, within: "Groups | None" = None, most: int = _LARGEST_BLOCK
+    ) -> None:
+        """Refuse a group too large for a dense block, naming it or the one that it is `within`."""
+        if (size := self.sizes.max()) > most:
+            whose = (within or self).describe(self.first_rows[np.argmax(self.sizes)])
+            raise InputError(
+                f"{who} needs a dense block for the {size:,} rows of {whose}; the limit is "
+                f"{most:,} rows. {advice}"
+            )
 
     def names(self) -> list[str]:
         assert self.labels is not None

@@ -1,6 +1,5 @@
 """The rows and columns that a model uses."""
 
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,8 +8,8 @@ import pandas as pd
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.data.columns import Clock, as_numbers, is_labels, is_missing, plain
-from mixedsmooth.data.files import LOOK_ALIKES, read_csv
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.data.frames import column_of, look_alikes
+from mixedsmooth.exceptions import InputError
 
 CODINGS = "mixedsmooth.codings"
 
@@ -20,47 +19,6 @@ class Codings(dict[str, Any]):
 
     def __deepcopy__(self, memo: object) -> "Codings":
         return self  # pandas would copy it for every column that is read
-
-
-def is_dask(data: Any) -> bool:
-    """Without importing Dask."""
-    return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, str | os.PathLike):
-        return read_csv(data)
-    if isinstance(data, pd.Series):  # one row of a frame
-        data = data.to_dict()
-    if isinstance(data, Mapping):
-        try:
-            one_row = all(np.ndim(value) == 0 for value in data.values())
-            return pd.DataFrame([data] if one_row else dict(data))
-        except (ValueError, TypeError) as error:
-            raise InputError(f"The dict of columns does not make a table: {error}.") from error
-    if is_dask(data):
-        raise InputError(
-            "Only fit() takes a Dask frame. Bring this one into memory with compute()."
-        )
-    raise InputError(
-        f"data must be a pandas DataFrame, a dict of columns or the path of a CSV file, not "
-        f"{type(data).__module__}.{type(data).__name__}. Convert it to pandas first."
-    )
-
-
-def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
-    matches = np.flatnonzero([label == name for label in frame.columns])
-    if len(matches) == 0:
-        if name in frame.index.names:
-            raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
-        raise InputError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
-    if len(matches) > 1:
-        raise InputError(
-            f"The data have {len(matches)} columns named {name!r}. Rename all but one."
-        )
-    return frame[name]
 
 
 class Table:
@@ -99,7 +57,7 @@ class Table:
             if self.used.any()
         }
         self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
-        self.look_alikes: dict[str, list[str]] = frame.attrs.get(LOOK_ALIKES, {})
+        self.look_alikes = {name: look_alikes(frame, column) for name, column in raw.items()}
         self.codings = Codings(frame.attrs.get(CODINGS, {}))
         own = Clock.for_each(self._columns)
         self.clocks = own if clocks is None else {name: clocks[name] for name in own}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation import validation
 from mixedsmooth.estimation.deletion import Deletion
 from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.progress_bar import counted
@@ -87,7 +87,7 @@ def _score(
     except np.linalg.LinAlgError:
         return np.inf, 0.0, wider
     if select == "gcv":
-        return criteria.gcv(fit), fit.edf, None
+        return validation.gcv(fit), fit.edf, None
     deletion = Deletion(fit)
     left_out, failed = deletion.residuals()
     failed = (failed | deletion.indispensable())[fit.covariance.clusters.codes]
@@ -96,4 +96,4 @@ def _score(
             return np.inf, fit.edf, None
         # Without such a cluster its window would be empty, and a real refit would widen it.
         left_out = np.where(failed, wider, left_out)
-    return criteria.mean_square(fit, left_out), fit.edf, left_out
+    return validation.mean_square(fit, left_out), fit.edf, left_out

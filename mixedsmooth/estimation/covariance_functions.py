@@ -29,7 +29,6 @@ from mixedsmooth.smoothers.support import Support, core_span
 _MOST_WITH_GUESSES = 6
 _FOLDS = 5
 _CELLS, _SEARCH_CELLS = 200, 50
-_LARGEST_BLOCK = 5_000
 _FEW_CLUSTERS = 30
 _MOST_ROUNDS = 50
 _SETTLED = 1e-4  # of the largest variance
@@ -69,12 +68,7 @@ class _Steps:
                 f"Nonparametric needs at least {_FOLDS} clusters of two or more rows, and has "
                 f"{paired}. Check cluster=, or use AR1({spec.time!r})."
             )
-        if clusters.sizes.max() > _LARGEST_BLOCK:
-            row = clusters.first_rows[np.argmax(clusters.sizes)]
-            raise InputError(
-                f"Nonparametric needs a dense block for the {clusters.sizes.max():,} rows of "
-                f"{clusters.describe(row)}; the limit is {_LARGEST_BLOCK:,}. Use AR1."
-            )
+        clusters.require_small("Nonparametric", "Use AR1.")
         if spec.h_mean and (spec.residuals == "spline" or not curves):
             cause = (
                 "residuals='spline'" if curves else f"no curve in {spec.time} suits a local line"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation import validation
 from mixedsmooth.estimation.likelihood import Likelihood
 from mixedsmooth.estimation.maximise import (
     LIKELIHOOD_MARGIN,
@@ -23,8 +23,8 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.design import Design
 
 CRITERIA: dict[str, Criterion] = {
-    "gcv": lambda solution: criteria.gcv(map_of(solution)),
-    "cv": lambda solution: criteria.cv(map_of(solution)),
+    "gcv": lambda solution: validation.gcv(map_of(solution)),
+    "cv": lambda solution: validation.cv(map_of(solution)),
 }
 _SETTLED = 1e-6  # degrees of freedom
 _MOST_ROUNDS = 100

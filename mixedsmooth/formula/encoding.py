@@ -24,6 +24,9 @@ from mixedsmooth.linalg.assembly import from_dense
 _MOST_LEVELS = 2_000
 _MOST_CELLS = 5_000
 _TRIED_LEVELS = 10
+_FEW_LEVELS = 12  # of text that could as well be numbers
+# A number with a decimal comma, a currency or a unit; or a date or time that was not read as one.
+_DRESSED_NUMBER = r"[-+<>$€£¥ ]*\d[\d.,/: ]*(%|[$€£¥]| [^\W\d][\w/]{0,6})?"
 
 
 @contextmanager
@@ -267,9 +270,16 @@ def refuse_numbers_as_text(table: Table, name: str) -> None:
             f"Column {column.name!r} is mostly numbers, but also holds the text "
             f"{column.iloc[int(np.argmin(numeric))]!r}. Correct it, or mark it as missing. {advice}"
         )
-    if numeric.all() and len(column.cat.categories) > 12:
+    if len(levels := column.cat.categories.astype(str)) <= _FEW_LEVELS:
+        return
+    if numeric.all():
         raise InputError(
             f"Column {column.name!r} holds numbers as text. Convert it with pd.to_numeric. {advice}"
+        )
+    if (is_dressed := levels.str.fullmatch(_DRESSED_NUMBER)).mean() > 0.5:
+        raise InputError(
+            f"Column {column.name!r} holds text such as {levels[is_dressed][0]!r}, which looks "
+            f"like a number or a date. Convert it to plain ones. {advice}"
         )
 
 

@@ -11,8 +11,9 @@ import pandas as pd
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.mismeasured import ByMeasurement, ByOccasion, Noise
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.exceptions import InputError, require_number, suggest
+from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.formula.model import Model
+from mixedsmooth.options import require_number
 
 _FORMS = (
     "measurement_error must be a dict of variances, such as {'w': 0.25}, or a square frame of "

@@ -12,6 +12,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance, Rows
 from mixedsmooth.criteria.matched import ConditionalLogistic
 from mixedsmooth.criteria.protocol import Criterion
+from mixedsmooth.data.frames import labels_for
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.tally import Tally
@@ -161,7 +162,7 @@ class Model(Reading):
 
     def new_outcome(self, frame: pd.DataFrame) -> Floats | None:
         """The response on every row of `frame`, NaN where missing; None if it lacks the columns."""
-        if not set(self._response.columns) <= set(frame.columns):
+        if not all(labels_for(frame, name) for name in self._response.columns):
             return None
         table, outcome = self.new_table(frame, self._response.columns), np.full(len(frame), np.nan)
         if len(table):

@@ -8,8 +8,9 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import Clock, as_numbers, is_missing, parse_numbers, plain
+from mixedsmooth.data.frames import column_of
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import Table, column_of
+from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.encoding import Variable
 

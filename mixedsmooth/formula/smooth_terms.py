@@ -10,8 +10,9 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import distinct_values
-from mixedsmooth.exceptions import InputError, require_choice, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.syntax import single_column
+from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.smoothers import knots as placement
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.bspline import EvenBSplines

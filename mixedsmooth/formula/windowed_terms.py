@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.exceptions import InputError, require_choice, require_flag, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
+from mixedsmooth.options import require_choice, require_flag, require_number
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.kernels import KERNELS
 from mixedsmooth.smoothers.nodes import Nodes

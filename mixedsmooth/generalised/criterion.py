@@ -15,7 +15,7 @@ from mixedsmooth.estimation.linear_map import LinearMap, SecondRoute
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.system import Solution
 from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.progress import LONGEST_STEP, Progress
+from mixedsmooth.generalised.steering import LONGEST_STEP, Steering
 from mixedsmooth.generalised.working import Engine, Scored, Working, solve
 
 _FLAT = 1e-7  # an eigenvalue of a cluster's curvature, beside its largest
@@ -76,9 +76,9 @@ class CriterionEngine(Engine):
         if not self.is_concave:  # a jackknife needs that
             self.error_kinds = ("model", "robust")[bool(influence) :] * bound.has_value
 
-    def progress(self) -> Progress:
+    def steering(self) -> Steering:
         # With a value, any step can be tried. Differences leave some noise in a gradient.
-        return Progress(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
+        return Steering(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
 
     def at(self, eta: Floats) -> Working:
         return self._working(eta, self.bound.expand(eta, self.parameters), not self.is_concave)

@@ -13,13 +13,14 @@ from mixedsmooth.covariance.qif import QIF
 from mixedsmooth.criteria.bound import Bound
 from mixedsmooth.criteria.checks import ignores_level, require_sound
 from mixedsmooth.criteria.protocol import Criterion
-from mixedsmooth.exceptions import InputError, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families import Family
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.criterion import CriterionEngine, Matched
 from mixedsmooth.generalised.gee import Gee
 from mixedsmooth.generalised.mixed import Mixed
 from mixedsmooth.generalised.working import Engine
+from mixedsmooth.options import require_number
 
 _NODES = 15
 

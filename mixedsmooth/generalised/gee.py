@@ -17,12 +17,9 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.moments import least_misfit, misfit_sums
 from mixedsmooth.generalised.working import POISSON, FamilyEngine, Scored, Working
-
-_LARGEST_BLOCK = 5_000
 
 
 class Residuals:
@@ -68,14 +65,7 @@ class Gee(FamilyEngine):
         self._layout = Layout(Marginal(self.errors, [], model.clusters))
 
     def _require_small(self, remedy: str) -> None:
-        groups = self.errors.groups
-        if groups.sizes.max() > _LARGEST_BLOCK:
-            row = groups.first_rows[np.argmax(groups.sizes)]
-            raise InputError(
-                f"This GEE uses every pair of the {groups.sizes.max():,} rows of "
-                f"{self.model.clusters.describe(row)}; the limit is {_LARGEST_BLOCK:,} rows. "
-                f"Use {remedy}."
-            )
+        self.errors.groups.require_small("This GEE", f"Use {remedy}.", self.model.clusters)
 
     @property
     def dispersion(self) -> float:

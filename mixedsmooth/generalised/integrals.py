@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.families import Expansion
+from mixedsmooth.families import Expansion, hermite_rule
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.cholesky import Analysis, Factor
 from mixedsmooth.linalg.compiled import compiled
@@ -133,8 +132,7 @@ class Quadrature(Integrator):
 
     def __init__(self, levels: int, nodes: int) -> None:
         super().__init__(levels)
-        self._nodes, masses = special.roots_hermitenorm(nodes)
-        self._log_masses = np.log(masses / masses.sum()) + self._nodes**2 / 2
+        self._nodes, self._log_masses = hermite_rule(nodes)
 
     def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral:
         codes, z, count = as_index(loadings.indices), loadings.data, loadings.shape[1]

@@ -24,7 +24,7 @@ from mixedsmooth.generalised.criterion import Coupling, CriterionEngine
 from mixedsmooth.generalised.gee import Gee, Residuals
 from mixedsmooth.generalised.local_equations import LocalEquations
 from mixedsmooth.generalised.penalised import GeneralisedEstimate, working_problem
-from mixedsmooth.generalised.progress import MOST_STEPS, UNSETTLED, Progress
+from mixedsmooth.generalised.steering import MOST_STEPS, UNSETTLED, Steering
 from mixedsmooth.generalised.unrelated_equations import UnrelatedEquations
 from mixedsmooth.generalised.working import Engine, FamilyEngine, Working
 from mixedsmooth.smoothers.unrelated import Unrelated
@@ -227,7 +227,7 @@ def _checked(fit: SolvedKernel) -> SolvedKernel:
 
 
 def _solved(fit: SolvedKernel) -> SolvedKernel:
-    progress, engine, label = Progress(_SETTLED), fit.engine, fit.curves[0].smooth.label
+    steering, engine, label = Steering(_SETTLED), fit.engine, fit.curves[0].smooth.label
     iterates = isinstance(engine, Gee) and getattr(fit.term, "iterate", False)
     try:
         fit = fit.moved(fit.solved, engine)
@@ -235,15 +235,15 @@ def _solved(fit: SolvedKernel) -> SolvedKernel:
             step, own, bends, sizes = fit.step()
             change = np.append(fit.design.matrix @ step / engine.unit, sizes / 10)
             weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
-            if progress.is_over(change, weights):
-                if not progress.failure:
+            if steering.is_over(change, weights):
+                if not steering.failure:
                     return _checked(fit)
                 break
             before = fit.bends if fit.bends.size else np.zeros(bends.shape)
             whole = np.concatenate([step, own, (bends - before).ravel()])
-            plain = progress.plain(whole, change, weights)
-            mixed = progress.mixed(whole, change, weights)
-            progress.took(taken := plain if mixed is None else mixed)
+            plain = steering.plain(whole, change, weights)
+            mixed = steering.mixed(whole, change, weights)
+            steering.took(taken := plain if mixed is None else mixed)
             step, own, rest = np.split(taken, [len(step), len(step) + len(own)])
             engine = engine.with_parameters(engine.parameters + own)
             if iterates and isinstance(engine, Gee):

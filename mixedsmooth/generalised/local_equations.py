@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.kernel_problem import KernelProblem
-from mixedsmooth.generalised.progress import LONGEST_STEP, SEPARATION
+from mixedsmooth.generalised.steering import LONGEST_STEP, SEPARATION
 from mixedsmooth.generalised.working import FamilyEngine
 from mixedsmooth.smoothers.conventional import asymmetric, symmetric
 from mixedsmooth.smoothers.joint import JointWindow, Moments

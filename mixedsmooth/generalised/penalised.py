@@ -28,7 +28,7 @@ from mixedsmooth.generalised.laplace import (
     with_fixed_at_maximum,
 )
 from mixedsmooth.generalised.mixed import Mixed
-from mixedsmooth.generalised.progress import SEPARATION
+from mixedsmooth.generalised.steering import SEPARATION
 from mixedsmooth.generalised.working import Engine, Scored, Working, score, solve
 from mixedsmooth.linalg.threads import one_thread
 

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.generalised.progress import LONGEST_STEP, SEPARATION
+from mixedsmooth.generalised.steering import LONGEST_STEP, SEPARATION
 from mixedsmooth.generalised.working import Engine
 from mixedsmooth.smoothers.local_polynomial import Window
 

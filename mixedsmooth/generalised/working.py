@@ -19,7 +19,7 @@ from mixedsmooth.estimation.pilot import Source
 from mixedsmooth.estimation.system import Equations, Solution, System
 from mixedsmooth.families import Family
 from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.progress import MOST_STEPS, SEPARATION, UNSETTLED, Progress
+from mixedsmooth.generalised.steering import MOST_STEPS, SEPARATION, UNSETTLED, Steering
 
 LEAST_WEIGHT = 1e-30  # of a row's prior weight
 POISSON = "alpha is at its bound, zero: the counts vary no more than Poisson ones."
@@ -93,8 +93,8 @@ class Engine(ABC):
         """With the true curvature, if that of `at` was changed to keep it positive."""
         return None
 
-    def progress(self) -> Progress:
-        return Progress()
+    def steering(self) -> Steering:
+        return Steering()
 
     def estimate(self, found: "Scored") -> tuple[float, Floats]:
         """Update the parameters. Returns how far they moved, and a change in the coefficients."""
@@ -186,27 +186,27 @@ def score(
     most_steps: int = MOST_STEPS,
 ) -> Scored:
     """Raises `LinAlgError` only if the first working model has no solution."""
-    design, progress = system.mean_design, engine.progress()
-    progress.settled = settled or progress.settled
+    design, steering = system.mean_design, engine.steering()
+    steering.settled = settled or steering.settled
     working = engine.at_coefficients(system, coefficients)
     found = Scored(coefficients, working, solve(system, working, log_weights))
     for _ in range(most_steps):
         step = found.solution.coefficients[: system.n_mean] - found.coefficients
         change, weights = design @ step / engine.unit, found.working.weights * engine.unit**2
-        if progress.is_over(change, weights):
-            if progress.failure:
-                return replace(found, failure=progress.failure, heading=step)
+        if steering.is_over(change, weights):
+            if steering.failure:
+                return replace(found, failure=steering.failure, heading=step)
             return replace(found, coefficients=found.coefficients + step)
         # A row whose mean is at the edge of its range can safely go as much further as it likes.
         is_spent = (weights < 1e-3) & (change * found.working.eta > 0) & bool(engine.model.family)
-        plain = progress.plain(step, change, weights, ~is_spent)
-        mixed = progress.mixed(step, change, weights)
+        plain = steering.plain(step, change, weights, ~is_spent)
+        mixed = steering.mixed(step, change, weights)
         bolder = [own for own in (_newton(engine, found), mixed) if own is not None]
         trials = bolder + [plain / 2**halvings for halvings in range(40)]
         moved = next(filter(None, (_attempt(engine, found, trial) for trial in trials)), None)
         if moved is None:
             return replace(found, failure="no step improves the fit, though it is not at its best")
-        progress.took(moved.coefficients - found.coefficients)
+        steering.took(moved.coefficients - found.coefficients)
         try:
             found = replace(moved, solution=solve(system, moved.working, log_weights))
         except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone

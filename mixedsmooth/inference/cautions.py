@@ -133,7 +133,7 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         if search.end and is_first:
             yield BoundaryWarning(
                 f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
-                f"searched: the {search.end}. {_AT_END[search.end]}. See bandwidth_criterion()."
+                f"searched: the {search.end}. {_AT_END[search.end]}. See smoothing_criterion()."
             )
     for curve, basis in fit.design.bases.items():
         if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * core_span(curve.own):

@@ -9,7 +9,8 @@ from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
 from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters, why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.linear_map import LinearMap, Product
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_number
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.options import require_share
 
 KINDS = ("model", "robust", "jackknife")
 # With fewer clusters than this, the plain sandwich is noticeably too small.
@@ -182,7 +183,7 @@ class Uncertainty:
         return scores, scores
 
     def critical_value(self, level: float) -> float:
-        require_number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+        require_share("level", level, 0.95)
         if self.degrees_of_freedom is None:
             return float(-special.ndtri((1 - level) / 2))
         return float(-special.stdtrit(self.degrees_of_freedom, (1 - level) / 2))

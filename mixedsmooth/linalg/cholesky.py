@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.exceptions import InputError, require_choice
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.selected_inverse import SelectedInverse, whole_inverse
+from mixedsmooth.options import require_choice
 
 _MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
 

@@ -13,7 +13,7 @@ import pandas as pd
 from distributed import futures_of
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.data.table import column_of
+from mixedsmooth.data.frames import column_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.progress_bar import tick

@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.table import is_dask
+from mixedsmooth.data.frames import is_dask
 from mixedsmooth.estimation.penalised import PenalisedEstimate
 from mixedsmooth.estimation.penalised_map import PenalisedMap
-from mixedsmooth.exceptions import MixedSmoothWarning, require_choice
+from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.formula.response import usable_rows
 from mixedsmooth.inference.wald import Outcome
+from mixedsmooth.options import require_choice
 from mixedsmooth.partitioned.partitions import each_partition
 from mixedsmooth.partitioned.refusals import refusal
 from mixedsmooth.partitioned.shard import Shard, State
@@ -27,7 +28,7 @@ _AVAILABLE = {
     *("nobs", "n_clusters", "converged", "backend", "smoothing", "variance_components"),
     *("params", "cov_params", "bse", "pvalues", "conf_int", "edf", "edf_terms", "gcv", "cv"),
     *("llf", "penalty_matrix", "summary", "plot", "plot_difference", "curve", "difference"),
-    *("bandwidth_criterion", "covariance_function"),
+    *("smoothing_criterion", "covariance_function"),
 }
 _REPEATS = (
     "The frame's index repeats labels, so Dask would pair these values with the wrong rows if they "

@@ -12,7 +12,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation import validation
 from mixedsmooth.estimation.deletion import why_indispensable
 from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
 from mixedsmooth.estimation.penalised_map import PenalisedMap
@@ -163,9 +163,9 @@ class PartitionedMap(PenalisedMap):
     covariance = residuals = weighted_residuals = property(_refuse)
 
 
-@criteria.cv.register
+@validation.cv.register
 def _cv(fit: PartitionedMap) -> float:
-    return criteria.per_row(fit, fit.left_out_squares())
+    return validation.per_row(fit, fit.left_out_squares())
 
 
 @why_indispensable.register

@@ -9,15 +9,10 @@ from scipy.interpolate import RegularGridInterpolator
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import (
-    InputError,
-    MixedSmoothWarning,
-    require_choice,
-    require_flag,
-    require_number,
-)
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.resampling import Call, Resampler, curve_values
+from mixedsmooth.options import require_choice, require_flag, require_number, require_share
 from mixedsmooth.progress_bar import counted
 from mixedsmooth.results import lookup
 
@@ -115,7 +110,7 @@ class Bootstrap:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, as columns `lower` and `upper`."""
-        require_number("alpha", alpha, lambda value: 0 < value < 1, "between 0 and 1, such as 0.05")
+        require_share("alpha", alpha, 0.05)
         ends = self.params.quantile([alpha / 2, 1 - alpha / 2])
         return ends.T.set_axis(["lower", "upper"], axis=1)
 
@@ -141,7 +136,7 @@ class Bootstrap:
         """Of one curve, or of the first of two less the second."""
         require_choice("band", band, ["pointwise", "simultaneous"])
         require_flag("centered", centered)
-        require_number("level", level, lambda value: 0 < value < 1, "between 0 and 1, such as 0.95")
+        require_share("level", level, 0.95)
         lookup.require_level(self._fit, curves, centered)
         t, index = lookup.points(curves, at)
         parts = [self._draws(curve, t, centered) for curve in curves]

@@ -7,14 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import (
-    InputError,
-    MixedSmoothWarning,
-    enumerate_few,
-    require_choice,
-    require_flag,
-    require_number,
-)
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
 from mixedsmooth.formula.curves import Curve, Smooth
 from mixedsmooth.formula.windowed_terms import require_bandwidth
 from mixedsmooth.inference import bands
@@ -22,6 +15,7 @@ from mixedsmooth.inference.cautions import about_points
 from mixedsmooth.inference.points import Difference, Fitted, Reader
 from mixedsmooth.inference.second_stage import Refined, SecondStage, refined_with
 from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.options import require_choice, require_flag, require_number
 from mixedsmooth.results import lookup
 from mixedsmooth.results.bootstrap import Bootstrap
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import InputError, require_choice, suggest
+from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.inference.curve_tests import NULLS, against_null
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.inference.wald import Outcome, wald
 from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.options import require_choice
 from mixedsmooth.results import lookup
 
 

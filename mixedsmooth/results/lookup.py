@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.table import Table, as_frame, column_of
+from mixedsmooth.data.frames import as_frame, column_of
+from mixedsmooth.data.table import Table
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.formula.curves import Curve

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.criteria.matched import case_chances
+from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import as_frame
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference.prediction import Prediction
@@ -34,7 +34,7 @@ class NewData:
         names += model.slope_columns if conditional or observation or averages else []
         names += model.level_columns if conditional else []
         self._sets = list(model.clusters.columns) if model.is_matched and scale != "link" else []
-        if not set(self._sets) <= set(frame.columns):
+        if not all(labels_for(frame, name) for name in self._sets):
             raise InputError(
                 f"Matched sets give only the chance of being a case within a set, so add "
                 f"{self._sets[0]!r}. For log odds ratios, use scale='link'."
@@ -42,7 +42,7 @@ class NewData:
         names += self._sets
         names += model.error_columns if observation else []
         for name in model.error_columns if observation else []:
-            if name not in frame.columns:
+            if not labels_for(frame, name):
                 raise InputError(f"A new observation's variance depends on {name!r}. Add it.")
         table = model.new_table(frame, names)
         self._table, self._outcome = table, model.new_outcome(frame) if self._sets else None

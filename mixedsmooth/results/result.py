@@ -9,15 +9,16 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.estimation import criteria
+from mixedsmooth.estimation import validation
 from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.exceptions import InputError, require_choice, require_number
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import bridge, hat, mixed_model, prediction
 from mixedsmooth.inference.resampling import Call
 from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import hypotheses, lookup, plots, summary
 from mixedsmooth.results.bootstrap import Bootstrap, resample
@@ -152,7 +153,7 @@ class Result:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for `params`, as columns `lower` and `upper`."""
-        require_number("alpha", alpha, lambda value: 0 < value < 1, "between 0 and 1, such as 0.05")
+        require_share("alpha", alpha, 0.05)
         margin = self._uncertainty().critical_value(1 - alpha) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
@@ -339,7 +340,7 @@ class Result:
     def gcv(self) -> float:
         """N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one."""
         self._require_response("gcv")
-        return criteria.gcv(self._fit.map)
+        return validation.gcv(self._fit.map)
 
     @property
     def cv(self) -> float:
@@ -349,7 +350,7 @@ class Result:
             self._require_response("cv")
             if obstacle := why_not_left_out(self._fit.map):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
-            return criteria.cv(self._fit.map)
+            return validation.cv(self._fit.map)
 
         return self._once("cv", compute)
 
@@ -364,7 +365,7 @@ class Result:
         fit = mixed_model.least_squares(self._fit, "aic")
         return self._once("aic", lambda: mixed_model.aic(fit))
 
-    def bandwidth_criterion(self, term: str | None = None) -> pd.Series:
+    def smoothing_criterion(self, term: str | None = None) -> pd.Series:
         """The criterion that chose a term's bandwidth, at each bandwidth tried."""
         label = lookup.find_curve(self._fit, term).label
         if label not in self._fit.searches:

@@ -17,7 +17,7 @@ _NEARLY_LINEAR = 0.3
 LONGEST_STEP = 4.0
 
 
-class Progress:
+class Steering:
     """Each step comes with the `change` that it makes in the rows, and their `weights`.
 
     Scoring converges only linearly where its Hessian is approximate. Near the end, Anderson's

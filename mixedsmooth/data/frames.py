@@ -1,0 +1,96 @@
+"""Whatever the user gives as data, as a pandas frame; and its columns by name."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.exceptions import InputError, enumerate_few, suggest
+from mixedsmooth.files.formats import DOUBTS, LOOK_ALIKES, File
+
+
+def _is_from(data: Any, package: str) -> bool:
+    """Without importing it."""
+    return type(data).__module__.startswith(package)
+
+
+def is_dask(data: Any) -> bool:
+    return _is_from(data, "dask") and type(data).__name__ == "DataFrame"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return File(data).frame()
+    if isinstance(data, pd.Series):  # one row of a frame
+        data = data.to_dict()
+    if isinstance(data, Mapping):
+        try:
+            one_row = all(np.ndim(value) == 0 for value in data.values())
+            return pd.DataFrame([data] if one_row else dict(data))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"The dict of columns does not make a table: {error}.") from error
+    kind = type(data).__name__
+    if _is_from(data, "polars") and kind == "DataFrame":
+        return pd.DataFrame({column.name: _from_polars(column) for column in data})
+    if _is_from(data, "pyarrow") and kind in ("Table", "RecordBatch"):
+        # Arrow's own integers stay exact beside a null, where floats could merge long ids.
+        return data.to_pandas(integer_object_nulls=True, date_as_object=False)
+    if _is_from(data, "polars") and kind == "LazyFrame":
+        raise InputError("data is a lazy Polars frame. Bring it into memory with collect().")
+    if is_dask(data):
+        raise InputError(
+            "Only fit() takes a Dask frame. Bring this one into memory with compute()."
+        )
+    raise InputError(
+        "data must be a pandas or Polars frame, an Arrow table, a dict of columns or a file's "
+        f"path, not {type(data).__module__}.{kind}. Convert it to one of those."
+    )
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Its own `to_pandas` needs pyarrow, and orders a Categorical by the order of the rows."""
+    kind = column.dtype.base_type().__name__
+    if kind in ("Enum", "Categorical"):
+        levels = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(column.to_list(), levels))
+    if kind == "Datetime" and (zone := column.dtype.time_zone):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if column.dtype.is_nested() or (column.dtype.is_integer() and column.has_nulls()):
+        return pd.Series(column.to_list(), dtype=object)
+    values = column.to_numpy()
+    return pd.Series(values.astype("datetime64[s]") if kind == "Date" else values)
+
+
+def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
+    """The columns that a name means. A file's header may differ from it in letter case."""
+    exact = [label for label in frame.columns if label == name]
+    if exact or LOOK_ALIKES not in frame.attrs:
+        return exact
+    return [label for label in frame.columns if str(label).casefold() == name.casefold()]
+
+
+def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The series keeps the frame's spelling of the name."""
+    labels = labels_for(frame, name)
+    if not labels:
+        if name in frame.index.names:
+            raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
+        raise InputError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+    if len(labels) > 1:
+        raise InputError(
+            f"The data have {len(labels)} columns named {enumerate_few([*dict.fromkeys(labels)])}. "
+            "Rename all but one."
+        )
+    if doubt := frame.attrs.get(DOUBTS, {}).get(labels[0]):
+        raise InputError(doubt)
+    return frame[labels[0]]
+
+
+def look_alikes(frame: pd.DataFrame, column: pd.Series) -> list[str]:
+    """Two spellings in its file that were read as one number."""
+    is_as_read = column.dtype.kind in "if"
+    return frame.attrs.get(LOOK_ALIKES, {}).get(column.name, []) if is_as_read else []

@@ -1,0 +1,88 @@
+"""Dates in their usual spellings, with or without a time of day."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+import pandas as pd
+
+ORDERS = ("dmy", "mdy", "ymd")
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_OF = {
+    name[:length]: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for length in (3, 4, len(name))
+}
+_TIME = re.compile(
+    r"(?:,? +|T|:)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(Z|UTC|GMT|[-+]\d\d:?\d\d)?$",
+    re.IGNORECASE | re.ASCII,
+)
+_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
+_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)", re.ASCII)
+_NAMED = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/., ]*(\d\d?(?!\d)|[a-z]{3,9})[-/., ]*(\d{1,4})")
+_FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|(?<=\d)(st|nd|rd|th)\b|\bof\b")
+
+
+def _iso(year: str, month: int, day: str) -> str | None:
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    number, now = int(year), datetime.date.today().year
+    number = now - (now - number) % 100 if len(year) == 2 else number
+    try:
+        return datetime.date(number, month, int(day)).isoformat() if 1700 < number < 2250 else None
+    except ValueError:
+        return None
+
+
+@lru_cache(maxsize=2**14)
+def _day(text: str, order: str) -> str | None:
+    if found := _PACKED.fullmatch(text):
+        return _iso(found[1], int(found[2]), found[3])
+    if found := _DIGITS.fullmatch(text):
+        parts = dict(zip("ymd" if len(found[1]) > 2 else order, found.group(1, 3, 4), strict=True))
+        return _iso(parts["y"], int(parts["m"]), parts["d"])
+    if not (text.isascii() and (found := _NAMED.fullmatch(_FILLER.sub("", text.lower())))):
+        return None
+    months = [_MONTH_OF[part] for part in found.groups() if part in _MONTH_OF]
+    numbers = [part for part in found.groups() if part.isdigit()]
+    if len(months) != 1 or len(numbers) != 2:
+        return None
+    day, year = numbers[::-1] if len(numbers[0]) > 2 else numbers
+    return _iso(year, months[0], day)
+
+
+def as_iso(cell: str, order: str) -> str | None:
+    """None unless it is a date in that order."""
+    if len(cell) > 60:
+        return None
+    if not (time := _TIME.search(cell)):
+        return _day(cell, order)
+    hour, half, zone = int(time[1]), (time[4] or "").lower(), time[5] or ""
+    if not (day := _day(cell[: time.start()], order)):
+        return None
+    hour = hour % 12 + 12 * (half == "pm") if half and hour <= 12 else hour
+    seconds = (time[3] or "00").replace(",", ".")
+    return f"{day}T{hour:02}:{time[2]}:{seconds}{'Z' if zone.isalpha() else zone}"
+
+
+def usual_orders(cells: Sequence[str]) -> Sequence[str]:
+    """Nobody puts the month first between dots, or a short year first between slashes."""
+    marks = {found[2] for found in map(_DIGITS.match, cells[:1000]) if found}
+    return ORDERS[:1] if marks == {"."} else ORDERS if "-" in marks else ORDERS[:2]
+
+
+def readings(cells: Sequence[str], orders: Sequence[str]) -> dict[str, pd.Index]:
+    """The dates, by each of the `orders` under which every cell is one."""
+    found: dict[str, pd.Index] = {}
+    for order in orders:
+        texts = []
+        for cell in cells:
+            if (text := as_iso(cell, order)) is None:
+                break
+            texts.append(text)
+        zoned = {bool(re.search("T.*[-+Z]", text)) for text in texts}
+        if len(texts) == len(cells) and len(zoned) == 1:
+            dates = pd.to_datetime(texts, format="ISO8601", utc=zoned.pop(), errors="coerce")
+            found |= {} if dates.hasnans else {order: dates}
+    return found

@@ -1,0 +1,121 @@
+"""Finding the table among a sheet's rows: its header, and the rows that are observations."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mixedsmooth.exceptions import InputError
+
+# "None" and "null" are not among them, since they are often levels of a factor.
+MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "."])
+_NUMERIC = re.compile(r"[-+−]?[.,]?\d[-\d.,/: ]*([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+_SEARCHED = 200  # rows
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def tidy(cell: str) -> str:
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ")).strip()
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's for text
+
+
+def _filled(row: Row) -> list[str]:
+    return [cell for cell in map(tidy, row.cells) if cell not in MISSING]
+
+
+def _has_number(row: Row) -> bool:
+    return any(map(_NUMERIC.fullmatch, _filled(row)))
+
+
+def is_table(rows: Sequence[Row]) -> bool:
+    """As a sheet of notes is not."""
+    return sum(len(_filled(row)) > 1 and _has_number(row) for row in rows[:_SEARCHED]) > 1
+
+
+def columns_of(rows: Sequence[Row], header: int | None) -> tuple[list[str], list[Sequence[str]]]:
+    """The names, and each one's cells. `header` is the line of the names, if that is known."""
+    rows = [row for row in rows if "".join(row.cells).strip()]
+    if not rows:
+        raise InputError("it is empty")
+    lines = [row.line for row in rows]
+    if header is not None and header not in lines:
+        raise InputError(f"line {header}, given as its header, is blank or past its end")
+    start = _header_of(rows[:_SEARCHED]) if header is None else lines.index(header)
+    names = [" ".join(tidy(cell).split()) for cell in rows[start].cells]
+    names[0] = names[0].removeprefix("# ")
+    body = _observations(rows[start + 1 :], rows[start].cells)
+    named = max((place for place, name in enumerate(names, 1) if name), default=0)
+    for row in body:
+        if len(row.cells) == len(names):
+            continue
+        # Padding a short row would put its values in the wrong columns, whichever one it lacks.
+        if len(row.cells) < named or "".join(row.cells[len(names) :]).strip():
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} fields, where the header on line "
+                f"{lines[start]} has {len(names)}. Correct that line, or give the header's line"
+            )
+        row.cells[:] = (row.cells + [""] * len(names))[: len(names)]
+    columns = [[row.cells[place] for row in body] for place in range(len(names))]
+    kept = [place for place, name in enumerate(names) if name or "".join(columns[place]).strip()]
+    _refuse_totals(body, columns)
+    return [names[k] or f"Unnamed: {k}" for k in kept], [columns[k] for k in kept]
+
+
+def _header_of(rows: Sequence[Row]) -> int:
+    """The fullest row of text above the first full row of data. Titles have fewer cells."""
+    counts = [len(_filled(row)) for row in rows]
+    numeric = [place for place, row in enumerate(rows) if _has_number(row)]
+    if not numeric:
+        return counts.index(max(counts))
+    first_data = max(numeric, key=counts.__getitem__)
+    texts = [place for place in reversed(range(first_data)) if place not in numeric]
+    best = max(texts, key=counts.__getitem__, default=None)
+    if best is not None and 2 * counts[best] >= counts[first_data] + (counts[first_data] > 1):
+        return best
+    # Some names are numbers, such as years, or there are none.
+    start = next(place for place, count in enumerate(counts) if count >= counts[first_data])
+    kinds = [[bool(_NUMERIC.fullmatch(tidy(c))) for c in row.cells] for row in rows[start:][:2]]
+    if kinds[0] == kinds[-1]:
+        raise InputError(
+            f"line {rows[start].line} looks like data, and no line above it names the columns. Add "
+            "their names, or give the header's line"
+        )
+    return start
+
+
+def _observations(rows: Sequence[Row], header: list[str]) -> list[Row]:
+    """Without comments, closing notes, and the repeated headers of files that were joined."""
+    body = [row for row in rows if row.cells != header and not _is_comment(row, len(header))]
+    while body and len(header) > 1 and _is_note(body[-1], len(header)):
+        body.pop()
+    return body
+
+
+def _is_comment(row: Row, width: int) -> bool:
+    first = row.cells[0]
+    return first[:1] == "#" and first not in MISSING and (first[1:2] == " " or _is_note(row, width))
+
+
+def _is_note(row: Row, width: int) -> bool:
+    """A sentence alone on its line, which commas may have split."""
+    cells = _filled(row)
+    is_alone = len(cells) == 1 or len(row.cells) < width
+    is_prose = bool(cells) and bool(re.search(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]", cells[0]))
+    return is_alone and is_prose and cells[0] == tidy(row.cells[0]) and not _has_number(row)
+
+
+def _refuse_totals(body: Sequence[Row], columns: Sequence[Sequence[str]]) -> None:
+    """A spreadsheet's closing row of totals would be fitted as one more subject."""
+    for column in columns if body else ():
+        if _TOTAL.fullmatch(label := tidy(column[-1])) and column.count(column[-1]) == 1:
+            raise InputError(
+                f"its last row is labelled {label!r}, so it seems to summarise the others. Delete "
+                f"line {body[-1].line}, or relabel it if it is an observation"
+            )
