@@ -3,18 +3,25 @@
 import argparse
 import ast
 import contextlib
+import io
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import mixedsmooth as ms
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.estimation.request import SELECTORS
 from mixedsmooth.exceptions import suggest
 from mixedsmooth.families import FAMILIES, MATCHED
+from mixedsmooth.files.formats import File
+from mixedsmooth.files.writing import as_csv, require_writable, whole_file
 from mixedsmooth.inference.uncertainty import KINDS
 
 _COVARIANCES = {
@@ -28,24 +35,33 @@ _COVARIANCES = {
         ms.QIF,
     )
 }
+_FOR_FITTING = ("cluster", "family", "link", "quadrature", "weights", "select", "se", "missing")
+_FOR_READING = ("sheet", "header", "decimal", "date_order", "encoding")
+_OUTPUTS = ("report", "fitted", "hat")
 _EXAMPLES = """examples:
   mixedsmooth fit data.csv "y ~ x + s(time) + (1 + time | id)"
   mixedsmooth fit data.csv "y ~ s(time) + (1 | id)" --covariance "AR1('time', nugget=True)"
   mixedsmooth fit data.csv "y ~ arm + s(time, by=arm)" --cluster id --json
   mixedsmooth fit data.csv "event ~ x + s(age) + (1 | id)" --family binomial
+  mixedsmooth fit visits.xlsx "y ~ s(date) + (1 | id)" --report fit.html --fitted fit.csv
 """
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="mixedsmooth", description=ms.__doc__)
+    parser = argparse.ArgumentParser(
+        prog="mixedsmooth",
+        description=ms.__doc__,
+        epilog=f"{_EXAMPLES}\nFor the options, run: mixedsmooth fit --help",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {ms.__version__}")
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
-        help="fit a model to a CSV file and print its summary",
+        help="fit a model to a file and print its summary",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    fit.add_argument("file", help="a comma-separated UTF-8 file with a header")
+    fit.add_argument("file", help="a CSV, TSV, Excel, Parquet or Stata file")
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
     fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(_COVARIANCES)}")
@@ -55,7 +71,18 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
     fit.add_argument("--se", choices=["auto", *KINDS], default="auto", help="standard errors")
-    fit.add_argument("--json", action="store_true", help="print JSON and not the summary")
+    fit.add_argument("--missing", choices=["drop", "raise"], default="drop", help="incomplete rows")
+    add = fit.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON and not the summary")
+    add("--report", metavar="OUT.html", help="the summary, curves and diagnostics, as one page")
+    add("--fitted", metavar="OUT.csv", help="the data with fitted values, residuals and leverage")
+    add("--hat", metavar="OUT.npy", help="the hat matrix of the rows used, in NumPy's format")
+    add = fit.add_argument_group("reading, where a message asks for one of these").add_argument
+    add("--sheet", metavar="NAME", help="of an Excel file")
+    add("--header", type=int, metavar="LINE", help="the line that names the columns")
+    add("--decimal", metavar="MARK", help="a point or a comma")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 03/04/2020")
+    add("--encoding", metavar="NAME", help="such as cp1250")
     return parser
 
 
@@ -99,35 +126,69 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(argv)
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ms.MixedSmoothWarning)
-            fit = ms.fit(
-                options.formula,
-                options.file,
-                cluster=options.cluster,
-                covariance=None
-                if options.covariance is None
-                else parse_covariance(options.covariance),
-                family=options.family,
-                link=options.link,
-                quadrature=options.quadrature,
-                weights=options.weights,
-                select=options.select,
-                se=options.se,
-            )
+def _with_fitted(fit: ms.Result, frame: pd.DataFrame) -> pd.DataFrame:
+    """Every row and column of the file, and then the fit's, which are empty in a dropped row."""
+    added = {"fitted": fit.fittedvalues, "residual": fit.resid, "leverage": fit.leverage()}
+    if fit.random_effects:
+        added["fitted_conditional"] = fit.fittedvalues_conditional
+        added["residual_conditional"] = fit.resid_conditional
+    while not frame.columns.intersection(list(added)).empty:
+        added = {f"new_{name}": values for name, values in added.items()}
+    return pd.concat([frame, pd.DataFrame(added)], axis=1)
+
+
+def _output_paths(options: argparse.Namespace) -> dict[str, str]:
+    paths = {name: path for name in _OUTPUTS if (path := getattr(options, name)) is not None}
+    taken = {os.path.realpath(os.path.expanduser(options.file)): "the data"}
+    for name, path in paths.items():
+        if (owner := taken.setdefault(str(require_writable(path)), f"--{name}")) != f"--{name}":
+            raise ms.InputError(f"--{name} would overwrite {owner}, {path!r}. Name another file.")
+    return paths
+
+
+def _write(paths: dict[str, str], fit: ms.Result, frame: pd.DataFrame) -> None:
+    """No file takes its place until all have been written."""
+    hat = fit.hat_matrix() if "hat" in paths else None  # first, since it may be refused
+    contents = {"fitted": as_csv(_with_fitted(fit, frame))} if "fitted" in paths else {}
+    contents |= {"report": fit._page()} if "report" in paths else {}
+    with contextlib.ExitStack() as drafts:
+        for name, path in paths.items():
+            file = drafts.enter_context(whole_file(path))
+            if name in contents:
+                file.write(contents[name])
+            else:
+                np.save(file, np.asarray(hat))
+            file.flush()
+
+
+def _run(options: argparse.Namespace) -> str:
+    """What to print."""
+    paths, given = _output_paths(options), vars(options)
+    covariance = None if options.covariance is None else parse_covariance(options.covariance)
+    frame = File(options.file, **{name: given[name] for name in _FOR_READING}).frame()
+    settings = {name: given[name] for name in _FOR_FITTING}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ms.MixedSmoothWarning)
+        fit = ms.fit(options.formula, frame, covariance=covariance, **settings)
         notes = [str(item.message) for item in caught]
         output = _as_json(fit, notes) if options.json else fit.summary()
+        _write(paths, fit, frame)
+    for message in dict.fromkeys(str(item.message) for item in caught):
+        if options.json or message not in fit._notes:  # the summary ends with those
+            print(f"mixedsmooth: warning: {message}", file=sys.stderr)
+    return output
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of some label
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        print(_run(_parser().parse_args(argv)), flush=True)
     except ms.InputError as error:
         print(f"mixedsmooth: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
-    for item in caught:
-        # The summary ends with the library's own warnings.
-        if options.json or not issubclass(item.category, ms.MixedSmoothWarning):
-            print(f"mixedsmooth: warning: {item.message}", file=sys.stderr)
-    print(output)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

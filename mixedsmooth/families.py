@@ -18,12 +18,18 @@ from mixedsmooth.options import require_choice
 
 # A function's value, its slope, and its curvature with the sign changed.
 Expansion: TypeAlias = tuple[Floats, Floats, Floats]
+Chances: TypeAlias = tuple[Floats, Floats] | None
 
 _LARGEST = 100.0  # of η inside an exponential
 
 
 def _exp(eta: Floats) -> Floats:
     return np.exp(np.clip(eta, -_LARGEST, _LARGEST))
+
+
+def _steps(up_to: Callable[[Floats], Floats], counts: Floats) -> Chances:
+    counts = np.rint(counts)
+    return np.where(counts > 0, up_to(np.maximum(counts - 1, 0)), 0.0), up_to(counts)
 
 
 def hermite_rule(count: int) -> tuple[Floats, Floats]:
@@ -128,6 +134,13 @@ class Family(ABC):
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
         """The expected one."""
 
+    @abstractmethod
+    def variance(self, weights: Floats, eta: Floats, dispersion: float) -> Floats: ...
+
+    @abstractmethod
+    def chances(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Chances:
+        """P(Y < y) and P(Y ≤ y). None if the weights leave the rows with no distribution."""
+
 
 class Binomial(Family):
     name, links = "binomial", ("logit", "probit", "cloglog")
@@ -193,6 +206,18 @@ class Binomial(Family):
         event, none = self._sides(eta)
         return weights * event[1] * none[1]
 
+    def variance(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
+        event, none = self._sides(eta)
+        return np.exp(event[0] + none[0]) / weights
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Chances:
+        if not np.allclose([weights, y * weights], np.rint([weights, y * weights]), 0, 0.01):
+            return None
+        trials, mean = np.rint(weights).astype(int), self.mean(eta)
+        if np.all(trials == 1):
+            return (1 - mean) * y, 1 - mean * (1 - y)
+        return _steps(lambda k: special.bdtr(k, trials, mean), y * weights)
+
 
 class Poisson(Family):
     name, wanted = "poisson", "a count, zero or more"
@@ -213,6 +238,17 @@ class Poisson(Family):
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
         return weights * _exp(eta)
+
+    def variance(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
+        return _exp(eta) ** 2 / self.information(weights, eta, dispersion)
+
+    def _up_to(self, count: Floats, eta: Floats, dispersion: float) -> Floats:
+        return special.pdtr(count, _exp(eta))
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Chances:
+        if np.any(weights != 1):
+            return None
+        return _steps(lambda count: self._up_to(count, eta, dispersion), y)
 
 
 def _log_odds(mean: Floats, alpha: float) -> Floats:
@@ -247,6 +283,9 @@ class NegativeBinomial(Poisson):
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
         return weights * _exp(eta) / (1 + dispersion * _exp(eta))
 
+    def _up_to(self, count: Floats, eta: Floats, dispersion: float) -> Floats:
+        return special.betaincc(count + 1, 1 / dispersion, special.expit(eta + np.log(dispersion)))
+
 
 class Gamma(Family):
     """The variance is the scale times μ², over the weight."""
@@ -267,6 +306,13 @@ class Gamma(Family):
 
     def information(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
         return weights / dispersion * np.ones(eta.shape)
+
+    def variance(self, weights: Floats, eta: Floats, dispersion: float) -> Floats:
+        return _exp(eta) ** 2 * dispersion / weights
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Chances:
+        share = special.gammainc(weights / dispersion, y * weights / dispersion / _exp(eta))
+        return share, share
 
 
 FAMILIES: dict[str, type[Family]] = {

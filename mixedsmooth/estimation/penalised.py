@@ -1,5 +1,6 @@
 """Penalised least squares: smoothness and covariance, on knots refined until the curves settle."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from mixedsmooth.estimation.penalised_map import map_of
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.estimation.refinement import first_design, refine
 from mixedsmooth.estimation.request import Request
-from mixedsmooth.estimation.selection import Selection, match_edf, select
+from mixedsmooth.estimation.search import Line, WeightRanges
+from mixedsmooth.estimation.selection import CRITERIA, Selection, match_edf, select
 from mixedsmooth.estimation.system import Equations, Solution
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.design import Design, Penalised
@@ -46,8 +48,24 @@ class PenalisedEstimate(Estimate):
 
     def deviance(self) -> float:
         """-2 log likelihood, restricted unless the fit was by ML, less the constant of REML."""
+        return self._deviance_at(self.solution)
+
+    def _deviance_at(self, solution: Solution) -> float:
         to_fixed = self.design.to_fixed if self.request.select == "ml" else None
-        return Likelihood(self.solution, to_fixed).value + self.problem.model.tally.rows * _LOG_2PI
+        return Likelihood(solution, to_fixed).value + self.problem.model.tally.rows * _LOG_2PI
+
+    def criterion_by_lambda(self, label: str) -> dict[float, float]:
+        """With all else held. A likelihood's is measured from its value at this fit."""
+        index = [part.label for part in self.design.penalised].index(label)
+        line = Line(self.solution, index, WeightRanges(self.solution.equations))
+        unit, values = _weight_of_one(self.problem, self.design.penalised[index]), {}
+        criterion = CRITERIA.get(self.request.select, self._deviance_at)
+        origin = 0.0 if self.request.select in CRITERIA else criterion(self.solution)
+        for position in line.grid():
+            lam = self.smoothing[label] if position == line.position else np.exp(position) / unit
+            with suppress(np.linalg.LinAlgError):
+                values[float(lam)] = criterion(line.at(position)) - origin
+        return values
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares, design = self.solution.penalised_edf, self.design

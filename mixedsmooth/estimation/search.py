@@ -58,6 +58,14 @@ class Line:
         except np.linalg.LinAlgError:
             return np.inf
 
+    def grid(self) -> list[float]:
+        """From nearly straight to as rough as matters, through the present position."""
+        here = min(self.position, self._stiff + 2)
+        low = max(min(here, self._stiff) - 5 * self._stride, min(self._slack, here - self._stride))
+        step = self._stride / 3
+        steps = np.arange(np.floor((low - here) / step), (self._stiff + 4 - here) / step)
+        return sorted({*(here + step * steps), self.position})
+
     def scan(self, criterion: Criterion, margin: float, only_lower: bool) -> float:
         """The best point of a grid, or the present one unless that beats it by `margin`."""
         best, position = np.inf, self._stiff + 2

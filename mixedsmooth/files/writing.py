@@ -15,25 +15,43 @@ from mixedsmooth.exceptions import InputError
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-@contextmanager
-def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A draft beside `path`, which takes its place only if the block ends well."""
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    """Refuse, before any work, a path that plainly cannot be written. Returns the real one."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"The path to write must name a file, and {path!r:.60} does not.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(4)}.part"
+    with _explaining(path):
+        if not target.parent.is_dir():
+            raise OSError(0, "there is no such folder")
+        if target.exists() and not target.is_file():
+            raise OSError(0, "it is not a plain file")
+        if not all(os.access(own, os.W_OK) for own in (target, target.parent) if own.exists()):
+            raise OSError(0, "it or its folder is read-only")
+    return target
+
+
+@contextmanager
+def _explaining(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise OSError(0, "it is read-only" if target.is_file() else "it is not a plain file")
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+        yield
     except OSError as error:
         raise InputError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A draft beside `path`, which takes its place only if the block ends well."""
+    target = require_writable(path)
+    draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(4)}.part"
+    try:
+        with _explaining(path):
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -46,7 +64,10 @@ def as_csv(frame: pd.DataFrame) -> bytes:
         is_live = isinstance(value, str) and value.lstrip(" ").startswith(_STARTS_A_FORMULA)
         return f"'{value}" if is_live else value
 
-    labels = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
-    frame = frame.assign(**{name: labels[name].astype(object).map(inert) for name in labels})
-    text = frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    columns = [
+        own if own.dtype.kind in "biufmM" else own.astype(object).map(inert)
+        for _, own in frame.items()
+    ]
+    frame = pd.concat(columns, axis=1).rename(columns=inert)
+    text = frame.to_csv(index=False, lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark

@@ -113,6 +113,13 @@ class GeneralisedEstimate(PenalisedEstimate):
     def deviance(self) -> float:
         return self.criterion
 
+    def _deviance_at(self, solution: Solution) -> float:
+        if not self.engine.has_likelihood:
+            return super()._deviance_at(solution)
+        if (found := _rescored(self.engine, solution)).failure:
+            return np.inf
+        return criterion(found, self.design.to_fixed if self.request.select == "ml" else None)
+
     def by_maximum_likelihood(self) -> "GeneralisedEstimate":
         request = replace(self.request, select="ml")
         return estimate_penalised(self.problem.model, copy.copy(self.engine), request, self.eta)

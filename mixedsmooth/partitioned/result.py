@@ -27,8 +27,8 @@ from mixedsmooth.results.result import Result
 _AVAILABLE = {
     *("nobs", "n_clusters", "converged", "backend", "smoothing", "variance_components"),
     *("params", "cov_params", "bse", "pvalues", "conf_int", "edf", "edf_terms", "gcv", "cv"),
-    *("llf", "penalty_matrix", "summary", "plot", "plot_difference", "curve", "difference"),
-    *("smoothing_criterion", "covariance_function"),
+    *("llf", "penalty_matrix", "summary", "plot_difference", "curve", "difference"),
+    *("smoothing_criterion", "plot_criterion", "report", "covariance_function"),
 }
 _REPEATS = (
     "The frame's index repeats labels, so Dask would pair these values with the wrong rows if they "
@@ -176,6 +176,11 @@ class PartitionedResult(Result):
             raise refusal("predict_interval(random_effects=True)")
         return super().predict_interval(data, level=level, kind=kind)
 
+    def plot(self, term: str | None = None, **options: Any) -> Any:
+        for option in filter(options.get, ("residuals", "trajectories")):
+            raise refusal(f"plot({option}=True)")
+        return super().plot(term, **options)
+
     def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
         for text in hypothesis if isinstance(hypothesis, list) else [hypothesis]:
             if isinstance(text, str) and lookup.curves_named(self._fit, text):
@@ -190,6 +195,6 @@ def _refused(name: str) -> property:
     return property(refuse)
 
 
-for _name in vars(Result).keys() - vars(PartitionedResult).keys() - _AVAILABLE:
+for _name in set(dir(Result)) - vars(PartitionedResult).keys() - _AVAILABLE:
     if not _name.startswith("_"):
         setattr(PartitionedResult, _name, _refused(_name))

@@ -1,4 +1,4 @@
-"""Pictures of a fit. Matplotlib is imported when the first is drawn."""
+"""Pictures of curves, surfaces, weights and covariance functions."""
 
 import math
 from collections.abc import Sequence
@@ -11,27 +11,33 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.results import lookup
+from mixedsmooth.results.overlays import Overlays
+from mixedsmooth.results.panels import MOST_DOTS, axes_for, finish, legend, on_axis, position
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
 _RUG_MARKS = 1_000
-_MOST_DOTS = 20_000
 
 
-def plot_curves(curves: Sequence[Curve], tables: Sequence[pd.DataFrame], ax: Any) -> "Figure":
+def plot_curves(
+    curves: Sequence[Curve], tables: Sequence[pd.DataFrame], overlays: Overlays, ax: Any
+) -> "Figure":
     # The levels of one factor share their scales, so that they can be compared.
-    axes = _axes([curve.smooth for curve in curves], ax)
+    axes = axes_for([curve.smooth for curve in curves], ax, may_share=True)
     for axis, curve, table in zip(axes, curves, tables, strict=False):
         if curve.is_surface and sum(other is axis for other in axes) > 1:
             raise InputError(f"{curve.label} cannot share its axes. Give one for each term.")
-        (_draw_surface if curve.is_surface else _draw)(axis, curve, table, curve.label)
+        if curve.is_surface:
+            _draw_surface(axis, curve, table, curve.label)
+        else:
+            overlays.draw(axis, curve, _draw(axis, curve, table, curve.label))
     return axes[0].figure
 
 
 def plot_difference(curves: Sequence[Curve], table: pd.DataFrame, ax: Any) -> "Figure":
-    (first, second), axis = curves, _axes(curves[:1], ax)[0]
+    (first, second), axis = curves, axes_for(curves[:1], ax)[0]
     short = second.label.removeprefix(first.smooth.label)
     (_draw_surface if first.is_surface else _draw)(axis, first, table, f"{first.label} − {short}")
     if not first.is_surface:
@@ -42,9 +48,7 @@ def plot_difference(curves: Sequence[Curve], table: pd.DataFrame, ax: Any) -> "F
 def plot_covariance(
     variance: pd.Series, surface: pd.DataFrame, values: pd.Series, functions: pd.DataFrame, ax: Any
 ) -> "Figure":
-    if ax is not None and np.size(ax) != 3:
-        raise InputError("The covariance takes three axes: variance, surface and eigenfunctions.")
-    (left, middle, right), (x, name) = _axes("vse", ax), _on_axis(variance.index)
+    (left, middle, right), (x, name) = axes_for("vse", ax), on_axis(variance.index)
     left.plot(x, variance.to_numpy(), linewidth=1.8, label="variance")
     left.plot(x, np.diag(surface), linestyle="--", label="without white noise")
     left.set_ylim(bottom=0)
@@ -60,14 +64,14 @@ def plot_covariance(
     if len(values):
         right.legend(frameon=False)
     for axis in (left, middle, right):
-        _finish(axis, x, name)
+        finish(axis, name, x)
     return left.figure
 
 
 def plot_weights(
     curve: Curve, t: Floats, weights: Floats, windows: Floats, clusters: Ints, ax: Any
 ) -> "Figure":
-    axes, (x, name) = _axes([curve] * len(t), ax), _position(curve, curve.t)
+    axes, (x, name) = axes_for([curve] * len(t), ax, may_share=True), position(curve, curve.t)
     for axis, point, own, window in zip(axes, t, weights, windows, strict=False):
         inside = (window[0] <= (own_t := curve.term.fold(curve.t, window[0]))) & (
             own_t <= window[1]
@@ -79,57 +83,27 @@ def plot_weights(
             (inside, "C0", "in the window"),
         ]
         for chosen, colour, label in kinds:
-            rows = np.flatnonzero(chosen)[:: math.ceil(len(own) / _MOST_DOTS)]
+            rows = np.flatnonzero(chosen)[:: math.ceil(len(own) / MOST_DOTS)]
             axis.scatter(x[rows], own[rows], s=7, color=colour, linewidths=0, label=label)
         period = getattr(curve.first_basis, "period", 0.0)
         window = window - window[0] + curve.term.fold(window, curve.distinct[0])[0]
         for back in {0.0, period}:  # a cyclic window can wrap round
             edges = np.clip(window - back, curve.distinct[0], curve.distinct[-1])
-            axis.axvspan(*_position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
+            axis.axvspan(*position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
         axis.axhline(0, color="0.3", linewidth=0.5)
         title = f"{curve.label} at {curve.smooth.variable.describe(point)}"
         axis.set_title(title, parse_math=False, fontsize="medium")
         axis.set_ylabel("weight")
-        _finish(axis, x, name)
+        finish(axis, name, x)
     axes[0].legend(fontsize="x-small", markerscale=2, reverse=True)
     return axes[0].figure
-
-
-def _axes(kinds: Sequence[object], given: Any) -> list[Any]:
-    """One for each panel. Neighbouring new ones of the same kind share their scales."""
-    if given is not None:
-        axes = list(np.ravel(given))
-        if 1 < len(axes) < len(kinds):
-            raise InputError(
-                f"There are {len(kinds)} curves to draw on {len(axes)} axes. Give one for each, "
-                "or one for all."
-            )
-        return axes * len(kinds) if len(axes) == 1 else axes
-    from matplotlib import pyplot
-
-    columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
-    rows, axes = math.ceil(len(kinds) / columns), []
-    figure = pyplot.figure(figsize=(1.2 + 3.8 * columns, 3.4 * rows), layout="constrained")
-    for place, kind in enumerate(kinds):
-        twin = axes[-1] if place and kinds[place - 1] is kind else None
-        axes.append(figure.add_subplot(rows, columns, place + 1, sharex=twin, sharey=twin))
-    return axes
-
-
-def _on_axis(x: pd.Index) -> tuple[pd.Index, str]:
-    """Values for an axis, and its label. Matplotlib has no axis for durations."""
-    return (x / pd.Timedelta(days=1), f"{x.name} (days)") if x.dtype.kind == "m" else (x, x.name)
-
-
-def _position(curve: Curve, t: Floats, place: int = 0) -> tuple[pd.Index, str]:
-    return _on_axis(lookup.labels(curve.smooth.variables[place], t))
 
 
 def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> None:
     """Far from any data the map is blank, and where the band excludes zero it is outlined."""
     from scipy.spatial import KDTree
 
-    (x, name), (y, other) = (_on_axis(table.index.unique(place)) for place in (0, 1))
+    (x, name), (y, other) = (on_axis(table.index.unique(place)) for place in (0, 1))
     grid, spans = lookup.points([curve], table.index)[0], np.ptp(curve.distinct, axis=0)
     gaps = [np.median(np.diff(np.unique(own))) for own in curve.distinct.T]
     reach = np.maximum(0.15 * spans, gaps)
@@ -144,29 +118,22 @@ def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> N
         if limit.min() < 0 < limit.max():
             axis.contour(x, y, limit, [0], colors="white", linestyles=style, linewidths=1)
     dots = curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)].T
-    axis.scatter(*(_position(curve, dots[k], k)[0] for k in (0, 1)), s=1, color="black", alpha=0.4)
+    axis.scatter(*(position(curve, dots[k], k)[0] for k in (0, 1)), s=1, color="black", alpha=0.4)
     axis.set_ylabel(other, parse_math=False)
-    _finish(axis, x, name)
+    finish(axis, name, x)
 
 
-def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> None:
-    x, name = _on_axis(table.index)
-    marks, _ = _position(curve, curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)])
+def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> Any:
+    """Returns its colour."""
+    x, name = on_axis(table.index)
+    marks, _ = position(curve, curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)])
     is_shared = bool(axis.lines)
     (line,) = axis.plot(x, table["estimate"].to_numpy(), linewidth=1.8, label=label)
     colour = line.get_color()
     axis.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     axis.vlines(marks, 0, 0.025, transform=axis.get_xaxis_transform(), color="0.3", linewidth=0.5)
     axis.set_ylabel("" if is_shared else label, parse_math=False)
-    for text in axis.legend(frameon=False).get_texts() if is_shared else ():
-        text.set_parse_math(False)
-    _finish(axis, x, name)
-
-
-def _finish(axis: Any, x: pd.Index, name: str) -> None:
-    axis.set_xlabel(name, parse_math=False)  # a label is text, even with dollar signs in it
-    axis.spines[["top", "right"]].set_visible(False)
-    if x.dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator(), x.tz))
+    if is_shared:
+        legend(axis)
+    finish(axis, name, x)
+    return colour

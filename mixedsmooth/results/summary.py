@@ -1,9 +1,7 @@
 """The printed summary. It is plain ASCII apart from the user's own names."""
 
 import contextlib
-import html
 import math
-import textwrap
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -21,24 +19,14 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
 from mixedsmooth.generalised.kernel import SolvedKernel
 from mixedsmooth.generalised.penalised import GeneralisedEstimate
+from mixedsmooth.results.sections import Section, Summary
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.piecewise import Piecewise
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.tensor import TensorSpline
 
-_WIDTH = 88
 _FEW_CLUSTERS = 20
-
-
-class Summary(str):
-    """Text that a console or a notebook shows as it prints."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
 
 
 def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summary:
@@ -47,14 +35,14 @@ def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summ
         _heading(result, fit),
         _coefficients(result, se),
         _smooths(result, fit, se),
-        _components(result, fit) + _floor(fit),
+        _components(result, fit),
         _criteria(result, fit),
-        ["Notes", *(_wrapped(note, "  - ", "    ") for note in notes)] if notes else [],
+        Section("Notes", notes=notes),
     ]
-    return Summary("\n\n".join("\n".join(lines) for lines in sections if lines))
+    return Summary.of(sections)
 
 
-def _heading(result: Any, fit: Estimate) -> list[str]:
+def _heading(result: Any, fit: Estimate) -> Section:
     model = fit.problem.model
     rows = f"{result.nobs:,} used"
     if (tally := model.tally).dropped:
@@ -91,7 +79,7 @@ def _heading(result: Any, fit: Estimate) -> list[str]:
         fields["Weights"] = model.weights_column
     fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": _method(fit)}
     fields["Back end"] = result.backend
-    return [_wrapped(text, f"{name + ':':<10}", " " * 10) for name, text in fields.items()]
+    return Section(fields=fields)
 
 
 def _clusters(fit: Estimate) -> str:
@@ -153,10 +141,8 @@ def _generalised_method(fit: GeneralisedEstimate | SolvedKernel, text: str) -> s
     return text + f", with {nodes} adaptive quadrature nodes" * bool(nodes > 1 and model.random)
 
 
-def _coefficients(result: Any, se: str) -> list[str]:
+def _coefficients(result: Any, se: str) -> Section:
     params, errors, limits, pvalues = result.params, result.bse, result.conf_int(), result.pvalues
-    if params.empty:
-        return []
     kind = {
         "model": "model-based standard errors",
         "robust": "cluster-robust standard errors",
@@ -172,12 +158,10 @@ def _coefficients(result: Any, se: str) -> list[str]:
             f"{statistics[name]:.2f}" if abs(statistics[name]) < 1e5 else _number(statistics[name])
         )
         rows.append([name, estimate, error, statistic, p, lower, upper])
-    return [f"Coefficients ({kind})", *_table(rows)]
+    return Section(f"Coefficients ({kind})", table=rows)
 
 
-def _smooths(result: Any, fit: Estimate, se: str) -> list[str]:
-    if not fit.design.fixed.curves:
-        return []
+def _smooths(result: Any, fit: Estimate, se: str) -> Section:
     edf, smoothing = result.edf_terms, result.smoothing
     rows, kinds = [], set()
     for curve in fit.design.fixed.curves:
@@ -194,7 +178,7 @@ def _smooths(result: Any, fit: Estimate, se: str) -> list[str]:
     rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
     is_weak = se != "model" and result.n_clusters < _FEW_CLUSTERS
     caveat = ", with little power from so few clusters" * is_weak
-    return [f"Smooth terms (p tests that the term is zero{caveat})", *_table(rows)]
+    return Section(f"Smooth terms (p tests that the term is zero{caveat})", table=rows)
 
 
 def _described(curve: Curve, basis: Basis) -> str:
@@ -211,7 +195,7 @@ def _described(curve: Curve, basis: Basis) -> str:
     return ""
 
 
-def _components(result: Any, fit: Estimate) -> list[str]:
+def _components(result: Any, fit: Estimate) -> Section:
     model = fit.problem.model
     rows = [["", "estimate", "sd" * (model.is_gaussian or bool(model.random))]]
     for name, value in result.variance_components.items():
@@ -220,7 +204,7 @@ def _components(result: Any, fit: Estimate) -> list[str]:
         text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
         rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])
     title = "Preliminary values" if model.criterion else "Variance components"
-    return [title, *_table(rows)] if len(rows) > 1 else []
+    return Section(title, table=rows, lines=_floor(fit))
 
 
 def _floor(fit: Estimate) -> list[str]:
@@ -230,7 +214,7 @@ def _floor(fit: Estimate) -> list[str]:
     return [f"  In {share:.0%} of the rows the nugget is at its floor, a tenth of the variance."]
 
 
-def _criteria(result: Any, fit: Estimate) -> list[str]:
+def _criteria(result: Any, fit: Estimate) -> Section:
     items = [f"Total edf {result.edf:.2f}"]
     with contextlib.suppress(InputError):
         items.append(f"GCV {result.gcv:.6g}")
@@ -243,7 +227,7 @@ def _criteria(result: Any, fit: Estimate) -> list[str]:
     if not fit.problem.is_exact and not fit.why_no_likelihood:
         name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
         items.append(f"{name} {result.llf:.2f}")
-    return ["    ".join(items)]
+    return Section(lines=["    ".join(items)])
 
 
 def _p(value: float) -> str:
@@ -261,19 +245,3 @@ def _alike(values: Sequence[float]) -> list[str]:
         return [f"{value:.5g}" for value in values]
     places = max(0, 2 - math.floor(math.log10(error)))
     return [f"{value:.{places}f}" for value in values]
-
-
-def _table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            ["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], [w + 1 for w in widths[1:]])]
-        ).rstrip()
-        for row in rows
-    ]
-
-
-def _wrapped(text: str, first: str, later: str) -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False
-    )

@@ -1,0 +1,66 @@
+"""What each cluster does to the fit, found without refitting."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.quadratic import QuadraticEstimate
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_room
+
+
+class Influence(NamedTuple):
+    """By cluster. `changes` has a column for each ordinary coefficient."""
+
+    distances: Floats
+    changes: Floats
+
+
+def why_no_influence(fit: Estimate) -> str | None:
+    if "jackknife" not in fit.error_kinds or isinstance(fit, QuadraticEstimate):
+        return "this estimator has no formula for leaving out a cluster"
+    if fit.failure and not fit.problem.model.is_gaussian:
+        return "the fit did not converge"
+    return why_no_other_clusters(fit.map)
+
+
+def influence(fit: Estimate) -> Influence:
+    """Without cluster i the coefficients change by -A_i e_i, for its left-out residuals e_i.
+
+    Cook's distance is the squared change in every fitted value, weighted by Ṽ⁻¹, over the edf.
+    """
+    if obstacle := why_no_influence(fit):
+        raise InputError(f"There is no influence(), because {obstacle}. See leverage().")
+    linear, clusters, (count, size) = fit.map, fit.map.covariance.clusters, fit.map.design.shape
+    require_room(3 * size**2, "Leaving out clusters", "Use fewer knots.")
+    contrasts = fit.design.parametric()[1].T.toarray()
+    require_room(len(clusters) * contrasts.shape[1], "influence()", "Use fewer terms.")
+    deletion = Deletion(linear)
+    errors, failed = deletion.residuals()
+    failed |= deletion.indispensable()
+    sums = clusters.indicator(np.where(failed[clusters.codes], 0.0, errors))
+
+    changes, distances = np.empty((len(clusters), contrasts.shape[1])), np.zeros(len(clusters))
+    for part in chunks(contrasts.shape[1], count):
+        changes[:, part] = -(sums @ linear.weights(contrasts[:, part]))
+    root = _root(linear.covariance.gram(linear.design))
+    for part in chunks(root.shape[1], count):
+        distances += np.sum((sums @ linear.weights(root[:, part])) ** 2, axis=1)
+
+    if failed.any():
+        distances[failed] = changes[failed] = np.nan
+        first = clusters.describe(clusters.first_rows[np.argmax(failed)])
+        others = f", or without any one of {failed.sum() - 1} others" * bool(failed.sum() > 1)
+        message = f"Part of the model cannot be estimated without {first}{others}. That gives NaN."
+        warnings.warn(message, MixedSmoothWarning, stacklevel=3)
+    return Influence(distances / linear.edf, changes)
+
+
+def _root(gram: Floats) -> Floats:
+    """R with RR' = `gram`, which may be singular, and whose columns may differ in scale."""
+    scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
+    return scales[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0])

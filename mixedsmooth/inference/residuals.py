@@ -1,0 +1,118 @@
+"""Residuals about the population mean, on scales where the model says what to expect of them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.families import Binomial
+
+_NODES, _MASSES = special.roots_hermitenorm(24)
+_MASSES = _MASSES / _MASSES.sum()
+
+
+class Residuals:
+    """For a Gaussian model or a GEE, whose Ṽ is the covariance of its residuals."""
+
+    def __init__(self, fit: Estimate) -> None:
+        self._fit, self._model, self._marginal = fit, fit.problem.model, fit.of_residuals
+        self._each = np.arange(len(self._model.outcome))[:, None]
+
+    def _errors(self, rows: Ints) -> Floats:
+        errors, own = self._marginal.errors, self._fit.parameters[self._marginal.error_slice]
+        return errors.blocks(own, rows)[0] * errors.groups.together(rows)
+
+    def _random(self, rows: Ints) -> Floats:
+        if not self._marginal.terms:
+            return np.zeros((*rows.shape, rows.shape[1]))
+        return self._marginal.random_blocks(self._fit.parameters, rows)
+
+    @cached_property
+    def deviations(self) -> Floats:
+        return np.sqrt((self._errors(self._each) + self._random(self._each)).ravel())
+
+    @cached_property
+    def pearson(self) -> Floats:
+        """Each has mean zero and variance one."""
+        return self._fit.map.residuals / self.deviations
+
+    def correlations(self, pairs: Ints) -> Floats:
+        """Of two different rows of a cluster."""
+        return self._covariances(pairs) / self.deviations[pairs].prod(axis=1)
+
+    def _covariances(self, pairs: Ints) -> Floats:
+        return (self._errors(pairs) + self._random(pairs))[:, 0, 1]
+
+    def chances(self) -> tuple[Floats, Floats] | None:
+        """P(Y < y) and P(Y ≤ y), for a response whose distribution the model gives."""
+        family, y, weights = self._model.family, self._model.outcome, self._model.rows.weights
+        if isinstance(family, Binomial) and np.all(weights == 1):
+            return family.chances(y, weights, self._fit.predictor(False), 1.0)
+        return None
+
+
+class MixedResiduals(Residuals):
+    """For a family with a likelihood. Any random effects are integrated out of η."""
+
+    def __init__(self, fit: Estimate) -> None:
+        super().__init__(fit)
+        assert self._model.family
+        self._family, self._eta = self._model.family, fit.predictor(False)
+        named = self._marginal.components(fit.parameters)
+        self._dispersion = named.get(self._family.dispersion or "", 1.0)
+        self._spread = np.sqrt(self._random(self._each).ravel())
+        self._rule = [*zip(_NODES, _MASSES, strict=True)] if self._spread.any() else [(0.0, 1.0)]
+        self._means = self._averaged(self._eta, self._spread)
+
+    def _averaged(self, eta: Floats, spread: Floats) -> Floats:
+        return np.sum([mass * self._family.mean(eta + x * spread) for x, mass in self._rule], 0)
+
+    @cached_property
+    def deviations(self) -> Floats:
+        family, variances = self._family, np.zeros(len(self._eta))
+        for x, mass in self._rule:
+            eta = self._eta + x * self._spread
+            within = family.variance(self._model.rows.weights, eta, self._dispersion)
+            variances += mass * (within + (family.mean(eta) - self._means) ** 2)
+        return np.sqrt(variances)
+
+    @cached_property
+    def pearson(self) -> Floats:
+        gaps, deviations = self._model.outcome - self._means, self.deviations
+        return np.divide(gaps, deviations, out=np.zeros(len(gaps)), where=deviations > 0)
+
+    def _covariances(self, pairs: Ints) -> Floats:
+        """The second row's effect is a part that follows the first's, and an independent rest."""
+        (first, second), shared = pairs.T, self._random(pairs)[:, 0, 1]
+        following = shared / np.where(self._spread[first] > 0, self._spread[first], 1.0)
+        rest = np.sqrt(np.maximum(self._spread[second] ** 2 - following**2, 0.0))
+        total = np.zeros(len(pairs))
+        for x, mass in self._rule:
+            own = self._family.mean(self._eta[first] + x * self._spread[first]) - self._means[first]
+            total += mass * own * self._averaged(self._eta[second] + x * following, rest)
+        return total
+
+    def chances(self) -> tuple[Floats, Floats] | None:
+        y, weights, total = self._model.outcome, self._model.rows.weights, 0.0
+        # With large counts the integrand is nearly a step, which only many even nodes resolve.
+        count = 201 if self._spread.any() else 1
+        for x in special.ndtri((np.arange(count) + 0.5) / count):
+            own = self._family.chances(y, weights, self._eta + x * self._spread, self._dispersion)
+            if own is None:
+                return None
+            total += np.array(own) / count
+        below, up_to = np.asarray(total)
+        return below, up_to
+
+
+def residuals_of(fit: Estimate) -> Residuals:
+    is_mixed = fit.problem.model.family and not fit.of_residuals.errors.is_by_moments
+    return MixedResiduals(fit) if is_mixed else Residuals(fit)
+
+
+def normal_scores(below: Floats, up_to: Floats) -> Floats:
+    """Randomised quantile residuals (Dunn and Smyth 1996), the same at every call."""
+    shares = below + np.random.default_rng(0).random(len(below)) * (up_to - below)
+    return special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))

@@ -1,0 +1,172 @@
+"""Pictures that check a fit: its residuals, its covariance, its clusters and its smoothness."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.formula.model import Model
+from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
+from mixedsmooth.inference.variogram import subjects_of, variogram
+from mixedsmooth.options import require_column_name
+from mixedsmooth.results.new_data import fitted_means
+from mixedsmooth.results.panels import axes_for, finish, legend, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GUIDE = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
+_CRITERIA = {
+    "reml": "−2 log likelihood (REML), from the fit's",
+    "ml": "−2 log likelihood, from the fit's",
+    "gcv": "GCV",
+    "cv": "CV, leaving out clusters",
+    "ebbs": "squared error by EBBS",
+    "plugin": "squared error by the plug-in rule",
+}
+
+
+def plot_diagnostics(
+    fit: Estimate, influence: pd.DataFrame | str, time: str | None, ax: Any
+) -> "Figure":
+    """`influence` is the table, or why there is none."""
+    model, means = fit.problem.model, fitted_means(fit, conditional=False)
+    if fit.problem.is_exact:
+        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+    name, times = _times(model, time)
+    residuals = None if model.is_matched else residuals_of(fit)
+    scores, kind = _scores(residuals, model.outcome, means)
+    axes = axes_for("rnvi", ax)
+    _against_fitted(axes[0], means, scores, kind)
+    _normal(axes[1], scores, kind)
+    _variogram(axes[2], model, residuals, name, times)
+    _influence(axes[3], influence)
+    titles = ["Residuals", "Normal plot", "Variogram", "Influence"]
+    for axis, title in zip(axes, titles, strict=True):
+        axis.set_title(title, fontsize="medium", loc="left")
+    return axes[0].figure
+
+
+def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floats, str]:
+    """Residuals that are as near to standard normal as the model allows, and their name."""
+    if residuals is None:
+        return normal_scores((1 - means) * y, 1 - means * (1 - y)), "quantile residual"
+    if chances := residuals.chances():
+        return normal_scores(*chances), "quantile residual"
+    return residuals.pearson, "standardised residual"
+
+
+def _times(model: Model, time: str | None) -> tuple[str | None, Floats]:
+    """That column; or else the covariance's time, or the first curve's that moves in a subject."""
+    table, subjects = model.table, subjects_of(model)
+    if time is not None:
+        require_column_name("time", time)
+        if time not in table.names:
+            raise InputError(f"time must be a column of the model. {suggest(time, table.names)}")
+        if subjects is None or model.is_matched:
+            raise InputError("time is for the variogram, and this fit has none. Leave it out.")
+        return time, table.numbers(time, "the time")
+    names = [*model.covariance_kind[1:2]]
+    names += [name for curve in model.fixed.curves for name in curve.smooth.variable.columns]
+    for name in [*names, *model.slope_columns]:
+        if subjects is not None and not table.is_labels(name):
+            values = table.numbers(name, "the time")
+            if np.any(values != values[subjects.first_rows][subjects.codes]):
+                return name, values
+    return None, np.zeros(len(table))
+
+
+def _absent(axis: Any, why: str) -> None:
+    axis.set_axis_off()
+    text = textwrap.fill(f"None, because {why}.", 40)
+    axis.text(0.5, 0.5, text, ha="center", color="0.4", transform=axis.transAxes, parse_math=False)
+
+
+def _dots(axis: Any, x: Floats, y: Floats, alpha: float) -> None:
+    """A sample of many, which keeps the extremes."""
+    order = np.argsort(y)
+    rows = np.union1d(thinned(order), np.append(order[:200], order[-200:]))
+    axis.scatter(x[rows], y[rows], s=7, alpha=alpha, linewidths=0, rasterized=len(rows) > 2_000)
+
+
+def _against_fitted(axis: Any, means: Floats, scores: Floats, kind: str) -> None:
+    _dots(axis, means, scores, float(np.clip(20 / np.sqrt(len(means)), 0.2, 0.7)))
+    count = int(np.clip(len(means) // 40, 2, 20))
+    bins = np.searchsorted(np.quantile(means, np.arange(1, count) / count), means)
+    trend = pd.DataFrame({"x": means, "y": scores}).groupby(bins).mean()
+    axis.plot(trend["x"], trend["y"], color="C1")
+    axis.axhline(0, **_GUIDE)
+    axis.set_ylabel(kind)
+    finish(axis, "fitted value")
+
+
+def _normal(axis: Any, scores: Floats, kind: str) -> None:
+    expected = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+    _dots(axis, expected, np.sort(scores), 1.0)
+    axis.axline((0, 0), slope=1, **_GUIDE)
+    axis.set_ylabel(kind)
+    finish(axis, "normal quantile")
+
+
+def _variogram(
+    axis: Any, model: Model, residuals: Residuals | None, name: str | None, times: Floats
+) -> None:
+    if residuals is None:
+        return _absent(axis, "matched sets model no correlation")
+    if (subjects := subjects_of(model)) is None:
+        return _absent(axis, "no cluster has two rows")
+    table = variogram(residuals, subjects, times)
+    sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
+    axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)
+    marker = {"marker": "_", "markersize": 30} if len(table) == 1 else {}
+    axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
+    axis.axhline(1, label="uncorrelated", **_GUIDE)
+    axis.set_ylim(0, 1.15 * max(1.0, np.nanmax(table[["observed", "fitted"]])))
+    axis.set_ylabel("half squared difference")
+    legend(axis, fontsize="small")
+    within = f" within {subjects.name}" * bool(subjects.name)
+    if name is None:
+        axis.set_xticks([])
+        return finish(axis, f"all pairs{within}")
+    return finish(axis, f"lag in {name}{' (days)' * bool(model.table.clocks[name])}{within}")
+
+
+def _influence(axis: Any, table: pd.DataFrame | str) -> None:
+    if isinstance(table, str):
+        return _absent(axis, table)
+    known = table.dropna(subset="cooks_distance")
+    x, y = known["leverage"].to_numpy(), known["cooks_distance"].to_numpy()
+    _dots(axis, x, y, 0.8)
+    for row in np.argsort(-y)[:3]:
+        style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
+        axis.annotate(f"{known.index[row]!s:.20}", (x[row], y[row]), (3, 2), **style)
+    axis.margins(0.1)
+    axis.set_ylabel("Cook's distance")
+    missing = f" ({len(table) - len(known)} cannot be left out)" * (len(known) < len(table))
+    return finish(axis, f"leverage of each {table.index.name or 'cluster'}{missing}")
+
+
+def plot_criteria(paths: Mapping[str, pd.Series], used: Mapping[str, float], ax: Any) -> "Figure":
+    axes = axes_for(list(paths), ax)
+    for axis, (label, path) in zip(axes, paths.items(), strict=True):
+        shown = path[np.isfinite(path) & np.isfinite(path.index)]
+        symbol = "h" if path.index.name == "h" else "λ"
+        axis.semilogx(shown.index, shown.to_numpy(), marker=".")
+        line = axis.axvline if used[label] < np.inf else axis.axhline
+        place = used[label] if used[label] < np.inf else path[np.inf]
+        line(place, label=f"{symbol} = {used[label]:.3g}".replace("inf", "∞"), **_GUIDE)
+        if path.name in ("reml", "ml") and shown.max() > 60:  # differences of 2 or 4 matter
+            axis.set_ylim(min(shown.min(), 0) - 2, 50)
+        if np.log10(shown.index.max() / shown.index.min()) < 2:
+            axis.xaxis.set_major_formatter("{x:g}")
+            axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+        axis.set_ylabel(_CRITERIA[str(path.name)])
+        legend(axis)
+        finish(axis, f"{symbol} of {label}")
+    return axes[0].figure

@@ -1,0 +1,80 @@
+"""What every picture shares. Matplotlib is imported when the first is drawn."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.curves import Curve
+from mixedsmooth.results import lookup
+
+MOST_DOTS = 20_000
+
+
+def axes_for(kinds: Sequence[object], given: Any, may_share: bool = False) -> list[Any]:
+    """One for each panel. Neighbouring new ones of the same kind share their scales.
+
+    `given` is None, some axes, or a figure to add them to. `may_share` lets one axes take all.
+    """
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+    if given is not None and not isinstance(given, FigureBase):
+        axes = list(np.ravel(given))
+        if not axes or not all(isinstance(axis, Axes) for axis in axes):
+            raise InputError(f"ax must be Matplotlib axes or a figure, not {given!r:.60}.")
+        axes = axes * len(kinds) if may_share and len(axes) == 1 else axes
+        if len(axes) < len(kinds):
+            raise InputError(
+                f"There are {len(kinds)} panels to draw on {len(axes)} axes. Give one for each"
+                f"{', or one for all' * may_share}."
+            )
+        return axes[: len(kinds)]
+    columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
+    rows, axes = math.ceil(len(kinds) / columns), []
+    if (figure := given) is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size_of(rows, columns), layout="constrained")
+    for place, kind in enumerate(kinds):
+        twin = axes[-1] if place and kinds[place - 1] is kind else None
+        axes.append(figure.add_subplot(rows, columns, place + 1, sharex=twin, sharey=twin))
+    return axes
+
+
+def size_of(rows: int, columns: int) -> tuple[float, float]:
+    return 1.2 + 3.8 * columns, 3.4 * rows
+
+
+def thinned(rows: Ints, most: int = MOST_DOTS) -> Ints:
+    """A sample, since every k-th row could be the same visit of each subject."""
+    if len(rows) <= most:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def on_axis(x: pd.Index) -> tuple[pd.Index, str]:
+    """Values for an axis, and its label. Matplotlib has no axis for durations."""
+    return (x / pd.Timedelta(days=1), f"{x.name} (days)") if x.dtype.kind == "m" else (x, x.name)
+
+
+def position(curve: Curve, t: Floats, place: int = 0) -> tuple[pd.Index, str]:
+    return on_axis(lookup.labels(curve.smooth.variables[place], t))
+
+
+def legend(axis: Any, **options: Any) -> None:
+    for text in axis.legend(frameon=False, **options).get_texts():
+        text.set_parse_math(False)
+
+
+def finish(axis: Any, name: str, x: pd.Index | None = None) -> None:
+    axis.set_xlabel(name, parse_math=False)  # a label is text, even with dollar signs in it
+    axis.spines[["top", "right"]].set_visible(False)
+    if x is not None and x.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator(), x.tz))

@@ -1,0 +1,88 @@
+"""A fit as one HTML page that needs no other file, no script and no network."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import mixedsmooth
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.results.panels import size_of
+from mixedsmooth.results.sections import Section, as_html
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem;
+  margin: 2rem auto; padding: 0 1rem; }}
+h1 {{ font-size: 1.35rem; overflow-wrap: anywhere; }}
+h2 {{ font-size: 1.1rem; margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid; }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; }}
+th, td {{ padding: 0.15rem 0.7rem; }}
+thead th {{ border-bottom: 1px solid #999; }}
+img {{ max-width: 100%; }}
+footer {{ margin-top: 2rem; color: #666; }}
+</style>
+</head>
+<body>
+<h1>{title}</h1>
+{body}
+<footer>mixedsmooth {version}</footer>
+</body>
+</html>
+"""
+_CURVES = "Each curve with its pointwise 95% band, on the scale of the linear predictor."
+_CHECKS = (
+    "Residuals about the population mean should show no trend, and follow the line of the normal "
+    "plot. If the covariance suits the data, the observed variogram follows the fitted one."
+)
+_SMOOTHNESS = "The criterion against each smoothing parameter, with the covariance held."
+
+
+def report(result: Any, formula: str, has_curves: bool) -> bytes:
+    """`result` is a `Result`."""
+    parts = {"Summary": result.summary()._repr_html_}
+    if has_curves:
+        parts["Curves"] = partial(_picture, result.plot, _CURVES)
+    parts["Diagnostics"] = partial(_picture, result.plot_diagnostics, _CHECKS)
+    parts["Most influential clusters"] = partial(_influential, result)
+    if len(result.smoothing):
+        parts["Smoothness"] = partial(_picture, result.plot_criterion, _SMOOTHNESS)
+    body = "\n".join(f"<h2>{title}</h2>\n{_or_why_not(make)}" for title, make in parts.items())
+    page = _PAGE.format(title=html.escape(formula), body=body, version=mixedsmooth.__version__)
+    return page.encode(errors="replace")
+
+
+def _or_why_not(make: Callable[[], str]) -> str:
+    try:
+        return make()
+    except InputError as refusal:
+        return f"<p>{html.escape(str(refusal))}</p>"
+
+
+def _picture(draw: Callable[..., Any], caption: str) -> str:
+    from matplotlib.figure import Figure  # pyplot would open a window, or show it in a notebook
+
+    figure, picture = Figure(layout="constrained"), io.BytesIO()
+    draw(ax=figure)
+    width, height = size_of(*figure.axes[0].get_gridspec().get_geometry())  # type: ignore[union-attr]
+    figure.set_size_inches(width, height)
+    figure.savefig(picture, format="png", dpi=160)
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<p>{caption}</p>\n<img width="{96 * width:.0f}" alt="{caption}" src="{source}">'
+
+
+def _influential(result: Any) -> str:
+    table = result.influence().sort_values("cooks_distance", ascending=False, na_position="first")
+    rows = [
+        [str(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)]
+        for label, (size, *values) in zip(table.index[:5], table.to_numpy()[:5], strict=True)
+    ]
+    heads = [str(table.index.name or ""), "rows", "leverage", "Cook's distance", *table.columns[3:]]
+    return as_html([Section(table=[heads, *rows])])

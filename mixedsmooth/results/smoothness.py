@@ -1,0 +1,35 @@
+"""The criterion that chose a smoothing parameter, at other values of it."""
+
+import pandas as pd
+
+from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.penalised import PenalisedEstimate
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.results import lookup
+
+
+def tuned_labels(fit: Estimate, term: str | None) -> list[str]:
+    """Those of `smoothing` that `term` names, and that have a criterion."""
+    labels = [*fit.searches]
+    if isinstance(fit, PenalisedEstimate) and not fit.problem.is_exact and not fit.failure:
+        labels += [part.label for part in fit.design.penalised]
+    if term in labels:
+        return [str(term)]
+    curves = lookup.find_curves(fit, term)
+    named = [own for c in curves for own in c.penalty_labels or [c.label] if own in labels]
+    if not named:
+        raise InputError(
+            f"No criterion chose the smoothness of {curves[0].label}. There is one for sur(), "
+            "local() and piecewise() without h; and for s() and te() in a fit that converged, "
+            "left some residual and has no measurement_error."
+        )
+    return named
+
+
+def criterion_path(fit: Estimate, label: str) -> pd.Series:
+    if search := fit.searches.get(label):
+        return pd.Series(search.values, name=search.select).rename_axis("h")
+    assert isinstance(fit, PenalisedEstimate)
+    select = fit.request.select
+    name = select if select in ("gcv", "cv", "ml") else "reml"
+    return pd.Series(fit.criterion_by_lambda(label), name=name).rename_axis("lam")

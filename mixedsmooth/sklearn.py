@@ -1,0 +1,125 @@
+"""`ms.fit` as a scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.api import fit
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.frames import as_frame
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.parse import parse
+from mixedsmooth.formula.syntax import single_column
+from mixedsmooth.options import require_flag
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError("This needs scikit-learn. Install it, or the extra [sklearn].") from error
+
+__all__ = ["MixedSmoothRegressor"]
+
+_RESPONSE, _WEIGHTS = "_response", "_sample_weight"
+
+
+class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
+    """A model for pipelines and cross-validation. The other parameters are those of `ms.fit`.
+
+    X holds every column that the model reads, the cluster's too. An array's are x0, x1 and so on.
+
+    Parameters
+    ----------
+    formula : such as "x + s(t) + (1 | id)". It may begin with a name for y, as in "cd4 ~ s(t)".
+    random_effects : whether `predict` adds the BLUPs of the clusters that the fit saw
+
+    Attributes
+    ----------
+    result_ : the `ms.Result`
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        cluster: str | None = None,
+        covariance: Any = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        select: str | None = None,
+        smoothing: Any = None,
+        se: str = "auto",
+        quadrature: int | None = None,
+        missing: str = "drop",
+        random_effects: bool = False,
+    ) -> None:
+        self.formula, self.cluster, self.covariance = formula, cluster, covariance
+        self.family, self.link, self.select, self.smoothing = family, link, select, smoothing
+        self.se, self.quadrature, self.missing = se, quadrature, missing
+        self.random_effects = random_effects
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MixedSmoothRegressor":
+        """y and `sample_weight`, the precision weights, are matched to X's rows by position."""
+        require_flag("random_effects", self.random_effects)
+        (formula, response), frame = self._whole_formula(), _as_frame(X)
+        added = {response: _one_for_each_row("y", y, frame)}
+        if sample_weight is not None:
+            added[_WEIGHTS] = _one_for_each_row("sample_weight", sample_weight, frame)
+        options = self.get_params(deep=False)
+        del options["formula"], options["random_effects"]
+        weights = None if sample_weight is None else _WEIGHTS
+        self.result_ = fit(formula, frame.assign(**added), weights=weights, **options)
+        self.n_features_in_ = frame.shape[1]
+        if _has_names(X):
+            self.feature_names_in_ = np.array(frame.columns, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The mean of each row. It is NaN where a value that the model needs is missing."""
+        check_is_fitted(self)
+        frame = _as_frame(X)
+        if not _has_names(X):
+            if frame.shape[1] != self.n_features_in_:
+                raise InputError(
+                    f"X has {frame.shape[1]} columns, and had {self.n_features_in_} in the fit."
+                )
+            frame = frame.set_axis(getattr(self, "feature_names_in_", frame.columns), axis=1)
+        return self.result_.predict(frame, random_effects=self.random_effects).to_numpy(copy=True)
+
+    def _whole_formula(self) -> tuple[str, str]:
+        """And the name of its response."""
+        if not isinstance(self.formula, str):
+            raise InputError(f"formula must be text, such as 'x + s(t)', not {self.formula!r:.60}.")
+        terms = self.formula.strip().removeprefix("~")
+        formula = terms if "~" in terms else f"{_RESPONSE} ~ {terms}"
+        if (name := single_column(left := parse(formula).response)) is None:
+            raise InputError(
+                f"The predictions would be of {left}, but be scored against y. Give the response "
+                "as a plain name, and use TransformedTargetRegressor to transform it."
+            )
+        return formula, name
+
+
+def _has_names(table: Any) -> bool:
+    if isinstance(table, pd.DataFrame):
+        return any(isinstance(name, str) for name in table.columns)
+    return not isinstance(table, np.ndarray | list | tuple)
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if _has_names(table):
+        return as_frame(table)
+    if np.ndim(table) != 2:
+        raise InputError("X must be a frame, or an array with a row for each observation.")
+    frame = pd.DataFrame(table).infer_objects()
+    return frame.set_axis([f"x{place}" for place in range(frame.shape[1])], axis=1)
+
+
+def _one_for_each_row(name: str, values: Any, frame: pd.DataFrame) -> Any:
+    column = values.array if isinstance(values, pd.Series) else np.asarray(values)
+    if column.shape not in ((len(frame),), (len(frame), 1)):
+        raise InputError(f"{name} must have one value for each of the {len(frame):,} rows of X.")
+    return column if column.ndim == 1 else column[:, 0]
