@@ -36,7 +36,8 @@ def variogram(residuals: Residuals, subjects: Groups, times: Floats) -> pd.DataF
     """By bin: the mean `lag`, and the `observed` and `fitted` half squared difference."""
     pairs = _pairs(subjects, times)
     lags = np.diff(times[pairs])[:, 0]
-    bins = np.round(lags / (lags.max() or 1.0), 9)  # lags that differ by rounding are one
+    unit = 10 ** np.floor(np.log10(np.maximum(lags, 1e-9 * (lags.max() or 1.0))))
+    bins = np.float32(np.round(lags / unit, 1) * unit)  # to two digits, so near ties stay together
     if len(np.unique(bins)) > _BINS + 3:
         bins = np.searchsorted(np.quantile(bins, np.arange(1, _BINS) / _BINS), bins)
     observed = np.diff(residuals.pearson[pairs])[:, 0] ** 2 / 2

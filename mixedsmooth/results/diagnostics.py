@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 _GUIDE = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 _CRITERIA = {
-    "reml": "−2 log likelihood (REML), from the fit's",
-    "ml": "−2 log likelihood, from the fit's",
+    "reml": "REML deviance, less the fit's",
+    "ml": "deviance, less the fit's",
     "gcv": "GCV",
     "cv": "CV, leaving out clusters",
     "ebbs": "squared error by EBBS",
@@ -48,6 +48,8 @@ def plot_diagnostics(
     _variogram(axes[2], model, residuals, name, times)
     _influence(axes[3], influence)
     titles = ["Residuals", "Normal plot", "Variogram", "Influence"]
+    if not model.is_gaussian and kind != "quantile residual":
+        titles[1] += " (this model does not assume it)"
     for axis, title in zip(axes, titles, strict=True):
         axis.set_title(title, fontsize="medium", loc="left")
     return axes[0].figure

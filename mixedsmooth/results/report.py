@@ -39,8 +39,8 @@ footer {{ margin-top: 2rem; color: #666; }}
 """
 _CURVES = "Each curve with its pointwise 95% band, on the scale of the linear predictor."
 _CHECKS = (
-    "Residuals about the population mean should show no trend, and follow the line of the normal "
-    "plot. If the covariance suits the data, the observed variogram follows the fitted one."
+    "Residuals about the population mean should show no trend. If the distribution suits the "
+    "data they follow the normal plot's line, and if the covariance does, the fitted variogram."
 )
 _SMOOTHNESS = "The criterion against each smoothing parameter, with the covariance held."
 
@@ -80,6 +80,7 @@ def _picture(draw: Callable[..., Any], caption: str) -> str:
 
 def _influential(result: Any) -> str:
     table = result.influence().sort_values("cooks_distance", ascending=False, na_position="first")
+    table = table.mask(table.abs() < 1e-9 * table.abs().max(), 0.0)  # rounding error
     rows = [
         [str(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)]
         for label, (size, *values) in zip(table.index[:5], table.to_numpy()[:5], strict=True)
