@@ -284,7 +284,7 @@ class NegativeBinomial(Poisson):
         return weights * _exp(eta) / (1 + dispersion * _exp(eta))
 
     def _up_to(self, count: Floats, eta: Floats, dispersion: float) -> Floats:
-        return special.betaincc(count + 1, 1 / dispersion, special.expit(eta + np.log(dispersion)))
+        return special.betainc(1 / dispersion, count + 1, 1 / (1 + dispersion * _exp(eta)))
 
 
 class Gamma(Family):

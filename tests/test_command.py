@@ -4,8 +4,10 @@ import json
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
-from support import CD4, SMALL, close
+from support import CD4, SMALL, close, fit
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
@@ -83,3 +85,49 @@ def test_json_for_a_kernel(path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert printed["llf"] is None
     assert printed["smoothing"]["sur(t)"] > 0
+
+
+def test_the_files_that_it_writes(tmp_path, capsys):
+    data = SMALL.assign(x=SMALL["x"].mask(SMALL.index == 2), note="=1+1", fitted=0)
+    (tmp_path / "in.csv").write_text("Title\n" + data.to_csv(index=False, sep=";", decimal=","))
+    outputs = [f"--{name}={tmp_path / name}" for name in ("fitted", "hat", "report")]
+    assert main(["fit", str(tmp_path / "in.csv"), FORMULA, "--header", "2", *outputs]) == 0
+    expected, written = fit(FORMULA, data), pd.read_csv(tmp_path / "fitted")
+    assert capsys.readouterr() == (f"{expected.summary()}\n", "")
+    assert list(written)[: data.shape[1]] == list(data)
+    assert (written["note"][0], written["new_fitted"].isna().sum()) == ("'=1+1", 1)
+    close(written["new_fitted"].drop(2), expected.fittedvalues)
+    close(written["new_residual_conditional"].drop(2), expected.resid_conditional)
+    close(np.load(tmp_path / "hat"), expected.hat_matrix())
+    assert "Most influential" in (tmp_path / "report").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("hat", "message"),
+    [
+        ("panel.csv", "would overwrite the data"),
+        ("kept.csv", "would overwrite --fitted"),
+        ("absent/hat.npy", "no such folder"),
+        (".", "not a plain file"),
+        ("hat.npy", "No space left"),
+    ],
+)
+def test_a_failure_leaves_every_file_as_it_was(path, tmp_path, monkeypatch, capsys, hat, message):
+    def full_disk(file, matrix):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(np, "save", full_disk)
+    (tmp_path / "kept.csv").write_text("before")
+    before = {own: own.read_bytes() for own in tmp_path.iterdir()}
+    assert main(["fit", path, FORMULA, "--fitted", "kept.csv", "--hat", hat]) == 2
+    assert message in capsys.readouterr().err
+    assert {own: own.read_bytes() for own in tmp_path.iterdir()} == before
+
+
+def test_help_shows_examples(capsys):
+    for arguments in (["--help"], ["fit", "--help"]):
+        with pytest.raises(SystemExit, match="0"):
+            main(arguments)
+        assert "mixedsmooth fit visits.xlsx" in capsys.readouterr().out

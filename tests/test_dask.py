@@ -162,7 +162,7 @@ def test_rows_stay_lazy_and_keep_their_order(random):
     same(ours.predict(lazy).compute(), theirs.predict(whole))
 
 
-def test_every_other_member_is_right_or_refused():
+def test_every_other_member_is_right_or_refused(tmp_path):
     ours, theirs = both("y ~ x + arm + s(t, by=arm) + (1 | id)")
     copy = pickle.loads(pickle.dumps(ours))
     for call in [
@@ -174,6 +174,9 @@ def test_every_other_member_is_right_or_refused():
         lambda own: own.penalty_matrix("s(t, by=arm)[a]"),
     ]:
         same(call(copy), call(theirs))
+    same(*(own.smoothing_criterion("s(t, by=arm)[a]").to_numpy() for own in (ours, theirs)))
+    ours.report(tmp_path / "fit.html")
+    assert (tmp_path / "fit.html").read_text("utf-8").count("<img") == 2
     assert str(copy.summary()).split("Smooth")[0] == str(theirs.summary()).split("Smooth")[0]
     for name in (
         "hat_matrix",
@@ -185,6 +188,8 @@ def test_every_other_member_is_right_or_refused():
         "pseudo_observations",
         "equivalent_bandwidth",
         "plot_weights",
+        "plot_diagnostics",
+        "influence",
         "aic",
     ):
         with pytest.raises(ms.InputError, match=f"{name} .*not available for a Dask frame"):
@@ -193,6 +198,7 @@ def test_every_other_member_is_right_or_refused():
         lambda: ours.test("s(t, by=arm)"),
         lambda: ours.predict(DATA, random_effects=True),
         lambda: ours.curve("s(t, by=arm)[a]", refine=True),
+        lambda: ours.plot(residuals=True),
         lambda: ms.compare(ours, theirs),
     ]:
         with pytest.raises(ms.InputError, match="not available for a Dask frame"):

@@ -1,14 +1,18 @@
 """The code in the README, the manual and the examples runs as it is printed."""
 
+import dataclasses
+import inspect
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 
 import pytest
 from matplotlib import pyplot
-from support import ROOT
+from support import ROOT, VISITS
 
+import mixedsmooth as ms
 from mixedsmooth.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,11 +34,41 @@ def at_the_root(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.* is a straight line")
-@pytest.mark.parametrize("code", found(r"```python\n(.*?)```", re.DOTALL))
-def test_python(code):
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_python(page):
     names = {}
-    exec(code, names)
+    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(code, names)
     assert "ms" in names
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
+@pytest.mark.parametrize("arguments", found(r'\| `("[^"]*~.*, d\b.*)` \|$', re.MULTILINE))
+def test_translations(arguments):
+    data = VISITS.assign(n=9, k=VISITS["y"].clip(0, 9).round(), event=VISITS["y"] > 1)
+    data["t"] += data["half"] + data["u"] / 9
+    assert eval(f"ms.fit({arguments})".replace("\\|", "|"), {"ms": ms, "d": data}).converged
+
+
+def test_the_api_page_has_every_name_and_signature():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
+    members = {name: getattr(ms.Result, name) for name in dir(ms.Result) if name[0] != "_"}
+    for name, value in (members | {name: getattr(ms, name) for name in ms.__all__}).items():
+        text = name
+        if inspect.isfunction(value) or dataclasses.is_dataclass(value):
+            given = inspect.signature(value).parameters.values()
+            plain = [own.replace(annotation=own.empty) for own in given if own.name != "self"]
+            text += str(inspect.Signature(plain))
+        assert re.search(f"`{re.escape(text)}[`(]", page), text
+
+
+def test_the_manual_builds(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "<table>" in (tmp_path / "translating" / "index.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("command", found(r"^\./run (fit .*)", re.MULTILINE))

@@ -1,7 +1,10 @@
 """Bad input raises `InputError`, which names the cause."""
 
+import re
+import sys
 import tracemalloc
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,27 @@ import mixedsmooth as ms
 
 ROWS = len(SMALL)
 FORMULA = "y ~ x + arm + s(t) + (1 | id)"
+
+
+@pytest.fixture(autouse=True)
+def memory_cap():
+    """Half a GiB beyond what the process has, where the system can enforce that."""
+    if sys.platform != "linux":
+        yield
+        return
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_DATA)
+    used = int(re.search(r"VmData:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    resource.setrlimit(resource.RLIMIT_DATA, (1024 * used + 2**29, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_DATA, before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_the_cap_holds():
+    with pytest.raises(MemoryError):
+        np.empty(2**27)
 
 
 def refused(message):
@@ -171,6 +195,12 @@ def test_covariance_arguments(make, message):
 def test_data(data, message):
     with refused(message):
         ms.fit(FORMULA, data)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "gamma"])
+def test_a_response_outside_its_range(family):
+    with refused(f"y is -1 at the row labelled 3, but a {family} response must be"):
+        ms.fit(FORMULA, SMALL.assign(y=np.where(SMALL.index == 3, -1, 1)), family=family)
 
 
 def test_too_few_rows():

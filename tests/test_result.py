@@ -117,7 +117,7 @@ def test_plot_draws_each_curve_with_its_band():
     close([band.min(), band.max()], [curve["lower"].min(), curve["upper"].max()])
     own, axis = pyplot.subplots()
     assert result.plot("s(u)", ax=axis) is own
-    with pytest.raises(ms.InputError, match="4 curves to draw on 2 axes"):
+    with pytest.raises(ms.InputError, match="4 panels to draw on 2 axes"):
         result.plot(ax=[axis, axis])
     axis.clear()
     result.plot("s(t, by=arm)", centered=False, ax=axis)

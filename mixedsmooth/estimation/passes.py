@@ -1,12 +1,8 @@
 """All that estimation needs of the rows. Each part is a sum over the clusters."""
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-from mixedsmooth.arrays import Floats, Sparse
-
-if TYPE_CHECKING:
-    from mixedsmooth.estimation.system import Solution
+from mixedsmooth.arrays import Floats
 
 
 class Products(NamedTuple):
@@ -29,22 +25,3 @@ class Derivatives(NamedTuple):
     curvature: Floats
     squares: Floats
     cross: Floats
-
-
-class Shortcut(ABC):
-    """Gives the sums without a pass over a system's own rows. None says to make that pass."""
-
-    @abstractmethod
-    def products(self, parameters: Floats) -> Products | None: ...
-
-    def residual_squares(self, solution: "Solution") -> float | None:
-        return None
-
-    def derivatives(
-        self, solution: "Solution", inverse: Floats, to_fixed: Sparse | None
-    ) -> Derivatives | None:
-        """`inverse` is C⁻¹ on the pattern, or what stands for it under ML."""
-        return None
-
-    def linear_map(self, solution: "Solution") -> Any:
-        return None

@@ -11,8 +11,8 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
-from mixedsmooth.estimation.system import Solution
+from mixedsmooth.estimation.passes import Derivatives, Products
+from mixedsmooth.estimation.system import Shortcut, Solution
 from mixedsmooth.linalg import blocks, few_columns
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import in_threads, parcels

@@ -9,9 +9,11 @@ The block of C⁻¹ for the model's own columns is the same either way.
 """
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +22,7 @@ from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.total import Total
-from mixedsmooth.estimation.passes import Products, Shortcut
+from mixedsmooth.estimation.passes import Derivatives, Products
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
@@ -54,6 +56,25 @@ class Penalty:
     def bites(self) -> Bools:
         """Which of the columns it penalises."""
         return self.diagonal > 0
+
+
+class Shortcut(ABC):
+    """Gives the sums without a pass over a system's own rows. None says to make that pass."""
+
+    @abstractmethod
+    def products(self, parameters: Floats) -> Products | None: ...
+
+    def residual_squares(self, solution: "Solution") -> float | None:
+        return None
+
+    def derivatives(
+        self, solution: "Solution", inverse: Floats, to_fixed: Sparse | None
+    ) -> Derivatives | None:
+        """`inverse` is C⁻¹ on the pattern, or what stands for it under ML."""
+        return None
+
+    def linear_map(self, solution: "Solution") -> Any:
+        return None
 
 
 class System:

@@ -106,6 +106,12 @@ class Design:
         kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
         return [names[column] for column in kept], self.to_raw[kept]
 
+    def carriers(self, curve: Curve) -> Floats:
+        """The change in the `parametric` coefficients if they take over a unit of its level."""
+        basis, count = self.fixed.basis, len(self.fixed.terms.names)
+        raw = (basis.transform @ basis.coordinates[:, self._raw[curve][:1]]).toarray()
+        return raw[:count, 0][self.fixed.is_kept[:count]]
+
     def penalised_part(self, curve: Curve) -> Penalised | None:
         return next((part for part in self.penalised if part.curve is curve), None)
 

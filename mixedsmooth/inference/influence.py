@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.quadratic import QuadraticEstimate
@@ -46,6 +46,7 @@ def influence(fit: Estimate) -> Influence:
     changes, distances = np.empty((len(clusters), contrasts.shape[1])), np.zeros(len(clusters))
     for part in chunks(contrasts.shape[1], count):
         changes[:, part] = -(sums @ linear.weights(contrasts[:, part]))
+    changes += _recentring(fit, sums, contrasts.shape[1])
     root = _root(linear.covariance.gram(linear.design))
     for part in chunks(root.shape[1], count):
         distances += np.sum((sums @ linear.weights(root[:, part])) ** 2, axis=1)
@@ -57,6 +58,25 @@ def influence(fit: Estimate) -> Influence:
         message = f"Part of the model cannot be estimated without {first}{others}. That gives NaN."
         warnings.warn(message, MixedSmoothWarning, stacklevel=3)
     return Influence(distances / linear.edf, changes)
+
+
+def _recentring(fit: Estimate, sums: Sparse, count: int) -> Floats:
+    """A refit centres each curve over the rows that remain, which moves what carries its level."""
+    design, clusters = fit.design, fit.map.covariance.clusters
+    changes = np.zeros((len(clusters), count))
+    for curve in design.fixed.curves:
+        if not (carriers := design.carriers(curve)).any():
+            continue
+        own = clusters.indicator(None if curve.level is None else curve.multiplier)
+        totals = (own @ design.curve_functions(curve, curve.t, 0)).tocsc()
+        to_curve = design.to_curve(curve, centered=True)
+        # The sum over each cluster's rows, of the curve that is fitted without them.
+        lost = totals @ (to_curve @ fit.coefficients)
+        for part in chunks(to_curve.shape[0], len(clusters.codes)):
+            moves = sums @ fit.map.weights(to_curve[part].T.toarray())
+            lost -= np.einsum("ck,ck->c", totals[:, part].toarray(), moves)
+        changes -= np.outer(lost / np.maximum(own.sum() - own.sum(axis=1), 1), carriers)
+    return changes
 
 
 def _root(gram: Floats) -> Floats:

@@ -11,6 +11,7 @@ from mixedsmooth.families import Binomial
 
 _NODES, _MASSES = special.roots_hermitenorm(24)
 _MASSES = _MASSES / _MASSES.sum()
+_SEED = 8_502_731_964  # a common one could repeat the draws of a simulated covariate
 
 
 class Residuals:
@@ -95,16 +96,17 @@ class MixedResiduals(Residuals):
         return total
 
     def chances(self) -> tuple[Floats, Floats] | None:
-        y, weights, total = self._model.outcome, self._model.rows.weights, 0.0
-        # With large counts the integrand is nearly a step, which only many even nodes resolve.
-        count = 201 if self._spread.any() else 1
-        for x in special.ndtri((np.arange(count) + 0.5) / count):
-            own = self._family.chances(y, weights, self._eta + x * self._spread, self._dispersion)
+        family, y, weights = self._family, self._model.outcome, self._model.rows.weights
+        # The more that a row says of its η, the nearer the integrand is to a step.
+        sharpness = self._spread * np.sqrt(family.information(weights, self._eta, self._dispersion))
+        reach = int(np.clip(16 * sharpness.max(), 12, 120)) * bool(self._spread.any())
+        nodes, total = 6 * np.arange(-reach, reach + 1) / max(reach, 1), np.zeros((2, len(y)))
+        for x, mass in zip(nodes, special.softmax(-(nodes**2) / 2), strict=True):
+            own = family.chances(y, weights, self._eta + x * self._spread, self._dispersion)
             if own is None:
                 return None
-            total += np.array(own) / count
-        below, up_to = np.asarray(total)
-        return below, up_to
+            total += mass * np.array(own)
+        return total[0], total[1]
 
 
 def residuals_of(fit: Estimate) -> Residuals:
@@ -114,5 +116,5 @@ def residuals_of(fit: Estimate) -> Residuals:
 
 def normal_scores(below: Floats, up_to: Floats) -> Floats:
     """Randomised quantile residuals (Dunn and Smyth 1996), the same at every call."""
-    shares = below + np.random.default_rng(0).random(len(below)) * (up_to - below)
+    shares = below + np.random.default_rng(_SEED).random(len(below)) * (up_to - below)
     return special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))

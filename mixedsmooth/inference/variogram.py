@@ -5,17 +5,21 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.formula.model import Model
+from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.inference.residuals import Residuals
 
 _MOST_PAIRS = 100_000
 _BINS = 12
 
 
-def subjects_of(model: Model) -> Groups | None:
-    """The finest grouping that has repeated rows."""
-    groupings = [own.levels for own in model.random] + [model.clusters]
-    return max((own for own in groupings if own.sizes.max() > 1), key=len, default=None)
+def subjects_of(fit: Estimate) -> Groups | None:
+    """The finest grouping with repeated rows. Of crossed ones, that of the errors or the first."""
+    model, found = fit.problem.model, None
+    series = fit.problem.layout.marginal.errors.groups
+    for own in [series, *(own.levels for own in model.random), model.clusters]:
+        if own.sizes.max() > 1 and (found is None or own.is_within(found)):
+            found = own
+    return found
 
 
 def _pairs(subjects: Groups, times: Floats) -> Ints:
@@ -37,7 +41,7 @@ def variogram(residuals: Residuals, subjects: Groups, times: Floats) -> pd.DataF
     pairs = _pairs(subjects, times)
     lags = np.diff(times[pairs])[:, 0]
     unit = 10 ** np.floor(np.log10(np.maximum(lags, 1e-9 * (lags.max() or 1.0))))
-    bins = np.float32(np.round(lags / unit, 1) * unit)  # to two digits, so near ties stay together
+    bins = (np.round(lags / unit, 1) * unit).astype(np.float32)  # so that near ties stay together
     if len(np.unique(bins)) > _BINS + 3:
         bins = np.searchsorted(np.quantile(bins, np.arange(1, _BINS) / _BINS), bins)
     observed = np.diff(residuals.pearson[pairs])[:, 0] ** 2 / 2

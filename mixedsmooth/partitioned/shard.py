@@ -14,11 +14,11 @@ from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.covariance.total import Total
 from mixedsmooth.estimation.deletion import Deletion
 from mixedsmooth.estimation.likelihood import Likelihood
-from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
+from mixedsmooth.estimation.passes import Derivatives, Products
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import pair_sums, penalties_of
 from mixedsmooth.estimation.strata import Stratum, stratify
-from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.estimation.system import Equations, Shortcut, Solution, System
 from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.model import Model
 from mixedsmooth.generalised.gee import Gee

@@ -14,11 +14,11 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import Marginal
 from mixedsmooth.estimation import validation
 from mixedsmooth.estimation.deletion import why_indispensable
-from mixedsmooth.estimation.passes import Derivatives, Products, Shortcut
+from mixedsmooth.estimation.passes import Derivatives, Products
 from mixedsmooth.estimation.penalised_map import PenalisedMap
 from mixedsmooth.estimation.pilot import penalties_of
 from mixedsmooth.estimation.strata import LEAST_UNEXPLAINED, Strata, Stratum, add_up, has_room
-from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.estimation.system import Equations, Shortcut, Solution, System
 from mixedsmooth.formula.design import Design
 from mixedsmooth.inference.cautions import neighbour_sums
 from mixedsmooth.linalg.pattern import Pattern

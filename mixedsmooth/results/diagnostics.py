@@ -10,8 +10,8 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.estimation.quadratic import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, suggest
-from mixedsmooth.formula.model import Model
 from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
 from mixedsmooth.inference.variogram import subjects_of, variogram
 from mixedsmooth.options import require_column_name
@@ -39,13 +39,13 @@ def plot_diagnostics(
     model, means = fit.problem.model, fitted_means(fit, conditional=False)
     if fit.problem.is_exact:
         raise InputError("The model fits every row exactly, which leaves no residuals to check.")
-    name, times = _times(model, time)
+    name, times = _times(fit, time)
     residuals = None if model.is_matched else residuals_of(fit)
     scores, kind = _scores(residuals, model.outcome, means)
     axes = axes_for("rnvi", ax)
     _against_fitted(axes[0], means, scores, kind)
     _normal(axes[1], scores, kind)
-    _variogram(axes[2], model, residuals, name, times)
+    _variogram(axes[2], fit, residuals, name, times)
     _influence(axes[3], influence)
     titles = ["Residuals", "Normal plot", "Variogram", "Influence"]
     if not model.is_gaussian and kind != "quantile residual":
@@ -64,9 +64,9 @@ def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floa
     return residuals.pearson, "standardised residual"
 
 
-def _times(model: Model, time: str | None) -> tuple[str | None, Floats]:
+def _times(fit: Estimate, time: str | None) -> tuple[str | None, Floats]:
     """That column; or else the covariance's time, or the first curve's that moves in a subject."""
-    table, subjects = model.table, subjects_of(model)
+    model, table, subjects = fit.problem.model, fit.problem.model.table, subjects_of(fit)
     if time is not None:
         require_column_name("time", time)
         if time not in table.names:
@@ -117,17 +117,18 @@ def _normal(axis: Any, scores: Floats, kind: str) -> None:
 
 
 def _variogram(
-    axis: Any, model: Model, residuals: Residuals | None, name: str | None, times: Floats
+    axis: Any, fit: Estimate, residuals: Residuals | None, name: str | None, times: Floats
 ) -> None:
     if residuals is None:
         return _absent(axis, "matched sets model no correlation")
-    if (subjects := subjects_of(model)) is None:
+    if (subjects := subjects_of(fit)) is None:
         return _absent(axis, "no cluster has two rows")
     table = variogram(residuals, subjects, times)
     sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
     axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)
     marker = {"marker": "_", "markersize": 30} if len(table) == 1 else {}
-    axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
+    if not isinstance(fit, QuadraticEstimate):  # it estimates no covariance
+        axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
     axis.axhline(1, label="uncorrelated", **_GUIDE)
     axis.set_ylim(0, 1.15 * max(1.0, np.nanmax(table[["observed", "fitted"]])))
     axis.set_ylabel("half squared difference")
@@ -136,7 +137,8 @@ def _variogram(
     if name is None:
         axis.set_xticks([])
         return finish(axis, f"all pairs{within}")
-    return finish(axis, f"lag in {name}{' (days)' * bool(model.table.clocks[name])}{within}")
+    unit = " (days)" * bool(fit.problem.model.table.clocks[name])
+    return finish(axis, f"lag in {name}{unit}{within}")
 
 
 def _influence(axis: Any, table: pd.DataFrame | str) -> None:

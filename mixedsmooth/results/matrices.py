@@ -83,7 +83,10 @@ class Matrices(Predictions):
 
     def influence(self) -> pd.DataFrame:
         """For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
-        each coefficient without it less that with it. The covariance and smoothness are held.
+        each coefficient without it less that with it.
+
+        The covariance and smoothness are held. That is exact for Gaussian least squares, and
+        approximate for a kernel or under a link.
         """
         with one_thread():
             found = self._once("influence", lambda: influence(self._fit))

@@ -1,15 +1,20 @@
 """The data behind a curve: its partial residuals, and some subjects' own paths."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
+from mixedsmooth.inference.prediction import random_effects
 from mixedsmooth.inference.variogram import subjects_of
 from mixedsmooth.options import require_flag, require_number
+from mixedsmooth.results import lookup
 from mixedsmooth.results.panels import position, thinned
 
 _SUBJECTS = 30
@@ -35,42 +40,60 @@ class Overlays:
                 f"{option} are not for a surface, a varying coefficient, matched sets or a "
                 "criterion of your own. Leave that out."
             )
-        self._subjects = subjects_of(model)
+        self._subjects = subjects_of(fit)
         if paths and self._subjects is None:
             raise InputError("trajectories need subjects with several rows. Fit with cluster=.")
-        self._residuals = fit.map.residuals
-        self._effects = fit.predictor(True) - fit.predictor(False)
-        if model.family:  # a rare event's working residual would dwarf the curve
-            weights = 1 / fit.map.covariance.diagonal
-            self._residuals = self._residuals * np.sqrt(weights / weights.mean())
 
     def _values(self, curve: Curve, t: Floats) -> Floats:
         design = self._fit.design
         own = design.to_curve(curve, self._centered) @ self._fit.coefficients
         return design.curve_functions(curve, t, 0) @ own
 
-    def draw(self, axis: Any, curve: Curve, colour: Any) -> None:
-        if not (self._dots or self._count) or not _has_own_rows(curve):
+    def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, colour: Any) -> None:
+        """`table` is the curve as it was drawn."""
+        if not _has_own_rows(curve):
             return
-        rows = np.flatnonzero(curve.multiplier)
         if self._dots:
-            shown = thinned(rows)
-            x, y = curve.t[shown], self._values(curve, curve.t[shown]) + self._residuals[shown]
-            alpha = float(np.clip(20 / np.sqrt(len(shown)), 0.15, 0.6))
+            rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._fit.map.residuals
+            if self._fit.problem.model.family:  # a rare event's would dwarf the curve
+                weights = 1 / self._fit.map.covariance.diagonal
+                residuals = residuals * np.sqrt(weights / weights.mean())
+            x, y = curve.t[rows], self._values(curve, curve.t[rows]) + residuals[rows]
+            alpha = float(np.clip(20 / np.sqrt(len(rows)), 0.15, 0.6))
             style = {"s": 6, "color": colour, "alpha": alpha, "linewidths": 0, "zorder": 0.5}
-            axis.scatter(position(curve, x)[0], y, rasterized=len(shown) > 2_000, **style)
-        if not self._count or self._subjects is None:
-            return
-        codes = self._subjects.codes[rows]
+            axis.scatter(position(curve, x)[0], y, rasterized=len(rows) > 2_000, **style)
+        for t, y in self._paths(curve, table) if self._count else ():
+            axis.plot(position(curve, t)[0], y, color=colour, alpha=0.4, linewidth=0.6, zorder=0.8)
+
+    def _paths(self, curve: Curve, table: pd.DataFrame) -> Iterator[tuple[Floats, Floats]]:
+        assert self._subjects is not None
+        rows = np.flatnonzero(curve.multiplier)
+        codes, (along, held) = self._subjects.codes[rows], self._effects(curve, self._subjects)
         for code in thinned(np.flatnonzero(np.bincount(codes) > 1), self._count):
             own = rows[codes == code]
             own = own[np.argsort(curve.t[own], kind="stable")]
-            t, departures = curve.t[own], self._residuals[own]
-            if self._fit.problem.model.random:
-                t = np.union1d(t, np.linspace(t[0], t[-1], 50))
-                departures = np.interp(t, curve.t[own], self._effects[own])
-            y = self._values(curve, t) + departures
-            axis.plot(position(curve, t)[0], y, color=colour, alpha=0.4, linewidth=0.6, zorder=0.8)
+            t = curve.t[own]
+            if not self._fit.problem.model.random:
+                yield t, self._values(curve, t) + self._fit.map.residuals[own]
+                continue
+            fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
+            mean = self._values(curve, fine)
+            if "bandwidth" in table.attrs:  # it was refined
+                mean = np.interp(fine, lookup.points([curve], None)[0], table["estimate"])
+            yield fine, mean + np.interp(fine, t, along[own]) + held[own].mean()
+
+    def _effects(self, curve: Curve, subjects: Groups) -> Floats:
+        """Each row's random effects: those that are a function of the curve's t, and the rest."""
+        variable, parts = curve.smooth.variable, np.zeros((2, len(curve.t)))
+        terms = self._fit.problem.model.random
+        for term, effects in zip(terms, random_effects(self._fit), strict=True):
+            is_in_t = {*term.terms.columns} <= {*variable.columns}
+            is_along = np.array([is_in_t or name == variable.name for name in term.names])
+            is_along &= subjects.is_within(term.levels)
+            is_along &= bool(term.curve) or not curve.is_cyclic  # a slope does not repeat
+            each = term.matrix * effects[term.levels.codes]
+            parts += [each @ is_along, each @ ~is_along]
+        return parts
 
 
 def _has_own_rows(curve: Curve) -> bool:

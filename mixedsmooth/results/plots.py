@@ -32,7 +32,7 @@ def plot_curves(
         if curve.is_surface:
             _draw_surface(axis, curve, table, curve.label)
         else:
-            overlays.draw(axis, curve, _draw(axis, curve, table, curve.label))
+            overlays.draw(axis, curve, table, _draw(axis, curve, table, curve.label))
     return axes[0].figure
 
 

@@ -50,7 +50,7 @@ def report(result: Any, formula: str, has_curves: bool) -> bytes:
     parts = {"Summary": result.summary()._repr_html_}
     if has_curves:
         parts["Curves"] = partial(_picture, result.plot, _CURVES)
-    parts["Diagnostics"] = partial(_picture, result.plot_diagnostics, _CHECKS)
+    parts["Diagnostics"] = lambda: _picture(result.plot_diagnostics, _CHECKS)
     parts["Most influential clusters"] = partial(_influential, result)
     if len(result.smoothing):
         parts["Smoothness"] = partial(_picture, result.plot_criterion, _SMOOTHNESS)

@@ -59,7 +59,8 @@ class Result(Matrices):
 
         Parameters
         ----------
-        residuals : adds the partial residuals, which are the curve plus `resid`
+        residuals : adds the partial residuals: the curve plus `resid`; or under a link, plus
+            the working residual times the root of its relative precision
         trajectories : adds a line for 30 subjects, or for this many. With random terms it is the
             subject's predicted curve; without, it joins the subject's partial residuals.
         ax : a Matplotlib axes for all the curves, or one for each, or a figure to add them to

@@ -1,0 +1,136 @@
+"""Each estimator, covariance and family, through each member of the result.
+
+What is refused must be what the tables of docs/combinations.md say. The slow members run on a few
+fits that between them have every estimator, covariance and family. WALK=all runs them on all.
+"""
+
+import os
+import pickle
+import re
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from support import ROOT
+
+import mixedsmooth as ms
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
+
+ESTIMATORS = {
+    "s": "s(t)",
+    "s(by)": "s(t, by=g)",
+    "te": "te(t, u, knots=3)",
+    "bspline": "bspline(t)",
+    "sur": "sur(t)",
+    "local": "local(t)",
+    "piecewise": "piecewise(t)",
+}
+COVARIANCES = {
+    "Independence": ms.Independence(),
+    "(1 | id)": None,
+    "Exchangeable": ms.Exchangeable(),
+    "AR1": ms.AR1("visit"),
+    "Unstructured": ms.Unstructured("visit"),
+    "Known": ms.Known(lambda rows: 0.3 + 0.7 * np.eye(len(rows))),
+    "Nonparametric": ms.Nonparametric("t"),
+    "QIF": ms.QIF("exchangeable"),
+}
+FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "conditional_logistic"]
+
+
+def cohort(clusters=60, visits=3):
+    rng, rows = np.random.default_rng(0), clusters * visits
+    data = pd.DataFrame(product(range(clusters), range(visits)), columns=["id", "visit"])
+    data["t"], data["u"] = rng.integers(0, 12, (2, rows)) / 4
+    data["x"], data["g"] = rng.standard_normal(rows), rng.choice(["a", "b"], rows)
+    eta = 0.4 * data["x"] + np.sin(1.5 * data["t"]) / 2 + rng.normal(0, 0.5, clusters)[data["id"]]
+    noisy = eta + rng.gumbel(size=rows)
+    return data.assign(
+        gaussian=eta + rng.normal(0, 0.5, rows),
+        binomial=rng.random(rows) < 1 / (1 + np.exp(-eta)),
+        poisson=rng.poisson(2 * np.exp(eta)),
+        gamma=rng.gamma(4, np.exp(eta)),
+        negative_binomial=rng.negative_binomial(3, 1 / (1 + np.exp(eta))),
+        conditional_logistic=noisy == noisy.groupby(data["id"]).transform("max"),
+    )
+
+
+DATA = cohort()
+MEMBERS = [name for name in dir(ms.Result) if not name.startswith("_")]
+SLOW = {"aic", "bootstrap", "report", *(name for name in MEMBERS if name.startswith("plot"))}
+THOROUGH = [
+    ("s", "Independence", "conditional_logistic"),
+    ("s(by)", "(1 | id)", "binomial"),
+    ("s", "AR1", "gaussian"),
+    ("te", "Known", "poisson"),
+    ("bspline", "QIF", "gaussian"),
+    ("sur", "Nonparametric", "gaussian"),
+    ("local", "Exchangeable", "gamma"),
+    ("piecewise", "Unstructured", "negative_binomial"),
+]
+
+
+def documented_refusals(combination):
+    def admits(cell, value):
+        return not cell or (f"`{value}`" in cell) != cell.startswith("not")
+
+    page = (ROOT / "docs" / "combinations.md").read_text("utf-8")
+    lines = re.findall(r"^\| (`.*)\|$", page, re.MULTILINE)
+    rows = [[c.strip().replace("\\", "") for c in re.split(r"(?<!\\)\|", line)] for line in lines]
+    named = [members for members, *cells in rows if all(map(admits, cells, combination))]
+    return set(re.findall(r"\w+", " ".join(named)))
+
+
+def arguments(result, folder):
+    """For each member that needs some."""
+    term = result.edf_terms.index[-1]
+    at = [(1, 1)] if term.startswith("te") else [1.0]
+    tuned = result.smoothing.index[0] if len(result.smoothing) else term
+    return {
+        **dict.fromkeys(["predict", "predict_interval"], (DATA.head(6),)),
+        **dict.fromkeys(["curve", "test", "smoother_matrix", "penalty_matrix"], (term,)),
+        **dict.fromkeys(["equivalent_bandwidth", "plot_weights"], (at, term)),
+        **dict.fromkeys(["difference", "plot_difference"], ("a", "b")),
+        "smoothing_criterion": (tuned,),
+        "bootstrap": (2,),
+        "report": (folder / "fit.html",),
+    }
+
+
+def is_sound(name, value):
+    # A λ may be infinite, as may a criterion; and some variance components have no meaning.
+    may_be_infinite = name.startswith(("smoothing", "variance", "equivalent"))
+    if isinstance(value, float | np.ndarray | pd.Series | pd.DataFrame) and not may_be_infinite:
+        return np.isfinite(np.asarray(value)).all()
+    return (value is None) == (name == "report")
+
+
+@pytest.mark.parametrize("combination", [*product(ESTIMATORS, COVARIANCES, FAMILIES)], ids="-".join)
+def test_it_works_or_says_why_not(combination, tmp_path):
+    (estimator, covariance, family), expected = combination, documented_refusals(combination)
+    formula = f"{family} ~ x + {ESTIMATORS[estimator]}" + " + (1 | id)" * ("|" in covariance)
+    options = {"cluster": "id", "covariance": COVARIANCES[covariance], "family": family}
+    if "fit" in expected:
+        with pytest.raises(ms.InputError, match=r"QIF|Nonparametric|conditional_logistic|local"):
+            ms.fit(formula, DATA, **options)
+        return
+    result = ms.fit(formula, DATA, **options)
+    assert result.converged
+    members, refused = set(MEMBERS) - SLOW, set()
+    if combination in THOROUGH or os.environ.get("WALK") == "all":
+        members, result = set(MEMBERS), pickle.loads(pickle.dumps(result))
+    given = arguments(result, tmp_path)
+    for name in sorted(members):
+        named = {"ax": Figure()} if name.startswith("plot") else {}
+        named |= {"seed": 0} if name == "bootstrap" else {}
+        try:
+            value = getattr(result, name)
+            value = value(*given.get(name, ()), **named) if callable(value) else value
+        except ms.InputError:
+            refused.add(name)
+        else:
+            assert is_sound(name, value), name
+    assert refused == expected & members
