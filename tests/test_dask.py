@@ -138,6 +138,11 @@ def test_each_model(formula, options):
         same(ours.llf, theirs.llf)
 
 
+def test_the_criterion_away_from_the_estimate_of_a_gee():
+    ours, theirs = both("count ~ x + s(t, knots=5, lam=0.01)", **GEE, family="poisson")
+    same(ours.smoothing_criterion().to_numpy(), theirs.smoothing_criterion().to_numpy())
+
+
 def test_unstructured():
     data = DATA[~DATA.duplicated(["id", "period"])]
     assert_same_fit(*both("y ~ s(t)", data, cluster="id", covariance=ms.Unstructured("period")))

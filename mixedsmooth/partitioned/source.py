@@ -30,12 +30,14 @@ from mixedsmooth.smoothers.basis import Basis
 
 @dataclass(frozen=True)
 class PartitionedSource:
-    """`marginal` is the skeleton's. A finished fit has `kept` the sums at its estimate."""
+    """`marginal` is the skeleton's. A finished fit has `kept` the sums at its estimate, and
+    the log weights at which they hold.
+    """
 
     model: PartitionedModel
     marginal: Marginal
     recipe: Recipe
-    kept: tuple[Products, Closing] | None = None
+    kept: tuple[Products, Closing, Floats] | None = None
 
     def task(self, bases: Sequence[Basis], work: Callable[[Shard], Any]) -> Callable[..., Any]:
         return partial(self.recipe.run, bases, work)
@@ -67,7 +69,12 @@ class PartitionedSource:
         return next(iter(self.sum([], "obstacles", State.of(solution))), None)
 
     def keeping(self, solution: Solution, closing: Closing) -> "PartitionedSource":
-        return replace(self, kept=(State.of(solution).products, closing))
+        return replace(self, kept=(State.of(solution).products, closing, solution.log_weights))
+
+    def kept_at(self, solution: Solution) -> Closing | None:
+        if self.kept and np.array_equal(self.kept[2], solution.log_weights):
+            return self.kept[1]
+        return None
 
 
 def bases_of(system: System) -> Sequence[Basis]:
@@ -105,8 +112,8 @@ class Sums(Shortcut):
         return found or Products(*self.source.sum(self.bases, "products", parameters))
 
     def residual_squares(self, solution: Solution) -> float:
-        if self.source.kept:
-            return self.source.kept[1].residual_squares
+        if kept := self.source.kept_at(solution):
+            return kept.residual_squares
         squares = solution.quick_squares - solution.penalty_squares(solution.coefficients).sum()
         if squares > LEAST_UNEXPLAINED * solution.equations.response_squares:
             return squares
@@ -139,14 +146,12 @@ class PartitionedMap(PenalisedMap):
 
     @cached_property
     def closing(self) -> Closing:
-        kept = self._sums.source.kept
-        return kept[1] if kept else Closing(*self._sums.of("closing", self._solution))
+        kept = self._sums.source.kept_at(self._solution)
+        return kept or Closing(*self._sums.of("closing", self._solution))
 
     def left_out_squares(self) -> float:
-        kept = self._sums.source.kept
-        return (
-            kept[1].left_out_squares if kept else self._sums.of("left_out_squares", self._solution)
-        )
+        kept = self._sums.source.kept_at(self._solution)
+        return kept.left_out_squares if kept else self._sums.of("left_out_squares", self._solution)
 
     def own_covariance(self, kind: str) -> Floats | None:
         if kind == "model":
