@@ -126,7 +126,7 @@ def _likely_marks(column: Column, separator: str) -> list[str]:
     """For a file whose every mark has three digits after it. Some readings are far-fetched."""
     if len(column.numbers) < 2:
         return [".", ","]
-    has_points = bool(np.any(column.numbers["."] % 1))
+    has_points = bool(np.any(column.numbers["."] != np.rint(column.numbers["."])))
     if separator == ";":
         return [".", ","] if has_points else [","]
     return ["."] if has_points else [".", ","]
