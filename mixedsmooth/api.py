@@ -89,6 +89,10 @@ def fit(
     """
     require_common_options(formula, {"cluster": cluster, "weights": weights}, missing)
     covariance = Independence() if covariance is None else covariance
+    if isinstance(covariance, type):
+        raise InputError(
+            f"covariance must be a structure, not a class. Call it: ms.{covariance.__name__}(...)."
+        )
     if not isinstance(covariance, Covariance):
         raise InputError(
             "covariance must be a structure such as ms.Exchangeable() or ms.AR1('time'), not "

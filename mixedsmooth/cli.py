@@ -36,8 +36,9 @@ _COVARIANCES = {
     )
 }
 _FOR_FITTING = ("cluster", "family", "link", "quadrature", "weights", "select", "se", "missing")
-_FOR_READING = ("sheet", "header", "decimal", "date_order", "encoding")
-_OUTPUTS = ("report", "fitted", "hat")
+_FOR_READING = ("sheet", "header_line", "decimal", "date_order", "encoding")
+_OUTPUTS = {"report": ".html", "fitted": ".csv", "hat": ".npy"}
+_OTHER_FORMATS = {".dta", ".docx", ".json", ".parquet", ".pdf", ".png", ".tsv", ".xls", ".xlsx"}
 _EXAMPLES = """examples:
   mixedsmooth fit data.csv "y ~ x + s(time) + (1 + time | id)"
   mixedsmooth fit data.csv "y ~ s(time) + (1 | id)" --covariance "AR1('time', nugget=True)"
@@ -61,11 +62,12 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    families = ["gaussian (the default)", *FAMILIES, MATCHED]
     fit.add_argument("file", help="a CSV, TSV, Excel, Parquet or Stata file")
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
     fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(_COVARIANCES)}")
-    fit.add_argument("--family", default="gaussian", help=f"or {', '.join(FAMILIES)}, {MATCHED}")
+    fit.add_argument("--family", default="gaussian", help=", ".join(families))
     fit.add_argument("--link", help="for the binomial: logit, probit or cloglog")
     fit.add_argument("--quadrature", type=int, metavar="N", help="nodes for one random effect")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
@@ -79,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--hat", metavar="OUT.npy", help="the hat matrix of the rows used, in NumPy's format")
     add = fit.add_argument_group("reading, where a message asks for one of these").add_argument
     add("--sheet", metavar="NAME", help="of an Excel file")
-    add("--header", type=int, metavar="LINE", help="the line that names the columns")
+    add("--header-line", type=int, metavar="N", help="the line of the names, counted from 1")
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 03/04/2020")
     add("--encoding", metavar="NAME", help="such as cp1250")
@@ -123,6 +125,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
         fields["llf"] = finite(fit.llf)
     except ms.InputError:  # not every estimator has a likelihood
         fields["llf"] = finite(math.nan)
+    fields["event"] = finite(fit._fit.problem.model.event)
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 
@@ -143,6 +146,10 @@ def _output_paths(options: argparse.Namespace) -> dict[str, str]:
     for name, path in paths.items():
         if (owner := taken.setdefault(str(require_writable(path)), f"--{name}")) != f"--{name}":
             raise ms.InputError(f"--{name} would overwrite {owner}, {path!r}. Name another file.")
+        if os.path.splitext(path)[1].lower() in {*_OTHER_FORMATS, *_OUTPUTS.values()} - {
+            _OUTPUTS[name]
+        }:
+            raise ms.InputError(f"--{name} writes a {_OUTPUTS[name]} file, so rename {path!r}.")
     return paths
 
 

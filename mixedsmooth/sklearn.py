@@ -1,5 +1,6 @@
 """`ms.fit` as a scikit-learn estimator."""
 
+import keyword
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,10 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MixedSmoothRegressor":
         """y and `sample_weight`, the precision weights, are matched to X's rows by position."""
         require_flag("random_effects", self.random_effects)
-        (formula, response), frame = self._whole_formula(), _as_frame(X)
+        frame = _as_frame(X)
+        names = [str(own) for own in (getattr(y, "name", None), "y") if _is_plain(own)]
+        free = next((own for own in names if own not in frame.columns), _RESPONSE)
+        formula, response = self._whole_formula(free)
         added = {response: _one_for_each_row("y", y, frame)}
         if sample_weight is not None:
             added[_WEIGHTS] = _one_for_each_row("sample_weight", sample_weight, frame)
@@ -89,18 +93,22 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
             frame = frame.set_axis(getattr(self, "feature_names_in_", frame.columns), axis=1)
         return self.result_.predict(frame, random_effects=self.random_effects).to_numpy(copy=True)
 
-    def _whole_formula(self) -> tuple[str, str]:
+    def _whole_formula(self, default: str) -> tuple[str, str]:
         """And the name of its response."""
         if not isinstance(self.formula, str):
             raise InputError(f"formula must be text, such as 'x + s(t)', not {self.formula!r:.60}.")
         terms = self.formula.strip().removeprefix("~")
-        formula = terms if "~" in terms else f"{_RESPONSE} ~ {terms}"
+        formula = terms if "~" in terms else f"{default} ~ {terms}"
         if (name := single_column(left := parse(formula).response)) is None:
             raise InputError(
                 f"The predictions would be of {left}, but be scored against y. Give the response "
                 "as a plain name, and use TransformedTargetRegressor to transform it."
             )
         return formula, name
+
+
+def _is_plain(name: object) -> bool:
+    return isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
 
 
 def _has_names(table: Any) -> bool:

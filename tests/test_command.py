@@ -91,7 +91,7 @@ def test_the_files_that_it_writes(tmp_path, capsys):
     data = SMALL.assign(x=SMALL["x"].mask(SMALL.index == 2), note="=1+1", fitted=0)
     (tmp_path / "in.csv").write_text("Title\n" + data.to_csv(index=False, sep=";", decimal=","))
     outputs = [f"--{name}={tmp_path / name}" for name in ("fitted", "hat", "report")]
-    assert main(["fit", str(tmp_path / "in.csv"), FORMULA, "--header", "2", *outputs]) == 0
+    assert main(["fit", str(tmp_path / "in.csv"), FORMULA, "--header-line", "2", *outputs]) == 0
     expected, written = fit(FORMULA, data), pd.read_csv(tmp_path / "fitted")
     assert capsys.readouterr() == (f"{expected.summary()}\n", "")
     assert list(written)[: data.shape[1]] == list(data)
@@ -108,6 +108,7 @@ def test_the_files_that_it_writes(tmp_path, capsys):
         ("panel.csv", "would overwrite the data"),
         ("kept.csv", "would overwrite --fitted"),
         ("absent/hat.npy", "no such folder"),
+        ("hat.csv", "writes a .npy file"),
         (".", "not a plain file"),
         ("hat.npy", "No space left"),
     ],

@@ -1,5 +1,6 @@
 """Files as people save them, and tables that are not pandas'. Each gives the clean frame."""
 
+import datetime
 import os
 
 import numpy as np
@@ -142,7 +143,7 @@ def test_an_ambiguous_column_names_the_option_that_settles_it(saved, cells, opti
         (b"1,2\n3,4\n5,6\n", "no line above it names the columns"),
         (b"y,x\n1,2\n1,2,3\n3,4\n", "line 3"),
         (b'y,x\n1,"2\n3,4\n', "quotation mark on line 2"),
-        (b"id,y,x\n1,2,3\n2,4,5\nTotal,6,8\n", "last row is labelled 'Total'"),
+        (b"id,y,x\n1,2,3\n2,4,5\nTotal,6,8\n", "line 4 is labelled 'Total'"),
         (b"y,x,z\n1,2,3\n1,2\n", "line 3 has 2 fields"),
         (b"y,x,x\n1,2,3\n", "2 columns named 'x'"),
         (b"\x1f\x8b\x08\0\0\0\0\0", "compressed"),
@@ -151,6 +152,49 @@ def test_an_ambiguous_column_names_the_option_that_settles_it(saved, cells, opti
 def test_a_file_that_cannot_be_used(saved, content, message):
     with pytest.raises(ms.InputError, match=message):
         ms.fit("y ~ x", saved(content))
+
+
+@pytest.mark.parametrize(
+    ("label", "statistics", "sign"),
+    [
+        (["Mean", "SD", "N"], ["mean", "std", "count"], "is labelled 'Mean'"),
+        (["All"], ["max"], "is labelled 'All'"),
+        ([""], ["sum"], "holds the sum"),
+        (["Moyenne", "Écart"], ["mean", "std"], "holds the means"),
+    ],
+)
+def test_closing_statistics_are_not_taken_for_subjects(saved, label, statistics, sign):
+    data = SMALL[["id", "t", "y"]]
+    both = pd.concat([data, data.agg(statistics).round(3).assign(id=label)])
+    with pytest.raises(ms.InputError, match=f"line {len(data) + 2} {sign}"):
+        ms.read(saved(both.to_csv(index=False)))
+
+
+def test_eight_digits_are_dates_only_where_that_is_plain(saved):
+    days = [*pd.date_range("2016-02-10", periods=12).strftime("%Y%m%d")]
+    text = "patient_id,seen,y\n" + "".join(f"{day},{day},{k % 5}\n" for k, day in enumerate(days))
+    assert [dtype.kind for dtype in ms.read(saved(text)).dtypes] == ["i", "M", "i"]
+    with pytest.raises(ms.InputError, match="mostly dates, but '20160231'"):
+        ms.fit("y ~ seen", saved(text.replace("20160215", "20160231")))
+
+
+def test_months_seasons_row_names_and_durations(saved, tmp_path):
+    frame = ms.read(saved('"month" "season" "y"\n"1" 2015-03 2010-11 4\n"2" 2015-12 2011-12 7\n'))
+    assert frame.iloc[1, 1:].tolist() == [pd.Timestamp("2015-12-01"), "2011-12", 7]
+    book = openpyxl.Workbook()
+    for row in (["took", "at"], [pd.Timedelta(hours=30).to_pytimedelta(), datetime.time(18)]):
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    assert ms.read(tmp_path / "book.xlsx").iloc[0].tolist() == [1.25, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("event", "other"),
+    [("Infection", "No infection"), ("infected", "uninfected"), ("Abnormal", "Normal"), ("b", "a")],
+)
+def test_the_event_among_two_labels(event, other):
+    labelled = fit("e ~ x", SMALL.assign(e=np.where(SMALL["y"] > 1, event, other)))
+    same_fit(labelled, fit("e ~ x", SMALL.assign(e=SMALL["y"] > 1)))
 
 
 def test_a_fit_keeps_ids_labels_gaps_and_the_spelling_of_the_formula(saved):

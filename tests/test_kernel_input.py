@@ -249,7 +249,7 @@ def test_too_many_bins():
         ("local(t)", lambda r: r.pseudo_observations, "not an ordinary smoother"),
         ("s(t, by=z)", lambda r: r.pseudo_observations, "no by"),
         ("piecewise(t)", lambda r: r.equivalent_bandwidth(1), "no equivalent bandwidth"),
-        ("sur(t, h=1)", lambda r: r.smoothing_criterion(), "No bandwidth was chosen"),
+        ("sur(t, h=1)", lambda r: r.smoothing_criterion(), "No criterion chose"),
     ],
 )
 def test_refused_questions(term, ask, message):

@@ -63,7 +63,7 @@ def test_a_spline_maximises_the_penalised_likelihood():
     design = np.column_stack([DATA["x"], incidence @ centring]).reshape(len(y), 6, -1)
     roughness = np.pad(centring.T @ green_silverman(knots) @ centring, (1, 0)) * len(y)
     curve = result.curve(at=knots)
-    coefficients = np.append(result.params, curve["estimate"][1:] - curve["estimate"].iloc[0])
+    coefficients = np.append(result.params, curve["estimate"].iloc[1:] - curve["estimate"].iloc[0])
     penalty = result.smoothing["s(t)"] * roughness
     close(design @ coefficients, eta)
     close(np.einsum("nj,njp->p", y - means, design), penalty @ coefficients, 1e-6)

@@ -78,6 +78,7 @@ def test_diagnostics_are_drawn_on_the_axes_given():
         ("y ~ s(t, by=z)", lambda own: own.plot(residuals=True), "varying coefficient"),
         ("y ~ s(t)", lambda own: own.plot(trajectories=True), "cluster="),
         ("y ~ s(t)", lambda own: own.plot(trajectories="all"), "number of subjects"),
+        ("y ~ s(t) + s(u)", lambda own: own.plot(ax=Figure().subplots()), "another variable"),
         ("y ~ s(t)", lambda own: own.plot(ax="left"), "Matplotlib axes"),
         ("y ~ s(t)", lambda own: own.plot_diagnostics(ax=Figure().subplots(2)), "4 panels"),
         ("y ~ s(t) + (1 | id)", lambda own: own.plot_diagnostics(time="u"), "column of the model"),
@@ -89,6 +90,15 @@ def test_a_picture_that_cannot_be_drawn(formula, draw, message):
     with pytest.raises(ms.InputError, match=message):
         draw(fit(formula, SMALL))
     assert not pyplot.get_fignums()
+
+
+def test_a_long_label_keeps_its_group_in_sight():
+    data = SMALL.assign(treatment_group="zidovudine with didanosine, arm " + SMALL["arm"])
+    figure = fit("y ~ s(t, by=treatment_group)", data).plot()
+    figure.draw_without_rendering()
+    assert [axis.get_title()[-2] for axis in figure.axes] == ["a", "b", "c"]
+    assert figure.get_tightbbox().height <= figure.get_figheight()
+    pyplot.close(figure)
 
 
 def test_the_notebook_shows_the_numbers_of_the_text():

@@ -176,6 +176,8 @@ def test_covariance_arguments(make, message):
         (with_value("y", np.inf), "'y' has an infinite value in 1 "),
         (with_value("t", -np.inf), "'t' has an infinite value"),
         (with_value("y", "<0.1"), "'y' must be numeric as the response, but holds '<0.1'"),
+        (with_value("x", 1e300), "'x' holds 1e.300, which is too large"),
+        (SMALL.assign(x=SMALL["rater"].map("{:02}".format)), r"leading zeros.*C\(x\)"),
         (with_value("t", "n/a"), "holds 'n/a'"),
         (with_value("x", "1,5"), "'x' is mostly numbers, but also holds the text '1,5'"),
         (SMALL.astype({"x": str}), "'x' holds numbers as text"),

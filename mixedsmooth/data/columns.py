@@ -1,6 +1,7 @@
 """One plain type for each column: boolean, int64, float64, dates, durations or categorical."""
 
 import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.exceptions import InputError
 
 _DAY = pd.Timedelta(days=1)
+_LARGEST = 1e100
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 
 
@@ -88,17 +90,26 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
         culprit = column.iloc[int(np.argmin(np.isfinite(values)))]
         raise InputError(
             f"Column {column.name!r} must be numeric as {role}, but holds {str(culprit)!r}. "
-            "Correct that value, or mark it as missing. Dates need pd.to_datetime."
+            "Correct that value, or mark it as missing."
+            + " Dates need pd.to_datetime."
+            * bool(re.match(r"\d+[-/.]\w+[-/.]\d", str(culprit)))
         )
     return values
 
 
 def _finite(column: pd.Series) -> pd.Series:
-    count = int(np.isinf(column.to_numpy()).sum())
-    if count:
+    values = column.to_numpy()
+    if len(values) and values.min() > -_LARGEST and values.max() < _LARGEST:
+        return column
+    if count := int(np.isinf(values).sum()):
         raise InputError(
             f"Column {column.name!r} has an infinite value in {count} of its rows. "
             "Correct them, or mark them as missing."
+        )
+    for value in values[np.abs(values) >= _LARGEST][:1]:
+        raise InputError(
+            f"Column {column.name!r} holds {value:g}, which is too large to compute with. Change "
+            "its units or, if that stands for a missing value, mark it as one."
         )
     return column
 
@@ -136,7 +147,10 @@ class Clock:
                 text = column.astype(str)
                 column = pd.to_datetime(text, format="ISO8601") if dated else pd.to_timedelta(text)
             except ValueError as error:
-                raise InputError(f"{column.name!r} must hold {wanted}: {error}") from error
+                example = "2020-03-31" if dated else "'3 days'"
+                raise InputError(
+                    f"{column.name!r} must hold {wanted}, or text such as {example} in every row."
+                ) from error
         if column.dtype.kind != ("M" if dated else "m"):
             raise InputError(f"{column.name!r} held {wanted} in the fit, so it must here too.")
         if dated and (column.dt.tz is None) != (self.origin.tz is None):

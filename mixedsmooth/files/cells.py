@@ -12,6 +12,7 @@ from mixedsmooth.files.grid import MISSING, tidy
 
 # Missing among numbers or dates, though they could be labels.
 _BLANK_NUMBER = re.compile(r"null|na|n\.a\.|nan|nat|\.[a-z]|#[a-z/0]+[!?]", re.IGNORECASE)
+_NAMES_AN_ID = re.compile(r"^id|(id|no|nr|number|code|subject|patient|person|mrn)\W*$", re.I)
 
 
 class Column:
@@ -34,7 +35,9 @@ class Column:
         is_blank = np.array([bool(_BLANK_NUMBER.fullmatch(label)) for label in distinct], bool)
         self._is_value = self._is_label & ~is_blank
         self._values = values = distinct[self._is_value].tolist()
-        self.dates = dates.readings(values, self._orders())
+        self._is_digits = all(value.isdigit() for value in values)
+        self._may_be_dates = not (self._is_digits and _NAMES_AN_ID.search(name))
+        self.dates = dates.readings(values, self._orders()) if self._may_be_dates else {}
         is_other = self.dates or numerals.are_codes(values) or (is_blank.any() and not values)
         self.numbers = {} if is_other else numerals.readings(values)
         self.doubt: str | None = None
@@ -52,6 +55,8 @@ class Column:
         # A column of decimal points is never anything else, where one of commas may be lists.
         usable = [m for m in self.numbers if m in marks] or [m for m in self.numbers if m == "."]
         found = self._agreed([self.numbers[mark] for mark in usable], "decimal", marks)
+        if self._is_digits and (stray := self._stray_date()):  # or 20160231 would make them numbers
+            found, self.doubt = None, stray
         if found is not None:
             return self._numbers(found)
         if {value.lower() for value in self._values} in ({"true"}, {"false"}, {"true", "false"}):
@@ -81,13 +86,15 @@ class Column:
 
     def _stray_date(self) -> str | None:
         values = self._values[:20_000]
-        if len(values) < 5 or values[0].isdigit():
+        if len(values) < 5 or not self._may_be_dates:
             return None
         orders = self._orders()
         if not any(dates.as_iso(value, order) for value in values[:5] for order in orders):
             return None
         strays = min(([v for v in values if not dates.as_iso(v, o)] for o in orders), key=len)
-        if not 0 < len(strays) < len(values) / 2 or not re.search(r"\d{4}", "".join(values[:5])):
+        if not 0 < len(strays) < len(values) / (5 if self._is_digits else 2) or not re.search(
+            r"\d{4}", "".join(values[:5])
+        ):
             return None
         return (
             f"Column {self.name!r} is mostly dates, but {strays[0]!r} is not one like the others. "

@@ -20,6 +20,7 @@ _TIME = re.compile(
 )
 _DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
 _PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)", re.ASCII)
+_MONTH = re.compile(r"((?:19|20)\d\d)-(\d\d)", re.ASCII)
 _NAMED = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/., ]*(\d\d?(?!\d)|[a-z]{3,9})[-/., ]*(\d{1,4})")
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 
@@ -39,6 +40,8 @@ def _iso(year: str, month: int, day: str) -> str | None:
 def _day(text: str, order: str) -> str | None:
     if found := _PACKED.fullmatch(text):
         return _iso(found[1], int(found[2]), found[3])
+    if found := _MONTH.fullmatch(text):
+        return _iso(found[1], int(found[2]), "1")
     if found := _DIGITS.fullmatch(text):
         parts = dict(zip("ymd" if len(found[1]) > 2 else order, found.group(1, 3, 4), strict=True))
         return _iso(parts["y"], int(parts["m"]), parts["d"])
@@ -75,6 +78,8 @@ def usual_orders(cells: Sequence[str]) -> Sequence[str]:
 def readings(cells: Sequence[str], orders: Sequence[str]) -> dict[str, pd.Index]:
     """The dates, by each of the `orders` under which every cell is one."""
     found: dict[str, pd.Index] = {}
+    if all(_MONTH.fullmatch(cell) and (int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells):
+        return found  # seasons, such as 2010-11
     for order in orders:
         texts = []
         for cell in cells:

@@ -16,14 +16,15 @@ import pandas as pd
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.files import dates, delimited, grid
 from mixedsmooth.files.cells import Column, typed_columns
+from mixedsmooth.files.totals import refuse_totals
 from mixedsmooth.options import require_choice, require_number
 
 # Keys of the attrs of a frame that was read from a file. Each maps a column's name to a fact.
 LOOK_ALIKES, DOUBTS = "mixedsmooth.look_alikes", "mixedsmooth.doubts"
 _WORKBOOKS = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 _TAKES = {
-    "a text file": ("header", "decimal", "date_order", "encoding"),
-    "an Excel file": ("sheet", "header", "decimal", "date_order"),
+    "a text file": ("header_line", "decimal", "date_order", "encoding"),
+    "an Excel file": ("sheet", "header_line", "decimal", "date_order"),
 }
 
 
@@ -31,7 +32,7 @@ def read(
     path: str | os.PathLike[str],
     *,
     sheet: str | None = None,
-    header: int | None = None,
+    header_line: int | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -43,7 +44,7 @@ def read(
     Parameters
     ----------
     sheet : the name of an Excel sheet
-    header : the line that names the columns, counted from 1
+    header_line : the line that names the columns, counted from 1
     decimal : "." or ","
     date_order : "dmy", "mdy" or "ymd", for dates such as 03/04/2020
     encoding : of a text file, such as "cp1250"
@@ -52,7 +53,7 @@ def read(
     ------
     InputError : if the file cannot be read, or a column could be read in two ways
     """
-    file = File(path, sheet, header, decimal, date_order, encoding)
+    file = File(path, sheet, header_line, decimal, date_order, encoding)
     frame = file.frame()
     if file.ambiguities:
         raise InputError(file.ambiguities[0])
@@ -66,7 +67,7 @@ class File:
 
     path: str | os.PathLike[str]
     sheet: str | None = None
-    header: int | None = None
+    header_line: int | None = None
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
@@ -78,9 +79,9 @@ class File:
         for option in ("sheet", "encoding"):
             if not isinstance(getattr(self, option), str | None):
                 raise InputError(f"{option} must be a name, not {getattr(self, option)!r:.60}.")
-        if self.header is not None:
+        if self.header_line is not None:
             wanted = "the number of a line, counted from 1"
-            require_number("header", self.header, lambda n: n >= 1 and n % 1 == 0, wanted)
+            require_number("header_line", self.header_line, lambda n: n >= 1 and n % 1 == 0, wanted)
         if self.decimal is not None:
             require_choice("decimal", self.decimal, [".", ","])
         if self.date_order is not None:
@@ -90,7 +91,8 @@ class File:
         try:
             frame = self._from_bytes(self._bytes())
         except InputError as error:
-            raise InputError(f"Cannot read {os.fspath(self.path)!r}: {error}.") from error
+            cause = f"{error}" if f"{error}".endswith((".", "?")) else f"{error}."
+            raise InputError(f"Cannot read {os.fspath(self.path)!r}: {cause}") from error
         frame.attrs = {LOOK_ALIKES: {}, DOUBTS: {}} | frame.attrs
         return frame
 
@@ -126,7 +128,7 @@ class File:
     def _chosen(self, sheets: dict[str, list[grid.Row]]) -> list[grid.Row]:
         if self.sheet is not None:
             if self.sheet not in sheets:
-                advice = suggest(self.sheet, sheets).rstrip(".")
+                advice = suggest(self.sheet, sheets)
                 raise InputError(f"it has no sheet {self.sheet!r}. {advice}")
             return sheets[self.sheet]
         tables = [name for name, rows in sheets.items() if grid.is_table(rows)]
@@ -138,11 +140,13 @@ class File:
         return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
 
     def _from_rows(self, rows: list[grid.Row], separator: str) -> pd.DataFrame:
-        names, cells = grid.columns_of(rows, self.header)
+        # Between commas, one field too many is more likely a decimal comma than a row's name.
+        names, cells, lines = grid.columns_of(rows, self.header_line, separator in (" ", "\t"))
         rows.clear()
         columns = [Column(*pair, self.date_order) for pair in zip(names, cells, strict=True)]
         typed = typed_columns(columns, separator, self.decimal)
         frame = pd.DataFrame(dict(enumerate(typed))).set_axis(names, axis=1)
+        refuse_totals(lines, cells, frame)
         frame.attrs[LOOK_ALIKES] = {own.name: own.look_alikes for own in columns if own.look_alikes}
         frame.attrs[DOUBTS] = {own.name: own.doubt for own in columns if own.doubt}
         self.ambiguities = [own.doubt for own in columns if own.doubt and own.is_ambiguous]
@@ -186,6 +190,10 @@ def _sheets(data: bytes, engine: str) -> dict[str, list[grid.Row]]:
 def _as_text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat().removesuffix("T00:00:00")
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.timedelta):
+        cell = cell / datetime.timedelta(days=1)
     # A last zero keeps 1.234 from being read as thousands.
     return f"{cell}0" if isinstance(cell, float) and f"{cell}"[-4:-3] == "." else str(cell)
 

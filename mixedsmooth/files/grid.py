@@ -10,7 +10,6 @@ from mixedsmooth.exceptions import InputError
 # "None" and "null" are not among them, since they are often levels of a factor.
 MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "."])
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[-\d.,/: ]*([eE][-+]?\d+)?")
-_TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 _SEARCHED = 200  # rows
 
 
@@ -39,8 +38,14 @@ def is_table(rows: Sequence[Row]) -> bool:
     return sum(len(_filled(row)) > 1 and _has_number(row) for row in rows[:_SEARCHED]) > 1
 
 
-def columns_of(rows: Sequence[Row], header: int | None) -> tuple[list[str], list[Sequence[str]]]:
-    """The names, and each one's cells. `header` is the line of the names, if that is known."""
+class Columns(NamedTuple):
+    names: list[str]
+    cells: list[Sequence[str]]
+    lines: list[int]
+
+
+def columns_of(rows: Sequence[Row], header: int | None, may_name_rows: bool) -> Columns:
+    """`header` is the line of the names, if that is known. R leaves its row names out of it."""
     rows = [row for row in rows if "".join(row.cells).strip()]
     if not rows:
         raise InputError("it is empty")
@@ -51,6 +56,9 @@ def columns_of(rows: Sequence[Row], header: int | None) -> tuple[list[str], list
     names = [" ".join(tidy(cell).split()) for cell in rows[start].cells]
     names[0] = names[0].removeprefix("# ")
     body = _observations(rows[start + 1 :], rows[start].cells)
+    if may_name_rows and body and all(len(row.cells) == len(names) + 1 for row in body):
+        is_named = len({row.cells[0] for row in body}) == len(body)
+        names = [""] * (is_named and any(row.cells[-1].strip() for row in body)) + names
     named = max((place for place, name in enumerate(names, 1) if name), default=0)
     for row in body:
         if len(row.cells) == len(names):
@@ -64,8 +72,8 @@ def columns_of(rows: Sequence[Row], header: int | None) -> tuple[list[str], list
         row.cells[:] = (row.cells + [""] * len(names))[: len(names)]
     columns = [[row.cells[place] for row in body] for place in range(len(names))]
     kept = [place for place, name in enumerate(names) if name or "".join(columns[place]).strip()]
-    _refuse_totals(body, columns)
-    return [names[k] or f"Unnamed: {k}" for k in kept], [columns[k] for k in kept]
+    names = [names[place] or f"Unnamed: {place}" for place in kept]
+    return Columns(names, [columns[place] for place in kept], [row.line for row in body])
 
 
 def _header_of(rows: Sequence[Row]) -> int:
@@ -109,13 +117,3 @@ def _is_note(row: Row, width: int) -> bool:
     is_alone = len(cells) == 1 or len(row.cells) < width
     is_prose = bool(cells) and bool(re.search(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]", cells[0]))
     return is_alone and is_prose and cells[0] == tidy(row.cells[0]) and not _has_number(row)
-
-
-def _refuse_totals(body: Sequence[Row], columns: Sequence[Sequence[str]]) -> None:
-    """A spreadsheet's closing row of totals would be fitted as one more subject."""
-    for column in columns if body else ():
-        if _TOTAL.fullmatch(label := tidy(column[-1])) and column.count(column[-1]) == 1:
-            raise InputError(
-                f"its last row is labelled {label!r}, so it seems to summarise the others. Delete "
-                f"line {body[-1].line}, or relabel it if it is an observation"
-            )

@@ -64,10 +64,13 @@ def as_csv(frame: pd.DataFrame) -> bytes:
         is_live = isinstance(value, str) and value.lstrip(" ").startswith(_STARTS_A_FORMULA)
         return f"'{value}" if is_live else value
 
-    columns = [
-        own if own.dtype.kind in "biufmM" else own.astype(object).map(inert)
-        for _, own in frame.items()
-    ]
-    frame = pd.concat(columns, axis=1).rename(columns=inert)
+    def written(column: pd.Series) -> pd.Series:
+        if column.dtype.kind == "f" and column.abs().max() < 2**53:
+            return column.convert_dtypes()  # whole numbers stay whole beside a gap
+        return column if column.dtype.kind in "biufmM" else column.astype(object).map(inert)
+
+    frame = pd.concat([written(column) for _, column in frame.items()], axis=1).rename(
+        columns=inert
+    )
     text = frame.to_csv(index=False, lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark

@@ -270,11 +270,18 @@ def refuse_numbers_as_text(table: Table, name: str) -> None:
             f"Column {column.name!r} is mostly numbers, but also holds the text "
             f"{column.iloc[int(np.argmin(numeric))]!r}. Correct it, or mark it as missing. {advice}"
         )
-    if len(levels := column.cat.categories.astype(str)) <= _FEW_LEVELS:
+    levels = column.cat.categories.astype(str)
+    if numeric.all() and len(padded := levels[levels.str.fullmatch(r"0\d+")]):
+        raise InputError(
+            f"Column {column.name!r} holds text with leading zeros, as in {padded[0]!r}. "
+            f"For a slope, write I({column.name}.astype(float)). {advice}"
+        )
+    if len(levels) <= _FEW_LEVELS:
         return
     if numeric.all():
         raise InputError(
-            f"Column {column.name!r} holds numbers as text. Convert it with pd.to_numeric. {advice}"
+            f"Column {column.name!r} holds numbers as text. Convert it with pd.to_numeric, or look "
+            f"for a row of its file that is not data. {advice}"
         )
     if (is_dressed := levels.str.fullmatch(_DRESSED_NUMBER)).mean() > 0.5:
         raise InputError(

@@ -14,8 +14,11 @@ from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.encoding import Variable
 
-# The later of two labels is the event, unless it alone is one of these.
-_NO_EVENT = re.compile("no?|none|false|control|absent|negative|healthy|alive|survived", re.I)
+# The later of two labels is the event, unless it alone is one of these, or denies the other.
+_NO_EVENT = re.compile(
+    r"(no?|not|non|nein)([-_ ].*)?|none|false|control|absent|neg(ative)?"
+    "|healthy|normal|alive|survived"
+)
 
 
 def usable_rows(
@@ -88,8 +91,9 @@ def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]
         )
     is_binary = table.is_labels(variable.column) and len(column.cat.categories) == 2
     if is_binary and np.isnan(parse_numbers(column)).all():
-        is_none = [bool(_NO_EVENT.fullmatch(str(label).strip())) for label in column.cat.categories]
-        event = int(is_none != [False, True])
+        first, second = (str(label).strip().lower() for label in column.cat.categories)
+        is_none = _NO_EVENT.fullmatch(second) and not _NO_EVENT.fullmatch(first)
+        event = int(not (is_none or second in (f"un{first}", f"non{first}")))
         return 1.0 * (column.cat.codes.to_numpy() == event), str(column.cat.categories[event])
     if table.is_labels(variable.column) and np.isnan(parse_numbers(column)).all():
         raise InputError(

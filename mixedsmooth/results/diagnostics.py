@@ -149,7 +149,10 @@ def _influence(axis: Any, table: pd.DataFrame | str) -> None:
     _dots(axis, x, y, 0.8)
     for row in np.argsort(-y)[:3]:
         style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-        axis.annotate(f"{known.index[row]!s:.20}", (x[row], y[row]), (3, 2), **style)
+        name, side = str(known.index[row]), -1 if 2 * x[row] > x.min() + x.max() else 1
+        name = name if len(name) <= 20 else f"{name[:6]}…{name[-12:]}"
+        align = "right" if side < 0 else "left"
+        axis.annotate(name, (x[row], y[row]), (3 * side, 2), ha=align, **style)
     axis.margins(0.1)
     axis.set_ylabel("Cook's distance")
     missing = f" ({len(table) - len(known)} cannot be left out)" * (len(known) < len(table))
@@ -167,6 +170,8 @@ def plot_criteria(paths: Mapping[str, pd.Series], used: Mapping[str, float], ax:
         line(place, label=f"{symbol} = {used[label]:.3g}".replace("inf", "∞"), **_GUIDE)
         if path.name in ("reml", "ml") and shown.max() > 60:  # differences of 2 or 4 matter
             axis.set_ylim(min(shown.min(), 0) - 2, 50)
+        elif path.name not in ("reml", "ml") and shown.max() > 5 * shown.min() > 0:
+            axis.set_ylim(0.8 * shown.min(), 4 * shown.min())
         if np.log10(shown.index.max() / shown.index.min()) < 2:
             axis.xaxis.set_major_formatter("{x:g}")
             axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))

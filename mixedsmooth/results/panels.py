@@ -1,6 +1,7 @@
 """What every picture shares. Matplotlib is imported when the first is drawn."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from mixedsmooth.formula.curves import Curve
 from mixedsmooth.results import lookup
 
 MOST_DOTS = 20_000
+LONGEST_LABEL = 34  # letters along the side of a panel
 
 
 def axes_for(kinds: Sequence[object], given: Any, may_share: bool = False) -> list[Any]:
@@ -21,7 +23,7 @@ def axes_for(kinds: Sequence[object], given: Any, may_share: bool = False) -> li
     `given` is None, some axes, or a figure to add them to. `may_share` lets one axes take all.
     """
     from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
+    from matplotlib.figure import Figure, FigureBase
 
     if given is not None and not isinstance(given, FigureBase):
         axes = list(np.ravel(given))
@@ -40,6 +42,8 @@ def axes_for(kinds: Sequence[object], given: Any, may_share: bool = False) -> li
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=size_of(rows, columns), layout="constrained")
+    elif isinstance(figure, Figure) and not figure.axes and not figure.get_layout_engine():
+        figure.set_layout_engine("constrained")
     for place, kind in enumerate(kinds):
         twin = axes[-1] if place and kinds[place - 1] is kind else None
         axes.append(figure.add_subplot(rows, columns, place + 1, sharex=twin, sharey=twin))
@@ -66,13 +70,17 @@ def position(curve: Curve, t: Floats, place: int = 0) -> tuple[pd.Index, str]:
     return on_axis(lookup.labels(curve.smooth.variables[place], t))
 
 
+def wrapped(label: str) -> str:
+    return textwrap.fill(label, LONGEST_LABEL)
+
+
 def legend(axis: Any, **options: Any) -> None:
     for text in axis.legend(frameon=False, **options).get_texts():
         text.set_parse_math(False)
 
 
 def finish(axis: Any, name: str, x: pd.Index | None = None) -> None:
-    axis.set_xlabel(name, parse_math=False)  # a label is text, even with dollar signs in it
+    axis.set_xlabel(wrapped(name), parse_math=False)  # it is text, even with dollar signs in it
     axis.spines[["top", "right"]].set_visible(False)
     if x is not None and x.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter

@@ -12,7 +12,16 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.curves import Curve
 from mixedsmooth.results import lookup
 from mixedsmooth.results.overlays import Overlays
-from mixedsmooth.results.panels import MOST_DOTS, axes_for, finish, legend, on_axis, position
+from mixedsmooth.results.panels import (
+    LONGEST_LABEL,
+    MOST_DOTS,
+    axes_for,
+    finish,
+    legend,
+    on_axis,
+    position,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,8 +36,13 @@ def plot_curves(
     # The levels of one factor share their scales, so that they can be compared.
     axes = axes_for([curve.smooth for curve in curves], ax, may_share=True)
     for axis, curve, table in zip(axes, curves, tables, strict=False):
-        if curve.is_surface and sum(other is axis for other in axes) > 1:
-            raise InputError(f"{curve.label} cannot share its axes. Give one for each term.")
+        sharing = [own for own, other in zip(curves, axes, strict=True) if other is axis]
+        names = {own.smooth.variable.name for own in sharing}
+        if len(names) > 1 or (len(sharing) > 1 and any(own.is_surface for own in sharing)):
+            raise InputError(
+                f"{curve.label} cannot share its axes with a surface or a curve in another "
+                "variable. Give one for each term, or name a term."
+            )
         if curve.is_surface:
             _draw_surface(axis, curve, table, curve.label)
         else:
@@ -84,6 +98,7 @@ def plot_weights(
         ]
         for chosen, colour, label in kinds:
             rows = np.flatnonzero(chosen)[:: math.ceil(len(own) / MOST_DOTS)]
+            label = label if len(rows) else ""
             axis.scatter(x[rows], own[rows], s=7, color=colour, linewidths=0, label=label)
         period = getattr(curve.first_basis, "period", 0.0)
         window = window - window[0] + curve.term.fold(window, curve.distinct[0])[0]
@@ -92,7 +107,7 @@ def plot_weights(
             axis.axvspan(*position(curve, edges)[0], color="C0", alpha=0.08, linewidth=0)
         axis.axhline(0, color="0.3", linewidth=0.5)
         title = f"{curve.label} at {curve.smooth.variable.describe(point)}"
-        axis.set_title(title, parse_math=False, fontsize="medium")
+        axis.set_title(wrapped(title), parse_math=False, fontsize="medium")
         axis.set_ylabel("weight")
         finish(axis, name, x)
     axes[0].legend(fontsize="x-small", markerscale=2, reverse=True)
@@ -113,7 +128,7 @@ def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> N
         for column in ("estimate", "lower", "upper")
     )
     filled = axis.contourf(x, y, estimate, levels=12)
-    axis.figure.colorbar(filled, ax=axis).set_label(label, parse_math=False)
+    axis.figure.colorbar(filled, ax=axis).set_label(wrapped(label), parse_math=False)
     for limit, style in ((lower, "solid"), (upper, "dashed")):
         if limit.min() < 0 < limit.max():
             axis.contour(x, y, limit, [0], colors="white", linestyles=style, linewidths=1)
@@ -132,7 +147,12 @@ def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> Any:
     colour = line.get_color()
     axis.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     axis.vlines(marks, 0, 0.025, transform=axis.get_xaxis_transform(), color="0.3", linewidth=0.5)
-    axis.set_ylabel("" if is_shared else label, parse_math=False)
+    term, group = label, ""
+    if len(label) > LONGEST_LABEL and label.startswith(f"{curve.smooth.label}["):
+        term, group = curve.smooth.label, label.removeprefix(curve.smooth.label)
+    axis.set_ylabel("" if is_shared else wrapped(term), parse_math=False)
+    if group or is_shared:
+        axis.set_title("" if is_shared else wrapped(group), size="medium", parse_math=False)
     if is_shared:
         legend(axis)
     finish(axis, name, x)
