@@ -78,9 +78,9 @@ class Column:
         return readings[0] if readings else None
 
     def _numbers(self, found: Any) -> pd.Series:
-        twins = pd.Series(found, self._values)
-        twins = twins[twins.duplicated(keep=False)].sort_values(kind="stable")
-        self.look_alikes = twins.index[:2].tolist()
+        order = np.argsort(found)
+        for place in np.flatnonzero(found[order][1:] == found[order][:-1])[:1]:
+            self.look_alikes = [self._values[own] for own in order[place : place + 2]]
         is_whole = self._values and numerals.are_whole(self._values) and abs(found).max() < 2**53
         return self._spread(found.astype(np.int64) if is_whole else found, self._is_value)
 

@@ -35,8 +35,9 @@ def are_whole(cells: Sequence[str]) -> bool:
 
 def readings(cells: Sequence[str]) -> dict[str, Floats]:
     """The numbers, by each decimal mark under which every cell is one."""
+    text = "\n".join(cells)  # one long translation is many times quicker
     return {
-        mark: np.array([float(cell.translate(_TO_PLAIN[mark])) for cell in cells])
+        mark: np.array([*map(float, text.translate(_TO_PLAIN[mark]).split())])
         for mark, pattern in _NUMBER.items()
         if all(map(pattern.fullmatch, cells))
     }
