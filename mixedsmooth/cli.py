@@ -146,9 +146,8 @@ def _output_paths(options: argparse.Namespace) -> dict[str, str]:
     for name, path in paths.items():
         if (owner := taken.setdefault(str(require_writable(path)), f"--{name}")) != f"--{name}":
             raise ms.InputError(f"--{name} would overwrite {owner}, {path!r}. Name another file.")
-        if os.path.splitext(path)[1].lower() in {*_OTHER_FORMATS, *_OUTPUTS.values()} - {
-            _OUTPUTS[name]
-        }:
+        suffix = os.path.splitext(path)[1].lower()
+        if suffix != _OUTPUTS[name] and suffix in {*_OTHER_FORMATS, *_OUTPUTS.values()}:
             raise ms.InputError(f"--{name} writes a {_OUTPUTS[name]} file, so rename {path!r}.")
     return paths
 

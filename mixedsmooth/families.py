@@ -27,6 +27,11 @@ def _exp(eta: Floats) -> Floats:
     return np.exp(np.clip(eta, -_LARGEST, _LARGEST))
 
 
+def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """P(Y < y) and P(Y ≤ y)."""
+    return (1 - mean) * y, 1 - mean * (1 - y)
+
+
 def _steps(up_to: Callable[[Floats], Floats], counts: Floats) -> Chances:
     counts = np.rint(counts)
     return np.where(counts > 0, up_to(np.maximum(counts - 1, 0)), 0.0), up_to(counts)
@@ -215,7 +220,7 @@ class Binomial(Family):
             return None
         trials, mean = np.rint(weights).astype(int), self.mean(eta)
         if np.all(trials == 1):
-            return (1 - mean) * y, 1 - mean * (1 - y)
+            return binary_chances(y, mean)
         return _steps(lambda k: special.bdtr(k, trials, mean), y * weights)
 
 

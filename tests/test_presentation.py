@@ -62,6 +62,14 @@ def test_a_slope_in_another_variable_leaves_trajectories_parallel():
         assert np.ptp(line.get_ydata() - result.curve(at=line.get_xdata())["estimate"]) < 1e-9
 
 
+def test_trajectories_follow_a_refined_curve():
+    result = fit("y ~ piecewise(t, degree=0, h=2) + (1 | id)", SMALL)
+    mean, *lines = result.plot(refine=1.5, trajectories=3, ax=Figure()).axes[0].lines
+    assert len(lines) == 3
+    for line in lines:
+        assert np.ptp(line.get_ydata() - np.interp(line.get_xdata(), *mean.get_data())) < 1e-9
+
+
 def test_diagnostics_are_drawn_on_the_axes_given():
     result, figure = fit("y ~ x + s(t) + (1 | id)", SMALL), Figure()
     assert result.plot_diagnostics(ax=figure.subplots(2, 2)) is figure

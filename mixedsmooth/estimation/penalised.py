@@ -51,7 +51,7 @@ class PenalisedEstimate(Estimate):
         return self._deviance_at(self.solution)
 
     def _deviance_at(self, solution: Solution) -> float:
-        to_fixed = self.design.to_fixed if self.request.select == "ml" else None
+        to_fixed = self.request.to_fixed(self.design)
         return Likelihood(solution, to_fixed).value + self.problem.model.tally.rows * _LOG_2PI
 
     def criterion_by_lambda(self, label: str) -> dict[float, float]:

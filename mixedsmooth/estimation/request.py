@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from mixedsmooth.arrays import Sparse
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.estimation.pilot import Problem
 from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.formula.design import Design
 from mixedsmooth.formula.model import Model
 from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline, require_smoothing
 from mixedsmooth.formula.windowed_terms import KernelTerm, Sur, Windowed, require_bandwidth
@@ -39,6 +41,10 @@ class Request:
 
     def is_free(self, label: str) -> bool:
         return label not in self.lam and label not in self.edf
+
+    def to_fixed(self, design: Design) -> Sparse | None:
+        """What `Likelihood` takes: the map to the fixed effects for ML, and None for REML."""
+        return design.to_fixed if self.select == "ml" else None
 
 
 def _penalised(model: Model) -> dict[str, SmoothTerm]:

@@ -43,7 +43,7 @@ def select(start: Solution, design: Design, request: Request) -> Selection:
     free = np.flatnonzero([request.is_free(label) for label in labels])
     criterion = CRITERIA.get(request.select)
     by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
-    to_fixed = design.to_fixed if request.select == "ml" else None
+    to_fixed = request.to_fixed(design)
 
     movable = np.flatnonzero([label not in request.lam for label in labels])
 
@@ -95,7 +95,7 @@ def rougher(solution: Solution, design: Design, request: Request, curves: set[Cu
         criterion = CRITERIA[request.select]
         margin = 1e-9 * criterion(solution)
     else:
-        criterion = quick_criterion(design.to_fixed if request.select == "ml" else None)
+        criterion = quick_criterion(request.to_fixed(design))
         margin = LIKELIHOOD_MARGIN
     return rescan(solution, np.flatnonzero(chosen), criterion, margin, only_lower=True)
 

@@ -118,7 +118,7 @@ class GeneralisedEstimate(PenalisedEstimate):
             return super()._deviance_at(solution)
         if (found := _rescored(self.engine, solution)).failure:
             return np.inf
-        return criterion(found, self.design.to_fixed if self.request.select == "ml" else None)
+        return criterion(found, self.request.to_fixed(self.design))
 
     def by_maximum_likelihood(self) -> "GeneralisedEstimate":
         request = replace(self.request, select="ml")
@@ -190,7 +190,7 @@ def _as_estimate(
     found: Scored,
     failure: str | None,
 ) -> GeneralisedEstimate:
-    to_fixed = design.to_fixed if request.select == "ml" else None
+    to_fixed = request.to_fixed(design)
     is_moved = bool(
         to_fixed is not None and problem.model.random and design.penalised and not failure
     )
@@ -231,7 +231,7 @@ def _rescored(engine: Engine, solution: Solution, change: Floats | float = 0.0) 
 def _settle(engine: Engine, found: Scored, design: Design, request: Request) -> Scored:
     """The likelihood sets what it can. The working model sets the rest, in turn with it."""
     free = np.flatnonzero([request.is_free(part.label) for part in design.penalised])
-    to_fixed = design.to_fixed if request.select == "ml" else None
+    to_fixed = request.to_fixed(design)
     on_working = CRITERIA.get(request.select) or quick_criterion(to_fixed)
     by_likelihood = engine.has_likelihood and request.select not in CRITERIA
     scans, moved = 0, np.inf

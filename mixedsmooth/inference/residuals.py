@@ -68,6 +68,7 @@ class MixedResiduals(Residuals):
         self._means = self._averaged(self._eta, self._spread)
 
     def _averaged(self, eta: Floats, spread: Floats) -> Floats:
+        """Coarser than `Family.averaged`, since a pair's covariance calls it at every node."""
         return np.sum([mass * self._family.mean(eta + x * spread) for x, mass in self._rule], 0)
 
     @cached_property

@@ -12,6 +12,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.estimation.estimate import Estimate
 from mixedsmooth.estimation.quadratic import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.families import binary_chances
 from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
 from mixedsmooth.inference.variogram import subjects_of, variogram
 from mixedsmooth.options import require_column_name
@@ -58,7 +59,7 @@ def plot_diagnostics(
 def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floats, str]:
     """Residuals that are as near to standard normal as the model allows, and their name."""
     if residuals is None:
-        return normal_scores((1 - means) * y, 1 - means * (1 - y)), "quantile residual"
+        return normal_scores(*binary_chances(y, means)), "quantile residual"
     if chances := residuals.chances():
         return normal_scores(*chances), "quantile residual"
     return residuals.pearson, "standardised residual"

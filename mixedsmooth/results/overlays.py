@@ -1,6 +1,7 @@
 """The data behind a curve: its partial residuals, and some subjects' own paths."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,10 @@ class Overlays:
         if paths and self._subjects is None:
             raise InputError("trajectories need subjects with several rows. Fit with cluster=.")
 
-    def _values(self, curve: Curve, t: Floats) -> Floats:
+    def _function(self, curve: Curve) -> Callable[[Floats], Floats]:
         design = self._fit.design
         own = design.to_curve(curve, self._centered) @ self._fit.coefficients
-        return design.curve_functions(curve, t, 0) @ own
+        return lambda t: design.curve_functions(curve, t, 0) @ own
 
     def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, colour: Any) -> None:
         """`table` is the curve as it was drawn."""
@@ -58,7 +59,7 @@ class Overlays:
             if self._fit.problem.model.family:  # a rare event's would dwarf the curve
                 weights = 1 / self._fit.map.covariance.diagonal
                 residuals = residuals * np.sqrt(weights / weights.mean())
-            x, y = curve.t[rows], self._values(curve, curve.t[rows]) + residuals[rows]
+            x, y = curve.t[rows], self._function(curve)(curve.t[rows]) + residuals[rows]
             alpha = float(np.clip(20 / np.sqrt(len(rows)), 0.15, 0.6))
             style = {"s": 6, "color": colour, "alpha": alpha, "linewidths": 0, "zorder": 0.5}
             axis.scatter(position(curve, x)[0], y, rasterized=len(rows) > 2_000, **style)
@@ -69,18 +70,19 @@ class Overlays:
         assert self._subjects is not None
         rows = np.flatnonzero(curve.multiplier)
         codes, (along, held) = self._subjects.codes[rows], self._effects(curve, self._subjects)
+        fitted = self._function(curve)
+        drawn: Callable[[Floats], Any] = fitted
+        if "bandwidth" in table.attrs:  # it was refined
+            drawn = partial(np.interp, xp=lookup.points([curve], None)[0], fp=table["estimate"])
         for code in thinned(np.flatnonzero(np.bincount(codes) > 1), self._count):
             own = rows[codes == code]
             own = own[np.argsort(curve.t[own], kind="stable")]
             t = curve.t[own]
             if not self._fit.problem.model.random:
-                yield t, self._values(curve, t) + self._fit.map.residuals[own]
+                yield t, fitted(t) + self._fit.map.residuals[own]
                 continue
             fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
-            mean = self._values(curve, fine)
-            if "bandwidth" in table.attrs:  # it was refined
-                mean = np.interp(fine, lookup.points([curve], None)[0], table["estimate"])
-            yield fine, mean + np.interp(fine, t, along[own]) + held[own].mean()
+            yield fine, drawn(fine) + np.interp(fine, t, along[own]) + held[own].mean()
 
     def _effects(self, curve: Curve, subjects: Groups) -> Floats:
         """Each row's random effects: those that are a function of the curve's t, and the rest."""
