@@ -5,8 +5,8 @@ from mixedsmooth.covariance.ar1 import AR1
 from mixedsmooth.covariance.exchangeable import Exchangeable
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.nonparametric import Nonparametric
 from mixedsmooth.covariance.qif import QIF
+from mixedsmooth.covariance.smoothed import Nonparametric
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.criteria.linked import LinkedAdditive
 from mixedsmooth.criteria.protocol import Criterion

@@ -10,28 +10,28 @@ import pandas as pd
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.nonparametric import Nonparametric
 from mixedsmooth.covariance.qif import QIF
+from mixedsmooth.covariance.smoothed import Nonparametric
 from mixedsmooth.criteria.matched import ConditionalLogistic
 from mixedsmooth.data.frames import as_frame, is_dask
-from mixedsmooth.estimation.corrected import correct
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.request import SELECTORS
-from mixedsmooth.estimation.stages import estimate_model
+from mixedsmooth.engines.choice import for_family, for_matched_sets
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.request import SELECTORS
+from mixedsmooth.estimators.covariate_errors import as_covariance, mismeasured, occasion_column
+from mixedsmooth.estimators.measurement_error import correct
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families import MATCHED, family_named
-from mixedsmooth.formula.measurement_error import as_covariance, mismeasured, occasion_column
-from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.engines import for_family, for_matched_sets
-from mixedsmooth.generalised.stages import estimate_generalised
-from mixedsmooth.inference.cautions import cautions
-from mixedsmooth.inference.resampling import Call
+from mixedsmooth.generalised_pipeline import estimate_generalised
+from mixedsmooth.inference.fit_warnings import cautions
 from mixedsmooth.inference.uncertainty import KINDS, choose_kind
 from mixedsmooth.linalg.cholesky import backend_name
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.model.model import Model
 from mixedsmooth.options import require_choice, require_column_name
+from mixedsmooth.pipeline import estimate_model
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap
+from mixedsmooth.results.resampling import Call
 from mixedsmooth.results.result import Result
 
 
@@ -124,7 +124,7 @@ def fit(
 
 
 def _for_dask() -> tuple[Any, type[Result]]:
-    from mixedsmooth.partitioned.result import PartitionedResult
+    from mixedsmooth.partitioned.lazy_rows import PartitionedResult
     from mixedsmooth.partitioned.stages import estimate_partitioned
 
     return estimate_partitioned, PartitionedResult

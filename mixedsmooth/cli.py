@@ -17,7 +17,7 @@ import pandas as pd
 
 import mixedsmooth as ms
 from mixedsmooth.covariance.base import Covariance
-from mixedsmooth.estimation.request import SELECTORS
+from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.exceptions import suggest
 from mixedsmooth.families import FAMILIES, MATCHED
 from mixedsmooth.files.formats import File

@@ -15,16 +15,16 @@ from mixedsmooth.criteria.checks import require_criterion
 from mixedsmooth.criteria.protocol import Criterion, supplies
 from mixedsmooth.data.frames import as_frame
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.choice import bind_criterion, for_criterion
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, suggest
-from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.engines import bind_criterion, for_criterion
-from mixedsmooth.generalised.stages import estimate_generalised
-from mixedsmooth.inference.resampling import Call
+from mixedsmooth.generalised_pipeline import estimate_generalised
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.model.model import Model
 from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
+from mixedsmooth.results.resampling import Call
 from mixedsmooth.results.result import Result
 
 _REPLICATES = 200

@@ -17,7 +17,7 @@ from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.options import require_choice
 
 # A function's value, its slope, and its curvature with the sign changed.
-Expansion: TypeAlias = tuple[Floats, Floats, Floats]
+RowDerivatives: TypeAlias = tuple[Floats, Floats, Floats]
 Chances: TypeAlias = tuple[Floats, Floats] | None
 
 _LARGEST = 100.0  # of η inside an exponential
@@ -43,12 +43,12 @@ def hermite_rule(count: int) -> tuple[Floats, Floats]:
     return nodes, np.log(masses / masses.sum()) + nodes**2 / 2
 
 
-def _logistic(eta: Floats) -> Expansion:
+def _logistic(eta: Floats) -> RowDerivatives:
     rest = special.expit(-eta)
     return special.log_expit(eta), rest, rest * special.expit(eta)
 
 
-def _expand_logit(y: Floats, weights: Floats, eta: Floats) -> Expansion:
+def _expand_logit(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
     """One exponential serves both outcomes. NumPy's is quicker than a compiled loop's."""
     if not y.shape == weights.shape == eta.shape:
         y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))
@@ -76,18 +76,18 @@ def _logit_parts(y: Floats, weights: Floats, eta: Floats, small: Floats, logs: F
     return parts
 
 
-def _normal(eta: Floats) -> Expansion:
+def _normal(eta: Floats) -> RowDerivatives:
     ratio = math.sqrt(2 / math.pi) / special.erfcx(-np.minimum(eta, 30.0) / math.sqrt(2))
     return special.log_ndtr(eta), ratio, ratio * (eta + ratio)
 
 
-def _hazard(eta: Floats) -> Expansion:
+def _hazard(eta: Floats) -> RowDerivatives:
     rate = _exp(eta)
     ratio = 1 / special.exprel(np.minimum(rate, 600.0))
     return np.log(-np.expm1(-rate)), ratio, ratio * np.maximum(rate + ratio - 1, 0.0)
 
 
-def _survival(minus_eta: Floats) -> Expansion:
+def _survival(minus_eta: Floats) -> RowDerivatives:
     rate = _exp(-minus_eta)
     return -rate, rate, rate
 
@@ -129,7 +129,7 @@ class Family(ABC):
         return None
 
     @abstractmethod
-    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> RowDerivatives:
         """Each row's log likelihood less `constant`, its score, and its observed information."""
 
     @abstractmethod
@@ -153,9 +153,9 @@ class Binomial(Family):
         "between 0 and 1. For counts of successes, give their share, with the trials as weights"
     )
 
-    def _sides(self, eta: Floats) -> tuple[Expansion, Expansion]:
+    def _sides(self, eta: Floats) -> tuple[RowDerivatives, RowDerivatives]:
         """log P(event) in η, and log P(no event) in -η."""
-        sides: dict[str, tuple[Callable[[Floats], Expansion], ...]] = {
+        sides: dict[str, tuple[Callable[[Floats], RowDerivatives], ...]] = {
             "logit": (_logistic, _logistic),
             "probit": (_normal, _normal),
             "cloglog": (_hazard, _survival),
@@ -191,7 +191,7 @@ class Binomial(Family):
     def counts(self, y: Floats, weights: Floats) -> Floats:
         return np.where((y == 0) | (y == 1), y, y * weights)
 
-    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> RowDerivatives:
         if self.link == "logit":
             return _expand_logit(y, weights, eta)
         events, others = weights * y, weights * (1 - y)
@@ -233,7 +233,7 @@ class Poisson(Family):
     def counts(self, y: Floats, weights: Floats) -> Floats:
         return y
 
-    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> RowDerivatives:
         # Measured from the saturated fit, so that large counts keep their digits.
         mean, gap = _exp(eta), eta - np.log(np.where(y > 0, y, 1.0))
         return weights * (y * gap - (mean - y)), weights * (y - mean), weights * mean
@@ -273,7 +273,7 @@ class NegativeBinomial(Poisson):
 
     name, dispersion = "negative_binomial", "alpha"
 
-    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> RowDerivatives:
         mean, spread, own = _exp(eta), 1 + dispersion * _exp(eta), 1 + dispersion * y
         excess = np.log1p(dispersion * mean) - np.log1p(dispersion * y)
         value = y * (_log_odds(y, dispersion) - _log_odds(mean, dispersion)) - excess / dispersion
@@ -300,7 +300,7 @@ class Gamma(Family):
     def is_in_range(self, y: Floats) -> Bools:
         return y > 0
 
-    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Expansion:
+    def expand(self, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> RowDerivatives:
         shape, gap = weights / dispersion, np.log(y) - eta
         ratio = _exp(gap)
         return shape * (gap - ratio + 1), shape * (ratio - 1), shape * ratio

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mixedsmooth.api import fit
 from mixedsmooth.arrays import Floats
+from mixedsmooth.data.column_names import single_column
 from mixedsmooth.data.frames import as_frame
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.parse import parse
-from mixedsmooth.formula.syntax import single_column
 from mixedsmooth.options import require_flag
 
 try:

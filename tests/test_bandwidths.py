@@ -8,7 +8,7 @@ import pytest
 from support import CD4, ROOT, SMALL, close, fit, same_fit
 
 import mixedsmooth as ms
-from mixedsmooth.estimation import kernel_problem
+from mixedsmooth.kernels import problem as kernel_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
 

@@ -207,7 +207,7 @@ def test_a_preliminary_estimate_is_allowed_for():
     criterion, formula = ms.LinkedAdditive("lag"), "y ~ bspline(t, df=6)"
     joint = ms.fit_criterion(criterion, formula, LINKED, cluster="id")
     held = joint.params[["beta"]]
-    parts = joint._fit.map.second_route.influence[:, :1]
+    parts = joint._fit.map.nuisance.influence[:, :1]
     influence = pd.DataFrame(150 * parts, columns=["beta"]).sample(frac=1, random_state=0)
     known, allowed = (
         ms.fit_criterion(criterion, formula, LINKED, cluster="id", preliminary=held, influence=own)

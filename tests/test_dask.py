@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from support import fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.partitioned import model, skeleton
+from mixedsmooth.partitioned import all_rows, schema_sample
 
 
 def cohort():
@@ -42,8 +42,8 @@ def split(data):
 @pytest.fixture(autouse=True)
 def small_skeleton(monkeypatch):
     """In this process, so that the skeleton is not simply all the rows."""
-    monkeypatch.setattr(skeleton, "_SAMPLE", 30)
-    monkeypatch.setattr(skeleton, "_LEVELS", 16)
+    monkeypatch.setattr(schema_sample, "_SAMPLE", 30)
+    monkeypatch.setattr(schema_sample, "_LEVELS", 16)
     with dask.config.set(scheduler="synchronous"):
         yield
 
@@ -260,7 +260,7 @@ def test_values_assigned_to_the_frame_meet_their_rows(tmp_path):
 
 
 def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
-    monkeypatch.setattr(model, "MOST_DISTINCT", 250)
+    monkeypatch.setattr(all_rows, "MOST_DISTINCT", 250)
     ours, theirs = (own.curve() for own in both("y ~ x + s(age) + (1 | id)"))
     assert 0 < np.max(abs(ours["estimate"] - theirs["estimate"]) / theirs["se"]) < 0.04
 

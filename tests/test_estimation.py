@@ -7,8 +7,8 @@ from support import LARGE, MODELS, SMALL, close, fit
 
 import mixedsmooth as ms
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.estimation.maximise import Objective
-from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.engines.likelihood import Objective
+from mixedsmooth.solver.system import Equations, Solution, System
 
 pytestmark = pytest.mark.solver
 

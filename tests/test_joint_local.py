@@ -8,7 +8,7 @@ from dense_kernels import joint_local
 from support import SMALL, close, fit, same_fit
 
 import mixedsmooth as ms
-from mixedsmooth.estimation import kernel_problem
+from mixedsmooth.kernels import problem as kernel_problem
 
 AT = np.array([0.4, 2.05, 5.5])
 LABELS = ["local(t)", "local(t, by=z)"]

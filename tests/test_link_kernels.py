@@ -156,7 +156,7 @@ def test_a_grid_is_close_to_the_exact_fit(term, monkeypatch):
         t=OUTCOMES["t"] + np.random.default_rng(0).uniform(0, 0.2, len(OUTCOMES))
     )
     exact = fit(f"event ~ x + {term}(t, h=0.8)", data, **HELD).curve(at=[0.3, 1.5, 2.7])
-    monkeypatch.setattr("mixedsmooth.estimation.kernel_problem.EXACT_UP_TO", 100)
+    monkeypatch.setattr("mixedsmooth.kernels.problem.EXACT_UP_TO", 100)
     result = fit(f"event ~ x + {term}(t, h=0.8)", data, **HELD)
     assert "grid of" in result.summary()
     assert (

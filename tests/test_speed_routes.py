@@ -12,10 +12,10 @@ from support import close, fit, panel
 
 import mixedsmooth as ms
 from mixedsmooth import progress_bar
-from mixedsmooth.estimation.likelihood import Likelihood
-from mixedsmooth.estimation.pilot import penalties_of
-from mixedsmooth.estimation.system import Equations, Solution, System
+from mixedsmooth.engines.gaussian import penalties_of
 from mixedsmooth.linalg import compiled, threads
+from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.system import Equations, Solution, System
 
 DATA = panel()
 EXCHANGEABLE = {"cluster": "id", "covariance": ms.Exchangeable()}

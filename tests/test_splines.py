@@ -10,7 +10,7 @@ from scipy.interpolate import make_smoothing_spline
 from support import close, fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.estimation import refinement
+from mixedsmooth.engines import refinement
 
 _RNG = np.random.default_rng(0)
 _EVEN = np.linspace(0, 1, 20)

@@ -8,7 +8,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats, Ints
-from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Covariance, Errors, Observed
 from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
@@ -63,7 +64,7 @@ class AR1(Covariance):
     def own_clusters(self, table: Table) -> Groups:
         return Groups.single(len(table))
 
-    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+    def required_rows(self, table: Table, clusters: Groups) -> Ints:
         """The ends of the longest series, and of the gaps that decide the step."""
         series = _Series(self, table, clusters)
         gaps, last = series.gaps, np.argmax(series.times - series.times[series.first])

@@ -6,7 +6,7 @@ Those are free of the data's units and of order one, so that one optimiser serve
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
@@ -14,41 +14,11 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.box import Box
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.blocks import invert
-
-
-@dataclass(frozen=True)
-class Box:
-    """Starting values and bounds of some working parameters."""
-
-    start: Floats
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def of(cls, start: Floats | Sequence[float], lower: float, upper: float) -> "Box":
-        return cls(
-            np.clip(np.asarray(start, dtype=float), lower, upper),
-            np.full(len(start), float(lower)),
-            np.full(len(start), float(upper)),
-        )
-
-    @classmethod
-    def empty(cls) -> "Box":
-        return cls.of([], 0, 0)
-
-    def __len__(self) -> int:
-        return len(self.start)
-
-    def __add__(self, other: "Box") -> "Box":
-        return Box(
-            np.append(self.start, other.start),
-            np.append(self.lower, other.lower),
-            np.append(self.upper, other.upper),
-        )
 
 
 @dataclass(frozen=True)
@@ -120,7 +90,7 @@ class Errors(ABC):
         raise TypeError(f"{type(self).__name__} is not uniform")
 
     def on(self, rows: Rows, clusters: Groups) -> "Errors":
-        """With the same working parameters, for other clusters like the `witnesses` that it saw."""
+        """Return the same structure for other clusters like the `required_rows` it saw."""
         raise TypeError(f"{type(self).__name__} is tied to its rows")
 
     @abstractmethod
@@ -174,7 +144,7 @@ class Covariance(ABC):
         """Those of `columns` that a single row's variance depends on."""
         return ()
 
-    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+    def required_rows(self, table: Table, clusters: Groups) -> Ints:
         """A few rows that tell `bind` what it must know of these, besides the columns' values."""
         return np.empty(0, dtype=int)
 

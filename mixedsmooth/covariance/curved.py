@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Box, Errors, Rows
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Errors, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
 

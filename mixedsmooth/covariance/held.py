@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Box, Errors, Rows
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Errors, Rows
 from mixedsmooth.exceptions import InputError
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Covariance, Errors, Observed
 from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table

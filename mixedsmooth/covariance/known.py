@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.base import Box, Covariance, Errors, Observed, Rows
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Errors
-from mixedsmooth.covariance.marginal import Marginal
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg.assembly import side_by_side
@@ -40,7 +40,9 @@ class Layout:
     loose : the rows outside `folded`, whose random effects are columns of the design
     """
 
-    def __init__(self, marginal: Marginal, fold: bool = True, chosen: Bools | None = None) -> None:
+    def __init__(
+        self, marginal: CovarianceModel, fold: bool = True, chosen: Bools | None = None
+    ) -> None:
         self.marginal = marginal
         clusters, errors = marginal.clusters, marginal.errors
         chosen = np.ones(len(clusters.codes), dtype=bool) if chosen is None else chosen
@@ -80,7 +82,7 @@ class Layout:
     def with_errors(self, errors: Errors) -> "Layout":
         """For other errors with the same groups."""
         other = copy.copy(self)
-        other.marginal = Marginal(errors, self.marginal.terms, self.marginal.clusters)
+        other.marginal = CovarianceModel(errors, self.marginal.terms, self.marginal.clusters)
         return other
 
     def random_columns(self) -> Sparse:

@@ -1,120 +1,163 @@
-"""Ṽ = R + ZGZ', the errors and the random terms together."""
+"""Ṽ at given parameters, as an operator: products with it and its inverse, in linear time."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
-from itertools import pairwise
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.base import Errors
-from mixedsmooth.covariance.random_term import RandomTerm, by_level
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg import blocks, series
+from mixedsmooth.linalg.cholesky import Factor
+from mixedsmooth.linalg.pattern import Pattern
 
-_TOO_LARGE = "variance_components gives the parameters that it is built from."
 
+class MarginalCovariance:
+    """The errors and the random terms together. Raises `LinAlgError` if Ṽ has no inverse.
 
-class Marginal:
-    """The working parameters are those of the errors, then those of each random term."""
+    Ṽ = V₀ + ZZ', where Z holds the layout's loose random effects. Woodbury's identity gives the
+    inverse from that of V₀ and a factor of I + Z'V₀⁻¹Z.
+    """
 
-    def __init__(self, errors: Errors, terms: Sequence[RandomTerm], clusters: Groups) -> None:
-        self.errors, self.terms, self.clusters = errors, tuple(terms), clusters
-        self.box = sum((term.box for term in terms), errors.box)
-        stops = np.cumsum([len(errors.box), *(len(term.box) for term in terms)])
-        self.error_slice = slice(0, stops[0])
-        self.term_slices = [slice(*ends) for ends in pairwise(stops)]
+    def __init__(self, layout: Layout, parameters: Floats) -> None:
+        self.layout, self.parameters = layout, parameters
+        self.marginal, self.clusters = layout.marginal, layout.marginal.clusters
+        self.precision = Precision(layout, parameters)
 
-    def each_term(self, parameters: Floats) -> Iterator[tuple[RandomTerm, Floats]]:
-        return zip(self.terms, (parameters[part] for part in self.term_slices), strict=True)
-
-    def blocks(self, parameters: Floats, rows: Ints) -> Floats:
-        """Ṽ for each line of `rows`, which must lie in one cluster."""
-        errors, _ = self.errors.blocks(parameters[self.error_slice], rows)
-        return errors + self.random_blocks(parameters, rows)
-
-    def random_blocks(self, parameters: Floats, rows: Ints) -> Floats:
-        """ZGZ' for each line of `rows`."""
-        return reduce(np.add, (term.blocks(own, rows) for term, own in self.each_term(parameters)))
+    def within(self, chosen: Bools) -> "MarginalCovariance":
+        """The covariance of the `chosen` rows alone. It whitens the others to zero."""
+        return MarginalCovariance(Layout(self.marginal, chosen=chosen), self.parameters)
 
     @cached_property
-    def is_uniform(self) -> bool:
-        """Whether each cluster's block is aI + b11', for one a and b."""
-        return self.errors.is_uniform and all(term.is_cluster_intercept for term in self.terms)
+    def _loose(self) -> tuple[Sparse, Factor]:
+        columns = self.layout.random_columns()
+        columns.sort_indices()
+        columns.data = self.layout.random_values(self.parameters).ravel()
+        return columns, self.precision.factor_effects(columns)[1]
 
-    def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """a and b, and a row of their derivatives for each parameter."""
-        parts, slopes = self.errors.uniform_parts(parameters[self.error_slice])
-        for term, (root,) in self.each_term(parameters):
-            square = np.array([0.0, term.columns[0, 0] ** 2])
-            parts, slopes = parts + square * root**2, np.vstack([slopes, 2 * square * root])
-        return parts, slopes
-
-    def loadings(self, parameters: Floats) -> Sparse:
-        """Z times a root of G, so that its outer product is the random terms' covariance."""
-        parts = [
-            by_level(term.columns @ term.triangle.root(own), term.levels.codes, len(term.levels))
-            for term, own in self.each_term(parameters)
-        ]
-        return sparse.hstack([sparse.csr_array((len(self.clusters.codes), 0)), *parts], "csr")
-
-    def error_matrix(self, parameters: Floats) -> Sparse:
-        """R."""
-        groups = self.errors.groups
-        _require_room([groups])
-        values, first, second = [], [], []
-        for rows in groups.batches():
-            values.append(self.errors.blocks(parameters[self.error_slice], rows)[0].ravel())
-            first.append(np.repeat(rows, rows.shape[1], axis=1).ravel())
-            second.append(np.tile(rows, rows.shape[1]).ravel())
-        places = (np.concatenate(first), np.concatenate(second))
-        return sparse.csr_array((np.concatenate(values), places), shape=(len(groups.codes),) * 2)
-
-    def matrix(self, parameters: Floats) -> Sparse:
-        """Ṽ."""
-        _require_room([self.errors.groups, *(term.levels for term in self.terms)])
-        loadings = self.loadings(parameters)
-        return (self.error_matrix(parameters) + loadings @ loadings.T).tocsr()
-
-    def components(self, parameters: Floats) -> dict[str, float]:
-        named: dict[str, float] = {}
-        for term, own in self.each_term(parameters):
-            named |= term.components(own)
-        return named | self.errors.components(parameters[self.error_slice])
-
-    def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
-        """The parameters of `factor` times Ṽ, or None if it has no free scale."""
-        errors = self.errors.rescaled(parameters[self.error_slice], factor)
-        if errors is None:
-            return None
-        moved = np.append(errors, parameters[self.error_slice.stop :] * np.sqrt(factor))
-        return np.clip(moved, self.box.lower, self.box.upper)
+    def solve(self, values: Floats) -> Floats:
+        """Ṽ⁻¹ times a vector or a matrix."""
+        weighted = self.precision.times(values)
+        if not len(self.layout.loose):
+            return weighted
+        columns, factor = self._loose
+        return weighted - self.precision.times(columns @ factor.solve(columns.T @ weighted))
 
     @property
-    def has_free_scale(self) -> bool:
-        return self.rescaled(self.box.start, 1.0) is not None
+    def logdet(self) -> float:
+        return self.precision.logdet + (self._loose[1].logdet if len(self.layout.loose) else 0.0)
 
-    def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        for errors in self.errors.rivals(parameters[self.error_slice]):
-            yield np.append(errors, parameters[self.error_slice.stop :])
-        for term, part in zip(self.terms, self.term_slices, strict=True):
-            for own in term.rivals(parameters[part]):
-                yield np.concatenate([parameters[: part.start], own, parameters[part.stop :]])
+    @cached_property
+    def _loadings(self) -> Sparse:
+        return self.marginal.loadings(self.parameters)
 
-    def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Each part of the parameters that has all but reached a limit, and that limit."""
-        limits = [self.errors.at_limit(parameters[self.error_slice])]
-        limits += [term.triangle.at_limit(own) for term, own in self.each_term(parameters)]
-        for part, limit in zip([self.error_slice, *self.term_slices], limits, strict=True):
-            if not np.array_equal(limit, parameters[part]):
-                yield part, limit
+    def random_part(self, values: Floats) -> Floats:
+        """ZGZ' times a vector or a matrix. Given Ṽ⁻¹r, that is Z times the BLUPs."""
+        return self._loadings @ (self._loadings.T @ values)
 
-    def limits(self, parameters: Floats) -> list[str]:
-        notes = [note for term, own in self.each_term(parameters) for note in term.limits(own)]
-        return notes + self.errors.limits(parameters[self.error_slice])
+    @cached_property
+    def _errors(self) -> tuple[Layout, list[Floats], list[Floats]]:
+        layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
+        own = self.parameters[self.marginal.error_slice]
+        generators = [errors.series(own, rows, starts)[0] for rows, starts in layout.series]
+        return layout, [errors.blocks(own, rows)[0] for rows in layout.plain], generators
+
+    def times(self, matrix: Floats) -> Floats:
+        """Ṽ times a matrix."""
+        layout, dense, generators = self._errors
+        product = np.empty(matrix.shape)
+        for rows, own in zip(layout.plain, dense, strict=True):
+            blocks.multiply(rows, own, matrix, product)
+        for (rows, starts), own in zip(layout.series, generators, strict=True):
+            product[rows] = series.multiply(own, starts, np.ascontiguousarray(matrix[rows]))
+        return product + self.random_part(matrix)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        layout, dense, generators = self._errors
+        variances = self._loadings.power(2).sum(axis=1).astype(float)
+        for rows, own in zip(layout.plain, dense, strict=True):
+            variances[rows] += np.einsum("njj->nj", own)
+        for (rows, _), own in zip(layout.series, generators, strict=True):
+            variances[rows] += own[0]
+        return variances
+
+    def is_correlated(self) -> bool:
+        probe = np.random.default_rng(0).uniform(1, 2, len(self.diagonal))
+        return not np.allclose(self.times(probe[:, None])[:, 0], probe * self.diagonal, 1e-9, 0)
+
+    def _probes(self, columns: Sparse) -> Iterator[tuple[Floats, Ints]]:
+        """Sets of random columns with at most one from each cluster, as matrices of ones.
+
+        Clusters are independent, so one product with such a set does the work of a product with
+        each of its columns. The second result gives, by cluster and set, that column or -1.
+        """
+        entries = columns.tocoo()
+        owner = np.zeros(columns.shape[1], dtype=np.int64)
+        owner[entries.col] = self.clusters.codes[entries.row]
+        order = np.argsort(owner, kind="stable")
+        place = np.empty_like(owner)
+        place[order] = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
+        for part in chunks(place.max(initial=-1) + 1, max(columns.shape)):
+            probes = place[:, None] == np.arange(part.start, part.stop)
+            members = np.full((len(self.clusters), probes.shape[1]), -1)
+            column, index = np.nonzero(probes)
+            members[owner[column], index] = column
+            yield probes.astype(float), members
+
+    def shrinkage(self) -> Floats:
+        """The diagonal of ZGZ'Ṽ⁻¹: each row's leverage on the BLUPs if the mean were known."""
+        total = np.zeros(len(self.clusters.codes))
+        for probes, _ in self._probes(self._loadings):
+            columns = self._loadings @ probes
+            total += np.einsum("nc,nc->n", columns, self.solve(columns))
+        return total
+
+    @cached_property
+    def _weighted_loose(self) -> Sparse:
+        """V₀⁻¹Z."""
+        columns = self._loose[0]
+        total = sparse.csr_array(columns.shape)
+        for probes, members in self._probes(columns):
+            values = self.precision.times(columns @ probes)
+            rows, index = np.nonzero(values)
+            places = (rows, members[self.clusters.codes[rows], index])
+            total += sparse.csr_array((values[rows, index], places), shape=columns.shape)
+        return total
+
+    def gram(self, design: Sparse) -> Floats:
+        """W'Ṽ⁻¹W, dense."""
+        size = design.shape[1]
+        pattern = Pattern.complete(size)
+        gram = pattern.dense(self.precision.gram(design, pattern))
+        if len(self.layout.loose):
+            cross = (self._weighted_loose.T @ design).tocsc()
+            for part in chunks(size, cross.shape[0]):
+                gram[:, part] -= cross.T @ self._loose[1].solve(cross[:, part].toarray())
+        return gram
+
+    def unit_precisions(self, units: Groups) -> Floats:
+        """For each row, an equal share of 1'Ṽ⁻¹1 over its unit: a set of rows in one cluster."""
+        totals = self.precision.unit_sums(units)
+        if len(self.layout.loose):
+            (columns, factor), summed = self._loose, units.indicator() @ self._weighted_loose
+            for probes, _ in self._probes(columns):
+                totals -= np.einsum("uc,uc->u", summed @ probes, summed @ factor.solve(probes))
+        return (totals / units.sizes)[units.codes]
 
 
-def _require_room(partitions: list[Groups]) -> None:
-    entries = max(np.sum(groups.sizes.astype(float) ** 2) for groups in partitions)
-    require_room(1.5 * entries, "The covariance matrix", _TOO_LARGE)  # values and indices
+class Diagonal:
+    """Working independence: the variances of a `MarginalCovariance`, without its correlations."""
+
+    def __init__(self, total: MarginalCovariance) -> None:
+        self.clusters = total.clusters
+        self.precisions = 1 / total.diagonal
+
+    def solve(self, values: Floats) -> Floats:
+        return (values.T * self.precisions).T
+
+    def gram(self, design: Sparse) -> Floats:
+        return (design.T @ sparse.diags_array(self.precisions) @ design).toarray()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Errors, Rows
-from mixedsmooth.covariance.total import Total
+from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
 
 
@@ -16,7 +16,7 @@ class Noise(ABC):
     """The covariance of U, the (rows, covariates) errors. Clusters are independent."""
 
     @abstractmethod
-    def traces(self, covariance: Total) -> Floats:
+    def traces(self, covariance: MarginalCovariance) -> Floats:
         """E(U'V⁻¹U) for each cluster."""
 
     @abstractmethod
@@ -35,7 +35,7 @@ class ByMeasurement(Noise):
     units: Groups
     matrix: Floats
 
-    def traces(self, covariance: Total) -> Floats:
+    def traces(self, covariance: MarginalCovariance) -> Floats:
         totals = np.bincount(covariance.clusters.codes, covariance.unit_precisions(self.units))
         return totals[:, None, None] * self.matrix
 
@@ -54,8 +54,8 @@ class ByOccasion(Noise):
     codes: Ints
     tensor: Floats
 
-    def traces(self, covariance: Total) -> Floats:
-        columns = covariance.whiten(1.0 * (self.codes[:, None] == np.arange(self.tensor.shape[1])))
+    def traces(self, covariance: MarginalCovariance) -> Floats:
+        columns = covariance.solve(1.0 * (self.codes[:, None] == np.arange(self.tensor.shape[1])))
         count = len(self.tensor)
         by_row = np.empty((len(columns), count, count))
         for code in np.unique(self.codes):

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Box, Errors, Observed, Rows
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError

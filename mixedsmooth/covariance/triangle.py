@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Box
+from mixedsmooth.box import Box
 
 _NEGLIGIBLE = 1e-6  # an eigenvalue, where a typical one is of order one
 

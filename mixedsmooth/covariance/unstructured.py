@@ -41,7 +41,7 @@ class Unstructured(Covariance):
     def variance_columns(self) -> tuple[str, ...]:
         return (self.occasion,)
 
-    def witnesses(self, table: Table, clusters: Groups) -> Ints:
+    def required_rows(self, table: Table, clusters: Groups) -> Ints:
         """A cluster for each pair of occasions that any has."""
         occasions = Groups.of(table, [self.occasion])
         if len(occasions) > 2 * _MOST_OCCASIONS:  # far too many, which `bind` will say

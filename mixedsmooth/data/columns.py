@@ -184,3 +184,10 @@ def _is_new(ordered: Floats) -> Bools:
     low, high = ordered[0], ordered[-1]
     tolerance = max(1e-11 * (high - low), 4 * np.spacing(max(abs(low), abs(high))))
     return np.concatenate([[True], np.diff(ordered) > tolerance])
+
+
+def core_span(t: Floats) -> float:
+    """The range of t, as it would be without a few values far from the rest."""
+    low, high = np.quantile(t, [0.02, 0.98], method="nearest")
+    whole = float(np.ptp(t))
+    return min(1.25 * float(high - low), whole) if high - low > 1e-9 * whole else whole

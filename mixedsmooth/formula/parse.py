@@ -5,17 +5,19 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from mixedsmooth.data.column_names import single_column, unquote
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.habits import refuse_r_habits
-from mixedsmooth.formula.smooth_calls import SMOOTHS, parse_smooth
-from mixedsmooth.formula.smooth_terms import SmoothTerm, Spline
-from mixedsmooth.formula.syntax import QUOTED, python_tree, single_column, unquote
+from mixedsmooth.formula.r_syntax import refuse_r_syntax
+from mixedsmooth.formula.smooth_calls import parse_smooth
+from mixedsmooth.formula.syntax import QUOTED, python_tree
+from mixedsmooth.smoothers import SMOOTHS
+from mixedsmooth.smoothers.spline_term import Spline
+from mixedsmooth.smoothers.term import SmoothTerm
 
 _LONGEST = 10_000
 _DEEPEST = 50
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
-_SPECIAL_CALL = re.compile(rf"(?<![\w.])({'|'.join([*SMOOTHS, 'offset'])})\s*\(")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class ParsedFormula:
 
 def parse(formula: str) -> ParsedFormula:
     check_shape(formula)
-    refuse_r_habits(formula)
+    refuse_r_syntax(formula)
     sides = [text for _, text in _split(formula, "~")]
     if len(sides) != 2 or not all(sides):
         raise InputError(
@@ -120,7 +122,7 @@ def _call(term: str) -> tuple[str | None, str]:
 
 
 def _require_ordinary(term: str) -> None:
-    special = _SPECIAL_CALL.search(re.sub(QUOTED, "", term))
+    special = _special_call(term)
     if special:
         raise InputError(
             f"In {term!r}, {special.group(1)}() must be a term of its own, joined to the others "
@@ -158,7 +160,7 @@ def _random(inside: str) -> list[RandomSpec]:
 
 def _effects(inside: str, effects: str) -> list[str | Spline]:
     """The ordinary effects, which take in each spline's polynomials, and then the splines."""
-    if not _SPECIAL_CALL.search(re.sub(QUOTED, "", effects)):
+    if not _special_call(effects):
         return [effects]
     ordinary, splines = [], []
     for sign, term in _split(effects, "+", "-"):
@@ -168,7 +170,7 @@ def _effects(inside: str, effects: str) -> list[str | Spline]:
             powers = [t if single_column(t) else f"I({t})", f"I(({t}) ** 2)"]
             ordinary += [f"+ {power}" for power in powers[: spline.order - 1] if not spline.period]
             splines.append(spline)
-        elif _SPECIAL_CALL.search(re.sub(QUOTED, "", term)):
+        elif _special_call(term):
             raise InputError(
                 f"({inside}) may hold only ordinary terms and s(), as in (1 + t | id) or "
                 "(s(t) | id)."
@@ -190,3 +192,9 @@ def _level_spline(inside: str, text: str) -> Spline:
                 "share one variance, which is estimated."
             )
     return spline
+
+
+def _special_call(text: str) -> re.Match[str] | None:
+    """Find a smooth term or an offset outside any quotes."""
+    names = "|".join([*SMOOTHS, "offset"])
+    return re.search(rf"(?<![\w.])({names})\s*\(", re.sub(QUOTED, "", text))

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.smooth_terms import BSpline, SmoothTerm, Spline, Tensor
 from mixedsmooth.formula.syntax import python_tree, source_of
-from mixedsmooth.formula.windowed_terms import Local, PiecewiseTerm, Sur, Windowed
+from mixedsmooth.smoothers import SMOOTHS
+from mixedsmooth.smoothers.term import SmoothTerm
 
-SMOOTHS: dict[str, type[SmoothTerm]] = {
-    term.name: term for term in (Spline, Tensor, BSpline, Sur, Local, PiecewiseTerm)
-}
+_ARGUMENTS = {1: ("one column", "t"), 2: ("two columns", "t, u")}
 
 
 def parse_smooth(text: str) -> SmoothTerm:
@@ -22,10 +20,10 @@ def parse_smooth(text: str) -> SmoothTerm:
     assert isinstance(call, ast.Call)
     kind = SMOOTHS[ast.unparse(call.func)]
     allowed = [field.name for field in dataclasses.fields(kind) if field.name not in kind.arguments]
-    example = "h=0.5" if issubclass(kind, Windowed) else "by=group"
+    example = "h=0.5" if kind.has_bandwidth else "by=group"
     is_constant = any(isinstance(node, ast.Constant | ast.Starred) for node in call.args)
     if len(call.args) != len(kind.arguments) or is_constant:
-        wanted, shown = ("two columns", "t, u") if kind is Tensor else ("one column", "t")
+        wanted, shown = _ARGUMENTS.get(len(kind.arguments), ("its columns", "..."))
         raise InputError(
             f"{text!r} must have {wanted}, unquoted, and then options by name, as in "
             f"{kind.name}({shown}, {example})."
@@ -35,7 +33,7 @@ def parse_smooth(text: str) -> SmoothTerm:
     options: dict[str, Any] = {}
     for keyword in call.keywords:
         if keyword.arg not in allowed:
-            allowed = [name for name in allowed if name != "by" or kind not in (Sur, PiecewiseTerm)]
+            allowed = [name for name in allowed if name != "by" or kind.takes_by]
             raise InputError(
                 f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
             )

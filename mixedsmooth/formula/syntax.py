@@ -6,13 +6,10 @@ import re
 
 from formulaic.transforms import TRANSFORMS
 
+from mixedsmooth.data.column_names import unquote
 from mixedsmooth.exceptions import InputError
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-
-
-def unquote(name: str) -> str:
-    return name.strip("`")
 
 
 def python_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
@@ -39,18 +36,6 @@ def python_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
 def source_of(node: ast.expr, columns: dict[str, str]) -> str:
     """The text of part of a `python_tree`, with its backticks restored."""
     return re.sub(r"_column_\d+_", lambda match: f"`{columns[match.group()]}`", ast.unparse(node))
-
-
-def single_column(text: str) -> str | None:
-    """The column that `text` names, if it is only a name."""
-    is_name = re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text.strip())
-    return unquote(text.strip()) if is_name else None
-
-
-def factor_column(text: str) -> str | None:
-    """The column `x` of an expression `C(x, ...)`."""
-    match = re.fullmatch(r"C\(\s*(`[^`]+`|\w+)\s*(,.*)?\)", text.strip(), re.DOTALL)
-    return unquote(match.group(1)) if match else None
 
 
 def columns_in(text: str, available: set[str]) -> list[str]:

@@ -13,22 +13,21 @@ import numpy as np
 from scipy import sparse, special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.penalised import PenalisedEstimate
-from mixedsmooth.estimation.pilot import system_of, without_baseline
-from mixedsmooth.estimation.quadratic import QuadraticEstimate
-from mixedsmooth.estimation.search import WeightRanges
-from mixedsmooth.estimation.system import Equations, Solution
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.gaussian import system_of, without_baseline
+from mixedsmooth.engines.penalised import PenalisedEstimate
+from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.design import Design
-from mixedsmooth.formula.smooth_terms import Spline
-from mixedsmooth.formula.windowed_terms import Windowed
 from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.inference.wald import Outcome, too_few_clusters, wald
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.design import Design
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
+from mixedsmooth.smoothers.spline_term import Spline
+from mixedsmooth.solver.line_search import WeightRanges
+from mixedsmooth.solver.system import Equations, Solution
 
 NULLS = ("zero", "constant", "straight")
 _FEWEST_COMPONENTS = 20
@@ -53,7 +52,7 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Unce
     if is_robust:
         residuals = base.solution.residuals + base.design.matrix @ (on_fixed @ fixed)
         covariance = base.solution.equations.covariance
-        by_cluster = covariance.clusters.indicator(covariance.whiten(residuals)).tocsr()
+        by_cluster = covariance.clusters.indicator(covariance.solve(residuals)).tocsr()
         directions = np.hstack([on_fixed, on_rest])
         square, scores = _studentised(by_cluster @ base.design.matrix @ directions, count)
     if not len(scores):
@@ -195,7 +194,7 @@ def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
 def _needs_spline(curve: Curve, null: str) -> bool:
     basis = curve.first_basis
     has_line = basis.order > 1 or (basis.is_fixed and basis.degree > 0)
-    return isinstance(curve.term, Windowed) or (null == "straight" and not has_line)
+    return curve.term.has_bandwidth or (null == "straight" and not has_line)
 
 
 def _constraints(design: Design, curves: Sequence[Curve], null: str) -> Floats:

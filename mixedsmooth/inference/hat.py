@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
-from mixedsmooth.estimation.linear_map import LinearMap
 from mixedsmooth.exceptions import require_room
+from mixedsmooth.solver.linear_map import LinearMap
 
 
 def row_weights(fit: LinearMap, rows: Sparse) -> Floats:
@@ -27,12 +27,12 @@ def hat_operator(fit: LinearMap, random_effects: bool) -> LinearOperator:
         responses = np.asarray(responses, dtype=float)
         fitted = fit.design @ fit.coefficients(responses)
         if random_effects:
-            fitted += covariance.random_part(covariance.whiten(responses - fitted))
+            fitted += covariance.random_part(covariance.solve(responses - fitted))
         return fitted
 
     def backward(values: Floats) -> Floats:
         values = np.asarray(values, dtype=float)
-        direct = covariance.whiten(covariance.random_part(values)) if random_effects else 0.0
+        direct = covariance.solve(covariance.random_part(values)) if random_effects else 0.0
         return direct + fit.weights(fit.design.T @ (values - direct))
 
     return LinearOperator(
@@ -52,5 +52,5 @@ def hat_matrix(fit: LinearMap, random_effects: bool) -> Floats:
     matrix = row_weights(fit, fit.design)
     for part in chunks(count if random_effects else 0, count):
         left = np.eye(count, part.stop - part.start, k=-part.start) - matrix[:, part]
-        matrix[:, part] += covariance.random_part(covariance.whiten(left))
+        matrix[:, part] += covariance.random_part(covariance.solve(left))
     return matrix

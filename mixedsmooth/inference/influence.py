@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
-from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.quadratic import QuadraticEstimate
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_room
+from mixedsmooth.solver.deletion import Deletion, why_no_other_clusters
 
 
 class Influence(NamedTuple):

@@ -8,17 +8,17 @@ from scipy.linalg import block_diag
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.maximise import nearly_interpolates
-from mixedsmooth.estimation.penalised import PenalisedEstimate
-from mixedsmooth.estimation.penalised_map import PenalisedMap
-from mixedsmooth.estimation.system import Equations, Penalty, Solution, System
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.likelihood import nearly_interpolates
+from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import InputError, require_room
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.fixed import curve_columns
 from mixedsmooth.inference.hat import row_weights
 from mixedsmooth.linalg.columns import ColumnBasis
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.fixed import curve_columns
+from mixedsmooth.solver.penalised_map import PenalisedMap
+from mixedsmooth.solver.system import Equations, Penalty, Solution, System
 
 
 class MixedModel(NamedTuple):
@@ -36,7 +36,7 @@ def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> 
         raise InputError(f"A fit to matched sets or by a criterion has no {wanted}.")
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
         advice = "Compare by cv or gcv, or use s() and a parametric covariance."
-        if not fit.problem.model.is_gaussian or fit.map.second_route:
+        if not fit.problem.model.is_gaussian or fit.map.nuisance:
             advice = "To see whether a term is needed, use test() or its band."
         raise InputError(f"This fit has no {wanted}, because {fit.why_no_likelihood}. {advice}")
     return fit

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.random_effects import RandomColumns
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.random_effects import RandomColumns
 
 
 def is_nested(small: Estimate, large: Estimate) -> bool:

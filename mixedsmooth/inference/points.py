@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.inference.off_nodes import OffNodes
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.kernels.off_nodes import OffNodes
+from mixedsmooth.kernels.second_stage import SecondStage
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.smoothers.spline import SmoothingSpline
 
 
@@ -85,3 +86,23 @@ def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int =
     if curve.term.has_given_knots():  # the user's model is then that basis, as far as it reaches
         variance[curve.is_cyclic | ((basis.knots[0] <= t) & (t <= basis.knots[-1]))] = 0.0
     return variance
+
+
+@dataclass(frozen=True)
+class Refined(Reader):
+    stage: SecondStage
+    curve: Curve
+    derivative: int
+    centered: bool
+    h: float
+
+    def needs_residuals(self, t: Floats) -> Bools:
+        return np.ones(len(t), dtype=bool)
+
+    def at(self, t: Floats) -> Points:
+        stage, fit = self.stage, self.stage.fit
+        weights = stage.weights(t, self.derivative, self.h)[stage.curves.index(self.curve)].T
+        level = fit.design.level(self.curve) * (self.centered and not self.derivative)
+        rows = (stage.functions.T @ weights).T @ stage.to_curves - level
+        values = stage.partial @ weights - level @ fit.coefficients
+        return Points(values, rows, weights, np.zeros(len(t)))

@@ -10,10 +10,10 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.table import Table
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.inference.off_nodes import OffNodes
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.window import on_pattern
 
@@ -75,7 +75,7 @@ class Prediction:
         if self._conditional and self._model.random:
             variance = self._conditional_variance(spread)
         else:
-            variance = self._off_nodes.variances(spread, self._design, slice(None))
+            variance = self._off_nodes.variances(spread.variances, self._design, slice(None))
         for curve, (t, multiplier) in zip(fit.design.fixed.curves, self._inputs, strict=True):
             variance += multiplier**2 * variance_off_knots(fit, curve, t)
         if self._conditional or observation:
@@ -122,5 +122,5 @@ class Prediction:
             absorbed[:, part] = factor.solve(old.T @ errors.times(mean_design[:, part].toarray()))
         for part in chunks(len(variance), mean_design.shape[1]):
             left = self._design[part].toarray() - new[part] @ absorbed
-            variance[part] += self._off_nodes.variances(spread, left, part)
+            variance[part] += self._off_nodes.variances(spread.variances, left, part)
         return variance

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.families import Binomial
 
 _NODES, _MASSES = special.roots_hermitenorm(24)

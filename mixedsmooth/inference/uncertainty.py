@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
-from mixedsmooth.estimation.deletion import Deletion, why_no_other_clusters, why_not_left_out
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.linear_map import LinearMap, Product
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.options import require_share
+from mixedsmooth.solver.deletion import Deletion, why_no_other_clusters, why_not_left_out
+from mixedsmooth.solver.linear_map import LinearMap, Product
 
 KINDS = ("model", "robust", "jackknife")
 # With fewer clusters than this, the plain sandwich is noticeably too small.
@@ -86,15 +86,15 @@ class Uncertainty:
         if (own := fit.own_covariance(self.kind)) is not None:
             return own.__matmul__
         direct = fit.model_covariance if self.kind == "model" else fit.sandwich(self._errors)
-        if (route := fit.second_route) is None:
+        if (route := fit.nuisance) is None:
             return direct
-        (cross, own), moves = self._second_route, route.on_coefficients
+        (cross, own), moves = self._nuisance, route.on_coefficients
         return lambda m: direct(m) + cross @ (moves.T @ m) + moves @ ((cross + moves @ own).T @ m)
 
     @cached_property
-    def _second_route(self) -> tuple[Floats, Floats]:
+    def _nuisance(self) -> tuple[Floats, Floats]:
         """The covariance of its quantities with the direct errors, and with each other."""
-        route = self._fit.second_route
+        route = self._fit.nuisance
         assert route
         if self.kind == "model":
             assert route.covariance is not None
@@ -104,10 +104,10 @@ class Uncertainty:
 
     def of_params(self, rows: Sparse) -> Floats:
         """`of_coefficients`, bordered by the parameters that the second route shows."""
-        covariance, route = self.of_coefficients(rows), self._fit.second_route
+        covariance, route = self.of_coefficients(rows), self._fit.nuisance
         if route is None or not route.shown:
             return covariance
-        (cross, own), shown = self._second_route, [place for place, _ in route.shown.values()]
+        (cross, own), shown = self._nuisance, [place for place, _ in route.shown.values()]
         border = rows @ (cross + route.on_coefficients @ own)[:, shown]
         return np.block([[covariance, border], [border.T, own[np.ix_(shown, shown)]]])
 
@@ -154,13 +154,13 @@ class Uncertainty:
     def by_cluster(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
         """For a sandwich, each cluster's part in the error of each point."""
         direct = self._clusters.indicator(self._errors) @ self._weights(rows, on_residuals)
-        if (route := self._fit.second_route) is None:
+        if (route := self._fit.nuisance) is None:
             return direct
         return direct + route.influence @ self._moves(rows, on_residuals)
 
     def _moves(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
         """Of each point, with each quantity of the second route."""
-        route = self._fit.second_route
+        route = self._fit.nuisance
         assert route
         moves = (rows @ route.on_coefficients).T
         if on_residuals is None:
@@ -175,10 +175,10 @@ class Uncertainty:
         if self.kind == "model":
             weights = self._weights(rows, on_residuals)
             spread = self._fit.covariance.times(weights)
-            if self._fit.second_route is None:
+            if self._fit.nuisance is None:
                 return weights, spread
             moves = self._moves(rows, on_residuals)
-            return np.vstack([weights, moves]), np.vstack([spread, self._second_route[1] @ moves])
+            return np.vstack([weights, moves]), np.vstack([spread, self._nuisance[1] @ moves])
         scores = self.by_cluster(rows, on_residuals)
         return scores, scores
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.inference.residuals import Residuals
 
 _MOST_PAIRS = 100_000

@@ -9,16 +9,16 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance
-from mixedsmooth.estimation.system import System
-from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.gee import Gee, Residuals
-from mixedsmooth.generalised.working import Working
-from mixedsmooth.partitioned.model import PartitionedModel
+from mixedsmooth.engines.gee import GeeEngine, Residuals
+from mixedsmooth.engines.pirls import WorkingModel
+from mixedsmooth.model.model import Model
+from mixedsmooth.partitioned.all_rows import PartitionedModel
+from mixedsmooth.partitioned.backend import PartitionedSource, bases_of
 from mixedsmooth.partitioned.shard import Predictor, Recipe, Shard
-from mixedsmooth.partitioned.source import PartitionedSource, bases_of
+from mixedsmooth.solver.system import System
 
 
-class PartitionedGee(Gee):
+class PartitionedGee(GeeEngine):
     model: PartitionedModel
 
     def __init__(
@@ -27,25 +27,25 @@ class PartitionedGee(Gee):
         super().__init__(model, covariance, frame, eta)
         self._light = self.model.light()
 
-    def source(self, working: Working, predictor: Predictor) -> PartitionedSource:
+    def source(self, working: WorkingModel, predictor: Predictor) -> PartitionedSource:
         recipe = Recipe(self._light, self.on(self._light), predictor)
         return PartitionedSource(self.model, working.layout.marginal, recipe)
 
-    def _with_source(self, eta: Floats, predictor: Predictor) -> Working:
+    def _with_source(self, eta: Floats, predictor: Predictor) -> WorkingModel:
         working = super().at(eta)
         return replace(working, source=self.source(working, predictor))
 
-    def at(self, eta: Floats) -> Working:
+    def at(self, eta: Floats) -> WorkingModel:
         """For a start, which the fixed columns can give."""
         fixed = self.model.fixed
         start = fixed.basis.least_squares(fixed.matrix, eta - self.model.offset)
         return self._with_source(self.model.offset + fixed.matrix @ start, Predictor([], start))
 
-    def at_coefficients(self, system: System, coefficients: Floats) -> Working:
+    def at_coefficients(self, system: System, coefficients: Floats) -> WorkingModel:
         eta = self.model.offset + system.mean_design @ coefficients
         return self._with_source(eta, Predictor(bases_of(system), coefficients))
 
-    def _residuals(self, working: Working) -> Residuals:
+    def _residuals(self, working: WorkingModel) -> Residuals:
         return _SummedResiduals(self, working)
 
 
@@ -54,7 +54,7 @@ def _of_shard(call: methodcaller, shard: Shard) -> Any:
 
 
 class _SummedResiduals(Residuals):
-    def __init__(self, engine: PartitionedGee, working: Working) -> None:
+    def __init__(self, engine: PartitionedGee, working: WorkingModel) -> None:
         self._gee, self._working = engine, working
 
     def _sum(self, method: str, *arguments: Any) -> Any:

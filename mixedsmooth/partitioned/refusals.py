@@ -7,10 +7,9 @@ from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families import Family
-from mixedsmooth.formula.level_curves import LevelCurves
-from mixedsmooth.formula.model import Model
-from mixedsmooth.formula.reading import Reading
-from mixedsmooth.formula.windowed_terms import Windowed
+from mixedsmooth.model.level_curves import LevelCurves
+from mixedsmooth.model.model import Model
+from mixedsmooth.model.reading import Reading
 
 IN_MEMORY = "Fit a frame that is in memory, such as a sample of the clusters"
 
@@ -27,7 +26,7 @@ def cluster_columns(
         remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
     for smooth in reading.smooths:
-        if isinstance(smooth.term, Windowed):
+        if smooth.term.has_bandwidth:
             raise refusal(smooth.label, f"Use s({smooth.term.variable})")
     for spec, reader in reading.effects:
         if isinstance(reader, LevelCurves):

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.covariance.total import Total
-from mixedsmooth.estimation.deletion import Deletion
-from mixedsmooth.estimation.likelihood import Likelihood
-from mixedsmooth.estimation.passes import Derivatives, Products
-from mixedsmooth.estimation.penalised_map import PenalisedMap
-from mixedsmooth.estimation.pilot import pair_sums, penalties_of
-from mixedsmooth.estimation.strata import Stratum, stratify
-from mixedsmooth.estimation.system import Equations, Shortcut, Solution, System
-from mixedsmooth.formula.design import Design
-from mixedsmooth.formula.model import Model
-from mixedsmooth.generalised.gee import Gee
-from mixedsmooth.inference.cautions import neighbour_sums
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.gaussian import pair_sums, penalties_of
+from mixedsmooth.engines.gee import GeeEngine
+from mixedsmooth.inference.fit_warnings import neighbour_sums
+from mixedsmooth.model.design import Design
+from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.solver.deletion import Deletion
+from mixedsmooth.solver.penalised_map import PenalisedMap
+from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.strata import Stratum, stratify
+from mixedsmooth.solver.sums import Derivatives, Products
+from mixedsmooth.solver.system import Equations, Shortcut, Solution, System
 
 
 class Predictor(NamedTuple):
@@ -55,7 +55,7 @@ class Recipe:
     """
 
     model: Model
-    errors: Marginal | Gee
+    errors: CovarianceModel | GeeEngine
     predictor: Predictor
 
     def run(
@@ -65,10 +65,10 @@ class Recipe:
         return model and work(Shard(self, model, bases))
 
 
-def marginal_on(marginal: Marginal, model: Model) -> Marginal:
+def marginal_on(marginal: CovarianceModel, model: Model) -> CovarianceModel:
     pairs = zip(marginal.terms, model.random, strict=False)  # the pilot's has no terms
     terms = [term.on(own.levels, own.matrix, model.clusters) for term, own in pairs]
-    return Marginal(marginal.errors.on(model.rows, model.clusters), terms, model.clusters)
+    return CovarianceModel(marginal.errors.on(model.rows, model.clusters), terms, model.clusters)
 
 
 class _Given(Shortcut):
@@ -116,13 +116,13 @@ class Shard:
         return self.model.offset + matrix @ coefficients
 
     @cached_property
-    def engine(self) -> Gee:
-        assert isinstance(self._recipe.errors, Gee)
+    def engine(self) -> GeeEngine:
+        assert isinstance(self._recipe.errors, GeeEngine)
         return self._recipe.errors.on(self.model)
 
     @cached_property
     def _problem(self) -> tuple[Layout, Floats]:
-        if isinstance(errors := self._recipe.errors, Marginal):
+        if isinstance(errors := self._recipe.errors, CovarianceModel):
             return Layout(marginal_on(errors, self.model)), self.model.response - self.eta
         working = self.engine.at(self.eta)
         return working.layout, working.response
@@ -137,11 +137,11 @@ class Shard:
 
     def products(self, parameters: Floats) -> tuple[Any, ...]:
         """With the whole of Ṽ, so that no partition's random effects reach the sum."""
-        return tuple(self._products(Total(self._problem[0], parameters)))
+        return tuple(self._products(MarginalCovariance(self._problem[0], parameters)))
 
-    def _products(self, covariance: Total) -> Products:
+    def _products(self, covariance: MarginalCovariance) -> Products:
         response, gram = self._problem[1], covariance.gram(self.matrix)
-        weighted, lower = covariance.whiten(response), gram[np.tri(len(gram), dtype=bool)]
+        weighted, lower = covariance.solve(response), gram[np.tri(len(gram), dtype=bool)]
         return Products(
             lower, self.matrix.T @ weighted, float(response @ weighted), covariance.logdet
         )
@@ -150,7 +150,7 @@ class Shard:
         """That of all the rows, seen from these. The others act on them as one more penalty."""
         penalties = penalties_of(self._design) if self._design else []
         system = System(self.matrix, penalties, *self._problem, ties_mean=True)
-        products, covariance = state.products, Total(system.layout, state.parameters)
+        products, covariance = state.products, MarginalCovariance(system.layout, state.parameters)
         if len(system.layout.loose):  # then the system has columns for these clusters' effects
             joint, own = Equations(system, state.parameters, covariance), self._products(covariance)
             joint.gram[: len(own.gram)] += products.gram - own.gram
@@ -168,7 +168,7 @@ class Shard:
     def derivatives(self, state: State, to_fixed: Sparse | None) -> tuple[Any, ...]:
         solution = self.solution(state)
         gradient, curvature, directions = Likelihood(solution, to_fixed).by_rows()
-        whitened = solution.equations.covariance.whiten(directions)
+        whitened = solution.equations.covariance.solve(directions)
         return Derivatives(gradient, curvature, directions.T @ whitened, self.matrix.T @ whitened)
 
     def left_out_squares(self, state: State) -> float:
@@ -190,4 +190,4 @@ class Shard:
 
 def _left_out(fit: PenalisedMap, deletion: Deletion) -> tuple[Floats, float]:
     errors, failed = deletion.residuals()
-    return errors, np.inf if failed.any() else float(errors @ fit.covariance.whiten(errors))
+    return errors, np.inf if failed.any() else float(errors @ fit.covariance.solve(errors))

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.covariance.base import Covariance, Observed
-from mixedsmooth.covariance.marginal import Marginal
-from mixedsmooth.estimation.penalised import PenalisedEstimate, estimate
-from mixedsmooth.estimation.pilot import Problem, first_guesses, independent, prepare, rough_fit
-from mixedsmooth.estimation.request import held_smoothing, make_request
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.engines.choice import for_family
+from mixedsmooth.engines.gaussian import Problem, first_guesses, independent, prepare, rough_fit
+from mixedsmooth.engines.penalised import PenalisedEstimate, estimate
+from mixedsmooth.engines.request import held_smoothing, make_request
 from mixedsmooth.families import MATCHED, family_named
-from mixedsmooth.generalised.engines import for_family
-from mixedsmooth.generalised.stages import estimate_generalised
+from mixedsmooth.generalised_pipeline import estimate_generalised
+from mixedsmooth.partitioned.all_rows import PartitionedModel, model_of, thinned
+from mixedsmooth.partitioned.backend import PartitionedMap, PartitionedSource, bases_of
 from mixedsmooth.partitioned.gee import PartitionedGee
-from mixedsmooth.partitioned.model import PartitionedModel, model_of, thinned
 from mixedsmooth.partitioned.refusals import refusal
 from mixedsmooth.partitioned.shard import Predictor, Recipe, marginal_on
-from mixedsmooth.partitioned.source import PartitionedMap, PartitionedSource, bases_of
 
 _KEPT_VALUES = 2**14
 
@@ -63,7 +63,7 @@ def _prepare(model: PartitionedModel, covariance: Covariance) -> Problem:
     if problem.is_exact:
         raise refusal("A response that the unpenalised terms fit exactly")
 
-    def source(marginal: Marginal) -> PartitionedSource:
+    def source(marginal: CovarianceModel) -> PartitionedSource:
         recipe = Recipe(light, marginal_on(marginal, light), Predictor([], problem.baseline))
         return PartitionedSource(model, marginal, recipe)
 

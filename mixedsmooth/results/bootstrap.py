@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.interpolate import RegularGridInterpolator
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.inference.resampling import Call, Resampler, curve_values
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_choice, require_flag, require_number, require_share
 from mixedsmooth.progress_bar import counted
 from mixedsmooth.results import lookup
+from mixedsmooth.results.resampling import Call, Resampler, curve_values
 
 
 def _is_whole(value: float) -> bool:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import prediction
-from mixedsmooth.inference.resampling import Call
 from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
 from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.results.bootstrap import Bootstrap
+from mixedsmooth.results.resampling import Call
 
 if TYPE_CHECKING:
     pass

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import nesting
 from mixedsmooth.inference.curve_tests import chance_of_ratio

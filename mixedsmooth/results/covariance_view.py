@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.nonparametric import SmoothedErrors
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.covariance.smoothed import SmoothedErrors
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, require_room
-from mixedsmooth.formula.encoding import Variable
+from mixedsmooth.model.codings import Variable
 from mixedsmooth.results import lookup, plots
 
 if TYPE_CHECKING:

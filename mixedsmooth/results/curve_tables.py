@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
-from mixedsmooth.formula.curves import Curve, Smooth
-from mixedsmooth.formula.windowed_terms import require_bandwidth
 from mixedsmooth.inference import bands
-from mixedsmooth.inference.cautions import about_points
-from mixedsmooth.inference.points import Difference, Fitted, Reader
-from mixedsmooth.inference.second_stage import Refined, SecondStage, refined_with
+from mixedsmooth.inference.fit_warnings import about_points
+from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined
 from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.kernels.second_stage import SecondStage, refined_with
+from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.options import require_choice, require_flag, require_number
 from mixedsmooth.results import lookup
 from mixedsmooth.results.bootstrap import Bootstrap
+from mixedsmooth.smoothers.windowed import require_bandwidth
 
 
 def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:

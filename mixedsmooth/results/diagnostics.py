@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.quadratic import QuadraticEstimate
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.families import binary_chances
 from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of

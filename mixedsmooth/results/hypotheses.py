@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.inference.curve_tests import NULLS, against_null
 from mixedsmooth.inference.uncertainty import Uncertainty

@@ -9,10 +9,10 @@ import pandas as pd
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import as_frame, column_of
 from mixedsmooth.data.table import Table
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.encoding import Variable
+from mixedsmooth.model.codings import Variable
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.smoothers.cyclic import CyclicSpline
 
 _DEFAULT_POINTS = 200

@@ -8,16 +8,17 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.estimation import validation
-from mixedsmooth.estimation.deletion import why_not_left_out
 from mixedsmooth.exceptions import InputError, enumerate_few
-from mixedsmooth.inference import bridge, hat, mixed_model
+from mixedsmooth.inference import hat, mixed_model
 from mixedsmooth.inference.influence import influence
+from mixedsmooth.kernels import bridge
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.results import lookup, smoothness
 from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.results.predictions import Predictions
 from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.solver import validation
+from mixedsmooth.solver.deletion import why_not_left_out
 
 if TYPE_CHECKING:
     pass

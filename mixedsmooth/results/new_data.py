@@ -11,7 +11,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.criteria.matched import case_chances
 from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.inference.uncertainty import Uncertainty

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.estimation.estimate import Estimate
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
 from mixedsmooth.inference.prediction import random_effects
 from mixedsmooth.inference.variogram import subjects_of
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_flag, require_number
 from mixedsmooth.results import lookup
 from mixedsmooth.results.panels import position, thinned

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.results import lookup
 from mixedsmooth.results.overlays import Overlays
 from mixedsmooth.results.panels import (

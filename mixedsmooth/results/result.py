@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.files.writing import require_writable, whole_file
-from mixedsmooth.inference import bridge, mixed_model
+from mixedsmooth.inference import mixed_model
 from mixedsmooth.inference.influence import why_no_influence
+from mixedsmooth.kernels import bridge
 from mixedsmooth.results import diagnostics, lookup, plots, smoothness
 from mixedsmooth.results.matrices import Matrices
 from mixedsmooth.results.overlays import Overlays

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.penalised import PenalisedEstimate
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.results import lookup
 

@@ -8,20 +8,20 @@ from typing import Any
 
 from scipy import special
 
-from mixedsmooth.covariance.nonparametric import SmoothedErrors
-from mixedsmooth.estimation.corrected import CorrectedEstimate
-from mixedsmooth.estimation.estimate import Estimate
-from mixedsmooth.estimation.kernel import KernelEstimate
-from mixedsmooth.estimation.quadratic import QuadraticEstimate
-from mixedsmooth.estimation.request import SELECTORS
+from mixedsmooth.covariance.smoothed import SmoothedErrors
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.generalised import GeneralisedEstimate
+from mixedsmooth.engines.request import SELECTORS
+from mixedsmooth.estimators.measurement_error import CorrectedEstimate
+from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.formula.curves import Curve
-from mixedsmooth.formula.windowed_terms import KernelTerm, Sur
-from mixedsmooth.generalised.kernel import SolvedKernel
-from mixedsmooth.generalised.penalised import GeneralisedEstimate
+from mixedsmooth.kernels.fitting import KernelEstimate
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.scoring import SolvedKernel
+from mixedsmooth.kernels.term import KernelTerm, Sur
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.results.sections import Section, Summary
 from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.smoothers.nodes import Nodes
 from mixedsmooth.smoothers.piecewise import Piecewise
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.tensor import TensorSpline

@@ -1,1 +1,10 @@
-"""Bases for curves, their penalties and their knots."""
+"""Smooth terms, their bases and their penalties. `kernels` adds its terms to `SMOOTHS`."""
+
+from mixedsmooth.registry import Registry
+from mixedsmooth.smoothers.bspline import BSpline
+from mixedsmooth.smoothers.piecewise import PiecewiseTerm
+from mixedsmooth.smoothers.spline_term import Spline
+from mixedsmooth.smoothers.tensor import Tensor
+from mixedsmooth.smoothers.term import SmoothTerm
+
+SMOOTHS: Registry[type[SmoothTerm]] = Registry(Spline, Tensor, BSpline, PiecewiseTerm)

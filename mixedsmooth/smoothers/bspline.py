@@ -4,13 +4,17 @@ Splines with compact support are held as a band: a row for each B-spline, in whi
 of spline c is in column c modulo the band's width. No more splines than that meet in an interval.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import as_index
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.term import SmoothTerm
 
 
 def clamped(knots: Floats, degree: int) -> Floats:
@@ -117,3 +121,23 @@ class EvenBSplines(Basis):
             band = differenced(band, widths(self._knots, self.degree - taken)) / self._span
         x, places = (t - self._low) / self._span, np.arange(-1, self.size)
         return evaluate_band(clamped(self._knots, degree), degree, band, x, places)
+
+
+@dataclass(frozen=True, eq=False)
+class BSpline(SmoothTerm):
+    name = "bspline"
+    df: int | None = None
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", self._require_whole("degree", self.degree, 0, 5))
+        if self.df is not None:
+            df = self._require_whole("df", self.df, max(2, self.degree + 1), 2_000)
+            object.__setattr__(self, "df", df)
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        if len(distinct) < 2:
+            raise InputError(f"{label} has one value of {self.variable}. Leave the term out.")
+        # The nudge keeps an exact fifth power, such as 243, from rounding down.
+        df = self.df or max(int(2 * clusters**0.2 + 1e-9), self.degree + 1)
+        return EvenBSplines(distinct[0], distinct[-1], df, self.degree)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 
-EXACT_UP_TO = 200
+KNOT_AT_EACH_UP_TO = 200
 MOST_KNOTS = 5_000
 FIRST_IN_A_MARGIN = 8  # of a surface
 MOST_IN_A_MARGIN = 40

@@ -1,12 +1,16 @@
 """Separate polynomials on bins of one width (Chen and Jin 2006)."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.term import SmoothTerm
+from mixedsmooth.smoothers.windowed import Windowed
 
 
 class Piecewise(Basis):
@@ -63,3 +67,27 @@ class Piecewise(Basis):
         columns, starts = own * len(powers) + powers, np.arange(len(t) + 1) * len(powers)
         whole = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
         return whole[:, 1:]
+
+
+MOST_PIECEWISE_COLUMNS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseTerm(Windowed):
+    name = "piecewise"
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        self._require_values(label, distinct)
+        basis = Piecewise(distinct, self.h or distinct[-1] - distinct[0], self.degree)
+        if basis.size >= MOST_PIECEWISE_COLUMNS:
+            raise InputError(
+                f"{label} would have {basis.size + 1:,} coefficients; the limit is "
+                f"{MOST_PIECEWISE_COLUMNS:,}. Use a larger h, in the units of {self.variable}."
+            )
+        return basis
+
+    def stand_in(self, distinct: Floats) -> SmoothTerm | None:
+        return None if self.h else super().stand_in(distinct)
+
+    def holding(self, smoothness: float) -> SmoothTerm:
+        return replace(self, h=smoothness)

@@ -5,13 +5,26 @@ product makes both penalties diagonal at once, which gives every determinant in 
 design keeps the sparse basis.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, eigh, solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.smoothers.basis import PenalisedBasis, Polynomials
+from mixedsmooth.data.columns import distinct_values
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.options import require_choice
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
+from mixedsmooth.smoothers.knots import (
+    FIRST_IN_A_MARGIN,
+    MOST_IN_A_MARGIN,
+    at_quantiles,
+    by_resolution,
+)
 from mixedsmooth.smoothers.spline import SmoothingSpline
+from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.wiener import gauss_rule
 
 
@@ -110,3 +123,48 @@ class TensorSpline(PenalisedBasis):
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
         precisions, on_modes = self._precisions(log_weights), self._undone @ coefficients
         return [self._modes @ (on_modes.T * own).T for own in precisions / precisions.sum(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor(SmoothTerm):
+    """`distinct` holds pairs of values."""
+
+    name = "te"
+    arguments = ("variable", "second")
+    second: str
+    knots: Any = "auto"
+
+    def __post_init__(self) -> None:
+        if self.variable == self.second:
+            raise InputError(f"{self.label} needs two different columns. For one, use s().")
+        if isinstance(self.knots, str):
+            require_choice(f"knots of {self.label}", self.knots, ["auto"])
+            return
+        is_pair = isinstance(self.knots, list | tuple) and len(self.knots) == 2
+        option, most = f"knots of {self.label}, one count or a pair,", MOST_IN_A_MARGIN
+        counts = self.knots if is_pair else [self.knots] * 2
+        object.__setattr__(self, "knots", [self._require_whole(option, n, 3, most) for n in counts])
+
+    def has_given_knots(self) -> bool:
+        return not isinstance(self.knots, str)
+
+    def is_refined(self, distinct: Floats) -> bool:
+        return not self.has_given_knots()
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        knots = []
+        for place, (name, column) in enumerate(zip(self.variables, distinct.T, strict=True)):
+            values, count = distinct_values(column), 3
+            count = self.knots[place] if self.has_given_knots() else count
+            if len(values) < count:
+                advice = "Use fewer knots" if len(values) > 2 else f"Use s() with by=C({name})"
+                raise InputError(
+                    f"{label} needs {count} distinct values of {name}, and has {len(values)}. "
+                    f"{advice}."
+                )
+            knots.append(
+                at_quantiles(values, count)
+                if self.has_given_knots()
+                else by_resolution(values, FIRST_IN_A_MARGIN, 2)
+            )
+        return TensorSpline((knots[0], knots[1]))

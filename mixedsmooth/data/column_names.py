@@ -1,0 +1,19 @@
+"""The names of columns as a formula spells them."""
+
+import re
+
+
+def unquote(name: str) -> str:
+    return name.strip("`")
+
+
+def single_column(text: str) -> str | None:
+    """The column that `text` names, if it is only a name."""
+    is_name = re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text.strip())
+    return unquote(text.strip()) if is_name else None
+
+
+def factor_column(text: str) -> str | None:
+    """The column `x` of an expression `C(x, ...)`."""
+    match = re.fullmatch(r"C\(\s*(`[^`]+`|\w+)\s*(,.*)?\)", text.strip(), re.DOTALL)
+    return unquote(match.group(1)) if match else None

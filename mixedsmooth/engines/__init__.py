@@ -1,0 +1,1 @@
+"""How a model's coefficients, variances and smoothness are found."""

@@ -1,0 +1,277 @@
+"""The working model of a criterion, and the estimates of the criterion's own parameters."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import helmert
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.curved import CurvedErrors
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.criteria.bound import Bound, Expansion
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.pirls import Engine, Iterate, WorkingModel, solve
+from mixedsmooth.engines.step_control import LONGEST_STEP, StepControl
+from mixedsmooth.model.model import Model
+from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
+from mixedsmooth.solver.penalised_map import PenalisedMap
+from mixedsmooth.solver.system import Solution
+
+_FLAT = 1e-7  # an eigenvalue of a cluster's curvature, beside its largest
+_ROUNDING = 1e-13  # the same, where the derivatives are exact and the criterion concave
+_LARGEST_RESIDUAL = 100.0  # in units of η
+_FAR = 10.0  # standard errors
+
+
+class Coupling:
+    """How the fit at fixed parameters depends on them, and they on it.
+
+    Their equations are the sums of `own_scores`. Profiling adds the rows' scores along the
+    direction in which each parameter moves the fit.
+
+    Attributes
+    ----------
+    on_rows, on_coefficients, moves : of the working response, the coefficients and η, by parameter
+    scores, by_eta, jacobian : the equations' terms by cluster, and their derivatives
+    """
+
+    def __init__(self, expansion: Expansion, fit: LinearMap, profiles: bool) -> None:
+        covariance = fit.covariance
+        self.on_rows = covariance.times(expansion.across)
+        self.on_coefficients = fit.coefficients(self.on_rows)
+        self.moves = fit.design @ self.on_coefficients
+        self.scores, self.by_eta = expansion.own_scores, expansion.back
+        self.jacobian = expansion.corner
+        if profiles:
+            self.scores = self.scores + covariance.clusters.indicator(expansion.scores) @ self.moves
+            self.by_eta = self.by_eta - covariance.solve(self.moves)
+            self.jacobian = self.jacobian + self.moves.T @ expansion.across
+        self.jacobian = self.jacobian + self.by_eta.T @ self.moves
+
+
+class CriterionEngine(Engine):
+    """`held` gives some parameters a value. `influence` gives each cluster's part in their errors.
+
+    Attributes
+    ----------
+    free : the places of the other parameters
+    """
+
+    is_concave = False
+
+    def __init__(
+        self,
+        model: Model,
+        bound: Bound,
+        held: dict[str, float] | None = None,
+        influence: dict[str, Floats] | None = None,
+    ) -> None:
+        super().__init__(model)
+        self.bound, self._held, self._influence = bound, held or {}, influence or {}
+        self.names = list(bound.criterion.parameters)
+        self.parameters = np.array([*({**bound.criterion.parameters} | self._held).values()], float)
+        self.free = np.flatnonzero([name not in self._held for name in self.names])
+        self.unit = bound.scale
+        if not self.is_concave:  # a jackknife needs that
+            self.error_kinds = ("model", "robust")[bool(influence) :] * bound.has_value
+
+    def steering(self) -> StepControl:
+        # With a value, any step can be tried. Differences leave some noise in a gradient.
+        return StepControl(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
+
+    def at(self, eta: Floats) -> WorkingModel:
+        return self._working(eta, self.bound.expand(eta, self.parameters), not self.is_concave)
+
+    def reported(self, eta: Floats) -> WorkingModel:
+        return self._working(eta, self.bound.expand(eta, self.parameters), not self.bound.has_value)
+
+    def truer(self, working: WorkingModel) -> WorkingModel | None:
+        if self.is_concave or not self.bound.has_value or working.expansion is None:
+            return None
+        return self._working(working.eta, working.expansion, must_climb=False)
+
+    def _spectrum(self, curvature: Floats, scores: Floats, must_climb: bool) -> tuple[Floats, ...]:
+        """Eigenvalues kept off zero, the vectors, and the working residuals."""
+        size, is_level_free = scores.shape[1], self.model.fixed.within is not None
+        basis = helmert(size).T if is_level_free else np.eye(size)
+        values, vectors = np.linalg.eigh(
+            basis.T @ (curvature + curvature.swapaxes(1, 2)) @ basis / 2
+        )
+        vectors = basis @ vectors
+        along = np.einsum("nj,njk->nk", scores, vectors)
+        flat = _ROUNDING if self.is_concave else _FLAT
+        least = flat * np.abs(values).max(axis=1, keepdims=True, initial=0.0)
+        least = np.maximum(least, _ROUNDING / 10 / self.unit**2)
+        if must_climb:  # a positive curvature, which asks for no wild step
+            values = np.maximum(abs(values), abs(along) / (_LARGEST_RESIDUAL * self.unit))
+        values = np.where(abs(values) < least, least, values)
+        residuals = np.einsum("njk,nk->nj", vectors, along / values)
+        if is_level_free:
+            values, vectors = (
+                np.pad(values, ((0, 0), (0, 1))),
+                np.pad(vectors, [(0, 0)] * 2 + [(0, 1)]),
+            )
+        return values, vectors, residuals
+
+    def _working(self, eta: Floats, found: Expansion, must_climb: bool) -> WorkingModel:
+        bound = self.bound
+        if bound.has_value and not np.isfinite(found.value):
+            raise np.linalg.LinAlgError("the criterion is not finite")
+        (residuals, weights), spectra, logdet = np.empty((2, len(eta))), [], 0.0
+        for batch, curvature in zip(bound.batches, found.curvatures, strict=True):
+            values, vectors, residuals[batch.rows] = self._spectrum(
+                curvature, found.scores[batch.rows], must_climb
+            )
+            weights[batch.rows] = np.einsum("njk,nk->nj", vectors**2, abs(values))
+            spectra.append((values, vectors))
+            logdet -= float(np.log(abs(values[values != 0])).sum())
+        layout, parameters = self._layout(spectra)
+        response = eta - self.model.offset + residuals
+        deviance = -2 * found.value
+        return WorkingModel(
+            eta, response, weights, layout, parameters, deviance, logdet, None, found
+        )
+
+    def _errors(
+        self, spectra: list[tuple[Floats, Floats]], named: dict[str, float], less: float = 0.0
+    ) -> CurvedErrors:
+        batches = [batch.rows for batch in self.bound.batches]
+        return CurvedErrors(self.model.clusters, batches, spectra, named, less)
+
+    def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
+        errors = self._errors(spectra, self._held)
+        if not self.has_likelihood:
+            errors.why_no_likelihood = "a criterion need not be a whole log likelihood"
+        return self._plain_layout.with_errors(errors), np.empty(0)
+
+    @cached_property
+    def _plain_layout(self) -> Layout:
+        return Layout(
+            CovarianceModel(CurvedErrors(self.model.clusters, [], [], {}), [], self.model.clusters)
+        )
+
+    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
+        return self.bound.shifted(eta, self.parameters, units, shifts)
+
+    def newton(self, coupling: Coupling, shift: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """The parameters' step, with `shift` in their equations; and it in standard errors."""
+        free, (step, size) = self.free, np.zeros((2, len(self.parameters)))
+        totals = coupling.scores.sum(axis=0)[free] + shift
+        sizes = np.sqrt(np.maximum(abs(coupling.jacobian.diagonal()[free]), 1e-300))
+        jacobian = coupling.jacobian[np.ix_(free, free)] / np.outer(sizes, sizes)
+        if self.bound.has_value:  # uphill, wherever it is
+            values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
+            jacobian = -vectors * np.maximum(abs(values), 1e-8) @ vectors.T
+        size[free] = -np.linalg.lstsq(jacobian, totals / sizes, rcond=1e-10)[0]
+        step[free] = size[free] / sizes
+        return step, size
+
+    def estimate(self, found: Iterate) -> tuple[float, Floats]:
+        """One step of Newton's method, shortened until it is an improvement."""
+        bound, eta = self.bound, found.working.eta
+        if not self.has_likelihood:
+            bound.learn_units(eta, self.parameters, decades=2)
+            self.unit = bound.scale
+        if not len(self.free):
+            return super().estimate(found)
+        working = self.reported(eta)
+        expansion = working.expansion
+        assert expansion
+        coupling = Coupling(expansion, PenalisedMap(_steadiest(found, working)), profiles=False)
+        step, size = self.newton(coupling)
+        spreads = np.maximum(np.linalg.norm(expansion.own_scores[:, self.free], axis=0), 1e-300)
+
+        def merit(share: float) -> float:
+            change, parameters = share * coupling.moves @ step, self.parameters + share * step
+            if bound.has_value:  # the penalty's slope balances the scores
+                return bound.value(eta + change, parameters) - expansion.scores @ change
+            totals = bound.gradient(eta + change, parameters)[1].sum(axis=0)
+            return -float(np.sum((totals[self.free] / spreads) ** 2))
+
+        before = merit(0.0)
+        least = before - 1e-9 * (len(eta) + abs(before))
+        share = next((0.5**k for k in range(60) if np.inf > merit(0.5**k) >= least), 0.0)
+        # Far from the end, as from a poor start, Newton's length is no guide.
+        for factor in (0.5, 2.0) if np.abs(size).max() > _FAR else ():
+            while 0 < share < 1e3 and np.inf > merit(factor * share) > merit(share):
+                share *= factor
+        self.parameters = self.parameters + share * step
+        if np.abs(size).max() > _FAR:
+            bound.learn_units(eta, self.parameters, decades=2)
+            self.unit = bound.scale
+        return float(np.abs(size).max()), share * coupling.on_coefficients @ step
+
+    def _shown(self) -> dict[str, tuple[int, float]]:
+        return {
+            self.names[place]: (int(place), float(self.parameters[place])) for place in self.free
+        }
+
+    def failed_nuisance(self, fit: LinearMap) -> NuisanceCorrection | None:
+        """It shows where the parameters stopped, and leaves no standard error."""
+        if self.is_concave:
+            return None
+        count = len(self.names) + 1
+        unknown = (np.full((size, count), np.nan) for size in (len(self.model.clusters), count))
+        return NuisanceCorrection(
+            np.zeros((fit.design.shape[1], count)),
+            next(unknown),
+            None,
+            next(unknown),
+            self._shown(),
+        )
+
+    def nuisance(
+        self, working: WorkingModel, fit: LinearMap, profiles: bool
+    ) -> NuisanceCorrection | None:
+        """Result 5 of Lin and Carroll (2006) and their section 4, with every term of the map.
+
+        Raises `LinAlgError` unless the data determine the parameters, at a maximum.
+        """
+        if not self.bound.is_smooth:
+            raise np.linalg.LinAlgError(
+                "the criterion has no steady second derivative in eta, as an absolute value has "
+                "none. Round off its corners"
+            )
+        if not self.names:
+            return None
+        assert working.expansion
+        coupling, free = Coupling(working.expansion, fit, profiles), self.free
+        influence = np.zeros(coupling.scores.shape)
+        for name, values in self._influence.items():
+            influence[:, self.names.index(name)] = values
+        through_fit = fit.weights(fit.design.T @ coupling.by_eta)
+        terms = coupling.scores + self.model.clusters.indicator(fit.residuals) @ through_fit
+        terms += influence @ coupling.jacobian.T
+        jacobian = coupling.jacobian[np.ix_(free, free)]
+        _require_determined(
+            jacobian, working.expansion.corner.diagonal()[free], self.bound.has_value
+        )
+        covariance = np.zeros(coupling.jacobian.shape)
+        covariance[np.ix_(free, free)] = inverse = -np.linalg.inv(jacobian)
+        influence[:, free] = terms[:, free] @ inverse.T
+        covariance = (covariance + covariance.T) / 2
+        return NuisanceCorrection(
+            coupling.on_coefficients, influence, coupling.on_rows, covariance, self._shown()
+        )
+
+
+def _steadiest(found: Iterate, working: WorkingModel) -> Solution:
+    """The true curvature gives the better step, where it is that of a maximum."""
+    try:
+        return solve(found.solution.system, working, found.solution.log_weights)
+    except np.linalg.LinAlgError:
+        return found.solution
+
+
+def _require_determined(jacobian: Floats, alone: Floats, is_maximum: bool) -> None:
+    """`alone` is the diagonal before the coefficients take their share."""
+    sizes = np.sqrt(np.maximum(abs(alone), 1e-300))
+    scaled = -jacobian / np.outer(sizes, sizes)
+    values = np.linalg.eigvalsh(scaled + scaled.T) if is_maximum else np.linalg.svd(scaled).S
+    if values.min(initial=1.0) < 1e-6:
+        raise np.linalg.LinAlgError("the criterion is flat in its parameters, or has no maximum")
+
+
+class Matched(CriterionEngine):
+    has_likelihood = is_concave = True

@@ -1,0 +1,73 @@
+"""StepControl an iteration on the linear predictor: when it is over, and how far to step."""
+
+from collections import deque
+
+import numpy as np
+
+from mixedsmooth.arrays import Bools, Floats
+
+MOST_STEPS = 200
+UNSETTLED = f"the estimates were still moving after {MOST_STEPS} steps"
+SEPARATION = "separation"
+
+# All in units of η.
+_SETTLED = 1e-9
+_NOISE = 1e-5  # accepted once the steps have stopped shrinking
+_NEARLY_LINEAR = 0.3
+LONGEST_STEP = 4.0
+
+
+class StepControl:
+    """Each step comes with the `change` that it makes in the rows, and their `weights`.
+
+    Scoring converges only linearly where its Hessian is approximate. Near the end, Anderson's
+    mixture of the last few steps makes up for that.
+    """
+
+    def __init__(self, settled: float = _SETTLED, longest: float = LONGEST_STEP) -> None:
+        self.settled, self._longest, self._share = settled, longest, 1.0
+        self._last: Floats | None = None
+        self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=6)
+        self._sizes: list[float] = []
+        self._position: Floats | float = 0.0
+        self.failure: str | None = None
+
+    def is_over(self, change: Floats, weights: Floats) -> bool:
+        size = np.abs(change).max()
+        # Separated rows move on at a steady pace while their weights vanish.
+        if size > 0.05 and weights @ change**2 < 1e-10 * min(weights.mean(), 1.0) + 1e-11:
+            self.failure = SEPARATION
+        self._sizes.append(float(size))
+        is_only_noise = len(self._sizes) > 6 and min(self._sizes[:-5]) / 2 < size < _NOISE
+        return bool(size < self.settled or is_only_noise or self.failure)
+
+    def plain(
+        self, step: Floats, change: Floats, weights: Floats, rows: Bools | bool = True
+    ) -> Floats:
+        """The step, shortened if it is long in those `rows`, or undoes most of the last one."""
+        if self._last is not None:
+            last = self._last
+            ratio = (weights * change) @ last / max(weights @ last**2, 1e-300)
+            self._share = min(self._share / (1 - ratio), 1.0) if ratio < 0.5 else self._share
+        self._last = change
+        return step * min(
+            self._share, self._longest / np.max(abs(change), where=rows, initial=1e-300)
+        )
+
+    def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
+        """A better step, if the last few can give one."""
+        if np.abs(change).max() > _NEARLY_LINEAR:
+            self._recent.clear()
+            return None
+        self._recent.append((self._position + step, change))
+        if len(self._recent) == 1:
+            return None
+        targets, changes = (np.diff(part, axis=0).T for part in zip(*self._recent, strict=True))
+        roots = np.sqrt(weights)
+        lengths = np.maximum(np.linalg.norm(roots[:, None] * changes, axis=0), 1e-300)
+        mix = np.linalg.lstsq(roots[:, None] * changes / lengths, roots * change, rcond=1e-8)[0]
+        better = step - targets @ (mix / lengths)
+        return better if np.linalg.norm(better) < 30 * np.linalg.norm(step) else None
+
+    def took(self, step: Floats) -> None:
+        self._position = self._position + step

@@ -1,1 +1,0 @@
-"""Penalised least squares, and the choice of its covariance and smoothness."""

@@ -1,0 +1,1 @@
+"""Estimators that are built on a first fit."""

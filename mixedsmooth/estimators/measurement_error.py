@@ -1,0 +1,233 @@
+"""Slopes corrected for known measurement error: (22) and (23) of Lin and Carroll (2006).
+
+The errors add G = ΣE(U'V⁻¹U) to the slopes' normal equations, and the correction takes it away
+again. That is a change of low rank to the linear map of any estimator.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.mismeasured import Inflated
+from mixedsmooth.covariance.own_cluster import OwnHat
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.penalised import PenalisedEstimate
+from mixedsmooth.estimators.covariate_errors import Mismeasured
+from mixedsmooth.exceptions import InputError, enumerate_few, require_room
+from mixedsmooth.kernels.profile import KernelCurve
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.solver.line_search import Line, WeightRanges
+from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
+from mixedsmooth.solver.system import Equations, Solution, System
+
+_MOST_ROUNDS = 200
+_SETTLED = 1e-6  # in the working parameters
+_LEAST_LEFT = 1e-3  # of the residual variance, for the response's own errors
+
+
+class CorrectedMap(LinearMap):
+    """The corrected coefficients are the plain ones, plus `_gain` times their slopes."""
+
+    def __init__(self, plain: Estimate, errors: Mismeasured) -> None:
+        base, (names, rows) = plain.map, plain.design.parametric()
+        self._base, self.design, self.covariance = base, base.design, base.covariance
+        self._rows = rows[[names.index(name) for name in errors.names]].toarray()
+        traces = np.sum([noise.traces(base.covariance) for noise in errors.noises], axis=0)
+        pushed, excess = base.for_scores(self._rows), traces.sum(axis=0)
+        # The share of the information about the slopes that is only their errors.
+        if np.linalg.eigvals(self._rows @ pushed @ excess).real.max() > 0.999:
+            raise InputError(
+                f"The measurement_error of {enumerate_few(errors.names)} is as large as all the "
+                "variation that the other terms leave in it, so there is no corrected slope. "
+                "Check that it is a variance, in the covariate's units."
+            )
+        pushed = pushed @ np.linalg.inv(np.eye(len(excess)) - excess @ self._rows @ pushed)
+        self._gain = pushed @ excess
+        self.change = self._gain @ (self._rows @ plain.coefficients)
+        self.slopes = self._rows @ (plain.coefficients + self.change)
+        self.nuisance = NuisanceCorrection(pushed, traces @ self.slopes)
+
+    def doubts(self, kind: str) -> list[str]:
+        """G counts all of the errors, but the other terms absorb about their share of the rows."""
+        share = (self._base.edf - len(self._rows)) / len(self.residuals)
+        scores = self.covariance.clusters.indicator(self.residuals) @ self.weights(self._rows.T)
+        if np.all(share * abs(self._rows @ self.change) <= np.linalg.norm(scores, axis=0) / 2):
+            return []
+        return [
+            f"The other terms use {share:.0%} of the rows' degrees of freedom, so the correction "
+            "for measurement error is too large by about that share. Use fewer terms, or a random "
+            "effect in place of a large factor."
+        ]
+
+    def coefficients(self, responses: Floats) -> Floats:
+        plain = self._base.coefficients(responses)
+        return plain + self._gain @ (self._rows @ plain)
+
+    def weights(self, contrasts: Floats) -> Floats:
+        return self._base.weights(contrasts + self._rows.T @ (self._gain.T @ contrasts))
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Floats]:
+        """The change in H is the first times the second's transpose."""
+        return self.design @ self._gain, self._base.weights(self._rows.T)
+
+    def own_hat(self) -> OwnHat:
+        plain, (left, right), clusters = (
+            self._base.own_hat(),
+            self._factors,
+            self.covariance.clusters,
+        )
+
+        def times(values: Floats, weighted: Floats) -> Floats:
+            sums = (clusters.indicator(values) @ right)[clusters.codes]
+            return plain(values, weighted) + np.sum(left * sums, axis=1)
+
+        return times
+
+    @property
+    def added_edf(self) -> Floats:
+        """For each covariate."""
+        return np.einsum("nq,nq->q", *self._factors)
+
+    @property
+    def edf(self) -> float:
+        return self._base.edf + float(self.added_edf.sum())
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._base.residuals - self.design @ self.change
+
+    def bias_covariance(self, matrix: Floats) -> Floats:
+        found = self._base.bias_covariance(matrix + self._rows.T @ (self._gain.T @ matrix))
+        return found + self._gain @ (self._rows @ found)
+
+
+@dataclass(frozen=True)
+class CorrectedEstimate(Estimate):
+    """`plain` is the uncorrected fit at the same covariance and smoothness."""
+
+    plain: Estimate
+    errors: Mismeasured
+
+    @classmethod
+    def of(cls, plain: Estimate, errors: Mismeasured) -> "CorrectedEstimate":
+        shared = {field.name: getattr(plain, field.name) for field in fields(Estimate)}
+        return cls(**shared, plain=plain, errors=errors)
+
+    @cached_property
+    def map(self) -> CorrectedMap:
+        return CorrectedMap(self.plain, self.errors)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.plain.coefficients + self.map.change
+
+    @cached_property
+    def inflated(self) -> Layout:
+        """For the covariance of the residuals, which include the covariates' errors."""
+        marginal = self.problem.layout.marginal
+        errors = Inflated(marginal.errors, self.errors.noises, self.map.slopes, marginal.clusters)
+        if not errors.has_series:
+            what = "The covariance of a cluster with its measurement errors"
+            require_room(10.0 * errors.groups.sizes.max() ** 2, what, "Use smaller clusters.")
+        return Layout(CovarianceModel(errors, marginal.terms, marginal.clusters))
+
+    @property
+    def of_residuals(self) -> CovarianceModel:
+        return self.inflated.marginal
+
+    @cached_property
+    def effect_scores(self) -> Floats:
+        return MarginalCovariance(self.inflated, self.parameters).solve(self.map.residuals)
+
+    @property
+    def why_no_likelihood(self) -> str:
+        return "the correction for measurement error has none"
+
+    @property
+    def error_kinds(self) -> tuple[str, ...]:
+        return ("robust",)
+
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        if (found := self.plain.kernel_curve(curve)) is None:
+            return None
+        smoother, at_nodes = found.fit.smoother, self.coefficients[self.design.n_fixed :]
+        partial = self.map.residuals + smoother.columns @ at_nodes
+        return replace(
+            found, solve=lambda t, order, which: smoother.values(t, order, which, partial)
+        )
+
+    @property
+    def edf_terms(self) -> dict[str, float]:
+        added = dict(zip(self.errors.names, self.map.added_edf, strict=True))
+        return {term: own + added.get(term, 0.0) for term, own in self.plain.edf_terms.items()}
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        return self.plain.smoothing
+
+
+def correct(naive: Estimate, errors: Mismeasured) -> CorrectedEstimate:
+    """The slopes and the covariance in turn. Each curve keeps its bandwidth, or its edf."""
+    fit = CorrectedEstimate.of(naive, errors)
+    for _ in range(_MOST_ROUNDS):
+        if not len(fit.parameters) or naive.problem.is_exact:
+            return fit
+        parameters, converged = _covariance_of(fit)
+        moved = np.abs(parameters - fit.parameters).max()
+        fit = CorrectedEstimate.of(_at(fit.plain, parameters, naive), errors)
+        if not converged:
+            break
+        if moved < _SETTLED:
+            return fit
+    return replace(fit, failure="the corrected slopes and the covariance did not settle")
+
+
+def _covariance_of(fit: CorrectedEstimate) -> tuple[Floats, bool]:
+    """By maximum likelihood from the residuals, of whose covariance the errors' part is known."""
+    residuals, own = fit.map.residuals, fit.problem.layout
+    constant, to_fixed = (
+        sparse.csr_array(np.ones((len(residuals), 1))),
+        sparse.eye_array(1, format="csr"),
+    )
+    system = System(constant, [], fit.inflated, residuals)
+    start = Solution(Equations(system, fit.parameters), np.empty(0))
+    found = maximise(start, np.empty(0, dtype=int), to_fixed)
+    whole = onto_limits(found.likelihood.solution, to_fixed).equations.covariance
+    try:
+        rows = Groups.each_row(len(residuals))
+        shares = whole.unit_precisions(rows)
+        least = float(
+            np.min(shares / MarginalCovariance(own, whole.parameters).unit_precisions(rows))
+        )
+    except np.linalg.LinAlgError:
+        least = 0.0
+    if least < _LEAST_LEFT:
+        raise InputError(
+            f"The measurement_error of {enumerate_few(fit.errors.names)} accounts for all of some "
+            "variation in the residuals, and leaves none for the response's own errors. Check its "
+            "size, simplify the covariance, or fix its scale."
+        )
+    return whole.parameters, found.converged
+
+
+def _at(plain: Estimate, parameters: Floats, naive: Estimate) -> Estimate:
+    moved = replace(plain, parameters=parameters)
+    if isinstance(moved, PenalisedEstimate) and isinstance(naive, PenalisedEstimate):
+        solution = moved.solution
+        for index, part in enumerate(moved.design.penalised):
+            if part.label not in moved.request.lam:
+                line = Line(solution, index, WeightRanges(solution.equations))
+                position = line.with_edf(naive.solution.penalised_edf[index])
+                solution = solution if position is None else line.at(position)
+        moved = replace(moved, log_weights=solution.log_weights)
+        vars(moved)["solution"] = solution
+    return moved

@@ -1,1 +1,0 @@
-"""Responses that are not Gaussian, fitted through a sequence of working linear models."""

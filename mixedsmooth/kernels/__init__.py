@@ -1,0 +1,1 @@
+"""The kernel estimators `sur` and `local`, under any family."""

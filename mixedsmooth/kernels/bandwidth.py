@@ -1,0 +1,123 @@
+"""A kernel's bandwidth: the range to search, and the selectors that estimate its error."""
+
+from collections import deque
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.columns import core_span
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.kernels.local_polynomial import distance_to_nearest
+from mixedsmooth.kernels.plug_in import error_constants
+from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.support import Support
+from mixedsmooth.progress_bar import counted
+from mixedsmooth.solver.bandwidth_search import Search, plenty_of_edf, search
+
+_RATIO = 1.25
+_FINEST = 400  # windows across the data
+_EBBS_POINTS = 40
+_NEIGHBOURS = 4  # bandwidths from which EBBS extrapolates
+
+
+def choose_bandwidth(
+    problem: KernelProblem, select: str, pilot_edf: float, what: str, remedy: str
+) -> Search:
+    """`pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal."""
+    candidates = _candidates(problem)
+    plenty = plenty_of_edf(pilot_edf, problem.parametric.to_fixed.shape[1])
+    try:
+        if select == "ebbs":
+            return _empirical_bias(problem, candidates, plenty)
+        if select == "plugin":
+            return _plug_in(problem, candidates, pilot_edf)
+        return search(select, candidates, problem.roughly, plenty, _between)
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"Cannot choose a bandwidth for {what}: {error}. {remedy}.") from error
+
+
+def _between(high: float, low: float) -> list[float]:
+    return np.geomspace(high, low, 7)[1:-1].tolist()
+
+
+def _quantiles(t: Floats, count: int) -> Floats:
+    return np.quantile(t, (np.arange(count) + 0.5) / count, method="nearest")
+
+
+def _candidates(problem: KernelProblem) -> list[float]:
+    """From nearly one polynomial, down to where nearly every window would have to widen."""
+    distinct, rank = problem.support.distinct, max(2, problem.term.degree + 1)
+    span = distinct[-1] - distinct[0]
+    sparse = np.quantile(
+        distance_to_nearest(distinct, _quantiles(problem.support.own, 201), rank), 0.1
+    )
+    count = np.log(2 * span / max(sparse, core_span(problem.support.own) / _FINEST)) / np.log(
+        _RATIO
+    )
+    return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
+
+
+def _typical_rows(support: Support) -> tuple[Floats, Floats]:
+    """Their t and multipliers, evenly spread through the data whatever its order."""
+    used = np.flatnonzero(support.multipliers.any(axis=1))
+    ordered = used[np.lexsort([*support.multipliers[used].T, support.own])]
+    rows = ordered[_quantiles(np.arange(len(used)), _EBBS_POINTS * support.count)]
+    return support.t[rows], support.multipliers[rows]
+
+
+def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: float) -> Search:
+    """Ruppert (1997): the bias at h is how the fit changes with h, extrapolated to zero.
+
+    That estimate is noisy at a narrow h, and fades at a wide one, where the fit stops changing.
+    So its own variance is taken from its square, which is then made to rise with h.
+    """
+    (points, multipliers), covariance = _typical_rows(problem.support), problem.covariance
+    # The bias has a power of h at the ends of the data, and perhaps a higher one inside.
+    first = problem.term.degree + 1
+    powers = np.array([0, first, 4 if problem.kernel.is_signed else first + 1])
+    tried: list[float] = []
+    curves: list[Floats] = []
+    recent: deque[Floats] = deque(maxlen=_NEIGHBOURS - 1)
+    products = np.zeros((len(candidates),) * 2)  # mean covariances of the curves, near the diagonal
+    for h in counted(candidates, len(candidates), "Choosing a bandwidth"):
+        try:
+            fit = problem.roughly(h)
+        except np.linalg.LinAlgError:
+            continue
+        parts = [own * fit.smoother.weights(points, 0, k) for k, own in enumerate(multipliers.T)]
+        weights, place = np.sum(parts, axis=0), len(tried)
+        spread = covariance.times(weights) / len(points)
+        for back, other in enumerate([weights, *recent]):
+            products[place, place - back] = products[place - back, place] = np.vdot(other, spread)
+        recent.appendleft(weights)
+        tried.append(h)
+        curves.append(fit.partial_residuals @ weights)
+        if fit.edf > plenty and len(tried) > _NEIGHBOURS:
+            break
+    if len(tried) < _NEIGHBOURS:
+        raise np.linalg.LinAlgError(f"EBBS needs a fit at {_NEIGHBOURS} bandwidths")
+
+    squares = np.empty(len(tried))
+    for place, h in enumerate(tried):
+        start = min(max(place - 2, 0), len(tried) - _NEIGHBOURS)
+        near = slice(start, start + _NEIGHBOURS)
+        mix = np.linalg.pinv((np.array(tried[near])[:, None] / h) ** powers)[1:].sum(axis=0)
+        squares[place] = np.mean((mix @ curves[near]) ** 2) - mix @ products[near, near] @ mix
+    squares = np.maximum(isotonic_regression(squares, increasing=False).x, 0.0)
+    errors = squares + products.diagonal()[: len(tried)]
+    return Search.least("ebbs", dict(zip(tried, errors.tolist(), strict=True)))
+
+
+def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) -> Search:
+    """The least asymptotic error of the ordinary smoother of the pseudo-observations."""
+    kernel = problem.kernel
+    # A first fit, on the rough side, takes out the slopes and the other rows of each cluster.
+    first = problem.roughly(max(candidates[0] / (6 * pilot_edf + 2), candidates[-1]))
+    bias, variance = error_constants(*problem.ordinary_data(first))
+    bias, variance = bias * kernel.second_moment**2 / 4, variance * kernel.roughness
+    best = (variance / (4 * bias)) ** 0.2 if bias else np.inf
+    best = float(np.clip(best, candidates[-1], candidates[0]))
+    return Search(
+        "plugin", {h: bias * h**4 + variance / h for h in sorted([*candidates, best])}, best
+    )

@@ -1,0 +1,77 @@
+"""What splines and kernels have in common (Lin, Wang, Welsh and Carroll 2004)."""
+
+import numpy as np
+from scipy import special
+
+from mixedsmooth.arrays import Floats, chunks
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.kernels.functions import KERNELS
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.problem import pseudo_residuals, units_of
+from mixedsmooth.kernels.term import Local, Sur
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.smoothers.piecewise import Piecewise
+
+
+def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
+    """θ̂ + D⁻¹E'Ṽ⁻¹r at each row, and the row's share of its unit's weight D."""
+    curves = fit.design.fixed.curves
+    if not fit.problem.model.is_gaussian or fit.map.nuisance:
+        raise InputError("Pseudo-observations are for a Gaussian model with no measurement error.")
+    if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].is_surface:
+        raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
+    curve, term = curves[0], curves[0].term
+    if isinstance(term, Local) or (isinstance(term, Sur) and term.one_step):
+        raise InputError(
+            f"{curve.label} is not an ordinary smoother of its own pseudo-observations. That is "
+            "true of s(), and of sur() without one_step."
+        )
+    covariance, design = fit.map.covariance, fit.design
+    units = units_of(curve.t, covariance.clusters, not isinstance(term, Sur) or term.ties)
+    precisions = covariance.unit_precisions(units)
+    values = design.curve_functions(curve, curve.t, 0) @ (
+        design.to_curve(curve, False) @ fit.coefficients
+    )
+    return values + pseudo_residuals(fit.map, units, precisions), precisions
+
+
+def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
+    """A kernel's own, widened where it must be; for a spline, (λ / Σ v^jj f_j(t))^(1/2p)."""
+    if kernel := fit.kernel_curve(curve):
+        return kernel.place(t)[1].max(axis=0)
+    part, covariance = fit.design.penalised_part(curve), fit.map.covariance
+    if part is None or curve.is_surface:
+        raise InputError(f"{curve.label} has no equivalent bandwidth; s(), sur() and local() do.")
+    precisions = covariance.unit_precisions(units_of(curve.t, covariance.clusters))
+    t = curve.term.fold(t, curve.distinct[0])
+    density = _density(curve, curve.multiplier * precisions, t) / len(covariance.clusters)
+    with np.errstate(divide="ignore"):
+        return (fit.smoothing[curve.label] / density) ** (0.5 / part.basis.roughness_order)
+
+
+def _density(curve: Curve, weights: Floats, t: Floats) -> Floats:
+    """A Gaussian kernel estimate, by Silverman's rule, scaled up near the ends of the data."""
+    nodes, low, high = Nodes(curve.own, curve.distinct, 1, 2_048), *curve.distinct[[0, -1]]
+    mass = curve.basis_columns(nodes, curve.t, curve.multiplier).T @ weights
+    spread = min(curve.own.std(), np.ptp(np.quantile(curve.own, [0.25, 0.75])) / 1.34)
+    width = max(0.9 * spread * len(curve.own) ** -0.2, np.median(np.diff(curve.distinct)))
+    t, density = np.clip(t, low, high), np.empty(len(t))
+    for part in chunks(len(t), nodes.size):
+        density[part] = KERNELS["gaussian"].function((t[part, None] - nodes.values) / width) @ mass
+    return density / width / (special.ndtr((high - t) / width) - special.ndtr((low - t) / width))
+
+
+def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:
+    """The ends of the stretch that would hold most of the weight if the rows were independent."""
+    basis = fit.design.bases[curve]
+    if isinstance(basis, Piecewise):
+        return basis.extents(t)
+    if own := fit.kernel_curve(curve):
+        centres, widths = own.place(t)
+        return centres[:, None] + own.fit.smoother.window.kernel.reach * widths.T * [-1, 1]
+    half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
+    if part := fit.design.penalised_part(curve):
+        kernel = KERNELS["laplace" if part.basis.roughness_order == 1 else "silverman"]
+        half = equivalent_bandwidth(fit, curve, t) * kernel.reach
+    return np.column_stack([t - half, t + half])

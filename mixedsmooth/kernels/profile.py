@@ -1,0 +1,192 @@
+"""Kernel curves beside parametric terms, as one linear map.
+
+With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0, where J is X̃ for profiling and X
+for backfitting. The curve is S(y - Xβ).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+
+from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.own_cluster import OwnHat
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.smoother import Smoother
+from mixedsmooth.kernels.support import Support
+from mixedsmooth.linalg.columns import ColumnBasis, whitening
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.fixed import FixedPart
+from mixedsmooth.solver.linear_map import LinearMap
+
+_SINGULAR = 1e-12
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """The fixed columns that the kernel's own polynomials do not stand for.
+
+    Attributes
+    ----------
+    matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
+        centred, or backfitting would depend on the origin of every covariate.
+    baseline, response : the least-squares fit on X and the curves' constants, as coefficients of
+        `matrix`, and what it leaves. Smoothing that keeps its digits when y has a large mean.
+    """
+
+    matrix: Sparse
+    to_fixed: Floats
+    baseline: Floats
+    response: Floats
+
+    @classmethod
+    def beside(cls, curves: Sequence[Curve], fixed: FixedPart, target: Floats) -> "Parametric":
+        own = [fixed.of_curve[fixed.curves.index(curve)] for curve in curves]
+        others = np.setdiff1d(np.flatnonzero(fixed.is_kept), np.concatenate(own))
+        constants = [] if fixed.within else [columns[0] for columns in own]
+        chosen, count = [*constants, *others], len(constants)
+        what = f"The slopes beside {curves[0].label}"
+        require_room(4 * len(target) * len(chosen), what, "Use s().")
+        raw = fixed.informative[:, chosen]
+        basis = ColumnBasis(raw, range(len(chosen)))
+        spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
+        overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
+        means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
+        to_fixed = spanning[:, count:] - spanning[:, :count] @ means
+        baseline = spanning @ basis.least_squares(raw @ basis.transform, target)
+        return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
+
+    @classmethod
+    def none(cls, target: Floats, support: Support) -> "Parametric":
+        """For curves whose residuals alone are wanted, since it forgets their baseline."""
+        columns = support.multipliers @ whitening(support.multipliers)
+        response = target - columns @ (columns.T @ target / len(target))
+        return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
+
+    @cached_property
+    def columns(self) -> Floats:
+        return self.matrix @ self.to_fixed
+
+
+class Profile(LinearMap):
+    """The coefficients are those of the fixed columns, then each curve's values at the nodes.
+
+    `least_share` is the least part of any combination of X's columns that the curve leaves, in
+    squared length. Raises `LinAlgError` if that is nothing.
+    """
+
+    def __init__(
+        self,
+        parametric: Parametric,
+        smoother: Smoother,
+        design: Sparse,
+        covariance: MarginalCovariance,
+        backfit: bool,
+    ) -> None:
+        self.design, self.covariance = design, covariance
+        self.smoother, self._parametric = smoother, parametric
+        x = parametric.columns
+        self._smoothed = smoother.apply(x)
+        self._rough = x - smoother.columns @ self._smoothed
+        whitened = covariance.solve(self._rough)
+        left = covariance.solve(x) if backfit else whitened
+        self.least_share = 1.0
+        if x.shape[1]:
+            whole = x.T @ covariance.solve(x)
+            self.least_share = eigh(self._rough.T @ whitened, whole, eigvals_only=True)[0]
+        if self.least_share < _SINGULAR:
+            raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
+        self._inverse = inverse = np.linalg.inv(self._rough.T @ left)
+        self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ inverse
+
+    def coefficients(self, responses: Floats) -> Floats:
+        slopes = self._slopes.T @ responses
+        curve = self.smoother.apply(responses) - self._smoothed @ slopes
+        return np.concatenate([self._parametric.to_fixed @ slopes, curve])
+
+    def weights(self, contrasts: Floats) -> Floats:
+        fixed, curve = np.split(contrasts, [self._parametric.matrix.shape[1]])
+        on_slopes = self._parametric.to_fixed.T @ fixed - self._smoothed.T @ curve
+        return self.smoother.transposed(curve) + self._slopes @ on_slopes
+
+    def for_scores(self, rows: Floats) -> Floats:
+        to_fixed = self._parametric.to_fixed
+        slopes = (rows[:, : len(to_fixed)] @ to_fixed @ self._inverse).T
+        return np.vstack([to_fixed, -self._smoothed]) @ slopes
+
+    def own_hat(self) -> OwnHat:
+        of_curve, clusters = self.smoother.own_hat(), self.covariance.clusters
+        summing = clusters.indicator()
+
+        def times(values: Floats, weighted: Floats) -> Floats:
+            slopes = (summing @ (self._slopes * values[:, None]))[clusters.codes]
+            return of_curve(values, weighted) + np.einsum("np,np->n", self._rough, slopes)
+
+        return times
+
+    @cached_property
+    def edf_at_nodes(self) -> Floats:
+        given_up = np.einsum("up,up->u", self._smoothed, self.smoother.columns.T @ self._slopes)
+        return self.smoother.traces() - given_up
+
+    @property
+    def edf(self) -> float:
+        return self._slopes.shape[1] + float(self.edf_at_nodes.sum())
+
+    @cached_property
+    def estimate(self) -> Floats:
+        """The coefficients of the response less its baseline."""
+        return self.coefficients(self._parametric.response)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._parametric.response - self.design @ self.estimate
+
+    @property
+    def at_nodes(self) -> Floats:
+        return self.estimate[self._parametric.matrix.shape[1] :]
+
+    @cached_property
+    def partial_residuals(self) -> Floats:
+        """What the curve smooths."""
+        return self.residuals + self.smoother.columns @ self.at_nodes
+
+
+@dataclass(frozen=True)
+class KernelCurve:
+    """One of a profile's curves. `solve` gives its `values` where they are not the linear map's."""
+
+    fit: Profile
+    nodes: Nodes
+    which: int
+    solve: Callable[[Floats, int, int], Floats] | None = None
+
+    def weights(self, t: Floats, derivative: int) -> Floats:
+        """Each partial residual's weight in the curve at any `t`, as (rows, points)."""
+        return self.fit.smoother.weights(t, derivative, self.which)
+
+    def values(self, t: Floats, derivative: int) -> Floats:
+        """The curve less its baseline."""
+        if self.solve:
+            return self.solve(t, derivative, self.which)
+        return self.fit.smoother.values(t, derivative, self.which, self.fit.partial_residuals)
+
+    def place(self, t: Floats) -> tuple[Floats, Floats]:
+        return self.fit.smoother.place(t, self.which)
+
+    def smoother_matrix(self, t: Floats) -> Floats:
+        """`weights` transposed, but through the nodes where they cover `t`, as the fit is."""
+        smoother, size = self.fit.smoother, self.nodes.size
+        matrix = np.empty((len(t), smoother.columns.shape[0]))
+        for part in chunks(*matrix.shape):
+            contrasts = np.zeros((smoother.columns.shape[1], part.stop - part.start))
+            contrasts[self.which * size :][:size] = self.nodes.evaluate(t[part]).toarray().T
+            matrix[part] = smoother.transposed(contrasts).T
+            if len(off := np.flatnonzero(~self.nodes.covers(t[part]))):
+                matrix[part][off] = self.weights(t[part][off], 0).T
+        return matrix

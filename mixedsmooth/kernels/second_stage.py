@@ -1,0 +1,88 @@
+"""Local polynomials through a curve's partial residuals.
+
+That is equation (8) of Chen and Jin (2006) and, for varying coefficients, which are fitted
+together, step 7 of Cheng, Honda and Li.
+"""
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.kernels.bandwidth import choose_bandwidth
+from mixedsmooth.kernels.functions import KERNELS
+from mixedsmooth.kernels.joint import JointWindow, Moments
+from mixedsmooth.kernels.local import within
+from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.profile import Parametric
+from mixedsmooth.kernels.support import support_of
+from mixedsmooth.kernels.term import MOST_JOINT_CURVES, Local
+from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.smoothers.piecewise import PiecewiseTerm
+
+
+def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
+    """The curves in its variable, unless it has its own rows or they cannot be told apart."""
+    if curve.is_surface or curve.is_cyclic:
+        raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
+    model = fit.problem.model
+    if model.criterion or (model.family and model.random):
+        raise InputError(
+            f"refine is for a Gaussian model or a GEE. Use sur({curve.term.variable})."
+        )
+    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
+    if len(alike) > MOST_JOINT_CURVES:
+        return (curve,)
+    multipliers = support_of(alike).multipliers
+    is_apart = np.count_nonzero(multipliers[curve.multiplier != 0], axis=1).max() == 1
+    return (curve,) if is_apart or redundant_columns(multipliers) else alike
+
+
+class SecondStage:
+    def __init__(self, fit: Estimate, curves: tuple[Curve, ...]) -> None:
+        self.fit, self.curves, self.support = fit, curves, support_of(curves)
+        terms = [curve.term for curve in curves]
+        self.degree = next((term.degree for term in terms if isinstance(term, PiecewiseTerm)), 1)
+        self._last: tuple[object, Floats] | None = None
+        design = fit.design
+        self.functions = sparse.hstack(
+            [sparse.diags_array(c.multiplier) @ design.curve_functions(c, c.t, 0) for c in curves]
+        )
+        self.to_curves = sparse.vstack([design.to_curve(c, centered=False) for c in curves])
+        self.partial = fit.map.residuals + self.functions @ (self.to_curves @ fit.coefficients)
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """By CV of the ordinary local polynomial, whose error is the same to first order."""
+        support, covariance = self.support, self.fit.map.covariance
+        term = Local(self.curves[0].term.variable, degree=self.degree)
+        problem = KernelProblem(support, term, Parametric.none(self.partial, support), covariance)
+        clusters = np.unique(covariance.clusters.codes[support.multipliers.any(axis=1)])
+        select = "cv" if len(clusters) > 1 else "gcv"
+        edf = sum(self.fit.edf_terms[curve.label] for curve in self.curves)
+        return choose_bandwidth(problem, select, edf, "refine", "Give it a number").best
+
+    @cached_property
+    def _moments(self) -> Moments:
+        nodes = self.support.nodes(self.degree)
+        return Moments(self.support, nodes, 1 / self.fit.map.covariance.diagonal)
+
+    def weights(self, t: Floats, derivative: int, h: float) -> Floats:
+        """As (curves, points, rows). The last are kept, since each curve will ask in turn."""
+        key = (t.tobytes(), derivative, h)
+        if self._last is None or self._last[0] != key:
+            window = Window(KERNELS["epanechnikov"], h, self.degree, self.support.distinct)
+            joint, weighting = (
+                JointWindow(window, self._moments),
+                partial(within, self.fit.map.covariance),
+            )
+            try:
+                self._last = key, joint.on_rows(t, derivative, weighting)
+            except np.linalg.LinAlgError as error:
+                raise InputError(f"Cannot refine {self.curves[0].label}: {error}.") from error
+        return self._last[1]

@@ -1,0 +1,94 @@
+"""What a kernel estimator provides: S, which maps the responses to the curves at their nodes."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
+from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
+from mixedsmooth.kernels.local_polynomial import Window
+
+
+class Smoother(ABC):
+    """`columns` is B, the nodes' basis on the rows for each curve in turn. The papers' 𝒮 is BS.
+
+    `which` counts the curves, of which there may be only one.
+    """
+
+    window: Window
+    columns: Sparse
+
+    @abstractmethod
+    def apply(self, responses: Floats) -> Floats:
+        """S times a vector or a matrix."""
+
+    @abstractmethod
+    def transposed(self, contrasts: Floats) -> Floats:
+        """S' times a vector or a matrix."""
+
+    @abstractmethod
+    def weights(self, t: Floats, derivative: int, which: int) -> Floats:
+        """Each row's weight in a curve at any `t`, as (rows, points)."""
+
+    def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
+        """A curve at any `t`."""
+        parts = chunks(len(t), len(response))
+        return np.concatenate([response @ self.weights(t[p], derivative, which) for p in parts])
+
+    def place(self, t: Floats, which: int) -> tuple[Floats, Floats]:
+        """The centre of the window for each of `t`, and its bandwidths (below, above)."""
+        return self.window.place(t)
+
+    def widened(self) -> Floats:
+        """Values of t at which the window is wider than h."""
+        return self.window.widened()
+
+    @abstractmethod
+    def traces(self) -> Floats:
+        """The diagonal of SB."""
+
+    @abstractmethod
+    def own_hat(self) -> OwnHat:
+        """The product with each cluster's block of BS."""
+
+    @abstractmethod
+    def rough_variances(self, nodes: Ints) -> Floats:
+        """At some nodes, perhaps ignoring the correlation: good enough to judge a grid by."""
+
+
+class OnScores(Smoother):
+    """S = T B'V⁻¹, for a working covariance V. `_map` is T, and `_gram` is B'V⁻¹B."""
+
+    _map: Floats
+    _gram: Floats | Sparse
+    _working: MarginalCovariance | Diagonal
+
+    @abstractmethod
+    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
+        """The matrix that takes B'V⁻¹y to a curve at `t`."""
+
+    def _scores(self, responses: Floats) -> Floats:
+        return self.columns.T @ self._working.solve(responses)
+
+    def apply(self, responses: Floats) -> Floats:
+        return self._map @ self._scores(responses)
+
+    def transposed(self, contrasts: Floats) -> Floats:
+        return self._working.solve(self.columns @ (self._map.T @ contrasts))
+
+    def weights(self, t: Floats, derivative: int, which: int) -> Floats:
+        return self._working.solve(self.columns @ self._from_scores(t, derivative, which).T)
+
+    def traces(self) -> Floats:
+        return (self._gram * self._map).sum(axis=1)
+
+    def own_hat(self) -> OwnHat:
+        working = self._working
+        project = OwnProjection(self.columns, working.clusters, self._map)
+        if isinstance(working, Diagonal):
+            return lambda values, weighted: project(working.solve(values))
+        return lambda values, weighted: project(weighted)
+
+    def rough_variances(self, nodes: Ints) -> Floats:
+        return np.einsum("ab,ab->a", self._map[nodes] @ self._gram, self._map[nodes])

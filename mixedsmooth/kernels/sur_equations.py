@@ -1,0 +1,120 @@
+"""The seemingly unrelated kernel for any criterion: equation (4) of Lin and Carroll (2006).
+
+In each unit's score, only its own θ gives way to the local polynomial. So all that a local fit
+needs is each node's score as a function of one shift, which a Chebyshev series holds to about seven
+digits. That takes a few passes over the data, however many windows there are.
+"""
+
+import copy
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.pirls import Engine
+from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
+from mixedsmooth.kernels.local_polynomial import Window
+
+_DEGREES = (4, 8, 16, 32)  # each one's points include those of the one before
+_MOST_STEPS = 60
+_FARTHEST = 30.0  # in units of η
+_NEGLIGIBLE = 1e-4  # of the kernel's peak
+
+
+class UnrelatedEquations:
+    """With the predictor at `eta`, of which the curve's part is `theta` at the nodes.
+
+    `reach` is the largest shift that the series covers. Beyond it the scores go on in a line.
+    Its methods raise `LinAlgError` if some local fit has no solution.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        window: Window,
+        columns: Sparse,
+        units: Groups,
+        mass: Floats,
+        eta: Floats,
+        theta: Floats,
+        reach: float,
+    ) -> None:
+        self._engine, self._window, self._columns, self._units = engine, window, columns, units
+        self._mass, self._eta, self._theta = mass, eta, theta
+        self._series: Floats = np.empty((0, 0))
+        self.reach = reach
+
+    def _table(self, points: Floats) -> Floats:
+        return self._engine.shifted(self._eta, self._units, self.reach * points) @ self._columns
+
+    def _tabulate(self) -> None:
+        table = np.empty((0, len(self._theta)))
+        for degree in _DEGREES:
+            points = chebyshev.chebpts2(degree + 1)
+            is_new = np.arange(degree + 1) % 2 == 1 if len(table) else np.ones(degree + 1, bool)
+            earlier, table = table, np.empty((degree + 1, len(self._theta)))
+            table[~is_new], table[is_new] = earlier, self._table(points[is_new])
+            self._series = chebyshev.chebfit(points, table, degree)
+            if np.abs(self._series[-2:]).sum() < 1e-6 * np.abs(self._series[1]).sum():
+                break
+
+    def _scores(self, shifts: Floats, near: slice) -> tuple[Floats, Floats]:
+        """Of the nodes, and their slopes."""
+        series, inside = self._series[:, near], np.clip(shifts, -self.reach, self.reach)
+        values, slopes = (
+            chebyshev.chebval(inside / self.reach, own, tensor=False)
+            for own in (series, chebyshev.chebder(series) / self.reach)
+        )
+        return values + slopes * (shifts - inside), slopes
+
+    def _fits(self, t: Floats, derivative: int, near: slice) -> tuple[Floats, float]:
+        """The local fits, and the largest shift that they rest on."""
+        window, theta, unit = self._window, self._theta[near], self._engine.unit
+        kernel, design, target, _ = window.frame(
+            t, derivative, window.values[near], self._mass[near]
+        )
+        shares = np.abs(kernel) / np.abs(kernel).sum(axis=1, keepdims=True)
+        left, weighted = kernel[:, None] * design, shares[:, None] * design
+        local = np.linalg.solve(weighted @ design.swapaxes(1, 2), weighted @ theta[:, None])
+        for _ in range(_MOST_STEPS):
+            shifts = (local * design).sum(axis=1) - theta
+            scores, slopes = self._scores(shifts, near)
+            jacobian = left * slopes[:, None] @ design.swapaxes(1, 2)
+            step = -np.linalg.solve(jacobian, left @ scores[:, :, None])
+            sizes = np.sqrt(np.sum(shares * (step * design).sum(axis=1) ** 2, axis=1)) / unit
+            local += step / np.maximum(4 * sizes / LONGEST_STEP, 1.0)[:, None, None]
+            if sizes.max() < 1e-7:  # and what is left is its square
+                counts = shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True)
+                return np.sum(target * local[:, :, 0], axis=1), np.abs(shifts[counts]).max()
+        raise np.linalg.LinAlgError(SEPARATION)
+
+    def _at(self, t: Floats, derivative: int) -> Floats:
+        while self.reach < _FARTHEST * self._engine.unit:
+            if not self._series.size:
+                self._tabulate()
+            found = [self._fits(t[part], derivative, near) for part, near in self._window.blocks(t)]
+            if (farthest := max(shift for _, shift in found)) <= self.reach:
+                return np.concatenate([values for values, _ in found])
+            self._series, self.reach = np.empty((0, 0)), min(1.25 * farthest, 3 * self.reach)
+        raise np.linalg.LinAlgError(SEPARATION)
+
+    def update(self) -> Floats:
+        """The local fits at the nodes."""
+        return self._at(self._window.values, 0)
+
+    def update_near(self, engine: Engine, in_eta: Floats, in_theta: Floats) -> Floats:
+        """`update` after those small changes, with a series on the same points."""
+        other, degree = copy.copy(self), len(self._series) - 1
+        other._engine, other._eta, other._theta = engine, self._eta + in_eta, self._theta + in_theta
+        points, t = chebyshev.chebpts2(degree + 1), self._window.values
+        other._series = chebyshev.chebfit(points, other._table(points), degree)
+        return np.concatenate([other._fits(t[p], 0, near)[0] for p, near in self._window.blocks(t)])
+
+    def values(self, t: Floats, derivative: int, which: int) -> Floats:
+        """Of the curve, once `theta` solves the equations."""
+        if self._engine.model.fixed.within is None or derivative:
+            return self._at(t, derivative)
+        # With no level to find, every local fit misses the curve by the same constant.
+        found = self._at(np.append(t, self._window.values[0]), 0)
+        return found[:-1] - (found[-1] - self._theta[0])

@@ -1,0 +1,1 @@
+"""A formula met with data: its codings, curves and design."""

@@ -1,0 +1,324 @@
+"""Ordinary terms and numeric expressions, evaluated by formulaic with a coding that is kept."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.data.column_names import factor_column, single_column
+from mixedsmooth.data.columns import Clock, parse_numbers
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.formula.syntax import columns_in
+from mixedsmooth.linalg.assembly import from_dense
+
+_MOST_LEVELS = 2_000
+_MOST_CELLS = 5_000
+_TRIED_LEVELS = 10
+_FEW_LEVELS = 12  # of text that could as well be numbers
+# A number with a decimal comma, a currency or a unit; or a date or time that was not read as one.
+_DRESSED_NUMBER = r"[-+<>$€£¥ ]*\d[\d.,/: ]*(%|[$€£¥]| [^\W\d][\w/]{0,6})?"
+
+
+@contextmanager
+def _explaining(text: str) -> Iterator[None]:
+    """A formula runs the user's Python, so whatever goes wrong in it is bad input."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (InputError, MemoryError):
+        raise
+    except DataMismatchWarning as error:
+        levels = re.search(r"\{.*\}", str(error))
+        raise InputError(
+            f"A factor of {text!r} has a level that is not in its coding: "
+            f"{levels.group() if levels else error}. Drop or recode those rows."
+        ) from error
+    except Exception as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
+
+
+class Terms:
+    """Some ordinary terms. `learn` fixes their coding on the fit's rows; `encode` reuses it.
+
+    Attributes
+    ----------
+    columns : the data columns that they read
+    names, slices : after `learn`, the names of the coded columns, and those of each term
+    """
+
+    def __init__(self, text: str, available: set[str]) -> None:
+        self.text = text
+        with _explaining(text):
+            self._formula: Any = formulaic.Formula(text)
+            if not isinstance(self._formula, formulaic.SimpleFormula):
+                raise InputError(f"{text!r} must be a sum of terms, with no '~' or '|'.")
+        self._factor_column: dict[str, str] = {}  # for a factor that is a column, or C(column)
+        self._reads: dict[str, list[str]] = {}  # the columns of each factor
+        self._forced: set[str] = set()  # columns inside C()
+        self._bare: list[str] = []  # columns that are a factor on their own
+        self._computed: set[str] = set()  # columns inside any other expression
+        for factor in (factor for term in self._formula for factor in term.factors):
+            if factor.eval_method.name == "LOOKUP":
+                self._bare.append(factor.expr)
+                self._factor_column[factor.expr] = factor.expr
+                self._reads[factor.expr] = [factor.expr]
+            elif factor.eval_method.name == "PYTHON":
+                self._reads[factor.expr] = own = columns_in(factor.expr, available)
+                if name := factor_column(factor.expr):
+                    self._factor_column[factor.expr] = name
+                    self._forced.add(name)
+                else:
+                    self._computed.update(own)
+        self.columns = list(dict.fromkeys(name for own in self._reads.values() for name in own))
+
+    def main_effects(self) -> dict[str, str]:
+        """The terms that are a column alone, or C(column), by column."""
+        single = [term for term in self._formula if len(term.factors) == 1]
+        return {
+            self._factor_column[term.factors[0].expr]: _term_name(term)
+            for term in single
+            if term.factors[0].expr in self._factor_column
+        }
+
+    def compound_terms(self) -> list[str]:
+        """The text of the interactions and the expressions."""
+        return [
+            ":".join(
+                f"`{own.expr}`" if own.expr in self._bare else own.expr for own in term.factors
+            )
+            for term in self._formula
+            if len(term.factors) > 1 or term.factors[0].eval_method.name == "PYTHON"
+        ]
+
+    def reading(self, column: str) -> list[str]:
+        """The terms that depend on a column."""
+        return [
+            _term_name(term)
+            for term in self._formula
+            if any(column in self._reads.get(factor.expr, ()) for factor in term.factors)
+        ]
+
+    def learn(self, table: Table) -> Sparse:
+        self._labelled = {name for name in self.columns if table.is_labels(name)}
+        for name in self._bare:
+            if name in self._labelled:
+                refuse_numbers_as_text(table, name)
+        self._spec: Any = None
+        self._sample: tuple[pd.DataFrame, Floats] | None = None
+        if self._is_plain(table):
+            self.names: list[str] = [_term_name(term) for term in self._formula]
+            self.slices: dict[str, list[int]] = {name: [k] for k, name in enumerate(self.names)}
+            coded = self._plain(table)
+        else:
+            coded = self._learn_coding(table)
+        for name in (name for name in self.names if self.names.count(name) > 1):
+            raise InputError(f"Two coefficients would be named {name!r}. Rename that column.")
+        return coded
+
+    def _is_plain(self, table: Table) -> bool:
+        """Whether there are only numeric columns and an intercept, which need no coding."""
+        factors = [factor for term in self._formula for factor in term.factors]
+        return len(factors) == len(self._formula) and all(
+            table[factor.expr].dtype.kind in "ifmM"
+            if factor.eval_method.name == "LOOKUP"
+            else factor.expr == "1"
+            for factor in factors
+        )
+
+    def _plain(self, table: Table) -> Sparse:
+        columns = np.ones((len(self.names), len(table)))
+        for column, (factor,) in zip(columns, (t.factors for t in self._formula), strict=True):
+            if factor.eval_method.name == "LOOKUP":
+                column[:] = table.numbers(factor.expr, "it was in the fit")
+        return from_dense(columns).T
+
+    def _learn_coding(self, table: Table) -> Sparse:
+        frame = self._frame(table)
+        self._levels = {
+            name: pd.Index(frame[name].unique().tolist())
+            for name in self._forced | (self._labelled & set(self._bare))
+        }
+        self._refuse_many_levels()
+        with _explaining(self.text):
+            matrix = table.codings.get(self.text, self._formula).get_model_matrix(
+                frame, context={}, output="sparse", na_action="ignore"
+            )
+        self._spec = table.codings[self.text] = matrix.model_spec
+        self.names = list(self._spec.column_names)
+        self.slices = {
+            _term_name(term): list(places) for term, places in self._spec.term_indices.items()
+        }
+        coded = self._finite(matrix, table)
+        numeric = [name for name in self._computed if name not in self._labelled]
+        extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
+        for name in self._computed & self._labelled:
+            extremes += frame[name].drop_duplicates().index[:_TRIED_LEVELS].tolist()
+        self._sample = (frame.iloc[extremes], coded[extremes].toarray()) if extremes else None
+        return coded
+
+    @cached_property
+    def _depends_on_other_rows(self) -> bool:
+        """Whether a row alone is coded differently than it was among the fit's rows."""
+        if self._sample is None:
+            return False
+        frame, expected = self._sample
+        for place, row in enumerate(expected):
+            alone = self._coded_alone(frame.iloc[[place]])
+            if alone is None or not np.allclose(
+                alone, row, rtol=1e-9, atol=1e-12 * np.abs(row).max()
+            ):
+                return True
+        return False
+
+    def _coded_alone(self, row: pd.DataFrame) -> Floats | None:
+        """With no other levels, as a table would have it, unless a term compares with them."""
+        bare = row.assign(**{k: row[k].cat.remove_unused_categories() for k in self._labelled})
+        for own in (bare, row):
+            with suppress(InputError), _explaining(self.text):
+                return self._spec.get_model_matrix(own, context={}).toarray()
+        return None
+
+    def encode(self, table: Table) -> Sparse:
+        if self._spec is None:
+            return self._plain(table)
+        if self._depends_on_other_rows:
+            raise InputError(
+                f"Some term of {self.text!r} depends on all the rows, as x - x.mean() does, and "
+                "would mean something else on new ones or on a partition. Compute the column "
+                "first. For data in memory, center(x) and scale(x) also remember the fit's values."
+            )
+        frame = self._frame(table)
+        for name, levels in self._levels.items():
+            unseen = [level for level in frame[name].unique().tolist() if level not in levels]
+            if unseen:
+                raise InputError(
+                    f"Column {name!r} has a level that the fit never saw: {unseen[0]!r}. Drop or "
+                    f"recode those rows. The fit knows {enumerate_few(levels.tolist())}."
+                )
+        with _explaining(self.text):
+            return self._finite(self._spec.get_model_matrix(frame, context={}), table)
+
+    def _frame(self, table: Table) -> pd.DataFrame:
+        columns = {}
+        for name in self.columns:
+            if name in self._labelled:
+                columns[name] = table[name].astype("category")
+            elif table[name].dtype == bool:
+                columns[name] = table[name]
+            else:
+                # Floats, because a power of an integer overflows silently. Levels look best whole.
+                values = table.numbers(name, "it was in the fit")
+                whole = name in self._forced and np.all(values == np.rint(values))
+                if whole and table[name].dtype == np.int64:
+                    values = table[name].to_numpy()
+                elif whole and np.abs(values).max() < 2**53:
+                    values = values.astype(np.int64)
+                columns[name] = values
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+    def _refuse_many_levels(self) -> None:
+        for term in self._formula:
+            names = [self._factor_column.get(factor.expr) for factor in term.factors]
+            counts = [len(self._levels[name]) for name in names if name in self._levels]
+            if max(counts, default=0) > _MOST_LEVELS or math.prod(counts) > _MOST_CELLS:
+                raise InputError(
+                    f"The term {str(term)!r} has {math.prod(counts):,} levels. A fixed factor may "
+                    f"have {_MOST_LEVELS:,}, and an interaction {_MOST_CELLS:,}. Use a random "
+                    f"effect, as in (1 | {':'.join(n for n in names if n in self._levels)})."
+                )
+
+    def _finite(self, matrix: Any, table: Table) -> Sparse:
+        if not self.names:
+            return sparse.csc_array((len(table), 0))
+        coded = sparse.csc_array(matrix.__wrapped__, dtype=float)
+        if not np.isfinite(coded.data).all():
+            entry = int(np.argmin(np.isfinite(coded.data)))
+            name = self.names[int(np.searchsorted(coded.indptr, entry, side="right")) - 1]
+            raise InputError(
+                f"{name} is {coded.data[entry]} at the row labelled "
+                f"{table.index[coded.indices[entry]]}. Change the expression, or drop such rows."
+            )
+        return coded
+
+
+def _term_name(term: Any) -> str:
+    name = ":".join(factor.expr for factor in term.factors)
+    return "Intercept" if name == "1" else name
+
+
+def refuse_numbers_as_text(table: Table, name: str) -> None:
+    """Numbers spoilt by a stray word would otherwise be fitted, silently, as a factor."""
+    if name in table.declared_factors:
+        return
+    column = table[name]
+    numeric = np.isfinite(parse_numbers(column))
+    advice = f"If it is a factor, write C({column.name})."
+    if not numeric.all() and numeric.mean() > 0.5:
+        raise InputError(
+            f"Column {column.name!r} is mostly numbers, but also holds the text "
+            f"{column.iloc[int(np.argmin(numeric))]!r}. Correct it, or mark it as missing. {advice}"
+        )
+    levels = column.cat.categories.astype(str)
+    if numeric.all() and len(padded := levels[levels.str.fullmatch(r"0\d+")]):
+        raise InputError(
+            f"Column {column.name!r} holds text with leading zeros, as in {padded[0]!r}. "
+            f"For a slope, write I({column.name}.astype(float)). {advice}"
+        )
+    if len(levels) <= _FEW_LEVELS:
+        return
+    if numeric.all():
+        raise InputError(
+            f"Column {column.name!r} holds numbers as text. Convert it with pd.to_numeric, or look "
+            f"for a row of its file that is not data. {advice}"
+        )
+    if (is_dressed := levels.str.fullmatch(_DRESSED_NUMBER)).mean() > 0.5:
+        raise InputError(
+            f"Column {column.name!r} holds text such as {levels[is_dressed][0]!r}, which looks "
+            f"like a number or a date. Convert it to plain ones. {advice}"
+        )
+
+
+class Variable:
+    """One number for each row, from a column or an expression."""
+
+    def __init__(self, text: str, role: str, available: set[str]) -> None:
+        self.column = single_column(text)
+        self.name = self.column or text
+        self._role = role
+        self._terms = None if self.column else Terms(f"0 + I({text})", available)
+        self.columns = self._terms.columns if self._terms else [self.name]
+        self.clock: Clock | None = None
+
+    def describe(self, value: float) -> str:
+        """One value, for a message."""
+        if self.clock is None:
+            return f"{self.name} = {value:.4g}"
+        shown = str(self.clock.display(np.array([value])).round("s")[0])
+        return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
+
+    def learn(self, table: Table) -> Floats:
+        if self._terms is None:
+            self.clock = table.clocks[self.name]
+            return self.encode(table)
+        matrix = self._terms.learn(table)
+        if not self.columns or len(self._terms.names) != 1 or self._terms.names[0].endswith("]"):
+            raise InputError(f"{self.name!r} must give one number for each row as {self._role}.")
+        return matrix.toarray()[:, 0]
+
+    def encode(self, table: Table) -> Floats:
+        if self._terms is None:
+            return table.numbers(self.name, self._role)
+        return self._terms.encode(table).toarray()[:, 0]

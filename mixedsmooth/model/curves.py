@@ -1,0 +1,181 @@
+"""The curves of a model: one for each smooth term, or for each level of its factor `by`."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.data.column_names import factor_column
+from mixedsmooth.data.columns import distinct_values
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.assembly import from_dense
+from mixedsmooth.linalg.threads import in_threads, row_parcels
+from mixedsmooth.model.codings import Variable, refuse_numbers_as_text
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
+from mixedsmooth.smoothers.cyclic import CyclicSpline
+from mixedsmooth.smoothers.term import SmoothTerm
+
+_MOST_CURVES = 200
+
+
+class Smooth:
+    """A smooth term and the columns that it reads.
+
+    Beside `others` with its label, as a season is beside a trend, its label shows its period.
+    """
+
+    def __init__(
+        self, term: SmoothTerm, available: set[str], others: Sequence[SmoothTerm] = ()
+    ) -> None:
+        self.term, self.label = term, term.label
+        is_shared = any(other.label == term.label for other in others if other is not term)
+        if is_shared and term.period:
+            self.label = f"{term.label[:-1]}, period={term.period:g})"
+        role = f"the variable of {term.label}"
+        self.variables = [Variable(text, role, available) for text in term.variables]
+        self.variable = self.variables[0]
+        self.by = Variable(term.by, f"the by of {term.label}", available) if term.by else None
+        self.columns = [name for variable in self.variables for name in variable.columns]
+        self.columns += self.by.columns if self.by else []
+        self.levels: Groups | None = None
+
+    def learn(self, table: Table, clusters: int, make: Callable[..., "Curve"]) -> list["Curve"]:
+        t, label = _points([variable.learn(table) for variable in self.variables]), self.label
+        t = self.term.fold(t, t.min())
+        if self.by is None:
+            return [make(self, label, t, np.ones(len(t)), clusters)]
+        factor = factor_column(self.by.name)
+        if factor is None and self.by.column and table.is_labels(self.by.column):
+            factor = self.by.column
+            refuse_numbers_as_text(table, factor)
+        if factor is None:
+            multiplier = self.by.learn(table)
+            if not multiplier.any():
+                raise InputError(f"{self.by.name} is zero in every row. Leave out {label}.")
+            return [make(self, label, t, multiplier, clusters)]
+        self.levels = levels = Groups.of(table, [factor])
+        if len(levels) > _MOST_CURVES:
+            raise InputError(
+                f"{label} would be {len(levels):,} curves; the limit is {_MOST_CURVES}. "
+                f"Use random curves, as in (s({self.term.variable}) | {factor})."
+            )
+        return [
+            make(self, f"{label}[{name}]", t, 1.0 * (levels.codes == code), clusters, code)
+            for code, name in enumerate(levels.names())
+        ]
+
+    def encode(self, table: Table) -> tuple[Floats, Floats]:
+        """t on new rows, and their `by`: its value, its level's code, or one."""
+        t = _points([variable.encode(table) for variable in self.variables])
+        if self.levels is not None:  # the main effect has refused any new level
+            return t, self.levels.match(table)
+        return t, self.by.encode(table) if self.by else np.ones(len(t))
+
+
+def _points(columns: list[Floats]) -> Floats:
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
+class Curve:
+    """A function of t times a multiplier: one, a numeric `by`, or the indicator of a `level`.
+
+    For a surface, each value of t is a pair.
+
+    Attributes
+    ----------
+    own : the values of t at the rows over which the curve is centred
+    first_basis : its basis, unless the fit goes on to choose the knots
+    """
+
+    def __init__(
+        self,
+        smooth: Smooth,
+        label: str,
+        t: Floats,
+        multiplier: Floats,
+        clusters: int,
+        level: int | None = None,
+    ) -> None:
+        self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
+        self.t, self.multiplier, self.is_surface = t, multiplier, t.ndim == 2
+        self.distinct = self._distinct()
+        self.first_basis = self.term.basis(label, self.distinct, clusters)
+        self.polynomials = self._polynomials()
+
+    @property
+    def own(self) -> Floats:
+        return self.t if self.level is None else self.t[self.multiplier != 0]
+
+    def _distinct(self) -> Floats:
+        used = self.t if self.smooth.by is None else self.t[self.multiplier != 0]
+        return np.unique(used, axis=0) if self.is_surface else distinct_values(used)
+
+    def _polynomials(self) -> Polynomials:
+        return self.first_basis.polynomials(self.own)
+
+    def on(self, t: Floats, multiplier: Floats) -> "Curve":
+        """The same functions at other rows."""
+        other = Curve.__new__(Curve)
+        vars(other).update({name: own for name, own in vars(self).items() if name[0] != "_"})
+        other.t, other.multiplier, other.distinct = t, multiplier, self.distinct[:0].copy()
+        return other
+
+    @property
+    def is_cyclic(self) -> bool:
+        return isinstance(self.first_basis, CyclicSpline)
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the fit is to choose how many knots it needs."""
+        return self.term.is_refined(self.distinct)
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        """The name of each of its λ."""
+        if self.is_surface:
+            return [f"{self.label}[{variable.name}]" for variable in self.smooth.variables]
+        return [self.label] * isinstance(self.first_basis, PenalisedBasis)
+
+    def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
+        """The same curve and label, under another estimator or other options."""
+        other = copy.copy(self)
+        other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
+        other.polynomials = other._polynomials()
+        return other
+
+    def multiplier_from(self, by: Floats) -> Floats:
+        """The multiplier, given the second result of `Smooth.encode`."""
+        return by if self.level is None else 1.0 * (by == self.level)
+
+    def polynomial_columns(self, t: Floats, multiplier: Floats) -> Sparse:
+        return from_dense(self.polynomials.evaluate(t).T * multiplier).T
+
+    def basis_columns(self, basis: Basis, t: Floats, multiplier: Floats) -> Sparse:
+        if self.smooth.by is None:
+            return basis.evaluate(t)
+        rows = np.flatnonzero(multiplier)
+        placed = (multiplier[rows], rows, np.arange(len(rows) + 1))
+        return sparse.csc_array(placed, shape=(len(t), len(rows))).tocsr() @ basis.evaluate(t[rows])
+
+    def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
+        """`inner_products` over the rows on which it is centred."""
+        own = self.own
+        parts = [own[rows] for rows in row_parcels(len(own))]
+        return np.sum([*in_threads(partial(inner_products, polynomials, basis), parts)], axis=0)
+
+    def projection(self, basis: Basis) -> Floats:
+        """The polynomials nearest to the basis functions over the rows, as (order, size)."""
+        products = self.products(self.polynomials, basis)
+        gram, cross = np.hsplit(products, [len(products)])
+        return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
+
+
+def inner_products(polynomials: Polynomials, basis: Basis, t: Floats) -> Floats:
+    """Of the polynomials with themselves and then with the basis. The first row holds totals."""
+    powers = polynomials.evaluate(t)
+    return np.hstack([powers.T @ powers, (basis.evaluate(t).T @ powers).T])

@@ -1,0 +1,168 @@
+"""The design W = [fixed columns, the curves' other columns], and what its coefficients mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
+from mixedsmooth.linalg.threads import in_threads, row_parcels
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.fixed import FixedPart
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """A penalty's place in the design. A surface has one for each `direction`."""
+
+    curve: Curve
+    basis: PenalisedBasis
+    columns: slice
+    direction: int
+
+    @property
+    def label(self) -> str:
+        return self.curve.penalty_labels[self.direction]
+
+
+class Design:
+    """The columns of a model, given a basis for each curve.
+
+    To stay sparse, a curve's basis functions enter as they are. What users see has each one's
+    nearest polynomial moved to the fixed part, which centres the curves and makes the random
+    part of the mixed model orthogonal to the fixed. That is a linear map of the coefficients.
+    """
+
+    def __init__(self, fixed: FixedPart, bases: Mapping[Curve, Basis] | None = None) -> None:
+        self.fixed = fixed
+        self.bases = {curve: curve.first_basis for curve in fixed.curves} | dict(bases or {})
+        self.n_fixed = size = fixed.matrix.shape[1]
+        self.penalised: list[Penalised] = []
+        self._columns: dict[Curve, slice] = {}
+        for curve, basis in self.bases.items():
+            if not basis.is_fixed:
+                self._columns[curve] = slice(size, size + basis.size)
+                size += basis.size
+            if isinstance(basis, PenalisedBasis):
+                own = self._columns[curve]
+                self.penalised += [Penalised(curve, basis, own, k) for k in range(len(basis.units))]
+        self.size = size
+        self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        def of(rows: slice) -> Sparse:
+            parts = [
+                curve.basis_columns(self.bases[curve], curve.t[rows], curve.multiplier[rows])
+                for curve in self._columns
+            ]
+            return side_by_side([row_range(self.fixed.matrix, rows), *parts])
+
+        if not self._columns:
+            return self.fixed.matrix
+        runs = row_parcels(self.fixed.matrix.shape[0])
+        return stacked(in_threads(of, runs), len(runs))
+
+    @cached_property
+    def projections(self) -> dict[Curve, Floats]:
+        return {curve: curve.projection(basis) for curve, basis in self.bases.items()}
+
+    def encode(self, raw: Sparse, inputs: list[tuple[Floats, Floats]]) -> Sparse:
+        """The design on new rows, from `FixedPart.encode`."""
+        by_curve = dict(zip(self.fixed.curves, inputs, strict=True))
+        parts = [c.basis_columns(self.bases[c], *by_curve[c]) for c in self._columns]
+        return side_by_side([self.fixed.basis.of(raw), *parts])
+
+    def _moved(self, curve: Curve) -> Floats:
+        """The fixed coefficients that the curve's basis functions hand over."""
+        polynomials = self._raw[curve][: curve.first_basis.order]
+        return self.fixed.basis.coordinates.toarray()[:, polynomials] @ self.projections[curve]
+
+    def _to_fixed(self) -> Floats:
+        return np.hstack([np.eye(self.n_fixed), *map(self._moved, self._columns)])
+
+    @cached_property
+    def to_fixed(self) -> Sparse:
+        """From the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
+        return from_dense(self._to_fixed())
+
+    @cached_property
+    def to_raw(self) -> Sparse:
+        """From the coefficients to those of the raw fixed columns, with every curve centred."""
+        transform = self.fixed.basis.transform
+        raw = transform @ self._to_fixed()
+        for curve, basis in self.bases.items():
+            if basis.is_fixed:
+                raw += transform @ self._moved(curve) @ raw[self._raw[curve][basis.order :]]
+        return from_dense(raw)
+
+    def parametric(self) -> tuple[list[str], Sparse]:
+        """The names of the kept ordinary columns, and the map from the coefficients to theirs."""
+        names = self.fixed.terms.names
+        kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
+        return [names[column] for column in kept], self.to_raw[kept]
+
+    def carriers(self, curve: Curve) -> Floats:
+        """The change in the `parametric` coefficients if they take over a unit of its level."""
+        basis, count = self.fixed.basis, len(self.fixed.terms.names)
+        raw = (basis.transform @ basis.coordinates[:, self._raw[curve][:1]]).toarray()
+        return raw[:count, 0][self.fixed.is_kept[:count]]
+
+    def penalised_part(self, curve: Curve) -> Penalised | None:
+        return next((part for part in self.penalised if part.curve is curve), None)
+
+    def penalties_of(self, curve: Curve) -> Ints:
+        """Its places in `penalised`."""
+        return np.flatnonzero([part.curve is curve for part in self.penalised])
+
+    def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
+        """The curve's polynomials and then its basis, at `t`."""
+        polynomials = from_dense(curve.polynomials.evaluate(t, derivative))
+        return side_by_side([polynomials, self.bases[curve].evaluate(t, derivative)])
+
+    def to_curve(self, curve: Curve, centered: bool) -> Sparse:
+        """From the coefficients to those of `curve_functions`."""
+        basis, own = self.bases[curve], self._raw[curve]
+        raw = self.to_raw[own].toarray()
+        if basis.is_fixed:
+            functions = from_dense(raw[basis.order :])
+        else:
+            places = np.arange(basis.size + 1)
+            parts = (np.ones(basis.size), places[:-1] + self._columns[curve].start, places)
+            functions = sparse.csr_array(parts, shape=(basis.size, self.size))
+        powers = raw[: basis.order] - self.projections[curve] @ functions
+        powers[0] += 0.0 if centered else self.level(curve)
+        return stacked([from_dense(powers), functions], 2)
+
+    def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
+        """The dense matrix that takes the coefficients to the curve at `t`."""
+        return self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered).toarray()
+
+    def level(self, curve: Curve) -> Floats:
+        """What centring took from the curve: the intercept and the main effect of its `by`."""
+        terms, smooth = self.fixed.terms, curve.smooth
+        weights = np.zeros(len(self.fixed.names))
+        if smooth.by is not None and smooth.levels is None:
+            weights[terms.slices.get(smooth.by.name, [])] = 1.0
+            return weights @ self.to_raw
+        main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
+        row = int(np.argmax(curve.multiplier))
+        weights[main] = self.fixed.raw[:, main][[row]].toarray()[0]
+        carrier = self._carrier()
+        if carrier not in (None, self._raw[curve][0], *main):
+            weights[carrier] = 1.0
+        return weights @ self.to_raw
+
+    def _carrier(self) -> int | None:
+        """The intercept's raw column. Failing that, the first level of the factor or the constant
+        of the curve that stands in for it."""
+        fixed = self.fixed
+        for columns in fixed.terms.slices.values():
+            if columns and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
+                return columns[0]
+        constants = [self._raw[curve][0] for curve in fixed.curves if curve.smooth.by is None]
+        return next((column for column in constants if fixed.is_kept[column]), None)

@@ -1,0 +1,207 @@
+"""The unpenalised columns: ordinary terms, each curve's polynomials, and B-splines."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError, enumerate_few, require_room
+from mixedsmooth.linalg.assembly import columns_together
+from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.model.codings import Terms
+from mixedsmooth.model.curves import Curve
+
+_FEW_CODES = 5
+
+
+class FixedPart:
+    """The raw columns are the ordinary ones, then those of each curve. Aliased ones are dropped.
+
+    Every curve brings a constant. Where the ordinary terms already span it, as an intercept or a
+    main effect does, it is dropped in silence, and that is what centres the curve.
+
+    A criterion that sees only the differences `within` clusters has those for its columns.
+
+    Attributes
+    ----------
+    raw, names : the raw columns
+    informative : the same, or their differences from the first row of each cluster
+    of_curve : for each curve, its raw columns: the polynomials, then any unpenalised basis
+    basis, matrix : the well-conditioned columns that the fit uses in their place
+    aliased, absorbed : the names of the dropped columns, the second having no such differences
+    """
+
+    def __init__(
+        self, terms: Terms, curves: Sequence[Curve], table: Table, within: Groups | None = None
+    ) -> None:
+        self.terms, self.curves, self.within = terms, tuple(curves), within
+        parts = [terms.learn(table)]
+        self.names = list(terms.names)
+        self.of_curve: list[Ints] = []
+        for curve in curves:
+            parts.append(curve_columns(curve, curve.t, curve.multiplier))
+            order, count = curve.first_basis.order, parts[-1].shape[1]
+            self.of_curve.append(len(self.names) + np.arange(count))
+            own = [*curve.polynomials.names[:order]]
+            own += [f"function {j + 2}" for j in range(count - order)]
+            self.names += [f"the {name} of {curve.label}" for name in own]
+        require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
+        self.raw = self.informative = columns_together(parts)
+        if within:
+            self.informative = (
+                self.raw - self.raw.tocsr()[within.first_rows[within.codes]]
+            ).tocsc()
+            _require_varying(curves, within)
+
+        self.basis = self._choose_basis()
+        self._typical = self.basis.lengths / np.sqrt(len(table))
+        self.is_kept: Bools = np.isin(np.arange(len(self.names)), self.basis.kept)
+        constants = [columns[0] for columns in self.of_curve]
+        self._dropped = np.setdiff1d(np.flatnonzero(~self.is_kept), constants)
+        is_absorbed = (np.diff(self.informative.indptr) == 0) & (within is not None)
+        self.aliased = [self.names[c] for c in self._dropped if not is_absorbed[c]]
+        self.absorbed = [self.names[c] for c in self._dropped if is_absorbed[c]]
+        self.aliased += [term for term, columns in terms.slices.items() if not columns]
+        self.matrix = self.basis.of(self.informative)
+
+    def _choose_basis(self) -> ColumnBasis:
+        ordinary = list(range(len(self.terms.names)))
+        constants = [int(columns[0]) for columns in self.of_curve]
+        shapes = [int(column) for columns in self.of_curve for column in columns[1:]]
+        basis = ColumnBasis(self.informative, ordinary + constants + shapes)
+        if set(shapes) <= set(basis.kept):
+            return basis
+        # In `t + s(t)` the curve should stay whole and `t` go. So the only ordinary columns to
+        # come before the curves are those that span their constants.
+        spanning = abs(basis.transform @ basis.coordinates[:, constants]).toarray()
+        spanning *= basis.lengths[:, None] / basis.lengths[constants]
+        first = [column for column in ordinary if spanning[column].max() > 1e-6]
+        last = sorted(set(ordinary) - set(first))
+        return ColumnBasis(self.informative, first + constants + shapes + last)
+
+    def cautions(self) -> Iterator[str]:
+        if self.within and (absorbed := [name for name in self.absorbed if name != "Intercept"]):
+            yield (
+                f"Not estimable, being constant within every level of {self.within.name!r}, and "
+                f"so left out: {enumerate_few(absorbed)}."
+            )
+        # A `by` of a few codes, with no other curve in t, was probably meant as a factor.
+        for curve in self.curves:
+            by, variable = curve.smooth.by, curve.smooth.variable.name
+            is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
+            if by is None or by.column is None or curve.level is not None or not is_alone:
+                continue
+            if self.within and np.array_equal(
+                curve.t, curve.t[self.within.first_rows][self.within.codes]
+            ):
+                continue
+            values = pd.unique(curve.multiplier)
+            if len(values) <= _FEW_CODES and np.all(values == np.rint(values)):
+                yield (
+                    f"{curve.label} multiplies one curve by the value of {by.name}, so it is flat "
+                    f"where that is 0. For a curve in each group, write by=C({by.name})."
+                )
+
+    def encode(self, table: Table) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
+        """The raw columns on new rows, and each curve's t and multiplier there."""
+        parts, inputs = [self.terms.encode(table)], []
+        encoded = {smooth: smooth.encode(table) for smooth in {c.smooth for c in self.curves}}
+        for curve in self.curves:
+            t, by = encoded[curve.smooth]
+            inputs.append((t, curve.multiplier_from(by)))
+            parts.append(curve_columns(curve, *inputs[-1]))
+        return columns_together(parts), inputs
+
+    def on(self, table: Table) -> "FixedPart":
+        """The same columns at other rows."""
+        other, (raw, inputs) = copy.copy(self), self.encode(table)
+        other.curves = tuple(c.on(*own) for c, own in zip(self.curves, inputs, strict=True))
+        other.raw = other.informative = raw
+        other.matrix = self.basis.of(raw)
+        return other
+
+    def breaches(self, raw: Sparse, dropped: Ints) -> tuple[Ints, Ints]:
+        """Where in `raw[:, dropped]` new rows break the relations that made those aliased."""
+        relations = self.basis.transform @ self.basis.coordinates[:, dropped]
+        gap = abs(raw[:, dropped] - raw @ relations)
+        size = abs(raw[:, dropped]) + abs(raw) @ abs(relations)
+        excess = sparse.coo_array(gap - 1e-6 * size)
+        is_broken = excess.data > 1e-6 * self._typical[dropped][excess.col]
+        return excess.row[is_broken], excess.col[is_broken]
+
+    def not_estimable(self, raw: Sparse) -> Bools:
+        """The new rows whose prediction would depend on the coefficient of a dropped column."""
+        return np.isin(np.arange(raw.shape[0]), self.breaches(raw, self._dropped)[0])
+
+    def curves_in(self, variable: str) -> tuple[Curve, ...]:
+        """The curves in that variable that a local polynomial could stand for."""
+        plain = (curve for curve in self.curves if not (curve.is_surface or curve.is_cyclic))
+        return tuple(curve for curve in plain if curve.smooth.variable.name == variable)
+
+    def overlaps(self) -> Iterator[tuple[Curve, list[Curve]]]:
+        """Each curve that lost a column to others, such as a slope they share, and those others."""
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            for column in own[1:][~self.is_kept[own[1:]]]:
+                relation = (self.basis.transform @ self.basis.coordinates[:, [column]]).toarray()
+                sizes = np.abs(relation[:, 0]) * self.basis.lengths / self.basis.lengths[column]
+                pairs = zip(self.curves, self.of_curve, strict=True)
+                if others := [
+                    c for c, its in pairs if c is not curve and any(sizes[its[1:]] > 1e-6)
+                ]:
+                    yield curve, others
+
+    def unpenalised_edf(self, curve: Curve) -> int:
+        return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
+
+    def has_dropped_functions(self, curve: Curve) -> bool:
+        own = self.of_curve[self.curves.index(curve)]
+        return not self.is_kept[own[curve.first_basis.order :]].all()
+
+    def in_user_units(self) -> Floats:
+        """The kept columns, dense, with each curve's polynomials as plain powers of t."""
+        columns = self.raw.toarray()
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            powers = curve.polynomials.powers(curve.t)
+            columns[:, own[: curve.first_basis.order]] = curve.multiplier[:, None] * powers
+        return columns[:, self.is_kept]
+
+    def log_volume(self) -> float:
+        """log |det T|, where `in_user_units()` is `matrix` times T."""
+        kept = self.basis.kept
+        volume = -np.log(np.abs(self.basis.transform[kept].diagonal())).sum()
+        for curve, own in zip(self.curves, self.of_curve, strict=True):
+            is_kept = self.is_kept[own[: curve.first_basis.order]]
+            volume += curve.polynomials.log_scales()[is_kept].sum()
+        return float(volume)
+
+
+def _require_varying(curves: Sequence[Curve], within: Groups) -> None:
+    first = within.first_rows[within.codes]
+    for curve in curves:
+        is_matched_on = np.array_equal(curve.t, curve.t[first])
+        if is_matched_on and curve.level is not None:
+            raise InputError(
+                f"Only differences between the curves of {curve.smooth.label} are estimable, "
+                f"because {curve.smooth.variable.name} is constant within every level of "
+                f"{within.name!r}. Give by a column of 0 and 1, whose curve is that difference."
+            )
+        if is_matched_on and np.array_equal(curve.multiplier, curve.multiplier[first]):
+            raise InputError(
+                f"{curve.label} is not estimable, because {curve.smooth.variable.name} is constant "
+                f"within every level of {within.name!r}. Leave it out, or let it modify an "
+                "exposure with by=."
+            )
+
+
+def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:
+    """A curve's unpenalised columns."""
+    polynomials = curve.polynomial_columns(t, multiplier)
+    if not curve.first_basis.is_fixed:
+        return polynomials
+    functions = curve.basis_columns(curve.first_basis, t, multiplier)
+    return columns_together([polynomials, functions])

@@ -1,0 +1,141 @@
+"""The columns of the random terms, and the clusters that they imply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.formula.parse import RandomSpec
+from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.model.codings import Terms
+from mixedsmooth.model.level_curves import LevelCurves
+
+_MOST_EFFECTS = 20
+_MOST_IN_A_CURVE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class RandomColumns:
+    """A set of effects that may be correlated with each other, but with no others."""
+
+    levels: Groups
+    terms: Terms | LevelCurves
+    places: list[int]  # among the columns of `terms`
+    matrix: Floats
+
+    @property
+    def names(self) -> list[str]:
+        return [self.terms.names[place] for place in self.places]
+
+    @property
+    def curve(self) -> str | None:
+        """If they are a curve's components, which share one variance, its label."""
+        return self.terms.label if isinstance(self.terms, LevelCurves) else None
+
+    def encode(self, table: Table) -> Floats:
+        return self.terms.encode(table)[:, self.places].toarray()
+
+
+def reader_of(spec: RandomSpec, available: set[str]) -> Terms | LevelCurves:
+    if isinstance(spec.effects, str):
+        return Terms(spec.effects, available)
+    return LevelCurves(spec.effects, available)
+
+
+def random_columns(
+    specs: Sequence[tuple[RandomSpec, Terms | LevelCurves]], table: Table
+) -> list[RandomColumns]:
+    groupings: dict[tuple[str, ...], Groups] = {}
+    sets: list[RandomColumns] = []
+    for spec, terms in specs:
+        if spec.grouping not in groupings:
+            groupings[spec.grouping] = Groups.of(table, spec.grouping)
+        levels, coded = groupings[spec.grouping], terms.learn(table)
+        is_curve = isinstance(terms, LevelCurves)
+        written = f"({getattr(terms, 'label', spec.effects)} | {levels.name})"
+        if is_curve and len(terms.names) > _MOST_IN_A_CURVE:
+            raise InputError(f"{written} may have about {_MOST_IN_A_CURVE} knots. Give fewer.")
+        if not is_curve and not 0 < len(terms.names) <= _MOST_EFFECTS:
+            raise InputError(
+                f"{written} has {len(terms.names)} effects for each level, and must have 1 to "
+                f"{_MOST_EFFECTS}. A factor's levels can share a variance, as in (1 | id:factor)."
+            )
+        if len(levels) == 1:
+            raise InputError(
+                f"{written} cannot have a variance: every row has {levels.describe(0)}. "
+                "Leave the term out."
+            )
+        every, matrix = list(range(len(terms.names))), coded.toarray()
+        for places in [every] if spec.correlated or is_curve else [[place] for place in every]:
+            sets.append(RandomColumns(levels, terms, places, matrix[:, places]))
+    _refuse_duplicates(sets)
+    return sets
+
+
+def _refuse_duplicates(sets: Sequence[RandomColumns]) -> None:
+    for place, columns in enumerate(sets):
+        alike = [other for other in sets[: place + 1] if other.levels.same_as(columns.levels)]
+        if columns.curve and columns.curve in [other.curve for other in alike[:-1]]:
+            raise InputError(f"The formula has ({columns.curve} | {columns.levels.name}) twice.")
+        if columns.curve:
+            continue
+        alike = [other for other in alike if not other.curve]
+        names = [f"{name} | {other.levels.name}" for other in alike for name in other.names]
+        redundant = redundant_columns(np.hstack([other.matrix for other in alike]))
+        if redundant:
+            raise InputError(
+                f"The random effect ({names[redundant[0]]}) adds nothing to the others on the same "
+                f"groups of rows, {enumerate_few(names)}. Leave it out; a slope with no "
+                "intercept is written (0 + t | id). (s(t) | id) brings both."
+            )
+
+
+def find_clusters(
+    table: Table, cluster: str | None, random: Sequence[RandomColumns], covariance: Covariance
+) -> Groups:
+    """The sets of rows that are independent of each other."""
+    if cluster is not None:
+        clusters = Groups.of(table, [cluster])
+        for columns in random:
+            row = columns.levels.straddling_row(clusters)
+            if row is not None:
+                raise InputError(
+                    f"cluster={cluster!r} says that its levels are independent, but the random "
+                    f"effect of {columns.levels.describe(row)} is shared by several. If those are "
+                    f"different groups, write (1 | {cluster}:{columns.levels.name}). Otherwise "
+                    f"leave out cluster=; AR1 can then take within={cluster!r}."
+                )
+        return clusters
+    if not random:
+        return covariance.own_clusters(table)
+    widest = min((columns.levels for columns in random), key=len)
+    nested = all(columns.levels.is_within(widest) for columns in random)
+    return widest if nested else Groups.single(len(table))
+
+
+def refuse_confounded(
+    random: Sequence[RandomColumns], clusters: Groups, covariance: Covariance
+) -> None:
+    """Random intercepts that the data cannot tell from the errors."""
+    for columns in random:
+        levels = columns.levels
+        if not (levels.sizes.max() == 1 or covariance.includes_intercept()):
+            continue
+        if redundant_columns(np.column_stack([columns.matrix, np.ones(len(columns.matrix))])) == []:
+            continue
+        if levels.sizes.max() == 1 and covariance.estimates_variance():
+            raise InputError(
+                f"Every level of {levels.name!r} has one row, so its random intercept cannot be "
+                "told from the error. Leave the term out, or check the column."
+            )
+        if covariance.includes_intercept() and levels.same_as(clusters):
+            raise InputError(
+                f"{type(covariance).__name__} already includes a random intercept for "
+                f"{levels.name!r}, so the two cannot both be estimated. Leave out the intercept "
+                f"and give cluster={levels.name!r}, or use Independence()."
+            )

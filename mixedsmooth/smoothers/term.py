@@ -1,0 +1,95 @@
+"""What a smooth term of a formula provides."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.column_names import single_column
+from mixedsmooth.options import require_number
+from mixedsmooth.smoothers.basis import Basis
+
+
+class _CommonOptions:
+    """Options that any term can be asked for. A term accepts one by declaring it as a field."""
+
+    lam: float | None = None
+    edf: float | None = None
+    h: float | None = None
+    period: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerm(_CommonOptions, ABC):
+    """A smooth term as the formula writes it. Its dataclass fields are its options there.
+
+    Attributes
+    ----------
+    name : what the formula calls it
+    arguments : the fields that are given by position, each the text of a column or expression
+    selectors : the values of `select` that can choose its smoothness
+    """
+
+    name: ClassVar[str]
+    arguments: ClassVar[tuple[str, ...]] = ("variable",)
+    selectors: ClassVar[tuple[str, ...]] = ("reml", "ml", "gcv", "cv")
+    has_bandwidth: ClassVar[bool] = False
+    takes_by: ClassVar[bool] = True
+    variable: str
+    by: str | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def variables(self) -> list[str]:
+        return [getattr(self, argument) for argument in self.arguments]
+
+    @property
+    def label(self) -> str:
+        by = "" if self.by is None else f", by={single_column(self.by) or self.by}"
+        return f"{self.name}({', '.join(single_column(v) or v for v in self.variables)}{by})"
+
+    def fold(self, t: Floats, start: float) -> Floats:
+        """Values of t that the curve cannot tell apart, made equal."""
+        return t
+
+    @abstractmethod
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        """The first basis for one curve, whose t has the sorted `distinct` values."""
+
+    def is_refined(self, distinct: Floats) -> bool:
+        """Whether the fit is to choose how many knots the curve needs."""
+        return False
+
+    def has_given_knots(self) -> bool:
+        return False
+
+    def stand_in(self, distinct: Floats) -> "SmoothTerm | None":
+        """Return the spline that takes this term's place in a pilot fit, if it needs one."""
+        return None
+
+    def holding(self, smoothness: float) -> "SmoothTerm":
+        """Return the term for a value of `smoothing=`, which may decide its columns."""
+        return self
+
+    def require_selector(self, select: str) -> None:
+        """Refuse one of its `selectors` that its options rule out."""
+        return
+
+    def _require_whole(self, option: str, value: object, low: int, high: int) -> int:
+        require_number(
+            f"{option} of {self.label}",
+            value,
+            lambda number: low <= number <= high and number == int(number),
+            f"a whole number from {low} to {high:,}",
+        )
+        return int(value)  # type: ignore[call-overload]
+
+
+def is_positive(value: float) -> bool:
+    return 0 < value < math.inf
+
+
+def require_smoothing(option: str, value: object) -> None:
+    wanted = "a positive number (bspline() gives an unpenalised curve)"
+    require_number(option, value, lambda lam: lam > 0, wanted)

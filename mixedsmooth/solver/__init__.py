@@ -1,0 +1,1 @@
+"""Penalised generalised least squares on a sparse system, and its REML criterion."""

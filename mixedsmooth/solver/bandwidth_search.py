@@ -1,0 +1,99 @@
+"""Choosing a bandwidth from a list by GCV or by leaving out clusters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.progress_bar import counted
+from mixedsmooth.solver import validation
+from mixedsmooth.solver.deletion import Deletion
+from mixedsmooth.solver.linear_map import LinearMap
+
+_PATIENCE = 3  # bandwidths past the best one
+
+
+@dataclass(frozen=True)
+class Search:
+    """A criterion's `values` by bandwidth, and the one chosen."""
+
+    select: str
+    values: dict[float, float]
+    best: float
+
+    @classmethod
+    def least(cls, select: str, values: dict[float, float]) -> "Search":
+        """Among bandwidths that tie to rounding, the widest."""
+        least = min(values.values())
+        tie = least + 1e-10 * abs(least)
+        return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
+
+    def without_best(self) -> "Search | None":
+        """Among the wider bandwidths, if there are any."""
+        values = {h: value if h > self.best else np.inf for h, value in self.values.items()}
+        return Search.least(self.select, values) if np.isfinite(min(values.values())) else None
+
+    @property
+    def end(self) -> str | None:
+        """Which end of the range searched the best bandwidth is at, if either."""
+        usable = [h for h, value in self.values.items() if np.isfinite(value)]
+        return {min(usable): "smallest", max(usable): "largest"}.get(self.best)
+
+
+def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
+    """Past this, and with the criterion rising, narrower bandwidths are not worth trying."""
+    return other_edf + max(3 * pilot_edf, 15)
+
+
+def search(
+    select: str,
+    candidates: Sequence[float] | Floats,
+    fit_at: Callable[[float], LinearMap],
+    plenty: float,
+    between: Callable[[float, float], Sequence[float]],
+) -> Search:
+    """`candidates` descend. `between` gives those to try between the best one's neighbours.
+
+    Raises `LinAlgError` if the criterion has no value at any of them.
+    """
+    values: dict[float, float] = {}
+    wider: Floats | None = None
+    before_best = None
+    for h in counted(candidates, len(candidates), "Choosing a bandwidth"):
+        previous = wider
+        values[h], edf, wider = _score(select, fit_at, h, wider)
+        since_best = len(values) - 1 - int(np.argmin(list(values.values())))
+        before_best = before_best if since_best else previous
+        if edf > plenty and since_best >= _PATIENCE:
+            break
+    if not np.isfinite(min(values.values())):
+        raise np.linalg.LinAlgError(f"{select.upper()} has no value at any bandwidth")
+    tried, place = list(values), int(np.argmin(list(values.values())))
+    if 0 < place < len(tried) - 1:
+        wider = before_best
+        for h in between(tried[place - 1], tried[place + 1]):
+            if not np.isclose(h, tried[place], rtol=1e-9, atol=0):
+                values[h], _, wider = _score(select, fit_at, h, wider)
+    return Search.least(select, values)
+
+
+def _score(
+    select: str, fit_at: Callable[[float], LinearMap], h: float, wider: Floats | None
+) -> tuple[float, float, Floats | None]:
+    """The criterion, the edf, and the left-out residuals. `wider` holds the last bandwidth's."""
+    try:
+        fit = fit_at(h)
+    except np.linalg.LinAlgError:
+        return np.inf, 0.0, wider
+    if select == "gcv":
+        return validation.gcv(fit), fit.edf, None
+    deletion = Deletion(fit)
+    left_out, failed = deletion.residuals()
+    failed = (failed | deletion.indispensable())[fit.covariance.clusters.codes]
+    if failed.any():
+        if wider is None:
+            return np.inf, fit.edf, None
+        # Without such a cluster its window would be empty, and a real refit would widen it.
+        left_out = np.where(failed, wider, left_out)
+    return validation.mean_square(fit, left_out), fit.edf, left_out

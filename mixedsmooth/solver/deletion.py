@@ -1,0 +1,101 @@
+"""Residuals with each cluster left out in turn, without refitting."""
+
+from collections import deque
+from functools import singledispatch
+
+import numpy as np
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.solver.linear_map import LinearMap
+
+_TOLERANCE = 1e-12
+_SINGULAR = 1e-9  # a singular value of I - H_ii
+_MOST_STEPS = 2_000
+_MEMORY = 50  # earlier directions to stay orthogonal to; a symmetric map needs only the last
+
+
+class Deletion:
+    """Solves (I - H_ii) e_i = r_i for every cluster i at once.
+
+    That is exact for least squares with Ṽ and the penalties held, and close for a kernel. H_ii is
+    small unless there are few clusters. Conjugate residuals in the inner product of Ṽ⁻¹, with a
+    step length for each cluster, then reach rounding error in a few products, and need no dense
+    matrix for a large cluster.
+    """
+
+    def __init__(self, fit: LinearMap) -> None:
+        self._fit, self._own_hat, self._codes = fit, fit.own_hat(), fit.covariance.clusters.codes
+
+    def _informative(self, values: Floats) -> Floats:
+        """Less each cluster's mean, if Ṽ⁻¹ ignores that. It would swamp the rest in rounding."""
+        covariance = self._fit.covariance
+        if not covariance.marginal.errors.n_absorbed:
+            return values
+        return values - (np.bincount(self._codes, values) / covariance.clusters.sizes)[self._codes]
+
+    def _solve(self, right: Floats) -> tuple[Floats, Bools]:
+        """The solution, and the clusters for which there is none."""
+        solve, codes = self._fit.covariance.solve, self._codes
+        right = self._informative(right)
+        answer, left, weighted_left = np.zeros(len(right)), right, solve(right)
+        squares = np.bincount(codes, left * weighted_left)
+        enough = _TOLERANCE**2 * squares
+        active, failed = squares > 0, np.zeros(len(squares), dtype=bool)
+        earlier: deque[tuple[Floats, Floats, Floats]] = deque(
+            maxlen=1 if self._fit.is_symmetric else _MEMORY
+        )
+        for _ in range(_MOST_STEPS if self._fit.is_symmetric else 4 * _MEMORY):
+            direction, image = left, left - self._informative(self._own_hat(left, weighted_left))
+            for old_direction, old_image, old_weighted in earlier:
+                overlap = np.bincount(codes, image * old_weighted)[codes]
+                direction, image = direction - overlap * old_direction, image - overlap * old_image
+            weighted = solve(image)
+            length = np.bincount(codes, image * weighted)
+            failed |= active & ~(length > _SINGULAR**2 * squares)
+            active &= ~failed
+            unit = np.sqrt(np.divide(1, length, out=np.zeros(len(length)), where=active))[codes]
+            earlier.append((unit * direction, unit * image, unit * weighted))
+            step = unit * np.bincount(codes, left * earlier[-1][2])[codes]
+            answer += step * direction
+            left, weighted_left = left - step * image, weighted_left - step * weighted
+            squares = np.bincount(codes, left * weighted_left)
+            active &= squares > enough
+            if not active.any():
+                break
+        # Rounding error alone can carry a singular block to a huge solution.
+        failed |= np.bincount(codes, answer**2) * _SINGULAR**2 > np.bincount(codes, right**2)
+        return answer, failed | active
+
+    def residuals(self) -> tuple[Floats, Bools]:
+        """e, and the clusters for which it could not be found."""
+        return self._solve(self._fit.residuals)
+
+    def indispensable(self) -> Bools:
+        """The clusters that cannot be predicted from the others."""
+        # The residuals are orthogonal to just the directions that would show this. Noise is not.
+        return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
+
+    def obstacle(self) -> str | None:
+        clusters, failed = self._fit.covariance.clusters, self.indispensable()
+        if not failed.any():
+            return None
+        cluster = clusters.describe(clusters.first_rows[np.argmax(failed)])
+        return f"some coefficient cannot be estimated without {cluster}"
+
+
+def why_no_other_clusters(fit: LinearMap) -> str | None:
+    if fit.n_clusters > 1:
+        return None
+    if len(fit.marginal.terms) > 1:
+        return "crossed random effects make all the rows one cluster"
+    return "all the rows are one cluster"
+
+
+def why_not_left_out(fit: LinearMap) -> str | None:
+    """What stops some cluster being predicted from the others, if anything does."""
+    return why_no_other_clusters(fit) or why_indispensable(fit)
+
+
+@singledispatch
+def why_indispensable(fit: LinearMap) -> str | None:
+    return Deletion(fit).obstacle()

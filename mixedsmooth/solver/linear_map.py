@@ -1,0 +1,146 @@
+"""A fit as a linear map of the response: coefficients = A y, and H = W A.
+
+Criteria, hat matrices and standard errors are written against this class alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.own_cluster import OwnHat
+
+Product: TypeAlias = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class NuisanceCorrection:
+    """Some quantities whose errors reach the estimate, besides those of the response.
+
+    Attributes
+    ----------
+    on_coefficients, on_rows : the change that one unit of each makes, as columns; the second is
+        in the working response, if that moves
+    influence : each cluster's part in their errors
+    covariance : of those errors under the model, by which they are uncorrelated with the rest
+    shown : the place and the estimate of those that users see, by name
+    """
+
+    on_coefficients: Floats
+    influence: Floats
+    on_rows: Floats | None = None
+    covariance: Floats | None = None
+    shown: dict[str, tuple[int, float]] = field(default_factory=dict)
+
+
+class LinearMap(ABC):
+    """The methods that are not abstract cost a pass over the rows for each column that they meet.
+
+    Attributes
+    ----------
+    design, covariance : W and Ṽ
+    is_symmetric : whether Ṽ⁻¹H is
+    """
+
+    design: Sparse
+    covariance: MarginalCovariance
+    is_symmetric = False
+    nuisance: NuisanceCorrection | None = None
+
+    @abstractmethod
+    def coefficients(self, responses: Floats) -> Floats:
+        """A y, for a vector or for each column of a matrix."""
+
+    @abstractmethod
+    def weights(self, contrasts: Floats) -> Floats:
+        """A'c: the weight of each row in the estimate c' coefficients."""
+
+    @abstractmethod
+    def own_hat(self) -> OwnHat:
+        """The product with the blocks H_ii, through which each cluster predicts itself."""
+
+    @property
+    @abstractmethod
+    def edf(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def residuals(self) -> Floats:
+        """r, with every random effect at zero."""
+
+    @property
+    def marginal(self) -> CovarianceModel:
+        return self.covariance.marginal
+
+    @property
+    def logdet(self) -> float:
+        """Of Ṽ."""
+        return self.covariance.logdet
+
+    @property
+    def rank(self) -> int:
+        """Of Ṽ⁻¹."""
+        return self.design.shape[0] - self.marginal.errors.n_absorbed
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.marginal.clusters)
+
+    @cached_property
+    def weighted_residuals(self) -> Floats:
+        """Ṽ⁻¹r."""
+        return self.covariance.solve(self.residuals)
+
+    @property
+    def residual_squares(self) -> float:
+        """r'Ṽ⁻¹r."""
+        return float(self.residuals @ self.weighted_residuals)
+
+    def leverage(self, random_effects: bool) -> Floats:
+        """The diagonal of H or, with the BLUPs, of H + ZGZ'Ṽ⁻¹(I - H)."""
+        (count, size), covariance, design = self.design.shape, self.covariance, self.design.tocsc()
+        leverage = covariance.shrinkage() if random_effects else np.zeros(count)
+        for part in chunks(size, count):
+            columns = design[:, part].toarray()
+            if random_effects:
+                columns -= covariance.random_part(covariance.solve(columns))
+            weights = self.weights(np.eye(size, columns.shape[1], k=-part.start))
+            leverage += np.einsum("nk,nk->n", columns, weights)
+        return leverage
+
+    def model_covariance(self, matrix: Floats) -> Floats:
+        """The coefficients' covariance under the model, AṼA', times a matrix."""
+        return self._around(self.covariance.times, matrix)
+
+    def sandwich(self, errors: Floats) -> Product:
+        """The product with Σ A_i e_i e_i' A_i' over the clusters."""
+        scores = self.covariance.clusters.indicator(errors)
+        return lambda matrix: self._around(lambda weights: scores.T @ (scores @ weights), matrix)
+
+    def for_scores(self, rows: Floats) -> Floats:
+        """As columns, how the coefficients move with the score of each of `rows` times them."""
+        raise TypeError(f"{type(self).__name__} has no normal equations")
+
+    def own_covariance(self, kind: str) -> Floats | None:
+        """The coefficients' covariance, where holding A fixed would give the wrong one."""
+        return None
+
+    def doubts(self, kind: str) -> list[str]:
+        """Warnings about that kind of standard error."""
+        return []
+
+    def bias_covariance(self, matrix: Floats) -> Floats:
+        """The variance of the smoothing bias, times a matrix. Zero if there is no prior for it."""
+        return np.zeros(matrix.shape)
+
+    def _around(self, middle: Product, matrix: Floats) -> Floats:
+        product = np.empty(matrix.shape)
+        for part in chunks(matrix.shape[1], self.design.shape[0]):
+            product[:, part] = self.coefficients(middle(self.weights(matrix[:, part])))
+        return product

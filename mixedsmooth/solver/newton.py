@@ -1,0 +1,160 @@
+"""A trust-region Newton method within bounds, for a criterion with an approximate Hessian."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.box import Box
+
+# The criterion is -2 log likelihood, so a gain of g still to come means that the estimates are
+# √g standard errors from the optimum.
+_CONVERGED = 1e-11
+_CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
+_RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
+_MOST_STEPS = 200
+_PATIENCE = 15  # steps on the approximate Hessian before paying for a differenced one
+_MOST_DIFFERENCES = 800  # gradients spent on differenced Hessians
+
+
+class Point(Protocol):
+    value: float
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient and an approximation to the Hessian."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Minimum(Generic[P]):
+    point: P
+    converged: bool
+
+
+def minimise(
+    evaluate: Callable[[Floats], P], box: Box, noise: float, most_steps: int = _MOST_STEPS
+) -> Minimum[P]:
+    """`evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error."""
+    position, point = box.start, evaluate(box.start)
+    if not len(box):
+        return Minimum(point, True)
+    gradient, approximate = point.derivatives()
+    hessian, radius = approximate, 2.0
+    secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
+    least, idle, spent = np.inf, 0, 0
+    for count in range(most_steps):
+        to_come = _step(position, gradient, hessian, 1.0, box)[1]
+        idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
+        least = min(least, to_come)
+        if to_come < _CONVERGED or idle > 5 or radius < 1e-10:
+            return Minimum(point, to_come < _CLOSE_ENOUGH)
+
+        target, expected = _step(position, gradient, hessian, radius, box)
+        step = target - position
+        trial = _attempt(evaluate, target)
+        gain = -np.inf if trial is None else point.value - trial.value
+        if gain < 0.25 * expected - noise:
+            radius = float(np.linalg.norm(step)) / 3
+        elif gain > 0.6 * expected - noise:
+            radius = max(radius, min(2 * float(np.linalg.norm(step)), 8.0))
+        if trial is None or gain < -noise:
+            continue
+
+        previous = gradient
+        position, point = target, trial
+        gradient, approximate = point.derivatives()
+        if count >= max(_PATIENCE, len(box)) and spent < _MOST_DIFFERENCES:
+            spent += len(box)
+            hessian = _differenced(evaluate, position, gradient, box, approximate)
+            continue
+        # A long step's secant describes some other place, and spoils the earlier ones too.
+        if expected < 4.0:
+            secants.append((step, gradient - previous))
+        else:
+            secants.clear()
+        hessian = _corrected(approximate, secants)
+    return Minimum(point, False)
+
+
+def _attempt(evaluate: Callable[[Floats], P], position: Floats) -> P | None:
+    try:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            point = evaluate(position)
+    except np.linalg.LinAlgError:
+        return None
+    return point if np.isfinite(point.value) else None
+
+
+def _corrected(hessian: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:
+    """BFGS updates by the latest steps, which learn what the approximation leaves out."""
+    for step, change in secants:
+        predicted = hessian @ step
+        if 0 < 0.1 * (step @ predicted) < step @ change < 10 * (step @ predicted):
+            hessian = hessian - np.outer(predicted, predicted) / (step @ predicted)
+            hessian = hessian + np.outer(change, change) / (step @ change)
+    return hessian
+
+
+def _differenced(
+    evaluate: Callable[[Floats], P], position: Floats, gradient: Floats, box: Box, rough: Floats
+) -> Floats:
+    hessian = rough.copy()
+    for index in range(len(position)):
+        moved = position.copy()
+        size = 1e-4 / np.sqrt(max(abs(rough[index, index]), 1.0))
+        moved[index] += size if position[index] + size <= box.upper[index] else -size
+        if (point := _attempt(evaluate, moved)) is not None:
+            hessian[index] = (point.derivatives()[0] - gradient) / (moved - position)[index]
+    return (hessian + hessian.T) / 2
+
+
+def _step(
+    position: Floats, gradient: Floats, hessian: Floats, radius: float, box: Box
+) -> tuple[Floats, float]:
+    """Where the quadratic model leads within the radius and the bounds, and its gain there."""
+    free = ~((position <= box.lower) & (gradient > 0) | (position >= box.upper) & (gradient < 0))
+    target = position.copy()
+    while free.any():
+        slope = (gradient + hessian @ (target - position))[free]
+        step = np.zeros(len(position))
+        block = hessian[np.ix_(free, free)]
+        moved = (target - position)[free]
+        step[free] = _within_ball(slope - block @ moved, block, radius) - moved
+        room = np.where(step > 0, box.upper - target, box.lower - target)
+        fractions = np.divide(room, step, out=np.full(len(step), np.inf), where=step != 0)
+        first = int(np.argmin(fractions))
+        if fractions[first] >= 1:
+            target += step
+            break
+        # Stop at the first bound met, hold that parameter there, and solve for the rest again.
+        target += fractions[first] * step
+        target[first] = box.upper[first] if step[first] > 0 else box.lower[first]
+        free[first] = False
+    target = np.clip(target, box.lower, box.upper)
+    step = target - position
+    return target, float(-gradient @ step - step @ hessian @ step / 2)
+
+
+def _within_ball(gradient: Floats, hessian: Floats, radius: float) -> Floats:
+    """The exact minimiser of the quadratic model over a ball."""
+    values, vectors = np.linalg.eigh(hessian)
+    slopes = vectors.T @ gradient
+    concave = values[0] < -max(1e-4, 1e-10 * values[-1])
+    values = (values - values[0] if concave else np.maximum(values, 0)) + _RIDGE
+    step = -slopes / values
+
+    def excess(damping: float) -> float:
+        return 1 / radius - 1 / float(np.linalg.norm(slopes / (values + damping)))
+
+    if np.linalg.norm(step) > radius:
+        most = 2 * np.linalg.norm(slopes) / radius
+        step = -slopes / (values + brentq(excess, 0, most, xtol=1e-12, rtol=1e-6, disp=False))
+    elif concave:  # a saddle: slide off along the direction of negative curvature
+        step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
+    return vectors @ step

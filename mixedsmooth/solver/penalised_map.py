@@ -1,0 +1,122 @@
+"""Penalised generalised least squares as a linear map: A = C⁻¹W'Ṽ⁻¹."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
+from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg.window import on_pattern
+from mixedsmooth.solver.linear_map import LinearMap, Product
+from mixedsmooth.solver.system import Solution
+
+
+class PenalisedMap(LinearMap):
+    is_symmetric = True
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._equations = solution, solution.equations
+        self.design, self._layout = solution.system.mean_design, solution.system.layout
+
+    @cached_property
+    def covariance(self) -> MarginalCovariance:  # type: ignore[override]
+        return self._equations.covariance
+
+    def coefficients(self, responses: Floats) -> Floats:
+        right = self._equations.design.T @ self._equations.precision.times(responses)
+        return self._solution.factor.solve(right)[: self.design.shape[1]]
+
+    def weights(self, contrasts: Floats) -> Floats:
+        equations = self._equations
+        padded = np.zeros((equations.design.shape[1], *contrasts.shape[1:]), order="F")
+        padded[: len(contrasts)] = contrasts
+        return equations.precision.times(equations.design @ self._solution.factor.solve(padded))
+
+    def own_hat(self) -> OwnHat:
+        clusters, size = self.covariance.clusters, self.design.shape[1]
+        if clusters.sizes.max() == 1:
+            leverage = self.leverage(random_effects=False)
+            return lambda values, weighted: leverage * values
+        require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
+        return lambda values, weighted: self._own_projection(weighted)
+
+    @cached_property
+    def _own_projection(self) -> OwnProjection:
+        middle = self._solution.bread(np.eye(self.design.shape[1]))
+        return OwnProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
+
+    @property
+    def logdet(self) -> float:
+        return self.covariance.logdet if len(self._layout.loose) else self._equations.logdet
+
+    @property
+    def marginal(self) -> CovarianceModel:
+        return self._layout.marginal
+
+    @property
+    def edf(self) -> float:
+        return self._solution.edf
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self._solution.residuals
+
+    @cached_property
+    def weighted_residuals(self) -> Floats:
+        return self._solution.weighted_residuals
+
+    @property
+    def residual_squares(self) -> float:
+        return self._solution.residual_squares
+
+    def leverage(self, random_effects: bool) -> Floats:
+        """From the entries of C⁻¹ on its own pattern, in one pass."""
+        system, equations = self._solution.system, self._equations
+        design, middle = equations.design, on_pattern(system.pattern, self._solution.factor.inverse)
+        terms = design.data * equations.precision.spread(design, middle)
+        if not random_effects:
+            terms[system.random_entries] = 0.0
+        by_entry = sparse.csr_array((terms, design.indices, design.indptr), design.shape)
+        leverage = by_entry.sum(axis=1)
+        if random_effects:
+            leverage += equations.precision.folded_leverage(design, middle)
+        return leverage
+
+    def model_covariance(self, matrix: Floats) -> Floats:
+        """C⁻¹, which includes the smoothing bias, times a matrix."""
+        return self._solution.bread(matrix)
+
+    def for_scores(self, rows: Floats) -> Floats:
+        return self._solution.bread(rows.T)
+
+    def _bread(self, matrix: Floats) -> Floats:
+        return self._solution.bread(matrix)
+
+    def cluster_scores(self, errors: Floats) -> Sparse:
+        """A row W_i'Ṽ⁻¹e_i for each cluster."""
+        covariance = self.covariance
+        return covariance.clusters.indicator(covariance.solve(errors)).tocsr() @ self.design
+
+    def sandwich(self, errors: Floats) -> Product:
+        bread, scores = self._bread, self.cluster_scores(errors)
+
+        def times(matrix: Floats) -> Floats:
+            if matrix.shape[1] > 32:
+                return bread((scores.T @ scores) @ bread(matrix))
+            return bread(scores.T @ (scores @ bread(matrix)))
+
+        return times
+
+    def bias_covariance(self, matrix: Floats) -> Floats:
+        """C⁻¹ penalty C⁻¹ times a matrix."""
+        solution = self._solution
+        return solution.bread(solution.penalty_times(solution.bread(matrix)))
+
+
+def map_of(solution: Solution) -> PenalisedMap:
+    shortcut = solution.system.shortcut
+    return (shortcut and shortcut.linear_map(solution)) or PenalisedMap(solution)

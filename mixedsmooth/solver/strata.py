@@ -1,0 +1,150 @@
+"""Sufficient statistics, for rows with one variance and one correlation within every cluster.
+
+Such a covariance has the strata of an analysis of variance for its eigenspaces: the contrasts
+within clusters, and the totals of the clusters of each size. Given each stratum's cross-products,
+every later step costs nothing for the rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.linalg import blocks, few_columns
+from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.threads import in_threads, parcels
+from mixedsmooth.linalg.window import on_pattern
+from mixedsmooth.progress_bar import tick
+from mixedsmooth.solver.sums import Derivatives, Products
+from mixedsmooth.solver.system import Shortcut, Solution
+
+_MOST_ENTRIES = 2**23
+# Residual sums of squares are differences here. A closer fit than this loses too many digits.
+LEAST_UNEXPLAINED = 1e-3
+# So is the Gram matrix within clusters, whose rounding error grows with the variances' ratio.
+_WIDEST_RATIO = 1e4
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """The cross-products of the design and the response, projected on `count` dimensions."""
+
+    count: int
+    gram: Floats
+    right: Floats
+    squares: float
+
+    def __add__(self, other: "Stratum") -> "Stratum":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Stratum(*(own + its for own, its in pairs))
+
+
+def has_room(sizes: int, pattern: Pattern) -> bool:
+    return pattern.is_complete and sizes * len(pattern) <= _MOST_ENTRIES
+
+
+def add_up(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
+    total: dict[int, Stratum] = {}
+    for part in parts:
+        total |= {size: total[size] + own if size in total else own for size, own in part.items()}
+    return total
+
+
+def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int, Stratum]:
+    """By the size of the clusters, with 0 for the contrasts within them. `batches` holds them."""
+    pattern = Pattern.complete(design.shape[1])
+
+    def of_batch(rows: Ints) -> dict[int, Stratum]:
+        count, size = rows.shape
+        whole = on_pattern(pattern, np.zeros(len(pattern)))
+        blocks.add_gram(design, rows.reshape(-1, 1), np.ones((rows.size, 1, 1)), whole)
+        values = response[rows].ravel()
+        means = np.repeat(values.reshape(rows.shape).sum(axis=1) / size, size)
+
+        def stratum(count: int, gram: Floats, projected: Floats) -> Stratum:
+            right = blocks.transposed_times(design, rows.ravel(), projected)
+            return Stratum(count, gram, right, float(projected @ projected))
+
+        if size == 1:
+            return {1: stratum(count, whole.data, values)}
+        gram = few_columns.gram_of_totals(design, rows) / size
+        within = stratum(rows.size - count, whole.data - gram, values - means)
+        return {0: within, size: stratum(count, gram, means)}
+
+    tick()
+    runs = [batches[run] for run in parcels([rows.size for rows in batches], len(pattern) // 4)]
+    total: dict[int, Stratum] = {}
+    for part in in_threads(lambda run: add_up([*map(of_batch, run)]), runs):
+        total = add_up([total, part])
+    return total
+
+
+class Strata(Shortcut):
+    """For a `marginal` that `is_uniform`."""
+
+    def __init__(
+        self, strata: dict[int, Stratum], marginal: CovarianceModel, pattern: Pattern
+    ) -> None:
+        self._marginal, self._pattern = marginal, pattern
+        self._sizes = np.array(sorted(strata))
+        self._latest: tuple[bytes, Floats, Floats] | None = None
+        columns = zip(*(vars(strata[size]).values() for size in self._sizes), strict=True)
+        self._counts, self._grams, self._rights, self._squares = map(np.array, columns)
+
+    def _variances(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Of each stratum, and their derivatives as (parameters, strata)."""
+        latest = self._latest
+        if latest is None or latest[0] != parameters.tobytes():
+            values, slopes = self._marginal.uniform_parts(parameters)
+            mixes = np.array([np.ones(len(self._sizes)), self._sizes])
+            self._latest = latest = parameters.tobytes(), values @ mixes, slopes @ mixes
+        return latest[1:]
+
+    def products(self, parameters: Floats) -> Products | None:
+        variances = self._variances(parameters)[0]
+        if not np.all((variances > 0) & (variances < np.inf)):
+            raise np.linalg.LinAlgError("a covariance block is not positive definite")
+        if variances.max() > _WIDEST_RATIO * variances.min():
+            return None
+        weights = 1 / variances
+        sums = (weights @ self._grams, weights @ self._rights, float(weights @ self._squares))
+        return Products(*sums, float(self._counts @ np.log(variances)))
+
+    def _residuals(self, solution: Solution) -> tuple[Floats, Floats] | None:
+        """W'r and r'r in each stratum."""
+        coefficients = solution.coefficients
+        scores = self._rights - self._pattern.times(self._grams, coefficients)
+        squares = self._squares - (scores + self._rights) @ coefficients
+        weights = 1 / self._variances(solution.equations.parameters)[0]
+        is_accurate = weights @ squares > LEAST_UNEXPLAINED * (weights @ self._squares)
+        is_accurate &= weights.max() <= _WIDEST_RATIO * weights.min()
+        return (scores, squares) if is_accurate else None
+
+    def residual_squares(self, solution: Solution) -> float | None:
+        if (residuals := self._residuals(solution)) is None:
+            return None
+        return float(residuals[1] @ (1 / self._variances(solution.equations.parameters)[0]))
+
+    def derivatives(
+        self, solution: Solution, inverse: Floats, to_fixed: Sparse | None
+    ) -> Derivatives | None:
+        if (residuals := self._residuals(solution)) is None:
+            return None
+        (scores, squares), parameters = residuals, solution.equations.parameters
+        variances, slopes = self._variances(parameters)
+        both_triangles = 2 * inverse
+        both_triangles[self._pattern.diagonal] /= 2
+        by_variance = (
+            self._counts - (self._grams @ both_triangles + squares) / variances
+        ) / variances
+        bends = np.zeros(len(parameters))
+        for term, part in zip(self._marginal.terms, self._marginal.term_slices, strict=True):
+            bends[part] = 2 * term.columns[0, 0] ** 2 * (self._sizes @ by_variance)
+        rates = slopes / variances
+        return Derivatives(
+            slopes @ by_variance,
+            np.diag(bends),
+            (rates * squares / variances) @ rates.T,
+            scores.T @ (rates / variances).T,
+        )
