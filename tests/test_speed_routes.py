@@ -12,7 +12,6 @@ from support import close, fit, panel
 
 import mixedsmooth as ms
 from mixedsmooth import progress_bar
-from mixedsmooth.engines.gaussian import penalties_of
 from mixedsmooth.linalg import compiled, threads
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Equations, Solution, System
@@ -36,7 +35,7 @@ def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_m
     found = fit(f"y ~ x + s(t) + s(u) {random}", DATA.assign(two=2.0), **options)._fit
     problem, design = found.problem, found.design
     quick = problem.system(design)
-    plain = System(design.matrix, penalties_of(design), problem.layout, problem.response)
+    plain = System(design.matrix, design.penalised, problem.layout, problem.response)
     assert quick.shortcut
     ours, theirs = (
         Likelihood(

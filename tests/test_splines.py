@@ -10,7 +10,7 @@ from scipy.interpolate import make_smoothing_spline
 from support import close, fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.engines import refinement
+from mixedsmooth.smoothers import spline
 
 _RNG = np.random.default_rng(0)
 _EVEN = np.linspace(0, 1, 20)
@@ -147,7 +147,7 @@ def test_auto_knots_follow_a_fixed_smoothness():
 
 
 def test_running_out_of_knots_is_said(monkeypatch):
-    monkeypatch.setattr(refinement, "_MOST_KNOTS", 100)
+    monkeypatch.setattr(spline, "_MOST_AUTO_KNOTS", 100)
     with pytest.warns(ms.MixedSmoothWarning, match=r"s\(t\) has as many knots as"):
         ms.fit("y ~ s(t)", noisy(*SHAPES["sharp"]))
 

@@ -10,7 +10,8 @@ import numpy as np
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Errors, Observed
-from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.covariance.correlation import Correlation
+from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
@@ -127,6 +128,8 @@ class _Decay(Correlation):
     derivative finite at zero.
     """
 
+    has_links = True
+
     def __init__(self, spec: AR1, observed: Observed) -> None:
         table, clusters = observed.rows.table, observed.clusters
         self._spec = spec
@@ -216,11 +219,13 @@ class _Decay(Correlation):
             correlation *= self.groups.together(rows)
         return correlation, (correlation * (lags * slope) for _ in parameters)
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
         lags = np.diff(self._steps[rows], prepend=0.0)
         lags[starts[:-1]] = 0.0
         correlation, slope = self._at_lags(parameters, lags)
-        return np.tile(correlation, (2, 1)), np.tile(correlation * lags * slope, (2, 1))
+        return np.tile(correlation, (2, 1)), [
+            np.tile(correlation * lags * slope, (2, 1)) for _ in parameters
+        ]
 
     def components(self, parameters: Floats) -> dict[str, float]:
         if self._spec.rho is not None:
@@ -238,6 +243,9 @@ class _Decay(Correlation):
         # With long gaps, a whole range of rho means no correlation between any two rows.
         faded = self._rate(parameters)[0] * self._shortest < math.log(2 * _FADED)
         return np.zeros_like(parameters) if faded else parameters
+
+    def is_white(self, parameters: Floats) -> bool:
+        return len(parameters) > 0 and not parameters.any()
 
 
 @compiled

@@ -9,7 +9,8 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Errors, Observed
-from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.covariance.correlation import Correlation
+from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_number
 
@@ -52,7 +53,7 @@ class Exchangeable(Covariance):
 class _Constant(Correlation):
     """The working parameter is the log ratio of the largest block's two eigenvalues."""
 
-    is_constant = True
+    has_links = is_constant = True
 
     def __init__(self, rho: float | None, observed: Observed) -> None:
         self.groups = clusters = observed.clusters
@@ -80,22 +81,22 @@ class _Constant(Correlation):
         start = math.log((1 + (largest - 1) * guess) / (1 - guess))
         self.box = Box.of([start], -_LIMIT, _LIMIT + math.log(largest))
 
-    def constant(self, parameters: Floats) -> tuple[float, float]:
+    def constant(self, parameters: Floats) -> tuple[float, list[float]]:
         if self._rho is not None:
-            return self._rho, 0.0
+            return self._rho, []
         excess = math.expm1(parameters[0])
         total = excess + self._largest
-        return excess / total, self._largest * (excess + 1) / total**2
+        return excess / total, [self._largest * (excess + 1) / total**2]
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        rho, slope = self.constant(parameters)
+        rho, slopes = self.constant(parameters)
         identity = np.eye(rows.shape[1])
-        return identity + rho * (1 - identity), (slope * (1 - identity) for _ in parameters)
+        return identity + rho * (1 - identity), (slope * (1 - identity) for slope in slopes)
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
-        rho, slope = self.constant(parameters)
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
+        rho, slopes = self.constant(parameters)
         ones = np.ones(len(rows))
-        return np.outer([rho, 1.0], ones), np.outer([slope, 0.0], ones)
+        return np.outer([rho, 1.0], ones), [np.outer([slope, 0.0], ones) for slope in slopes]
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {"rho": self.constant(parameters)[0]}

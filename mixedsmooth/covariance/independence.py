@@ -8,7 +8,8 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Errors, Observed
-from mixedsmooth.covariance.scaled import Correlation, ScaledErrors, check_variance_options
+from mixedsmooth.covariance.correlation import Correlation
+from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 
@@ -40,7 +41,7 @@ class Independence(Covariance):
 
 
 class _Identity(Correlation):
-    is_constant = True
+    has_links = is_constant = True
 
     def __init__(self, rows: int) -> None:
         self.box = Box.empty()
@@ -52,5 +53,8 @@ class _Identity(Correlation):
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         return np.eye(rows.shape[1]), iter(())
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
-        return np.zeros((2, len(rows))), np.zeros((2, len(rows)))
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
+        return np.zeros((2, len(rows))), []
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return {}

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Errors, Observed, Rows
+from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.columns import whitening
 from mixedsmooth.options import require_number
@@ -33,52 +32,11 @@ def check_variance_options(variance: object, scale: object) -> None:
         require_number("scale", scale, lambda value: 0 < value < math.inf, "a positive number")
 
 
-class Correlation(ABC):
-    """A correlation with at most one working parameter. The derivatives are with respect to it."""
-
-    box: Box
-    groups: Groups
-    order: Floats | None = None
-    is_constant = False
-
-    @abstractmethod
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]: ...
-
-    @abstractmethod
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, Floats]:
-        """The `left` and `decay` generators, of shape (2, rows), and their derivatives."""
-
-    def on(self, table: Table, clusters: Groups) -> "Correlation":
-        other = copy.copy(self)
-        other.groups = clusters
-        return other
-
-    def constant(self, parameters: Floats) -> tuple[float, float]:
-        """If it `is_constant` within clusters, its value and derivative."""
-        return 0.0, 0.0
-
-    def components(self, parameters: Floats) -> dict[str, float]:
-        return {}
-
-    def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        return iter(())
-
-    def at_limit(self, parameters: Floats) -> Floats:
-        return parameters
-
-    def limits(self, parameters: Floats) -> list[str]:
-        if np.all((self.box.lower < parameters) & (parameters < self.box.upper)):
-            return []
-        return [f"rho is at its bound, {self.components(parameters)['rho']:.4g}."]
-
-
 class ScaledErrors(Errors):
     """sd_j · sd_k · correlation_jk, plus nugget / weight on the diagonal.
 
     The working parameters are those of the log variance, the correlation and the nugget, in turn.
     """
-
-    has_series = True
 
     def __init__(
         self,
@@ -90,7 +48,9 @@ class ScaledErrors(Errors):
     ) -> None:
         self._correlation = correlation
         self.groups, self.order = correlation.groups, correlation.order
-        self._weights = observed.rows.weights
+        self._weights, self.has_series = observed.rows.weights, correlation.has_links
+        if not self.has_series:
+            self.groups.require_small("This correlation", "Use AR1.", observed.clusters)
         self._typical = observed.variance
         self._nugget = nugget
 
@@ -173,8 +133,8 @@ class ScaledErrors(Errors):
         def derivatives() -> Iterator[Floats]:
             for term in terms.T:
                 yield term * np.array([variances, left / 2, zero, deviations / 2])
-            if len(self._correlation.box):
-                yield np.array([zero, deviations * changes[0], changes[1], zero])
+            for change in changes:
+                yield np.array([zero, deviations * change[0], change[1], zero])
             if self._nugget is True:
                 yield np.array([self._nugget_slope(parameters) / weights, zero, zero, zero])
 
@@ -183,10 +143,10 @@ class ScaledErrors(Errors):
 
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
         variance = self._variances(parameters, self._terms[0], self._weights[0])
-        rho, slope = self._correlation.constant(self._of_correlation(parameters))
+        rho, changes = self._correlation.constant(self._of_correlation(parameters))
         parts = variance * np.array([1 - rho, rho])
         slopes = [parts] * self._free_scale
-        slopes += [variance * np.array([-slope, slope])] * len(self._correlation.box)
+        slopes += [variance * np.array([-change, change]) for change in changes]
         return parts, np.reshape(slopes, (-1, 2))
 
     def components(self, parameters: Floats) -> dict[str, float]:
@@ -247,7 +207,7 @@ class ScaledErrors(Errors):
             notes.append(f"The {part} variance is at its bound, zero{where}.")
         if not vanished.all():
             notes += self._correlation.limits(self._of_correlation(parameters))
-            is_white = len(self._correlation.box) and not self._of_correlation(parameters).any()
+            is_white = self._correlation.is_white(self._of_correlation(parameters))
             if is_white and self._nugget is True and self._free_scale and not self.box.lower[-1]:
                 notes.append("With rho at zero, only the sum of scale and nugget is determined.")
         if self._nugget is True and parameters[-1] <= self.box.lower[-1]:

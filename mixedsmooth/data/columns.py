@@ -175,7 +175,9 @@ def rank_of_values(values: Floats) -> Ints:
 
 
 def distinct_values(values: Floats) -> Floats:
-    """The sorted values, counting those that differ only by rounding as one."""
+    """Return the sorted values or points. Values that differ only by rounding count as one."""
+    if values.ndim > 1:
+        return np.unique(values, axis=0)
     distinct = np.unique(values)
     return distinct[_is_new(distinct)]
 

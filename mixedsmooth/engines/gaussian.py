@@ -19,7 +19,7 @@ from mixedsmooth.solver.deletion import why_not_left_out
 from mixedsmooth.solver.line_search import polish, rescan
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.strata import Strata, has_room, stratify
-from mixedsmooth.solver.system import Equations, Penalty, Solution, System
+from mixedsmooth.solver.system import Equations, Solution, System
 
 
 class Source(Protocol):
@@ -82,12 +82,8 @@ def without_baseline(model: Model) -> tuple[Floats, Floats]:
     return baseline, target - model.fixed.matrix @ baseline
 
 
-def penalties_of(design: Design) -> list[Penalty]:
-    return [Penalty(part.columns, part.basis, part.direction) for part in design.penalised]
-
-
 def system_of(design: Design, layout: Layout, response: Floats) -> System:
-    system = System(design.matrix, penalties_of(design), layout, response)
+    system = System(design.matrix, design.penalised, layout, response)
     if layout.has_strata and has_room(len({r.shape[1] for r in layout.by_size}), system.pattern):
         strata = stratify(design.matrix, response, layout.by_size)
         system.shortcut = Strata(strata, layout.marginal, system.pattern)
@@ -119,7 +115,7 @@ def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Proble
         solution = rough_fit(system_of(design, layout, residuals))
         residuals = solution.residuals
         log_weights, edf = first_guesses(solution, pair_sums(model, residuals))
-        if any(curve.is_refined for curve in model.fixed.curves):
+        if any(part.curve.is_refined for part in design.penalised):
             design = Design(model.fixed)  # frees the matrix, which other knots will replace
 
     terms = [

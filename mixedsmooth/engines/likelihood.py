@@ -22,35 +22,36 @@ class Maximum:
 
 
 class SplineVariances:
-    """Working parameters for the `free` splines of a solution, whose other weights are held.
+    """Working parameters for the `free` penalties of a solution, whose other weights are held.
 
-    A spline's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
+    A penalty's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
     that gives it about one degree of freedom. A straight line is then the bound at zero, which
     Newton's method reaches in a step, and not a point at infinity.
     """
 
     def __init__(self, start: Solution, free: Ints) -> None:
         self._held, self.free = start.log_weights, free
-        self._knee, self.box = np.empty(0), Box.empty()
+        self._knee, self._least, self.box = np.empty(0), np.empty(0), Box.empty()
         if len(free):
             ranges = WeightRanges(start.equations)
-            self._knee = ranges.stiff[free]
-            self.box = Box(
-                np.logaddexp(0, self._knee - start.log_weights[free]),
-                np.zeros(len(free)),
-                np.maximum(self._knee - ranges.floor[free], 1.0),
-            )
-
-    def variances(self, position: Floats) -> Floats:
-        return np.maximum(np.expm1(position), _ZERO_VARIANCE)
+            self._knee = knee = ranges.stiff[free]
+            self._least = np.maximum(np.exp(knee - start.equations.rigid[free]), _ZERO_VARIANCE)
+            here = np.log1p(np.maximum(np.exp(knee - start.log_weights[free]) - self._least, 0.0))
+            self.box = Box(here, np.zeros(len(free)), np.maximum(knee - ranges.floor[free], 1.0))
 
     def log_weights(self, position: Floats) -> Floats:
+        """Return every penalty's log weight."""
         log_weights = self._held.copy()
-        log_weights[self.free] = self._knee - np.log(self.variances(position))
+        log_weights[self.free] = self._knee - np.log(np.expm1(position) + self._least)
         return log_weights
 
+    def chain(self, position: Floats) -> Floats:
+        """Return the derivative of each free log weight in its parameter."""
+        return -np.exp(position) / (np.expm1(position) + self._least)
+
     def straight(self, position: Floats) -> Ints:
-        return self.free[self.variances(position) <= _ZERO_VARIANCE]
+        """Return the places of the penalties whose λ is infinite."""
+        return self.free[position <= _ZERO_VARIANCE]
 
 
 class Objective:
@@ -76,9 +77,9 @@ class _Point:
     def __init__(self, objective: Objective, likelihood: Likelihood, position: Floats) -> None:
         splines, count = objective.splines, objective.count
         self.likelihood, self.value = likelihood, likelihood.value
-        self.straight, variances = splines.straight(position), splines.variances(position)
+        self.straight = splines.straight(position)
         self._used = np.append(np.arange(count), count + splines.free)
-        self._chain = np.append(np.ones(count), -(1 + variances) / variances)
+        self._chain = np.append(np.ones(count), splines.chain(position))
 
     def derivatives(self) -> tuple[Floats, Floats]:
         gradient, information, curvature = self.likelihood.derivatives

@@ -39,7 +39,7 @@ class PenalisedEstimate(Estimate):
         coefficients = self.solution.coefficients[: self.design.size].copy()
         coefficients[: self.design.n_fixed] += self.problem.baseline
         for penalty, weight in zip(self.solution.system.penalties, self.log_weights, strict=True):
-            if weight == np.inf:
+            if weight == np.inf and penalty.basis.has_exact_limits:
                 coefficients[penalty.columns][penalty.bites] = 0.0
         return coefficients
 
@@ -82,7 +82,7 @@ class PenalisedEstimate(Estimate):
 
 def _weight_of_one(problem: Problem, part: Penalised) -> float:
     """The penalty's weight when λ is 1."""
-    return problem.model.tally.clusters * part.basis.units[part.direction]
+    return problem.model.tally.clusters * part.basis.units[part.place]
 
 
 def estimate(problem: Problem, request: Request) -> PenalisedEstimate:

@@ -82,22 +82,18 @@ def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None
         raise InputError("The terms fit the response exactly, so no curve can be tested.")
     for loser, others in fit.design.fixed.overlaps():
         tested = [curve for curve in (loser, *others) if curve in curves]
-        is_only_line = not loser.first_basis.is_fixed and loser.first_basis.order != 3
+        is_only_line = not loser.first_basis.is_fixed and loser.first_basis.order < 3
         # All a factor's levels together say how they differ from the common curve.
         are_all_levels = loser.level is not None and set(tested) >= {
             curve for curve in (loser, *others) if curve.smooth is loser.smooth
         }
-        if (
-            tested
-            and not are_all_levels
-            and not (null == "straight" and is_only_line and not loser.is_surface)
-        ):
+        if tested and not are_all_levels and not (null == "straight" and is_only_line):
             raise InputError(
                 f"{loser.label} and {others[0].label} overlap, so the data cannot say which has "
                 f"their common part, and {tested[0].label} has no test. Leave one out."
             )
     for curve in curves if null == "straight" else ():
-        if curve.is_cyclic:
+        if curve.term.period:
             raise InputError(f"{curve.label} is cyclic, so it has no line. Use null='constant'.")
         if len(curve.distinct) < 3:
             raise InputError(f"{curve.label} has two values of t, so it is straight anyway.")

@@ -10,7 +10,7 @@ from mixedsmooth.data.columns import core_span
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.likelihood import is_interpolating
 from mixedsmooth.engines.penalised import PenalisedEstimate
-from mixedsmooth.engines.refinement import SETTLED, has_run_out
+from mixedsmooth.engines.refinement import has_run_out
 from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.estimators.measurement_error import CorrectedEstimate
 from mixedsmooth.estimators.qif import QuadraticEstimate
@@ -26,11 +26,10 @@ from mixedsmooth.kernels.local import Conventional
 from mixedsmooth.kernels.term import Local, Sur
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.level_curves import LevelCurves
-from mixedsmooth.smoothers.piecewise import Piecewise
+from mixedsmooth.smoothers.basis import SETTLED
 from mixedsmooth.solver.deletion import why_not_left_out
 from mixedsmooth.solver.linear_map import LinearMap
 
-_LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 _AT_END = {
     "largest": "The curve is nearly one polynomial",
     "smallest": "The data may want no smoothing at all",
@@ -92,8 +91,8 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
             "band are arbitrary. Lower its df, or use s()."
         )
     basis = fit.design.bases[curve]
-    if isinstance(basis, Piecewise) and basis.degree:
-        low, high = basis.extents(t).T
+    if basis.degree and (extents := basis.extents(t)) is not None:
+        low, high = extents.T
         is_far = np.maximum(low - t, t - high) > high - low
         is_far &= (curve.distinct[0] < t) & (t < curve.distinct[-1])
         if is_far.any():
@@ -107,10 +106,7 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
 def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
     for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True):
         if log_weight == np.inf and fit.request.is_free(part.label):
-            if part.curve.is_surface:
-                shape = f"straight in {part.curve.smooth.variables[part.direction].name}"
-            else:
-                shape = _LIMIT_SHAPES[part.basis.order]
+            shape = part.basis.describe_limit([*part.basis.penalties][part.place])
             yield BoundaryWarning(
                 f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
             )
@@ -118,7 +114,7 @@ def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
         if has_run_out(curve, basis):
             yield MixedSmoothWarning(
                 f"{curve.label} has as many knots as knots='auto' allows, and more might still "
-                f"move it. {'Give' if curve.is_surface else 'Try a higher order, or give'} knots=."
+                f"move it. {basis.remedy_for_few_knots}."
             )
     if fit.solution.variance_inflation > _ILL_CONDITIONED:
         yield ConvergenceWarning(
@@ -143,11 +139,7 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
                 f"rest and can dictate the bandwidth of {curve.label}. Check them, or transform "
                 "the column."
             )
-        if isinstance(basis, Piecewise) and basis.joined:
-            yield SparseDataWarning(
-                f"{curve.label} has {basis.bins:,} bins and not {basis.bins + basis.joined:,}: "
-                "those with too few values for their polynomial joined a neighbour."
-            )
+        yield from basis.warnings(curve.label)
 
 
 def _about_kernel(fit: KernelEstimate, is_corrected: bool) -> Iterator[MixedSmoothWarning]:
@@ -316,7 +308,7 @@ def neighbour_sums(fit: LinearMap, curves: Sequence[Curve], which: int) -> Float
     """Of the products of neighbours, their squares, their number, and the residuals' squares."""
     clusters, curve = fit.marginal.clusters, curves[which]
     standard = np.sign(fit.residuals) * np.sqrt(np.abs(fit.residuals * fit.weighted_residuals))
-    along = curve.t[:, 0] if curve.is_surface else curve.t
+    along = curve.t.reshape(len(standard), -1)[:, 0]
     rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), along)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]
     products = (standard[rows[1:]] * standard[rows[:-1]])[neighbours]

@@ -53,13 +53,16 @@ def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
 
     columns: list[Floats] = [np.empty((rows, 0))]
     covariances: list[Floats] = [np.empty((0, 0))]
-    for part in (part for part in design.penalised if not part.direction):
+    for part in (part for part in design.penalised if not part.place):
         curve = part.curve
         polynomials = curve.polynomial_columns(curve.t, curve.multiplier)
         orthogonal = (
             design.matrix[:, part.columns].toarray() - polynomials @ design.projections[curve]
         )
-        mixes, variances = part.basis.independent(fit.log_weights[design.penalties_of(curve)])
+        weights = (
+            fit.log_weights if part.basis.has_exact_limits else fit.solution.finite_log_weights
+        )
+        mixes, variances = part.basis.independent(weights[design.penalties_of(curve)])
         columns.append(orthogonal @ mixes)
         covariances.append(np.diag(variances))
     for own, (term, parameters) in terms:

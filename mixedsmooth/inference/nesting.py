@@ -1,5 +1,7 @@
 """Whether one model is plainly a special case of another, for the same rows."""
 
+from dataclasses import fields
+
 import numpy as np
 from scipy import sparse
 
@@ -52,11 +54,14 @@ def _has_splines(large: Estimate, small: Estimate) -> bool:
 
 
 def _is_same_spline(first: Curve, second: Curve) -> bool:
-    options = [
-        (getattr(first.term, o, 0), getattr(second.term, o, 0))
-        for o in ("order", "period", "knots")
-    ]
-    pairs = [(first.t, second.t), (first.multiplier, second.multiplier), *options]
+    options = {option.name for option in fields(first.term)} - {
+        *first.term.arguments,
+        "by",
+        "lam",
+        "edf",
+    }
+    pairs = [(getattr(first.term, name), getattr(second.term, name)) for name in options]
+    pairs += [(first.t, second.t), (first.multiplier, second.multiplier)]
     return all(np.array_equal(*pair) for pair in pairs)
 
 

@@ -10,7 +10,6 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.kernels.second_stage import SecondStage
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.smoothers.spline import SmoothingSpline
 
 
 @dataclass(frozen=True)
@@ -78,14 +77,10 @@ class Difference(Reader):
 
 
 def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
-    basis = fit.design.bases[curve]
-    if not isinstance(basis, SmoothingSpline):
-        return np.zeros(len(t))
-    log_weight = fit.log_weights[fit.design.penalties_of(curve)[0]]
-    variance = basis.variance_off_knots(t, derivative) * np.exp(-log_weight)
-    if curve.term.has_given_knots():  # the user's model is then that basis, as far as it reaches
-        variance[curve.is_cyclic | ((basis.knots[0] <= t) & (t <= basis.knots[-1]))] = 0.0
-    return variance
+    """Return the variance of the curve at `t` that no coefficient carries."""
+    given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)[:1]
+    variance = fit.design.bases[curve].variance_off_knots(t, derivative, given)
+    return variance * np.exp(-fit.log_weights[places]).sum()
 
 
 @dataclass(frozen=True)

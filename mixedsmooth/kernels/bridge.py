@@ -11,7 +11,6 @@ from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import pseudo_residuals, units_of
 from mixedsmooth.kernels.term import Local, Sur
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.smoothers.piecewise import Piecewise
 
 
 def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
@@ -19,7 +18,7 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
     curves = fit.design.fixed.curves
     if not fit.problem.model.is_gaussian or fit.map.nuisance:
         raise InputError("Pseudo-observations are for a Gaussian model with no measurement error.")
-    if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].is_surface:
+    if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].variables[1:]:
         raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
     curve, term = curves[0], curves[0].term
     if isinstance(term, Local) or (isinstance(term, Sur) and term.one_step):
@@ -40,14 +39,14 @@ def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """A kernel's own, widened where it must be; for a spline, (λ / Σ v^jj f_j(t))^(1/2p)."""
     if kernel := fit.kernel_curve(curve):
         return kernel.place(t)[1].max(axis=0)
-    part, covariance = fit.design.penalised_part(curve), fit.map.covariance
-    if part is None or curve.is_surface:
+    order, covariance = fit.design.bases[curve].equivalent_order, fit.map.covariance
+    if order is None:
         raise InputError(f"{curve.label} has no equivalent bandwidth; s(), sur() and local() do.")
     precisions = covariance.unit_precisions(units_of(curve.t, covariance.clusters))
     t = curve.term.fold(t, curve.distinct[0])
     density = _density(curve, curve.multiplier * precisions, t) / len(covariance.clusters)
     with np.errstate(divide="ignore"):
-        return (fit.smoothing[curve.label] / density) ** (0.5 / part.basis.roughness_order)
+        return (fit.smoothing[curve.label] / density) ** (0.5 / order)
 
 
 def _density(curve: Curve, weights: Floats, t: Floats) -> Floats:
@@ -65,13 +64,13 @@ def _density(curve: Curve, weights: Floats, t: Floats) -> Floats:
 def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """The ends of the stretch that would hold most of the weight if the rows were independent."""
     basis = fit.design.bases[curve]
-    if isinstance(basis, Piecewise):
-        return basis.extents(t)
+    if (extents := basis.extents(t)) is not None:
+        return extents
     if own := fit.kernel_curve(curve):
         centres, widths = own.place(t)
         return centres[:, None] + own.fit.smoother.window.kernel.reach * widths.T * [-1, 1]
     half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
-    if part := fit.design.penalised_part(curve):
-        kernel = KERNELS["laplace" if part.basis.roughness_order == 1 else "silverman"]
+    if basis.equivalent_order:
+        kernel = KERNELS["laplace" if basis.equivalent_order == 1 else "silverman"]
         half = equivalent_bandwidth(fit, curve, t) * kernel.reach
     return np.column_stack([t - half, t + half])

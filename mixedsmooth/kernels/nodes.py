@@ -55,3 +55,6 @@ class Nodes(Basis):
         matrix = sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(t), self.size))
         matrix.eliminate_zeros()
         return matrix
+
+    def describe(self) -> str:
+        return "" if self.is_exact else f"grid of {self.size:,}"

@@ -9,7 +9,6 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.data.columns import rank_of_values
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.refinement import SETTLED
 from mixedsmooth.kernels.functions import KERNELS
 from mixedsmooth.kernels.joint import JointWindow, Moments
 from mixedsmooth.kernels.local import Conventional, Independent
@@ -21,6 +20,7 @@ from mixedsmooth.kernels.support import Support
 from mixedsmooth.kernels.sur import NodeSums, Unrelated
 from mixedsmooth.kernels.term import KernelTerm, Local, Sur
 from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.smoothers.basis import SETTLED
 from mixedsmooth.solver.linear_map import LinearMap
 
 EXACT_UP_TO = 2_000

@@ -23,19 +23,18 @@ from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.term import MOST_JOINT_CURVES, Local
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.smoothers.piecewise import PiecewiseTerm
 
 
 def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
     """The curves in its variable, unless it has its own rows or they cannot be told apart."""
-    if curve.is_surface or curve.is_cyclic:
+    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
+    if curve not in alike:
         raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
     model = fit.problem.model
     if model.criterion or (model.family and model.random):
         raise InputError(
             f"refine is for a Gaussian model or a GEE. Use sur({curve.term.variable})."
         )
-    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
     if len(alike) > MOST_JOINT_CURVES:
         return (curve,)
     multipliers = support_of(alike).multipliers
@@ -46,8 +45,8 @@ def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
 class SecondStage:
     def __init__(self, fit: Estimate, curves: tuple[Curve, ...]) -> None:
         self.fit, self.curves, self.support = fit, curves, support_of(curves)
-        terms = [curve.term for curve in curves]
-        self.degree = next((term.degree for term in terms if isinstance(term, PiecewiseTerm)), 1)
+        degrees = [curve.term.refining_degree for curve in curves]
+        self.degree = next((degree for degree in degrees if degree is not None), 1)
         self._last: tuple[object, Floats] | None = None
         design = fit.design
         self.functions = sparse.hstack(

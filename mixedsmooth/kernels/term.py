@@ -44,6 +44,14 @@ class KernelTerm(Windowed):
                 f"degree={self.degree} and the {self.kernel} kernel. Use 'ebbs' or 'cv'."
             )
 
+    def describe(self, basis: Basis) -> str:
+        parts = [
+            self.kernel,
+            f"degree {self.degree}",
+            "undersmoothed" if self.undersmooths() else "",
+        ]
+        return ", ".join(filter(None, [*parts, basis.describe()]))
+
 
 @SMOOTHS.add
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.codings import Variable, refuse_numbers_as_text
-from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
-from mixedsmooth.smoothers.cyclic import CyclicSpline
+from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.term import SmoothTerm
 
 _MOST_CURVES = 200
@@ -102,7 +101,7 @@ class Curve:
         level: int | None = None,
     ) -> None:
         self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
-        self.t, self.multiplier, self.is_surface = t, multiplier, t.ndim == 2
+        self.t, self.multiplier, self.variables = t, multiplier, smooth.variables
         self.distinct = self._distinct()
         self.first_basis = self.term.basis(label, self.distinct, clusters)
         self.polynomials = self._polynomials()
@@ -112,11 +111,10 @@ class Curve:
         return self.t if self.level is None else self.t[self.multiplier != 0]
 
     def _distinct(self) -> Floats:
-        used = self.t if self.smooth.by is None else self.t[self.multiplier != 0]
-        return np.unique(used, axis=0) if self.is_surface else distinct_values(used)
+        return distinct_values(self.t if self.smooth.by is None else self.t[self.multiplier != 0])
 
     def _polynomials(self) -> Polynomials:
-        return self.first_basis.polynomials(self.own)
+        return self.first_basis.null_space(self.own)
 
     def on(self, t: Floats, multiplier: Floats) -> "Curve":
         """The same functions at other rows."""
@@ -126,10 +124,6 @@ class Curve:
         return other
 
     @property
-    def is_cyclic(self) -> bool:
-        return isinstance(self.first_basis, CyclicSpline)
-
-    @property
     def is_refined(self) -> bool:
         """Whether the fit is to choose how many knots it needs."""
         return self.term.is_refined(self.distinct)
@@ -137,9 +131,8 @@ class Curve:
     @property
     def penalty_labels(self) -> list[str]:
         """The name of each of its λ."""
-        if self.is_surface:
-            return [f"{self.label}[{variable.name}]" for variable in self.smooth.variables]
-        return [self.label] * isinstance(self.first_basis, PenalisedBasis)
+        names = self.first_basis.penalties
+        return [f"{self.label}[{name}]" if len(names) > 1 else self.label for name in names]
 
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
         """The same curve and label, under another estimator or other options."""

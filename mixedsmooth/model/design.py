@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,21 +13,19 @@ from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, sta
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
-from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.solver.system import Penalty
 
 
 @dataclass(frozen=True, eq=False)
-class Penalised:
-    """A penalty's place in the design. A surface has one for each `direction`."""
+class Penalised(Penalty):
+    """A penalty of the design, and the curve that it belongs to."""
 
     curve: Curve
-    basis: PenalisedBasis
-    columns: slice
-    direction: int
 
     @property
     def label(self) -> str:
-        return self.curve.penalty_labels[self.direction]
+        return self.curve.penalty_labels[self.place]
 
 
 class Design:
@@ -39,7 +38,9 @@ class Design:
 
     def __init__(self, fixed: FixedPart, bases: Mapping[Curve, Basis] | None = None) -> None:
         self.fixed = fixed
-        self.bases = {curve: curve.first_basis for curve in fixed.curves} | dict(bases or {})
+        self.bases: dict[Curve, Any] = {curve: curve.first_basis for curve in fixed.curves} | dict(
+            bases or {}
+        )
         self.n_fixed = size = fixed.matrix.shape[1]
         self.penalised: list[Penalised] = []
         self._columns: dict[Curve, slice] = {}
@@ -47,11 +48,16 @@ class Design:
             if not basis.is_fixed:
                 self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
-            if isinstance(basis, PenalisedBasis):
-                own = self._columns[curve]
-                self.penalised += [Penalised(curve, basis, own, k) for k in range(len(basis.units))]
+            for place in range(len(basis.penalties)):
+                self.penalised.append(Penalised(self._columns[curve], basis, place, curve))
         self.size = size
         self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
+
+    def with_bases(self, bases: Mapping[Curve, Basis]) -> "Design":
+        """Return the design with those bases for some of its curves."""
+        if all(basis is self.bases[curve] for curve, basis in bases.items()):
+            return self
+        return Design(self.fixed, self.bases | dict(bases))
 
     @cached_property
     def matrix(self) -> Sparse:

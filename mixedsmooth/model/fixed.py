@@ -139,9 +139,9 @@ class FixedPart:
         return np.isin(np.arange(raw.shape[0]), self.breaches(raw, self._dropped)[0])
 
     def curves_in(self, variable: str) -> tuple[Curve, ...]:
-        """The curves in that variable that a local polynomial could stand for."""
-        plain = (curve for curve in self.curves if not (curve.is_surface or curve.is_cyclic))
-        return tuple(curve for curve in plain if curve.smooth.variable.name == variable)
+        """Return the curves in that variable alone, which a local polynomial could stand for."""
+        plain = (curve for curve in self.curves if not curve.term.period)
+        return tuple(curve for curve in plain if [v.name for v in curve.variables] == [variable])
 
     def overlaps(self) -> Iterator[tuple[Curve, list[Curve]]]:
         """Each curve that lost a column to others, such as a slope they share, and those others."""

@@ -36,7 +36,7 @@ class LevelCurves:
         basis = term.basis(self.label, distinct, 1)
         assert isinstance(basis, PenalisedBasis)
         self.is_approximate = self._term.is_auto() and basis.order + basis.size < len(distinct)
-        self._basis, self._polynomials = basis, basis.polynomials(t)
+        self._basis, self._polynomials = basis, basis.null_space(t)
         powers, values = self._polynomials.evaluate(t), basis.evaluate(t).toarray()
         projection = np.linalg.lstsq(powers, values, rcond=None)[0]
         values -= powers @ projection

@@ -64,10 +64,10 @@ class _PartitionedCurve(Curve):
     def _distinct(self) -> Floats:
         fold, start = self.term.fold, self.t.min()
         points = self._reduce(lambda t, by: thinned([fold(t[by != 0], start)]), thinned)
-        return points if self.is_surface else distinct_values(points)
+        return distinct_values(points)
 
     def _polynomials(self) -> Polynomials:
-        polynomials = self.first_basis.polynomials(self.distinct)
+        polynomials = self.first_basis.null_space(self.distinct)
         totals = self._reduce(lambda t, _: polynomials.evaluate(t).sum(axis=0), sum)
         polynomials.centre_on(totals / totals[0])
         return polynomials

@@ -12,7 +12,6 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.engines.gaussian import penalties_of
 from mixedsmooth.inference.fit_warnings import neighbour_sums
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.model.design import Design
@@ -50,7 +49,7 @@ class PartitionedSource:
         """Its layout has no rows. Its design is the skeleton's, by which scoring judges a step."""
         matrix, penalties = self.model.fixed.matrix, []
         if design:
-            matrix, penalties = design.matrix, penalties_of(design)
+            matrix, penalties = design.matrix, design.penalised
         system = System(matrix, penalties, self._layout(), np.empty(0), ties_mean=True)
         system.n_rows = self.model.tally.rows
         system.shortcut = Sums(self, [*design.bases.values()] if design else [], system.pattern)

@@ -12,7 +12,7 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.engines.gaussian import pair_sums, penalties_of
+from mixedsmooth.engines.gaussian import pair_sums
 from mixedsmooth.engines.gee import GeeEngine
 from mixedsmooth.inference.fit_warnings import neighbour_sums
 from mixedsmooth.model.design import Design
@@ -148,7 +148,7 @@ class Shard:
 
     def solution(self, state: State) -> Solution:
         """That of all the rows, seen from these. The others act on them as one more penalty."""
-        penalties = penalties_of(self._design) if self._design else []
+        penalties = self._design.penalised if self._design else []
         system = System(self.matrix, penalties, *self._problem, ties_mean=True)
         products, covariance = state.products, MarginalCovariance(system.layout, state.parameters)
         if len(system.layout.loose):  # then the system has columns for these clusters' effects

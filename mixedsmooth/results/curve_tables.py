@@ -119,7 +119,7 @@ class CurveTables:
             stage = self._stages[together]
         degree = stage.degree if stage else curve.first_basis.degree
         wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
-        wanted = "0 for a surface" if curve.is_surface else wanted
+        wanted = "0 for a surface" if curve.variables[1:] else wanted
         require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
         if stage is None:
             return Fitted(self._fit, curve, int(derivative), centered)

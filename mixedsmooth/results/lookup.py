@@ -13,10 +13,8 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.model.codings import Variable
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.smoothers.cyclic import CyclicSpline
 
-_DEFAULT_POINTS = 200
-_DEFAULT_SIDE = 30
+_GRID_SIDES = {1: 200, 2: 30}  # by the number of variables
 
 
 def curves_named(fit: Estimate, term: str) -> list[Curve]:
@@ -89,30 +87,28 @@ def values_of(variable: Variable, at: Any) -> tuple[Floats, pd.Index]:
 
 
 def points(curves: Sequence[Curve], at: Any) -> tuple[Floats, pd.Index]:
-    """`at` as numbers and as an index: by default, a grid over the data that the curves share."""
-    first, variables = curves[0], curves[0].smooth.variables
+    """Return `at` as numbers and as an index. By default it is a grid over the shared data."""
+    first, variables = curves[0], curves[0].variables
     if at is None:
         low = np.max([curve.distinct.min(axis=0) for curve in curves], axis=0)
         high = np.min([curve.distinct.max(axis=0) for curve in curves], axis=0)
-        if isinstance(first.first_basis, CyclicSpline):
-            high = low + first.first_basis.period
+        high = low + first.term.period if first.term.period else high
         if np.any(high <= low):
             raise InputError(
                 f"The data of {first.label} and {curves[-1].label} do not overlap. Give at."
             )
-        t = np.linspace(low, high, _DEFAULT_SIDE if first.is_surface else _DEFAULT_POINTS)
-        if not first.is_surface:
-            return t, labels(variables[0], t)
-        t = np.stack(np.meshgrid(*t.T, indexing="ij"), axis=-1).reshape(-1, 2)
-        return t, pd.MultiIndex.from_arrays(list(map(labels, variables, t.T)))
-    if not first.is_surface:
-        return values_of(variables[0], at)
-    t, index = zip(*map(values_of, variables, _pairs(first, at)), strict=True)
-    return np.column_stack(t), pd.MultiIndex.from_arrays(index)
+        count = _GRID_SIDES.get(len(variables), 10)
+        axes = np.linspace(low, high, count).reshape(count, -1).T
+        columns = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+        pairs = [(t, labels(variable, t)) for variable, t in zip(variables, columns, strict=True)]
+    else:
+        pairs = [*map(values_of, variables, _coordinates(first, at) if variables[1:] else [at])]
+    t, index = zip(*pairs, strict=True)
+    return (np.column_stack(t), pd.MultiIndex.from_arrays(index)) if variables[1:] else pairs[0]
 
 
-def _pairs(curve: Curve, at: Any) -> list[Any]:
-    names = [variable.name for variable in curve.smooth.variables]
+def _coordinates(curve: Curve, at: Any) -> list[Any]:
+    names = [variable.name for variable in curve.variables]
     if isinstance(at, Mapping | pd.DataFrame):
         frame = as_frame(at)
         return [column_of(frame, name) for name in names]

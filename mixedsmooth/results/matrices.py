@@ -158,7 +158,10 @@ class Matrices(Predictions):
         curve = lookup.find_curve(self._fit, term)
         basis = self._fit.design.bases[curve]
         if not isinstance(basis, SmoothingSpline):
-            has = "two penalties; see as_mixed_model()" if curve.is_surface else "no penalty"
+            count = {1: "a penalty of its own", 2: "two penalties"}.get(
+                len(basis.penalties), "several"
+            )
+            has = f"{count}; see as_mixed_model()" if basis.penalties else "no penalty"
             raise InputError(f"penalty_matrix() is for s(), and {curve.label} has {has}.")
         knots = lookup.labels(curve.smooth.variable, basis.knots)
         return pd.DataFrame(basis.penalty_on_values(), index=knots, columns=knots)

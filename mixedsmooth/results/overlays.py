@@ -92,7 +92,7 @@ class Overlays:
             is_in_t = {*term.terms.columns} <= {*variable.columns}
             is_along = np.array([is_in_t or name == variable.name for name in term.names])
             is_along &= subjects.is_within(term.levels)
-            is_along &= bool(term.curve) or not curve.is_cyclic  # a slope does not repeat
+            is_along &= bool(term.curve) or not curve.term.period  # a slope does not repeat
             each = term.matrix * effects[term.levels.codes]
             parts += [each @ is_along, each @ ~is_along]
         return parts
@@ -100,4 +100,4 @@ class Overlays:
 
 def _has_own_rows(curve: Curve) -> bool:
     """Whether the curve is on the scale of the linear predictor at its rows."""
-    return not curve.is_surface and (curve.smooth.by is None or curve.level is not None)
+    return len(curve.variables) == 1 and (curve.smooth.by is None or curve.level is not None)

@@ -67,7 +67,7 @@ def on_axis(x: pd.Index) -> tuple[pd.Index, str]:
 
 
 def position(curve: Curve, t: Floats, place: int = 0) -> tuple[pd.Index, str]:
-    return on_axis(lookup.labels(curve.smooth.variables[place], t))
+    return on_axis(lookup.labels(curve.variables[place], t))
 
 
 def wrapped(label: str) -> str:

@@ -37,24 +37,21 @@ def plot_curves(
     axes = axes_for([curve.smooth for curve in curves], ax, may_share=True)
     for axis, curve, table in zip(axes, curves, tables, strict=False):
         sharing = [own for own, other in zip(curves, axes, strict=True) if other is axis]
-        names = {own.smooth.variable.name for own in sharing}
-        if len(names) > 1 or (len(sharing) > 1 and any(own.is_surface for own in sharing)):
+        names = {variable.name for other in sharing for variable in other.variables}
+        if len(sharing) > 1 and len(names) > 1:
             raise InputError(
                 f"{curve.label} cannot share its axes with a surface or a curve in another "
                 "variable. Give one for each term, or name a term."
             )
-        if curve.is_surface:
-            _draw_surface(axis, curve, table, curve.label)
-        else:
-            overlays.draw(axis, curve, table, _draw(axis, curve, table, curve.label))
+        overlays.draw(axis, curve, table, _draw(axis, curve, table, curve.label))
     return axes[0].figure
 
 
 def plot_difference(curves: Sequence[Curve], table: pd.DataFrame, ax: Any) -> "Figure":
     (first, second), axis = curves, axes_for(curves[:1], ax)[0]
     short = second.label.removeprefix(first.smooth.label)
-    (_draw_surface if first.is_surface else _draw)(axis, first, table, f"{first.label} − {short}")
-    if not first.is_surface:
+    _draw(axis, first, table, f"{first.label} − {short}")
+    if table.index.nlevels == 1:
         axis.axhline(0, color="0.3", linewidth=0.8, linestyle="--")
     return axis.figure
 
@@ -100,7 +97,7 @@ def plot_weights(
             rows = np.flatnonzero(chosen)[:: math.ceil(len(own) / MOST_DOTS)]
             label = label if len(rows) else ""
             axis.scatter(x[rows], own[rows], s=7, color=colour, linewidths=0, label=label)
-        period = getattr(curve.first_basis, "period", 0.0)
+        period = curve.term.period or 0.0
         window = window - window[0] + curve.term.fold(window, curve.distinct[0])[0]
         for back in {0.0, period}:  # a cyclic window can wrap round
             edges = np.clip(window - back, curve.distinct[0], curve.distinct[-1])
@@ -139,7 +136,9 @@ def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> N
 
 
 def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> Any:
-    """Returns its colour."""
+    """Draw the table as a line, whose colour it returns, or as a map."""
+    if table.index.nlevels > 1:
+        return _draw_surface(axis, curve, table, label)
     x, name = on_axis(table.index)
     marks, _ = position(curve, curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)])
     is_shared = bool(axis.lines)

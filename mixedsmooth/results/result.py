@@ -109,7 +109,7 @@ class Result(Matrices):
         With correlated rows, the weights reach beyond the window to the rest of each cluster.
         """
         curve = lookup.find_curve(self._fit, term)
-        if curve.is_surface:
+        if len(curve.variables) > 1:
             raise InputError("plot_weights is for a curve. For a surface, see smoother_matrix().")
         t = lookup.points([curve], at)[0]
         if len(t) > plots.MOST_PANELS:

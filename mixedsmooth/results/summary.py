@@ -16,15 +16,9 @@ from mixedsmooth.estimators.measurement_error import CorrectedEstimate
 from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.fitting import KernelEstimate
-from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.scoring import SolvedKernel
-from mixedsmooth.kernels.term import KernelTerm, Sur
-from mixedsmooth.model.curves import Curve
+from mixedsmooth.kernels.term import Sur
 from mixedsmooth.results.sections import Section, Summary
-from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.smoothers.piecewise import Piecewise
-from mixedsmooth.smoothers.spline import SmoothingSpline
-from mixedsmooth.smoothers.tensor import TensorSpline
 
 _FEW_CLUSTERS = 20
 
@@ -174,25 +168,11 @@ def _smooths(result: Any, fit: Estimate, se: str) -> Section:
         p = "-"
         with contextlib.suppress(InputError):  # test() says why there is none
             p = _p(result.test(label).pvalue)
-        rows.append([label, f"{edf[label]:.2f}", p, tuning, _described(curve, basis)])
+        rows.append([label, f"{edf[label]:.2f}", p, tuning, curve.term.describe(basis)])
     rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
     is_weak = se != "model" and result.n_clusters < _FEW_CLUSTERS
     caveat = ", with little power from so few clusters" * is_weak
     return Section(f"Smooth terms (p tests that the term is zero{caveat})", table=rows)
-
-
-def _described(curve: Curve, basis: Basis) -> str:
-    if isinstance(basis, SmoothingSpline):
-        return f"{len(basis.knots):,} knots" + ", cyclic" * curve.is_cyclic
-    if isinstance(basis, TensorSpline):
-        return f"{len(basis.knots[0])} by {len(basis.knots[1])} knots"
-    if isinstance(basis, Piecewise):
-        return f"{basis.bins:,} bin{'s' * (basis.bins > 1)}, degree {basis.degree}"
-    if isinstance(basis, Nodes) and isinstance(curve.term, KernelTerm):
-        parts = [curve.term.kernel, f"degree {basis.degree}"]
-        parts += ["undersmoothed"] * curve.term.undersmooths()
-        return ", ".join(parts + [f"grid of {basis.size:,}"] * (not basis.is_exact))
-    return ""
 
 
 def _components(result: Any, fit: Estimate) -> Section:

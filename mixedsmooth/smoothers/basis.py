@@ -2,11 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy import sparse
+from scipy.linalg import eigh, qr, solve_triangular
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+
+SETTLED = 0.02  # of the curve's standard error
+_LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 
 
 class Polynomials:
@@ -44,52 +51,173 @@ class Polynomials:
 
 
 class Basis(ABC):
-    """Functions of t that, with `order` polynomials, span the curve.
+    """The `size` functions of t that, with the `null_space`, span a curve.
 
-    `is_fixed` says whether their coefficients are fixed effects, estimated by plain least squares.
+    Only `evaluate` must be written. The other methods suit a basis that never changes its knots.
+
+    Attributes
+    ----------
+    order : the number of functions in the null space
+    degree : the highest derivative that `evaluate` gives
+    is_fixed : whether the coefficients are fixed effects, estimated by plain least squares
+    equivalent_order : p, if it is a smoothing spline with Silverman's equivalent kernel
     """
 
     order: int
     degree: int
     size: int
     is_fixed = True
+    equivalent_order: int | None = None
+    remedy_for_few_knots = "Give knots="
 
     @abstractmethod
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        """The functions or their derivatives at `t`, of shape (len(t), size)."""
+        """Return the functions or their derivatives at `t`, as a (points, size) `csr_array`."""
 
-    def polynomials(self, t: Floats) -> Polynomials:
+    @property
+    def penalties(self) -> Mapping[str, Sparse]:
+        """Each roughness penalty by name. Each gets a λ of its own."""
+        return {}
+
+    def null_space(self, t: Floats) -> Polynomials:
+        """Return the unpenalised functions. The first is the constant, which centres the curve."""
         return Polynomials(t, self.order)
+
+    def describe(self) -> str:
+        """Return a few words for the summary."""
+        return ""
+
+    def warnings(self, label: str) -> list[MixedSmoothWarning]:
+        """Return what the user should know about how it met the data of the curve `label`."""
+        return []
+
+    def extents(self, t: Floats) -> Floats | None:
+        """Return the first and last data value in the bin of each of `t`, if it has bins."""
+        return None
+
+    def variance_off_knots(self, t: Floats, derivative: int = 0, given: bool = False) -> Floats:
+        """Return what the prior leaves unknown at `t` given the coefficients, for a weight of 1.
+
+        If the knots were `given`, this basis is the user's model as far as they reach.
+        """
+        return np.zeros(len(t))
+
+    def for_edf(self, distinct: Floats, edf: float, is_sure: bool) -> "Basis":
+        """Return the basis to start from, for a curve that is guessed to have that `edf`."""
+        return self
+
+    def outgrown(self, distinct: Floats, edf: float) -> "Basis | None":
+        """Return a larger basis if this one is plainly too small for `edf`."""
+        return None
+
+    def finer(self, distinct: Floats, edf: float) -> Sequence["Basis"]:
+        """Return larger bases to try. The fit takes the first that moves the curve."""
+        return []
+
+    def has_run_out(self, distinct: Floats) -> bool:
+        """Say whether it has reached its largest size while still only an approximation."""
+        return False
+
+    def check_points(self, distinct: Floats) -> Floats:
+        """Return the points at which to compare its curve with that of a coarser basis."""
+        return distinct[:: 1 + len(distinct) // 1_000]
+
+    def has_moved(self, changes: Floats) -> bool:
+        """Say whether those changes at the `check_points`, in standard errors, matter."""
+        return bool(np.abs(changes).max() >= SETTLED)
 
 
 class PenalisedBasis(Basis):
-    """A basis with one penalty for each direction. Their weighted sum is positive definite.
+    """A basis with any number of `penalties`, whose sum must be positive definite.
+
+    The algebra here is dense, and serves any penalties. A basis may replace it by a closed form.
 
     Attributes
     ----------
-    roughness_order : the derivative that is penalised
-    units : what takes each penalty's quadratic form to the roughness in the user's units
+    roughness_order : the derivative that is penalised, which sets the stride of a search in λ
     """
 
     is_fixed = False
-    roughness_order: int
-    units: tuple[float, ...]
+    roughness_order = 2
 
-    @property
-    @abstractmethod
-    def penalties(self) -> tuple[Sparse, ...]: ...
+    @cached_property
+    def matrices(self) -> list[Sparse]:
+        """The penalties, in order."""
+        return [sparse.csr_array(penalty) for penalty in self.penalties.values()]
 
-    @abstractmethod
+    @cached_property
+    def units(self) -> tuple[float, ...]:
+        """What takes each penalty's quadratic form to the roughness in the user's units."""
+        return (1.0,) * len(self.penalties)
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        """For each penalty S, a matrix B of full row rank with B'B = S."""
+        roots = [_root(penalty.toarray()) for penalty in self.matrices]
+        if (
+            not roots
+            or np.linalg.matrix_rank(np.vstack([b / abs(b).max() for b in roots])) < self.size
+        ):
+            raise InputError(
+                f"The penalties of {type(self).__name__} leave some combination of its functions "
+                "unpenalised. Take that out of the basis, and let `order` supply it."
+            )
+        return roots
+
+    @cached_property
+    def has_exact_limits(self) -> bool:
+        """Whether an infinite λ just zeroes some coefficients, and so can be taken literally."""
+        pairs = zip(self._roots, self.matrices, strict=True)
+        return all(len(root) == np.count_nonzero(penalty.diagonal()) for root, penalty in pairs)
+
+    def _factor(self, log_weights: Floats) -> tuple[list[Floats], list[Floats], Floats, Ints]:
+        """Return the weighted roots, each one's rows of Q, R and the pivots of their stacked QR.
+
+        With the longest rows first, that stays accurate however far apart the weights are.
+        """
+        scales = np.exp(np.minimum(log_weights, 300) / 2)
+        roots = [scale * root for scale, root in zip(scales, self._roots, strict=True)]
+        stacked = np.vstack(roots)
+        order = np.argsort(-np.abs(stacked).max(axis=1))
+        q, r, pivots = qr(stacked[order], mode="economic", pivoting=True)
+        return (
+            roots,
+            np.split(q[np.argsort(order)], np.cumsum([*map(len, roots[:-1])], dtype=int)),
+            r,
+            pivots,
+        )
+
     def log_determinant(self, log_weights: Floats) -> float:
-        """Of the weighted sum of the penalties."""
+        """Return log|S|, where S is the weighted sum of the penalties."""
+        return 2 * float(np.log(np.abs(self._factor(log_weights)[2].diagonal())).sum())
 
-    @abstractmethod
     def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
-        """Combinations of the functions that the prior makes independent, and their variances."""
+        """Return combinations of the functions that the prior makes independent, and variances."""
+        *_, r, pivots = self._factor(log_weights)
+        return solve_triangular(r, np.eye(self.size))[np.argsort(pivots)], np.ones(self.size)
 
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
-        """The parts of a vector or matrix that each penalty answers for: S⁻¹S_k times it."""
-        return [coefficients]
+        """Return S⁻¹S_k times a vector or matrix: the part that each penalty answers for."""
+        if len(log_weights) == 1:
+            return [coefficients]
+        roots, blocks, r, pivots = self._factor(log_weights)
+        parts = (q.T @ (root @ coefficients) for root, q in zip(roots, blocks, strict=True))
+        return [solve_triangular(r, part)[np.argsort(pivots)] for part in parts]
+
+    def describe_limit(self, penalty: str) -> str:
+        """Return what the curve is when that penalty's λ is infinite."""
+        if len(self.penalties) > 1:
+            return f"as smooth as its penalty {penalty!r} can make it"
+        return _LIMIT_SHAPES.get(self.order, "a polynomial")
+
+
+def _root(penalty: Floats) -> Floats:
+    # Columns that it does not touch stay exact zeros, which a huge weight cannot leak onto.
+    touched = penalty.diagonal() > 0
+    scales = np.sqrt(penalty.diagonal()[touched])
+    values, vectors = eigh(penalty[np.ix_(touched, touched)] / np.outer(scales, scales))
+    kept = values > 1e-13 * values[-1]
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * scales @ np.eye(len(penalty))[touched]
 
 
 def principal_components(basis: PenalisedBasis, gram: Floats, count: int | None = None) -> Floats:

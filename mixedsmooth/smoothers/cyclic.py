@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.wiener import IntegratedWiener
@@ -69,3 +69,9 @@ class CyclicSpline(SmoothingSpline):
         coefficients = np.linalg.inv(values)[1:]
         psi = coefficients.T @ (self.penalty @ coefficients)
         return self.units[0] * (psi + psi.T) / 2
+
+    def _reaches(self, t: Floats) -> Bools:
+        return np.ones(len(t), dtype=bool)
+
+    def describe(self) -> str:
+        return f"{super().describe()}, cyclic"

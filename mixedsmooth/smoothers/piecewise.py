@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, SparseDataWarning
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.windowed import Windowed
@@ -56,7 +56,6 @@ class Piecewise(Basis):
         return np.maximum(np.searchsorted(self._starts, self._plain_bin(t), side="right") - 1, 0)
 
     def extents(self, t: Floats) -> Floats:
-        """The least and the greatest value in the bin of each of `t`."""
         return self._extents[self._bin(t)]
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
@@ -68,13 +67,26 @@ class Piecewise(Basis):
         whole = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
         return whole[:, 1:]
 
+    def describe(self) -> str:
+        return f"{self.bins:,} bin{'s' * (self.bins > 1)}, degree {self.degree}"
+
+    def warnings(self, label: str) -> list[MixedSmoothWarning]:
+        message = (
+            f"{label} has {self.bins:,} bins and not {self.bins + self.joined:,}: those with too "
+            "few values for their polynomial joined a neighbour."
+        )
+        return [SparseDataWarning(message)] if self.joined else []
+
 
 MOST_PIECEWISE_COLUMNS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseTerm(Windowed):
+    """Polynomials on bins of width h: equations (3) and (4) of Chen and Jin (2006)."""
+
     name = "piecewise"
+    refining_degree = property(lambda term: term.degree)
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         self._require_values(label, distinct)

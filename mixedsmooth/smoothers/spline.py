@@ -9,7 +9,7 @@ positive definite, and no level is so much finer than the last that it cancels.
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +17,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve, solve_triangular
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
-from mixedsmooth.smoothers.basis import PenalisedBasis
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
+from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.natural import NaturalBSplines
 from mixedsmooth.smoothers.wiener import IntegratedWiener, gauss_rule
 
@@ -30,6 +31,10 @@ _REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
 # The first level may be this much finer still, when the curve is known to be far from straight.
 _ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
 
+_KNOTS_PER_DF = 5
+_FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
+_FEWEST_KNOTS, _MOST_AUTO_KNOTS = 30, 2_500
+
 
 class SmoothingSpline(PenalisedBasis):
     """The penalised part of the natural spline on `knots`.
@@ -37,6 +42,8 @@ class SmoothingSpline(PenalisedBasis):
     Inside, t is rescaled to run from 0 to 1. `edf`, the degrees of freedom that the curve is
     expected to have, changes the basis but not its span.
     """
+
+    has_exact_limits, remedy_for_few_knots = True, "Try a higher order, or give knots="
 
     def __init__(self, knots: Floats, order: int, edf: float = 0.0) -> None:
         self.knots, self.order, self.roughness_order = knots, order, order
@@ -73,7 +80,7 @@ class SmoothingSpline(PenalisedBasis):
             for members, earlier in zip(nested, [unused, *nested], strict=False)
         ]
         self.size, self.degree = len(self.knots) - self.order, 2 * order - 1
-        self.units = (self._span**-self.degree,)
+        self.units, self.equivalent_order = (self._span**-self.degree,), order
 
     def _standard(self, t: Floats) -> Floats:
         return (t - self.knots[0]) / self._span
@@ -94,8 +101,8 @@ class SmoothingSpline(PenalisedBasis):
         return root.T.tocsr() @ root
 
     @property
-    def penalties(self) -> tuple[Sparse, ...]:
-        return (self.penalty,)
+    def penalties(self) -> Mapping[str, Sparse]:
+        return {"roughness": self.penalty}
 
     @cached_property
     def _penalty_logdet(self) -> float:
@@ -126,9 +133,40 @@ class SmoothingSpline(PenalisedBasis):
         psi = differences.T @ solve(gram.toarray(), differences.toarray(), assume_a="pos")
         return self.units[0] * (psi + psi.T) / 2
 
-    def variance_off_knots(self, t: Floats, derivative: int = 0) -> Floats:
-        """What the prior leaves unknown at `t` given the curve at the knots, for a weight of 1."""
-        return self._prior.variance(self._standard(t), derivative) / self._span ** (2 * derivative)
+    def variance_off_knots(self, t: Floats, derivative: int = 0, given: bool = False) -> Floats:
+        variance = self._prior.variance(self._standard(t), derivative)
+        return variance / self._span ** (2 * derivative) * ~(given & self._reaches(t))
+
+    def _reaches(self, t: Floats) -> Bools:
+        return (self.knots[0] <= t) & (t <= self.knots[-1])
+
+    def describe(self) -> str:
+        return f"{len(self.knots):,} knots"
+
+    def _resized(self, distinct: Floats, edf: float, at_least: int, is_sure: bool = True) -> Basis:
+        # Rounded up to a multiple of ten, so that rounding error in edf seldom changes the knots.
+        count = max(10 * math.ceil(_KNOTS_PER_DF * (edf + 1) / 10), at_least)
+        knots = by_resolution(distinct, min(count, _MOST_AUTO_KNOTS), self.roughness_order)
+        return self.with_knots(knots, edf if is_sure else 0.0)
+
+    def for_edf(self, distinct: Floats, edf: float, is_sure: bool) -> Basis:
+        return self._resized(distinct, edf, _FEWEST_KNOTS, is_sure)
+
+    def outgrown(self, distinct: Floats, edf: float) -> Basis | None:
+        if len(self.knots) >= min(_FEWEST_PER_DF * edf, len(distinct)):
+            return None
+        return self._resized(distinct, edf, len(self.knots) * 5 // 4)
+
+    def finer(self, distinct: Floats, edf: float) -> Sequence[Basis]:
+        count = len(self.knots)
+        return [self._resized(distinct, edf, 2 * count)] if count < len(distinct) else []
+
+    def has_run_out(self, distinct: Floats) -> bool:
+        # Knots are placed on values of t, so a few of those asked for can coincide.
+        return 0.9 * _MOST_AUTO_KNOTS < len(self.knots) < len(distinct)
+
+    def check_points(self, distinct: Floats) -> Floats:
+        return np.concatenate([self.knots, (self.knots[1:] + self.knots[:-1]) / 2])
 
 
 def _thin(x: Floats, spacing: float, order: int) -> list[int]:

@@ -5,6 +5,7 @@ product makes both penalties diagonal at once, which gives every determinant in 
 design keeps the sparse basis.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import cholesky, eigh, solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.data.column_names import single_column, unquote
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_choice
@@ -26,6 +28,9 @@ from mixedsmooth.smoothers.knots import (
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.wiener import gauss_rule
+
+_SETTLED = 0.1  # of the standard error, as a root mean square over the data
+_MOST_FUNCTIONS = 1_000
 
 
 class Bilinear(Polynomials):
@@ -70,12 +75,12 @@ class _Margin:
 
 
 class TensorSpline(PenalisedBasis):
-    """Points are the rows (t, u). `knots` holds those of each variable."""
+    """Points are the rows (t, u). `knots` holds those of each variable, and `names` its name."""
 
-    order, degree, roughness_order = 4, 0, 2
+    order, degree, has_exact_limits = 4, 0, True
 
-    def __init__(self, knots: tuple[Floats, Floats]) -> None:
-        self.knots = knots
+    def __init__(self, knots: Sequence[Floats], names: Sequence[str]) -> None:
+        self.knots, self._names = knots, names
         self._margins = first, second = _Margin(knots[0]), _Margin(knots[1])
         bends = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
         self._kept = kept = np.flatnonzero(bends.any(axis=0))
@@ -85,15 +90,15 @@ class TensorSpline(PenalisedBasis):
         def product(left: Floats, right: Floats) -> Floats:
             return np.kron(left, right)[np.ix_(kept, kept)]
 
-        self._penalties = (
+        self.matrices = [
             sparse.csr_array(product(first.penalty, second.gram)),
             sparse.csr_array(product(first.gram, second.penalty)),
-        )
+        ]
         self._modes = product(first.modes, second.modes)
         self._undone = product(first.undone, second.undone)
         self._volume = 2 * np.linalg.slogdet(self._undone)[1]
 
-    def polynomials(self, t: Floats) -> Polynomials:
+    def null_space(self, t: Floats) -> Polynomials:
         return Bilinear(t, self.order)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
@@ -107,8 +112,8 @@ class TensorSpline(PenalisedBasis):
         return sparse.csr_array((values, columns, copies.indptr[left.indptr]), shape)[:, self._kept]
 
     @property
-    def penalties(self) -> tuple[Sparse, ...]:
-        return self._penalties
+    def penalties(self) -> Mapping[str, Sparse]:
+        return dict(zip(self._names, self.matrices, strict=True))
 
     def _precisions(self, log_weights: Floats) -> Floats:
         """Each penalty's on each mode."""
@@ -124,6 +129,32 @@ class TensorSpline(PenalisedBasis):
         precisions, on_modes = self._precisions(log_weights), self._undone @ coefficients
         return [self._modes @ (on_modes.T * own).T for own in precisions / precisions.sum(axis=0)]
 
+    def describe(self) -> str:
+        return f"{len(self.knots[0])} by {len(self.knots[1])} knots"
+
+    def describe_limit(self, penalty: str) -> str:
+        return f"straight in {penalty}"
+
+    def _finer_knots(self, distinct: Floats) -> list[tuple[Floats, Floats]]:
+        """Give half as many knots again to each margin that has the values, the coarser first."""
+        old_t, old_u = self.knots
+        new_t, new_u = (
+            by_resolution(distinct_values(values), len(knots) * 3 // 2, 2)
+            for knots, values in zip(self.knots, distinct.T, strict=True)
+        )
+        pairs = [(new_t, old_u), (old_t, new_u)][:: 1 if len(new_t) <= len(new_u) else -1]
+        return [(t, u) for t, u in pairs if len(t) + len(u) > len(old_t) + len(old_u)]
+
+    def finer(self, distinct: Floats, edf: float) -> Sequence[Basis]:
+        # One margin at a time, because a surface is often much rougher one way than the other.
+        return [TensorSpline(knots, self._names) for knots in self._finer_knots(distinct)]
+
+    def has_run_out(self, distinct: Floats) -> bool:
+        return self.order + self.size > _MOST_FUNCTIONS / 1.5 and bool(self._finer_knots(distinct))
+
+    def has_moved(self, changes: Floats) -> bool:
+        return bool(np.mean(changes**2) >= _SETTLED**2)
+
 
 @dataclass(frozen=True, eq=False)
 class Tensor(SmoothTerm):
@@ -135,7 +166,7 @@ class Tensor(SmoothTerm):
     knots: Any = "auto"
 
     def __post_init__(self) -> None:
-        if self.variable == self.second:
+        if unquote(self.variable) == unquote(self.second):
             raise InputError(f"{self.label} needs two different columns. For one, use s().")
         if isinstance(self.knots, str):
             require_choice(f"knots of {self.label}", self.knots, ["auto"])
@@ -147,9 +178,6 @@ class Tensor(SmoothTerm):
 
     def has_given_knots(self) -> bool:
         return not isinstance(self.knots, str)
-
-    def is_refined(self, distinct: Floats) -> bool:
-        return not self.has_given_knots()
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         knots = []
@@ -167,4 +195,4 @@ class Tensor(SmoothTerm):
                 if self.has_given_knots()
                 else by_resolution(values, FIRST_IN_A_MARGIN, 2)
             )
-        return TensorSpline((knots[0], knots[1]))
+        return TensorSpline(knots, [single_column(text) or text for text in self.variables])

@@ -19,6 +19,7 @@ class _CommonOptions:
     edf: float | None = None
     h: float | None = None
     period: float | None = None
+    refining_degree: int | None = None  # of the local polynomial for refine=, if it has a say
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ class SmoothTerm(_CommonOptions, ABC):
         """The first basis for one curve, whose t has the sorted `distinct` values."""
 
     def is_refined(self, distinct: Floats) -> bool:
-        """Whether the fit is to choose how many knots the curve needs."""
-        return False
+        """Say whether the fit may replace the basis by a `finer` one."""
+        return not self.has_given_knots()
 
     def has_given_knots(self) -> bool:
         return False
@@ -71,6 +72,10 @@ class SmoothTerm(_CommonOptions, ABC):
     def holding(self, smoothness: float) -> "SmoothTerm":
         """Return the term for a value of `smoothing=`, which may decide its columns."""
         return self
+
+    def describe(self, basis: Basis) -> str:
+        """Return a few words for the summary, given the basis that the fit ended with."""
+        return basis.describe()
 
     def require_selector(self, select: str) -> None:
         """Refuse one of its `selectors` that its options rule out."""

@@ -34,19 +34,21 @@ from mixedsmooth.solver.sums import Derivatives, Products
 _ALWAYS_DENSE = 400
 # An infinite weight is this far, in logarithms, above the data's: it zeroes the coefficients.
 _RIGID = 90.0
+# Any further, and rounding error in a singular penalty would reach what it leaves free.
+_STIFF = 18.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Penalty:
-    """The penalties of one basis stand together, in the order of their `direction`."""
+    """One of a basis's penalties, which stand together in the order of their `place`."""
 
     columns: slice
     basis: PenalisedBasis
-    direction: int = 0
+    place: int
 
     @property
     def matrix(self) -> Sparse:
-        return self.basis.penalties[self.direction]
+        return self.basis.matrices[self.place]
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -95,7 +97,7 @@ class System:
         self.blocks = [
             (penalty, slice(place, place + len(penalty.basis.units)))
             for place, penalty in enumerate(penalties)
-            if not penalty.direction
+            if not penalty.place
         ]
         self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty, _ in self.blocks)
         if len(layout.loose):
@@ -194,7 +196,9 @@ class Equations:
 
     @cached_property
     def rigid(self) -> Floats:
-        return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + _RIGID
+        """The log weights that stand for infinite ones."""
+        above = [_RIGID if p.basis.has_exact_limits else _STIFF for p in self.system.penalties]
+        return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + above
 
     @cached_property
     def limiting_edf(self) -> Floats:
@@ -214,7 +218,7 @@ class Solution:
         self.log_weights = log_weights
         tick()
         system = self.system
-        self._finite = finite = np.minimum(log_weights, equations.rigid)
+        self.finite_log_weights = finite = np.minimum(log_weights, equations.rigid)
         self.weights = np.exp(finite)
         values = equations.gram.copy()
         values[system.pattern.diagonal[system.n_mean :]] += 1.0
@@ -280,7 +284,7 @@ class Solution:
                 edf[own] = shares[first.columns].sum()
                 continue
             hat = self.factor.solve(self.equations.gram_matrix[:, first.columns].toarray())
-            parts = first.basis.split(self._finite[own], hat[first.columns])
+            parts = first.basis.split(self.finite_log_weights[own], hat[first.columns])
             edf[own] = [np.trace(part) for part in parts]
         return edf
 
@@ -288,7 +292,9 @@ class Solution:
         """As columns, the part of the coefficients that each penalty answers for."""
         parts = np.zeros((len(self.coefficients), len(self.weights)))
         for first, own in self.system.blocks:
-            split = first.basis.split(self._finite[own], self.coefficients[first.columns])
+            split = first.basis.split(
+                self.finite_log_weights[own], self.coefficients[first.columns]
+            )
             parts[first.columns, own] = np.transpose(split)
         return parts
 
