@@ -31,4 +31,4 @@ def trial(n: int, seed: int, errors: str = "intercept") -> pd.DataFrame:
 
 def with_errors(fit: ms.Result, se: str) -> ms.Result:
     """What a refit with that `se` would return, without the wait."""
-    return ms.Result(fit._fit, se, (), fit.backend, fit._call)
+    return ms.Result(fit._fit, se, (), fit.backend)

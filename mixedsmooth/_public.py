@@ -1,16 +1,15 @@
 """The public names. The package loads them at the first use of any, so importing it is quick."""
 
-from mixedsmooth.api import fit
+from mixedsmooth.api import fit, fit_criterion
 from mixedsmooth.covariance.ar1 import AR1
 from mixedsmooth.covariance.exchangeable import Exchangeable
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.qif import QIF
-from mixedsmooth.covariance.smoothed import Nonparametric
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.criteria.linked import LinkedAdditive
 from mixedsmooth.criteria.protocol import Criterion
-from mixedsmooth.criterion_api import fit_criterion
+from mixedsmooth.estimators.nonparametric import Nonparametric
+from mixedsmooth.estimators.qif import QIF
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,

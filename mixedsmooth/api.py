@@ -1,38 +1,36 @@
-"""`fit`, which chains the stages: table, model, estimate, result."""
+"""`fit` and `fit_criterion`, which check their options, run the pipeline and wrap its estimate."""
 
+import math
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.qif import QIF
-from mixedsmooth.covariance.smoothed import Nonparametric
-from mixedsmooth.criteria.matched import ConditionalLogistic
-from mixedsmooth.data.frames import as_frame, is_dask
-from mixedsmooth.engines.choice import for_family, for_matched_sets
+from mixedsmooth.criteria.checks import require_criterion
+from mixedsmooth.criteria.protocol import Criterion, supplies
+from mixedsmooth.data.frames import is_dask
+from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.request import SELECTORS
-from mixedsmooth.estimators.covariate_errors import as_covariance, mismeasured, occasion_column
-from mixedsmooth.estimators.measurement_error import correct
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning
-from mixedsmooth.families import MATCHED, family_named
-from mixedsmooth.generalised_pipeline import estimate_generalised
-from mixedsmooth.inference.fit_warnings import cautions
-from mixedsmooth.inference.uncertainty import KINDS, choose_kind
+from mixedsmooth.estimators.covariate_errors import with_measurement_error
+from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.families import family_named
+from mixedsmooth.families.by_cluster import OwnCriterion
+from mixedsmooth.families.links import Identity
+from mixedsmooth.inference.uncertainty import KINDS
 from mixedsmooth.linalg.cholesky import backend_name
 from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.model.model import Model
-from mixedsmooth.options import require_choice, require_column_name
-from mixedsmooth.pipeline import estimate_model
+from mixedsmooth.model.specification import Specification
+from mixedsmooth.options import require_choice, require_number
+from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
-from mixedsmooth.results.bootstrap import Bootstrap
-from mixedsmooth.results.resampling import Call
+from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result
+
+_REPLICATES = 200
 
 
 def fit(
@@ -40,7 +38,7 @@ def fit(
     data: Any,
     *,
     cluster: str | None = None,
-    covariance: Covariance | None = None,
+    covariance: Dependence | None = None,
     family: str = "gaussian",
     link: str | None = None,
     weights: str | None = None,
@@ -87,119 +85,120 @@ def fit(
     ------
     InputError : if the data, formula or options cannot be used
     """
-    require_common_options(formula, {"cluster": cluster, "weights": weights}, missing)
     covariance = Independence() if covariance is None else covariance
-    if isinstance(covariance, type):
-        raise InputError(
-            f"covariance must be a structure, not a class. Call it: ms.{covariance.__name__}(...)."
-        )
-    if not isinstance(covariance, Covariance):
-        raise InputError(
-            "covariance must be a structure such as ms.Exchangeable() or ms.AR1('time'), not "
-            f"{str(covariance)[:60]!r}. A matrix goes in ms.Known(matrix)."
-        )
-    distribution = family_named(family, link)
-    if quadrature is not None and distribution is None:
-        raise InputError(f"quadrature is not needed for family={family!r}. Leave it out.")
+    specification = Specification(
+        formula,
+        family_named(family, link),
+        cluster,
+        covariance,
+        weights,
+        select,
+        smoothing,
+        quadrature,
+        missing=missing,
+    )
     require_choice("select", "reml" if select is None else select, list(SELECTORS))
     require_choice("se", se, ["auto", *KINDS])
-    if family == MATCHED:
-        _require_matched_options(cluster, covariance, weights)
     if measurement_error is not None:
-        measurement_error = as_covariance(measurement_error)
-        if family != "gaussian" or isinstance(covariance, Nonparametric | QIF):
-            raise InputError(
-                "measurement_error is for a Gaussian response and a parametric covariance."
-            )
+        specification = with_measurement_error(specification, measurement_error)
+    backend, result = Backend(), Result
+    if is_dask(data):  # Dask is an extra, so it loads only now
+        from mixedsmooth.partitioned.backend import DaskBackend
+        from mixedsmooth.partitioned.lazy_rows import PartitionedResult
 
-    options: dict[str, Any] = {"formula": formula, "cluster": cluster, "weights": weights}
-    options |= {"family": family, "link": link, "quadrature": quadrature, "missing": missing}
-    options |= {"measurement_error": measurement_error, "covariance": covariance}
-    estimate, kind = _for_dask() if is_dask(data) else (_estimate, Result)
-    with one_thread(), showing(progress):
-        fitted, notes = estimate(data, **options, select=select, smoothing=smoothing)
-    if isinstance(covariance, Known):  # it may be a function, which would stop the fit pickling
-        options["covariance"] = None
-    return finish(fitted, Call(_estimate, options), se, notes, result=kind)
+        backend, result = DaskBackend(), PartitionedResult
+    return _finish(result, _estimate(specification, data, backend, progress), se)
 
 
-def _for_dask() -> tuple[Any, type[Result]]:
-    from mixedsmooth.partitioned.lazy_rows import PartitionedResult
-    from mixedsmooth.partitioned.stages import estimate_partitioned
+def fit_criterion(
+    criterion: Criterion,
+    formula: str,
+    data: Any,
+    *,
+    cluster: str | None = None,
+    preliminary: Mapping[str, float] | None = None,
+    influence: pd.DataFrame | None = None,
+    select: str | None = None,
+    smoothing: pd.Series | Mapping[str, float] | None = None,
+    se: str = "auto",
+    replicates: int | None = None,
+    seed: int | None = None,
+    jobs: int = 1,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> Result:
+    """Fit a criterion of your own, whose η is the formula's linear predictor.
 
-    return estimate_partitioned, PartitionedResult
+    Parameters
+    ----------
+    criterion : an instance of a subclass of `Criterion`
+    formula, data, cluster, smoothing, progress : as for `fit`, but with no random term. `sur(t)`
+        profiles, and `sur(t, algorithm="backfit")` backfits.
+    preliminary : values for some of the criterion's parameters, which are then held
+    influence : for those that were estimated beforehand, a column each, indexed by cluster. The
+        error of each estimate must be about the mean of its column. The standard errors then
+        allow for it. Without a column, a value counts as known.
+    select : "cv", the default, or for a spline and a true log likelihood "reml"
+    se : "robust" (the sandwich), "model" (for a true log likelihood) or "bootstrap". "auto" is
+        "robust", or "bootstrap" for estimating functions.
+    replicates, seed, jobs : for the bootstrap: by default 200, from the seed 0, in one process
+    missing : "raise", or "drop" if the criterion is still right for a cluster that lacks a row
 
-
-def require_common_options(formula: object, columns: Mapping[str, object], missing: object) -> None:
-    if not isinstance(formula, str):
-        raise InputError(
-            f"The formula must be text, such as 'y ~ x + s(t)', not a {type(formula).__name__}. "
-            "It comes before the data."
-        )
-    for option, column in columns.items():
-        if column is not None:
-            require_column_name(option, column)
-    require_choice("missing", missing, ["drop", "raise"])
-    backend_name()  # a bad choice of it is refused before any work
-
-
-def _require_matched_options(cluster: object, covariance: Covariance, weights: object) -> None:
-    if cluster is None:
-        raise InputError(f"family={MATCHED!r} needs cluster=, the column of the matched sets.")
-    if covariance != Independence() or weights is not None:
-        raise InputError(f"family={MATCHED!r} takes no covariance and no weights. Leave them out.")
+    Raises
+    ------
+    InputError : if the criterion, data, formula or options cannot be used
+    """
+    require_criterion(criterion)
+    require_choice("select", "cv" if select is None else select, ["cv", "reml"])
+    require_choice("se", se, ["auto", "model", "robust", "bootstrap"])
+    if se == "auto":
+        se = "robust" if supplies(criterion, "value") else "bootstrap"
+    if se != "bootstrap" and (replicates, seed, jobs) != (None, None, 1):
+        raise InputError("replicates, seed and jobs are for se='bootstrap'. Leave them out.")
+    resampling = _REPLICATES if replicates is None else replicates, seed or 0, jobs
+    require_options(*resampling)
+    family = OwnCriterion(Identity(), criterion, _held(criterion, preliminary), influence)
+    specification = Specification(
+        formula, family, cluster, select=select, smoothing=smoothing, missing=missing
+    )
+    fitted = _estimate(specification, data, Backend(), progress)
+    if se != "bootstrap" or fitted.failure:  # a failed fit has nothing to resample about
+        return _finish(Result, fitted, se)
+    with showing(progress):
+        bootstrap = Bootstrap(fitted, *resampling)
+    return _finish(Result, fitted, se, bootstrap)
 
 
 def _estimate(
-    data: Any,
-    *,
-    formula: str,
-    cluster: str | None,
-    covariance: Covariance,
-    family: str,
-    link: str | None,
-    weights: str | None,
-    select: str | None,
-    smoothing: Any,
-    quadrature: int | None,
-    measurement_error: pd.DataFrame | None,
-    missing: str,
-) -> tuple[Estimate, list[str]]:
-    """The estimate, and notes on how the request was met."""
-    frame = as_frame(data)
-    criterion = ConditionalLogistic() if family == MATCHED else None
-    occasions = [] if measurement_error is None else occasion_column(measurement_error)
-    distribution = family_named(family, link)
-    model = Model(
-        formula, frame, cluster, covariance, weights, missing, distribution, criterion, occasions
-    )
-    if criterion:
-        if model.random:
-            raise InputError(f"family={MATCHED!r} takes no random term. Give the sets as cluster=.")
-        model = model.within_clusters()
-        return estimate_generalised(model, covariance, select, smoothing, for_matched_sets)
-    if distribution:
-        start = partial(for_family, covariance=covariance, frame=frame, quadrature=quadrature)
-        return estimate_generalised(model, covariance, select, smoothing, start)
-    errors = None if measurement_error is None else mismeasured(model, measurement_error)
-    fitted, notes = estimate_model(model, covariance, frame, select, smoothing)
-    return correct(fitted, errors) if errors else fitted, notes
+    specification: Specification, data: Any, backend: Backend, progress: object
+) -> Estimate:
+    backend_name()  # a bad choice of Cholesky back end is refused before any work
+    with one_thread(), showing(progress):
+        return estimate(specification, data, backend)
 
 
-def finish(
-    fitted: Estimate,
-    call: Call,
-    se: str,
-    notes: list[str],
-    replicates: Bootstrap | None = None,
-    result: type[Result] = Result,
+def _finish(
+    result: type[Result], fit: Estimate, se: str, replicates: Bootstrap | None = None
 ) -> Result:
-    """The result, once the caller's caller has been warned of all that it should know."""
+    """Return the result, once the caller's caller has been warned of all that it should know."""
     with one_thread():
-        kind, about_errors = choose_kind(fitted, se)
-        found = [*cautions(fitted), *map(MixedSmoothWarning, notes), *about_errors]
-        found += map(MixedSmoothWarning, fitted.map.doubts(kind))
-    found += replicates._cautions() if replicates else []
-    for caution in found:
-        warnings.warn(caution, stacklevel=3)
-    return result(fitted, kind, tuple(map(str, found)), backend_name(), call, replicates)
+        kind, messages = conclude(fit, se)
+    messages += replicates._cautions() if replicates else []
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return result(fit, kind, tuple(map(str, messages)), backend_name(), replicates)
+
+
+def _held(criterion: Criterion, preliminary: Any) -> dict[str, float]:
+    if preliminary is None:
+        return {}
+    if not isinstance(preliminary, Mapping | pd.Series):
+        raise InputError(f"preliminary must be a dict of values by name, not {preliminary!r:.60}.")
+    for name, value in preliminary.items():
+        if name not in criterion.parameters:
+            raise InputError(
+                f"preliminary names {name!r}, which is not one of the criterion's parameters. "
+                f"{suggest(name, criterion.parameters)}"
+            )
+        require_number(f"The preliminary {name!r}", value, math.isfinite, "a finite number")
+    return {name: float(value) for name, value in preliminary.items()}

@@ -16,25 +16,16 @@ import numpy as np
 import pandas as pd
 
 import mixedsmooth as ms
-from mixedsmooth.covariance.base import Covariance
+from mixedsmooth import _public  # noqa: F401, which fills the registries
+from mixedsmooth.covariance import COVARIANCES
+from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.exceptions import suggest
-from mixedsmooth.families import FAMILIES, MATCHED
+from mixedsmooth.families import FAMILIES
 from mixedsmooth.files.formats import File
 from mixedsmooth.files.writing import as_csv, require_writable, whole_file
 from mixedsmooth.inference.uncertainty import KINDS
 
-_COVARIANCES = {
-    kind.__name__: kind
-    for kind in (
-        ms.Independence,
-        ms.Exchangeable,
-        ms.AR1,
-        ms.Unstructured,
-        ms.Nonparametric,
-        ms.QIF,
-    )
-}
 _FOR_FITTING = ("cluster", "family", "link", "quadrature", "weights", "select", "se", "missing")
 _FOR_READING = ("sheet", "header_line", "decimal", "date_order", "encoding")
 _OUTPUTS = {"report": ".html", "fitted": ".csv", "hat": ".npy"}
@@ -62,13 +53,15 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    families = ["gaussian (the default)", *FAMILIES, MATCHED]
+    families = [f"{name} (the default)" if name == "gaussian" else name for name in FAMILIES]
+    links = {name: [link.name for link in kind.links] for name, kind in FAMILIES.items()}
+    choices = [f"for the {name}: {', '.join(names)}" for name, names in links.items() if names[1:]]
     fit.add_argument("file", help="a CSV, TSV, Excel, Parquet or Stata file")
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
     fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
-    fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(_COVARIANCES)}")
+    fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(COVARIANCES)}")
     fit.add_argument("--family", default="gaussian", help=", ".join(families))
-    fit.add_argument("--link", help="for the binomial: logit, probit or cloglog")
+    fit.add_argument("--link", help="; ".join(choices))
     fit.add_argument("--quadrature", type=int, metavar="N", help="nodes for one random effect")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
@@ -88,17 +81,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parse_covariance(text: str) -> Covariance:
+def parse_covariance(text: str) -> Dependence:
     """A call such as AR1('time', nugget=True), whose arguments are read and never run."""
     try:
         tree = ast.parse(text.strip().removeprefix("ms."), mode="eval").body
         call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
         name = ast.unparse(call.func)
-        if name not in _COVARIANCES:
-            raise ms.InputError(f"--covariance has no {name!r}. {suggest(name, _COVARIANCES)}")
+        if name not in COVARIANCES:
+            raise ms.InputError(f"--covariance has no {name!r}. {suggest(name, COVARIANCES)}")
         arguments = [ast.literal_eval(argument) for argument in call.args]
         options = {str(item.arg): ast.literal_eval(item.value) for item in call.keywords}
-        return _COVARIANCES[name](*arguments, **options)
+        return COVARIANCES[name](*arguments, **options)
     except ms.InputError:
         raise
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
@@ -125,7 +118,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
         fields["llf"] = finite(fit.llf)
     except ms.InputError:  # not every estimator has a likelihood
         fields["llf"] = finite(math.nan)
-    fields["event"] = finite(fit._fit.problem.model.event)
+    fields["event"] = finite(fit._fit.model.event)
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 

@@ -6,6 +6,10 @@ from hypothesis import settings
 from support import MODELS, fit
 from threadpoolctl import threadpool_limits
 
+from mixedsmooth.covariance import COVARIANCES
+from mixedsmooth.families import FAMILIES
+from mixedsmooth.smoothers import SMOOTHS
+
 matplotlib.use("Agg")
 threadpool_limits(1)  # the tests already run on every core
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
@@ -22,3 +26,13 @@ def _fitted(name):
 def fitted(request):
     """Each of the standard models: its result and its data."""
     return _fitted(request.param)
+
+
+@pytest.fixture(autouse=True)
+def unchanged_registries():
+    """Whatever a test registers is gone before the next."""
+    before = [(registry, dict(registry)) for registry in (FAMILIES, SMOOTHS, COVARIANCES)]
+    yield
+    for registry, kinds in before:
+        registry.clear()
+        registry.update(kinds)

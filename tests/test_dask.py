@@ -95,7 +95,7 @@ def test_two_worker_processes_give_the_answer_in_memory():
             covariance=ms.Exchangeable(),
         )
     # The cluster has closed, and only the rows needed it.
-    assert len(ours._fit.problem.model.frame) < len(data)
+    assert len(ours._fit.model.frame) < len(data)
     assert_same_fit(ours, theirs)
     assert_same_fit(*marginal)
     same(ours.fittedvalues.compute(), theirs.fittedvalues)
@@ -198,7 +198,7 @@ def test_every_other_member_is_right_or_refused(tmp_path):
         "aic",
     ):
         with pytest.raises(ms.InputError, match=f"{name} .*not available for a Dask frame"):
-            getattr(ours, name)
+            getattr(ours, name)()
     for call in [
         lambda: ours.test("s(t, by=arm)"),
         lambda: ours.predict(DATA, random_effects=True),

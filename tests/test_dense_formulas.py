@@ -12,7 +12,7 @@ pytestmark = pytest.mark.solver
 
 
 def clusters_of(result):
-    return result._fit.problem.model.clusters.codes
+    return result._fit.model.clusters.codes
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])

@@ -106,7 +106,7 @@ def test_residuals_of_a_true_mixed_model_are_standard(family):
     # About three standard errors of a skewed residual's mean and mean square.
     assert residuals.pearson.mean() == pytest.approx(0, abs=0.05)
     assert residuals.pearson.var() == pytest.approx(1, abs=0.15)
-    table = variogram(residuals, estimate.problem.model.clusters, np.zeros(len(ids)))
+    table = variogram(residuals, estimate.model.clusters, np.zeros(len(ids)))
     assert table["observed"][0] == pytest.approx(table["fitted"][0], rel=0.12)
 
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.solver
 def objective_of(result, method):
     estimate = result._fit
     to_fixed = estimate.design.to_fixed if method == "ml" else None
-    return Objective(estimate.solution, np.arange(len(estimate.log_weights)), to_fixed)
+    return Objective(estimate.iterate, np.arange(len(estimate.log_weights)), to_fixed)
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])

@@ -12,10 +12,11 @@ from support import OUTCOMES, ROOT, close, fit, green_silverman, real_data, same
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
-from mixedsmooth.families import FAMILIES
+from mixedsmooth.families import FAMILIES, family_named
 
 FROZEN = json.loads((ROOT / "tests" / "reference" / "families.json").read_text())["cases"]
 FEW = OUTCOMES[OUTCOMES["id"] <= 60]
+ROW_FAMILIES = [name for name in FAMILIES if name != "conditional_logistic"]
 GEE = {"cluster": "id", "covariance": ms.Exchangeable()}
 
 
@@ -71,32 +72,38 @@ def test_frozen_case(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "link"), [(name, link) for name, kind in FAMILIES.items() for link in kind.links]
+    ("name", "link"), [(name, link.name) for name in ROW_FAMILIES for link in FAMILIES[name].links]
 )
 def test_a_family_is_the_distribution_that_scipy_has(name, link):
-    family, eta, weights = FAMILIES[name](link), np.linspace(-2, 1, 7), np.full(7, 5.0)
+    family, eta, weights = family_named(name, link), np.linspace(-2, 1, 7), np.full(7, 5.0)
+    values = {"scale": 0.4, "alpha": 0.4}
     y = np.array([1, 0, 3, 2, 5, 1, 4.0])
     y = {"binomial": y / 5, "gamma": y + 0.5}.get(name, y)
 
     def density(eta):
-        mean = {"logit": special.expit, "probit": special.ndtr, "log": np.exp}.get(
-            link, lambda eta: 1 - np.exp(-np.exp(eta))
-        )(eta)
+        mean = {
+            "logit": special.expit,
+            "probit": special.ndtr,
+            "log": np.exp,
+            "identity": np.positive,
+        }.get(link, lambda eta: 1 - np.exp(-np.exp(eta)))(eta)
         close(family.mean(eta), mean)
         return {
             "binomial": lambda: stats.binom.logpmf(5 * y, 5, mean),
+            "gaussian": lambda: stats.norm.logpdf(y, mean, np.sqrt(0.4 / 5)),
             "poisson": lambda: 5 * stats.poisson.logpmf(y, mean),
             "gamma": lambda: stats.gamma.logpdf(y, 5 / 0.4, scale=mean * 0.4 / 5),
             "negative_binomial": lambda: 5 * stats.nbinom.logpmf(y, 2.5, 1 / (1 + 0.4 * mean)),
         }[name]()
 
-    value, score, information = family.expand(y, weights, eta, 0.4)
+    value, score, information = family.derivatives(y, weights, eta, values)
     up, here, down = (density(eta + h) for h in (1e-4, 0, -1e-4))
-    close(value.sum() + family.constant(y, weights, 0.4), here.sum())
+    close(value.sum() + family.constant(y, weights, values), here.sum())
     close(score, (up - down) / 2e-4, 1e-6)
     close(information, (2 * here - up - down) / 1e-8, 1e-5)
     close(
-        family.information(weights, eta, 0.4), family.expand(family.mean(eta), weights, eta, 0.4)[2]
+        family.information(weights, eta, values),
+        family.derivatives(family.mean(eta), weights, eta, values)[2],
     )
 
 
@@ -146,7 +153,7 @@ def test_a_penalised_gee_is_its_working_linear_model():
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_the_three_kinds_of_prediction(link):
     result = fit("event ~ x + s(t) + (1 | id)", FEW, family="binomial", link=link)
-    mean, new = FAMILIES["binomial"](link).mean, FEW.iloc[::90]
+    mean, new = family_named("binomial", link).mean, FEW.iloc[::90]
     eta, sd = result.predict(new, scale="link"), np.sqrt(result.variance_components.iloc[0])
     effects = result.random_effects["id"].loc[new["id"], "Intercept"].to_numpy()
     close(result.predict(new), mean(eta.to_numpy()))

@@ -75,7 +75,7 @@ def every_case(test):
 
 
 def left_out(result, data, hat):
-    codes = result._fit.problem.model.clusters.codes
+    codes = result._fit.model.clusters.codes
     return codes, np.linalg.solve(np.eye(len(data)) - hat * (codes[:, None] == codes), result.resid)
 
 
@@ -91,7 +91,7 @@ def test_smoother_and_hat_matrices(term, structure):
     close(result.edf, np.trace(hat))
     close(result.edf_terms, [1, 1, 1, np.trace(hat) - 3])
 
-    errors = result._fit.problem.layout.marginal.error_matrix(result._fit.parameters).toarray()
+    errors = result._fit.marginal.error_matrix(result._fit.parameters).toarray()
     conditional = identity - errors @ np.linalg.solve(covariance, identity - hat)
     close(result.fittedvalues_conditional, conditional @ y)
     close(result.predict(data, random_effects=True), conditional @ y)

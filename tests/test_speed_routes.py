@@ -14,6 +14,7 @@ import mixedsmooth as ms
 from mixedsmooth import progress_bar
 from mixedsmooth.linalg import compiled, threads
 from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.strata import Strata
 from mixedsmooth.solver.system import Equations, Solution, System
 
 DATA = panel()
@@ -33,10 +34,10 @@ EXCHANGEABLE = {"cluster": "id", "covariance": ms.Exchangeable()}
 )
 def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_ml):
     found = fit(f"y ~ x + s(t) + s(u) {random}", DATA.assign(two=2.0), **options)._fit
-    problem, design = found.problem, found.design
-    quick = problem.system(design)
-    plain = System(design.matrix, design.penalised, problem.layout, problem.response)
-    assert quick.shortcut
+    working, design = found.working, found.design
+    quick = working.system(design)
+    plain = System(design.matrix, design.penalised, working.layout, working.response)
+    assert isinstance(quick.sums, Strata)
     ours, theirs = (
         Likelihood(
             Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),

@@ -38,6 +38,7 @@ class AR1(Covariance):
     variance, scale : as for `Independence`; with a nugget they describe the serial part alone
     """
 
+    fits_partitions = True
     time: str
     rho: float | None = None
     _: KW_ONLY

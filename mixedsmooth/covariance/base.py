@@ -8,12 +8,12 @@ Those are free of the data's units and of order one, so that one optimiser serve
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
@@ -36,7 +36,6 @@ class Observed:
     """What a structure is bound to."""
 
     rows: Rows
-    frame: pd.DataFrame  # as the user gave it, dropped rows included
     clusters: Groups
     residuals: Floats  # from a rough fit, for starting values
     variance: float  # a guess at the error variance for a weight of one
@@ -53,10 +52,9 @@ class Errors(ABC):
     order : for a structure with `series`, what puts each group's rows in sequence
     cautions : warnings about how it met the data
     why_no_likelihood : if the fit that uses it has none
-    is_by_moments : whether it is a GEE's working covariance
+    method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
-    given : the matrix for weights of one, if the user gave it
     """
 
     box: Box
@@ -64,9 +62,9 @@ class Errors(ABC):
     order: Floats | None = None
     cautions: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
-    has_series = is_by_moments = is_uniform = False
+    method: str | None = None
+    has_series = is_uniform = False
     n_absorbed = 0
-    given: Sparse | None = None
 
     @abstractmethod
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
@@ -117,11 +115,22 @@ class Errors(ABC):
         """A sentence for each estimate that is at a limit."""
         return []
 
+    def remarks(self) -> list[str]:
+        """Return any lines for the summary to print under the variance components."""
+        return []
 
-class Covariance(ABC):
-    """The covariance of the errors within a cluster. Each kind is a frozen dataclass."""
+
+class Dependence:
+    """What `covariance=` takes: a `Covariance`, or an estimator that allows for one in its own way.
+
+    Each kind is a frozen dataclass. It `fits_partitions` if its errors can be taken `on` to any
+    clusters, having been bound to a sample that holds its `required_rows`.
+    """
 
     variance: str | None = None
+    scale: float | None = None
+    fits_partitions: ClassVar[bool] = False
+    is_known: ClassVar[bool] = False
 
     def __repr__(self: Any) -> str:
         """The call that makes it, without the options left at their defaults."""
@@ -133,8 +142,17 @@ class Covariance(ABC):
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
-    @abstractmethod
-    def bind(self, observed: Observed) -> Errors: ...
+    def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> "Dependence":
+        """Return it with all that it needs of the user's frame, to which a fit keeps no link."""
+        return self
+
+    def resampled(self, rows: Ints, draws: Ints) -> "Dependence | None":
+        """Return what must replace it in a bootstrap sample of `rows`, if anything must."""
+        return None
+
+    def correlates_rows(self) -> bool:
+        """Say whether it allows any two rows to be correlated."""
+        return True
 
     def columns(self) -> tuple[str, ...]:
         """The columns that it reads, besides those of `variance`."""
@@ -162,3 +180,11 @@ class Covariance(ABC):
     def includes_intercept(self) -> bool:
         """Whether its estimate would absorb a random intercept for the cluster."""
         return False
+
+
+class Covariance(Dependence, ABC):
+    """The covariance of the errors within a cluster."""
+
+    @abstractmethod
+    def bind(self, observed: Observed) -> Errors:
+        """Return the structure on those rows."""

@@ -28,6 +28,7 @@ class Exchangeable(Covariance):
     variance, scale : as for `Independence`
     """
 
+    fits_partitions = True
     rho: float | None = None
     _: KW_ONLY
     variance: str | None = None

@@ -24,6 +24,7 @@ class Independence(Covariance):
     scale : the error variance where the `variance` terms are zero; None estimates it
     """
 
+    fits_partitions = True
     variance: str | None = None
     scale: float | None = None
 
@@ -32,6 +33,9 @@ class Independence(Covariance):
 
     def own_clusters(self, table: Table) -> Groups:
         return Groups.each_row(len(table))
+
+    def correlates_rows(self) -> bool:
+        return False
 
     def estimates_variance(self) -> bool:
         return self.scale is None

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows
+from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
@@ -18,7 +19,7 @@ from mixedsmooth.linalg.blocks import invert
 
 
 @dataclass(frozen=True, eq=False)
-class Known(Covariance):
+class Known(Dependence):
     """A given covariance. Nothing is estimated, not even a scale.
 
     Parameters
@@ -37,30 +38,50 @@ class Known(Covariance):
             return super().own_clusters(table)
         return _components(self._given(table))
 
-    def estimates_variance(self) -> bool:
-        return False
-
-    def bind(self, observed: Observed) -> Errors:
-        table = observed.rows.table
-        matrix = self._called(observed) if callable(self.matrix) else self._given(table)
-        return _Given(matrix, observed)
+    def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> Dependence:
+        is_function = callable(self.matrix)
+        matrix = self._called(frame, table, clusters) if is_function else self._given(table)
+        return _OnRows(matrix, repr(self))
 
     def _given(self, table: Table) -> Sparse:
         matrix = _numeric(self.matrix, len(table.used), "The Known matrix", "the data")
         return sparse.csr_array(matrix)[table.used][:, table.used]
 
-    def _called(self, observed: Observed) -> Sparse:
-        clusters, positions = observed.clusters, np.flatnonzero(observed.rows.table.used)
+    def _called(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> Sparse:
+        positions = np.flatnonzero(table.used)
         _require_size(clusters)
         rows, starts = clusters.ordered(np.ones(len(positions), dtype=bool))
         blocks = []
         for members in np.split(rows, starts[1:-1]):
-            block = self.matrix(observed.frame.iloc[positions[members]])
+            block = self.matrix(frame.iloc[positions[members]])
             whose = clusters.describe(members[0])
             block = _numeric(block, len(members), "The Known function's block", whose)
             blocks.append(sparse.coo_array(block))
         back = np.argsort(rows)
         return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
+
+
+@dataclass(frozen=True, eq=False)
+class _OnRows(Covariance):
+    """The known matrix of the rows that the model uses."""
+
+    is_known = True
+    matrix: Sparse
+    label: str
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def estimates_variance(self) -> bool:
+        return False
+
+    def bind(self, observed: Observed) -> Errors:
+        return _Given(self.matrix, observed)
+
+    def resampled(self, rows: Ints, draws: Ints) -> Dependence:
+        entries = self.matrix[rows][:, rows].tocoo()
+        entries.data *= draws[entries.row] == draws[entries.col]
+        return Known(sparse.csr_array(entries))
 
 
 def _numeric(matrix: Any, size: int, what: str, whose: str) -> Sparse | Floats:
@@ -98,8 +119,7 @@ class _Given(Errors):
                 f"{clusters.describe(second[links[0]])}. Check that it is in the order of the "
                 "data's rows, or use wider clusters."
             )
-        self.box, self.given = Box.empty(), matrix
-        self.groups = _components(matrix)
+        self.box, self.groups = Box.empty(), _components(matrix)
         _require_size(self.groups)
         weighting = sparse.diags_array(observed.rows.weights**-0.5)
         self._matrix = (weighting @ ((matrix + matrix.T) / 2) @ weighting).tocsr()

@@ -30,6 +30,7 @@ class Unstructured(Covariance):
     occasion : the column that names the visit
     """
 
+    fits_partitions = True
     occasion: str
 
     def __post_init__(self) -> None:

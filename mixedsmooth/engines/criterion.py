@@ -1,6 +1,12 @@
-"""The working model of a criterion, and the estimates of the criterion's own parameters."""
+"""The engine for any criterion, as in Lin and Carroll (2006), and so for matched sets.
 
-from functools import cached_property
+The working model's precision is the criterion's curvature in η. The criterion's own parameters
+take Newton steps on their profiled equations.
+"""
+
+from contextlib import suppress
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy.linalg import helmert
@@ -11,11 +17,15 @@ from mixedsmooth.covariance.curved import CurvedErrors
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.criteria.bound import Bound, Expansion
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.pirls import Engine, Iterate, WorkingModel, solve
+from mixedsmooth.engines.coupling import Coupling, require_determined
+from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
+from mixedsmooth.engines.pirls import PirlsEngine
+from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.step_control import LONGEST_STEP, StepControl
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
-from mixedsmooth.solver.penalised_map import PenalisedMap
+from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
 
 _FLAT = 1e-7  # an eigenvalue of a cluster's curvature, beside its largest
@@ -23,60 +33,49 @@ _ROUNDING = 1e-13  # the same, where the derivatives are exact and the criterion
 _LARGEST_RESIDUAL = 100.0  # in units of η
 _FAR = 10.0  # standard errors
 
-
-class Coupling:
-    """How the fit at fixed parameters depends on them, and they on it.
-
-    Their equations are the sums of `own_scores`. Profiling adds the rows' scores along the
-    direction in which each parameter moves the fit.
-
-    Attributes
-    ----------
-    on_rows, on_coefficients, moves : of the working response, the coefficients and η, by parameter
-    scores, by_eta, jacobian : the equations' terms by cluster, and their derivatives
-    """
-
-    def __init__(self, expansion: Expansion, fit: LinearMap, profiles: bool) -> None:
-        covariance = fit.covariance
-        self.on_rows = covariance.times(expansion.across)
-        self.on_coefficients = fit.coefficients(self.on_rows)
-        self.moves = fit.design @ self.on_coefficients
-        self.scores, self.by_eta = expansion.own_scores, expansion.back
-        self.jacobian = expansion.corner
-        if profiles:
-            self.scores = self.scores + covariance.clusters.indicator(expansion.scores) @ self.moves
-            self.by_eta = self.by_eta - covariance.solve(self.moves)
-            self.jacobian = self.jacobian + self.moves.T @ expansion.across
-        self.jacobian = self.jacobian + self.by_eta.T @ self.moves
+_SLIPS = (
+    "Try other starting values. Check that value is to be maximised, and is not a loss; that "
+    "estimating functions fall as eta rises; and that the data determine every parameter"
+)
 
 
-class CriterionEngine(Engine):
-    """`held` gives some parameters a value. `influence` gives each cluster's part in their errors.
+class CriterionEngine(PirlsEngine):
+    """The criterion is that of the model's family, unless another `family` is given.
 
     Attributes
     ----------
-    free : the places of the other parameters
+    free : the places of the parameters that are not held
     """
 
     is_concave = False
+    refusals = MappingProxyType({**PirlsEngine.refusals, **MARGINAL_ONLY})
 
-    def __init__(
-        self,
-        model: Model,
-        bound: Bound,
-        held: dict[str, float] | None = None,
-        influence: dict[str, Floats] | None = None,
-    ) -> None:
-        super().__init__(model)
-        self.bound, self._held, self._influence = bound, held or {}, influence or {}
-        self.names = list(bound.criterion.parameters)
-        self.parameters = np.array([*({**bound.criterion.parameters} | self._held).values()], float)
+    def __init__(self, model: Model, family: Any = None) -> None:
+        super().__init__(model, model.offset)
+        family = family or model.family
+        self.bound: Bound = family.bound
+        self._held, self.names = family.held, list(family.criterion.parameters)
+        self._influence = family.influence or {}
+        self.parameters = np.array([*{**family.criterion.parameters, **self._held}.values()], float)
         self.free = np.flatnonzero([name not in self._held for name in self.names])
-        self.unit = bound.scale
+        self.can_profile = self.bound.has_value or not len(self.free)
+        self._plain_layout = Layout(
+            CovarianceModel(CurvedErrors(model.clusters, [], [], {}), [], model.clusters)
+        )
         if not self.is_concave:  # a jackknife needs that
-            self.error_kinds = ("model", "robust")[bool(influence) :] * bound.has_value
+            self.error_kinds = (
+                ("model", "robust")[bool(self._influence) :] if self.bound.has_value else ()
+            )
+            for name in set(self.names) & set(model.fixed.terms.names):
+                raise InputError(
+                    f"{name!r} names both a coefficient and a parameter. Rename the parameter."
+                )
 
-    def steering(self) -> StepControl:
+    @property
+    def unit(self) -> float:  # type: ignore[override]
+        return self.bound.scale
+
+    def step_control(self) -> StepControl:
         # With a value, any step can be tried. Differences leave some noise in a gradient.
         return StepControl(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
 
@@ -86,10 +85,23 @@ class CriterionEngine(Engine):
     def reported(self, eta: Floats) -> WorkingModel:
         return self._working(eta, self.bound.expand(eta, self.parameters), not self.bound.has_value)
 
-    def truer(self, working: WorkingModel) -> WorkingModel | None:
+    def for_bandwidth(self, model: Model, working: WorkingModel) -> WorkingModel:
+        """The search needs weights that are all positive."""
+        return self.restarted(model, working.eta).at(working.eta)
+
+    def pilot_select(self, select: str) -> str:
+        """REML would take the scale of a criterion that is no likelihood at its word."""
+        return "cv" if self.prefers_cv() else super().pilot_select(select)
+
+    def newton_step(self, iterate: Iterate) -> Floats | None:
+        working, solution = iterate.working, iterate.solution
         if self.is_concave or not self.bound.has_value or working.expansion is None:
             return None
-        return self._working(working.eta, working.expansion, must_climb=False)
+        truer = self._working(working.eta, working.expansion, must_climb=False)
+        with suppress(np.linalg.LinAlgError):  # then this is not near a maximum
+            solution = truer.solve(solution.system, solution.log_weights)
+            return solution.coefficients[: iterate.design.size] - iterate.coefficients
+        return None
 
     def _spectrum(self, curvature: Floats, scores: Floats, must_climb: bool) -> tuple[Floats, ...]:
         """Eigenvalues kept off zero, the vectors, and the working residuals."""
@@ -130,7 +142,7 @@ class CriterionEngine(Engine):
         response = eta - self.model.offset + residuals
         deviance = -2 * found.value
         return WorkingModel(
-            eta, response, weights, layout, parameters, deviance, logdet, None, found
+            self, eta, response, weights, layout, parameters, deviance, logdet, None, found
         )
 
     def _errors(
@@ -144,12 +156,6 @@ class CriterionEngine(Engine):
         if not self.has_likelihood:
             errors.why_no_likelihood = "a criterion need not be a whole log likelihood"
         return self._plain_layout.with_errors(errors), np.empty(0)
-
-    @cached_property
-    def _plain_layout(self) -> Layout:
-        return Layout(
-            CovarianceModel(CurvedErrors(self.model.clusters, [], [], {}), [], self.model.clusters)
-        )
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         return self.bound.shifted(eta, self.parameters, units, shifts)
@@ -167,18 +173,21 @@ class CriterionEngine(Engine):
         step[free] = size[free] / sizes
         return step, size
 
-    def estimate(self, found: Iterate) -> tuple[float, Floats]:
-        """One step of Newton's method, shortened until it is an improvement."""
-        bound, eta = self.bound, found.working.eta
+    def update(
+        self, iterate: Iterate, solution: Solution, request: Request
+    ) -> tuple[Iterate, float]:
+        """Take one step of Newton's method, shortened until it is an improvement."""
+        bound, eta = self.bound, iterate.working.eta
         if not self.has_likelihood:
             bound.learn_units(eta, self.parameters, decades=2)
-            self.unit = bound.scale
         if not len(self.free):
-            return super().estimate(found)
+            return super().update(iterate, solution, request)
         working = self.reported(eta)
         expansion = working.expansion
         assert expansion
-        coupling = Coupling(expansion, PenalisedMap(_steadiest(found, working)), profiles=False)
+        coupling = Coupling(
+            expansion, PenalisedMap(_steadiest(iterate.solution, working)), profiles=False
+        )
         step, size = self.newton(coupling)
         spreads = np.maximum(np.linalg.norm(expansion.own_scores[:, self.free], axis=0), 1e-300)
 
@@ -196,38 +205,49 @@ class CriterionEngine(Engine):
         for factor in (0.5, 2.0) if np.abs(size).max() > _FAR else ():
             while 0 < share < 1e3 and np.inf > merit(factor * share) > merit(share):
                 share *= factor
-        self.parameters = self.parameters + share * step
+        engine = self.with_parameters(self.parameters + share * step)
         if np.abs(size).max() > _FAR:
-            bound.learn_units(eta, self.parameters, decades=2)
-            self.unit = bound.scale
-        return float(np.abs(size).max()), share * coupling.on_coefficients @ step
+            bound.learn_units(eta, engine.parameters, decades=2)
+        change = share * coupling.on_coefficients @ step
+        return engine.refit(iterate, solution.log_weights, change), float(np.abs(size).max())
 
     def _shown(self) -> dict[str, tuple[int, float]]:
         return {
             self.names[place]: (int(place), float(self.parameters[place])) for place in self.free
         }
 
-    def failed_nuisance(self, fit: LinearMap) -> NuisanceCorrection | None:
-        """It shows where the parameters stopped, and leaves no standard error."""
-        if self.is_concave:
-            return None
-        count = len(self.names) + 1
-        unknown = (np.full((size, count), np.nan) for size in (len(self.model.clusters), count))
-        return NuisanceCorrection(
-            np.zeros((fit.design.shape[1], count)),
-            next(unknown),
-            None,
-            next(unknown),
-            self._shown(),
-        )
+    def _unknown_errors(self, fit: LinearMap) -> NuisanceCorrection:
+        """Show where the parameters stopped, and leave no standard error."""
+        count, clusters = len(self.names) + 1, len(self.model.clusters)
+        influence, covariance = (np.full((size, count), np.nan) for size in (clusters, count))
+        moves = np.zeros((fit.design.shape[1], count))
+        return NuisanceCorrection(moves, influence, None, covariance, self._shown())
+
+    def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
+        fit = map_of(solution)
+        fit.nuisance = self.nuisance(working, fit, profiles=False, failed=failed)
+        return fit
+
+    def _explain(self, iterate: Iterate) -> str | None:
+        if self.is_concave or not iterate.failure:
+            return super()._explain(iterate)
+        cause = iterate.failure if iterate.heading is None else "some of eta runs off to infinity"
+        return f"{cause}. {_SLIPS}"
+
+    def _method(self, method: str) -> str:
+        if self.has_likelihood or "ML" not in method:
+            return super()._method(method)
+        return "the criterion less a penalty" if self.model.fixed.has_penalties else "the criterion"
 
     def nuisance(
-        self, working: WorkingModel, fit: LinearMap, profiles: bool
+        self, working: WorkingModel, fit: LinearMap, profiles: bool, failed: bool
     ) -> NuisanceCorrection | None:
         """Result 5 of Lin and Carroll (2006) and their section 4, with every term of the map.
 
         Raises `LinAlgError` unless the data determine the parameters, at a maximum.
         """
+        if failed:
+            return None if self.is_concave else self._unknown_errors(fit)
         if not self.bound.is_smooth:
             raise np.linalg.LinAlgError(
                 "the criterion has no steady second derivative in eta, as an absolute value has "
@@ -244,7 +264,7 @@ class CriterionEngine(Engine):
         terms = coupling.scores + self.model.clusters.indicator(fit.residuals) @ through_fit
         terms += influence @ coupling.jacobian.T
         jacobian = coupling.jacobian[np.ix_(free, free)]
-        _require_determined(
+        require_determined(
             jacobian, working.expansion.corner.diagonal()[free], self.bound.has_value
         )
         covariance = np.zeros(coupling.jacobian.shape)
@@ -256,22 +276,18 @@ class CriterionEngine(Engine):
         )
 
 
-def _steadiest(found: Iterate, working: WorkingModel) -> Solution:
+def _steadiest(solution: Solution, working: WorkingModel) -> Solution:
     """The true curvature gives the better step, where it is that of a maximum."""
     try:
-        return solve(found.solution.system, working, found.solution.log_weights)
+        return working.solve(solution.system, solution.log_weights)
     except np.linalg.LinAlgError:
-        return found.solution
+        return solution
 
 
-def _require_determined(jacobian: Floats, alone: Floats, is_maximum: bool) -> None:
-    """`alone` is the diagonal before the coefficients take their share."""
-    sizes = np.sqrt(np.maximum(abs(alone), 1e-300))
-    scaled = -jacobian / np.outer(sizes, sizes)
-    values = np.linalg.eigvalsh(scaled + scaled.T) if is_maximum else np.linalg.svd(scaled).S
-    if values.min(initial=1.0) < 1e-6:
-        raise np.linalg.LinAlgError("the criterion is flat in its parameters, or has no maximum")
+class MatchedEngine(CriterionEngine):
+    """The conditional likelihood of matched sets, which has no parameters of its own."""
 
-
-class Matched(CriterionEngine):
     has_likelihood = is_concave = True
+
+    def trusts_model(self) -> bool:
+        return True

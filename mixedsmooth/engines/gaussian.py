@@ -1,175 +1,230 @@
-"""A rough fit under independence, which gives every search a place to start."""
+"""The Gaussian model with the identity link, which is its own working model.
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+Its fit is penalised generalised least squares, equation (6) of Lin, Wang, Welsh and Carroll (2004),
+and its likelihood is that of the spline's mixed model.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance, Observed
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
-from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.random_term import RandomTerm
+from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
+from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.pilot import first_guesses, independent_errors, pair_sums, rough_fit
+from mixedsmooth.engines.refinement import first_design
+from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
-from mixedsmooth.model.model import Model
-from mixedsmooth.solver.deletion import why_not_left_out
-from mixedsmooth.solver.line_search import polish, rescan
-from mixedsmooth.solver.penalised_map import PenalisedMap
-from mixedsmooth.solver.strata import Strata, has_room, stratify
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.model.model import Model, random_terms
+from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
+from mixedsmooth.solver.penalised_map import map_of
+from mixedsmooth.solver.reml import Likelihood, quick_criterion
+from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.solver.validation import nearly_interpolates
 
 
-class Source(Protocol):
-    """Rows that are held elsewhere. A problem's own rows then only stand for them."""
+class GaussianEngine(Engine):
+    """The parameters are those of the errors' covariance and of the random terms."""
 
-    def system(self, design: Design) -> System: ...
-
-    def moved(self, system: System) -> System:
-        """The system of another source with the same design, on this one."""
-
-    def obstacle_to_cv(self) -> str | None: ...
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model ready to estimate.
-
-    Attributes
-    ----------
-    baseline, response : least-squares coefficients on the fixed columns, and what they leave of
-        y less the offset. Fitting that remainder keeps its digits when y has a large mean.
-    is_exact : whether the remainder is only rounding error
-    log_weights, edf : first guesses for each penalised curve of `design`
-    """
-
-    model: Model
-    design: Design
-    layout: Layout
-    baseline: Floats
-    response: Floats
-    is_exact: bool
-    log_weights: Floats
-    edf: Floats
-    source: Source | None = None
-
-    def obstacle_to_cv(self) -> str | None:
-        """A penalised column can always do without a cluster, so only the fixed ones are tried."""
-        if self.source:
-            return self.source.obstacle_to_cv()
-        system = System(self.model.fixed.matrix, [], self.layout, self.response)
-        equations = Equations(system, self.layout.marginal.box.start)
-        return why_not_left_out(PenalisedMap(Solution(equations, np.empty(0))))
-
-    def system(self, design: Design) -> System:
-        if self.source:
-            return self.source.system(design)
-        return system_of(design, self.layout, self.response)
-
-    def for_model(self, model: Model) -> "Problem":
-        """The same rows and covariance for a model with no penalised curve."""
-        baseline, response = without_baseline(model)
-        none = np.empty(0)
-        design = Design(model.fixed)
-        return Problem(model, design, self.layout, baseline, response, self.is_exact, none, none)
-
-
-def without_baseline(model: Model) -> tuple[Floats, Floats]:
-    target = model.response - model.offset
-    baseline = model.fixed.basis.least_squares(model.fixed.matrix, target)
-    return baseline, target - model.fixed.matrix @ baseline
-
-
-def system_of(design: Design, layout: Layout, response: Floats) -> System:
-    system = System(design.matrix, design.penalised, layout, response)
-    if layout.has_strata and has_room(len({r.shape[1] for r in layout.by_size}), system.pattern):
-        strata = stratify(design.matrix, response, layout.by_size)
-        system.shortcut = Strata(strata, layout.marginal, system.pattern)
-    return system
-
-
-def prepare(model: Model, covariance: Covariance, frame: pd.DataFrame) -> Problem:
-    design, weights = Design(model.fixed), model.rows.weights
-    rows = len(model.response)
-    if not design.size:
-        raise InputError("The formula has no term for the mean. Keep the intercept: y ~ 1 + ...")
-    if rows <= design.n_fixed and covariance.estimates_variance():
-        raise InputError(
-            f"The model has {design.n_fixed} fixed coefficients and the data {rows} usable rows, "
-            "which leaves nothing to estimate a variance from. Use fewer terms."
-        )
-    baseline, response = without_baseline(model)
-    rounding = 1e-14 * max(np.abs(model.response).max(), np.abs(model.offset).max()) or 1e-30
-    is_exact = bool(np.sqrt(np.mean(response**2)) <= rounding)
-    residuals = rounding / 100 * (-1.0) ** np.arange(rows) if is_exact else response
-
-    log_weights, edf = np.full(len(design.penalised), np.inf), np.zeros(len(design.penalised))
-    variance = np.mean(weights * residuals**2)
-    observed = Observed(
-        model.rows, frame, model.clusters, residuals, variance, model.tally.clusters
+    has_likelihood = True
+    no_maximum = (
+        "the likelihood has no maximum that could be found. The covariance may be too rich for "
+        "the data, or fit them exactly: simplify it, or fix some of its parameters"
     )
-    if design.penalised and not is_exact:
-        layout = Layout(independent(observed))
-        solution = rough_fit(system_of(design, layout, residuals))
-        residuals = solution.residuals
-        log_weights, edf = first_guesses(solution, pair_sums(model, residuals))
+    no_solution = (
+        "A fixed lam may be far too small, or a fixed rho, scale or nugget may make the covariance "
+        "singular"
+    )
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._design, weights, rows = Design(model.fixed), model.rows.weights, len(model.outcome)
+        if not self._design.size:
+            raise InputError(
+                "The formula has no term for the mean. Keep the intercept: y ~ 1 + ..."
+            )
+        if rows <= self._design.n_fixed and model.covariance.estimates_variance():
+            raise InputError(
+                f"The model has {self._design.n_fixed} fixed coefficients and the data {rows} "
+                "usable rows, which leaves nothing to estimate a variance from. Use fewer terms."
+            )
+        self._baseline = model.least_squares(model.outcome)
+        residuals = model.outcome - (model.offset + model.fixed.matrix @ self._baseline)
+        rounding = 1e-14 * max(np.abs(model.outcome).max(), np.abs(model.offset).max()) or 1e-30
+        self.is_exact = bool(np.sqrt(np.mean(residuals**2)) <= rounding)
+        if self.is_exact:
+            model.backend.require_rows("A response that the unpenalised terms fit exactly")
+            residuals = rounding / 100 * (-1.0) ** np.arange(rows)
+        count = len(self._design.penalised)
+        self._log_weights, self._edf = np.full(count, np.inf), np.zeros(count)
+        if count and not self.is_exact:
+            residuals = self._fit_roughly(residuals)
+        terms = random_terms(model, residuals)
+        left = max(1 - sum(term.share for term in terms), 0.1)
+        errors = model.covariance.bind(model.observed(residuals, weights, left))
+        self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
+        self.box = self._layout.marginal.box
+        self.parameters = self.box.start.copy()
+        if self.is_exact:
+            self.parameters[len(errors.box) :] = 0.0
+
+    def _fit_roughly(self, residuals: Floats) -> Floats:
+        """Guess each λ and edf under independence, and return that fit's residuals."""
+        model, design = self.model, self._design
+        layout = Layout(independent_errors(model.observed(residuals, model.rows.weights)))
+        rough = rough_fit(self._with(_layout=layout).first_working().system(design))
+        self._log_weights, self._edf = first_guesses(rough, map_of(rough).sum(pair_sums, model))
         if any(part.curve.is_refined for part in design.penalised):
-            design = Design(model.fixed)  # frees the matrix, which other knots will replace
+            self._design = Design(model.fixed)  # frees the matrix, which other knots will replace
+        return residuals - design.matrix @ rough.coefficients
 
-    terms = [
-        RandomTerm(own.levels, own.names, own.matrix, model.clusters, residuals, own.curve)
-        for own in model.random
-    ]
-    left = max(1 - sum(term.share for term in terms), 0.1)
-    observed = replace(
-        observed, residuals=residuals, variance=left * np.mean(weights * residuals**2)
+    def on(self, model: Model) -> Self:
+        marginal = self._layout.marginal
+        pairs = zip(marginal.terms, model.random, strict=False)  # the rough fit has no terms
+        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
+        errors = marginal.errors.on(model.rows, model.clusters)
+        layout = Layout(CovarianceModel(errors, terms, model.clusters))
+        return self._with(model=model, _layout=layout, _design=None)
+
+    def at(self, eta: Floats) -> WorkingModel:
+        """The response is what η leaves. Fitting that keeps its digits when y has a large mean."""
+        response, weights = self.model.outcome - eta, self.model.rows.weights
+        return WorkingModel(
+            self, eta, response, weights, self._layout, self.parameters, baseline=self._baseline
+        )
+
+    def first_working(self) -> WorkingModel:
+        return self.at_coefficients(None, self._baseline)
+
+    def target(self, working: WorkingModel) -> Floats:
+        return self.model.outcome - self.model.offset
+
+    def with_terms(self, model: Model, working: WorkingModel) -> WorkingModel:
+        changes = {"_baseline": model.least_squares(model.outcome), "_design": None}
+        return self._with(model=model, parameters=working.parameters, **changes).first_working()
+
+    def restarted(self, model: Model, eta: Floats) -> Engine:
+        return GaussianEngine(model)
+
+    def prefers_cv(self) -> bool:
+        """REML takes correlated errors for signal unless the model describes them. CV does not."""
+        model = self.model
+        has_clusters = model.clusters.labels is not None and len(model.clusters) > 1
+        return has_clusters and not (model.random or model.covariance.correlates_rows())
+
+    def start(self, request: Request) -> Iterate:
+        working, design = (
+            self.first_working(),
+            first_design(self._design, self._edf, request, self._layout),
+        )
+        equations = Equations(working.system(design), self.parameters)
+        log_weights = request.with_held(self.model, design, self._log_weights)
+        return self._iterate(working, design, Solution(equations, log_weights))
+
+    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
+        iterate.solution.equations.known_covariance = None  # it holds a block for every cluster
+        return super().on_design(iterate, design, log_weights)
+
+    def _iterate(self, working: WorkingModel, design: Design, solution: Solution) -> Iterate:
+        parameters = solution.equations.parameters
+        working = replace(working, engine=self.with_parameters(parameters), parameters=parameters)
+        return Iterate(working, design, solution, solution.coefficients[: solution.system.n_mean])
+
+    def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
+        """One solution is exact, so there is no iteration to control."""
+        solution = iterate.solution
+        if not np.array_equal(solution.equations.parameters, self.parameters):
+            solution = Solution(Equations(solution.system, self.parameters), log_weights)
+        return self._iterate(iterate.working, iterate.design, solution.at(log_weights))
+
+    def update(
+        self, iterate: Iterate, solution: Solution, request: Request
+    ) -> tuple[Iterate, float]:
+        design = iterate.design
+        movable = np.flatnonzero([part.label not in request.lam for part in design.penalised])
+        if len(movable) > len(self.by_likelihood(request, design)):
+            # With λ held, a new scale would change the curves. This sets it and leaves them.
+            scale = Likelihood(solution, request.to_fixed(design)).best_scale
+            solution = _rescaled(solution, scale, movable)
+        return self._iterate(iterate.working, design, solution), 0.0
+
+    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> MarginalLikelihood:
+        return Likelihood(iterate.solution, to_fixed)
+
+    def noise(self, iterate: Iterate) -> float:
+        return 1e-7 + 1e-12 * iterate.solution.system.n_rows
+
+    def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
+        solution = _other_peak(best.solution, free, to_fixed)
+        return self._iterate(best.working, best.design, solution) if solution else None
+
+    def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
+        return iterate.solution.system.layout.marginal.near_limits(self.parameters)
+
+    def describe(self, method: str, smoothness: str) -> str:
+        covariance = self._layout.marginal.errors.method
+        if smoothness and (covariance or smoothness != method):
+            return f"smoothness by {smoothness}, covariance by {covariance or 'REML'}"
+        return f"covariance by {covariance}" if covariance else method
+
+
+def refit_covariance(
+    working: WorkingModel, equations: Equations, to_fixed: Sparse | None
+) -> Iterate:
+    """Maximise the likelihood of other unpenalised `equations`, such as for a fit's residuals."""
+    engine, none = working.engine.with_parameters(equations.parameters), np.empty(0, dtype=int)
+    start = Iterate(working, Design(engine.model.fixed), Solution(equations, none), none)
+    return onto_limits(maximise(engine.refit(start, none), none, to_fixed), to_fixed)
+
+
+def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
+    """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
+    system, marginal, criterion = (
+        solution.system,
+        solution.system.layout.marginal,
+        quick_criterion(to_fixed),
     )
-    layout = Layout(CovarianceModel(covariance.bind(observed), terms, model.clusters))
-    return Problem(model, design, layout, baseline, response, is_exact, log_weights, edf)
+    spare = system.n_rows - (system.n_fixed if to_fixed is None else 0)
+    # Another λ wants another scale. Where every variance can follow, that has a closed form.
+    can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
 
-
-def independent(observed: Observed) -> CovarianceModel:
-    """With the variance held, and nothing but the weights to change it."""
-    count = len(observed.residuals)
-    rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
-    errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
-    return CovarianceModel(errors, [], observed.clusters)
-
-
-def rough_fit(system: System) -> Solution:
-    """Roughly the best weights by REML, with the error variance profiled out."""
-    spare = system.n_rows - system.n_fixed
-
-    def criterion(solution: Solution) -> float:
-        # Correlated errors tempt this fit to interpolate, which would leave no residuals.
-        if system.n_mean > system.n_rows / 3 and solution.penalised_edf.sum() > spare / 3:
+    def profiled(other: Solution) -> float:
+        squares = other.quick_squares
+        # ML is unbounded as the curves approach interpolation.
+        if to_fixed is not None and 2 * system.n_mean > spare and nearly_interpolates(other):
             return np.inf
-        return solution.logdets + spare * np.log(solution.quick_squares)
+        return criterion(other) - squares + spare * np.log(squares)
 
-    every = np.arange(len(system.penalties))
-    solution = Solution(Equations(system, np.empty(0)), np.full(len(every), np.inf))
-    for _ in range(min(len(every), 2)):
-        solution = rescan(solution, every, criterion, 0.0)
-    return polish(solution, every, criterion)
-
-
-def pair_sums(model: Model, residuals: Floats) -> Floats:
-    """The sum of the squares and their count; then the same of the products in each grouping."""
-    squares = residuals @ residuals
-    sums = [[squares, len(residuals)]]
-    for levels in {own.levels.name: own.levels for own in model.random}.values():
-        totals = np.bincount(levels.codes, residuals)
-        sums.append([totals @ totals - squares, levels.sizes @ (levels.sizes - 1)])
-    return np.array(sums)
+    moved = rescan(solution, free, profiled if can_rescale else criterion, LIKELIHOOD_MARGIN)
+    if moved is not solution:
+        return _rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
+    for rival in marginal.rivals(solution.equations.parameters):
+        moved = Solution(Equations(system, rival), solution.log_weights)
+        if can_rescale and profiled(moved) < profiled(solution) - LIKELIHOOD_MARGIN:
+            return _rescaled(moved, moved.quick_squares / spare, free)
+        if (
+            Likelihood(moved, to_fixed).value
+            < Likelihood(solution, to_fixed).value - LIKELIHOOD_MARGIN
+        ):
+            return moved
+    return None
 
 
-def first_guesses(rough: Solution, sums: Floats) -> tuple[Floats, Floats]:
-    """A problem's `log_weights` and `edf`, given the `pair_sums` of the rough fit's residuals."""
-    means = sums[:, 0] / np.maximum(sums[:, 1], 1)
-    # The random terms will take their share of the noise, and leave the curves freer.
-    left = max(1 - np.clip(means[1:] / means[0], 0.02, 1.0).sum(), 0.1)
-    orders = np.array([penalty.basis.roughness_order for penalty in rough.system.penalties])
-    log_weights = rough.log_weights - np.log(rough.quick_squares / rough.system.n_rows)
-    return log_weights, rough.penalised_edf * left ** (-0.5 / orders)
+def _rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
+    """Ṽ times `factor`, if its scale is free, and those weights over it: the same curves."""
+    system, log_weights = solution.system, solution.log_weights.copy()
+    if not factor > 0:  # an exact fit
+        return solution
+    parameters = system.layout.marginal.rescaled(solution.equations.parameters, factor)
+    if parameters is None:
+        return solution
+    log_weights[indices] -= np.log(factor)
+    try:
+        return Solution(Equations(system, parameters), log_weights)
+    except np.linalg.LinAlgError:
+        return solution

@@ -1,141 +1,171 @@
-"""Generalised estimating equations, with the working covariance estimated by moments."""
+"""Generalised estimating equations (Liang and Zeger 1986, Biometrika), with penalised curves.
 
-import copy
+The working covariance is estimated by moments, and λ by cross-validation of the working model.
+"""
+
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from types import MappingProxyType
+from typing import Self
 
 import numpy as np
-import pandas as pd
-from scipy.optimize import minimize_scalar
+from scipy import optimize
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
-from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.by_row import FamilyEngine
+from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.engines.moments import least_misfit, misfit_sums
-from mixedsmooth.engines.pirls import POISSON, FamilyEngine, Iterate, WorkingModel
+from mixedsmooth.engines.pilot import independent_errors
+from mixedsmooth.engines.pirls import PirlsEngine, pirls
+from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.step_control import SEPARATION
+from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.system import Solution, System
 
-
-class Residuals:
-    """The sums that a GEE needs of its rows at one η."""
-
-    def __init__(self, engine: "GeeEngine", eta: Floats) -> None:
-        self._engine, self._eta = engine, eta
-
-    @cached_property
-    def _pearson(self) -> Floats:
-        return self._engine.pearson(self._eta)[0]
-
-    @cached_property
-    def _misfit(self) -> Callable[[Floats], Floats]:
-        return misfit_sums(self._engine.errors, self._pearson)
-
-    def deviance(self, alpha: float) -> float:
-        """Half of it, under independence."""
-        family, y, prior = self._engine.family, self._engine.y, self._engine.prior
-        return -family.expand(y, prior, self._eta, alpha)[0].sum() - family.constant(
-            y, prior, alpha
-        )
-
-    def squares(self) -> float:
-        return float(self._pearson @ self._pearson)
-
-    def misfit(self, parameters: Floats) -> Floats:
-        return self._misfit(parameters)
+_ONLY_A_START = 1e-3  # in η, and far below the pace of separated rows
 
 
 class GeeEngine(FamilyEngine):
-    """The covariance stays as it is until the next `fit_moments`."""
+    """The working covariance supplies the scale, so the family's own dispersion is held at one."""
 
-    def __init__(
-        self, model: Model, covariance: Covariance, frame: pd.DataFrame, eta: Floats
-    ) -> None:
-        super().__init__(model)
-        self._alpha = 1.0
-        self.errors = self.bound(covariance, frame, self.pearson(eta)[0])
-        if len(self.errors.box):
+    refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, scale=1.0)
+        self.parameters = np.array(
+            [parameter.link(parameter.start) for parameter in self.estimated]
+        )
+        errors = self._unweighted(model.covariance, self.pearson(self.eta)[0])
+        self._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
+        if len(errors.box):
             self._require_small("a random term, or fix rho and scale")
-        self._moments = self.errors.box.start
-        self._layout = Layout(CovarianceModel(self.errors, [], model.clusters))
 
     def _require_small(self, remedy: str) -> None:
-        self.errors.groups.require_small("This GEE", f"Use {remedy}.", self.model.clusters)
+        self.marginal.errors.groups.require_small("This GEE", f"Use {remedy}.", self.model.clusters)
 
-    @property
-    def dispersion(self) -> float:
-        return self._alpha if self.family.dispersion == "alpha" else 1.0
+    def _with_errors(self, errors: Errors, model: Model, moments: Floats) -> Self:
+        other = self._with(model=model, eta=None)
+        other._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
+        return other.with_parameters(np.append(moments, self.parameters[self.count :]))
 
-    def correlation(self) -> MarginalCovariance:
-        return MarginalCovariance(self._layout, self._moments)
-
-    def independent(self) -> "GeeEngine | None":
-        """The same under working independence, unless it is that already."""
-        if self.errors.groups.sizes.max() == 1:
-            return None
-        other = copy.copy(self)
-        other.errors = self.bound(Independence(scale=1.0), None, self.y)
-        other._moments = np.empty(0)
-        other._layout = Layout(CovarianceModel(other.errors, [], self.model.clusters))
-        return other
-
-    def on(self, model: Model) -> "GeeEngine":
-        """With the same covariance, for other clusters."""
-        other = GeeEngine.__new__(GeeEngine)
-        vars(other).update(vars(self), model=model, y=model.outcome, prior=model.rows.weights)
+    def on(self, model: Model) -> Self:
         unweighted = replace(model.rows, weights=np.ones(len(model.outcome)))
-        other.errors = self.errors.on(unweighted, model.clusters)
-        other._layout = Layout(CovarianceModel(other.errors, [], model.clusters))
-        return other
-
-    def fit_moments(self, residuals: Residuals) -> float:
-        """Update the covariance, and return how far it moved."""
-        before = np.append(self._moments, np.log(self._alpha + 1e-3))
-        if self.family.dispersion == "alpha":
-            found = minimize_scalar(
-                lambda log_alpha: residuals.deviance(np.exp(log_alpha)),
-                bounds=(-12, 8),
-                method="bounded",
-                options={"xatol": 1e-7},
-            )
-            self._alpha = float(np.exp(found.x))
-        if len(box := replace(self.errors.box, start=self._moments)):
-            rows = self.model.tally.rows
-            self._moments = least_misfit(residuals.misfit, box, rows, residuals.squares() / rows)
-        return float(np.abs(np.append(self._moments, np.log(self._alpha + 1e-3)) - before).max())
-
-    def _residuals(self, working: WorkingModel) -> Residuals:
-        return Residuals(self, working.eta)
-
-    def estimate(self, found: Iterate) -> tuple[float, Floats]:
-        return self.fit_moments(self._residuals(found.working)), np.zeros(len(found.coefficients))
-
-    def final(self, working: WorkingModel) -> WorkingModel:
-        return working
+        errors = self.marginal.errors.on(unweighted, model.clusters)
+        return self._with_errors(errors, model, self.parameters[: self.count])
 
     def at(self, eta: Floats) -> WorkingModel:
-        (residuals, roots), own = self.pearson(eta), self._moments
-        named = self.errors.components(own)
-        named |= {"alpha": self._alpha} if self.family.dispersion == "alpha" else {}
-        limits = self.errors.limits(own) + [POISSON] * (self._alpha < 1e-5)
-        errors = HeldErrors(self.errors, own, roots**2, named, limits)
-        errors.why_no_likelihood, errors.is_by_moments = "a GEE has no likelihood", True
-        response = eta - self.model.offset + residuals / roots
-        return WorkingModel(eta, response, roots**2, self._layout.with_errors(errors), np.empty(0))
+        (residuals, roots), structure = self.pearson(eta), self.marginal.errors
+        moments, values = self.parameters[: self.count], self.values
+        named = structure.components(moments) | {p.name: values[p.name] for p in self.estimated}
+        limits = structure.limits(moments) + self._family_limits(values)
+        errors = HeldErrors(structure, moments, roots**2, named, limits)
+        errors.why_no_likelihood = "a GEE has no likelihood"
+        response, layout = (
+            eta - self.model.offset + residuals / roots,
+            self._layout.with_errors(errors),
+        )
+        return WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
+
+    def _first_fit(
+        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
+    ) -> Iterate:
+        """Under separation a working correlation can still give the equations a root, by chance."""
+        if self.marginal.errors.groups.sizes.max() == 1:
+            return pirls(self, design, system, log_weights, coefficients)
+        ones = np.ones(len(self.model.outcome))
+        errors = independent_errors(self.model.observed(ones, ones)).errors
+        plain = self._with_errors(errors, self.model, np.empty(0))
+        plain_system = plain.at_coefficients(design, coefficients).system(design)
+        rough = pirls(plain, design, plain_system, log_weights, coefficients, _ONLY_A_START)
+        if rough.failure == SEPARATION:
+            return rough
+        return pirls(
+            self.with_moments(rough.working), design, system, log_weights, rough.coefficients
+        )
+
+    def with_moments(self, working: WorkingModel) -> Self:
+        """Return the engine with its parameters estimated at a working model's η."""
+        backend, parameters, count = self.model.backend, self.parameters.copy(), self.count
+        if self.estimated:  # by the likelihood under independence
+            loss = backend.summed(replace(working, engine=self), _negative_loglik)
+            box = sum((parameter.box for parameter in self.estimated), Box.empty())
+            parameters[count:] = _minimum(loss, replace(box, start=parameters[count:]))
+        if count:
+            working, rows = (
+                replace(working, engine=self.with_parameters(parameters)),
+                self.model.tally.rows,
+            )
+            variance = backend.summed(working, _pearson_squares)() / rows
+            box = replace(self.marginal.box, start=parameters[:count])
+            parameters[:count] = least_misfit(backend.summed(working, _misfit), box, rows, variance)
+        return self.with_parameters(parameters)
+
+    def update(
+        self, iterate: Iterate, solution: Solution, request: Request
+    ) -> tuple[Iterate, float]:
+        engine = self.with_moments(iterate.working)
+        shift = np.abs(engine._position() - self._position()).max(initial=0.0)
+        return engine.refit(replace(iterate, solution=solution), solution.log_weights), shift
+
+    def _position(self) -> Floats:
+        """The parameters, on a scale where all negligible values of one are alike."""
+        family = [p.link(self.values[p.name] + p.negligible) for p in self.estimated]
+        return np.append(self.parameters[: self.count], family)
+
+    def _final(self, working: WorkingModel) -> WorkingModel:
+        return working
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         self._require_small("s() or local()")
-        before = self.pearson(eta)[0]
+        before, errors = self.pearson(eta)[0], self.marginal.errors
         residuals, roots = self.pearson(eta + shifts[:, None])
         weighted = np.empty(residuals.shape)
-        for rows in self.errors.groups.batches():
-            inverse = self.errors.inverses(self._moments, rows)[0]
-            weighted[:, rows] = np.einsum("njk,nk->nj", inverse, before[rows]) + np.einsum(
-                "njk,snk->snj", inverse * units.together(rows), residuals[:, rows] - before[rows]
-            )
+        for rows in errors.groups.batches():
+            inverse = errors.inverses(self.parameters[: self.count], rows)[0]
+            within, changes = inverse * units.together(rows), residuals[:, rows] - before[rows]
+            weighted[:, rows] = np.einsum("njk,nk->nj", inverse, before[rows])
+            weighted[:, rows] += np.einsum("njk,snk->snj", within, changes)
         return roots * weighted
+
+    def _method(self, method: str) -> str:
+        return "GEE, covariance by moments"
+
+    def heading(self) -> dict[str, str]:
+        return super().heading() | {"Working": repr(self.model.specification.covariance)}
+
+
+def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float]:
+    family, y, prior = engine.family, engine.model.outcome, engine.model.rows.weights
+
+    def at(estimates: Floats) -> float:
+        values = engine.with_parameters(estimates).values
+        return -family.in_mean(y, prior, eta, values).loglik.sum() - family.constant(
+            y, prior, values
+        )
+
+    return at
+
+
+def _pearson_squares(engine: GeeEngine, eta: Floats) -> Callable[[], float]:
+    return lambda: float(np.sum(engine.pearson(eta)[0] ** 2))
+
+
+def _misfit(engine: GeeEngine, eta: Floats) -> Callable[[Floats], Floats]:
+    return misfit_sums(engine.marginal.errors, engine.pearson(eta)[0])
+
+
+def _minimum(loss: Callable[[Floats], float], box: Box) -> Floats:
+    bounds, options = np.column_stack([box.lower, box.upper]), {"xatol": 1e-7}
+    if len(box) > 1:
+        return optimize.minimize(
+            loss, box.start, method="Nelder-Mead", bounds=bounds, options=options
+        ).x
+    return optimize.minimize_scalar(
+        lambda x: loss(np.array([x])), bounds=bounds[0], options=options
+    ).x

@@ -1,17 +1,18 @@
-"""The likelihood with the random effects integrated out, and its slope in the linear predictor.
+"""The likelihood with the random effects integrated out, and its gradient in the linear predictor.
 
 The effects b are standard normal, and Z holds their columns. At their mode, s and w are the rows'
 scores and observed information, and D = I + Z'WZ.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.families import RowDerivatives, hermite_rule
+from mixedsmooth.families.family import RowDerivatives
+from mixedsmooth.families.normal import hermite_rule
 from mixedsmooth.linalg import blocks
 from mixedsmooth.linalg.cholesky import Analysis, Factor
 from mixedsmooth.linalg.compiled import compiled
@@ -19,99 +20,203 @@ from mixedsmooth.linalg.pattern import Pattern, as_index, stored
 from mixedsmooth.linalg.threads import in_threads
 from mixedsmooth.linalg.window import on_pattern
 
-Expand: TypeAlias = Callable[[Floats], RowDerivatives]
-
+# From η to the rows' log likelihoods and their derivatives.
+RowLikelihood: TypeAlias = Callable[[Floats], RowDerivatives]
 _MOST_STEPS = 200
 _ROWS_FOR_THREADS = 50_000
 
 
 class Integral(NamedTuple):
-    """`slopes` are those of `value`. The rest is at the mode, where the predictor is `eta`."""
+    """`gradient` is that of `value`. The rest is at the mode, where the predictor is `eta`."""
 
     value: float
-    slopes: Floats
+    gradient: Floats
     eta: Floats
-    scores: Floats
-    weights: Floats
+    rows: RowDerivatives
     logdet: float  # of D
 
 
-def _weight_slopes(expand: Expand, eta: Floats) -> Floats:
-    return (expand(eta + 1e-4)[2] - expand(eta - 1e-4)[2]) / 2e-4
+def integrator_for(loadings: Sparse, nodes: int, unit: float) -> "Integrator":
+    """Return the integrator for random effects whose Z has the pattern of `loadings`."""
+    if not loadings.nnz:
+        return Integrator(0, unit)
+    is_scalar = loadings.nnz == loadings.shape[0]
+    return (
+        Quadrature(loadings.shape[1], unit, nodes)
+        if is_scalar
+        else Laplace(loadings.shape[1], unit)
+    )
 
 
-class Integrator(ABC):
-    """Each search for the mode starts from the last."""
+class Integrator:
+    """Integrates out `size` random effects. This kind is for a model that has none.
 
-    def __init__(self, size: int) -> None:
-        self._mode = np.zeros(size)
+    Each search for the mode starts from the last. `unit` is a change in η that matters.
+    """
 
-    @abstractmethod
-    def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral: ...
+    def __init__(self, size: int, unit: float) -> None:
+        self._mode, self._unit = np.zeros(size), unit
+
+    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
+        rows = likelihood(eta)
+        return Integral(float(rows.loglik.sum()), rows.score, eta, rows, 0.0)
 
     def _find_mode(
         self,
-        expand: Expand,
+        likelihood: RowLikelihood,
         eta: Floats,
         loadings: Sparse,
         solve: Callable[[Floats, Floats], Floats],
     ) -> tuple[Floats, RowDerivatives]:
-        """Newton's method. `solve(w, v)` is D⁻¹v. Raises `LinAlgError` if it finds none."""
+        """Use Newton's method. `solve(w, v)` is D⁻¹v. Raises `LinAlgError` if it finds none."""
 
         def at(mode: Floats) -> tuple[float, Floats, RowDerivatives]:
-            found = expand(eta + loadings @ mode)
-            return found[0].sum() - mode @ mode / 2, mode, found
+            rows = likelihood(eta + loadings @ mode)
+            return rows.loglik.sum() - mode @ mode / 2, mode, rows
 
-        value, mode, found = at(self._mode)
+        value, mode, rows = at(self._mode)
         for _ in range(_MOST_STEPS):
-            step = solve(found[2], loadings.T @ found[1] - mode)
-            size = np.abs(loadings @ step).max()
+            try:
+                step = solve(rows.information, loadings.T @ rows.score - mode)
+            except np.linalg.LinAlgError:  # the likelihood is not concave here
+                step = solve(np.abs(rows.information), loadings.T @ rows.score - mode)
+            size = np.abs(loadings @ step).max() / self._unit
             step, least = step * min(1.0, 4 / (size or 1)), value - 1e-9 * (1 + abs(value))
             while not (trial := at(mode + step))[0] >= least and np.abs(step).max() > 1e-12:
                 step /= 2
-            value, mode, found = trial
+            value, mode, rows = trial
             if max(size, np.abs(step).max()) < 1e-7:  # and what is left is its square
                 self._mode = mode
-                return mode, found
+                return mode, rows
         raise np.linalg.LinAlgError("the random effects have no mode")
 
-
-class Nothing(Integrator):
-    def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral:
-        values, scores, weights = expand(eta)
-        return Integral(float(values.sum()), scores, eta, scores, weights, 0.0)
+    def _information_slopes(self, likelihood: RowLikelihood, eta: Floats) -> Floats:
+        step = 1e-4 * self._unit
+        return (likelihood(eta + step).information - likelihood(eta - step).information) / (
+            2 * step
+        )
 
 
 class Laplace(Integrator):
-    """For any random terms. `loadings` gives the pattern of Z."""
+    """Laplace's approximation, for any random terms."""
 
-    def __init__(self, loadings: Sparse) -> None:
-        super().__init__(loadings.shape[1])
-        self._pattern = Pattern.covering(loadings.shape[1], stored(loadings).T @ stored(loadings))
-        self._analysis = Analysis(self._pattern)
-        self._rows = np.arange(loadings.shape[0], dtype=np.int32)[:, None]
+    _analysis: tuple[Pattern, Analysis] | None = None
 
-    def _factor(self, loadings: Sparse, weights: Floats) -> Factor:
-        target = on_pattern(self._pattern, np.zeros(len(self._pattern)))
-        blocks.add_gram(loadings, self._rows, weights[:, None, None].copy(), target)
-        target.data[self._pattern.diagonal] += 1.0
-        return self._analysis.factor(target.data)
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_analysis": None}  # it may hold a factor
 
-    def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral:
-        mode, (values, scores, weights) = self._find_mode(
-            expand, eta, loadings, lambda w, right: self._factor(loadings, w).solve(right)
+    def _factor(self, loadings: Sparse, weights: Floats) -> tuple[Pattern, Factor]:
+        if self._analysis is None:
+            pattern = Pattern.covering(loadings.shape[1], stored(loadings).T @ stored(loadings))
+            self._analysis = pattern, Analysis(pattern)
+        pattern, analysis = self._analysis
+        target = on_pattern(pattern, np.zeros(len(pattern)))
+        blocks.add_gram(loadings, _each_row(loadings), weights[:, None, None].copy(), target)
+        target.data[pattern.diagonal] += 1.0
+        return pattern, analysis.factor(target.data)
+
+    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
+        mode, rows = self._find_mode(
+            likelihood, eta, loadings, lambda w, right: self._factor(loadings, w)[1].solve(right)
         )
-        factor, at_mode = self._factor(loadings, weights), eta + loadings @ mode
-        variances = blocks.project(loadings, self._rows, on_pattern(self._pattern, factor.inverse))
+        (pattern, factor), at_mode = self._factor(loadings, rows.information), eta + loadings @ mode
+        variances = blocks.project(
+            loadings, _each_row(loadings), on_pattern(pattern, factor.inverse)
+        )
         # log|D| moves with η directly, and through the mode.
-        pulls = variances.ravel() * _weight_slopes(expand, at_mode) / 2
-        slopes = scores - pulls + weights * (loadings @ factor.solve(loadings.T @ pulls))
-        value = values.sum() - (mode @ mode + factor.logdet) / 2
-        return Integral(float(value), slopes, at_mode, scores, weights, factor.logdet)
+        pulls = variances.ravel() * self._information_slopes(likelihood, at_mode) / 2
+        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ pulls))
+        value = rows.loglik.sum() - (mode @ mode + factor.logdet) / 2
+        return Integral(
+            float(value), rows.score - pulls + through_mode, at_mode, rows, factor.logdet
+        )
+
+
+def _each_row(loadings: Sparse) -> Ints:
+    return np.arange(loadings.shape[0], dtype=np.int32)[:, None]
+
+
+class Posterior(NamedTuple):
+    """The distribution of each level's effect given the data, on the nodes of a quadrature.
+
+    Attributes
+    ----------
+    log_integrals, mode, precision : by level
+    eta, rows : the predictor and the rows' derivatives, at the mode
+    offsets, shares, pushes : by node and level, its distance from the mode, its posterior
+        probability, and the likelihood's derivative in the effect there
+    scores : by node, the rows' scores there
+    """
+
+    log_integrals: Floats
+    mode: Floats
+    precision: Floats
+    eta: Floats
+    rows: RowDerivatives
+    offsets: Floats
+    shares: Floats
+    pushes: Floats
+    scores: Sequence[Floats]
+
+
+class Quadrature(Integrator):
+    """Adaptive Gauss-Hermite quadrature, for one effect a level. One node is Laplace's method."""
+
+    def __init__(self, levels: int, unit: float, nodes: int) -> None:
+        super().__init__(levels, unit)
+        self._nodes, masses = hermite_rule(nodes)
+        self._log_masses = np.log(masses) + self._nodes**2 / 2  # the integrand has its own density
+
+    def posterior(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Posterior:
+        """Place the nodes around each level's mode, and weigh them."""
+        codes, z = as_index(loadings.indices), loadings.data
+        total = partial(_totals, codes, loadings.shape[1])
+
+        def precision_of(information: Floats) -> Floats:
+            if (precision := 1 + total(information * z**2)).min() <= 0:
+                raise np.linalg.LinAlgError("a random effect is not at a maximum")
+            return precision
+
+        mode, rows = self._find_mode(
+            likelihood, eta, loadings, lambda w, right: right / precision_of(w)
+        )
+        at_mode, precision = _moved(eta, z, mode, codes), precision_of(rows.information)
+        offsets = np.outer(self._nodes, precision**-0.5)
+
+        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
+            loglik, score, _ = likelihood(_moved(at_mode, z, offset, codes))
+            return total(loglik), total(z * score), score
+
+        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
+        logliks, pushes, scores = zip(*each(at_node, list(offsets)), strict=True)
+        logs = np.array(logliks) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
+        shares = np.exp(logs - logs.max(axis=0))
+        integrals = logs.max(axis=0) + np.log(shares.sum(axis=0) / np.sqrt(precision))
+        shares /= shares.sum(axis=0)
+        return Posterior(
+            integrals, mode, precision, at_mode, rows, offsets, shares, np.array(pushes), scores
+        )
+
+    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
+        codes, z = as_index(loadings.indices), loadings.data
+        integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores = self.posterior(
+            likelihood, eta, loadings
+        )
+        # The nodes move with η too, through the mode and the precision.
+        rises = shares * (pushes - mode - offsets)
+        by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
+        pulls = by_precision.take(codes) * z**2 * self._information_slopes(likelihood, at_mode)
+        by_mode = rises.sum(axis=0) + _totals(codes, len(mode), z * pulls)
+        gradient = _moved(pulls, rows.information * z, -by_mode / precision, codes)
+        for score, share in zip(scores, shares, strict=True):
+            gradient = _moved(gradient, score, share, codes)
+        return Integral(
+            float(integrals.sum()), gradient, at_mode, rows, float(np.log(precision).sum())
+        )
 
 
 @compiled
-def _totals(codes: Ints, values: Floats, count: int) -> Floats:
+def _totals(codes: Ints, count: int, values: Floats) -> Floats:
     totals = np.zeros(count)
     for row in range(len(codes)):
         totals[np.uint32(codes[row])] += values[row]
@@ -125,44 +230,3 @@ def _moved(start: Floats, rates: Floats, by_level: Floats, codes: Ints) -> Float
     for row in range(len(start)):
         moved[row] = start[row] + rates[row] * by_level[np.uint32(codes[row])]
     return moved
-
-
-class Quadrature(Integrator):
-    """Gauss-Hermite nodes around each level's mode, for one effect a level. One node is Laplace."""
-
-    def __init__(self, levels: int, nodes: int) -> None:
-        super().__init__(levels)
-        self._nodes, self._log_masses = hermite_rule(nodes)
-
-    def __call__(self, expand: Expand, eta: Floats, loadings: Sparse) -> Integral:
-        codes, z, count = as_index(loadings.indices), loadings.data, loadings.shape[1]
-
-        def total(values: Floats) -> Floats:
-            return _totals(codes, values, count)
-
-        mode, (_, scores, weights) = self._find_mode(
-            expand, eta, loadings, lambda w, right: right / (1 + total(w * z**2))
-        )
-        at_mode, precision = _moved(eta, z, mode, codes), 1 + total(weights * z**2)
-        offsets = np.outer(self._nodes, precision**-0.5)
-
-        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
-            values, own, _ = expand(_moved(at_mode, z, offset, codes))
-            return total(values), total(z * own), own
-
-        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
-        values, pushes, at_nodes = zip(*each(at_node, list(offsets)), strict=True)
-        logs = np.array(values) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
-        shares = np.exp(logs - logs.max(axis=0))
-        sums, shares = logs.max(axis=0) + np.log(shares.sum(axis=0)), shares / shares.sum(axis=0)
-
-        # The nodes move with η too, through the mode and the precision.
-        rises = shares * (np.array(pushes) - mode - offsets)
-        by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
-        pulls = by_precision.take(codes) * z**2 * _weight_slopes(expand, at_mode)
-        by_mode = rises.sum(axis=0) + total(z * pulls)
-        slopes = _moved(pulls, weights * z, -by_mode / precision, codes)
-        for own, share in zip(at_nodes, shares, strict=True):
-            slopes = _moved(slopes, own, share, codes)
-        logdet = float(np.log(precision).sum())
-        return Integral(float(sums.sum()) - logdet / 2, slopes, at_mode, scores, weights, logdet)

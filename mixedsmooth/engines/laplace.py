@@ -1,9 +1,13 @@
-"""A model with a likelihood: a generalised additive model, with or without random terms."""
+"""A family with a likelihood: a generalised additive model, with or without random terms.
 
-import copy
+The random effects are integrated out by quadrature or by Laplace's approximation, and so are the
+penalised coefficients, as in Wood (2011, JRSS B). The coefficients maximise that likelihood less
+the penalty, using its exact gradient, so this is not PQL.
+"""
+
 from collections.abc import Iterator
 from functools import partial
-from typing import Self
+from typing import Any
 
 import numpy as np
 
@@ -12,129 +16,126 @@ from mixedsmooth.box import Box
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.random_term import RandomTerm
-from mixedsmooth.engines.integrals import Integral, Integrator, Laplace, Nothing, Quadrature
-from mixedsmooth.engines.pirls import LEAST_WEIGHT, POISSON, FamilyEngine, WorkingModel
-from mixedsmooth.model.model import Model
+from mixedsmooth.engines.by_row import LEAST_WEIGHT, FamilyEngine
+from mixedsmooth.engines.curvature import ObservedMap
+from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
+from mixedsmooth.engines.integrals import Integral, integrator_for
+from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.model.model import Model, random_terms
+from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.penalised_map import map_of
+from mixedsmooth.solver.system import Solution
 
-_LEAST_ALPHA = 1e-6  # over the mean count: a negative binomial that is a Poisson
 _LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
+_OVERDISPERSED = 1.3
 
 
 class LaplaceEngine(FamilyEngine):
-    """`parameters` are those of the random terms, and then any log dispersion that is estimated.
+    """`nodes` is the size of the quadrature."""
 
-    `scale` fixes the gamma's, and `nodes` is the size of the quadrature.
-    """
+    has_likelihood = is_conditional = True
 
-    has_likelihood = True
-
-    def __init__(self, model: Model, eta: Floats, scale: float | None, nodes: int) -> None:
-        super().__init__(model)
-        self._scale, self.nodes = scale, nodes
-        # An effect on the scale of η is of order one, whatever the data.
-        signs = np.where(self.family.expand(self.y, self.prior, eta, 1.0)[1] > 0, 1.0, -1.0)
-        terms = [
-            RandomTerm(own.levels, own.names, own.matrix, model.clusters, signs, own.curve)
-            for own in model.random
-        ]
-        self._unit = self.bound(Independence(scale=1.0), None, signs)
-        self._layout = Layout(CovarianceModel(self._unit, terms, model.clusters))
-        self.marginal, self.box = self._layout.marginal, self._layout.marginal.box
-        self.count = len(self.box)
-        widest = np.full(self.count, np.inf)
-        for term, part in zip(terms, self.marginal.term_slices, strict=True):
+    def __init__(self, model: Model, nodes: int) -> None:
+        super().__init__(model, model.covariance.scale)
+        y, prior, self.nodes = model.outcome, model.rows.weights, nodes
+        values = {parameter.name: parameter.start for parameter in self.estimated} | self._held
+        # An effect on the scale of η is of the order of its unit, whatever the data.
+        signs = np.where(self.family.in_mean(y, prior, self.eta, values).score > 0, 1.0, -1.0)
+        errors = self._unweighted(Independence(scale=1.0), signs)
+        marginal = CovarianceModel(errors, random_terms(model, self.unit * signs), model.clusters)
+        widest = np.full(len(marginal.box), np.inf)
+        for term, part in zip(marginal.terms, marginal.term_slices, strict=True):
             widest[part] = np.inf if term.curve else _LARGEST_DEVIATION
         # Rows that say little about η, as binary ones do, show little of a variance in their signs.
-        start = self.box.start / np.sqrt(
-            np.clip(self.family.information(self.prior, eta, 1.0).mean(), 0.2, 1)
+        information = self.family.information(prior, self.eta, values).mean() * self.unit**2
+        start = marginal.box.start / np.sqrt(np.clip(information, 0.2, 1))
+        lower, upper = (
+            np.maximum(marginal.box.lower, -widest),
+            np.minimum(marginal.box.upper, widest),
         )
-        self.box = Box(
-            start, np.maximum(self.box.lower, -widest), np.minimum(self.box.upper, widest)
-        )
-        if self.family.dispersion and scale is None:
-            least = np.log(_LEAST_ALPHA / max(self.y.mean(), 1)) if self.is_count else -25.0
-            spread = np.log1p(np.var(self.y / self.family.mean(eta)))
-            self.box += Box.of([np.log(np.clip(spread, 1e-4, 2.0))], least, 10.0)
-        self.parameters = self.box.start
-        self._integrator: list[Integrator] = []  # shared by its copies, once it is made
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_integrator": []}  # it may hold a factor
-
-    def with_parameters(self, parameters: Floats) -> Self:
-        other = copy.copy(self)
-        other.parameters, other._integrator = parameters, self._integrator
-        return other
-
-    @property
-    def is_count(self) -> bool:
-        return self.family.dispersion == "alpha"
-
-    @property
-    def dispersion(self) -> float:
-        is_estimated = len(self.parameters) > self.count
-        return float(np.exp(self.parameters[-1])) if is_estimated else self._scale or 1.0
-
-    def named_dispersion(self) -> dict[str, float]:
-        return {self.family.dispersion: self.dispersion} if self.family.dispersion else {}
-
-    def correlation(self) -> MarginalCovariance:
-        return MarginalCovariance(self._layout, self.parameters[: self.count])
-
-    def has_run_off(self) -> bool:
-        return bool(np.any(abs(self.parameters[: self.count]) == _LARGEST_DEVIATION))
-
-    def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
-        yield from self.marginal.near_limits(parameters[: self.count])
-        if self.is_count and np.exp(parameters[-1]) * self.y.mean() < 1e-3:
-            yield slice(self.count, self.count + 1), self.box.lower[-1:]
+        self._set_covariance(marginal, Box(start, lower, upper))
+        self._integrator = integrator_for(marginal.loadings(start), nodes, self.unit)
+        if model.random:
+            self.refusals = {**self.refusals, **MARGINAL_ONLY}
 
     def integral(self, eta: Floats) -> tuple[Integral, Sparse]:
-        """With its constant, and Z."""
-        loadings, dispersion = self.marginal.loadings(self.parameters), self.dispersion
-        if not self._integrator:
-            self._integrator.append(_integrator_for(loadings, self.nodes))
-        expand = partial(self.family.expand, self.y, self.prior, dispersion=dispersion)
-        found = self._integrator[0](expand, eta, loadings)
-        constant = self.family.constant(self.y, self.prior, dispersion)
-        return found._replace(value=found.value + constant), loadings
+        """Return the whole log likelihood with the random effects integrated out, and Z."""
+        y, prior, values = self.model.outcome, self.model.rows.weights, self.values
+        loadings = self.marginal.loadings(self.parameters)
+        integral = self._integrator(
+            partial(self.family.in_mean, y, prior, values=values), eta, loadings
+        )
+        return integral._replace(
+            value=integral.value + self.family.constant(y, prior, values)
+        ), loadings
 
     def at(self, eta: Floats) -> WorkingModel:
-        found, loadings = self.integral(eta)
-        return self._working(eta, found, loadings, found.weights)
+        return self._working(eta, is_observed=self.family.is_log_concave)
 
     def reported(self, eta: Floats) -> WorkingModel:
-        found, loadings = self.integral(eta)
-        expected = self.family.information(self.prior, found.eta, self.dispersion)
-        return self._working(eta, found, loadings, expected)
+        return self._working(eta, is_observed=False)
 
-    def _working(
-        self, eta: Floats, found: Integral, loadings: Sparse, weights: Floats
-    ) -> WorkingModel:
-        weights = np.maximum(weights, LEAST_WEIGHT * self.prior)
-        is_poisson = self.is_count and self.parameters[-1] <= self.box.lower[-1]
+    def _working(self, eta: Floats, is_observed: bool) -> WorkingModel:
+        """Weight the rows by their observed or their expected information, at the effects' mode."""
+        (integral, loadings), prior, values = (
+            self.integral(eta),
+            self.model.rows.weights,
+            self.values,
+        )
+        weights = (
+            integral.rows.information
+            if is_observed
+            else self.family.information(prior, integral.eta, values)
+        )
+        weights = np.maximum(weights, LEAST_WEIGHT * prior)
         errors = HeldErrors(
-            self._unit, np.empty(0), weights, self.named_dispersion(), [POISSON] * bool(is_poisson)
+            self.marginal.errors, np.empty(0), weights, values, self._family_limits(values)
         )
-        # Ṽ times the likelihood's slopes, so that the working model has the same ones.
-        residuals = found.slopes / weights + loadings @ (loadings.T @ found.slopes)
+        layout, parameters = self._layout.with_errors(errors), self.parameters[: self.count]
+        logdet = integral.logdet - float(np.log(weights).sum())
+        if not self.family.is_log_concave:  # then the integral's determinant has other weights
+            logdet = MarginalCovariance(layout, parameters).logdet
+        # Ṽ times the likelihood's gradient, so that the working model has the same one.
+        residuals = integral.gradient / weights + loadings @ (loadings.T @ integral.gradient)
+        response, deviance = eta - self.model.offset + residuals, -2 * integral.value
         return WorkingModel(
-            eta,
-            eta - self.model.offset + residuals,
-            weights,
-            self._layout.with_errors(errors),
-            self.parameters[: self.count],
-            -2 * found.value,
-            found.logdet - float(np.log(weights).sum()),
-            found.scores,
+            self, eta, response, weights, layout, parameters, deviance, logdet, integral.rows.score
         )
 
+    def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
+        yield from self.marginal.near_limits(self.parameters[: self.count])
+        for place, parameter in enumerate(self.estimated, self.count):
+            if parameter.negligible and self.values[parameter.name] < parameter.negligible:
+                yield slice(place, place + 1), parameter.box.lower
 
-def _integrator_for(loadings: Sparse, nodes: int) -> Integrator:
-    if not loadings.nnz:
-        return Nothing(0)
-    is_scalar = loadings.nnz == loadings.shape[0]
-    return Quadrature(loadings.shape[1], nodes) if is_scalar else Laplace(loadings)
+    def _explain(self, iterate: Iterate) -> str | None:
+        if iterate.heading is None and np.any(
+            abs(self.parameters[: self.count]) == _LARGEST_DEVIATION
+        ):
+            return "a variance is running off to infinity, as when few levels have both outcomes"
+        return super()._explain(iterate)
+
+    def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
+        is_enough = failed or (self.family.is_orthogonal and not self.count)
+        return map_of(solution) if is_enough else ObservedMap(solution, working)
+
+    def _method(self, method: str) -> str:
+        if self.nodes == 1:
+            return super()._method(method)
+        return f"{method}, with {self.nodes} adaptive quadrature nodes"
+
+    def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
+        """A likelihood with no dispersion gives errors that are too small for data with more."""
+        y, prior = self.model.outcome, self.model.rows.weights
+        if not (remedy := self.family.overdispersion_remedy(y)):
+            return
+        rows = self.family.in_mean(y, prior, fit.eta(conditional=True), self.values)
+        squares = rows.score**2 / np.maximum(rows.information, 1e-300)
+        excess = np.minimum(squares, 100.0) - 1
+        if squares.mean() > _OVERDISPERSED and excess.sum() > 3 * np.linalg.norm(excess):
+            yield MixedSmoothWarning(
+                f"The response varies {squares.mean():.2g} times as much as a {self.family.name} "
+                "one, so model-based standard errors are too small, and chosen curves too rough. "
+                f"Use {remedy}, or se='robust'."
+            )

@@ -1,24 +1,73 @@
-"""REML or ML estimates of the covariance parameters and some penalty weights, all together."""
+"""Newton's method on an engine's likelihood, in its parameters and some log λ all together."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.box import Box
-from mixedsmooth.solver.line_search import SmoothnessCriterion, WeightRanges, rescan
-from mixedsmooth.solver.newton import Minimum, minimise
-from mixedsmooth.solver.reml import Likelihood
-from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.engines.engine import Engine, Iterate
+from mixedsmooth.solver.line_search import WeightRanges
+from mixedsmooth.solver.newton import minimise
+from mixedsmooth.solver.system import Solution
 
-LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 _ZERO_VARIANCE = 1e-25
+_STEP = 1e-3  # of a difference, in a working parameter
+_FOLLOWED = 1e-6  # what PIRLS may leave of the change in η over that step
+_MOST_FOR_HESSIAN = 10
+# A fit with a maximum needs a fraction of these, so that one with none can end promptly.
+_MOST_PIRLS_STEPS, _MOST_FAILURES = 40, 8
 
 
-@dataclass(frozen=True)
-class Maximum:
-    likelihood: Likelihood
-    converged: bool
+def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
+    """Climb from `start`, and from any better peak, holding the weights that are not `free`."""
+    best, value = _climb(start, free, to_fixed)
+    for _ in range(3):
+        try:
+            if (origin := best.engine.better_start(best, free, to_fixed)) is None or origin.failure:
+                break
+            rival, rival_value = _climb(origin, free, to_fixed)
+        except np.linalg.LinAlgError:  # the other start is not a valid covariance
+            break
+        if rival_value >= value:
+            break
+        best, value = rival, rival_value
+    return best
+
+
+def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
+    engine, objective = start.engine, Objective(start, free, to_fixed)
+    try:
+        minimum = minimise(objective, objective.box, engine.noise(start), engine.most_iterations)
+    except _Stuck:
+        return replace(objective.latest, failure=engine.no_maximum), np.inf
+    point, count = minimum.point, objective.count
+    best, exact = point.iterate, point.likelihood.derivatives if count else None
+    if len(straight := objective.splines.straight(point.position[count:])):
+        log_weights = best.solution.log_weights.copy()
+        log_weights[straight] = np.inf
+        best = replace(best, solution=Solution(best.solution.equations, log_weights))
+    failure = None if minimum.converged else engine.no_maximum
+    return replace(
+        best, failure=failure, information=exact and exact[1][:count, :count]
+    ), point.value
+
+
+def onto_limits(best: Iterate, to_fixed: Sparse | None) -> Iterate:
+    """Make exact any variance that is zero, or correlation ±1, to within the likelihood's noise."""
+    for part, limit in list(best.engine.near_limits(best)):
+        engine, parameters = best.engine, best.engine.parameters.copy()
+        parameters[part] = limit
+        with suppress(np.linalg.LinAlgError):
+            moved = engine.with_parameters(parameters).refit(best, best.solution.log_weights)
+            loss = (
+                engine.likelihood(moved, to_fixed).value - engine.likelihood(best, to_fixed).value
+            )
+            if not moved.failure and loss < 10 * engine.noise(best):
+                best = replace(moved, failure=best.failure, information=best.information)
+    return best
 
 
 class SplineVariances:
@@ -54,147 +103,79 @@ class SplineVariances:
         return self.free[position <= _ZERO_VARIANCE]
 
 
-class Objective:
-    """The criterion as a function of one vector: covariance parameters, then the `free` splines."""
+class _Stuck(Exception):
+    """The search keeps meeting points at which PIRLS does not settle."""
 
-    def __init__(self, start: Solution, free: Ints, to_fixed: Sparse | None) -> None:
-        self._system, self._to_fixed = start.system, to_fixed
-        self._latest = start.equations
-        box, self.splines = start.system.layout.marginal.box, SplineVariances(start, free)
-        within = np.clip(start.equations.parameters, box.lower, box.upper)
-        self.count, self.box = len(box), Box(within, box.lower, box.upper) + self.splines.box
+
+class Objective:
+    """The likelihood as a function of one vector: the engine's parameters, then the splines'.
+
+    `latest` is the last iterate that the search accepted, from which each trial starts.
+    """
+
+    def __init__(self, start: Iterate, free: Ints, to_fixed: Sparse | None) -> None:
+        self.latest, self.to_fixed, self._failures = start, to_fixed, 0
+        box, self.splines = start.engine.box, SplineVariances(start.solution, free)
+        within = np.clip(start.engine.parameters, box.lower, box.upper)
+        self.count, self.box = len(box), replace(box, start=within) + self.splines.box
+
+    def split(self, position: Floats) -> tuple[Engine, Floats]:
+        """Return the engine at a position, and the log weights."""
+        engine = self.latest.engine.with_parameters(position[: self.count])
+        return engine, self.splines.log_weights(position[self.count :])
+
+    def fit(self, position: Floats, settled: float | None = None) -> Iterate:
+        """Fit the coefficients at a position."""
+        engine, log_weights = self.split(position)
+        if not np.array_equal(engine.parameters, self.latest.engine.parameters):
+            # It holds a block for every cluster, which is seldom needed again.
+            self.latest.solution.equations.known_covariance = None
+        iterate = engine.refit(
+            self.latest, log_weights, settled=settled, most_steps=_MOST_PIRLS_STEPS
+        )
+        self._failures += bool(iterate.failure)
+        if self._failures > _MOST_FAILURES:
+            raise _Stuck
+        return iterate
 
     def __call__(self, position: Floats) -> "_Point":
-        parameters, own = np.split(position, [self.count])
-        if not np.array_equal(self._latest.parameters, parameters):
-            self._latest.known_covariance = None  # a block for every cluster, seldom needed again
-            self._latest = Equations(self._system, parameters)
-        solution = Solution(self._latest, self.splines.log_weights(own))
-        return _Point(self, Likelihood(solution, self._to_fixed), own)
+        if (iterate := self.fit(position)).failure:
+            raise np.linalg.LinAlgError(iterate.failure)
+        return _Point(self, position, iterate)
 
 
 class _Point:
-    def __init__(self, objective: Objective, likelihood: Likelihood, position: Floats) -> None:
-        splines, count = objective.splines, objective.count
-        self.likelihood, self.value = likelihood, likelihood.value
-        self.straight = splines.straight(position)
-        self._used = np.append(np.arange(count), count + splines.free)
-        self._chain = np.append(np.ones(count), splines.chain(position))
+    def __init__(self, objective: Objective, position: Floats, iterate: Iterate) -> None:
+        self._objective, self.position, self.iterate = objective, position, iterate
+        self.likelihood = iterate.engine.likelihood(iterate, objective.to_fixed)
+        self.value = self.likelihood.value
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        gradient, information, curvature = self.likelihood.derivatives
-        hessian = (information + curvature)[np.ix_(self._used, self._used)]
-        return self._chain * gradient[self._used], hessian * np.outer(self._chain, self._chain)
+        objective, count = self._objective, self._objective.count
+        objective.latest = self.iterate
+        if (exact := self.likelihood.derivatives) is None:
+            return self._by_differences()
+        gradient, information, curvature = exact
+        used = np.append(np.arange(count), count + objective.splines.free)
+        chain = np.append(np.ones(count), objective.splines.chain(self.position[count:]))
+        hessian = (information + curvature)[np.ix_(used, used)]
+        return chain * gradient[used], hessian * np.outer(chain, chain)
 
+    def _by_differences(self) -> tuple[Floats, Floats]:
+        """Difference the likelihood, with the coefficients following each parameter in a line."""
+        objective, here, units = self._objective, self.iterate, np.eye(len(self.position))
+        ahead = [objective.fit(self.position + _STEP * unit, _FOLLOWED) for unit in units]
+        moves = np.array([iterate.coefficients - here.coefficients for iterate in ahead])
 
-def noise_of(solution: Solution) -> float:
-    """Changes in the criterion smaller than this may be rounding error."""
-    return 1e-7 + 1e-12 * solution.system.n_rows
+        def rise(steps: Floats) -> float:
+            engine, log_weights = objective.split(self.position + _STEP * steps)
+            moved = here.at(engine, here.coefficients + steps @ moves, log_weights)
+            return engine.likelihood(moved, objective.to_fixed).value - self.value
 
-
-def quick_criterion(to_fixed: Sparse | None) -> SmoothnessCriterion:
-    return lambda solution: Likelihood(solution, to_fixed).quick_value
-
-
-def maximise(start: Solution, free: Ints, to_fixed: Sparse | None) -> Maximum:
-    """From `start`, holding the weights that are not `free`. `to_fixed` as for `Likelihood`."""
-
-    def climb(origin: Solution) -> Minimum[_Point]:
-        objective = Objective(origin, free, to_fixed)
-        return minimise(objective, objective.box, noise_of(origin))
-
-    minimum = climb(start)
-    for _ in range(3):
-        try:
-            origin = _better_start(minimum.point.likelihood, free, to_fixed)
-            if origin is None or (rival := climb(origin)).point.value >= minimum.point.value:
-                break
-        except np.linalg.LinAlgError:  # the other start is not a valid covariance
-            break
-        minimum = rival
-    likelihood = minimum.point.likelihood
-    if len(minimum.point.straight):
-        log_weights = likelihood.solution.log_weights.copy()
-        log_weights[minimum.point.straight] = np.inf
-        likelihood = Likelihood(Solution(likelihood.solution.equations, log_weights), to_fixed)
-    return Maximum(likelihood, minimum.converged)
-
-
-def _better_start(found: Likelihood, free: Ints, to_fixed: Sparse | None) -> Solution | None:
-    """A point on another peak. A grid over each λ costs no pass, and each rival costs one."""
-    solution, system = found.solution, found.system
-    marginal, parameters = system.layout.marginal, solution.equations.parameters
-    criterion = quick_criterion(to_fixed)
-    spare = system.n_rows - (system.n_fixed if to_fixed is None else 0)
-    # Another λ wants another scale. Where every variance can follow, that has a closed form.
-    can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
-
-    def profiled(other: Solution) -> float:
-        squares = other.quick_squares
-        # ML is unbounded as the curves approach interpolation.
-        if to_fixed is not None and 2 * system.n_mean > spare and nearly_interpolates(other):
-            return np.inf
-        return criterion(other) - squares + spare * np.log(squares)
-
-    moved = rescan(solution, free, profiled if can_rescale else criterion, LIKELIHOOD_MARGIN)
-    if moved is not solution:
-        return rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
-    for rival in marginal.rivals(parameters):
-        moved = Solution(Equations(system, rival), solution.log_weights)
-        if can_rescale and profiled(moved) < profiled(solution) - LIKELIHOOD_MARGIN:
-            return rescaled(moved, moved.quick_squares / spare, free)
-        if Likelihood(moved, to_fixed).value < found.value - LIKELIHOOD_MARGIN:
-            return moved
-    return None
-
-
-def rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
-    """Ṽ times `factor`, if its scale is free, and those weights over it: the same curves."""
-    system, log_weights = solution.system, solution.log_weights.copy()
-    if not factor > 0:  # an exact fit
-        return solution
-    parameters = system.layout.marginal.rescaled(solution.equations.parameters, factor)
-    if parameters is None:
-        return solution
-    log_weights[indices] -= np.log(factor)
-    try:
-        return Solution(Equations(system, parameters), log_weights)
-    except np.linalg.LinAlgError:
-        return solution
-
-
-def is_interpolating(edf: float, spare_rows: float) -> bool:
-    return bool(edf > 0.8 * spare_rows)
-
-
-def nearly_interpolates(solution: Solution) -> bool:
-    spare = solution.system.n_rows - solution.system.n_fixed
-    return is_interpolating(solution.penalised_edf.sum(), spare)
-
-
-def onto_limits(solution: Solution, to_fixed: Sparse | None) -> Solution:
-    """Make exact any variance that is zero, or correlation ±1, to within the criterion's noise."""
-    system = solution.system
-    for part, limit in list(system.layout.marginal.near_limits(solution.equations.parameters)):
-        parameters = solution.equations.parameters.copy()
-        parameters[part] = limit
-        try:
-            moved = Solution(Equations(system, parameters), solution.log_weights)
-        except np.linalg.LinAlgError:
-            continue
-        loss = Likelihood(moved, to_fixed).value - Likelihood(solution, to_fixed).value
-        if loss < 10 * noise_of(solution):
-            solution = moved
-    return solution
-
-
-def is_identified(likelihood: Likelihood) -> bool:
-    """Whether the data say something about every combination of the covariance parameters."""
-    count = len(likelihood.system.layout.marginal.box)
-    if not count:
-        return True
-    information = likelihood.derivatives[1][:count, :count]
-    sizes = information.diagonal()
-    if sizes.min() < 1e-14:
-        return False
-    return bool(np.linalg.eigvalsh(information / np.sqrt(np.outer(sizes, sizes)))[0] > 1e-9)
+        others = np.where(self.position - _STEP < objective.box.lower, 2.0, -1.0)
+        first, second = (np.array([*map(rise, steps)]) for steps in (units, np.diag(others)))
+        hessian = np.diag(2 * (first - second / others) / (1 - others))
+        # With many parameters, the optimiser learns the other entries from its steps.
+        for j, k in combinations(range(len(units)), 2) if len(units) <= _MOST_FOR_HESSIAN else ():
+            hessian[j, k] = hessian[k, j] = rise(units[j] + units[k]) - first[j] - first[k]
+        return (first - hessian.diagonal() / 2) / _STEP, hessian / _STEP**2

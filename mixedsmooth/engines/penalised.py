@@ -1,64 +1,130 @@
-"""Penalised least squares: smoothness and covariance, on knots refined until the curves settle."""
+"""A fit of splines and unpenalised terms by any engine, on knots refined until they settle."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.engine import Engine, Iterate
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.gaussian import Problem
-from mixedsmooth.engines.refinement import first_design, refine
-from mixedsmooth.engines.request import Request
-from mixedsmooth.engines.smoothness import CRITERIA, Selection, match_edf, select
-from mixedsmooth.exceptions import InputError
-from mixedsmooth.model.design import Design, Penalised
-from mixedsmooth.solver.line_search import Line, WeightRanges
+from mixedsmooth.engines.refinement import has_run_out, refine
+from mixedsmooth.engines.request import CRITERIA, Request, unit_weight
+from mixedsmooth.engines.smoothness import choose_smoothness
+from mixedsmooth.exceptions import BoundaryWarning, ConvergenceWarning, MixedSmoothWarning
+from mixedsmooth.solver.line_search import Line
 from mixedsmooth.solver.linear_map import LinearMap
-from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Equations, Solution
 
-_LOG_2PI = float(np.log(2 * np.pi))
+# Variance inflation past this leaves fewer than about four good digits.
+_ILL_CONDITIONED = 1e12
+
+
+def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
+    """Choose the smoothness, and choose it again on more knots for as long as they matter."""
+    iterate = choose_smoothness(engine.start(request), request)
+    while not iterate.failure and (finer := refine(iterate, request)):
+        iterate = iterate.engine.on_design(iterate, *finer)
+        iterate = choose_smoothness(iterate, request)
+    try:
+        return PenalisedEstimate.of(iterate, request)
+    except np.linalg.LinAlgError as error:  # the data do not determine the engine's parameters
+        return PenalisedEstimate.of(replace(iterate, failure=str(error)), request)
+
+
+def fit_pilot(engine: Engine, request: Request) -> "PenalisedEstimate":
+    """Fit the spline that stands in for a term with a bandwidth, to give it a covariance."""
+    return fit_penalised(engine, replace(request, select=engine.pilot_select(request.select)))
 
 
 @dataclass(frozen=True)
 class PenalisedEstimate(Estimate):
+    """The solution of the last working model. `criterion` is Laplace's, if the engine used that."""
+
+    criterion: float | None
+
+    @classmethod
+    def of(cls, iterate: Iterate, request: Request) -> "PenalisedEstimate":
+        """Finish an iterate. Raises `LinAlgError` if it has no linear map."""
+        last, criterion = iterate.engine.finish(iterate, request)
+        log_weights = last.solution.log_weights
+        fit = cls(
+            last.working,
+            request,
+            last.design,
+            log_weights,
+            last.failure,
+            last.information,
+            criterion,
+        )
+        vars(fit)["solution"] = last.solution
+        fit.map  # noqa: B018
+        return fit
+
     @cached_property
     def solution(self) -> Solution:
-        equations = Equations(self.problem.system(self.design), self.parameters)
+        equations = Equations(self.working.system(self.design), self.parameters)
         return Solution(equations, self.log_weights)
+
+    @property
+    def iterate(self) -> Iterate:
+        return Iterate(
+            self.working, self.design, self.solution, self.solution.coefficients[: self.design.size]
+        )
 
     @cached_property
     def map(self) -> LinearMap:
-        return map_of(self.solution)
+        return self.engine.linear_map(self.working, self.solution, bool(self.failure))
 
     @cached_property
     def coefficients(self) -> Floats:
         coefficients = self.solution.coefficients[: self.design.size].copy()
-        coefficients[: self.design.n_fixed] += self.problem.baseline
-        for penalty, weight in zip(self.solution.system.penalties, self.log_weights, strict=True):
+        coefficients[: self.design.n_fixed] += self.working.baseline
+        for penalty, weight in zip(self.design.penalised, self.log_weights, strict=True):
             if weight == np.inf and penalty.basis.has_exact_limits:
                 coefficients[penalty.columns][penalty.bites] = 0.0
         return coefficients
 
     def by_maximum_likelihood(self) -> "PenalisedEstimate":
-        return estimate(self.problem, replace(self.request, select="ml"))
+        """Fit the same model by ML."""
+        engine = self.engine.restarted(self.model, self.working.eta)
+        return fit_penalised(engine, replace(self.request, select="ml"))
+
+    def at_parameters(self, parameters: Floats, like: Any) -> Self:
+        """Each penalty keeps its edf, unless its λ is fixed."""
+        moved = super().at_parameters(parameters, like)
+        solution = moved.solution
+        for index, part in enumerate(self.design.penalised):
+            if part.label not in self.request.lam:
+                line = Line(solution, index)
+                position = line.with_edf(like.solution.penalised_edf[index])
+                solution = solution if position is None else line.at(position)
+        moved = replace(moved, log_weights=solution.log_weights)
+        vars(moved)["solution"] = solution
+        return moved
 
     def deviance(self) -> float:
-        """-2 log likelihood, restricted unless the fit was by ML, less the constant of REML."""
-        return self._deviance_at(self.solution)
+        """Return -2 log likelihood, restricted unless the fit was by ML, less REML's constant."""
+        if self.criterion is not None:
+            return self.criterion
+        return self._deviance_at(self.solution) + self.model.tally.rows * np.log(2 * np.pi)
 
     def _deviance_at(self, solution: Solution) -> float:
         to_fixed = self.request.to_fixed(self.design)
-        return Likelihood(solution, to_fixed).value + self.problem.model.tally.rows * _LOG_2PI
+        if not self.engine.has_likelihood:
+            return Likelihood(solution, to_fixed).value
+        iterate = self.engine.refit(replace(self.iterate, solution=solution), solution.log_weights)
+        return np.inf if iterate.failure else self.engine.likelihood(iterate, to_fixed).value
 
     def criterion_by_lambda(self, label: str) -> dict[float, float]:
-        """With all else held. A likelihood's is measured from its value at this fit."""
+        """Return the criterion along one λ. A likelihood's is measured from its value here."""
         index = [part.label for part in self.design.penalised].index(label)
-        line = Line(self.solution, index, WeightRanges(self.solution.equations))
-        unit, values = _weight_of_one(self.problem, self.design.penalised[index]), {}
+        line, values = Line(self.solution, index), {}
+        unit = unit_weight(self.model, self.design.penalised[index])
         criterion = CRITERIA.get(self.request.select, self._deviance_at)
         origin = 0.0 if self.request.select in CRITERIA else criterion(self.solution)
         for position in line.grid():
@@ -72,65 +138,27 @@ class PenalisedEstimate(Estimate):
         return {c.label: float(shares[design.penalties_of(c)].sum()) for c in design.fixed.curves}
 
     def _tuning(self) -> dict[str, float]:
-        return {
-            part.label: self.request.lam.get(
-                part.label, float(np.exp(log_weight) / _weight_of_one(self.problem, part))
-            )
-            for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True)
+        pairs = zip(self.design.penalised, np.exp(self.log_weights), strict=True)
+        chosen = {
+            part.label: float(weight / unit_weight(self.model, part)) for part, weight in pairs
         }
+        return chosen | dict(self.request.lam)
 
-
-def _weight_of_one(problem: Problem, part: Penalised) -> float:
-    """The penalty's weight when λ is 1."""
-    return problem.model.tally.clusters * part.basis.units[part.place]
-
-
-def estimate(problem: Problem, request: Request) -> PenalisedEstimate:
-    design, parameters = first_design(problem, request), problem.layout.marginal.box.start
-    selection = _fit(problem, request, design, parameters, problem.log_weights)
-    while not selection.failure and (finer := refine(problem, request, design, selection.solution)):
-        design, parameters = finer.design, selection.solution.equations.parameters
-        del selection  # it holds a block for every cluster
-        selection = _fit(problem, request, design, parameters, finer.log_weights)
-
-    solution = selection.solution
-    result = PenalisedEstimate(
-        problem,
-        request,
-        design,
-        solution.equations.parameters,
-        solution.log_weights,
-        selection.failure,
-        selection.identified,
-    )
-    vars(result)["solution"] = solution
-    return result
-
-
-def with_held(problem: Problem, request: Request, design: Design, log_weights: Floats) -> Floats:
-    """The log weights, with each λ that is fixed put in."""
-    log_weights = log_weights.copy()
-    for index, part in enumerate(design.penalised):
-        if part.label in request.lam:
-            log_weights[index] = np.log(request.lam[part.label])
-            log_weights[index] += np.log(_weight_of_one(problem, part))
-    return log_weights
-
-
-def _fit(
-    problem: Problem, request: Request, design: Design, parameters: Floats, log_weights: Floats
-) -> Selection:
-    log_weights = with_held(problem, request, design, log_weights)
-    if problem.is_exact:
-        parameters = parameters.copy()
-        parameters[problem.layout.marginal.error_slice.stop :] = 0.0
-    try:
-        start = Solution(Equations(problem.system(design), parameters), log_weights)
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            f"The model cannot be fitted in floating point: {error}. A fixed lam may be far too "
-            "small, or a fixed rho, scale or nugget may make the covariance singular."
-        ) from error
-    if problem.is_exact:
-        return Selection(match_edf(start, design, request), None, True)
-    return select(start, design, request)
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
+            if log_weight == np.inf and self.request.is_free(part.label):
+                shape = part.basis.describe_limit([*part.basis.penalties][part.place])
+                yield BoundaryWarning(
+                    f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
+                )
+        for curve, basis in self.design.bases.items():
+            if has_run_out(curve, basis):
+                yield MixedSmoothWarning(
+                    f"{curve.label} has as many knots as knots='auto' allows, and more might still "
+                    f"move it. {basis.remedy_for_few_knots}."
+                )
+        if self.solution.variance_inflation > _ILL_CONDITIONED:
+            yield ConvergenceWarning(
+                "The equations are so ill-conditioned that rounding error may reach the printed "
+                "digits. Use fewer knots, a lower order, or a larger lam."
+            )

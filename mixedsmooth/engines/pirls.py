@@ -1,240 +1,307 @@
-"""The working linear model at one linear predictor, and scoring until it stops moving."""
+"""Penalised iteratively reweighted least squares, for every model that is not linear.
 
-import copy
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+Each step is the penalised fit of a working linear model whose response is η + Ṽs, for the rows'
+scores s. So the Gaussian solver, and all that follows from it, serve as they stand.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed
-from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.gaussian import Source
+from mixedsmooth.engines.engine import (
+    NO_PSEUDO_OBSERVATIONS,
+    Engine,
+    Iterate,
+    MarginalLikelihood,
+    WorkingModel,
+)
+from mixedsmooth.engines.refinement import first_design, outgrown
+from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.step_control import MOST_STEPS, SEPARATION, UNSETTLED, StepControl
-from mixedsmooth.families import Family
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.solver.reml import Likelihood, quick_criterion
+from mixedsmooth.solver.system import System
 
-LEAST_WEIGHT = 1e-30  # of a row's prior weight
-POISSON = "alpha is at its bound, zero: the counts vary no more than Poisson ones."
-
-
-@dataclass(frozen=True)
-class WorkingModel:
-    """Least squares on `response`, which excludes the offset, is a scoring step from `eta`.
-
-    Attributes
-    ----------
-    eta : with the offset, and with the random effects at zero
-    parameters : of the layout's random terms
-    deviance : -2 log likelihood, or NaN if there is none
-    logdet : of Ṽ, if there is a likelihood
-    effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
-    expansion : of a criterion
-    source : of the real rows, if these only stand for them
-    """
-
-    eta: Floats
-    response: Floats
-    weights: Floats
-    layout: Layout
-    parameters: Floats
-    deviance: float = np.nan
-    logdet: float = np.nan
-    effect_scores: Floats | None = None
-    expansion: Expansion | None = None
-    source: Source | None = None
-
-
-class Engine(ABC):
-    """What turns a linear predictor into a working model.
-
-    Attributes
-    ----------
-    has_likelihood : whether Laplace's approximation sets `parameters`, within `box`, and each λ.
-        Otherwise `estimate` and the working model set them in turn.
-    unit : a change in η that matters
-    """
-
-    has_likelihood = False
-    unit = 1.0
-    error_kinds: tuple[str, ...] = ("model", "robust", "jackknife")
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.box, self.parameters = model, Box.empty(), np.empty(0)
-
-    def with_parameters(self, parameters: Floats) -> Self:
-        other = copy.copy(self)
-        other.parameters = parameters
-        return other
-
-    @abstractmethod
-    def at(self, eta: Floats) -> WorkingModel:
-        """The working model to step by. Raises `LinAlgError` if there is none."""
-
-    def at_coefficients(self, system: System, coefficients: Floats) -> WorkingModel:
-        return self.at(self.model.offset + system.mean_design @ coefficients)
-
-    def final(self, working: WorkingModel) -> WorkingModel:
-        """`reported`, for the working model at convergence."""
-        return self.reported(working.eta)
-
-    def reported(self, eta: Floats) -> WorkingModel:
-        """The one whose weights the standard errors and degrees of freedom should have."""
-        return self.at(eta)
-
-    def truer(self, working: WorkingModel) -> WorkingModel | None:
-        """With the true curvature, if that of `at` was changed to keep it positive."""
-        return None
-
-    def steering(self) -> StepControl:
-        return StepControl()
-
-    def estimate(self, found: "Iterate") -> tuple[float, Floats]:
-        """Update the parameters. Returns how far they moved, and a change in the coefficients."""
-        return 0.0, np.zeros(len(found.coefficients))
-
-    def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Each part of the parameters that has all but reached a limit, and that limit."""
-        return iter(())
-
-    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
-        """For each shift, each row's score when the η of its own unit alone moves that far."""
-        raise TypeError(f"{type(self).__name__} has no seemingly unrelated kernel")
-
-    def failed_nuisance(self, fit: LinearMap) -> NuisanceCorrection | None:
-        """`nuisance` for a fit that did not converge."""
-        return None
-
-    def nuisance(
-        self, working: WorkingModel, fit: LinearMap, profiles: bool
-    ) -> NuisanceCorrection | None:
-        """How the error in the parameters reaches the coefficients, where that counts."""
-        return None
-
-
-class FamilyEngine(Engine):
-    """For a response whose rows each follow a family."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        assert model.family
-        self.family: Family = model.family
-        self.y, self.prior = model.outcome, model.rows.weights
-
-    @property
-    @abstractmethod
-    def dispersion(self) -> float:
-        """The one that the family's weights take."""
-
-    @abstractmethod
-    def correlation(self) -> MarginalCovariance:
-        """The covariance of the Pearson residuals."""
-
-    def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
-        """The residuals of some rows, along the last axis, and the roots of their weights."""
-        prior, family = self.prior[rows], self.family
-        weights = family.information(prior, eta, self.dispersion)
-        roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT * prior))
-        return family.expand(self.y[rows], prior, eta, self.dispersion)[1] / roots, roots
-
-    def bound(self, covariance: Covariance, frame: object, residuals: Floats) -> Errors:
-        """The structure for Pearson residuals."""
-        rows = replace(self.model.rows, weights=np.ones(len(self.y)))
-        variance = float(np.mean(residuals**2))
-        return covariance.bind(
-            Observed(
-                rows, frame, self.model.clusters, residuals, variance, self.model.tally.clusters
-            )
-        )
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """`solution` is that of `working`, whose η the `coefficients` give.
-
-    `heading` is the last step's change in them, if they are running off.
-    """
-
-    coefficients: Floats
-    working: WorkingModel
-    solution: Solution
-    failure: str | None = None
-    heading: Floats | None = None
-
-    @property
-    def penalised_deviance(self) -> float:
-        return self.working.deviance + float(self.solution.penalty_squares(self.coefficients).sum())
-
-
-def solve(system: System, working: WorkingModel, log_weights: Floats) -> Solution:
-    source = working.source
-    system = source.moved(system) if source else system.on(working.layout, working.response)
-    return Solution(Equations(system, working.parameters), log_weights)
+_FIRST_EDF = 5.0
+_SCAN_MARGIN = 1.0  # the working model's likelihood is only a rough guide to the true one
+_STEP = 1e-3  # of a difference, in standard errors
 
 
 def pirls(
-    engine: Engine,
+    engine: "PirlsEngine",
+    design: Design,
     system: System,
     log_weights: Floats,
     coefficients: Floats,
     settled: float | None = None,
     most_steps: int = MOST_STEPS,
 ) -> Iterate:
-    """Raises `LinAlgError` only if the first working model has no solution."""
-    design, steering = system.mean_design, engine.steering()
-    steering.settled = settled or steering.settled
-    working = engine.at_coefficients(system, coefficients)
-    found = Iterate(coefficients, working, solve(system, working, log_weights))
+    """Iterate from `coefficients`, halving any step that raises the penalised deviance.
+
+    Raises `LinAlgError` only if the first working model has no solution.
+    """
+    control = engine.step_control()
+    control.settled = settled or control.settled
+    working = engine.at_coefficients(design, coefficients)
+    now = Iterate(working, design, working.solve(system, log_weights), coefficients)
     for _ in range(most_steps):
-        step = found.solution.coefficients[: system.n_mean] - found.coefficients
-        change, weights = design @ step / engine.unit, found.working.weights * engine.unit**2
-        if steering.is_over(change, weights):
-            if steering.failure:
-                return replace(found, failure=steering.failure, heading=step)
-            return replace(found, coefficients=found.coefficients + step)
-        # A row whose mean is at the edge of its range can safely go as much further as it likes.
-        is_spent = (weights < 1e-3) & (change * found.working.eta > 0) & bool(engine.model.family)
-        plain = steering.plain(step, change, weights, ~is_spent)
-        mixed = steering.mixed(step, change, weights)
-        bolder = [own for own in (_newton(engine, found), mixed) if own is not None]
-        trials = bolder + [plain / 2**halvings for halvings in range(40)]
-        moved = next(filter(None, (_attempt(engine, found, trial) for trial in trials)), None)
+        step = now.solution.coefficients[: design.size] - now.coefficients
+        change, weights = design.matrix @ step / engine.unit, now.working.weights * engine.unit**2
+        if control.is_over(change, weights):
+            if control.failure:
+                return replace(now, failure=control.failure, heading=step)
+            return replace(now, coefficients=now.coefficients + step)
+        plain = control.plain(
+            step, change, weights, engine.needs_care(now.working.eta, change, weights)
+        )
+        bolder = [engine.newton_step(now), control.mixed(step, change, weights)]
+        trials = [bold for bold in bolder if bold is not None]
+        trials += [plain / 2**halvings for halvings in range(40)]
+        moved = next(filter(None, (_attempt(now, trial) for trial in trials)), None)
         if moved is None:
-            return replace(found, failure="no step improves the fit, though it is not at its best")
-        steering.took(moved.coefficients - found.coefficients)
+            return replace(now, failure="no step improves the fit, though it is not at its best")
+        control.took(moved.coefficients - now.coefficients)
         try:
-            found = replace(moved, solution=solve(system, moved.working, log_weights))
+            now = replace(moved, solution=moved.working.solve(system, log_weights))
         except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone
-            return replace(found, failure=SEPARATION, heading=step)
-    return replace(found, failure=UNSETTLED)
+            return replace(now, failure=SEPARATION, heading=step)
+    return replace(now, failure=UNSETTLED)
 
 
-def _newton(engine: Engine, found: Iterate) -> Floats | None:
-    system, truer = found.solution.system, engine.truer(found.working)
-    if truer is None:
-        return None
+def _attempt(now: Iterate, step: Floats) -> Iterate | None:
+    """Return the iterate moved by `step`, but for its solution, or None if that is worse."""
     try:
-        solution = solve(system, truer, found.solution.log_weights)
-    except np.linalg.LinAlgError:  # this is not near a maximum
-        return None
-    return solution.coefficients[: system.n_mean] - found.coefficients
-
-
-def _attempt(engine: Engine, found: Iterate, step: Floats) -> Iterate | None:
-    """`found` moved by `step`, but for its solution. None if that is worse."""
-    coefficients = found.coefficients + step
-    try:
-        working = engine.at_coefficients(found.solution.system, coefficients)
+        working = now.engine.at_coefficients(now.design, now.coefficients + step)
     except np.linalg.LinAlgError:
         return None
-    moved, before = replace(found, coefficients=coefficients, working=working), found
-    slack = 1e-9 * (len(working.eta) + abs(before.penalised_deviance))
-    return None if moved.penalised_deviance > before.penalised_deviance + slack else moved
+    moved, before = (
+        replace(now, coefficients=now.coefficients + step, working=working),
+        now.penalised_deviance,
+    )
+    slack = 1e-9 * (len(working.eta) + abs(before))
+    return None if moved.penalised_deviance > before + slack else moved
+
+
+class LaplaceApproximation(NamedTuple):
+    """The penalised deviance, plus log|C| - log|penalty|₊. ML takes C's random block alone."""
+
+    value: float
+    derivatives: None = None
+
+
+class PirlsEngine(Engine):
+    """An engine whose coefficients are found by `pirls`, starting from `eta`.
+
+    `unit` is a change in η that matters, and `free` places any parameters of a criterion's own.
+    """
+
+    unit, tolerance, most_iterations = 1.0, 1e-5, 60
+    free: Ints = np.empty(0, dtype=int)
+    no_maximum = (
+        "the likelihood has no maximum that could be found. A curve or a random term may all but "
+        "separate the outcomes: simplify it, or fix its edf"
+    )
+    no_solution = (
+        "A working correlation may be singular, an offset or a count far too large, or a "
+        "criterion's start far off"
+    )
+    refusals: Mapping[str, str] = MappingProxyType(
+        {
+            "pseudo-observations": NO_PSEUDO_OBSERVATIONS,
+            "comparison by gcv": "Its gcv is that of its own working response.",
+            "one_step": "one_step of {} is for a Gaussian response. Leave it out.",
+            "iterate": "iterate=True of {} is for a Gaussian model or a GEE. Leave it out.",
+        }
+    )
+
+    def __init__(self, model: Model, eta: Floats) -> None:
+        super().__init__(model)
+        self.eta = eta
+        if not Design(model.fixed).size:
+            raise InputError("The formula has no term for the mean that can be estimated. Add one.")
+
+    def first_working(self) -> WorkingModel:
+        return self.at_coefficients(None, self.model.least_squares(self.eta))
+
+    def reported(self, eta: Floats) -> WorkingModel:
+        """Return the working model whose weights the standard errors and edf should have."""
+        return self.at(eta)
+
+    def restarted(self, model: Model, eta: Floats) -> Self:
+        return self._with(model=model, eta=eta)
+
+    def step_control(self) -> StepControl:
+        """Return the rules for one run of PIRLS."""
+        return StepControl()
+
+    def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
+        """Mark the rows in which a long step could do harm."""
+        return True
+
+    def newton_step(self, iterate: Iterate) -> Floats | None:
+        """Return a step by the true curvature, if the working model's was changed."""
+        return None
+
+    def default_likelihood(self) -> str:
+        """With nothing to integrate out or to estimate, REML would change only the likelihood."""
+        has_more = len(self.box) or self.model.fixed.has_penalties
+        return "ml" if self.has_likelihood and not has_more else "reml"
+
+    def start(self, request: Request) -> Iterate:
+        working, design = self.first_working(), Design(self.model.fixed)
+        count = len(design.penalised)
+        design = first_design(design, np.full(count, _FIRST_EDF), request, working.layout)
+        coefficients = np.pad(self.model.least_squares(self.eta), (0, design.size - design.n_fixed))
+        log_weights = request.with_held(self.model, design, np.full(count, np.inf))
+        iterate = self._first_fit(design, working.system(design), log_weights, coefficients)
+        if iterate.failure:
+            return iterate
+        # The search is costly, so the working model first says roughly how many knots it needs.
+        refined = np.array(
+            [k for k in request.free(design) if design.penalised[k].curve.is_refined]
+        )
+        if finer := outgrown(design, rescan(iterate.solution, refined, quick_criterion(None), 0.0)):
+            iterate = iterate.engine.on_design(iterate, *finer)
+        free, to_fixed = self.by_likelihood(request, design), request.to_fixed(iterate.design)
+        return _after_scan(iterate, free, to_fixed, 0.0) or iterate
+
+    def _first_fit(
+        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
+    ) -> Iterate:
+        return pirls(self, design, system, log_weights, coefficients)
+
+    def refit(
+        self, iterate: Iterate, log_weights: Floats, change: Floats | float = 0.0, **control: Any
+    ) -> Iterate:
+        """Start from the last working model's solution at those weights, plus any `change`."""
+        start = iterate.solution.at(log_weights).coefficients[: iterate.design.size] + change
+        return pirls(self, iterate.design, iterate.solution.system, log_weights, start, **control)
+
+    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> MarginalLikelihood:
+        logdets = Likelihood(iterate.solution, to_fixed).logdets
+        return LaplaceApproximation(iterate.penalised_deviance + logdets - iterate.working.logdet)
+
+    def noise(self, iterate: Iterate) -> float:
+        """Differences leave the gradient inexact, so the value can rise this much on its way."""
+        return 1e-5
+
+    def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
+        return _after_scan(best, free, to_fixed, _SCAN_MARGIN)
+
+    def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
+        design, to_fixed, failure = (
+            iterate.design,
+            request.to_fixed(iterate.design),
+            self._explain(iterate),
+        )
+        is_moved = bool(
+            to_fixed is not None and self.model.random and design.penalised and not failure
+        )
+        if is_moved:
+            iterate = _with_fixed_at_maximum(iterate, to_fixed)
+        value, working, solution = (
+            self.likelihood(iterate, to_fixed).value,
+            iterate.working,
+            iterate.solution,
+        )
+        system, log_weights = solution.system, solution.log_weights
+        if not failure:
+            working = self._final(working)
+            solution = (
+                solution if working is iterate.working else working.solve(system, log_weights)
+            )
+        if failure or is_moved:  # move the response, so that its solution is these coefficients
+            step = solution.coefficients[: design.size] - iterate.coefficients
+            working = replace(working, response=working.response - design.matrix @ step)
+            solution = working.solve(system, log_weights)
+        return replace(iterate, working=working, solution=solution, failure=failure), value
+
+    def _final(self, working: WorkingModel) -> WorkingModel:
+        return self.reported(working.eta)
+
+    def _explain(self, iterate: Iterate) -> str | None:
+        """Return the failure in words that say what to do about it."""
+        if iterate.heading is None:
+            return iterate.failure
+        # Name the terms whose columns do most of the moving.
+        fixed, moves = iterate.design.fixed, iterate.design.to_raw @ iterate.heading
+        terms = fixed.terms.slices | dict(
+            zip([c.label for c in fixed.curves], fixed.of_curve, strict=True)
+        )
+        sizes = {
+            name: np.abs(fixed.raw[:, columns] @ moves[columns]).max()
+            for name, columns in terms.items()
+        }
+        names = [name for name, size in sizes.items() if size > 0.1 * max(sizes.values())]
+        names = [name for name in names if name != "Intercept"] or names
+        return (
+            f"there is separation. Through {enumerate_few(names)}, the fitted mean of some rows "
+            "goes to the edge of its range, so the estimates there are infinite and their standard "
+            "errors mean nothing. Merge rare levels, or simplify those terms"
+        )
+
+    def has_diverged(self, failure: str | None) -> bool:
+        return bool(failure)
+
+    def describe(self, method: str, smoothness: str) -> str:
+        method = self._method(method)
+        return method if smoothness in method else f"{method}, smoothness by {smoothness}"
+
+    def _method(self, method: str) -> str:
+        has_integral = self.model.random or self.model.fixed.has_penalties
+        return (
+            f"{method}, by Laplace's approximation" if has_integral and "ML" in method else method
+        )
+
+    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
+        """Return, for each shift, each row's score when only its own unit's η moves that far."""
+        raise TypeError(f"{type(self).__name__} has no seemingly unrelated kernel")
+
+    def nuisance(
+        self, working: WorkingModel, fit: LinearMap, profiles: bool, failed: bool
+    ) -> NuisanceCorrection | None:
+        """Return how the error in the parameters reaches the coefficients, where that counts."""
+        return None
+
+
+def _after_scan(
+    iterate: Iterate, free: Ints, to_fixed: Sparse | None, margin: float
+) -> Iterate | None:
+    """Refit at the best λ of a grid on the working model, if that is better by `margin`."""
+    if iterate.failure:
+        return None
+    solution = rescan(iterate.solution, free, quick_criterion(to_fixed), margin)
+    return (
+        None
+        if solution is iterate.solution
+        else iterate.engine.refit(iterate, solution.log_weights)
+    )
+
+
+def _with_fixed_at_maximum(iterate: Iterate, to_fixed: Sparse) -> Iterate:
+    """For ML, as lme4 has it, let the fixed effects allow for the splines' determinant too.
+
+    That moves them by hundredths of a standard error, so one step of Newton's method is enough.
+    """
+    engine, solution = iterate.engine, iterate.solution
+
+    def moved(step: Floats) -> Iterate:
+        return iterate.at(engine, iterate.coefficients + step, solution.log_weights)
+
+    # Each of these raises the penalised deviance by one, with the splines at their best.
+    directions = solution.bread(to_fixed.T.toarray())
+    root = np.linalg.cholesky(to_fixed @ directions)
+    directions = solve_triangular(root, directions.T, lower=True)
+    before = engine.likelihood(iterate, to_fixed).value
+    after = np.array([engine.likelihood(moved(_STEP * d), to_fixed).value for d in directions])
+    return moved(-((after - before) / _STEP - _STEP) @ directions / 2)

@@ -1,39 +1,39 @@
 """The one refinement of knots: a curve gets enough that many more would hardly move it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.gaussian import Problem
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.request import Request
-from mixedsmooth.engines.smoothness import rougher
+from mixedsmooth.engines.smoothness import scan_margin
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.system import Equations, Solution
 
 _IF_SERIAL = 1.3  # serial errors have less fine detail than the pilot assumed, which frees a curve
 
 
-@dataclass(frozen=True)
-class Refinement:
+class Refinement(NamedTuple):
     """A design with more knots for the curves that need them, and where to start its fit."""
 
     design: Design
     log_weights: Floats
 
 
-def first_design(problem: Problem, request: Request) -> Design:
-    """Knots for the degrees of freedom that the pilot found, or that the user fixed."""
-    design, bases = problem.design, {}
-    freer = _IF_SERIAL if problem.layout.marginal.errors.order is not None else 1
+def first_design(design: Design, edf: Floats, request: Request, layout: Layout) -> Design:
+    """Choose knots for each penalty's guessed `edf`, or for the edf that the user fixed."""
+    freer, bases = 1 if layout.marginal.errors.order is None else _IF_SERIAL, {}
     for curve in dict.fromkeys(part.curve for part in design.penalised if part.curve.is_refined):
-        edf = request.edf.get(curve.label, freer * problem.edf[design.penalties_of(curve)].sum())
+        guess = request.edf.get(curve.label, freer * edf[design.penalties_of(curve)].sum())
         # A fixed lam may make the curve much straighter than the pilot's.
         is_sure = curve.label not in request.lam
-        bases[curve] = curve.first_basis.for_edf(curve.distinct, edf, is_sure)
+        bases[curve] = curve.first_basis.for_edf(curve.distinct, guess, is_sure)
     return design.with_bases(bases)
 
 
@@ -61,10 +61,9 @@ def outgrown(design: Design, solution: Solution) -> Refinement | None:
     return Refinement(design.with_bases(bases), solution.log_weights) if bases else None
 
 
-def refine(
-    problem: Problem, request: Request, design: Design, solution: Solution
-) -> Refinement | None:
+def refine(iterate: Iterate, request: Request) -> Refinement | None:
     """Give more knots to the curves that need them, or return None if none does."""
+    design, solution = iterate.design, iterate.solution
     if finer := outgrown(design, solution):
         return finer
     choices = {
@@ -73,23 +72,22 @@ def refine(
     # The curves that have only one way to grow share a trial.
     trials = [{curve: bases[0] for curve, bases in choices.items() if len(bases) == 1}]
     trials += [{curve: basis} for curve, bases in choices.items() if bases[1:] for basis in bases]
-    outcomes = (_try_bases(problem, request, design, solution, trial) for trial in trials if trial)
+    outcomes = (_try_bases(iterate, request, trial) for trial in trials if trial)
     return next(filter(None, outcomes), None)
 
 
 def _try_bases(
-    problem: Problem,
-    request: Request,
-    design: Design,
-    solution: Solution,
-    bases: Mapping[Curve, Basis],
+    iterate: Iterate, request: Request, bases: Mapping[Curve, Basis]
 ) -> Refinement | None:
     """Keep those of `bases` that move their curve, which costs one pass over the rows."""
+    design, solution = iterate.design, iterate.solution
     fine, known = design.with_bases(bases), solution.equations
-    equations = Equations(problem.system(fine), known.parameters, known.known_covariance)
-    # A feature too sharp for the old knots shows only at a smaller λ.
+    equations = Equations(iterate.working.system(fine), known.parameters, known.known_covariance)
     trial = Solution(equations, solution.log_weights)
-    trial = trial if problem.is_exact else rougher(trial, fine, request, set(bases))
+    if not iterate.engine.is_exact:  # a feature too sharp for the old knots shows at a smaller λ
+        free = np.array([k for k in request.free(fine) if fine.penalised[k].curve in bases])
+        margin = scan_margin(request, trial)
+        trial = rescan(trial, free, request.criterion(fine), margin, only_lower=True)
     moved = [curve for curve in bases if _has_moved(curve, design, solution, fine, trial)]
     if not moved:
         return None

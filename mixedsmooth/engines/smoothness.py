@@ -1,106 +1,90 @@
-"""Choosing the covariance parameters and every penalty's weight, for one set of knots."""
+"""The one search for λ, together with the engine's parameters, on one set of knots."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from mixedsmooth.engines.likelihood import (
-    LIKELIHOOD_MARGIN,
-    is_identified,
-    maximise,
-    onto_limits,
-    quick_criterion,
-    rescaled,
-)
-from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.engine import Iterate
+from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.request import CRITERIA, Request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
-from mixedsmooth.solver import validation
-from mixedsmooth.solver.line_search import Line, SmoothnessCriterion, WeightRanges, polish, rescan
-from mixedsmooth.solver.penalised_map import map_of
-from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, Line, polish, rescan
 from mixedsmooth.solver.system import Solution
 
-CRITERIA: dict[str, SmoothnessCriterion] = {
-    "gcv": lambda solution: validation.gcv(map_of(solution)),
-    "cv": lambda solution: validation.cv(map_of(solution)),
-}
-_SETTLED = 1e-6  # degrees of freedom
 _MOST_ROUNDS = 100
+_ROUNDS_WITH_SCANS, _ROUNDS_BEFORE_HOLDING = 20, 40
+_NEARLY_SETTLED = 0.02  # in degrees of freedom, and in the working parameters
+_FAR = 30.0  # a move in the parameters after which the last scan says nothing
+_UNSETTLED = (
+    f"the smoothness and the parameters were still changing after {_MOST_ROUNDS} rounds. "
+    "Fix lam, or leave edf out and let select='reml' choose it"
+)
 
 
-@dataclass(frozen=True)
-class Selection:
-    solution: Solution
-    failure: str | None  # why it did not converge
-    identified: bool
+def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
+    """Find every λ and the engine's parameters.
 
-
-def select(start: Solution, design: Design, request: Request) -> Selection:
-    """The likelihood sets what it can. The rest alternates with it until nothing moves."""
-    labels = [part.label for part in design.penalised]
-    free = np.flatnonzero([request.is_free(label) for label in labels])
-    criterion = CRITERIA.get(request.select)
-    by_likelihood, by_criterion = (free[:0], free) if criterion else (free, free[:0])
-    to_fixed = request.to_fixed(design)
-
-    movable = np.flatnonzero([label not in request.lam for label in labels])
-
-    solution = match_edf(start, design, request)
-    scans, failure = 0, None
+    The likelihood sets all that it can at once, which by REML or ML is everything. Any λ that
+    GCV, CV or a fixed edf sets is found on the working model, in turn with the rest.
+    """
+    design, engine = iterate.design, iterate.engine
+    if engine.is_exact:
+        return replace(iterate, solution=match_edf(iterate.solution, design, request))
+    by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
+    by_criterion = np.setdiff1d(request.free(design), by_likelihood)
+    criterion, scans, moved = request.criterion(design), 0, np.inf
     for round_ in range(_MOST_ROUNDS):
-        if len(movable) > len(by_likelihood):
-            # With λ held, a new scale would change the curves. This sets it and leaves them.
-            solution = rescaled(solution, Likelihood(solution, to_fixed).best_scale, movable)
-        maximum = maximise(solution, by_likelihood, to_fixed)
-        solution = before = maximum.likelihood.solution
-        if round_ and not maximum.converged:
+        if iterate.failure:
             break
-        if criterion and len(by_criterion):
-            if round_ == 0:
-                solution = rescan(solution, by_criterion, criterion, 0.0)
-            solution = polish(solution, by_criterion, criterion)
-        solution = match_edf(solution, design, request)
-        if solution is before or edf_moved(before, solution) < _SETTLED:
-            # The covariance has changed since the first scan, and the best basin may have too.
-            if criterion and scans < 2:
-                scans += 1
-                settled = solution
-                solution = rescan(settled, by_criterion, criterion, 1e-9 * criterion(settled))
-                if solution is not settled:
-                    continue
+        if round_ == _ROUNDS_BEFORE_HOLDING:  # two values of λ can each favour the other's weights
+            by_criterion = by_criterion[:0]
+        solution = iterate.solution
+        # A grid over each λ at the start, and again once the working model has nearly settled.
+        if len(by_criterion) and (scans == 0 or (scans == 1 and moved < _NEARLY_SETTLED)):
+            margin = scan_margin(request, solution) if scans else 0.0
+            solution = rescan(solution, by_criterion, criterion, margin)
+            has_jumped = solution is not iterate.solution and round_ < _ROUNDS_WITH_SCANS
+            scans = 1 if has_jumped else scans + 1
+        solution = match_edf(polish(solution, by_criterion, criterion), design, request)
+        moved, is_scanned = (
+            edf_moved(iterate.solution, solution),
+            scans == 2 or not len(by_criterion),
+        )
+        if engine.has_likelihood and round_ and is_scanned and moved < engine.tolerance:
+            if solution is not iterate.solution:
+                iterate = replace(
+                    iterate.engine.refit(iterate, solution.log_weights),
+                    information=iterate.information,
+                )
+            break
+        iterate, shift = iterate.engine.update(iterate, solution, request)
+        moved = max(moved, shift)
+        if shift >= _FAR and round_ <= _ROUNDS_WITH_SCANS:
+            scans = 0
+        if engine.has_likelihood and not iterate.failure:
+            iterate = maximise(iterate, by_likelihood, to_fixed)
+        elif is_scanned and moved < engine.tolerance:
             break
     else:
-        failure = (
-            f"the smoothness and the covariance were still changing after {_MOST_ROUNDS} rounds. "
-            "Fix lam, or leave edf out and let select='reml' choose it"
-        )
-    if criterion and len(by_criterion) and criterion(solution) == np.inf:
+        iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
+    if len(by_criterion) and not iterate.failure and criterion(iterate.solution) == np.inf:
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
-    if not maximum.converged:
-        failure = (
-            "the likelihood has no maximum that could be found. The covariance may be too rich "
-            "for the data, or fit them exactly: simplify it, or fix some of its parameters"
-        )
-    solution = onto_limits(solution, to_fixed)
-    at_limit = solution.system.layout.marginal.limits(solution.equations.parameters)
-    return Selection(solution, failure, bool(at_limit) or is_identified(maximum.likelihood))
+        iterate = replace(iterate, failure=failure)
+    return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
 
 
-def rougher(solution: Solution, design: Design, request: Request, curves: set[Curve]) -> Solution:
-    """Lower the weights of `curves` where a grid finds that better, with the covariance held."""
-    chosen = [p.curve in curves and request.is_free(p.label) for p in design.penalised]
+def scan_margin(request: Request, solution: Solution) -> float:
+    """Return the amount by which a point of a grid must beat `solution` to take its place."""
     if request.select in CRITERIA:
-        criterion = CRITERIA[request.select]
-        margin = 1e-9 * criterion(solution)
-    else:
-        criterion = quick_criterion(request.to_fixed(design))
-        margin = LIKELIHOOD_MARGIN
-    return rescan(solution, np.flatnonzero(chosen), criterion, margin, only_lower=True)
+        return 1e-9 * CRITERIA[request.select](solution)
+    return LIKELIHOOD_MARGIN
 
 
 def edf_moved(before: Solution, after: Solution) -> float:
+    """Return the largest change in any penalty's degrees of freedom."""
+    if before is after:
+        return 0.0
     return float(np.max(np.abs(before.penalised_edf - after.penalised_edf), initial=0.0))
 
 
@@ -110,7 +94,7 @@ def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
         label = part.label
         if label in request.edf:
             least = design.fixed.unpenalised_edf(part.curve)
-            line = Line(solution, index, WeightRanges(solution.equations))
+            line = Line(solution, index)
             wanted = request.edf[label] - least
             position = line.with_edf(wanted) if 0 <= wanted < part.basis.size else None
             if position is None:

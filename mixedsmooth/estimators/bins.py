@@ -1,74 +1,95 @@
-"""The width of a piecewise term's bins, chosen in turn with the covariance."""
+"""The width of a piecewise term's bins, by CV or GCV, as in Chen and Jin (2006).
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+The fit on given bins is their GLS, equations (3) and (4), or (12) and (13) under a link.
+"""
+
+from typing import Any
 
 import numpy as np
 
+from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.columns import core_span
-from mixedsmooth.engines.gaussian import Problem, system_of, without_baseline
-from mixedsmooth.engines.penalised import PenalisedEstimate, estimate
+from mixedsmooth.engines.engine import Engine
+from mixedsmooth.engines.penalised import PenalisedEstimate, fit_penalised, fit_pilot
+from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
-from mixedsmooth.smoothers.piecewise import MOST_PIECEWISE_COLUMNS, PiecewiseTerm
-from mixedsmooth.solver.bandwidth_search import Search, plenty_of_edf, search
+from mixedsmooth.smoothers.piecewise import MOST_PIECEWISE_COLUMNS
+from mixedsmooth.solver.bandwidth_search import BandwidthSearch, plenty_of_edf, search_bandwidths
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.system import Equations, Solution
 
 
-def estimate_bins(
-    pilot: PenalisedEstimate,
-    terms: Mapping[str, PiecewiseTerm],
-    request: Request,
-    prepare: Callable[[Model], Problem],
-) -> PenalisedEstimate:
-    """In `pilot`, a spline stands in for each of `terms`."""
-    fit, wiggles = pilot, pilot.edf_terms
-    searches: dict[str, Search] = {}
+def fit_bins(model: Model, engine: Engine, request: Request) -> PenalisedEstimate:
+    """Choose the bins in turn with the covariance. In the engine's model splines stand for them."""
+    terms = {c.label: c.term for c in model.fixed.curves if c.term.stand_in(c.distinct)}
+    fit = pilot = fit_pilot(engine, request)
+    searches: dict[str, BandwidthSearch] = {}
     seen = set()
+
+    def refit() -> PenalisedEstimate:
+        chosen = {label: terms[label].holding(search.best) for label, search in searches.items()}
+        return fit_penalised(
+            pilot.engine.restarted(pilot.model.with_terms(chosen), pilot.working.eta), request
+        )
+
     # Two widths can each favour the other's covariance, so any repeat ends the rounds.
-    while (state := tuple(found.best for found in searches.values())) not in seen:
-        seen.add(state)
+    while (widths := tuple(search.best for search in searches.values())) not in seen:
+        seen.add(widths)
         for label, term in terms.items():
-            earlier = searches.get(label)
-            searches[label] = search_bins(fit, label, term, request.select, wiggles[label])
+            # Under a link the working response moves with the bins, so the pilot's is kept.
+            earlier, judge = searches.get(label), pilot if isinstance(engine, PirlsEngine) else fit
+            if earlier is None or judge is not pilot:
+                searches[label] = _search(
+                    judge, label, term, request.select, pilot.edf_terms[label]
+                )
             if earlier is None or earlier.best != searches[label].best:
-                model = fit.problem.model.with_terms({label: replace(term, h=searches[label].best)})
-                fit = estimate(prepare(model), request)
+                fit = refit()
+    # Narrow bins often hold no event, so the next best of the wider ones is tried.
+    while fit.has_diverged and not pilot.failure:
+        wider = {
+            label: rest for label, search in searches.items() if (rest := search.without_best())
+        }
+        if not wider:
+            break
+        searches |= wider
+        fit = refit()
     fit.searches.update(searches)
     return fit
 
 
-def search_bins(
-    fit: PenalisedEstimate, label: str, term: PiecewiseTerm, select: str, pilot_edf: float
-) -> Search:
-    """Over whole numbers of bins, with the covariance and every other curve's smoothness held."""
-    design = fit.design
-    own = next(curve for curve in design.fixed.curves if curve.label == label)
-    distinct = own.distinct
-    bases = {curve: basis for curve, basis in design.bases.items() if curve.label != label}
-    log_weights = fit.log_weights[[part.curve.label != label for part in design.penalised]]
-    span = float(distinct[-1] - distinct[0])
+def _search(
+    fit: PenalisedEstimate, label: str, term: Any, select: str, pilot_edf: float
+) -> BandwidthSearch:
+    """Try whole numbers of bins, with the covariance and every other curve's smoothness held."""
+    design, working = fit.design, fit.engine.for_bandwidth(fit.model, fit.working)
+    curve = next(curve for curve in design.fixed.curves if curve.label == label)
+    bases = {other: basis for other, basis in design.bases.items() if other is not curve}
+    log_weights = fit.log_weights[[part.curve is not curve for part in design.penalised]]
+    covariance, span = (
+        MarginalCovariance(working.layout, working.parameters),
+        float(np.ptp(curve.distinct)),
+    )
 
     def fit_at(h: float) -> PenalisedMap:
-        model = fit.problem.model.with_terms({label: replace(term, h=h)})
-        _, response = without_baseline(model)
-        system = system_of(Design(model.fixed, bases), fit.problem.layout, response)
-        equations = Equations(system, fit.parameters, fit.map.covariance)
-        return PenalisedMap(Solution(equations, log_weights))
+        model = fit.model.with_terms({label: term.holding(h)})
+        system = working.engine.with_terms(model, working).system(Design(model.fixed, bases))
+        return PenalisedMap(
+            Solution(Equations(system, working.parameters, covariance), log_weights)
+        )
 
     def between(high: float, low: float) -> list[float]:
         fewest, most = round(span / high), round(span / low)
         inside = np.linspace(fewest, most, 9).round()
         return (span / np.setdiff1d(inside, [fewest, most])).tolist()
 
-    most = max(min(len(distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
-    most = round(most * span / core_span(own.own))  # most bins out towards a far value are empty
+    most = max(min(len(curve.distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
+    most = round(most * span / core_span(curve.own))  # most bins out towards a far value are empty
     counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
     plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
     try:
-        return search(select, (span / counts).tolist(), fit_at, plenty, between)
+        return search_bandwidths(select, (span / counts).tolist(), fit_at, plenty, between)
     except np.linalg.LinAlgError as error:
         raise InputError(f"Cannot choose the bins of {label}: {error}. Give h.") from error

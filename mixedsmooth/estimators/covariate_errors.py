@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,12 @@ import pandas as pd
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.mismeasured import ByMeasurement, ByOccasion, Noise
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.estimators.estimator import Estimator
 from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.families.gaussian import Gaussian
+from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
+from mixedsmooth.model.specification import Specification
 from mixedsmooth.options import require_number
 
 _FORMS = (
@@ -28,6 +32,20 @@ class Mismeasured:
     names: list[str]
     noises: list[Noise]
     shared: dict[str, str]
+
+
+def with_measurement_error(specification: Specification, given: Any) -> Specification:
+    """Check the user's `measurement_error`, and add it to the specification."""
+    covariance = as_covariance(given)
+    if specification.family != Gaussian(Identity()) or isinstance(
+        specification.covariance, Estimator
+    ):
+        raise InputError(
+            "measurement_error is for a Gaussian response and a parametric covariance."
+        )
+    return replace(
+        specification, measurement_error=covariance, other_columns=occasion_column(covariance)
+    )
 
 
 def as_covariance(given: Any) -> pd.DataFrame:

@@ -4,10 +4,13 @@ The errors add G = ΣE(U'V⁻¹U) to the slopes' normal equations, and the corre
 again. That is a change of low rank to the linear map of any estimator.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats
@@ -17,16 +20,18 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.mismeasured import Inflated
 from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.engine import NO_PSEUDO_OBSERVATIONS
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.likelihood import maximise, onto_limits
-from mixedsmooth.engines.penalised import PenalisedEstimate
-from mixedsmooth.estimators.covariate_errors import Mismeasured
-from mixedsmooth.exceptions import InputError, enumerate_few, require_room
+from mixedsmooth.engines.gaussian import refit_covariance
+from mixedsmooth.engines.request import Request
+from mixedsmooth.estimators.covariate_errors import Mismeasured, mismeasured
+from mixedsmooth.estimators.estimator import Estimator, FitMean
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few, require_room
 from mixedsmooth.kernels.profile import KernelCurve
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.solver.line_search import Line, WeightRanges
+from mixedsmooth.model.model import Model
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.solver.system import Equations, System
 
 _MOST_ROUNDS = 200
 _SETTLED = 1e-6  # in the working parameters
@@ -114,6 +119,10 @@ class CorrectedMap(LinearMap):
 class CorrectedEstimate(Estimate):
     """`plain` is the uncorrected fit at the same covariance and smoothness."""
 
+    refusals: ClassVar[Mapping[str, str]] = {
+        "pseudo-observations": NO_PSEUDO_OBSERVATIONS,
+        "comparison by gcv": "Its residuals hold the covariates' errors.",
+    }
     plain: Estimate
     errors: Mismeasured
 
@@ -133,7 +142,7 @@ class CorrectedEstimate(Estimate):
     @cached_property
     def inflated(self) -> Layout:
         """For the covariance of the residuals, which include the covariates' errors."""
-        marginal = self.problem.layout.marginal
+        marginal = self.marginal
         errors = Inflated(marginal.errors, self.errors.noises, self.map.slopes, marginal.clusters)
         if not errors.has_series:
             what = "The covariance of a cluster with its measurement errors"
@@ -174,39 +183,60 @@ class CorrectedEstimate(Estimate):
     def smoothing(self) -> dict[str, float]:
         return self.plain.smoothing
 
+    def describe(self) -> str:
+        before = f", smoothness by {self._how_chosen()} before the correction"
+        return "corrected least squares" + (before if self._how_chosen() else "")
 
-def correct(naive: Estimate, errors: Mismeasured) -> CorrectedEstimate:
-    """The slopes and the covariance in turn. Each curve keeps its bandwidth, or its edf."""
-    fit = CorrectedEstimate.of(naive, errors)
-    for _ in range(_MOST_ROUNDS):
-        if not len(fit.parameters) or naive.problem.is_exact:
-            return fit
-        parameters, converged = _covariance_of(fit)
-        moved = np.abs(parameters - fit.parameters).max()
-        fit = CorrectedEstimate.of(_at(fit.plain, parameters, naive), errors)
-        if not converged:
-            break
-        if moved < _SETTLED:
-            return fit
-    return replace(fit, failure="the corrected slopes and the covariance did not settle")
+    def heading(self) -> dict[str, str]:
+        shared = self.errors.shared
+        names = [
+            f"{n} (one error for each {shared[n]})" if n in shared else n for n in self.errors.names
+        ]
+        return super().heading() | {"Corrects": f"the measurement error of {', '.join(names)}"}
+
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        return self.plain.warnings(
+            checks_variance=False
+        )  # its residuals hold the covariates' errors
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementError(Estimator):
+    """`covariance` is that of the covariates' errors, from `as_covariance`."""
+
+    covariance: pd.DataFrame
+
+    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
+        """Find the slopes and Ṽ in turn. Each curve keeps the naive fit's bandwidth or edf."""
+        errors = mismeasured(model, self.covariance)
+        fit = CorrectedEstimate.of(naive := fit_mean(model, request), errors)
+        for _ in range(_MOST_ROUNDS):
+            if not len(fit.parameters) or naive.engine.is_exact:
+                return fit
+            parameters, converged = _covariance_of(fit)
+            moved = np.abs(parameters - fit.parameters).max()
+            fit = CorrectedEstimate.of(fit.plain.at_parameters(parameters, naive), errors)
+            if not converged:
+                break
+            if moved < _SETTLED:
+                return fit
+        return replace(fit, failure="the corrected slopes and the covariance did not settle")
 
 
 def _covariance_of(fit: CorrectedEstimate) -> tuple[Floats, bool]:
     """By maximum likelihood from the residuals, of whose covariance the errors' part is known."""
-    residuals, own = fit.map.residuals, fit.problem.layout
-    constant, to_fixed = (
-        sparse.csr_array(np.ones((len(residuals), 1))),
-        sparse.eye_array(1, format="csr"),
-    )
-    system = System(constant, [], fit.inflated, residuals)
-    start = Solution(Equations(system, fit.parameters), np.empty(0))
-    found = maximise(start, np.empty(0, dtype=int), to_fixed)
-    whole = onto_limits(found.likelihood.solution, to_fixed).equations.covariance
+    residuals, to_fixed = fit.map.residuals, sparse.eye_array(1, format="csr")
+    system = System(sparse.csr_array(np.ones((len(residuals), 1))), [], fit.inflated, residuals)
+    best = refit_covariance(fit.working, Equations(system, fit.parameters), to_fixed)
+    whole = best.solution.equations.covariance
     try:
         rows = Groups.each_row(len(residuals))
         shares = whole.unit_precisions(rows)
         least = float(
-            np.min(shares / MarginalCovariance(own, whole.parameters).unit_precisions(rows))
+            np.min(
+                shares
+                / MarginalCovariance(fit.working.layout, whole.parameters).unit_precisions(rows)
+            )
         )
     except np.linalg.LinAlgError:
         least = 0.0
@@ -216,18 +246,4 @@ def _covariance_of(fit: CorrectedEstimate) -> tuple[Floats, bool]:
             "variation in the residuals, and leaves none for the response's own errors. Check its "
             "size, simplify the covariance, or fix its scale."
         )
-    return whole.parameters, found.converged
-
-
-def _at(plain: Estimate, parameters: Floats, naive: Estimate) -> Estimate:
-    moved = replace(plain, parameters=parameters)
-    if isinstance(moved, PenalisedEstimate) and isinstance(naive, PenalisedEstimate):
-        solution = moved.solution
-        for index, part in enumerate(moved.design.penalised):
-            if part.label not in moved.request.lam:
-                line = Line(solution, index, WeightRanges(solution.equations))
-                position = line.with_edf(naive.solution.penalised_edf[index])
-                solution = solution if position is None else line.at(position)
-        moved = replace(moved, log_weights=solution.log_weights)
-        vars(moved)["solution"] = solution
-    return moved
+    return whole.parameters, not best.failure

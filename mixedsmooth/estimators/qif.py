@@ -1,230 +1,112 @@
-"""Quadratic inference functions: the coefficients that minimise n ḡ'Γ⁺ḡ, with Γ moving too.
-
-Let row i of G be cluster i's stacked scores U_i'r_i. The criterion is then the sum of squares that
-G explains of a column of ones. Call that regression's coefficients λ and its residuals e.
+"""Quadratic inference functions (Qu, Lindsay and Li 2000, Biometrika), from a fit under
+independence. `quadratic` has their criterion and its linear map.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat
-from mixedsmooth.covariance.qif import QIF
+from mixedsmooth.covariance import COVARIANCES
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.gaussian import Problem
-from mixedsmooth.engines.penalised import PenalisedEstimate
-from mixedsmooth.exceptions import InputError, require_room
+from mixedsmooth.engines.request import Request
+from mixedsmooth.estimators.estimator import ClusterEstimator, FitMean
+from mixedsmooth.estimators.quadratic import QuadraticEstimate, QuadraticForm, Scores
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.model.model import Model
+from mixedsmooth.options import require_choice, require_column_name
 from mixedsmooth.solver.deletion import why_not_left_out
-from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.newton import minimise
 
 _MOST_STEPS = 500
-_CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject about 10%
 
 
-@dataclass(frozen=True)
-class Scores:
-    """`instruments` is U, less the combinations whose scores are always zero."""
+@COVARIANCES.add
+@dataclass(frozen=True, repr=False)
+class QIF(ClusterEstimator):
+    """Quadratic inference functions, which use the correlation without estimating it.
 
-    design: Sparse
-    instruments: Floats
-    clusters: Groups
-    response: Floats
+    They serve unpenalised terms: ordinary ones, `bspline`, and `piecewise` with its h given.
 
-    @classmethod
-    def of(cls, problem: Problem, spec: QIF) -> "Scores":
-        model, design = problem.model, problem.design.matrix
-        require_room(
-            4 * design.shape[0] * design.shape[1], "The scores of QIF", "Use Exchangeable."
-        )
-        roots = np.sqrt(model.rows.weights)[:, None]
-        scaled = roots * design.toarray()
-        both = roots * np.hstack([scaled, spec.linked(model.table, model.clusters, scaled)])
-        # Noise shows which scores repeat others whatever the residuals. So would the data, except
-        # by chance.
-        noise = np.random.default_rng(0).standard_normal(len(both))
-        _, sizes, turn = np.linalg.svd(model.clusters.indicator(noise) @ both, full_matrices=False)
-        return cls(
-            design, both @ turn[sizes > 1e-10 * sizes[0]].T, model.clusters, problem.response
-        )
-
-
-class _Point:
-    """The criterion at some coefficients. `steps` takes the optimiser's parameters to those."""
-
-    def __init__(self, scores: Scores, coefficients: Floats, steps: Floats | None = None) -> None:
-        self._scores, self.coefficients, self._steps = scores, coefficients, steps
-        self.residuals = scores.response - scores.design @ coefficients
-        stacked = scores.clusters.indicator(self.residuals) @ scores.instruments
-        self.basis, triangle = np.linalg.qr(stacked)
-        # On these instruments G is `basis`, whose columns are orthonormal.
-        self.instruments = solve_triangular(triangle, scores.instruments.T, trans="T").T
-        self.multipliers = self.basis.sum(axis=0)
-        self.left = 1 - self.basis @ self.multipliers
-        self.value = float(self.multipliers @ self.multipliers)
-
-    def slope(self, weights: Floats | None = None) -> Floats:
-        """-Σ Ġ_i, with a weight for each cluster."""
-        scale = 1.0 if weights is None else weights[self._scores.clusters.codes, None]
-        return (self._scores.design.T @ (scale * self.instruments)).T
-
-    @cached_property
-    def _parts(self) -> tuple[Floats, Floats, Floats]:
-        """-Ġ_i'λ by cluster, the criterion's mixed derivative in λ, and half its Hessian."""
-        summing = self._scores.clusters.indicator(self.instruments @ self.multipliers)
-        own = (summing @ self._scores.design).toarray()
-        mixed = self.slope(self.left) - self.basis.T @ own
-        return own, mixed, mixed.T @ mixed - own.T @ own
-
-    def derivatives(self) -> tuple[Floats, Floats]:
-        (own, _, hessian), steps = self._parts, self._steps
-        assert steps is not None
-        return -2 * self.left @ own @ steps, 2 * steps.T @ hessian @ steps
-
-    def covariance(self) -> Floats:
-        """(Ġ'Γ⁺Ġ)⁻¹/n."""
-        return np.linalg.inv(self.slope().T @ self.slope())
-
-    def step(self) -> Floats:
-        """To the minimum with Γ held."""
-        return self.covariance() @ self.slope().T @ self.multipliers
-
-    def changes(self, is_minimum: bool) -> Floats:
-        """Each cluster's influence on the estimate, through Γ as well as ḡ.
-
-        A full step to the estimate without it divides by 1 - leverage, and tripled the standard
-        errors in trials. The root of that only undoes the shrinkage of e.
-        """
-        own, mixed, hessian = self._parts
-        left_out = self.left / np.sqrt(1 - np.sum(self.basis**2, axis=1))
-        if is_minimum:
-            pulls = (own + self.basis @ mixed) * left_out[:, None]
-        else:
-            hessian = self.slope().T @ mixed
-            pulls = own + self.basis @ self.slope() * left_out[:, None]
-        return np.linalg.solve(hessian, pulls.T).T
-
-
-class QuadraticMap(LinearMap):
-    """The estimate is linear in y, given the weights that it puts on the scores.
-
-    Unless it `is_minimum`, it is where steps with Γ held come to rest.
+    Parameters
+    ----------
+    basis : "exchangeable" links every two rows of a cluster, and "ar1" each row and the next
+    time : for "ar1", the column that puts a cluster's rows in order
     """
 
-    def __init__(
-        self, scores: Scores, coefficients: Floats, is_minimum: bool, covariance: MarginalCovariance
-    ) -> None:
-        self.design, self.covariance, self._is_minimum = scores.design, covariance, is_minimum
-        self._point = point = _Point(scores, coefficients)
-        weighted = point.slope(point.left if is_minimum else None)
-        self._weights = point.instruments @ weighted @ np.linalg.inv(point.slope().T @ weighted)
-        self.statistic, self.n_scores = point.value, len(point.multipliers)
+    basis: str
+    time: str | None = None
 
-    def coefficients(self, responses: Floats) -> Floats:
-        return self._weights.T @ responses
+    def __post_init__(self) -> None:
+        require_choice("basis", self.basis, ["ar1", "exchangeable"])
+        if self.time is not None:
+            require_column_name("time", self.time)
+        if self.basis == "ar1" and self.time is None:
+            raise InputError("QIF needs the order of the rows for 'ar1'. Write QIF('ar1', 'time').")
+        if self.basis == "exchangeable" and self.time is not None:
+            raise InputError("QIF('exchangeable') has no use for time. Leave it out.")
 
-    def weights(self, contrasts: Floats) -> Floats:
-        return self._weights @ contrasts
+    def columns(self) -> tuple[str, ...]:
+        return () if self.time is None else (self.time,)
 
-    def own_hat(self) -> OwnHat:
-        clusters, design = self.covariance.clusters, self.design.toarray()
+    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
+        """Start from the fit under independence, and keep its variance."""
+        self.require_suits(model)
+        for curve in model.fixed.curves:
+            if curve.penalty_labels or curve.term.stand_in(curve.distinct):
+                raise InputError(
+                    f"QIF has no way to set the smoothness of {curve.label}. Use "
+                    f"bspline({curve.term.variable}), or piecewise() with h, or another covariance."
+                )
+        first = fit_mean(model.with_covariance(Independence()), request)
+        _require_enough(first, scores := Scores.of(first.working, self.linked))
+        try:
+            # Far from its minimum the criterion is flat. Steps with Γ held go straight there.
+            start = _with_weights_held(scores, first.map.coefficients(scores.response), 2)[0]
+            minimum = _minimum_near(scores, start)
+            remainder, converged = (
+                _with_weights_held(scores, start, _MOST_STEPS)
+                if minimum is None
+                else (minimum, True)
+            )
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                "QIF cannot weigh its scores, because some rest on very few clusters. Use fewer "
+                "terms, or Exchangeable or AR1."
+            ) from error
+        failure = None if converged else "QIF did not settle. It needs fewer terms or more clusters"
+        common = first.working, first.request, first.design, first.log_weights, failure, None
+        return QuadraticEstimate(*common, self.linked, remainder, minimum is not None)
 
-        def times(values: Floats, weighted: Floats) -> Floats:
-            own = (clusters.indicator(values) @ self._weights)[clusters.codes]
-            return np.einsum("np,np->n", design, own)
-
-        return times
-
-    @property
-    def edf(self) -> float:
-        return self.design.shape[1]
-
-    @property
-    def residuals(self) -> Floats:
-        return self._point.residuals
-
-    def own_covariance(self, kind: str) -> Floats:
-        if kind != "jackknife":
-            return self._point.covariance()
-        changes = self._point.changes(self._is_minimum)
-        return changes.T @ changes * (1 - 1 / len(changes))
-
-    def doubts(self, kind: str) -> list[str]:
-        count = len(self.covariance.clusters)
-        if kind == "jackknife" or count >= _CLUSTERS_PER_SCORE * self.n_scores:
-            return []
-        return [
-            f"QIF weighs {self.n_scores} scores using only {count:,} clusters. Its usual standard "
-            "errors take those weights as known, and are too small. Use se='jackknife'."
-        ]
-
-
-@dataclass(frozen=True)
-class QuadraticEstimate(Estimate):
-    """`remainder` holds the coefficients less the problem's baseline."""
-
-    spec: QIF
-    remainder: Floats
-    is_minimum: bool
-
-    @cached_property
-    def map(self) -> QuadraticMap:
-        covariance = MarginalCovariance(self.problem.layout, self.parameters)
-        return QuadraticMap(
-            Scores.of(self.problem, self.spec), self.remainder, self.is_minimum, covariance
-        )
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        return self.problem.baseline + self.remainder
-
-    @property
-    def why_no_likelihood(self) -> str:
-        return "QIF maximises no likelihood"
-
-
-def estimate_quadratic(independent: PenalisedEstimate, spec: QIF) -> QuadraticEstimate:
-    """From the fit under independence, whose variance it keeps."""
-    problem, scores = independent.problem, Scores.of(independent.problem, spec)
-    _require_enough(independent, scores)
-    try:
-        # Far from its minimum the criterion is flat. Steps with Γ held go straight there.
-        start = _with_weights_held(scores, independent.solution.coefficients, 2)[0]
-        remainder, converged = _minimum_near(scores, start), True
-        if not (is_minimum := remainder is not None):
-            remainder, converged = _with_weights_held(scores, start, _MOST_STEPS)
-        assert remainder is not None
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            "QIF cannot weigh its scores, because some rest on very few clusters. Use fewer terms, "
-            "or Exchangeable or AR1."
-        ) from error
-    failure = None if converged else "QIF did not settle. It needs fewer terms or more clusters"
-    design, parameters, none = independent.design, independent.parameters, np.empty(0)
-    return QuadraticEstimate(
-        problem,
-        independent.request,
-        design,
-        parameters,
-        none,
-        failure,
-        True,
-        spec,
-        remainder,
-        is_minimum,
-    )
+    def linked(self, table: Table, clusters: Groups, matrix: Floats) -> Floats:
+        """The basis matrix that is not the identity, times `matrix`."""
+        if self.time is None:
+            return (clusters.indicator() @ matrix)[clusters.codes] - matrix
+        times = merge_close(table.numbers(self.time, "the time of QIF"))
+        rows, _ = clusters.ordered(np.ones(len(times), dtype=bool), times)
+        follows = np.flatnonzero(np.diff(clusters.codes[rows]) == 0)
+        earlier, later = rows[follows], rows[follows + 1]
+        for row in later[times[later] == times[earlier]]:
+            raise InputError(
+                f"Two rows of {clusters.describe(row)} are both at "
+                f"{table.describe(self.time, row)}, so QIF cannot put them in order. Average "
+                "them, or use QIF('exchangeable')."
+            )
+        product = np.zeros(matrix.shape)
+        product[earlier] += matrix[later]
+        product[later] += matrix[earlier]
+        return product
 
 
 def _with_weights_held(scores: Scores, start: Floats, most: int) -> tuple[Floats, bool]:
     """Qu, Lindsay and Li's iteration, and whether it came to rest."""
     for _ in range(most):
-        point = _Point(scores, start)
+        point = QuadraticForm(scores, start)
         start = start + point.step()
         if np.linalg.norm(point.slope() @ point.step()) < 1e-8:
             return start, True
@@ -237,18 +119,18 @@ def _minimum_near(scores: Scores, start: Floats) -> Floats | None:
     A bad fit inflates Γ, so a coefficient that few clusters bear on can lower the criterion by
     running off.
     """
-    steps = np.linalg.cholesky(_Point(scores, start).covariance())
+    steps = np.linalg.cholesky(QuadraticForm(scores, start).covariance())
     farthest = 3 + np.sqrt(len(start))  # standard errors, over all the coefficients
     box = Box.of(np.zeros(len(start)), -farthest, farthest)
-    found = minimise(lambda x: _Point(scores, start + steps @ x, steps), box, 1e-9)
+    found = minimise(lambda x: QuadraticForm(scores, start + steps @ x, steps), box, 1e-9)
     distance = np.linalg.norm(np.linalg.solve(steps, found.point.coefficients - start))
     return found.point.coefficients if found.converged and distance < 0.99 * farthest else None
 
 
-def _require_enough(independent: PenalisedEstimate, scores: Scores) -> None:
+def _require_enough(independent: Estimate, scores: Scores) -> None:
     count, size = len(scores.clusters), scores.design.shape[1]
     obstacle = why_not_left_out(independent.map)
-    if independent.problem.is_exact:
+    if independent.engine.is_exact:
         obstacle = "the terms fit the response exactly"
     elif scores.clusters.sizes.max() == 1:
         obstacle = "every cluster has one row"

@@ -14,9 +14,8 @@ from scipy import sparse, special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.gaussian import system_of, without_baseline
 from mixedsmooth.engines.penalised import PenalisedEstimate
-from mixedsmooth.estimators.qif import QuadraticEstimate
+from mixedsmooth.estimators.quadratic import QuadraticEstimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
 from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
@@ -36,7 +35,9 @@ _MOST_COMPONENTS = 400
 
 def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Uncertainty) -> Outcome:
     _require_testable(fit, curves, null)
-    if isinstance(fit, QuadraticEstimate):
+    if isinstance(fit, QuadraticEstimate):  # it has no penalty, and no likelihood to start from
+        if null == "straight" and (steps := [c.label for c in curves if not c.first_basis.degree]):
+            raise InputError(f"{steps[0]} is made of steps, so it has no line. Raise its degree.")
         rows = _constraints(fit.design, curves, null)
         return wald(rows @ fit.coefficients, spread.of_coefficients(sparse.csr_array(rows)), spread)
     base = _Base.of(fit, curves, null)
@@ -71,14 +72,15 @@ def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
 
 
 def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
+    fit.model.backend.require_rows(f"A test of {curves[0].smooth.label}", "Look at its band")
     if fit.error_kinds != KINDS:
         raise InputError(
             "A curve has no test under measurement error or a criterion of your own. See whether "
             "its band='simultaneous' holds the null."
         )
-    if fit.failure and not fit.problem.model.is_gaussian:
+    if fit.has_diverged:
         raise InputError("The fit did not converge, so no curve can be tested.")
-    if fit.problem.is_exact:
+    if fit.engine.is_exact:
         raise InputError("The terms fit the response exactly, so no curve can be tested.")
     for loser, others in fit.design.fixed.overlaps():
         tested = [curve for curve in (loser, *others) if curve in curves]
@@ -97,10 +99,6 @@ def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None
             raise InputError(f"{curve.label} is cyclic, so it has no line. Use null='constant'.")
         if len(curve.distinct) < 3:
             raise InputError(f"{curve.label} has two values of t, so it is straight anyway.")
-        if isinstance(fit, QuadraticEstimate) and not curve.first_basis.degree:
-            raise InputError(
-                f"{curve.label} is made of steps, so it has no line. Raise its degree."
-            )
 
 
 @dataclass(frozen=True)
@@ -117,20 +115,19 @@ class _Base:
 
     @classmethod
     def of(cls, fit: Estimate, curves: Sequence[Curve], null: str) -> "_Base":
-        edf, design, problem = fit.edf_terms, fit.design, fit.problem
+        edf, design, working = fit.edf_terms, fit.design, fit.working
         stand_ins = {
             curve.label: _stand_in(curve, edf[curve.label], curve in curves)
             for curve in design.fixed.curves
             if fit.kernel_curve(curve) or (curve in curves and _needs_spline(curve, null))
         }
         if isinstance(fit, PenalisedEstimate) and not stand_ins:
-            equations, baseline = fit.solution.equations, problem.baseline
+            equations = fit.solution.equations
         else:
-            model = problem.model.with_terms(stand_ins)
+            model = fit.model.with_terms(stand_ins)
             bases = {c: basis for c, basis in design.bases.items() if c.label not in stand_ins}
-            design, (baseline, response) = Design(model.fixed, bases), without_baseline(model)
-            system = system_of(design, problem.layout, response)
-            equations = Equations(system, fit.parameters, fit.map.covariance)
+            design, working = Design(model.fixed, bases), fit.engine.with_terms(model, working)
+            equations = Equations(working.system(design), fit.parameters, fit.map.covariance)
 
         tested = {curve.label: edf[curve.label] for curve in curves}
         held = dict(zip((p.label for p in fit.design.penalised), fit.log_weights, strict=True))
@@ -140,7 +137,7 @@ class _Base:
         weights = [np.inf if p.curve.label in tested else held[p.label] for p in design.penalised]
         solution = Solution(equations, np.array(weights))
         coefficients = solution.coefficients[: design.size].copy()
-        coefficients[: design.n_fixed] += baseline
+        coefficients[: design.n_fixed] += working.baseline
         return cls(design, solution, coefficients, tested)
 
     def _directions(self, curves: Sequence[Curve]) -> Floats:

@@ -1,19 +1,13 @@
 """What a user must know about a fit before trusting it."""
 
-from collections.abc import Iterator, Sequence
-from functools import singledispatch
+from collections.abc import Iterator
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import core_span
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.likelihood import is_interpolating
-from mixedsmooth.engines.penalised import PenalisedEstimate
-from mixedsmooth.engines.refinement import has_run_out
 from mixedsmooth.engines.request import SELECTORS
-from mixedsmooth.estimators.measurement_error import CorrectedEstimate
-from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -21,30 +15,21 @@ from mixedsmooth.exceptions import (
     SparseDataWarning,
     enumerate_few,
 )
-from mixedsmooth.kernels.fitting import KernelEstimate
-from mixedsmooth.kernels.local import Conventional
-from mixedsmooth.kernels.term import Local, Sur
 from mixedsmooth.model.curves import Curve
-from mixedsmooth.model.level_curves import LevelCurves
-from mixedsmooth.smoothers.basis import SETTLED
+from mixedsmooth.model.model import Model
 from mixedsmooth.solver.deletion import why_not_left_out
 from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.validation import is_interpolating
 
 _AT_END = {
     "largest": "The curve is nearly one polynomial",
     "smallest": "The data may want no smoothing at all",
 }
-# Variance inflation past this leaves fewer than about four good digits.
-_ILL_CONDITIONED = 1e12
-_ABSORBED = 0.01
-_MISFIT = 2.0
-_UNSTABLE = 6.0
-_OVERDISPERSED = 1.3
 
 
-def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
-    problem, aliased = fit.problem, fit.design.fixed.aliased
-    marginal = problem.layout.marginal
+def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+    """Yield the warnings that any estimator can have, and then its own and its engine's."""
+    marginal, aliased = fit.marginal, fit.design.fixed.aliased
     if fit.failure:
         yield ConvergenceWarning(f"The fit did not converge: {fit.failure}.")
     if aliased:
@@ -52,35 +37,35 @@ def cautions(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             f"Dropped as aliased, being combinations of other columns: {enumerate_few(aliased)}."
         )
     yield from map(MixedSmoothWarning, [*fit.design.fixed.cautions(), *marginal.errors.cautions])
-    if problem.is_exact:
+    if fit.engine.is_exact:
         yield BoundaryWarning(
             "The unpenalised terms fit the response exactly. Every estimated variance is at its "
             "bound, zero, to rounding, and no correlation or likelihood has a meaning."
         )
     else:
         yield from map(BoundaryWarning, marginal.limits(fit.parameters))
-    if not fit.identified:
+    if not (_is_identified(fit.information) or marginal.limits(fit.parameters)):
         yield MixedSmoothWarning(
             "The data do not identify every covariance parameter: other values of "
             "variance_components fit equally well. Simplify the random terms or the covariance."
         )
     yield from _about_bandwidths(fit)
-    plain = fit.plain if isinstance(fit, CorrectedEstimate) else fit
-    if fit.failure and not problem.model.is_gaussian:
-        return  # the working model is then no guide
-    if isinstance(plain, KernelEstimate):
-        yield from _about_kernel(plain, plain is not fit)
-    elif isinstance(plain, PenalisedEstimate):
-        yield from _about_splines(plain)
-    elif isinstance(fit, QuadraticEstimate) and not fit.is_minimum:
-        yield MixedSmoothWarning(
-            "The QIF criterion has no minimum near the estimate, because some coefficient rests on "
-            "few clusters. This fit solves the same equations with the scores' weights held."
-        )
+    if fit.has_diverged:
+        return
+    yield from fit.warnings()
     yield from _about_roughness(fit)
-    yield from _about_dispersion(fit)
+    yield from fit.engine.warnings(fit)
     yield from _about_groups(fit)
     yield from _about_level_curves(fit)
+
+
+def _is_identified(information: Floats | None) -> bool:
+    """Say whether the data bear on every combination of the covariance parameters."""
+    if information is None:
+        return True
+    if (sizes := information.diagonal()).min() < 1e-14:
+        return False
+    return bool(np.linalg.eigvalsh(information / np.sqrt(np.outer(sizes, sizes)))[0] > 1e-9)
 
 
 def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmoothWarning]:
@@ -103,26 +88,6 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
             )
 
 
-def _about_splines(fit: PenalisedEstimate) -> Iterator[MixedSmoothWarning]:
-    for part, log_weight in zip(fit.design.penalised, fit.log_weights, strict=True):
-        if log_weight == np.inf and fit.request.is_free(part.label):
-            shape = part.basis.describe_limit([*part.basis.penalties][part.place])
-            yield BoundaryWarning(
-                f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
-            )
-    for curve, basis in fit.design.bases.items():
-        if has_run_out(curve, basis):
-            yield MixedSmoothWarning(
-                f"{curve.label} has as many knots as knots='auto' allows, and more might still "
-                f"move it. {basis.remedy_for_few_knots}."
-            )
-    if fit.solution.variance_inflation > _ILL_CONDITIONED:
-        yield ConvergenceWarning(
-            "The equations are so ill-conditioned that rounding error may reach the printed "
-            "digits. Use fewer knots, a lower order, or a larger lam."
-        )
-
-
 def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     for label, search in fit.searches.items():
         is_first = label == next(name for name, own in fit.searches.items() if own is search)
@@ -142,92 +107,6 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield from basis.warnings(curve.label)
 
 
-def _about_kernel(fit: KernelEstimate, is_corrected: bool) -> Iterator[MixedSmoothWarning]:
-    label, term, variable = fit.curves[0].smooth.label, fit.term, fit.curves[0].smooth.variable
-    if len(widened := fit.map.smoother.widened()):
-        yield SparseDataWarning(
-            f"The window of {label} was widened beyond h={fit.h:.4g} where the data have gaps, "
-            f"first near {variable.describe(widened[0])}. See equivalent_bandwidth()."
-        )
-    if fit.last_move >= SETTLED:
-        yield MixedSmoothWarning(
-            f"{label} is solved on the finest grid allowed, and halving it last moved the curve by "
-            f"{fit.last_move:.0%} of its standard error. Use a larger h or a smoother kernel."
-        )
-    if isinstance(term, Sur) and (shift := _drift(fit)) and fit.map.covariance.is_correlated():
-        remedy = (
-            "a smaller h"
-            if term.one_step or not fit.problem.model.is_gaussian
-            else "one_step=True, a smaller h"
-        )
-        yield MixedSmoothWarning(
-            f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
-            "correlation or large clusters magnify its smoothing error. Intercept, the uncentred "
-            f"curve and predictions are off by that much. Use {remedy}, or s({term.variable})."
-        )
-    smoother = fit.map.smoother
-    if isinstance(smoother, Conventional) and (total := smoother.largest_total()) > _UNSTABLE:
-        yield MixedSmoothWarning(
-            f"Some local fits of {label} are nearly singular: their weights add up to {total:.0f} "
-            "in size, where about 1 is usual. Use degree=0, another weighting, or sur()."
-        )
-    if fit.map.least_share < _ABSORBED:
-        yield MixedSmoothWarning(
-            f"Some parametric term is nearly a function of {variable.name}, so it can hardly be "
-            f"told from {label}. Its coefficient rests on smoothing bias: leave it out."
-        )
-    excess = fit.map.residual_squares / max(len(fit.problem.response) - fit.map.edf, 1.0)
-    is_estimated = fit.map.covariance.marginal.has_free_scale and not is_corrected
-    if excess > _MISFIT and is_estimated and not fit.problem.is_exact:
-        yield MixedSmoothWarning(
-            f"The residuals of {label} have {excess:.2g} times the variance that was estimated "
-            "from its pilot spline, so model-based standard errors are too small. Either h is too "
-            "large, or there are too few rows for this covariance."
-        )
-    has_slopes = fit.parametric.to_fixed.shape[1] > 0
-    is_exposed = isinstance(term, Local) and has_slopes and not term.undersmooth
-    if is_exposed and fit.map.covariance.is_correlated():
-        other = "s()" if any(c.smooth.by for c in fit.curves) else f"sur({term.variable})"
-        yield MixedSmoothWarning(
-            f"With correlated rows, {label} biases the slopes unless the curve is undersmoothed. "
-            f"Use {other}, which has no such bias, or undersmooth=True."
-        )
-
-
-def _drift(fit: KernelEstimate) -> float:
-    """The size of the GLS line through the residuals, if it exceeds its standard error.
-
-    For a spline that line is zero. The kernel's equations hold it only weakly.
-    """
-    if fit.problem.is_exact or fit.design.fixed.within:
-        return 0.0
-    line = fit.curves[0].polynomials.evaluate(fit.curves[0].t)[:, :2]
-    weighted = fit.map.covariance.solve(line)
-    scores = weighted.T @ fit.map.residuals
-    coefficients = np.linalg.solve(line.T @ weighted, scores)
-    return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
-
-
-def _about_dispersion(fit: Estimate) -> Iterator[MixedSmoothWarning]:
-    """A likelihood with no dispersion parameter gives errors that are too small for such data."""
-    model, family = fit.problem.model, fit.problem.model.family
-    if not family or family.dispersion or fit.problem.layout.marginal.errors.is_by_moments:
-        return
-    if family.name == "binomial" and np.isin(model.outcome, [0, 1]).all():
-        return
-    eta = fit.predictor(conditional=True)
-    scores, weights = family.expand(model.outcome, model.rows.weights, eta, 1.0)[1:]
-    squares = scores**2 / np.maximum(weights, 1e-300)
-    excess = np.minimum(squares, 100.0) - 1
-    if squares.mean() > _OVERDISPERSED and excess.sum() > 3 * np.linalg.norm(excess):
-        remedy = "family='negative_binomial'" if family.name == "poisson" else "a random intercept"
-        yield MixedSmoothWarning(
-            f"The response varies {squares.mean():.2g} times as much as a {family.name} one, so "
-            f"model-based standard errors are too small, and chosen curves too rough. Use {remedy}"
-            ", or se='robust'."
-        )
-
-
 def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     """Each level's curve is centred over its own rows, so main effects also compare those rows."""
     design = fit.design
@@ -242,7 +121,7 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         variances = np.sum(contrasts * fit.map.model_covariance(contrasts), axis=0)
         if (
             np.any((np.square(shifts) > 4 * variances) & (variances > 0))
-            and not fit.problem.is_exact
+            and not fit.engine.is_exact
         ):
             yield MixedSmoothWarning(
                 f"The groups of {first.smooth.label} were seen at different values of "
@@ -253,10 +132,10 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 def _about_level_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     """Where a typical level's data outweigh the prior on most components, it wants more."""
-    marginal = fit.problem.layout.marginal
-    terms = zip(fit.problem.model.random, marginal.each_term(fit.parameters), strict=True)
+    marginal = fit.marginal
+    terms = zip(fit.model.random, marginal.each_term(fit.parameters), strict=True)
     for own, (term, parameters) in terms:
-        if isinstance(own.terms, LevelCurves) and own.terms.is_approximate:
+        if own.terms.is_approximate:
             random = marginal.loadings(fit.parameters).power(2).sum(axis=1)
             noise = np.maximum(fit.map.covariance.diagonal - random, 1e-300)
             signal = np.sum((term.columns * parameters[0]) ** 2 / noise[:, None], axis=0)
@@ -272,7 +151,7 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     if not chosen:
         return
     others = fit.map.edf - sum(fit.edf_terms[curve.label] for curve in chosen)
-    if is_interpolating(fit.map.edf - others, fit.problem.model.tally.rows - others):
+    if is_interpolating(fit.map.edf - others, fit.model.tally.rows - others):
         yield MixedSmoothWarning(
             "The curves all but interpolate the data. If the errors are correlated, give a "
             "covariance; otherwise fix edf or h."
@@ -288,7 +167,7 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     """The correlation of residuals next to each other in t, if it is plain and unmodelled."""
-    marginal = fit.problem.layout.marginal
+    marginal = fit.marginal
     if (
         marginal.terms
         or marginal.errors.groups.sizes.max() > 1
@@ -296,17 +175,16 @@ def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     ):
         return 0.0
     curves = fit.design.fixed.curves
-    total, squares, pairs, variance = neighbour_sums(fit.map, curves, curves.index(curve))
+    total, squares, pairs, variance = fit.map.sum(neighbour_sums, fit.model, curves.index(curve))
     if not total > 3.5 * np.sqrt(squares):
         return 0.0
-    correlation = float(total / pairs / (variance / fit.problem.model.tally.rows))
+    correlation = float(total / pairs / (variance / fit.model.tally.rows))
     return correlation if correlation > 0.1 else 0.0
 
 
-@singledispatch
-def neighbour_sums(fit: LinearMap, curves: Sequence[Curve], which: int) -> Floats:
+def neighbour_sums(fit: LinearMap, model: Model, which: int) -> Floats:
     """Of the products of neighbours, their squares, their number, and the residuals' squares."""
-    clusters, curve = fit.marginal.clusters, curves[which]
+    clusters, curve = model.clusters, model.fixed.curves[which]
     standard = np.sign(fit.residuals) * np.sqrt(np.abs(fit.residuals * fit.weighted_residuals))
     along = curve.t.reshape(len(standard), -1)[:, 0]
     rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), along)

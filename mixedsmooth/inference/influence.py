@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.engines.engine import NO_DELETION
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_room
 from mixedsmooth.solver.deletion import Deletion, why_no_other_clusters
 
@@ -20,9 +20,9 @@ class Influence(NamedTuple):
 
 
 def why_no_influence(fit: Estimate) -> str | None:
-    if "jackknife" not in fit.error_kinds or isinstance(fit, QuadraticEstimate):
-        return "this estimator has no formula for leaving out a cluster"
-    if fit.failure and not fit.problem.model.is_gaussian:
+    if "jackknife" not in fit.error_kinds or fit.why_not("influence"):
+        return NO_DELETION
+    if fit.has_diverged:
         return "the fit did not converge"
     return why_no_other_clusters(fit.map)
 

@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.likelihood import nearly_interpolates
 from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.inference.hat import row_weights
@@ -19,6 +18,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import curve_columns
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.system import Equations, Penalty, Solution, System
+from mixedsmooth.solver.validation import nearly_interpolates
 
 
 class MixedModel(NamedTuple):
@@ -32,22 +32,21 @@ class MixedModel(NamedTuple):
 
 def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> PenalisedEstimate:
     """`fit` itself, unless it has no mixed model or lacks a likelihood that is needed."""
-    if fit.problem.model.criterion and not needs_likelihood:
-        raise InputError(f"A fit to matched sets or by a criterion has no {wanted}.")
+    fit.require(wanted)
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
         advice = "Compare by cv or gcv, or use s() and a parametric covariance."
-        if not fit.problem.model.is_gaussian or fit.map.nuisance:
+        if fit.why_not("comparison by gcv"):
             advice = "To see whether a term is needed, use test() or its band."
         raise InputError(f"This fit has no {wanted}, because {fit.why_no_likelihood}. {advice}")
     return fit
 
 
 def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
-    design, model, marginal = fit.design, fit.problem.model, fit.problem.layout.marginal
+    design, model, marginal = fit.design, fit.model, fit.marginal
     terms = list(zip(model.random, marginal.each_term(fit.parameters), strict=True))
     terms = terms if random_effects else []
     width = design.size + sum(len(own.levels) * len(own.names) for own, _ in terms)
-    rows = len(model.response)
+    rows = len(model.outcome)
     require_room(max(rows, width) * width, "The mixed model's dense Z", "Fit a sample to see it.")
     errors = (marginal.error_matrix if random_effects else marginal.matrix)(fit.parameters)
 
@@ -83,12 +82,13 @@ def log_likelihood(fit: PenalisedEstimate) -> float:
 def count_parameters(fit: Estimate) -> int:
     """Each estimated λ counts once, as the variance component that it is."""
     free = sum(fit.request.is_free(part.label) for part in fit.design.penalised)
-    return fit.design.n_fixed + fit.n_parameters + free
+    return fit.design.n_fixed + len(fit.engine.box) + free
 
 
 def aic(fit: PenalisedEstimate) -> float:
     """By ML, refitting if need be."""
     if fit.request.select != "ml":
+        fit.model.backend.require_rows("aic after a fit that was not by ML", "Fit with select='ml'")
         with one_thread():
             try:
                 fit = fit.by_maximum_likelihood()
@@ -107,7 +107,7 @@ def aic(fit: PenalisedEstimate) -> float:
 
 def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     """The curve at `t` from a fit of that curve alone, with its constant, at the same Ṽ and λ."""
-    problem, part = fit.problem, fit.design.penalised_part(curve)
+    working, part = fit.working, fit.design.penalised_part(curve)
     require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
     if fit.design.fixed.within:
         raise InputError(f"{curve.label} has no level here, and so no smoother. See hat_matrix().")
@@ -122,7 +122,7 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
         penalties = [Penalty(place, part.basis, direction) for direction in range(len(own))]
         columns.append(fit.design.matrix[:, part.columns])
         rows.append(part.basis.evaluate(t))
-    system = System(sparse.hstack(columns, "csr"), penalties, problem.layout, problem.response)
+    system = System(sparse.hstack(columns, "csr"), penalties, working.layout, working.response)
     equations = Equations(system, fit.parameters, fit.map.covariance)
     return row_weights(
         PenalisedMap(Solution(equations, fit.log_weights[own])), sparse.hstack(rows, "csr")

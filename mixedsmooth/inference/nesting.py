@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.model.curves import Curve
@@ -16,14 +17,14 @@ def is_nested(small: Estimate, large: Estimate) -> bool:
     return (
         has_fixed_part(large, small)
         and _has_splines(large, small)
-        and all(_has_effects(large, own) for own in small.problem.model.random)
+        and all(_has_effects(large, own) for own in small.model.random)
         and _has_errors(large, small)
     )
 
 
 def variances(fit: Estimate) -> set[str]:
     """The names of those that the model does not hold at zero. A spline's is its λ's."""
-    named = fit.problem.layout.marginal.components(fit.parameters)
+    named = fit.marginal.components(fit.parameters)
     random = [name for name in named if name not in _errors(fit) and name.startswith("var(")]
     splines = [p.label for p in fit.design.penalised if fit.request.lam.get(p.label) != np.inf]
     return {*random, *splines} | ({"nugget", "alpha"} & named.keys())
@@ -31,7 +32,7 @@ def variances(fit: Estimate) -> set[str]:
 
 def has_fixed_part(large: Estimate, small: Estimate) -> bool:
     own, other = large.design.fixed.matrix, small.design.fixed.matrix
-    offsets = large.problem.model.offset - small.problem.model.offset
+    offsets = large.model.offset - small.model.offset
     columns = sparse.hstack([own, other, sparse.csr_array(offsets[:, None])], format="csc")
     return len(redundant_columns(columns)) == other.shape[1] + 1
 
@@ -41,7 +42,7 @@ def _held_weight(fit: Estimate, label: str) -> float | None:
     if label not in [part.label for part in fit.design.penalised]:
         return np.inf
     lam = fit.request.lam.get(label)
-    return None if lam is None else lam * len(fit.problem.model.clusters)
+    return None if lam is None else lam * len(fit.model.clusters)
 
 
 def _has_splines(large: Estimate, small: Estimate) -> bool:
@@ -70,7 +71,7 @@ def _has_effects(large: Estimate, small: RandomColumns) -> bool:
         both = np.hstack([columns, small.matrix])
         return len(redundant_columns(both)) == small.matrix.shape[1]
 
-    for own in large.problem.model.random:
+    for own in large.model.random:
         if own.levels.same_as(small.levels) and own.curve == small.curve:
             is_alike = own.matrix.shape == small.matrix.shape and np.allclose(
                 own.matrix, small.matrix
@@ -81,33 +82,34 @@ def _has_effects(large: Estimate, small: RandomColumns) -> bool:
 
 
 def _errors(fit: Estimate) -> dict[str, float]:
-    marginal = fit.problem.layout.marginal
+    marginal = fit.marginal
     return marginal.errors.components(fit.parameters[marginal.error_slice])
 
 
 def _has_errors(large: Estimate, small: Estimate) -> bool:
-    old, new = small.problem.model, large.problem.model
-    inner, outer = small.problem.layout.marginal, large.problem.layout.marginal
+    old, new = small.model, large.model
+    inner, outer = small.marginal, large.marginal
     is_diagonal = inner.errors.groups.sizes.max() == 1
     if not np.array_equal(old.rows.weights, new.rows.weights):
         return False
-    if old.is_matched or new.is_matched:
-        return old.is_matched == new.is_matched and old.clusters.same_as(new.clusters)
-    if old.family or new.family:
-        names = (getattr(old.family, "name", None), getattr(new.family, "name", None))
-        is_held = large.n_parameters == len(large.parameters)  # any dispersion
-        is_same = old.family == new.family and (not is_held or _errors(small) == _errors(large))
-        return is_same or names == ("poisson", "negative_binomial")
+    if not new.family.contains(old.family):
+        return False
+    if new.fixed.within:
+        return old.clusters.same_as(new.clusters)
+    if large.engine.is_conditional:
+        is_held = len(large.engine.box) == len(large.parameters)  # every parameter of its family
+        return old.family != new.family or not is_held or _errors(small) == _errors(large)
     if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
         return False
     if not (_errors(small) and _errors(large)):  # a known matrix
         difference = inner.error_matrix(small.parameters) - outer.error_matrix(large.parameters)
         return not difference.count_nonzero()
-    if old.covariance_name == new.covariance_name:
+    simple, rich = old.covariance, new.covariance
+    if repr(simple) == repr(rich):
         return True
     if len(outer.errors.box) < len(_errors(large)):  # the larger holds something fixed
         return False
-    if new.covariance_kind[0] == "Unstructured":
-        return {*old.covariance_kind[1:], *old.error_columns} <= set(new.error_columns)
-    is_same_kind = is_diagonal or old.covariance_kind == new.covariance_kind
+    if isinstance(rich, Unstructured):
+        return {*simple.columns(), *old.error_columns} <= set(new.error_columns)
+    is_same_kind = is_diagonal or (type(simple), simple.columns()) == (type(rich), rich.columns())
     return is_same_kind and _errors(small).keys() <= _errors(large).keys()

@@ -20,7 +20,7 @@ from mixedsmooth.linalg.window import on_pattern
 
 def random_effects(fit: Estimate) -> list[Floats]:
     """The BLUPs of each random term, as (levels, effects)."""
-    terms = fit.problem.layout.marginal.each_term(fit.parameters)
+    terms = fit.marginal.each_term(fit.parameters)
     return [term.effects(own, fit.effect_scores) for term, own in terms]
 
 
@@ -29,14 +29,12 @@ class Prediction:
 
     def __init__(self, fit: Estimate, table: Table, conditional: bool) -> None:
         self._fit, self._table, self._conditional = fit, table, conditional
-        self._model, self._marginal = fit.problem.model, fit.problem.layout.marginal
-        raw, self._inputs = fit.design.fixed.encode(table)
-        self._raw = raw
-        self._design = fit.design.encode(raw, self._inputs)
+        self._model, self._marginal = fit.model, fit.marginal
+        self._design, self._offset, self._raw, self._inputs = fit.predictor.rows(table)
         inputs = [(c, *own) for c, own in zip(fit.design.fixed.curves, self._inputs, strict=True)]
         self._off_nodes = OffNodes(fit, len(table), inputs)
         self.not_estimable = (
-            0 if fit.design.fixed.within else int(fit.design.fixed.not_estimable(raw).sum())
+            0 if fit.design.fixed.within else int(fit.design.fixed.not_estimable(self._raw).sum())
         )
 
     @cached_property
@@ -62,7 +60,7 @@ class Prediction:
         return total
 
     def mean(self) -> Floats:
-        mean = self._terms() + self._model.new_offset(self._table)
+        mean = self._terms() + self._offset
         mean += self._off_nodes.values()
         if self._conditional:
             parts = zip(random_effects(self._fit), self._slopes, self._codes, strict=True)

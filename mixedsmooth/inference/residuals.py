@@ -1,16 +1,16 @@
 """Residuals about the population mean, on scales where the model says what to expect of them."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.families import Binomial
+from mixedsmooth.families.family import Family
+from mixedsmooth.families.normal import hermite_rule, trapezium_rule
 
-_NODES, _MASSES = special.roots_hermitenorm(24)
-_MASSES = _MASSES / _MASSES.sum()
 _SEED = 8_502_731_964  # a common one could repeat the draws of a simulated covariate
 
 
@@ -18,7 +18,8 @@ class Residuals:
     """For a Gaussian model or a GEE, whose Ṽ is the covariance of its residuals."""
 
     def __init__(self, fit: Estimate) -> None:
-        self._fit, self._model, self._marginal = fit, fit.problem.model, fit.of_residuals
+        self._fit, self._model, self._marginal = fit, fit.model, fit.of_residuals
+        self._family = cast(Family, fit.model.family)
         self._each = np.arange(len(self._model.outcome))[:, None]
 
     def _errors(self, rows: Ints) -> Floats:
@@ -48,10 +49,8 @@ class Residuals:
 
     def chances(self) -> tuple[Floats, Floats] | None:
         """P(Y < y) and P(Y ≤ y), for a response whose distribution the model gives."""
-        family, y, weights = self._model.family, self._model.outcome, self._model.rows.weights
-        if isinstance(family, Binomial) and np.all(weights == 1):
-            return family.chances(y, weights, self._fit.predictor(False), 1.0)
-        return None
+        family, y, weights = self._family, self._model.outcome, self._model.rows.weights
+        return family.chances_from_mean(y, weights, self._fit.eta(conditional=False))
 
 
 class MixedResiduals(Residuals):
@@ -59,16 +58,16 @@ class MixedResiduals(Residuals):
 
     def __init__(self, fit: Estimate) -> None:
         super().__init__(fit)
-        assert self._model.family
-        self._family, self._eta = self._model.family, fit.predictor(False)
-        named = self._marginal.components(fit.parameters)
-        self._dispersion = named.get(self._family.dispersion or "", 1.0)
+        self._eta, self._values = (
+            fit.eta(conditional=False),
+            self._marginal.components(fit.parameters),
+        )
         self._spread = np.sqrt(self._random(self._each).ravel())
-        self._rule = [*zip(_NODES, _MASSES, strict=True)] if self._spread.any() else [(0.0, 1.0)]
+        self._rule = [*zip(*hermite_rule(24), strict=True)] if self._spread.any() else [(0.0, 1.0)]
         self._means = self._averaged(self._eta, self._spread)
 
     def _averaged(self, eta: Floats, spread: Floats) -> Floats:
-        """Coarser than `Family.averaged`, since a pair's covariance calls it at every node."""
+        """Coarser than `Link.averaged`, since a pair's covariance calls it at every node."""
         return np.sum([mass * self._family.mean(eta + x * spread) for x, mass in self._rule], 0)
 
     @cached_property
@@ -76,7 +75,7 @@ class MixedResiduals(Residuals):
         family, variances = self._family, np.zeros(len(self._eta))
         for x, mass in self._rule:
             eta = self._eta + x * self._spread
-            within = family.variance(self._model.rows.weights, eta, self._dispersion)
+            within = family.variance(self._model.rows.weights, eta, self._values)
             variances += mass * (within + (family.mean(eta) - self._means) ** 2)
         return np.sqrt(variances)
 
@@ -99,11 +98,11 @@ class MixedResiduals(Residuals):
     def chances(self) -> tuple[Floats, Floats] | None:
         family, y, weights = self._family, self._model.outcome, self._model.rows.weights
         # The more that a row says of its η, the nearer the integrand is to a step.
-        sharpness = self._spread * np.sqrt(family.information(weights, self._eta, self._dispersion))
+        sharpness = self._spread * np.sqrt(family.information(weights, self._eta, self._values))
         reach = int(np.clip(16 * sharpness.max(), 12, 120)) * bool(self._spread.any())
-        nodes, total = 6 * np.arange(-reach, reach + 1) / max(reach, 1), np.zeros((2, len(y)))
-        for x, mass in zip(nodes, special.softmax(-(nodes**2) / 2), strict=True):
-            own = family.chances(y, weights, self._eta + x * self._spread, self._dispersion)
+        total = np.zeros((2, len(y)))
+        for x, mass in zip(*trapezium_rule(6, 2 * reach + 1), strict=True):
+            own = family.chances(y, weights, self._eta + x * self._spread, self._values)
             if own is None:
                 return None
             total += mass * np.array(own)
@@ -111,8 +110,7 @@ class MixedResiduals(Residuals):
 
 
 def residuals_of(fit: Estimate) -> Residuals:
-    is_mixed = fit.problem.model.family and not fit.of_residuals.errors.is_by_moments
-    return MixedResiduals(fit) if is_mixed else Residuals(fit)
+    return MixedResiduals(fit) if fit.engine.is_conditional else Residuals(fit)
 
 
 def normal_scores(below: Floats, up_to: Floats) -> Floats:

@@ -26,7 +26,7 @@ def require_valid(fit: Estimate, kind: str) -> None:
 
 def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     """The kind of standard error that `se` asks for, and any warning about it."""
-    fit, marginal = estimate.map, estimate.problem.layout.marginal
+    fit, marginal = estimate.map, estimate.marginal
     clusters, count = marginal.clusters, fit.n_clusters
     if estimate.error_kinds != KINDS:
         require_valid(estimate, kind := "robust" if se == "auto" else se)
@@ -37,8 +37,7 @@ def choose_kind(estimate: Estimate, se: str) -> tuple[str, list[MixedSmoothWarni
         )
         return kind, [MixedSmoothWarning(note)] * (kind == "robust" and count < _FEW_CLUSTERS)
     unclustered = clusters.labels is None and clusters.sizes.max() == 1
-    is_modelled = marginal.terms or estimate.problem.model.is_matched
-    if se == "auto" and (is_modelled or unclustered or count == 1):
+    if se == "auto" and (estimate.engine.trusts_model() or unclustered or count == 1):
         return "model", []
     if se != "auto":
         _require_possible(fit, se)

@@ -14,8 +14,8 @@ _BINS = 12
 
 def subjects_of(fit: Estimate) -> Groups | None:
     """The finest grouping with repeated rows. Of crossed ones, that of the errors or the first."""
-    model, found = fit.problem.model, None
-    series = fit.problem.layout.marginal.errors.groups
+    model, found = fit.model, None
+    series = fit.marginal.errors.groups
     for own in [series, *(own.levels for own in model.random), model.clusters]:
         if own.sizes.max() > 1 and (found is None or own.is_within(found)):
             found = own

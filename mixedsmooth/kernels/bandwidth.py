@@ -13,7 +13,7 @@ from mixedsmooth.kernels.plug_in import error_constants
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.support import Support
 from mixedsmooth.progress_bar import counted
-from mixedsmooth.solver.bandwidth_search import Search, plenty_of_edf, search
+from mixedsmooth.solver.bandwidth_search import BandwidthSearch, plenty_of_edf, search_bandwidths
 
 _RATIO = 1.25
 _FINEST = 400  # windows across the data
@@ -23,7 +23,7 @@ _NEIGHBOURS = 4  # bandwidths from which EBBS extrapolates
 
 def choose_bandwidth(
     problem: KernelProblem, select: str, pilot_edf: float, what: str, remedy: str
-) -> Search:
+) -> BandwidthSearch:
     """`pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal."""
     candidates = _candidates(problem)
     plenty = plenty_of_edf(pilot_edf, problem.parametric.to_fixed.shape[1])
@@ -32,7 +32,7 @@ def choose_bandwidth(
             return _empirical_bias(problem, candidates, plenty)
         if select == "plugin":
             return _plug_in(problem, candidates, pilot_edf)
-        return search(select, candidates, problem.roughly, plenty, _between)
+        return search_bandwidths(select, candidates, problem.roughly, plenty, _between)
     except np.linalg.LinAlgError as error:
         raise InputError(f"Cannot choose a bandwidth for {what}: {error}. {remedy}.") from error
 
@@ -66,7 +66,9 @@ def _typical_rows(support: Support) -> tuple[Floats, Floats]:
     return support.t[rows], support.multipliers[rows]
 
 
-def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: float) -> Search:
+def _empirical_bias(
+    problem: KernelProblem, candidates: list[float], plenty: float
+) -> BandwidthSearch:
     """Ruppert (1997): the bias at h is how the fit changes with h, extrapolated to zero.
 
     That estimate is noisy at a narrow h, and fades at a wide one, where the fit stops changing.
@@ -106,10 +108,10 @@ def _empirical_bias(problem: KernelProblem, candidates: list[float], plenty: flo
         squares[place] = np.mean((mix @ curves[near]) ** 2) - mix @ products[near, near] @ mix
     squares = np.maximum(isotonic_regression(squares, increasing=False).x, 0.0)
     errors = squares + products.diagonal()[: len(tried)]
-    return Search.least("ebbs", dict(zip(tried, errors.tolist(), strict=True)))
+    return BandwidthSearch.least("ebbs", dict(zip(tried, errors.tolist(), strict=True)))
 
 
-def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) -> Search:
+def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) -> BandwidthSearch:
     """The least asymptotic error of the ordinary smoother of the pseudo-observations."""
     kernel = problem.kernel
     # A first fit, on the rough side, takes out the slopes and the other rows of each cluster.
@@ -118,6 +120,6 @@ def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) 
     bias, variance = bias * kernel.second_moment**2 / 4, variance * kernel.roughness
     best = (variance / (4 * bias)) ** 0.2 if bias else np.inf
     best = float(np.clip(best, candidates[-1], candidates[0]))
-    return Search(
+    return BandwidthSearch(
         "plugin", {h: bias * h**4 + variance / h for h in sorted([*candidates, best])}, best
     )

@@ -4,33 +4,28 @@ from dataclasses import fields, replace
 
 from scipy import sparse
 
+from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.kernels.term import MOST_JOINT_CURVES, KernelTerm, Local
+from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, KernelTerm, Local, kernel_terms
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
-from mixedsmooth.smoothers.windowed import Windowed
 
 
-def kernel_curves(model: Model) -> tuple[Curve, ...]:
-    return tuple(curve for curve in model.fixed.curves if isinstance(curve.term, KernelTerm))
-
-
-def with_one_bandwidth(model: Model, held: dict[str, float]) -> tuple[Model, dict[str, float]]:
-    """The model and the held smoothing, with an h given for one kernel curve given for all."""
-    kernels = kernel_curves(model)
-    if not kernels:
-        return model, held
-    _refuse_other_smooths(model, kernels[0])
-    if len(kernels) == 1:
-        return model, held
+def with_one_bandwidth(model: Model, request: Request) -> tuple[Model, Request]:
+    """Check what stands beside a kernel, and give all its curves any h that one was given."""
+    kernels = kernel_terms(model)
+    if kernels:
+        _refuse_other_smooths(model, kernels)
+    if len(kernels) < 2:
+        return model, request
     _refuse_unlike(kernels)
-    given = {curve.label: getattr(curve.term, "h", None) for curve in kernels}
-    if h := _only_bandwidth({label: held.get(label) for label in given}):
-        return model, held | dict.fromkeys(given, h)
-    h = _only_bandwidth(given)
-    terms = {c.label: replace(c.term, h=h) for c in kernels if isinstance(c.term, Local) and h}
-    return model.with_terms(terms), held
+    if h := _only_bandwidth({curve.label: request.h.get(curve.label) for curve in kernels}):
+        return model, replace(request, h={**request.h} | {curve.label: h for curve in kernels})
+    h = _only_bandwidth({curve.label: term.h for curve, term in kernels.items()})
+    return model.with_terms(
+        {c.label: replace(term, h=h) for c, term in kernels.items() if h}
+    ), request
 
 
 def _only_bandwidth(given: dict[str, float | None]) -> float | None:
@@ -44,13 +39,15 @@ def _only_bandwidth(given: dict[str, float | None]) -> float | None:
     return next(iter(labels), None)
 
 
-def _refuse_other_smooths(model: Model, kernel: Curve) -> None:
+def _refuse_other_smooths(model: Model, kernels: dict[Curve, KernelTerm]) -> None:
+    kernel = next(iter(kernels))
     alike = model.fixed.curves_in(kernel.smooth.variable.name)
     for curve in model.fixed.curves:
         term = curve.term
-        is_joint = isinstance(term, Local) and isinstance(kernel.term, Local) and curve in alike
-        is_free = isinstance(term, Windowed) and term.h is None
-        is_tuned = is_free or curve.penalty_labels or isinstance(term, KernelTerm)
+        is_joint = term.name == kernel.term.name == Local.name and curve in alike
+        is_tuned = (
+            (term.has_bandwidth and term.h is None) or curve.penalty_labels or curve in kernels
+        )
         if is_tuned and not is_joint and curve is not kernel:
             raise InputError(
                 f"{kernel.label} cannot be fitted beside {curve.label}: a kernel allows only "
@@ -59,8 +56,8 @@ def _refuse_other_smooths(model: Model, kernel: Curve) -> None:
             )
 
 
-def _refuse_unlike(curves: tuple[Curve, ...]) -> None:
-    first = curves[0]
+def _refuse_unlike(kernels: dict[Curve, KernelTerm]) -> None:
+    first, *_ = curves = list(kernels)
     if len(curves) > MOST_JOINT_CURVES:
         raise InputError(
             f"local() fits up to {MOST_JOINT_CURVES} curves together, not {len(curves)}. Use s()."
@@ -75,7 +72,7 @@ def _refuse_unlike(curves: tuple[Curve, ...]) -> None:
                 f"{option}. Give it in each."
             )
     polynomials = [curve.polynomial_columns(curve.t, curve.multiplier) for curve in curves]
-    powers = first.term.degree + 1 if isinstance(first.term, Local) else 1
+    powers = kernels[first].degree + 1
     for column in redundant_columns(sparse.hstack([own[:, :powers] for own in polynomials])):
         place = column // powers
         raise InputError(

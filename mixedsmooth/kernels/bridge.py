@@ -8,26 +8,29 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.functions import KERNELS
 from mixedsmooth.kernels.nodes import Nodes
-from mixedsmooth.kernels.problem import pseudo_residuals, units_of
-from mixedsmooth.kernels.term import Local, Sur
+from mixedsmooth.kernels.sur import pseudo_residuals, units_of
+from mixedsmooth.kernels.terms import kernel_terms
 from mixedsmooth.model.curves import Curve
 
 
 def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
     """θ̂ + D⁻¹E'Ṽ⁻¹r at each row, and the row's share of its unit's weight D."""
     curves = fit.design.fixed.curves
-    if not fit.problem.model.is_gaussian or fit.map.nuisance:
-        raise InputError("Pseudo-observations are for a Gaussian model with no measurement error.")
+    fit.require("pseudo-observations")
     if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].variables[1:]:
         raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
-    curve, term = curves[0], curves[0].term
-    if isinstance(term, Local) or (isinstance(term, Sur) and term.one_step):
+    curve, covariance, design = curves[0], fit.map.covariance, fit.design
+    kernel = kernel_terms(fit.model).get(curve)
+    units = (
+        kernel.units(curve.t, covariance.clusters)
+        if kernel
+        else units_of(curve.t, covariance.clusters)
+    )
+    if units is None or (kernel and kernel.one_step):
         raise InputError(
             f"{curve.label} is not an ordinary smoother of its own pseudo-observations. That is "
             "true of s(), and of sur() without one_step."
         )
-    covariance, design = fit.map.covariance, fit.design
-    units = units_of(curve.t, covariance.clusters, not isinstance(term, Sur) or term.ties)
     precisions = covariance.unit_precisions(units)
     values = design.curve_functions(curve, curve.t, 0) @ (
         design.to_curve(curve, False) @ fit.coefficients

@@ -1,126 +1,122 @@
-"""A kernel estimate: a bandwidth chosen at the pilot's covariance, and the fit there."""
+"""Fitting a kernel curve: a bandwidth chosen at a pilot spline's covariance, and the fit there.
 
-from dataclasses import dataclass
-from functools import cached_property
+Holding that covariance is the pseudolikelihood of Lin and Carroll (2006), and `iterate` is their
+section 5.1.2. Under a link or a criterion this linear fit is the start for `kernels.scoring`.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.gaussian import Problem
-from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.engine import Engine, WorkingModel
+from mixedsmooth.engines.gaussian import refit_covariance
+from mixedsmooth.engines.penalised import fit_pilot
+from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.gaussian import Gaussian
+from mixedsmooth.families.links import Identity
 from mixedsmooth.kernels.bandwidth import choose_bandwidth
-from mixedsmooth.kernels.nodes import Nodes
-from mixedsmooth.kernels.problem import KernelProblem, undersmoothing
-from mixedsmooth.kernels.profile import KernelCurve, Parametric, Profile
+from mixedsmooth.kernels.estimate import KernelEstimate
+from mixedsmooth.kernels.problem import undersmoothing
+from mixedsmooth.kernels.profile import Parametric
+from mixedsmooth.kernels.random_intercept import InterceptEngine
+from mixedsmooth.kernels.scoring import solve_equations
 from mixedsmooth.kernels.support import support_of
-from mixedsmooth.kernels.term import KernelTerm, Sur
-from mixedsmooth.model.curves import Curve
+from mixedsmooth.kernels.terms import kernel_terms
 from mixedsmooth.model.design import Design
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.model.model import Model
+from mixedsmooth.solver.system import Equations, System
 
 _REMEDY = "Give h, or try another select"
 _MOST_ROUNDS = 50
 _SETTLED = 1e-6  # in the working parameters, which are of order one
 
 
-@dataclass(frozen=True)
-class Pilot:
+class Pilot(NamedTuple):
     """What a kernel takes from a spline fit of the same model."""
 
-    covariance: MarginalCovariance
-    edf: float
+    working: WorkingModel
+    edf: float = 0.0
     failure: str | None = None
-    identified: bool = True
+    information: Floats | None = None
 
 
-@dataclass(frozen=True)
-class KernelEstimate(Estimate):
-    """The `curves` share one `term`, less its `by`.
-
-    `last_move` is how far halving the grid last moved them, in standard errors.
-    """
-
-    curves: tuple[Curve, ...]
-    term: KernelTerm
-    parametric: Parametric
-    nodes: Nodes
-    h: float
-    last_move: float
-
-    @cached_property
-    def map(self) -> Profile:
-        covariance = MarginalCovariance(self.problem.layout, self.parameters)
-        kernel = KernelProblem(support_of(self.curves), self.term, self.parametric, covariance)
-        return kernel.at(self.h, self.nodes)
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        beyond = self.design.size - self.design.n_fixed
-        return self.map.estimate + np.pad(self.parametric.baseline, (0, beyond))
-
-    @property
-    def why_no_likelihood(self) -> str:
-        return "a kernel estimator maximises no likelihood"
-
-    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
-        if curve not in self.curves:
-            return None
-        return KernelCurve(self.map, self.nodes, self.curves.index(curve))
-
-    def _edf_beyond_fixed(self) -> dict[str, float]:
-        shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
-        fixed = self.nodes.order - (self.design.fixed.within is not None)
-        return {c.label: own - fixed for c, own in zip(self.curves, shares, strict=True)}
-
-    def _tuning(self) -> dict[str, float]:
-        return {curve.label: self.h for curve in self.curves}
+def needs_pilot(model: Model, request: Request) -> bool:
+    """Say whether a pilot would have anything to estimate."""
+    has_h = any(request.h.get(curve.label, curve.term.h) for curve in kernel_terms(model))
+    is_known = model.covariance.is_known and not model.random
+    return not (has_h and is_known and model.family == Gaussian(Identity()))
 
 
-def estimate_kernel(
-    problem: Problem, request: Request, curves: tuple[Curve, ...], pilot: Pilot
-) -> KernelEstimate:
-    curve, term, model = curves[0], curves[0].term, problem.model
-    assert isinstance(term, KernelTerm)
-    parametric = Parametric.beside(curves, model.fixed, model.response - model.offset)
-    support = support_of(curves)
-    covariance, failure = pilot.covariance, pilot.failure
-    iterates = (
-        isinstance(term, Sur)
-        and term.iterate
-        and model.is_gaussian
-        and not (problem.is_exact or failure)
+def fit_kernel(model: Model, engine: Engine, request: Request) -> KernelEstimate:
+    """Fit a model with a kernel term. In the engine's model a spline stands in for that term."""
+    for term in kernel_terms(model).values():
+        term.require_suits(engine)
+    if request.select == "plugin" and (message := model.family.refusals.get("plugin")):
+        raise InputError(message)
+    pilot = (
+        _pilot(model, engine, request)
+        if needs_pilot(model, request)
+        else Pilot(engine.first_working())
     )
+    if not isinstance(engine, PirlsEngine):
+        return _fit_linear(pilot, request, may_iterate=not (engine.is_exact or pilot.failure))
+    return solve_equations(_fit_linear(pilot, request, may_iterate=False))
+
+
+def _pilot(model: Model, engine: Engine, request: Request) -> Pilot:
+    spline = fit_pilot(engine, request)
+    engine, edf = spline.engine, sum(spline.edf_terms[curve.label] for curve in kernel_terms(model))
+    if engine.is_conditional and model.random and not spline.failure:
+        engine = InterceptEngine(engine)
+    return Pilot(
+        engine.for_bandwidth(model, spline.working), edf, spline.failure, spline.information
+    )
+
+
+def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEstimate:
+    """Choose the bandwidth on the pilot's working model, and fit that model at it."""
+    working, failure, model = pilot.working, pilot.failure, pilot.working.engine.model
+    curves, (curve, term) = tuple(kernel_terms(model)), next(iter(kernel_terms(model).items()))
+    parametric = Parametric.beside(curves, model.fixed, working.engine.target(working))
+    support, covariance = support_of(curves), MarginalCovariance(working.layout, working.parameters)
     h = request.h.get(curve.label, term.h)
     is_free, chosen, search = h is None, set(), None
-    factor = 1.0
-    if term.undersmooths() and curve.label not in request.h:
-        factor = undersmoothing(len(model.clusters))
-
+    factor = (
+        undersmoothing(len(model.clusters))
+        if term.undersmooths() and curve.label not in request.h
+        else 1.0
+    )
     for _ in range(_MOST_ROUNDS):
-        kernel = KernelProblem(support, term, parametric, covariance)
+        problem = term.problem(support, term, parametric, covariance)
         if is_free:
-            search = choose_bandwidth(kernel, request.select, pilot.edf, curve.label, _REMEDY)
+            search = choose_bandwidth(problem, request.select, pilot.edf, curve.label, _REMEDY)
             # Two bandwidths can each favour the other's covariance. The first repeat is held.
             h, is_free = search.best, search.best not in chosen
             chosen.add(h)
         assert h is not None
         try:
-            nodes, fit, move = kernel.closely(factor * h, problem.is_exact)
+            nodes, fit, move = problem.closely(factor * h, working.engine.is_exact)
         except np.linalg.LinAlgError as error:
             raise InputError(
                 f"{curve.label} has no solution at h={factor * h:.4g}: {error}. Use a larger h, "
                 f"and leave out any term that is a function of {term.variable}."
             ) from error
-        if not iterates:
+        if not (term.iterate and may_iterate):
             break
-        if (updated := _covariance_of(fit, problem)) is None:
+        # By REML, with the kernel's curve taken as known.
+        system = System(model.fixed.matrix, [], working.layout, fit.residuals)
+        updated = refit_covariance(
+            working, Equations(system, covariance.parameters, covariance), None
+        )
+        if updated.failure:
             failure = "the kernel's residuals give the covariance no optimum. Use iterate=False"
             break
-        covariance = updated
+        covariance = updated.solution.equations.covariance
         if np.allclose(covariance.parameters, fit.covariance.parameters, rtol=0, atol=_SETTLED):
             break
     else:
@@ -128,32 +124,21 @@ def estimate_kernel(
             f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
         )
 
-    result = KernelEstimate(
-        problem,
+    design = Design(model.fixed, dict.fromkeys(curves, nodes))
+    common = (
+        replace(working, parameters=fit.covariance.parameters),
         request,
-        Design(model.fixed, dict.fromkeys(curves, nodes)),
-        fit.covariance.parameters,
+        design,
         np.empty(0),
         failure,
-        pilot.identified,
-        curves,
-        term,
-        parametric,
-        nodes,
-        fit.smoother.window.h,
-        move,
-        searches={own.label: search for own in curves} if search else {},
+        pilot.information,
     )
-    vars(result.design)["matrix"] = fit.design  # the same entries, so keep one copy
-    vars(result)["map"] = fit
-    return result
-
-
-def _covariance_of(fit: Profile, problem: Problem) -> MarginalCovariance | None:
-    """By REML, with the kernel's curve taken as known."""
-    system = System(problem.model.fixed.matrix, [], problem.layout, fit.residuals)
-    start = Solution(Equations(system, fit.covariance.parameters, fit.covariance), np.empty(0))
-    found = maximise(start, np.empty(0, dtype=int), None)
-    if not found.converged:
-        return None
-    return onto_limits(found.likelihood.solution, None).equations.covariance
+    searches = {each.label: search for each in curves} if search else {}
+    estimate = KernelEstimate(
+        *common, curves, term, parametric, nodes, fit.smoother.window.h, move, searches=searches
+    )
+    vars(design)["matrix"], vars(estimate)["map"] = (
+        fit.design,
+        fit,
+    )  # so that neither is built again
+    return estimate

@@ -11,6 +11,7 @@ within       K^½ V⁻¹ K^½, with V the covariance of the rows in the window: 
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,8 +20,13 @@ from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.kernels.joint import JointWindow
+from mixedsmooth.kernels.joint import JointWindow, Moments
+from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.profile import Profile
 from mixedsmooth.kernels.smoother import OnScores, Smoother
+from mixedsmooth.kernels.sur import NodeSums, Unrelated
 
 
 def _along_rows(product: Callable[[Floats], Floats], stack: Floats) -> Floats:
@@ -125,9 +131,36 @@ class Conventional(_Joint):
         return lambda values, weighted: basis @ (weights @ values)
 
     def largest_total(self) -> float:
-        """Of the weights' sizes at any node. Asymmetric weighting has nothing to bound it."""
+        """Asymmetric weighting has nothing to bound it."""
         sizes = abs(self._weights).T @ abs(self.columns).sum(axis=1)
         return float(sizes.max()) if self._joint.count == 1 else 1.0
 
     def rough_variances(self, nodes: Ints) -> Floats:
         return self._weights[:, nodes].power(2).T @ self._covariance.diagonal
+
+
+class LocalProblem(KernelProblem):
+    """Conventional kernel GEE, for any bandwidth and nodes."""
+
+    @property
+    def _is_ordinary(self) -> bool:
+        """Whether it is one ordinary local polynomial, which `Unrelated` gives most quickly."""
+        return self.term.weighting == "independence" and self.support.is_plain
+
+    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums | Moments:
+        working = Diagonal(self.covariance)
+        if not self._is_ordinary:
+            return Moments(self.support, nodes, working.precisions)
+        has_level = not self.covariance.marginal.errors.n_absorbed
+        return NodeSums(columns, working, columns.T @ working.precisions, has_level)
+
+    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
+        if self._is_ordinary:
+            return Unrelated(shared, window)
+        joint, weighting = JointWindow(window, shared), self.term.weighting
+        if weighting == "independence":
+            return Independent(columns, joint, Diagonal(self.covariance))
+        return Conventional(columns, joint, self.covariance, weighting == "symmetric")
+
+    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
+        return self.support.t, fit.partial_residuals, 1 / self.covariance.diagonal

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.pirls import FamilyEngine
+from mixedsmooth.engines.by_row import FamilyEngine
 from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
 from mixedsmooth.kernels.joint import JointWindow, Moments
 from mixedsmooth.kernels.local import asymmetric, symmetric
 from mixedsmooth.kernels.local_polynomial import Window
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.smoother import Smoother
 
 _MOST_STEPS = 60
 
@@ -24,6 +25,8 @@ class LocalEquations:
 
     Its methods raise `LinAlgError` if some local fit has no solution.
     """
+
+    reach = 0.0
 
     def __init__(
         self,
@@ -36,7 +39,7 @@ class LocalEquations:
     ) -> None:
         self._engine, self._base, self._curves, self._nodes = engine, base, curves, nodes
         self._x, self._correlation = problem.parametric.columns, engine.correlation()
-        self._weighting = getattr(problem.term, "weighting", "independence")
+        self._weighting = problem.term.weighting
         window = Window(problem.kernel, h, problem.term.degree, nodes.values)
         moments = Moments(problem.support, nodes, 1 / problem.covariance.diagonal)
         self._joint = JointWindow(window, moments)
@@ -44,10 +47,10 @@ class LocalEquations:
     def values(self, t: Floats, derivative: int, which: int) -> Floats:
         return self._at(t, derivative)[which, :, 0]
 
-    def update(self) -> tuple[Floats, Floats]:
-        """The curves at their nodes, and their derivatives in the slopes."""
-        found = self._at(self._nodes.values, 0).reshape(-1, 1 + self._x.shape[1])
-        return found[:, 0], found[:, 1:]
+    def update(self, smoother: Smoother, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the local fits at the nodes, the step in θ to them, and its derivative in β."""
+        fits = self._at(self._nodes.values, 0).reshape(-1, 1 + self._x.shape[1])
+        return fits[:, 0], fits[:, 0] - theta, fits[:, 1:]
 
     def _at(self, t: Floats, derivative: int) -> Floats:
         return self._joint.each_fit(t, derivative, 1 + self._x.shape[1], self._solve)

@@ -55,7 +55,7 @@ class OffNodes:
             return variances_of(rows)
         variances = np.empty(len(off))
         variances[~off] = variances_of(rows[np.flatnonzero(~off)])
-        for some in chunks(int(off.sum()), len(self._fit.problem.response)):
+        for some in chunks(int(off.sum()), len(self._fit.working.response)):
             own = np.flatnonzero(off)[some]
             variances[own] = variances_of(*self.completed(rows[own], (part.start or 0) + own))
         return variances

@@ -1,27 +1,22 @@
 """A kernel term at a given covariance: its linear map for any bandwidth and nodes."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
-from mixedsmooth.data.columns import rank_of_values
-from mixedsmooth.data.groups import Groups
+from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.kernels.functions import KERNELS
-from mixedsmooth.kernels.joint import JointWindow, Moments
-from mixedsmooth.kernels.local import Conventional, Independent
 from mixedsmooth.kernels.local_polynomial import Window
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.profile import Parametric, Profile
 from mixedsmooth.kernels.smoother import Smoother
 from mixedsmooth.kernels.support import Support
-from mixedsmooth.kernels.sur import NodeSums, Unrelated
-from mixedsmooth.kernels.term import KernelTerm, Local, Sur
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.smoothers.basis import SETTLED
-from mixedsmooth.solver.linear_map import LinearMap
 
 EXACT_UP_TO = 2_000
 _SEARCHED_EXACTLY_UP_TO = 400
@@ -33,62 +28,34 @@ def undersmoothing(clusters: int) -> float:
     return clusters ** (-2 / 15)
 
 
-def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
-    """The rows of a cluster that share a value of t or, without `ties`, each row."""
-    if not ties:
-        return Groups.each_row(len(t))
-    return clusters.split_by(Groups(rank_of_values(t)))
+class KernelProblem(ABC):
+    """A kernel term at a given covariance. `sur` and `local` each supply their `Smoother`."""
 
-
-def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:
-    """D⁻¹E'Ṽ⁻¹r at each row: what takes the curve to its pseudo-observations."""
-    return (np.bincount(units.codes, fit.weighted_residuals) / units.sizes)[
-        units.codes
-    ] / precisions
-
-
-class KernelProblem:
     def __init__(
-        self,
-        support: Support,
-        term: KernelTerm,
-        parametric: Parametric,
-        covariance: MarginalCovariance,
+        self, support: Support, term: Any, parametric: Parametric, covariance: MarginalCovariance
     ) -> None:
         self.support, self.term, self.parametric = support, term, parametric
         self.covariance, self.kernel = covariance, KERNELS[term.kernel]
-        self._last: tuple[Nodes, Sparse, Sparse, NodeSums | Moments] | None = None
+        self._last: tuple[Nodes, Sparse, Sparse, Any] | None = None
         self._nodes: dict[int | None, Nodes] = {}
 
-    @cached_property
-    def _units(self) -> Groups | None:
-        """None for `local`, which smooths the rows as they are."""
-        if isinstance(self.term, Sur):
-            return units_of(self.support.t, self.covariance.clusters, self.term.ties)
-        return None
+    @abstractmethod
+    def _shared(self, nodes: Nodes, columns: Sparse) -> Any:
+        """Return the sums at those nodes that every bandwidth shares."""
 
-    @cached_property
-    def _precisions(self) -> Floats:
-        if self._units is None:
-            return 1 / self.covariance.diagonal
-        return self.covariance.unit_precisions(self._units)
+    @abstractmethod
+    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
+        """Return the smoother in that window."""
 
+    @abstractmethod
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
-        """t, the responses and their weights, for the ordinary smoother that underlies this one."""
-        if (units := self._units) is None:
-            return self.support.t, fit.partial_residuals, self._precisions
-        values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(
-            fit, units, self._precisions
-        )
-        rows = units.first_rows
-        return self.support.t[rows], values[rows], self._precisions[rows] * units.sizes
+        """Return t, the responses and their weights, for the ordinary smoother behind this one."""
 
-    def _first_bandwidth(self, h: float) -> float | None:
-        step = self.term.one_step if isinstance(self.term, Sur) else False
-        return h * undersmoothing(len(self.covariance.clusters)) if step is True else step or None
+    def _narrowest(self, h: float) -> float:
+        return h
 
     def _cells(self, h: float, per_window: int) -> int:
-        reach = min(h, self._first_bandwidth(h) or h) * self.kernel.reach
+        reach = self._narrowest(h) * self.kernel.reach
         return max(round(per_window * np.ptp(self.support.distinct) / reach), 64)
 
     @cached_property
@@ -107,36 +74,17 @@ class KernelProblem:
         return self._nodes[cells]
 
     def at(self, h: float, nodes: Nodes) -> Profile:
-        """Raises `LinAlgError` if the estimator has no solution there."""
+        """Return the linear map. Raises `LinAlgError` if the estimator has no solution there."""
         if self._last is None or self._last[0] is not nodes:
             self._last = None  # frees the old matrices first
-            self._last = (nodes, *self._on(nodes))
-        _, columns, design, sums = self._last
-        window = Window(self.kernel, h, self.term.degree, nodes.values)
-        smoother: Smoother
-        if isinstance(sums, Moments):
-            assert isinstance(self.term, Local)
-            joint, weighting = JointWindow(window, sums), self.term.weighting
-            if weighting == "independence":
-                smoother = Independent(columns, joint, Diagonal(self.covariance))
-            else:
-                smoother = Conventional(columns, joint, self.covariance, weighting == "symmetric")
-        else:
-            narrow = self._first_bandwidth(h)
-            first = Window(self.kernel, narrow, self.term.degree, nodes.values) if narrow else None
-            smoother = Unrelated(sums, window, first)
-        backfit = isinstance(self.term, Sur) and self.term.algorithm == "backfit"
-        return Profile(self.parametric, smoother, design, self.covariance, backfit)
-
-    def _on(self, nodes: Nodes) -> tuple[Sparse, Sparse, NodeSums | Moments]:
-        support, term = self.support, self.term
-        columns = support.columns(nodes)
-        design = side_by_side([self.parametric.matrix, columns])
-        if isinstance(term, Local) and (term.weighting != "independence" or not support.is_plain):
-            return columns, design, Moments(support, nodes, self._precisions)
-        working = self.covariance if isinstance(term, Sur) else Diagonal(self.covariance)
-        has_level = not self.covariance.marginal.errors.n_absorbed
-        return columns, design, NodeSums(columns, working, columns.T @ self._precisions, has_level)
+            columns = self.support.columns(nodes)
+            design = side_by_side([self.parametric.matrix, columns])
+            self._last = nodes, columns, design, self._shared(nodes, columns)
+        _, columns, design, shared = self._last
+        smoother = self._smoother(
+            Window(self.kernel, h, self.term.degree, nodes.values), columns, shared
+        )
+        return Profile(self.parametric, smoother, design, self.covariance, self.term.backfits)
 
     def roughly(self, h: float, per_window: int = 6) -> Profile:
         """By default, close enough to compare bandwidths by."""

@@ -1,112 +1,89 @@
-"""A mixed model with one random intercept, as the criterion that a kernel needs."""
+"""A mixed model with one random intercept, as a criterion: Example 3 of Lin and Carroll (2006)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.criteria.bound import Bound
 from mixedsmooth.criteria.protocol import Clusters, Criterion
 from mixedsmooth.engines.criterion import CriterionEngine
+from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.engines.integrals import Posterior, Quadrature
 from mixedsmooth.engines.laplace import LaplaceEngine
-from mixedsmooth.engines.pirls import WorkingModel
-from mixedsmooth.families import Family, RowDerivatives, hermite_rule
-from mixedsmooth.model.model import Model
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.families.by_cluster import ClusterCriterion
+from mixedsmooth.families.family import RowDerivatives
+from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 
+_FEWEST_NODES = 9
 
-class InterceptEngine(CriterionEngine):
-    """Starts from the `pilot`, and holds its dispersion. A variance of zero stays there."""
 
-    is_concave = True
-
-    def __init__(self, model: Model, pilot: LaplaceEngine) -> None:
-        sd = abs(float(pilot.parameters[0]))
-        self._criterion = RandomIntercept(
-            pilot.family, pilot.dispersion, model.weights_column, pilot.nodes, sd
+def require_one_intercept(engine: Any, term: SmoothTerm) -> None:
+    """Refuse a mixed model that `sur` cannot take as a criterion."""
+    (first, *others), clusters = engine.model.random, engine.model.clusters
+    is_intercept = first.matrix.shape[1] == 1 and (first.matrix == 1).all()
+    if others or not is_intercept or not first.levels.same_as(clusters):
+        raise InputError(
+            f"With this family, {term.label} allows one random intercept for the cluster, and no "
+            f"other random term. Use s({term.variable})."
         )
-        bound = Bound(self._criterion, model.outcome, model.table, model.clusters)
-        super().__init__(model, bound, None if sd else {"sd": 0.0})
-        self._pilot, self.nodes = pilot, pilot.nodes
-
-    def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
-        """The random term is taken out of the covariance, and so can be reported as usual."""
-        sd = np.abs(self.parameters) * (np.abs(self.parameters) > 1e-4)
-        errors = self._errors(spectra, self._pilot.named_dispersion(), float(sd[0] ** 2))
-        return Layout(CovarianceModel(errors, self._pilot.marginal.terms, self.model.clusters)), sd
-
-    def reported(self, eta: Floats) -> WorkingModel:
-        scores, sd = np.empty(len(eta)), float(self.parameters[0])
-        for batch in self.bound.batches:
-            scores[batch.rows] = self._criterion.at_mode(batch.data, eta[batch.rows], sd)
-        return replace(super().reported(eta), effect_scores=scores)
-
-    def nuisance(
-        self, working: WorkingModel, fit: LinearMap, profiles: bool
-    ) -> NuisanceCorrection | None:
-        if not working.parameters.any():
-            return None
-        return super().nuisance(working, fit, profiles)
-
-    def _shown(self) -> dict[str, tuple[int, float]]:
-        return {}
+    if not engine.family.is_log_concave:
+        raise InputError(
+            f"Beside a random term, {term.label} needs a family whose log likelihood is concave. "
+            f"Use s({term.variable}), or a GEE."
+        )
+    if engine.nodes < _FEWEST_NODES:
+        raise InputError(f"{term.label} needs a quadrature of at least {_FEWEST_NODES} nodes.")
 
 
 class RandomIntercept(Criterion):
-    """The intercept is `sd` times a standard normal. `weights` names the column of prior ones."""
+    """The likelihood of a `pilot`'s family, with an intercept of `sd` times a normal integrated."""
 
-    def __init__(
-        self, family: Family, dispersion: float, weights: str | None, nodes: int, sd: float
-    ) -> None:
-        self.parameters, self.columns = {"sd": sd}, [weights] if weights else []
-        self._family, self._dispersion = family, dispersion
-        self._nodes, self._log_masses = hermite_rule(nodes)
+    def __init__(self, pilot: LaplaceEngine) -> None:
+        weights = pilot.model.specification.weights
+        self.parameters = {"sd": abs(float(pilot.parameters[0])) * pilot.unit}
+        self.columns, self._pilot = [weights] if weights else [], pilot
 
-    def _expand(self, data: Clusters, eta: Floats) -> RowDerivatives:
-        weights = data.columns[self.columns[0]] if self.columns else np.ones(1)
-        return self._family.expand(data.y, weights, eta, self._dispersion)
+    def _rows(self, data: Clusters, eta: Floats) -> RowDerivatives:
+        weights = data.columns[self.columns[0]].ravel() if self.columns else np.ones(data.y.size)
+        return self._pilot.family.in_mean(data.y.ravel(), weights, eta, self._pilot.values)
 
-    def _mode(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, Floats]:
-        """Of each standard normal given the data, and the precision there."""
-        mode = np.zeros(len(eta))
-        for _ in range(200):
-            _, scores, weights = self._expand(data, eta + sd * mode[:, None])
-            precision = 1 + sd**2 * weights.sum(axis=1)
-            step = (sd * scores.sum(axis=1) - mode) / precision
-            mode += step / np.maximum(abs(sd * step), 1.0)
-            if not np.abs(step).max() > 1e-7:
-                break
-        return mode, precision
+    def posterior(self, data: Clusters, eta: Floats, sd: float) -> Posterior:
+        """Return the distribution of each cluster's standard normal, given its data."""
+        count, size = eta.shape
+        loadings = by_level(np.full((eta.size, 1), sd), np.arange(eta.size) // size, count)
+        quadrature = Quadrature(count, self._pilot.unit, self._pilot.nodes)
+        return quadrature.posterior(partial(self._rows, data), eta.ravel(), loadings)
 
-    def at_mode(self, data: Clusters, eta: Floats, sd: float) -> Floats:
-        """The rows' scores, with each intercept at its mode."""
-        return self._expand(data, eta + sd * self._mode(data, eta, sd)[0][:, None])[1]
-
-    def _posterior(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, ...]:
-        """The value; and at each node its share, the normal, the gradient and the information."""
-        mode, precision = self._mode(data, eta, sd)
-        normals = mode + np.outer(self._nodes, precision**-0.5)
-        values, scores, weights = self._expand(data, eta + sd * normals[:, :, None])
-        logs = values.sum(axis=2) - normals**2 / 2 + self._log_masses[:, None]
-        largest = logs.max(axis=0)
-        shares = np.exp(logs - largest)
-        value = largest + np.log(shares.sum(axis=0) / np.sqrt(precision))
-        gradients = np.dstack([scores, normals * scores.sum(axis=2)])
-        return value, shares / shares.sum(axis=0), normals, gradients, weights
+    def _at_nodes(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, Floats, Floats]:
+        """Return each node's posterior probability, its normal, and the gradient given that."""
+        posterior = self.posterior(data, eta, sd)
+        normals, scores = (
+            posterior.mode + posterior.offsets,
+            np.reshape(posterior.scores, (-1, *eta.shape)),
+        )
+        return posterior.shares, normals, np.dstack([scores, normals * scores.sum(axis=2)])
 
     def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        return self._posterior(data, eta, params["sd"])[0]
+        return self.posterior(data, eta, params["sd"]).log_integrals
 
     def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        _, shares, _, gradients, _ = self._posterior(data, eta, params["sd"])
+        shares, _, gradients = self._at_nodes(data, eta, params["sd"])
         return np.einsum("kn,knj->nj", shares, gradients)
 
     def hessian(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
         """The posterior variance of the gradient, less the posterior mean of the information."""
-        _, shares, normals, gradients, weights = self._posterior(data, eta, params["sd"])
+        shares, normals, gradients = self._at_nodes(data, eta, params["sd"])
+        at_nodes = (eta + params["sd"] * normals[:, :, None]).reshape(len(normals), -1)
+        weights = self._rows(data, at_nodes).information.reshape(-1, *eta.shape)
         gradients -= np.einsum("kn,knj->nj", shares, gradients)
         hessian = (shares[:, :, None] * gradients).transpose(1, 2, 0) @ gradients.transpose(1, 0, 2)
         plain, once, twice = (
@@ -116,3 +93,48 @@ class RandomIntercept(Criterion):
         hessian[:, -1, :-1] -= once
         hessian[:, :-1, -1] -= once
         return hessian
+
+
+class InterceptEngine(CriterionEngine):
+    """Starts from the `pilot`, and holds its family's parameters and any variance of zero."""
+
+    is_concave = is_conditional = True
+
+    def __init__(self, pilot: Any) -> None:
+        model, self._criterion = pilot.model, RandomIntercept(pilot)
+        bound = Bound(self._criterion, model.outcome, model.table, model.clusters)
+        bound.scale, held = pilot.unit, {} if pilot.parameters[0] else {"sd": 0.0}
+        super().__init__(
+            model, ClusterCriterion(model.family.link, self._criterion, held, bound=bound)
+        )
+        self._pilot, self.nodes = pilot, pilot.nodes
+
+    def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
+        """The random term is taken out of the covariance, and so can be reported as usual."""
+        sd = np.abs(self.parameters) * (np.abs(self.parameters) > 1e-4 * self.unit)
+        errors = self._errors(spectra, self._pilot.values, float(sd[0] ** 2))
+        marginal = CovarianceModel(errors, self._pilot.marginal.terms, self.model.clusters)
+        return Layout(marginal), sd / self.unit
+
+    def reported(self, eta: Floats) -> WorkingModel:
+        scores, sd = np.empty(len(eta)), float(self.parameters[0])
+        for batch in self.bound.batches:
+            posterior = self._criterion.posterior(batch.data, eta[batch.rows], sd)
+            scores[batch.rows.ravel()] = posterior.rows.score
+        return replace(super().reported(eta), effect_scores=scores)
+
+    def nuisance(
+        self, working: WorkingModel, fit: LinearMap, profiles: bool, failed: bool
+    ) -> NuisanceCorrection | None:
+        return (
+            super().nuisance(working, fit, profiles, failed) if working.parameters.any() else None
+        )
+
+    def _shown(self) -> dict[str, tuple[int, float]]:
+        return {}
+
+    def _method(self, method: str) -> str:
+        return self._pilot._method(method)
+
+    def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
+        return self._pilot.warnings(fit)

@@ -15,12 +15,11 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.bandwidth import choose_bandwidth
 from mixedsmooth.kernels.functions import KERNELS
 from mixedsmooth.kernels.joint import JointWindow, Moments
-from mixedsmooth.kernels.local import within
+from mixedsmooth.kernels.local import LocalProblem, within
 from mixedsmooth.kernels.local_polynomial import Window
-from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import Parametric
 from mixedsmooth.kernels.support import support_of
-from mixedsmooth.kernels.term import MOST_JOINT_CURVES, Local
+from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, Local
 from mixedsmooth.linalg.columns import redundant_columns
 from mixedsmooth.model.curves import Curve
 
@@ -30,11 +29,7 @@ def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
     alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
     if curve not in alike:
         raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
-    model = fit.problem.model
-    if model.criterion or (model.family and model.random):
-        raise InputError(
-            f"refine is for a Gaussian model or a GEE. Use sur({curve.term.variable})."
-        )
+    fit.require("refine", curve.term.variable)
     if len(alike) > MOST_JOINT_CURVES:
         return (curve,)
     multipliers = support_of(alike).multipliers
@@ -60,7 +55,7 @@ class SecondStage:
         """By CV of the ordinary local polynomial, whose error is the same to first order."""
         support, covariance = self.support, self.fit.map.covariance
         term = Local(self.curves[0].term.variable, degree=self.degree)
-        problem = KernelProblem(support, term, Parametric.none(self.partial, support), covariance)
+        problem = LocalProblem(support, term, Parametric.none(self.partial, support), covariance)
         clusters = np.unique(covariance.clusters.codes[support.multipliers.any(axis=1)])
         select = "cv" if len(clusters) > 1 else "gcv"
         edf = sum(self.fit.edf_terms[curve.label] for curve in self.curves)

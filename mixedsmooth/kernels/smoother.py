@@ -44,6 +44,10 @@ class Smoother(ABC):
         """Values of t at which the window is wider than h."""
         return self.window.widened()
 
+    def largest_total(self) -> float:
+        """Return the largest sum of the weights' sizes at any node, if it can be far above one."""
+        return 1.0
+
     @abstractmethod
     def traces(self) -> Floats:
         """The diagonal of SB."""

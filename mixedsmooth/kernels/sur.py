@@ -7,14 +7,23 @@ pseudo-observations θ + (s - Mθ)/d. So θ = Ts, where (I - P + P M/d) T = P/d.
 Under a diagonal covariance M is d, and this is the ordinary local polynomial.
 """
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
+from mixedsmooth.data.columns import rank_of_values
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.kernels.local_polynomial import Window
-from mixedsmooth.kernels.smoother import OnScores
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.problem import KernelProblem, undersmoothing
+from mixedsmooth.kernels.profile import Profile
+from mixedsmooth.kernels.smoother import OnScores, Smoother
 from mixedsmooth.linalg.threads import dense_threads
+from mixedsmooth.solver.linear_map import LinearMap
 
 _SINGULAR = 1e-12  # a reciprocal condition number
 
@@ -92,3 +101,47 @@ class Unrelated(OnScores):
         pseudo -= self._drift @ scores
         blocks = self.window.on_values(t, derivative, self._sums.mass)
         return np.concatenate([weights @ pseudo[near] for _, near, weights in blocks])
+
+
+def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
+    """The rows of a cluster that share a value of t or, without `ties`, each row."""
+    if not ties:
+        return Groups.each_row(len(t))
+    return clusters.split_by(Groups(rank_of_values(t)))
+
+
+def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:
+    """D⁻¹E'Ṽ⁻¹r at each row: what takes the curve to its pseudo-observations."""
+    return (np.bincount(units.codes, fit.weighted_residuals) / units.sizes)[
+        units.codes
+    ] / precisions
+
+
+class SurProblem(KernelProblem):
+    """The seemingly unrelated kernel, for any bandwidth and nodes."""
+
+    @cached_property
+    def _units(self) -> tuple[Groups, Floats]:
+        """The units, and each row's share of its unit's precision."""
+        units = units_of(self.support.t, self.covariance.clusters, self.term.ties)
+        return units, self.covariance.unit_precisions(units)
+
+    def _first_bandwidth(self, h: float) -> float | None:
+        step = self.term.one_step
+        return h * undersmoothing(len(self.covariance.clusters)) if step is True else step or None
+
+    def _narrowest(self, h: float) -> float:
+        return min(h, self._first_bandwidth(h) or h)
+
+    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums:
+        has_level = not self.covariance.marginal.errors.n_absorbed
+        return NodeSums(columns, self.covariance, columns.T @ self._units[1], has_level)
+
+    def _smoother(self, window: Window, columns: Sparse, shared: NodeSums) -> Smoother:
+        narrow = self._first_bandwidth(window.h)
+        return Unrelated(shared, window, replace(window, h=narrow) if narrow else None)
+
+    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
+        (units, precisions), rows = self._units, self._units[0].first_rows
+        values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(fit, units, precisions)
+        return self.support.t[rows], values[rows], precisions[rows] * units.sizes

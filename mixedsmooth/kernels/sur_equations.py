@@ -6,13 +6,14 @@ digits. That takes a few passes over the data, however many windows there are.
 """
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.pirls import Engine
+from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
 from mixedsmooth.kernels.local_polynomial import Window
 
@@ -22,7 +23,7 @@ _FARTHEST = 30.0  # in units of η
 _NEGLIGIBLE = 1e-4  # of the kernel's peak
 
 
-class UnrelatedEquations:
+class SurEquations:
     """With the predictor at `eta`, of which the curve's part is `theta` at the nodes.
 
     `reach` is the largest shift that the series covers. Beyond it the scores go on in a line.
@@ -31,7 +32,7 @@ class UnrelatedEquations:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: PirlsEngine,
         window: Window,
         columns: Sparse,
         units: Groups,
@@ -99,11 +100,12 @@ class UnrelatedEquations:
             self._series, self.reach = np.empty((0, 0)), min(1.25 * farthest, 3 * self.reach)
         raise np.linalg.LinAlgError(SEPARATION)
 
-    def update(self) -> Floats:
-        """The local fits at the nodes."""
-        return self._at(self._window.values, 0)
+    def update(self, smoother: Any, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the local fits at the nodes, and by the working model θ's step and ∂θ/∂β."""
+        fits = self._at(self._window.values, 0)
+        return fits, smoother.carried(fits - theta), -smoother.apply(x)
 
-    def update_near(self, engine: Engine, in_eta: Floats, in_theta: Floats) -> Floats:
+    def update_near(self, engine: PirlsEngine, in_eta: Floats, in_theta: Floats) -> Floats:
         """`update` after those small changes, with a series on the same points."""
         other, degree = copy.copy(self), len(self._series) - 1
         other._engine, other._eta, other._theta = engine, self._eta + in_eta, self._theta + in_theta

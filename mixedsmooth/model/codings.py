@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -58,6 +58,8 @@ class Terms:
     columns : the data columns that they read
     names, slices : after `learn`, the names of the coded columns, and those of each term
     """
+
+    label, is_approximate = None, False  # as for `LevelCurves`, which stand in the same place
 
     def __init__(self, text: str, available: set[str]) -> None:
         self.text = text
@@ -191,6 +193,10 @@ class Terms:
                 return self._spec.get_model_matrix(own, context={}).toarray()
         return None
 
+    def forget_rows(self) -> None:
+        """Settle what the sample of the fit's rows was kept for, and drop it."""
+        self._depends_on_other_rows, self._sample = self._depends_on_other_rows, None
+
     def encode(self, table: Table) -> Sparse:
         if self._spec is None:
             return self._plain(table)
@@ -322,3 +328,13 @@ class Variable:
         if self._terms is None:
             return table.numbers(self.name, self._role)
         return self._terms.encode(table).toarray()[:, 0]
+
+    def forget_rows(self) -> None:
+        """Drop the sample of the fit's rows that an expression keeps."""
+        if self._terms and hasattr(self._terms, "names"):
+            self._terms.forget_rows()
+
+
+def offset_of(offsets: Iterable[Variable], table: Table) -> Floats:
+    """Return the sum of the offsets at new rows."""
+    return sum((offset.encode(table) for offset in offsets), np.zeros(len(table)))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -57,7 +58,8 @@ class Smooth:
             if not multiplier.any():
                 raise InputError(f"{self.by.name} is zero in every row. Leave out {label}.")
             return [make(self, label, t, multiplier, clusters)]
-        self.levels = levels = Groups.of(table, [factor])
+        levels = Groups.of(table, [factor])
+        self.levels = replace(levels, codes=np.arange(len(levels)))  # the labels, with no rows
         if len(levels) > _MOST_CURVES:
             raise InputError(
                 f"{label} would be {len(levels):,} curves; the limit is {_MOST_CURVES}. "

@@ -77,12 +77,6 @@ class Design:
     def projections(self) -> dict[Curve, Floats]:
         return {curve: curve.projection(basis) for curve, basis in self.bases.items()}
 
-    def encode(self, raw: Sparse, inputs: list[tuple[Floats, Floats]]) -> Sparse:
-        """The design on new rows, from `FixedPart.encode`."""
-        by_curve = dict(zip(self.fixed.curves, inputs, strict=True))
-        parts = [c.basis_columns(self.bases[c], *by_curve[c]) for c in self._columns]
-        return side_by_side([self.fixed.basis.of(raw), *parts])
-
     def _moved(self, curve: Curve) -> Floats:
         """The fixed coefficients that the curve's basis functions hand over."""
         polynomials = self._raw[curve][: curve.first_basis.order]

@@ -84,6 +84,11 @@ class FixedPart:
         last = sorted(set(ordinary) - set(first))
         return ColumnBasis(self.informative, first + constants + shapes + last)
 
+    @property
+    def has_penalties(self) -> bool:
+        """Whether any of its curves has a penalised part besides these columns."""
+        return any(curve.penalty_labels for curve in self.curves)
+
     def cautions(self) -> Iterator[str]:
         if self.within and (absorbed := [name for name in self.absorbed if name != "Intercept"]):
             yield (
@@ -123,6 +128,17 @@ class FixedPart:
         other.curves = tuple(c.on(*own) for c, own in zip(self.curves, inputs, strict=True))
         other.raw = other.informative = raw
         other.matrix = self.basis.of(raw)
+        return other
+
+    def without_rows(self) -> "FixedPart":
+        """Return what `encode` needs, with nothing of the rows that were fitted."""
+        other = copy.copy(self)
+        other.curves = tuple(c.on(c.t[:0].copy(), np.empty(0)) for c in self.curves)
+        other.raw = other.informative = other.matrix = other.within = None
+        for smooth in {curve.smooth for curve in self.curves}:
+            for variable in filter(None, [*smooth.variables, smooth.by]):
+                variable.forget_rows()
+        self.terms.forget_rows()
         return other
 
     def breaches(self, raw: Sparse, dropped: Ints) -> tuple[Ints, Ints]:

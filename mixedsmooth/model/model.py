@@ -1,31 +1,31 @@
 """A formula and its options, met with data: everything that is settled before estimation."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance, Rows
-from mixedsmooth.criteria.matched import ConditionalLogistic
-from mixedsmooth.criteria.protocol import Criterion
+from mixedsmooth.covariance.base import Covariance, Observed, Rows
+from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.frames import labels_for
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families import Family
 from mixedsmooth.linalg.columns import redundant_columns
-from mixedsmooth.model.codings import Terms
+from mixedsmooth.model.codings import Terms, offset_of
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.random_effects import find_clusters, random_columns, refuse_confounded
 from mixedsmooth.model.reading import Reading
-from mixedsmooth.model.response import complete_rows, informative_sets, read_response, usable_rows
+from mixedsmooth.model.response import complete_rows, read_response, usable_rows
+from mixedsmooth.model.specification import Specification
 from mixedsmooth.smoothers.term import SmoothTerm
 
 
@@ -34,54 +34,46 @@ class Model(Reading):
 
     Attributes
     ----------
-    response, offset : one number a row
-    family, criterion : at most one is given. `response` then becomes that of the working model.
-    outcome : the response as it was observed
+    outcome, offset : the response and the offset, one number a row
+    family : the specification's, bound to these rows
+    covariance : the one to fit, which an estimator may have put in place of the specification's
+    backend : the `Backend` that holds the rows, and takes sums over them
     idle_sets : how many matched sets were left out for having no case or no control
     event : the value that counts as 1, if the response was booleans or two labels
     rows : the weights and the terms of the variance formula
     """
 
-    def __init__(
-        self,
-        formula: str,
-        frame: pd.DataFrame,
-        cluster: str | None,
-        covariance: Covariance,
-        weights: str | None,
-        missing: str,
-        family: Family | None = None,
-        criterion: Criterion | None = None,
-        other_columns: Iterable[str] = (),
-    ) -> None:
-        super().__init__(formula, frame.columns, cluster, covariance, weights)
-        self.covariance_name = repr(covariance)
-        self.covariance_kind = (type(covariance).__name__, *covariance.columns())
-        response, names = self._response, [*self.columns, *other_columns]
-        self.response_name = response.name
-        if criterion:
-            names += [*criterion.columns, *([criterion.order] if criterion.order else [])]
-        table, self.idle_sets = complete_rows(frame, names, weights, missing), 0
-        if isinstance(criterion, ConditionalLogistic) and cluster:
-            table, self.idle_sets = informative_sets(frame, table, response, cluster)
-        self.table = table
-
-        self.response, self.event = read_response(response, table)
-        self.family, self.criterion, self.outcome = family, criterion, self.response
-        self.offset = sum((offset.learn(table) for offset in self._offsets), np.zeros(len(table)))
+    def __init__(self, specification: Specification, frame: pd.DataFrame, backend: Any) -> None:
+        super().__init__(specification, frame.columns)
+        self.backend, self.idle_sets = backend, 0
+        self.table = complete_rows(
+            frame, self.columns, specification.weights, specification.missing
+        )
+        self.outcome, self.event = read_response(self._response, self.table)
+        if idle := specification.family.idle_rows(self):
+            exclude = np.zeros(len(frame), dtype=bool)
+            exclude[self.table.used], self.idle_sets = idle
+            self.table = Table(frame, self.columns, exclude=exclude)
+            self.outcome, self.event = read_response(self._response, self.table)
+        table, stated = self.table, specification.covariance
+        self.offset = sum((offset.learn(table) for offset in self.offsets), np.zeros(len(table)))
         self.random = random_columns(self.effects, table)
-        self.clusters = find_clusters(table, cluster, self.random, covariance)
-        if family is None or family.dispersion:  # otherwise there is no error variance to estimate
-            refuse_confounded(self.random, self.clusters, covariance)
+        self.clusters = find_clusters(table, specification.cluster, self.random, stated)
+        self.covariance: Any = stated.for_rows(frame, table, self.clusters)
+        self.specification = replace(specification, covariance=self.covariance)
+        if specification.family.has_error_variance:
+            refuse_confounded(self.random, self.clusters, self.covariance)
         self.rows = self._rows(table, _variance_matrix(self._variance, table))
+        self.family = specification.family.bind(self)
 
         curves = [curve for smooth in self.smooths for curve in self._curves_of(smooth)]
         labels = [curve.label for curve in curves]
-        for label in labels:
-            if labels.count(label) > 1:
-                raise InputError(f"The formula has {label} twice. Give each curve once.")
+        for label in (label for label in labels if labels.count(label) > 1):
+            raise InputError(f"The formula has {label} twice. Give each curve once.")
         terms = _with_main_effects(self._terms, self.smooths, self._available)
-        self.fixed = FixedPart(terms, curves, table)
+        self.fixed = FixedPart(
+            terms, curves, table, self.clusters if self.family.ignores_level() else None
+        )
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:
         return smooth.learn(self.table, len(self.clusters), Curve)
@@ -92,34 +84,20 @@ class Model(Reading):
 
     def on(self, frame: pd.DataFrame) -> "Model | None":
         """With the same codings, for other whole clusters. None if no row is usable."""
-        table = usable_rows(frame, self.table.names, self.weights_column, self.table.clocks)
+        table = usable_rows(frame, self.table.names, self.specification.weights, self.table.clocks)
         if not len(table):
             return None
         other, columns = copy.copy(self), self.clusters.columns
         groupings = {columns, *(own.levels.columns for own in self.random)} - {()}
         groups = {own: Groups.of(table, own) for own in groupings}
         other.table, other.clusters = table, groups.get(columns) or Groups.each_row(len(table))
-        other.response = other.outcome = self._outcome(table)
-        other.offset, other.rows = self.new_offset(table), self.new_rows(table)
+        other.outcome = self._outcome(table)
+        other.offset, other.rows = offset_of(self.offsets, table), self.new_rows(table)
         other.random = [
             replace(own, levels=groups[own.levels.columns], matrix=own.encode(table))
             for own in self.random
         ]
         other.fixed = self.fixed.on(table)
-        return other
-
-    @property
-    def is_gaussian(self) -> bool:
-        return not (self.family or self.criterion)
-
-    @property
-    def is_matched(self) -> bool:
-        return isinstance(self.criterion, ConditionalLogistic)
-
-    def within_clusters(self) -> "Model":
-        """For a criterion that ignores the level of each cluster."""
-        other = copy.copy(self)
-        other.fixed = FixedPart(self.fixed.terms, self.fixed.curves, self.table, self.clusters)
         return other
 
     def with_terms(self, terms: Mapping[str, SmoothTerm]) -> "Model":
@@ -136,31 +114,46 @@ class Model(Reading):
         other.fixed = FixedPart(self.fixed.terms, curves, self.table, self.fixed.within)
         return other
 
-    def with_response(self, response: Floats) -> "Model":
+    def with_stand_ins(self) -> "Model":
+        """Return the model for a pilot fit, with a spline for each term that needs one."""
+        splines = {curve.label: curve.term.stand_in(curve.distinct) for curve in self.fixed.curves}
+        return self.with_terms({label: spline for label, spline in splines.items() if spline})
+
+    def with_covariance(self, covariance: Covariance) -> "Model":
+        """Return this model with another covariance to fit."""
         other = copy.copy(self)
-        other.response = response
+        other.covariance = covariance
         return other
+
+    def least_squares(self, values: Floats) -> Floats:
+        """Return the coefficients of the fixed columns that best fit `values` less the offset."""
+        return self.fixed.basis.least_squares(self.fixed.matrix, values - self.offset)
+
+    def observed(self, residuals: Floats, weights: Floats, share: float = 1.0) -> Observed:
+        """Return what a covariance is bound to, if it explains that `share` of the residuals."""
+        variance, rows = (
+            share * np.mean(weights * residuals**2),
+            replace(self.rows, weights=weights),
+        )
+        return Observed(rows, self.clusters, residuals, variance, self.tally.clusters)
 
     def _rows(self, table: Table, variance_terms: Floats) -> Rows:
         weights = np.ones(len(table))
-        if self.weights_column:
-            weights = table.numbers(self.weights_column, "the weights")
+        if column := self.specification.weights:
+            weights = table.numbers(column, "the weights")
             if np.any(weights <= 0):
                 raise InputError(
-                    f"Weights must be positive, but {self.weights_column!r} is "
-                    f"{weights.min():g} at the row labelled {table.index[np.argmin(weights)]}. "
-                    "Correct it."
+                    f"Weights must be positive, but {column!r} is {weights.min():g} at the row "
+                    f"labelled {table.index[np.argmin(weights)]}. Correct it."
                 )
         return Rows(table, weights, variance_terms, tuple(self._variance.names[1:]))
-
-    def new_table(self, frame: pd.DataFrame, names: Iterable[str]) -> Table:
-        return Table(frame, names, clocks=self.table.clocks)
 
     def new_outcome(self, frame: pd.DataFrame) -> Floats | None:
         """The response on every row of `frame`, NaN where missing; None if it lacks the columns."""
         if not all(labels_for(frame, name) for name in self._response.columns):
             return None
-        table, outcome = self.new_table(frame, self._response.columns), np.full(len(frame), np.nan)
+        table = Table(frame, self._response.columns, clocks=self.table.clocks)
+        outcome = np.full(len(frame), np.nan)
         if len(table):
             outcome[table.used] = self._outcome(table)
         return outcome
@@ -169,9 +162,6 @@ class Model(Reading):
         if self.event and self._response.column:
             return (table[self._response.column].astype(str) == self.event).to_numpy(dtype=float)
         return self._response.encode(table)
-
-    def new_offset(self, table: Table) -> Floats:
-        return sum((offset.encode(table) for offset in self._offsets), np.zeros(len(table)))
 
     def new_rows(self, table: Table) -> Rows:
         return self._rows(table, self._variance.encode(table)[:, 1:].toarray())
@@ -203,3 +193,11 @@ def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str])
                 f"{smooth.term.by} too, or leave it out: the curves bring their main effect."
             )
     return terms
+
+
+def random_terms(model: Model, residuals: Floats) -> list[RandomTerm]:
+    """Return the model's random terms, with their scale and start taken from some residuals."""
+    return [
+        RandomTerm(coded.levels, coded.names, coded.matrix, model.clusters, residuals, coded.curve)
+        for coded in model.random
+    ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
@@ -35,7 +35,7 @@ class RandomColumns:
     @property
     def curve(self) -> str | None:
         """If they are a curve's components, which share one variance, its label."""
-        return self.terms.label if isinstance(self.terms, LevelCurves) else None
+        return self.terms.label
 
     def encode(self, table: Table) -> Floats:
         return self.terms.encode(table)[:, self.places].toarray()
@@ -56,8 +56,8 @@ def random_columns(
         if spec.grouping not in groupings:
             groupings[spec.grouping] = Groups.of(table, spec.grouping)
         levels, coded = groupings[spec.grouping], terms.learn(table)
-        is_curve = isinstance(terms, LevelCurves)
-        written = f"({getattr(terms, 'label', spec.effects)} | {levels.name})"
+        is_curve = terms.label is not None
+        written = f"({terms.label or spec.effects} | {levels.name})"
         if is_curve and len(terms.names) > _MOST_IN_A_CURVE:
             raise InputError(f"{written} may have about {_MOST_IN_A_CURVE} knots. Give fewer.")
         if not is_curve and not 0 < len(terms.names) <= _MOST_EFFECTS:
@@ -96,7 +96,7 @@ def _refuse_duplicates(sets: Sequence[RandomColumns]) -> None:
 
 
 def find_clusters(
-    table: Table, cluster: str | None, random: Sequence[RandomColumns], covariance: Covariance
+    table: Table, cluster: str | None, random: Sequence[RandomColumns], covariance: Dependence
 ) -> Groups:
     """The sets of rows that are independent of each other."""
     if cluster is not None:
@@ -119,7 +119,7 @@ def find_clusters(
 
 
 def refuse_confounded(
-    random: Sequence[RandomColumns], clusters: Groups, covariance: Covariance
+    random: Sequence[RandomColumns], clusters: Groups, covariance: Dependence
 ) -> None:
     """Random intercepts that the data cannot tell from the errors."""
     for columns in random:

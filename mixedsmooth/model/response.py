@@ -9,7 +9,6 @@ import pandas as pd
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import Clock, as_numbers, is_missing, parse_numbers, plain
 from mixedsmooth.data.frames import column_of
-from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.codings import Variable
@@ -59,26 +58,6 @@ def complete_rows(
     table = usable_rows(frame, names, weights)
     require_rows(len(table), len(table.dropped), table.missing_counts, weights, missing)
     return table
-
-
-def informative_sets(
-    frame: pd.DataFrame, table: Table, response: Variable, cluster: str
-) -> tuple[Table, int]:
-    """The rows of the matched sets that have a case and a control, and how many sets do not."""
-    y, sets = read_response(response, table)[0], Groups.of(table, [cluster])
-    for row in np.flatnonzero((y != 0) & (y != 1))[:1]:
-        raise InputError(
-            f"{response.name} is {y[row]:g} at the row labelled {table.index[row]}, but must be 1 "
-            "for a case and 0 for a control."
-        )
-    is_idle = np.bincount(sets.codes, y) % sets.sizes == 0
-    if is_idle.all():
-        raise InputError(
-            f"No level of {cluster!r} has both a case and a control. Check that it names the sets."
-        )
-    exclude = np.zeros(len(frame), dtype=bool)
-    exclude[table.used] = is_idle[sets.codes]
-    return Table(frame, table.names, exclude=exclude), int(is_idle.sum())
 
 
 def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]:

@@ -1,6 +1,7 @@
-"""The model of a Dask frame: that of its skeleton, with knots and centring from every row."""
+"""The model of a Dask frame: that of its schema sample, with knots and centring from every row."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families import Family
 from mixedsmooth.model.curves import Curve, Smooth, inner_products
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.reading import Reading
 from mixedsmooth.model.response import require_rows, usable_rows
+from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.partitions import Partitions
 from mixedsmooth.partitioned.refusals import cluster_columns, require_rowwise
 from mixedsmooth.partitioned.schema_sample import Survey, together
@@ -26,7 +26,7 @@ from mixedsmooth.smoothers.basis import Basis, Polynomials
 MOST_DISTINCT = 2**20
 
 
-def thinned(parts: Sequence[Floats], most: int | None = None) -> Floats:
+def fewer_values(parts: Sequence[Floats], most: int | None = None) -> Floats:
     """The distinct points with the smallest hashes, and the extremes, however they were split."""
     points, most = np.concatenate(parts), most or MOST_DISTINCT
     points = np.unique(points, axis=0 if points.ndim == 2 else None)
@@ -39,9 +39,9 @@ def thinned(parts: Sequence[Floats], most: int | None = None) -> Floats:
 
 class _PartitionedCurve(Curve):
     def __init__(self, model: "PartitionedModel", *arguments: Any) -> None:
-        self._partitions, table = model.partitions, model.table
+        self._partitions, table = model.backend.partitions, model.table
         self._read = partial(
-            usable_rows, names=table.names, weights=model.weights_column, clocks=table.clocks
+            usable_rows, names=table.names, weights=model.specification.weights, clocks=table.clocks
         )
         super().__init__(*arguments)
 
@@ -63,7 +63,7 @@ class _PartitionedCurve(Curve):
 
     def _distinct(self) -> Floats:
         fold, start = self.term.fold, self.t.min()
-        points = self._reduce(lambda t, by: thinned([fold(t[by != 0], start)]), thinned)
+        points = self._reduce(lambda t, by: fewer_values([fold(t[by != 0], start)]), fewer_values)
         return distinct_values(points)
 
     def _polynomials(self) -> Polynomials:
@@ -77,13 +77,13 @@ class _PartitionedCurve(Curve):
 
 
 class PartitionedModel(Model):
-    """Its rows are those of `frame`, the skeleton. Its `tally` counts them all."""
+    """Its rows are those of `frame`, the schema sample. Its `tally` counts them all."""
 
     def __init__(
-        self, partitions: Partitions, tally: Tally, frame: pd.DataFrame, **options: Any
+        self, specification: Specification, frame: pd.DataFrame, backend: Any, tally: Tally
     ) -> None:
-        self.partitions, self.frame, self.tally = partitions, frame, tally
-        super().__init__(frame=frame, missing="drop", **options)
+        self.frame, self.tally = frame, tally
+        super().__init__(replace(specification, missing="drop"), frame, backend)
         require_rowwise(self)
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:
@@ -93,44 +93,35 @@ class PartitionedModel(Model):
         """For one row, and so cheap to send to the workers."""
         model = self.on(self.frame[:1])
         assert model
-        vars(model)["frame"] = None
+        vars(model).update(frame=None, backend=None)
         return model
 
 
 def _unseen(model: Model, frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Rows that give a column of its own to one that the skeleton found aliased."""
+    """Rows that give a column of its own to one that the schema sample found aliased."""
     if (own := model.on(frame)) is None:
         return None
     rows, columns = model.fixed.breaches(own.fixed.raw, np.flatnonzero(~model.fixed.is_kept))
     return frame[own.table.used].iloc[rows[np.unique(columns, return_index=True)[1]]]
 
 
-def model_of(
-    data: Any,
-    formula: str,
-    cluster: str | None,
-    covariance: Covariance,
-    weights: str | None,
-    missing: str,
-    family: Family | None,
-) -> PartitionedModel:
-    options: dict[str, Any] = {"cluster": cluster, "covariance": covariance, "weights": weights}
-    reading = Reading(formula, data.columns, **options)
-    keys = cluster_columns(reading, cluster, covariance, family)
-    partitions = Partitions(data, reading.columns, keys)
+def model_of(specification: Specification, data: Any, backend: Any) -> PartitionedModel:
+    """Shuffle the rows into the backend's partitions, and code the model on a sample of them."""
+    reading, weights = Reading(specification, data.columns), specification.weights
+    keys = cluster_columns(reading)
+    partitions = backend.partitions = Partitions(data, reading.columns, keys)
     groupings = [*dict.fromkeys(spec.grouping for spec, _ in reading.effects)]
-    frame, tally = Survey(
-        reading.columns, keys, groupings, covariance, weights, reading.cells()
-    ).of(partitions)
-    require_rows(tally.rows, tally.dropped, tally.missing, weights, missing)
+    survey = Survey(
+        reading.columns, keys, groupings, specification.covariance, weights, reading.cells()
+    )
+    frame, tally = survey.of(partitions)
+    require_rows(tally.rows, tally.dropped, tally.missing, weights, specification.missing)
     if tally.clusters == 1:
         raise InputError(
             "All the rows are one cluster, which Dask cannot share out. Use compute()."
         )
     while True:
-        model = PartitionedModel(
-            partitions, tally, frame, formula=formula, family=family, **options
-        )
+        model = PartitionedModel(specification, frame, backend, tally)
         if model.fixed.is_kept.all():
             return model
         grown = together([frame, partitions.reduce(partial(_unseen, model.light()), together)])

@@ -1,13 +1,9 @@
 """What cannot be fitted to a Dask frame."""
 
-from mixedsmooth.covariance.ar1 import AR1
-from mixedsmooth.covariance.base import Covariance
-from mixedsmooth.covariance.exchangeable import Exchangeable
-from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families import Family
-from mixedsmooth.model.level_curves import LevelCurves
+from mixedsmooth.families.family import Family
+from mixedsmooth.families.gaussian import Gaussian
+from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.reading import Reading
 
@@ -18,21 +14,25 @@ def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:
     return InputError(f"{what} is not available for a Dask frame. {remedy}.")
 
 
-def cluster_columns(
-    reading: Reading, cluster: str | None, covariance: Covariance, family: Family | None
-) -> tuple[str, ...]:
+def cluster_columns(reading: Reading) -> tuple[str, ...]:
     """Those that name a cluster, or none if every row is one. It refuses before any data move."""
-    if not isinstance(covariance, Independence | Exchangeable | AR1 | Unstructured):
+    options = reading.specification
+    cluster, covariance, family = options.cluster, options.covariance, options.family
+    if not isinstance(family, Family):
+        raise refusal(f"family={family.name!r}")
+    if options.measurement_error is not None:
+        raise refusal("measurement_error")
+    if not covariance.fits_partitions:
         remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
     for smooth in reading.smooths:
         if smooth.term.has_bandwidth:
             raise refusal(smooth.label, f"Use s({smooth.term.variable})")
     for spec, reader in reading.effects:
-        if isinstance(reader, LevelCurves):
+        if reader.label:
             raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
     groupings = [spec.grouping for spec, _ in reading.effects]
-    if family and (groupings or not cluster):
+    if family != Gaussian(Identity()) and (groupings or not cluster):
         remedy = "Give cluster= and no random term"
         raise refusal(f"A {family.name} model that is not a GEE", remedy)
     keys = (cluster,) if cluster else min(groupings, key=len, default=())
@@ -41,13 +41,13 @@ def cluster_columns(
             outer, inner = ":".join(keys), ":".join(grouping)
             remedy = f"If it is nested in {outer}, write its grouping as {outer}:{inner}"
             raise refusal(f"A random term for {inner} crossed with {outer}", remedy)
-    if not keys and not isinstance(covariance, Independence):
+    if not keys and covariance.correlates_rows():
         raise refusal(f"{type(covariance).__name__} with no clusters", "Give cluster=")
     return keys
 
 
 def require_rowwise(model: Model) -> None:
-    """A transform that learns from the rows would learn from the skeleton's alone."""
+    """A transform that learns from the rows would learn from the schema sample's alone."""
     for spec in model.table.codings.values():
         for transform in (name for name, state in spec.transform_state.items() if state):
             raise refusal(

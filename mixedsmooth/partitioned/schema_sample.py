@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Ints
-from mixedsmooth.covariance.base import Covariance
+from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.tally import Tally
@@ -35,7 +35,7 @@ class Survey:
     columns: list[str]
     keys: tuple[str, ...]
     groupings: list[tuple[str, ...]]
-    covariance: Covariance
+    covariance: Dependence
     weights: str | None
     cells: list[str]
 

@@ -9,28 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.covariance_model import CovarianceModel
-from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.engines.gaussian import pair_sums
-from mixedsmooth.engines.gee import GeeEngine
-from mixedsmooth.inference.fit_warnings import neighbour_sums
+from mixedsmooth.engines.engine import Engine, LinearPredictor, WorkingModel
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.penalised_map import PenalisedMap
-from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.strata import Stratum, stratify
-from mixedsmooth.solver.sums import Derivatives, Products
-from mixedsmooth.solver.system import Equations, Shortcut, Solution, System
-
-
-class Predictor(NamedTuple):
-    """η less the offset. It has a basis for each curve."""
-
-    bases: Sequence[Basis]
-    coefficients: Floats
+from mixedsmooth.solver.sums import Products
+from mixedsmooth.solver.system import Equations, Solution, Sums, System
 
 
 class State(NamedTuple):
@@ -49,59 +36,40 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """From a partition to its least-squares problem: Gaussian, or a GEE's working model.
+    """What takes a partition to its working model: an engine with no rows to speak of, and η."""
 
-    The response is y less the offset and the `predictor`, or the working one there.
-    """
-
-    model: Model
-    errors: CovarianceModel | GeeEngine
-    predictor: Predictor
+    engine: Engine
+    predictor: LinearPredictor
 
     def run(
-        self, bases: Sequence[Basis], work: Callable[["Shard"], Any], frame: pd.DataFrame
+        self, bases: Sequence[Basis], task: Callable[["Shard"], Any], frame: pd.DataFrame
     ) -> Any:
-        model = self.model.on(frame)
-        return model and work(Shard(self, model, bases))
+        """Return the task's result for a partition, or None if it has no usable row."""
+        model = self.engine.model.on(frame)
+        return model and task(Shard(self, model, bases))
 
 
-def marginal_on(marginal: CovarianceModel, model: Model) -> CovarianceModel:
-    pairs = zip(marginal.terms, model.random, strict=False)  # the pilot's has no terms
-    terms = [term.on(own.levels, own.matrix, model.clusters) for term, own in pairs]
-    return CovarianceModel(marginal.errors.on(model.rows, model.clusters), terms, model.clusters)
-
-
-class _Given(Shortcut):
+class _Given(Sums):
     def __init__(self, products: Products) -> None:
         self._products = products
 
-    def products(self, parameters: Floats) -> Products:
+    def products(self, equations: Equations) -> Products:
         return self._products
 
 
-class Closing(NamedTuple):
-    """What a finished fit needs. The meats are the sandwich's and the jackknife's Σ s_i s_i'."""
-
-    residual_squares: float
-    left_out_squares: float
-    robust_meat: Floats
-    jackknife_meat: Floats
-    obstacles: list[str]
-    neighbours: Floats  # for each curve
-
-
 class Shard:
-    """A design with no `bases` has only the fixed columns."""
+    """A partition's working model. A design with no `bases` has only the fixed columns."""
 
     def __init__(self, recipe: Recipe, model: Model, bases: Sequence[Basis]) -> None:
         self._recipe, self.model, self._bases = recipe, model, bases
 
-    def _design_with(self, bases: Sequence[Basis]) -> Design:
-        return Design(self.model.fixed, dict(zip(self.model.fixed.curves, bases, strict=True)))
+    def _design_with(self, bases: Sequence[Basis]) -> Design | None:
+        curves = self.model.fixed.curves
+        return Design(self.model.fixed, dict(zip(curves, bases, strict=True))) if bases else None
 
     @cached_property
     def _design(self) -> Design | None:
-        return self._design_with(self._bases) if self._bases else None
+        return self._design_with(self._bases)
 
     @property
     def matrix(self) -> Sparse:
@@ -110,84 +78,57 @@ class Shard:
     @cached_property
     def eta(self) -> Floats:
         bases, coefficients = self._recipe.predictor
-        if not bases:
-            return self.model.offset + self.model.fixed.matrix @ coefficients
-        matrix = self.matrix if bases == self._bases else self._design_with(bases).matrix
-        return self.model.offset + matrix @ coefficients
+        design = self._design if bases == self._bases else self._design_with(bases)
+        return self.model.offset + (design or self.model.fixed).matrix @ coefficients
 
     @cached_property
-    def engine(self) -> GeeEngine:
-        assert isinstance(self._recipe.errors, GeeEngine)
-        return self._recipe.errors.on(self.model)
+    def engine(self) -> Engine:
+        return self._recipe.engine.on(self.model)
 
     @cached_property
-    def _problem(self) -> tuple[Layout, Floats]:
-        if isinstance(errors := self._recipe.errors, CovarianceModel):
-            return Layout(marginal_on(errors, self.model)), self.model.response - self.eta
-        working = self.engine.at(self.eta)
-        return working.layout, working.response
+    def _working(self) -> WorkingModel:
+        return self.engine.at(self.eta)
 
     def strata(self) -> dict[int, Stratum]:
-        """Empty unless the covariance is uniform."""
-        (layout, response), marginal = self._problem, self._problem[0].marginal
+        """Return the sufficient statistics, which are empty unless the covariance is uniform."""
+        layout, marginal = self._working.layout, self._working.layout.marginal
         if not marginal.is_uniform:
             return {}
         batches = [*marginal.clusters.batches()] if len(layout.loose) else layout.by_size
-        return stratify(self.matrix, response, batches)
+        return stratify(self.matrix, self._working.response, batches)
 
-    def products(self, parameters: Floats) -> tuple[Any, ...]:
-        """With the whole of Ṽ, so that no partition's random effects reach the sum."""
-        return tuple(self._products(MarginalCovariance(self._problem[0], parameters)))
+    def products(self, parameters: Floats) -> Products:
+        """Use the whole of Ṽ, so that no partition's random effects reach the sum."""
+        return self._products(MarginalCovariance(self._working.layout, parameters))
 
     def _products(self, covariance: MarginalCovariance) -> Products:
-        response, gram = self._problem[1], covariance.gram(self.matrix)
+        response, gram = self._working.response, covariance.gram(self.matrix)
         weighted, lower = covariance.solve(response), gram[np.tri(len(gram), dtype=bool)]
         return Products(
             lower, self.matrix.T @ weighted, float(response @ weighted), covariance.logdet
         )
 
-    def solution(self, state: State) -> Solution:
-        """That of all the rows, seen from these. The others act on them as one more penalty."""
-        penalties = self._design.penalised if self._design else []
-        system = System(self.matrix, penalties, *self._problem, ties_mean=True)
+    def map(self, state: State) -> PenalisedMap:
+        """Return the fit to all the rows, seen from these. The others act as one more penalty."""
+        penalties, working = self._design.penalised if self._design else [], self._working
+        system = System(self.matrix, penalties, working.layout, working.response, ties_mean=True)
         products, covariance = state.products, MarginalCovariance(system.layout, state.parameters)
         if len(system.layout.loose):  # then the system has columns for these clusters' effects
-            joint, own = Equations(system, state.parameters, covariance), self._products(covariance)
-            joint.gram[: len(own.gram)] += products.gram - own.gram
-            joint.right[: len(own.right)] += products.right - own.right
+            joint, here = (
+                Equations(system, state.parameters, covariance),
+                self._products(covariance),
+            )
+            joint.gram[: len(here.gram)] += products.gram - here.gram
+            joint.right[: len(here.right)] += products.right - here.right
             products = products._replace(gram=joint.gram, right=joint.right)
-        system.shortcut = _Given(products)
-        return Solution(Equations(system, state.parameters, covariance), state.log_weights)
+        system.sums = _Given(products)
+        return PenalisedMap(
+            Solution(Equations(system, state.parameters, covariance), state.log_weights)
+        )
 
-    def residual_squares(self, state: State) -> float:
-        return self.solution(state).residual_squares
-
-    def pair_sums(self, coefficients: Floats) -> Floats:
-        return pair_sums(self.model, self._problem[1] - self.matrix @ coefficients)
-
-    def derivatives(self, state: State, to_fixed: Sparse | None) -> tuple[Any, ...]:
-        solution = self.solution(state)
-        gradient, curvature, directions = Likelihood(solution, to_fixed).by_rows()
-        whitened = solution.equations.covariance.solve(directions)
-        return Derivatives(gradient, curvature, directions.T @ whitened, self.matrix.T @ whitened)
-
-    def left_out_squares(self, state: State) -> float:
-        return _left_out(fit := PenalisedMap(self.solution(state)), Deletion(fit))[1]
-
-    def obstacles(self, state: State) -> list[str]:
-        return [*filter(None, [Deletion(PenalisedMap(self.solution(state))).obstacle()])]
-
-    def closing(self, state: State) -> Closing:
-        fit, curves = PenalisedMap(self.solution(state)), self.model.fixed.curves
-        left_out, squares = _left_out(fit, deletion := Deletion(fit))
-        meats = [
-            (own.T @ own).toarray() for own in map(fit.cluster_scores, [fit.residuals, left_out])
-        ]
-        obstacles = [*filter(None, [deletion.obstacle()])]
-        neighbours = np.array([neighbour_sums(fit, curves, k) for k in range(len(curves))])
-        return Closing(fit.residual_squares, squares, meats[0], meats[1], obstacles, neighbours)
-
-
-def _left_out(fit: PenalisedMap, deletion: Deletion) -> tuple[Floats, float]:
-    errors, failed = deletion.residuals()
-    return errors, np.inf if failed.any() else float(errors @ fit.covariance.solve(errors))
+    def shares(self, state: State, tasks: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Return its part of each `LinearMap.sum`. In a task, `Model` stands for its own."""
+        fit = self.map(state)
+        return tuple(
+            task(fit, *(self.model if a is Model else a for a in rest)) for task, *rest in tasks
+        )

@@ -14,7 +14,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_choice, require_flag, require_number, require_share
 from mixedsmooth.progress_bar import counted
 from mixedsmooth.results import lookup
-from mixedsmooth.results.resampling import Call, Resampler, curve_values
+from mixedsmooth.results.resampling import Resampler, curve_values
 
 
 def _is_whole(value: float) -> bool:
@@ -41,14 +41,14 @@ class Bootstrap:
     seed : gives the same replicates again, for any `jobs`
     """
 
-    def __init__(self, fit: Estimate, call: Call, n: int, seed: int | None, jobs: int) -> None:
+    def __init__(self, fit: Estimate, n: int, seed: int | None, jobs: int) -> None:
         from joblib import Parallel, delayed
 
         require_options(n, seed, jobs)
         self._fit, self.n = fit, int(n)
         self._points = {c.label: lookup.points([c], None)[0] for c in fit.design.fixed.curves}
         sequence = np.random.SeedSequence(None if seed is None else int(seed))
-        self.seed, resampler = sequence.entropy, Resampler(fit, call, self._points)
+        self.seed, resampler = sequence.entropy, Resampler(fit, self._points)
         tasks = (delayed(resampler)(own) for own in sequence.spawn(self.n))
         found = [*counted(Parallel(int(jobs), return_as="generator")(tasks), self.n, "Bootstrap")]
 
@@ -170,10 +170,10 @@ class Bootstrap:
         return RegularGridInterpolator(axes, errors.T.reshape(*map(len, axes), -1))(inside).T
 
 
-def resample(fit: Estimate, call: Call, n: int, seed: int | None, jobs: int) -> Bootstrap:
+def resample(fit: Estimate, n: int, seed: int | None, jobs: int) -> Bootstrap:
     if fit.failure:
         raise InputError(f"There is no bootstrap of a fit that did not converge: {fit.failure}.")
-    found = Bootstrap(fit, call, n, seed, jobs)
+    found = Bootstrap(fit, n, seed, jobs)
     for caution in found._cautions():
         warnings.warn(caution, stacklevel=3)
     return found

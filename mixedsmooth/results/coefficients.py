@@ -1,23 +1,31 @@
 """The first layer of `Result`: its state and its coefficients."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from functools import cached_property, wraps
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import prediction
 from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
 from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.results.bootstrap import Bootstrap
-from mixedsmooth.results.resampling import Call
 
-if TYPE_CHECKING:
-    pass
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def needs_rows(member: F) -> F:
+    """Mark a member of `Result` that is no sum over the clusters, and so needs them all at hand."""
+
+    @wraps(member)
+    def checked(result: "Coefficients", *arguments: Any, **options: Any) -> Any:
+        result._fit.model.backend.require_rows(member.__name__)
+        return member(result, *arguments, **options)
+
+    return cast(F, checked)
 
 
 class Coefficients:
@@ -25,7 +33,6 @@ class Coefficients:
     _se: str
     _notes: tuple[str, ...]
     _backend: str
-    _call: Call
     _replicates: Bootstrap | None
     _cache: dict[object, Any]
 
@@ -35,11 +42,10 @@ class Coefficients:
         se: str,
         notes: tuple[str, ...],
         backend: str,
-        call: Call,
         replicates: Bootstrap | None = None,
     ) -> None:
         vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _cache={})
-        vars(self).update(_call=call, _replicates=replicates)
+        vars(self).update(_replicates=replicates)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
@@ -53,12 +59,13 @@ class Coefficients:
             self._se,
             self._notes,
             self._backend,
-            self._call,
             self._replicates,
         )
 
     def __repr__(self) -> str:
-        return f"<mixedsmooth fit of {self._fit.problem.model.formula!r} to {self.nobs:,} rows>"
+        return (
+            f"<mixedsmooth fit of {self._fit.model.specification.formula!r} to {self.nobs:,} rows>"
+        )
 
     def _once(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -66,32 +73,24 @@ class Coefficients:
         return self._cache[key]
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
-        index = self._fit.problem.model.table.index.copy()
+        index = self._fit.model.table.index.copy()
         return pd.Series(values, index=index, name=name, copy=True)
-
-    def _require_response(self, member: str) -> None:
-        model = self._fit.problem.model
-        if model.criterion and not model.is_matched:
-            raise InputError(
-                f"A fit by a criterion of your own has no {member}, because only the criterion "
-                "knows how η bears on the response. fittedvalues gives η."
-            )
 
     # The data and the fit's state
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.problem.model.tally.rows
+        return self._fit.model.tally.rows
 
     @property
     def n_clusters(self) -> int:
-        return self._fit.problem.model.tally.clusters
+        return self._fit.model.tally.clusters
 
     @property
     def dropped(self) -> pd.Index:
         """The index of the rows left out for a missing value or a weight of zero."""
-        return self._fit.problem.model.table.dropped.copy()
+        return self._fit.model.table.dropped.copy()
 
     @property
     def converged(self) -> bool:
@@ -155,7 +154,7 @@ class Coefficients:
     @property
     def variance_components(self) -> pd.Series:
         """The parameters of the random terms and of the errors' covariance, fixed ones too."""
-        components = self._fit.problem.layout.marginal.components(self._fit.parameters)
+        components = self._fit.marginal.components(self._fit.parameters)
         return pd.Series(components, dtype=float, name="variance_components")
 
     @property
@@ -163,7 +162,7 @@ class Coefficients:
         """The BLUPs: for each grouping, a frame with a row for each level."""
         parts: dict[str, list[pd.DataFrame]] = {}
         effects = prediction.random_effects(self._fit)
-        for own, values in zip(self._fit.problem.model.random, effects, strict=True):
+        for own, values in zip(self._fit.model.random, effects, strict=True):
             frame = pd.DataFrame(values, index=own.levels.labels, columns=own.names)
             parts.setdefault(own.levels.name, []).append(frame)
         return {name: pd.concat(frames, axis=1) for name, frames in parts.items()}

@@ -30,8 +30,8 @@ def compare(*fits: Result) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, Result) for fit in fits):
         raise InputError("compare takes two or more fits, as in ms.compare(first, second).")
     estimates = [fit._fit for fit in fits]
-    if any(own.problem.source for own in estimates):
-        raise InputError("compare is not available for a Dask frame. Compare llf, gcv or cv.")
+    for fit in estimates:
+        fit.model.backend.require_rows("compare", "Compare llf, gcv or cv")
     likely = [(place, own) for place, own in enumerate(estimates) if not own.why_no_likelihood]
     for place, own in enumerate(estimates):
         _require_same_rows(estimates[0], own, f"Fits 0 and {place}")
@@ -45,12 +45,14 @@ def compare(*fits: Result) -> pd.DataFrame:
 
 
 def _describe(result: Result) -> dict[str, object]:
-    fit, model = result._fit, result._fit.problem.model
-    family = f"{model.family.name}, {model.family.link}" if model.family else "gaussian"
-    family = type(model.criterion).__name__ if model.criterion else family
-    row = {"formula": model.formula, "family": family, "covariance": model.covariance_name}
+    fit, model = result._fit, result._fit.model
+    row = {
+        "formula": model.specification.formula,
+        "family": model.family.label,
+        "covariance": repr(model.specification.covariance),
+    }
     numbers = {"edf": result.edf} | dict.fromkeys(["gcv", "n_params", "llf", "aic"], np.nan)
-    if model.is_gaussian:  # any other's is that of its own working response
+    if "comparison by gcv" not in fit.engine.refusals:
         numbers["gcv"] = result.gcv
     if not fit.why_no_likelihood:
         numbers |= {"n_params": count_parameters(fit), "llf": result.llf}
@@ -60,7 +62,7 @@ def _describe(result: Result) -> dict[str, object]:
 
 
 def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
-    old, new = first.problem.model, other.problem.model
+    old, new = first.model, other.model
     if len(old.outcome) != len(new.outcome):
         raise InputError(
             f"{both} used different rows: {len(old.outcome):,} and {len(new.outcome):,}. Drop "
@@ -74,15 +76,13 @@ def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
 
 
 def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> None:
-    old, new = first.problem.model, other.problem.model
-    if old.is_matched != new.is_matched or (
-        old.is_matched and not old.clusters.same_as(new.clusters)
-    ):
+    old, new = first.model, other.model
+    sets = [model.fixed.within for model in (old, new)]
+    if any(sets) and not (all(sets) and old.clusters.same_as(new.clusters)):
         raise InputError(f"{both} do not condition on the same sets, so they cannot be compared.")
-    families = [old.family, new.family]
-    if len({own is None or own.name == "gamma" for own in families}) > 1:
+    if old.family.measure != new.family.measure:
         raise InputError(f"{both} have a density and a probability, which cannot be compared.")
-    nodes = [getattr(getattr(fit, "engine", None), "nodes", 1) for fit in (first, other)]
+    nodes = [fit.engine.nodes for fit in (first, other)]
     if old.random and new.random and nodes[0] != nodes[1]:
         raise InputError(
             f"{both} approximate their likelihoods differently, with {nodes[0]} and {nodes[1]} "
@@ -93,7 +93,7 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
         raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
     if by_ml[0]:
         return
-    if len({own.link if own else "identity" for own in families}) > 1:
+    if old.family.link != new.family.link:
         raise InputError(
             f"{both} have different links, so REML cannot compare them. Use select='ml'."
         )

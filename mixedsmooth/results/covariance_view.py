@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.smoothed import SmoothedErrors
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.estimators.smoothed import SmoothedErrors
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.model.codings import Variable
 from mixedsmooth.results import lookup, plots
@@ -25,11 +25,12 @@ class CovarianceFunction:
     """
 
     def __init__(self, fit: Estimate) -> None:
-        errors, model = fit.problem.layout.marginal.errors, fit.problem.model
+        errors, model = fit.marginal.errors, fit.model
         if not isinstance(errors, SmoothedErrors):
             raise InputError(
                 f"covariance_function() is for Nonparametric, and this fit has "
-                f"{model.covariance_name}. See variance_components and covariance_matrix()."
+                f"{model.specification.covariance}. See variance_components and "
+                "covariance_matrix()."
             )
         self._functions = errors.functions
         self._time = Variable(f"`{errors.functions.spec.time}`", "the time", set())

@@ -62,11 +62,9 @@ class CurveTables:
         require_flag("centered", centered)
         if not isinstance(refine, bool | np.bool_):
             require_bandwidth("refine, unless True or False,", refine)
-        if self._fit.problem.source and (
-            refine or (band != "pointwise" and self._spread.kind != "model")
-        ):
+        if refine or (band != "pointwise" and self._spread.kind != "model"):
             what = "refine" if refine else f"A simultaneous band with {self._spread.kind} errors"
-            raise InputError(f"{what} is not available for a Dask frame. Leave it out.")
+            self._fit.model.backend.require_rows(what, "Leave it out")
         lookup.require_level(self._fit, curves, centered or bool(derivative))
         if self._bootstrap and not derivative and not refine:
             return self._bootstrap._table(curves, at, level, band, centered)

@@ -10,9 +10,8 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError, suggest
-from mixedsmooth.families import binary_chances
+from mixedsmooth.families.binomial import binary_chances
 from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
 from mixedsmooth.inference.variogram import subjects_of, variogram
 from mixedsmooth.options import require_column_name
@@ -37,11 +36,11 @@ def plot_diagnostics(
     fit: Estimate, influence: pd.DataFrame | str, time: str | None, ax: Any
 ) -> "Figure":
     """`influence` is the table, or why there is none."""
-    model, means = fit.problem.model, fitted_means(fit, conditional=False)
-    if fit.problem.is_exact:
+    model, means = fit.model, fitted_means(fit, conditional=False)
+    if fit.engine.is_exact:
         raise InputError("The model fits every row exactly, which leaves no residuals to check.")
     name, times = _times(fit, time)
-    residuals = None if model.is_matched else residuals_of(fit)
+    residuals = None if fit.why_not("variogram") else residuals_of(fit)
     scores, kind = _scores(residuals, model.outcome, means)
     axes = axes_for("rnvi", ax)
     _against_fitted(axes[0], means, scores, kind)
@@ -49,7 +48,7 @@ def plot_diagnostics(
     _variogram(axes[2], fit, residuals, name, times)
     _influence(axes[3], influence)
     titles = ["Residuals", "Normal plot", "Variogram", "Influence"]
-    if not model.is_gaussian and kind != "quantile residual":
+    if not model.family.has_normal_residuals and kind != "quantile residual":
         titles[1] += " (this model does not assume it)"
     for axis, title in zip(axes, titles, strict=True):
         axis.set_title(title, fontsize="medium", loc="left")
@@ -67,15 +66,15 @@ def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floa
 
 def _times(fit: Estimate, time: str | None) -> tuple[str | None, Floats]:
     """That column; or else the covariance's time, or the first curve's that moves in a subject."""
-    model, table, subjects = fit.problem.model, fit.problem.model.table, subjects_of(fit)
+    model, table, subjects = fit.model, fit.model.table, subjects_of(fit)
     if time is not None:
         require_column_name("time", time)
         if time not in table.names:
             raise InputError(f"time must be a column of the model. {suggest(time, table.names)}")
-        if subjects is None or model.is_matched:
+        if subjects is None or fit.why_not("variogram"):
             raise InputError("time is for the variogram, and this fit has none. Leave it out.")
         return time, table.numbers(time, "the time")
-    names = [*model.covariance_kind[1:2]]
+    names = [*model.specification.covariance.columns()[:1]]
     names += [name for curve in model.fixed.curves for name in curve.smooth.variable.columns]
     for name in [*names, *model.slope_columns]:
         if subjects is not None and not table.is_labels(name):
@@ -121,14 +120,14 @@ def _variogram(
     axis: Any, fit: Estimate, residuals: Residuals | None, name: str | None, times: Floats
 ) -> None:
     if residuals is None:
-        return _absent(axis, "matched sets model no correlation")
+        return _absent(axis, str(fit.why_not("variogram")))
     if (subjects := subjects_of(fit)) is None:
         return _absent(axis, "no cluster has two rows")
     table = variogram(residuals, subjects, times)
     sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
     axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)
     marker = {"marker": "_", "markersize": 30} if len(table) == 1 else {}
-    if not isinstance(fit, QuadraticEstimate):  # it estimates no covariance
+    if not fit.why_not("fitted variogram"):
         axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
     axis.axhline(1, label="uncorrelated", **_GUIDE)
     axis.set_ylim(0, 1.15 * max(1.0, np.nanmax(table[["observed", "fitted"]])))
@@ -138,7 +137,7 @@ def _variogram(
     if name is None:
         axis.set_xticks([])
         return finish(axis, f"all pairs{within}")
-    unit = " (days)" * bool(fit.problem.model.table.clocks[name])
+    unit = " (days)" * bool(fit.model.table.clocks[name])
     return finish(axis, f"lag in {name}{unit}{within}")
 
 

@@ -1,7 +1,7 @@
 """The third layer of `Result`: degrees of freedom, criteria, influence and matrices."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,12 @@ from mixedsmooth.inference.influence import influence
 from mixedsmooth.kernels import bridge
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.results import lookup, smoothness
+from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.results.predictions import Predictions
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.solver import validation
 from mixedsmooth.solver.deletion import why_not_left_out
-
-if TYPE_CHECKING:
-    pass
 
 
 class Matrices(Predictions):
@@ -45,7 +43,7 @@ class Matrices(Predictions):
     @property
     def gcv(self) -> float:
         """N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one."""
-        self._require_response("gcv")
+        self._fit.require("response", "gcv")
         return validation.gcv(self._fit.map)
 
     @property
@@ -53,7 +51,7 @@ class Matrices(Predictions):
         """The R⁻¹-weighted mean square of the residuals with each cluster left out in turn."""
 
         def compute() -> float:
-            self._require_response("cv")
+            self._fit.require("response", "cv")
             if obstacle := why_not_left_out(self._fit.map):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
             return validation.cv(self._fit.map)
@@ -82,6 +80,7 @@ class Matrices(Predictions):
         with one_thread():
             return smoothness.criterion_path(self._fit, labels[0])
 
+    @needs_rows
     def influence(self) -> pd.DataFrame:
         """For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
         each coefficient without it less that with it.
@@ -91,7 +90,7 @@ class Matrices(Predictions):
         """
         with one_thread():
             found = self._once("influence", lambda: influence(self._fit))
-        model, names = self._fit.problem.model, self._fit.design.parametric()[0]
+        model, names = self._fit.model, self._fit.design.parametric()[0]
         clusters, leverage = model.clusters, self.leverage().to_numpy()
         columns = {"rows": clusters.sizes, "leverage": np.bincount(clusters.codes, leverage)}
         columns["cooks_distance"] = found.distances
@@ -102,6 +101,7 @@ class Matrices(Predictions):
 
     # Between splines and kernels
 
+    @needs_rows
     def equivalent_bandwidth(self, at: Any = None, term: str | None = None) -> pd.Series:
         """A spline's local bandwidth, for Silverman's kernel; or a kernel's own, once widened."""
         curve = lookup.find_curve(self._fit, term)
@@ -113,21 +113,25 @@ class Matrices(Predictions):
         return bridge.pseudo_observations(self._fit)
 
     @property
+    @needs_rows
     def pseudo_observations(self) -> pd.Series:
         """The values that an ordinary smoother, with `pseudo_weights`, turns into this curve."""
         return self._by_row(self._pseudo[0], "pseudo_observation")
 
     @property
+    @needs_rows
     def pseudo_weights(self) -> pd.Series:
         """The diagonal of Ṽ⁻¹. Rows of a cluster at one t share their block's sum equally."""
         return self._by_row(self._pseudo[1], "weight")
 
     # Matrices
 
+    @needs_rows
     def hat_matrix(self, random_effects: bool = False) -> Floats:
         """The dense H with fitted = H(y - offset) + offset. Refused past 2 GiB."""
         return hat.hat_matrix(self._fit.map, random_effects)
 
+    @needs_rows
     def hat_operator(self, random_effects: bool = False) -> LinearOperator:
         """H and its transpose as a SciPy `LinearOperator`, at any size."""
         return hat.hat_operator(self._fit.map, random_effects)
@@ -139,15 +143,17 @@ class Matrices(Predictions):
             self._once(key, lambda: self._fit.map.leverage(random_effects)), "leverage"
         )
 
+    @needs_rows
     def smoother_matrix(self, term: str | None = None, at: Any = None) -> Floats:
         """Maps y less the other terms to the uncentred curve at `at`: by default, at each row."""
         curve = lookup.find_curve(self._fit, term)
         t = curve.t if at is None else lookup.points([curve], at)[0]
         return mixed_model.smoother_matrix(self._fit, curve, t)
 
+    @needs_rows
     def covariance_matrix(self) -> Sparse:
         """The sparse covariance of the response: errors and random terms together."""
-        return self._fit.problem.layout.marginal.matrix(self._fit.parameters)
+        return self._fit.marginal.matrix(self._fit.parameters)
 
     def covariance_function(self) -> CovarianceFunction:
         """What `Nonparametric` estimated: the variance, the surface and its eigenfunctions."""
@@ -166,6 +172,7 @@ class Matrices(Predictions):
         knots = lookup.labels(curve.smooth.variable, basis.knots)
         return pd.DataFrame(basis.penalty_on_values(), index=knots, columns=knots)
 
+    @needs_rows
     def as_mixed_model(self, random_effects: bool = False) -> mixed_model.MixedModel:
         """`X`, `Z`, `G` and `R` of the mixed model whose BLUP is `fittedvalues`.
 

@@ -11,6 +11,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.prediction import random_effects
 from mixedsmooth.inference.variogram import subjects_of
 from mixedsmooth.model.curves import Curve
@@ -31,15 +32,16 @@ class Overlays:
         if not isinstance(paths, bool | np.bool_):
             wanted = "True, False or a number of subjects"
             require_number("trajectories", paths, lambda n: n >= 0 and n % 1 == 0, wanted)
-        self._fit, self._centered, self._dots, model = fit, centered, dots, fit.problem.model
+        self._fit, self._centered, self._dots = fit, centered, dots
         self._count = _SUBJECTS * int(paths) if isinstance(paths, bool | np.bool_) else int(paths)
         if not dots and not paths:
             return
         option = "residuals" if dots else "trajectories"
-        if model.criterion or not any(map(_has_own_rows, curves)):
+        fit.model.backend.require_rows(f"plot({option}=True)")
+        fit.require("overlays", option)
+        if not any(map(_has_own_rows, curves)):
             raise InputError(
-                f"{option} are not for a surface, a varying coefficient, matched sets or a "
-                "criterion of your own. Leave that out."
+                f"{option} are not for a surface or a varying coefficient. Leave that out."
             )
         self._subjects = subjects_of(fit)
         if paths and self._subjects is None:
@@ -56,7 +58,7 @@ class Overlays:
             return
         if self._dots:
             rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._fit.map.residuals
-            if self._fit.problem.model.family:  # a rare event's would dwarf the curve
+            if self._fit.model.family.link != Identity():  # a rare event's would dwarf the curve
                 weights = 1 / self._fit.map.covariance.diagonal
                 residuals = residuals * np.sqrt(weights / weights.mean())
             x, y = curve.t[rows], self._function(curve)(curve.t[rows]) + residuals[rows]
@@ -78,7 +80,7 @@ class Overlays:
             own = rows[codes == code]
             own = own[np.argsort(curve.t[own], kind="stable")]
             t = curve.t[own]
-            if not self._fit.problem.model.random:
+            if not self._fit.model.random:
                 yield t, fitted(t) + self._fit.map.residuals[own]
                 continue
             fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
@@ -87,7 +89,7 @@ class Overlays:
     def _effects(self, curve: Curve, subjects: Groups) -> Floats:
         """Each row's random effects: those that are a function of the curve's t, and the rest."""
         variable, parts = curve.smooth.variable, np.zeros((2, len(curve.t)))
-        terms = self._fit.problem.model.random
+        terms = self._fit.model.random
         for term, effects in zip(terms, random_effects(self._fit), strict=True):
             is_in_t = {*term.terms.columns} <= {*variable.columns}
             is_along = np.array([is_in_t or name == variable.name for name in term.names])

@@ -1,24 +1,22 @@
 """The second layer of `Result`: fitted values, predictions, curves and tests."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import hypotheses, lookup
 from mixedsmooth.results.bootstrap import Bootstrap, resample
-from mixedsmooth.results.coefficients import Coefficients
+from mixedsmooth.results.coefficients import Coefficients, needs_rows
 from mixedsmooth.results.curve_tables import CurveTables, interval
 from mixedsmooth.results.new_data import NewData, fitted_means
-
-if TYPE_CHECKING:
-    pass
 
 
 class Predictions(Coefficients):
@@ -32,10 +30,11 @@ class Predictions(Coefficients):
 
     @property
     def resid(self) -> pd.Series:
-        self._require_response("resid")
-        fit, model = self._fit, self._fit.problem.model
-        residuals = fit.map.residuals if model.is_gaussian else model.outcome - self._mean(False)
-        return self._by_row(residuals, "residual")
+        self._fit.require("response", "resid")
+        fit = self._fit
+        if fit.predictor.link == Identity() and not fit.engine.is_conditional:
+            return self._by_row(fit.map.residuals, "residual")  # these have kept all their digits
+        return self._by_row(fit.model.outcome - self._mean(conditional=False), "residual")
 
     @property
     def fittedvalues_conditional(self) -> pd.Series:
@@ -75,11 +74,10 @@ class Predictions(Coefficients):
         spread = self._uncertainty()
         critical = spread.critical_value(level)
         new = NewData(self._fit, data, random_effects, kind == "observation", "link")
-        table = interval(new.mean(), new.variance(spread), critical)
-        if family := self._fit.problem.model.family:
-            table["se"] *= family.slope(table["estimate"].to_numpy())
-            ends = ["estimate", "lower", "upper"]
-            table[ends] = family.mean(table[ends].to_numpy())
+        table, link = interval(new.mean(), new.variance(spread), critical), self._fit.predictor.link
+        table["se"] *= link.derivative(table["estimate"].to_numpy())
+        ends = ["estimate", "lower", "upper"]
+        table[ends] = link.inverse(table[ends].to_numpy())
         return table
 
     def curve(
@@ -142,6 +140,7 @@ class Predictions(Coefficients):
         with one_thread():
             return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
 
+    @needs_rows
     def bootstrap(
         self, n: int = 500, *, seed: int | None = None, jobs: int = 1, progress: bool | str = "auto"
     ) -> Bootstrap:
@@ -151,4 +150,4 @@ class Predictions(Coefficients):
         cannot be fitted are counted in `failed`, with a warning.
         """
         with showing(progress):
-            return resample(self._fit, self._call, n, seed, jobs)
+            return resample(self._fit, n, seed, jobs)

@@ -1,37 +1,26 @@
 """Refits to clusters drawn with replacement."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.known import Known
-from mixedsmooth.covariance.smoothed import SmoothedErrors
 from mixedsmooth.data.table import CODINGS
+from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
+from mixedsmooth.model.specification import Specification
+from mixedsmooth.pipeline import estimate
+from mixedsmooth.smoothers import SMOOTHS
 from mixedsmooth.solver.deletion import why_no_other_clusters
-
-
-@dataclass(frozen=True)
-class Call:
-    """How to make the same fit to other rows: `estimate(frame, **options)`.
-
-    `influence` holds each cluster's part in the error of a preliminary estimate.
-    """
-
-    estimate: Callable[..., tuple[Estimate, list[str]]]
-    options: Mapping[str, Any]
-    influence: Mapping[str, Floats] | None = None
 
 
 class Replicate(NamedTuple):
@@ -54,49 +43,42 @@ class Resampler:
     `points` says where to evaluate each curve, by label.
     """
 
-    def __init__(self, fit: Estimate, call: Call, points: Mapping[str, Floats]) -> None:
+    def __init__(self, fit: Estimate, points: Mapping[str, Floats]) -> None:
         if obstacle := why_no_other_clusters(fit.map):
             raise InputError(f"There is no bootstrap, because {obstacle}.")
-        model, errors = fit.problem.model, fit.problem.layout.marginal.errors
-        self._call, self._points, self._names = call, points, fit.named()[0]
+        model, self._points, self._names = fit.model, points, fit.named()[0]
         self._frame, self._ids = model.table.as_frame(), _ids(model)
         self._frame.attrs[CODINGS] = model.table.codings
         self._rows, self._starts = model.clusters.ordered(np.ones(len(model.table), dtype=bool))
         select = "ml" if fit.request.select == "ml" else None
-        self._options = {**call.options, "select": select, "smoothing": fit.smoothing}
-        self._known = errors.given
-        if isinstance(errors, SmoothedErrors):
-            held: dict[str, Any] = errors.functions.bandwidths
-            self._options["covariance"] = replace(errors.functions.spec, **held)
+        self._specification = replace(model.specification, select=select, smoothing=fit.smoothing)
+        self._covariance, self._family = model.covariance, model.family
+        self._kinds = [type(smooth.term) for smooth in model.smooths]
 
-    def _sample(self, drawn: Ints) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def _sample(self, drawn: Ints) -> tuple[Specification, pd.DataFrame]:
         sizes = np.diff(self._starts)[drawn]
         draws = np.repeat(np.arange(len(drawn)), sizes)
         places = np.arange(sizes.sum()) + (self._starts[drawn] - np.cumsum(sizes) + sizes)[draws]
-        rows, options = self._rows[places], dict(self._options)
+        rows = self._rows[places]
         frame = self._frame.iloc[rows].reset_index(drop=True)
         for name in self._ids:  # two draws of one cluster are two clusters
             codes, levels = pd.factorize(frame[name])
             frame[name] = draws * len(levels) + codes
-        if self._known is not None:
-            entries = self._known[rows][:, rows].tocoo()
-            entries.data *= draws[entries.row] == draws[entries.col]
-            options["covariance"] = Known(sparse.csr_array(entries))
-        if self._call.influence:
-            moves = {
-                name: own[drawn].sum() - own.sum() for name, own in self._call.influence.items()
-            }
-            options["held"] = {k: v + moves.get(k, 0.0) for k, v in options["held"].items()}
-        return frame, options
+        covariance = self._covariance.resampled(rows, draws) or self._specification.covariance
+        return replace(
+            self._specification, covariance=covariance, family=self._family.resampled(drawn)
+        ), frame
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate | str:
         """The replicate, or why there is none."""
         count = len(self._starts) - 1
-        frame, options = self._sample(np.random.default_rng(seed).integers(count, size=count))
+        for kind in self._kinds:  # another process may not have registered a user's own
+            SMOOTHS.add(kind)
+        specification, frame = self._sample(np.random.default_rng(seed).integers(count, size=count))
         try:
             with warnings.catch_warnings(), one_thread():
                 warnings.simplefilter("ignore")
-                fit = self._call.estimate(frame, **options)[0]
+                fit = estimate(specification, frame, Backend())
                 if fit.failure:
                     return fit.failure.split(". ")[0]
                 names, values = fit.named()
@@ -113,7 +95,7 @@ class Resampler:
 def _ids(model: Model) -> list[str]:
     """One column of each grouping, to be given new values in each draw."""
     read = {*model.mean_columns, *model.slope_columns, *model.error_columns}
-    read |= set(model.criterion.columns if model.criterion else ())
+    read |= set(model.family.columns)
     ids: list[str] = []
     for groups in (model.clusters, *(own.levels for own in model.random)):
         if groups.columns and not set(ids) & set(groups.columns):

@@ -9,6 +9,7 @@ from mixedsmooth.inference import mixed_model
 from mixedsmooth.inference.influence import why_no_influence
 from mixedsmooth.kernels import bridge
 from mixedsmooth.results import diagnostics, lookup, plots, smoothness
+from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.matrices import Matrices
 from mixedsmooth.results.overlays import Overlays
 from mixedsmooth.results.report import report
@@ -42,7 +43,9 @@ class Result(Matrices):
             file.write(page)
 
     def _page(self) -> bytes:
-        return report(self, self._fit.problem.model.formula, bool(self._fit.design.fixed.curves))
+        return report(
+            self, self._fit.model.specification.formula, bool(self._fit.design.fixed.curves)
+        )
 
     def plot(
         self,
@@ -71,13 +74,14 @@ class Result(Matrices):
         overlays = Overlays(self._fit, curves, centered, residuals, trajectories)
         return plots.plot_curves(curves, tables, overlays, ax)
 
+    @needs_rows
     def plot_diagnostics(self, *, time: str | None = None, ax: Any = None) -> "Figure":
         """The residuals, their normal plot, their variogram, and each cluster's influence.
 
         `time` is the model's column by which the variogram measures lags. By default it is the
         covariance's, or a curve's. `ax` holds four axes, or is a figure. Returns the figure.
         """
-        self._require_response("residuals to plot")
+        self._fit.require("response", "residuals to plot")
         table = why_no_influence(self._fit) or self.influence()
         return diagnostics.plot_diagnostics(self._fit, table, time, ax)
 
@@ -103,6 +107,7 @@ class Result(Matrices):
         table = self._tables.table(curves, None, 0, level, band, centered, refine)
         return plots.plot_difference(curves, table, ax)
 
+    @needs_rows
     def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":
         """Each row's weight in the curve at each of `at`. Returns the figure.
 

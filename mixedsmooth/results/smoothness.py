@@ -11,7 +11,7 @@ from mixedsmooth.results import lookup
 def tuned_labels(fit: Estimate, term: str | None) -> list[str]:
     """Those of `smoothing` that `term` names, and that have a criterion."""
     labels = [*fit.searches]
-    if isinstance(fit, PenalisedEstimate) and not fit.problem.is_exact and not fit.failure:
+    if isinstance(fit, PenalisedEstimate) and not fit.engine.is_exact and not fit.failure:
         labels += [part.label for part in fit.design.penalised]
     if term in labels:
         return [str(term)]

@@ -8,16 +8,8 @@ from typing import Any
 
 from scipy import special
 
-from mixedsmooth.covariance.smoothed import SmoothedErrors
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.generalised import GeneralisedEstimate
-from mixedsmooth.engines.request import SELECTORS
-from mixedsmooth.estimators.measurement_error import CorrectedEstimate
-from mixedsmooth.estimators.qif import QuadraticEstimate
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.kernels.fitting import KernelEstimate
-from mixedsmooth.kernels.scoring import SolvedKernel
-from mixedsmooth.kernels.term import Sur
 from mixedsmooth.results.sections import Section, Summary
 
 _FEW_CLUSTERS = 20
@@ -37,7 +29,7 @@ def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summ
 
 
 def _heading(result: Any, fit: Estimate) -> Section:
-    model = fit.problem.model
+    model = fit.model
     rows = f"{result.nobs:,} used"
     if (tally := model.tally).dropped:
         causes = [f"{name} missing in {n:,}" for name, n in tally.missing.items()]
@@ -47,37 +39,23 @@ def _heading(result: Any, fit: Estimate) -> Section:
         elif tally.excluded:
             causes.append(f"weight zero in {tally.excluded:,}")
         rows += f", {tally.dropped:,} dropped ({'; '.join(causes)})"
-    fields = {"Formula": " ".join(model.formula.split())}
+    fields = {"Formula": " ".join(model.specification.formula.split())}
     if model.event is not None:
         fields["Event"] = f"{model.response_name} is 1 for {model.event}, otherwise 0"
     origins = [clock.origin for clock in model.table.clocks.values() if clock]
     for origin in (origin for origin in origins if isinstance(origin, datetime)):
         fields["Dates"] = f"count in days from {str(origin).removesuffix(' 00:00:00')}"
-    if model.family:
-        fields["Family"] = f"{model.family.name.replace('_', ' ')}, {model.family.link} link"
-        if fit.problem.layout.marginal.errors.is_by_moments:
-            fields["Working"] = model.covariance_name
-    elif model.is_matched:
-        fields["Family"] = "conditional logistic; the coefficients are log odds ratios"
-    elif model.criterion:
-        fields["Model"] = f"the criterion {type(model.criterion).__name__}"
-    else:
-        fields["Errors"] = f"Gaussian, {model.covariance_name}"
-    if isinstance(fit, CorrectedEstimate):
-        shared = fit.errors.shared
-        names = [
-            f"{n} (one error for each {shared[n]})" if n in shared else n for n in fit.errors.names
-        ]
-        fields["Corrects"] = f"the measurement error of {', '.join(names)}"
-    if model.weights_column:
-        fields["Weights"] = model.weights_column
-    fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": _method(fit)}
+    fields |= fit.heading()
+    if model.specification.weights:
+        fields["Weights"] = model.specification.weights
+    method = f"{fit.describe()}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
+    fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": method}
     fields["Back end"] = result.backend
     return Section(fields=fields)
 
 
 def _clusters(fit: Estimate) -> str:
-    model = fit.problem.model
+    model = fit.model
     clusters, tally = model.clusters, model.tally
     least, most = min(tally.sizes), max(tally.sizes)
     if tally.clusters == 1:
@@ -91,48 +69,6 @@ def _clusters(fit: Estimate) -> str:
     others = dict(tally.levels)
     others.pop(clusters.name, None)
     return "; ".join([text, *(f"{count:,} levels of {name}" for name, count in others.items())])
-
-
-def _method(fit: Estimate) -> str:
-    select = fit.request.select
-    text = "ML" if select == "ml" else "REML"
-    is_chosen = any(fit.was_chosen(curve.label) for curve in fit.design.fixed.curves)
-    if isinstance(fit, GeneralisedEstimate | SolvedKernel):
-        text = _generalised_method(fit, text)
-        text += f", smoothness by {SELECTORS[select]}" * (
-            is_chosen and SELECTORS[select] not in text
-        )
-    elif isinstance(fit, CorrectedEstimate):
-        text = "corrected least squares"
-        text += f", smoothness by {SELECTORS[select]} before the correction" * is_chosen
-    elif isinstance(fit, QuadraticEstimate):
-        text = "quadratic inference functions"
-    elif isinstance(fit.problem.layout.marginal.errors, SmoothedErrors):
-        text = (
-            f"smoothness by {SELECTORS[select]}, " * is_chosen + "covariance by smoothing residuals"
-        )
-    elif isinstance(fit, KernelEstimate):
-        iterates = isinstance(fit.term, Sur) and fit.term.iterate
-        source = "the kernel's residuals" if iterates else "a pilot spline"
-        text = f"covariance by {text} from {source}" if len(fit.parameters) else "covariance fixed"
-        text = f"bandwidth by {SELECTORS[select]}, {text}" if is_chosen else text
-    elif is_chosen and select in ("gcv", "cv"):
-        text = f"smoothness by {SELECTORS[select]}, covariance by REML"
-    return f"{text}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
-
-
-def _generalised_method(fit: GeneralisedEstimate | SolvedKernel, text: str) -> str:
-    """`text` names the kind of likelihood."""
-    model, nodes = fit.problem.model, getattr(fit.engine, "nodes", 1)
-    if fit.problem.layout.marginal.errors.is_by_moments:
-        return "GEE, covariance by moments"
-    if isinstance(fit, SolvedKernel):
-        text = "profile kernel" if fit.profiles else "backfitted kernel"
-    elif not fit.engine.has_likelihood:
-        text = "the criterion" + " less a penalty" * bool(fit.design.penalised)
-    elif nodes == 1 and (fit.parameters.size or fit.design.penalised):
-        text += ", by Laplace's approximation"
-    return text + f", with {nodes} adaptive quadrature nodes" * bool(nodes > 1 and model.random)
 
 
 def _coefficients(result: Any, se: str) -> Section:
@@ -176,22 +112,14 @@ def _smooths(result: Any, fit: Estimate, se: str) -> Section:
 
 
 def _components(result: Any, fit: Estimate) -> Section:
-    model = fit.problem.model
-    rows = [["", "estimate", "sd" * (model.is_gaussian or bool(model.random))]]
+    model = fit.model
+    rows = [["", "estimate", "sd" if model.family.variance_names or model.random else ""]]
     for name, value in result.variance_components.items():
-        is_variance = name.startswith("var(") or (model.is_gaussian and name in ("scale", "nugget"))
+        is_variance = name.startswith("var(") or name in model.family.variance_names
         # Over a short unit of time rho is nearly one, and the digits that matter come late.
         text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
         rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])
-    title = "Preliminary values" if model.criterion else "Variance components"
-    return Section(title, table=rows, lines=_floor(fit))
-
-
-def _floor(fit: Estimate) -> list[str]:
-    errors = fit.problem.layout.marginal.errors
-    if not isinstance(errors, SmoothedErrors) or (share := errors.functions.share_at_floor()) < 0.1:
-        return []
-    return [f"  In {share:.0%} of the rows the nugget is at its floor, a tenth of the variance."]
+    return Section(model.family.components_title, table=rows, lines=fit.marginal.errors.remarks())
 
 
 def _criteria(result: Any, fit: Estimate) -> Section:
@@ -201,10 +129,12 @@ def _criteria(result: Any, fit: Estimate) -> Section:
     if fit.request.select == "cv" and fit.smoothing:
         with contextlib.suppress(InputError):  # a narrow window may rest on one cluster
             items.append(f"CV {result.cv:.6g}")
-    if isinstance(fit, QuadraticEstimate) and (spare := fit.map.n_scores - fit.design.size):
-        p = _p(special.chdtrc(spare, fit.map.statistic))
-        items.append(f"Lack of fit Q {fit.map.statistic:.2f} on {spare} df, p {p}")
-    if not fit.problem.is_exact and not fit.why_no_likelihood:
+    if test := fit.lack_of_fit():
+        statistic, df = test
+        items.append(
+            f"Lack of fit Q {statistic:.2f} on {df} df, p {_p(special.chdtrc(df, statistic))}"
+        )
+    if not fit.engine.is_exact and not fit.why_no_likelihood:
         name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
         items.append(f"{name} {result.llf:.2f}")
     return Section(lines=["    ".join(items)])

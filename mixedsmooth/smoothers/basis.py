@@ -187,6 +187,13 @@ class PenalisedBasis(Basis):
             pivots,
         )
 
+    def quadratic_form(self, place: int, coefficients: Floats) -> float:
+        """Return one penalty's value, summed over the columns of `coefficients`."""
+        if self.has_exact_limits:
+            return np.sum(coefficients * (self.matrices[place] @ coefficients))
+        # What the penalty leaves free must cancel before it is squared, to keep the digits.
+        return np.sum((self._roots[place] @ coefficients) ** 2)
+
     def log_determinant(self, log_weights: Floats) -> float:
         """Return log|S|, where S is the weighted sum of the penalties."""
         return 2 * float(np.log(np.abs(self._factor(log_weights)[2].diagonal())).sum())

@@ -15,7 +15,7 @@ _PATIENCE = 3  # bandwidths past the best one
 
 
 @dataclass(frozen=True)
-class Search:
+class BandwidthSearch:
     """A criterion's `values` by bandwidth, and the one chosen."""
 
     select: str
@@ -23,16 +23,20 @@ class Search:
     best: float
 
     @classmethod
-    def least(cls, select: str, values: dict[float, float]) -> "Search":
+    def least(cls, select: str, values: dict[float, float]) -> "BandwidthSearch":
         """Among bandwidths that tie to rounding, the widest."""
         least = min(values.values())
         tie = least + 1e-10 * abs(least)
         return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
 
-    def without_best(self) -> "Search | None":
+    def without_best(self) -> "BandwidthSearch | None":
         """Among the wider bandwidths, if there are any."""
         values = {h: value if h > self.best else np.inf for h, value in self.values.items()}
-        return Search.least(self.select, values) if np.isfinite(min(values.values())) else None
+        return (
+            BandwidthSearch.least(self.select, values)
+            if np.isfinite(min(values.values()))
+            else None
+        )
 
     @property
     def end(self) -> str | None:
@@ -46,13 +50,13 @@ def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
     return other_edf + max(3 * pilot_edf, 15)
 
 
-def search(
+def search_bandwidths(
     select: str,
     candidates: Sequence[float] | Floats,
     fit_at: Callable[[float], LinearMap],
     plenty: float,
     between: Callable[[float, float], Sequence[float]],
-) -> Search:
+) -> BandwidthSearch:
     """`candidates` descend. `between` gives those to try between the best one's neighbours.
 
     Raises `LinAlgError` if the criterion has no value at any of them.
@@ -75,7 +79,7 @@ def search(
         for h in between(tried[place - 1], tried[place + 1]):
             if not np.isclose(h, tried[place], rtol=1e-9, atol=0):
                 values[h], _, wider = _score(select, fit_at, h, wider)
-    return Search.least(select, values)
+    return BandwidthSearch.least(select, values)
 
 
 def _score(

@@ -1,7 +1,6 @@
 """Residuals with each cluster left out in turn, without refitting."""
 
 from collections import deque
-from functools import singledispatch
 
 import numpy as np
 
@@ -75,13 +74,6 @@ class Deletion:
         # The residuals are orthogonal to just the directions that would show this. Noise is not.
         return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
 
-    def obstacle(self) -> str | None:
-        clusters, failed = self._fit.covariance.clusters, self.indispensable()
-        if not failed.any():
-            return None
-        cluster = clusters.describe(clusters.first_rows[np.argmax(failed)])
-        return f"some coefficient cannot be estimated without {cluster}"
-
 
 def why_no_other_clusters(fit: LinearMap) -> str | None:
     if fit.n_clusters > 1:
@@ -93,9 +85,13 @@ def why_no_other_clusters(fit: LinearMap) -> str | None:
 
 def why_not_left_out(fit: LinearMap) -> str | None:
     """What stops some cluster being predicted from the others, if anything does."""
-    return why_no_other_clusters(fit) or why_indispensable(fit)
+    return why_no_other_clusters(fit) or next(iter(fit.sum(obstacles)), None)
 
 
-@singledispatch
-def why_indispensable(fit: LinearMap) -> str | None:
-    return Deletion(fit).obstacle()
+def obstacles(fit: LinearMap) -> list[str]:
+    """Name the first cluster that cannot be left out, in a list so that partitions' add up."""
+    clusters = fit.covariance.clusters
+    rows = clusters.first_rows[Deletion(fit).indispensable()][:1]
+    return [
+        f"some coefficient cannot be estimated without {clusters.describe(row)}" for row in rows
+    ]

@@ -13,6 +13,7 @@ SmoothnessCriterion: TypeAlias = Callable[[Solution], float]
 
 _STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
 _STENCIL = 0.01
+LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 
 
 class WeightRanges:
@@ -37,8 +38,8 @@ class WeightRanges:
 class Line:
     """The solutions as one weight varies."""
 
-    def __init__(self, solution: Solution, index: int, ranges: WeightRanges) -> None:
-        self._solution, self._index = solution, index
+    def __init__(self, solution: Solution, index: int) -> None:
+        self._solution, self._index, ranges = solution, index, WeightRanges(solution.equations)
         self.position = float(solution.log_weights[index])
         self._stiff, self._slack = ranges.stiff[index], ranges.slack[index]
         self._floor = ranges.floor[index]
@@ -132,18 +133,15 @@ def rescan(
     only_lower: bool = False,
 ) -> Solution:
     """`Line.scan` for each of `indices` in turn. Returns `solution` itself if none moves."""
-    if len(indices):
-        ranges = WeightRanges(solution.equations)
-        for index in indices:
-            line = Line(solution, index, ranges)
-            solution = line.at(line.scan(criterion, margin, only_lower))
+    for index in indices:
+        line = Line(solution, index)
+        solution = line.at(line.scan(criterion, margin, only_lower))
     return solution
 
 
 def polish(solution: Solution, indices: Ints, criterion: SmoothnessCriterion) -> Solution:
     """`Line.polish` for each of `indices` in turn."""
-    ranges = WeightRanges(solution.equations)
     for index in indices:
-        line = Line(solution, index, ranges)
+        line = Line(solution, index)
         solution = line.at(line.polish(criterion))
     return solution

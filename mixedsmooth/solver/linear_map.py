@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.own_cluster import OwnHat
 
+T = TypeVar("T")
 Product: TypeAlias = Callable[[Floats], Floats]
 
 
@@ -101,6 +102,13 @@ class LinearMap(ABC):
     def residual_squares(self) -> float:
         """r'Ṽ⁻¹r."""
         return float(self.residuals @ self.weighted_residuals)
+
+    def sum(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Return `task(self, *arguments)`, which must be a sum over the clusters.
+
+        A map whose rows are on Dask adds up each partition's share instead.
+        """
+        return task(self, *arguments)
 
     def leverage(self, random_effects: bool) -> Floats:
         """The diagonal of H or, with the BLUPs, of H + ZGZ'Ṽ⁻¹(I - H)."""

@@ -21,14 +21,14 @@ _PATIENCE = 15  # steps on the approximate Hessian before paying for a differenc
 _MOST_DIFFERENCES = 800  # gradients spent on differenced Hessians
 
 
-class Point(Protocol):
+class Evaluation(Protocol):
     value: float
 
     def derivatives(self) -> tuple[Floats, Floats]:
         """The gradient and an approximation to the Hessian."""
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=Evaluation)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ class PenalisedMap(LinearMap):
     is_symmetric = True
 
     def __init__(self, solution: Solution) -> None:
-        self._solution, self._equations = solution, solution.equations
+        self.solution, self._equations = solution, solution.equations
         self.design, self._layout = solution.system.mean_design, solution.system.layout
 
     @cached_property
@@ -28,13 +28,13 @@ class PenalisedMap(LinearMap):
 
     def coefficients(self, responses: Floats) -> Floats:
         right = self._equations.design.T @ self._equations.precision.times(responses)
-        return self._solution.factor.solve(right)[: self.design.shape[1]]
+        return self.solution.factor.solve(right)[: self.design.shape[1]]
 
     def weights(self, contrasts: Floats) -> Floats:
         equations = self._equations
         padded = np.zeros((equations.design.shape[1], *contrasts.shape[1:]), order="F")
         padded[: len(contrasts)] = contrasts
-        return equations.precision.times(equations.design @ self._solution.factor.solve(padded))
+        return equations.precision.times(equations.design @ self.solution.factor.solve(padded))
 
     def own_hat(self) -> OwnHat:
         clusters, size = self.covariance.clusters, self.design.shape[1]
@@ -46,7 +46,7 @@ class PenalisedMap(LinearMap):
 
     @cached_property
     def _own_projection(self) -> OwnProjection:
-        middle = self._solution.bread(np.eye(self.design.shape[1]))
+        middle = self.solution.bread(np.eye(self.design.shape[1]))
         return OwnProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
 
     @property
@@ -59,24 +59,24 @@ class PenalisedMap(LinearMap):
 
     @property
     def edf(self) -> float:
-        return self._solution.edf
+        return self.solution.edf
 
     @cached_property
     def residuals(self) -> Floats:
-        return self._solution.residuals
+        return self.solution.residuals
 
     @cached_property
     def weighted_residuals(self) -> Floats:
-        return self._solution.weighted_residuals
+        return self.solution.weighted_residuals
 
     @property
     def residual_squares(self) -> float:
-        return self._solution.residual_squares
+        return self.solution.residual_squares
 
     def leverage(self, random_effects: bool) -> Floats:
         """From the entries of C⁻¹ on its own pattern, in one pass."""
-        system, equations = self._solution.system, self._equations
-        design, middle = equations.design, on_pattern(system.pattern, self._solution.factor.inverse)
+        system, equations = self.solution.system, self._equations
+        design, middle = equations.design, on_pattern(system.pattern, self.solution.factor.inverse)
         terms = design.data * equations.precision.spread(design, middle)
         if not random_effects:
             terms[system.random_entries] = 0.0
@@ -88,13 +88,13 @@ class PenalisedMap(LinearMap):
 
     def model_covariance(self, matrix: Floats) -> Floats:
         """C⁻¹, which includes the smoothing bias, times a matrix."""
-        return self._solution.bread(matrix)
+        return self.solution.bread(matrix)
 
     def for_scores(self, rows: Floats) -> Floats:
-        return self._solution.bread(rows.T)
+        return self.solution.bread(rows.T)
 
     def _bread(self, matrix: Floats) -> Floats:
-        return self._solution.bread(matrix)
+        return self.solution.bread(matrix)
 
     def cluster_scores(self, errors: Floats) -> Sparse:
         """A row W_i'Ṽ⁻¹e_i for each cluster."""
@@ -113,10 +113,10 @@ class PenalisedMap(LinearMap):
 
     def bias_covariance(self, matrix: Floats) -> Floats:
         """C⁻¹ penalty C⁻¹ times a matrix."""
-        solution = self._solution
+        solution = self.solution
         return solution.bread(solution.penalty_times(solution.bread(matrix)))
 
 
 def map_of(solution: Solution) -> PenalisedMap:
-    shortcut = solution.system.shortcut
-    return (shortcut and shortcut.linear_map(solution)) or PenalisedMap(solution)
+    """Return the linear map of a solution, wherever its rows are."""
+    return solution.system.sums.linear_map(solution) or PenalisedMap(solution)

@@ -5,6 +5,7 @@ in place of C's, which adds log|LC⁻¹L'|, where L picks out the fixed effects.
 are REML's with C⁻¹ less a matrix of low rank.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ class Likelihood:
     """
 
     def __init__(self, solution: Solution, to_fixed: Sparse | None) -> None:
-        self.solution, self.system, self._to_fixed = solution, solution.system, to_fixed
+        self.solution, self.system, self.to_fixed = solution, solution.system, to_fixed
         size = self.system.pattern.size
         self._lost = np.zeros((size, 0))  # ML's inverse is C⁻¹ less the outer product of this
         self.logdets = solution.logdets
@@ -88,18 +89,10 @@ class Likelihood:
         return np.append(own.gradient, of_weights), (information + information.T) / 2, curvature
 
     def _in_covariance(self) -> Derivatives:
-        solution, system = self.solution, self.system
-        if not len(system.layout.marginal.box):
-            nothing = np.empty((0, 0))
-            return Derivatives(np.empty(0), nothing, nothing, np.empty((system.pattern.size, 0)))
-        shortcut, equations = system.shortcut, solution.equations
-        if shortcut and (found := shortcut.derivatives(solution, self.inverse, self._to_fixed)):
-            return found
-        gradient, curvature, directions = self.by_rows()
-        whitened = equations.precision.times(directions)
-        return Derivatives(
-            gradient, curvature, directions.T @ whitened, equations.design.T @ whitened
-        )
+        if len(self.system.layout.marginal.box):
+            return self.system.sums.derivatives(self)
+        nothing = np.empty((0, 0))
+        return Derivatives(np.empty(0), nothing, nothing, np.empty((self.system.pattern.size, 0)))
 
     def by_rows(self) -> tuple[Floats, Floats, Floats]:
         """The gradient, the curvature and D of `Derivatives`, from one pass."""
@@ -144,3 +137,8 @@ class Likelihood:
             2 * term.columns[loose].T @ of_entries[:, stop - len(term.names) : stop]
             for term, stop in zip(terms, stops, strict=True)
         ]
+
+
+def quick_criterion(to_fixed: Sparse | None) -> Callable[[Solution], float]:
+    """Return the likelihood of a solution as a search along λ wants it, with no pass."""
+    return lambda solution: Likelihood(solution, to_fixed).quick_value

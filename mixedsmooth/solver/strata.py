@@ -6,18 +6,19 @@ every later step costs nothing for the rows.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.linalg import blocks, few_columns
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import in_threads, parcels
 from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.progress_bar import tick
+from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.sums import Derivatives, Products
-from mixedsmooth.solver.system import Shortcut, Solution
+from mixedsmooth.solver.system import Equations, Solution, Sums, System
 
 _MOST_ENTRIES = 2**23
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
@@ -80,13 +81,18 @@ def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int,
     return total
 
 
-class Strata(Shortcut):
-    """For a `marginal` that `is_uniform`."""
+class Strata(Sums):
+    """The sums for a `system` whose covariance `is_uniform`.
 
-    def __init__(
-        self, strata: dict[int, Stratum], marginal: CovarianceModel, pattern: Pattern
-    ) -> None:
-        self._marginal, self._pattern = marginal, pattern
+    Where they would lose digits, it asks the sums that the system had before.
+    """
+
+    def __init__(self, strata: dict[int, Stratum], system: System) -> None:
+        self._marginal, self._pattern, self._rows = (
+            system.layout.marginal,
+            system.pattern,
+            system.sums,
+        )
         self._sizes = np.array(sorted(strata))
         self._latest: tuple[bytes, Floats, Floats] | None = None
         columns = zip(*(vars(strata[size]).values() for size in self._sizes), strict=True)
@@ -101,12 +107,12 @@ class Strata(Shortcut):
             self._latest = latest = parameters.tobytes(), values @ mixes, slopes @ mixes
         return latest[1:]
 
-    def products(self, parameters: Floats) -> Products | None:
-        variances = self._variances(parameters)[0]
+    def products(self, equations: Equations) -> Products:
+        variances = self._variances(equations.parameters)[0]
         if not np.all((variances > 0) & (variances < np.inf)):
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
         if variances.max() > _WIDEST_RATIO * variances.min():
-            return None
+            return self._rows.products(equations)
         weights = 1 / variances
         sums = (weights @ self._grams, weights @ self._rights, float(weights @ self._squares))
         return Products(*sums, float(self._counts @ np.log(variances)))
@@ -121,19 +127,17 @@ class Strata(Shortcut):
         is_accurate &= weights.max() <= _WIDEST_RATIO * weights.min()
         return (scores, squares) if is_accurate else None
 
-    def residual_squares(self, solution: Solution) -> float | None:
+    def residual_squares(self, solution: Solution) -> float:
         if (residuals := self._residuals(solution)) is None:
-            return None
+            return self._rows.residual_squares(solution)
         return float(residuals[1] @ (1 / self._variances(solution.equations.parameters)[0]))
 
-    def derivatives(
-        self, solution: Solution, inverse: Floats, to_fixed: Sparse | None
-    ) -> Derivatives | None:
-        if (residuals := self._residuals(solution)) is None:
-            return None
-        (scores, squares), parameters = residuals, solution.equations.parameters
+    def derivatives(self, likelihood: Likelihood) -> Derivatives:
+        if (residuals := self._residuals(likelihood.solution)) is None:
+            return self._rows.derivatives(likelihood)
+        (scores, squares), parameters = residuals, likelihood.solution.equations.parameters
         variances, slopes = self._variances(parameters)
-        both_triangles = 2 * inverse
+        both_triangles = 2 * likelihood.inverse
         both_triangles[self._pattern.diagonal] /= 2
         by_variance = (
             self._counts - (self._grams @ both_triangles + squares) / variances
@@ -148,3 +152,9 @@ class Strata(Shortcut):
             (rates * squares / variances) @ rates.T,
             scores.T @ (rates / variances).T,
         )
+
+    def linear_map(self, solution: Solution) -> Any:
+        return self._rows.linear_map(solution)
+
+    def require_rows(self) -> None:
+        self._rows.require_rows()

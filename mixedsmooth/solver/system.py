@@ -9,7 +9,6 @@ The block of C⁻¹ for the model's own columns is the same either way.
 """
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,23 +59,41 @@ class Penalty:
         return self.diagonal > 0
 
 
-class Shortcut(ABC):
-    """Gives the sums without a pass over a system's own rows. None says to make that pass."""
+class Sums:
+    """The sums over clusters that estimation needs. This kind passes over the system's own rows.
 
-    @abstractmethod
-    def products(self, parameters: Floats) -> Products | None: ...
+    `Strata` has them from sufficient statistics instead, and Dask from its partitions.
+    """
 
-    def residual_squares(self, solution: "Solution") -> float | None:
-        return None
+    def products(self, equations: "Equations") -> Products:
+        """Return the weighted cross-products of the design and the response."""
+        response, precision = equations.system.response, equations.precision
+        gram = precision.gram(equations.design, equations.system.pattern)
+        weighted = precision.times(response)
+        return Products(
+            gram, equations.design.T @ weighted, float(response @ weighted), precision.logdet
+        )
 
-    def derivatives(
-        self, solution: "Solution", inverse: Floats, to_fixed: Sparse | None
-    ) -> Derivatives | None:
-        """`inverse` is C⁻¹ on the pattern, or what stands for it under ML."""
-        return None
+    def residual_squares(self, solution: "Solution") -> float:
+        """Return r'Ṽ⁻¹r."""
+        effects = solution.coefficients[solution.system.n_mean :]
+        return float(solution.joint_residuals @ solution.weighted_residuals + effects @ effects)
+
+    def derivatives(self, likelihood: Any) -> Derivatives:
+        """Return those of a `Likelihood` in the covariance parameters."""
+        equations = likelihood.solution.equations
+        gradient, curvature, directions = likelihood.by_rows()
+        weighted = equations.precision.times(directions)
+        return Derivatives(
+            gradient, curvature, directions.T @ weighted, equations.design.T @ weighted
+        )
 
     def linear_map(self, solution: "Solution") -> Any:
+        """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
         return None
+
+    def require_rows(self) -> None:
+        """Refuse, if the rows are held elsewhere."""
 
 
 class System:
@@ -109,7 +126,7 @@ class System:
         self.random_entries = design.indptr[layout.loose + 1, None] + np.arange(-effects, 0)
 
         self.n_rows = len(response)
-        self.shortcut: Shortcut | None = None
+        self.sums = Sums()
         placed = [lower_entries(penalty.matrix, penalty.columns.start) for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
@@ -138,7 +155,7 @@ class System:
     def on(self, layout: Layout, response: Floats) -> "System":
         """For a layout that differs only in the values of its errors."""
         other = copy.copy(self)
-        other.layout, other.response, other.shortcut = layout, response, None
+        other.layout, other.response, other.sums = layout, response, Sums()
         return other
 
     def design_at(self, parameters: Floats) -> Sparse:
@@ -160,15 +177,7 @@ class Equations:
         self, system: System, parameters: Floats, covariance: MarginalCovariance | None = None
     ) -> None:
         self.system, self.parameters, self.known_covariance = system, parameters, covariance
-        products = (system.shortcut and system.shortcut.products(parameters)) or self._products()
-        self.gram, self.right, self.response_squares, self.logdet = products
-
-    def _products(self) -> Products:
-        response, precision = self.system.response, self.precision
-        gram, weighted = precision.gram(self.design, self.system.pattern), precision.times(response)
-        return Products(
-            gram, self.design.T @ weighted, float(response @ weighted), precision.logdet
-        )
+        self.gram, self.right, self.response_squares, self.logdet = system.sums.products(self)
 
     @cached_property
     def design(self) -> Sparse:
@@ -177,6 +186,7 @@ class Equations:
     @property
     def covariance(self) -> MarginalCovariance:
         if self.known_covariance is None:
+            self.system.sums.require_rows()
             self.known_covariance = MarginalCovariance(self.system.layout, self.parameters)
         return self.known_covariance
 
@@ -231,6 +241,11 @@ class Solution:
         # log|Ṽ| + log|C| - log|penalty|₊ of the REML criterion.
         self.logdets = equations.logdet + self.factor.logdet - prior
 
+    def at(self, log_weights: Floats) -> "Solution":
+        """Return the solution of the same equations at those weights."""
+        is_same = np.array_equal(log_weights, self.log_weights)
+        return self if is_same else Solution(self.equations, log_weights)
+
     @property
     def quick_squares(self) -> float:
         """y'Ṽ⁻¹r with no pass over the data. It loses digits when the fit is very close."""
@@ -238,32 +253,33 @@ class Solution:
         return max(total - self.equations.right @ self.coefficients, 1e-14 * total)
 
     @cached_property
-    def _residuals(self) -> Floats:
+    def joint_residuals(self) -> Floats:
+        """The response less the fit, including the random effects that are columns."""
         return self.system.response - self.equations.design @ self.coefficients
 
     @property
     def residuals(self) -> Floats:
         """r, with every random effect at zero."""
         system = self.system
+        system.sums.require_rows()
         return system.response - system.mean_design @ self.coefficients[: system.n_mean]
 
     @cached_property
     def weighted_residuals(self) -> Floats:
         """Ṽ⁻¹r."""
-        return self.equations.precision.times(self._residuals)
+        return self.equations.precision.times(self.joint_residuals)
 
     @cached_property
     def residual_squares(self) -> float:
         """r'Ṽ⁻¹r."""
-        shortcut, effects = self.system.shortcut, self.coefficients[self.system.n_mean :]
-        if shortcut and (squares := shortcut.residual_squares(self)) is not None:
-            return squares
-        return float(self._residuals @ self.weighted_residuals + effects @ effects)
+        return self.system.sums.residual_squares(self)
 
     def penalty_squares(self, coefficients: Floats) -> Floats:
         """Each weighted penalty's quadratic form, summed over the columns of `coefficients`."""
-        parts = [(p.matrix, coefficients[p.columns]) for p in self.system.penalties]
-        return self.weights * np.array([np.sum(own * (matrix @ own)) for matrix, own in parts])
+        forms = [
+            p.basis.quadratic_form(p.place, coefficients[p.columns]) for p in self.system.penalties
+        ]
+        return self.weights * np.array(forms)
 
     def penalty_times(self, matrix: Floats) -> Floats:
         """The weighted sum of the penalties, times a matrix."""

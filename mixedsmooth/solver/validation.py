@@ -1,12 +1,11 @@
 """GCV and leave-one-cluster-out CV. Both weight by R⁻¹, where R is Ṽ scaled to determinant one."""
 
-from functools import singledispatch
-
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.system import Solution
 
 
 def per_row(fit: LinearMap, squares: float) -> float:
@@ -25,8 +24,21 @@ def mean_square(fit: LinearMap, errors: Floats) -> float:
     return per_row(fit, float(errors @ fit.covariance.solve(errors)))
 
 
-@singledispatch
 def cv(fit: LinearMap) -> float:
-    """The mean square of each cluster's residuals from the fit without it."""
+    """Return the mean square of each cluster's residuals from the fit without it."""
+    return per_row(fit, fit.sum(left_out_squares))
+
+
+def left_out_squares(fit: LinearMap) -> float:
+    """Return e'Ṽ⁻¹e for those residuals, or infinity if some cluster has none."""
     left_out, failed = Deletion(fit).residuals()
-    return np.inf if failed.any() else mean_square(fit, left_out)
+    return np.inf if failed.any() else float(left_out @ fit.covariance.solve(left_out))
+
+
+def is_interpolating(edf: float, spare_rows: float) -> bool:
+    return bool(edf > 0.8 * spare_rows)
+
+
+def nearly_interpolates(solution: Solution) -> bool:
+    spare = solution.system.n_rows - solution.system.n_fixed
+    return is_interpolating(solution.penalised_edf.sum(), spare)

@@ -1,67 +1,17 @@
 """A variance and a covariance that are smooth functions of time (Cheng, Honda and Li)."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows
-from mixedsmooth.options import require_choice, require_column_name, require_flag, require_number
+from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed, Rows
 
 BANDWIDTHS = ("h_mean", "h_variance", "h_covariance")
 LEAST_NOISE = 0.1  # of the variance
-
-
-@dataclass(frozen=True, repr=False)
-class Nonparametric(Covariance):
-    """Smooth functions of time for the variance and the covariance, estimated from residuals.
-
-    Parameters
-    ----------
-    time : the column of times; dates and durations count in days
-    h_mean, h_variance, h_covariance : the half-widths of the Epanechnikov windows that smooth the
-        mean, the squared residuals and their products. None chooses by cross-validation.
-    min_eigenvalue : components of the covariance with no more variance than this are dropped
-    residuals : "local" re-estimates the curves in `time` by local lines; "spline" does not
-    iterate : repeat, with the coefficients that the last covariance gave, until it settles
-    """
-
-    time: str
-    _: KW_ONLY
-    h_mean: float | None = None
-    h_variance: float | None = None
-    h_covariance: float | None = None
-    min_eigenvalue: float = 0
-    residuals: str = "local"
-    iterate: bool = False
-
-    def __post_init__(self) -> None:
-        require_column_name("time", self.time)
-        for option in BANDWIDTHS:
-            if (h := getattr(self, option)) is not None:
-                require_number(option, h, lambda value: 0 < value < math.inf, "a positive number")
-        wanted = "zero or a positive number"
-        require_number("min_eigenvalue", self.min_eigenvalue, lambda x: 0 <= x < math.inf, wanted)
-        require_choice("residuals", self.residuals, ["local", "spline"])
-        require_flag("iterate", self.iterate)
-
-    def columns(self) -> tuple[str, ...]:
-        return (self.time,)
-
-    def variance_columns(self) -> tuple[str, ...]:
-        return (self.time,)
-
-    def includes_intercept(self) -> bool:
-        return True
-
-    def times(self, rows: Rows) -> Floats:
-        return rows.table.numbers(self.time, _TIME)
-
-    def bind(self, observed: Observed) -> Errors:
-        raise TypeError("Nonparametric is bound through the `Smoothed` that its residuals give")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +22,14 @@ class Smoothed(Covariance):
 
     Attributes
     ----------
+    spec : the `Nonparametric` that asked for it
     eigenfunctions : (nodes, eigenvalues), each with a mean square of one over the rows
     shares : of the rows, at each node
     is_observed : (nodes, nodes), the pairs of times with a product in their window
     """
 
-    spec: Nonparametric
+    is_known = True
+    spec: Any
     nodes: Floats
     shares: Floats
     eigenvalues: Floats
@@ -105,10 +57,8 @@ class Smoothed(Covariance):
         loadings = self.eigenfunctions_at(t) * np.sqrt(self.eigenvalues)
         return loadings @ np.swapaxes(loadings, -1, -2)
 
-    def share_at_floor(self) -> float:
-        """Of the rows, those whose white noise is the least allowed."""
-        floor = LEAST_NOISE * self.variance_at(self.nodes)
-        return float(self.shares @ (self.noise < floor * (1 + 1e-9)))
+    def resampled(self, rows: Ints, draws: Ints) -> Dependence:
+        return replace(self.spec, **self.bandwidths)
 
     def estimates_variance(self) -> bool:
         return False
@@ -119,11 +69,15 @@ class Smoothed(Covariance):
 
 class SmoothedErrors(Errors):
     why_no_likelihood = "Nonparametric smooths residuals and maximises no likelihood"
+    method = "smoothing residuals"
 
     def __init__(self, functions: Smoothed, observed: Observed) -> None:
         self.functions, self.cautions = functions, functions.cautions
         self.box, self.groups = Box.empty(), observed.clusters
-        self._t, self._deviations = functions.spec.times(observed.rows), observed.rows.weights**-0.5
+        self._t, self._deviations = (
+            times_of(observed.rows, functions.spec.time),
+            observed.rows.weights**-0.5,
+        )
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         t, deviations = self._t[rows], self._deviations[rows]
@@ -137,7 +91,18 @@ class SmoothedErrors(Errors):
         return named | own.bandwidths
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        return self.functions.variance_at(self.functions.spec.times(rows)) / rows.weights
+        return self.functions.variance_at(times_of(rows, self.functions.spec.time)) / rows.weights
+
+    def remarks(self) -> list[str]:
+        functions = self.functions
+        floor = LEAST_NOISE * functions.variance_at(functions.nodes)
+        if (share := functions.shares @ (functions.noise < floor * (1 + 1e-9))) < 0.1:
+            return []
+        return [
+            f"  In {share:.0%} of the rows the nugget is at its floor, a tenth of the variance."
+        ]
 
 
-_TIME = "the time of Nonparametric"
+def times_of(rows: Rows, column: str) -> Floats:
+    """Return the rows' times."""
+    return rows.table.numbers(column, "the time of Nonparametric")

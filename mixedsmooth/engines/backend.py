@@ -1,0 +1,52 @@
+"""Where the rows are held. Estimation reaches them only through sums over the clusters."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.frames import as_frame
+from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.model.design import Design
+from mixedsmooth.model.model import Model
+from mixedsmooth.model.specification import Specification
+from mixedsmooth.solver.strata import Strata, has_room, stratify
+from mixedsmooth.solver.system import System
+
+T = TypeVar("T")
+
+
+class Backend:
+    """Rows in memory. `partitioned.backend` holds them on Dask instead."""
+
+    def model(self, specification: Specification, data: Any) -> Model:
+        """Meet the specification with the data."""
+        return Model(specification, as_frame(data), self)
+
+    def system(self, working: WorkingModel, design: Design | None) -> System:
+        """Return a working model's system, on sufficient statistics if its covariance allows."""
+        matrix, layout = (design or working.engine.model.fixed).matrix, working.layout
+        system = System(matrix, design.penalised if design else [], layout, working.response)
+        if (
+            design
+            and layout.has_strata
+            and has_room(len({rows.shape[1] for rows in layout.by_size}), system.pattern)
+        ):
+            system.sums = Strata(stratify(matrix, working.response, layout.by_size), system)
+        return system
+
+    def reuse(self, working: WorkingModel, system: System) -> System:
+        """Return the system of another working model with the same design, for this one."""
+        return system.on(working.layout, working.response)
+
+    def summed(
+        self, working: WorkingModel, task: Callable[[Any, Floats], Callable[..., T]]
+    ) -> Callable[..., T]:
+        """Return the function `task(engine, eta)`, whose values must be sums over the clusters."""
+        return task(working.engine, working.eta)
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        """Refuse `what`, unless all the rows are here."""
+
+    def close(self, fit: Any) -> Any:
+        """Return the finished `Estimate`, with any sums that must be taken while the rows last."""
+        return fit

@@ -1,0 +1,77 @@
+"""What the engines for a family of row distributions share: mixed models and GEEs."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from mixedsmooth.arrays import Bools, Floats, Ints
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import Covariance, Errors
+from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.pirls import PirlsEngine
+from mixedsmooth.families.family import Family, Parameter, Values
+from mixedsmooth.model.model import Model
+
+LEAST_WEIGHT = 1e-30  # of a row's prior weight
+
+
+def family_start(model: Model) -> tuple[Floats, Sequence[Parameter]]:
+    """Return a constant η to start from, and the family's parameters as they look from there."""
+    family, y, weights = model.family, model.outcome, model.rows.weights
+    assert isinstance(family, Family)
+    eta = (
+        family.link(np.average(y, weights=weights)) + model.offset - np.quantile(model.offset, 0.75)
+    )
+    return eta, family.parameters(y, weights, eta)
+
+
+class FamilyEngine(PirlsEngine):
+    """`parameters` are those of the covariance, and then those of the family that are `estimated`.
+
+    The family's dispersion is held at `scale`, if that is given.
+    """
+
+    def __init__(self, model: Model, scale: float | None) -> None:
+        eta, declared = family_start(model)
+        super().__init__(model, eta)
+        self.family: Family = cast(Family, model.family)
+        self.unit = self.family.link.unit(model.outcome)
+        self._held = {p.name: scale for p in declared if p.is_dispersion and scale is not None}
+        self.estimated = [parameter for parameter in declared if parameter.name not in self._held]
+
+    def _set_covariance(self, marginal: CovarianceModel, box: Box) -> None:
+        self.marginal, self._layout, self.count = marginal, Layout(marginal), len(box)
+        self.box = sum((parameter.box for parameter in self.estimated), box)
+        self.parameters = self.box.start
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The family's parameters, by name."""
+        estimates = self.parameters[len(self.parameters) - len(self.estimated) :]
+        pairs = zip(self.estimated, estimates, strict=True)
+        return {p.name: float(p.link.inverse(estimate)) for p, estimate in pairs} | self._held
+
+    def _family_limits(self, values: Values) -> list[str]:
+        return [note for p in self.estimated for note in p.limits(values[p.name])]
+
+    def correlation(self) -> MarginalCovariance:
+        """Return the covariance of the Pearson residuals."""
+        return MarginalCovariance(self._layout, self.parameters[: self.count])
+
+    def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """Return some rows' Pearson residuals, along the last axis, and their root weights."""
+        y, prior, values = self.model.outcome[rows], self.model.rows.weights[rows], self.values
+        weights = self.family.information(prior, eta, values)
+        roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT * prior))
+        return self.family.in_mean(y, prior, eta, values).score / roots, roots
+
+    def _unweighted(self, covariance: Covariance, residuals: Floats) -> Errors:
+        """Bind a structure for the Pearson residuals, whose working weights come later."""
+        return covariance.bind(self.model.observed(residuals, np.ones(len(residuals))))
+
+    def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
+        """A row whose mean is at the edge of its range can go as much further as it likes."""
+        return ~((weights < 1e-3) & (change * eta > 0))

@@ -1,0 +1,42 @@
+"""How a fit depends on a criterion's own parameters: (A.15) of Lin and Carroll (2006)."""
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.solver.linear_map import LinearMap
+
+
+class Coupling:
+    """How the fit at fixed parameters depends on them, and they on it.
+
+    Their equations are the sums of `own_scores`. Profiling adds the rows' scores along the
+    direction in which each parameter moves the fit.
+
+    Attributes
+    ----------
+    on_rows, on_coefficients, moves : of the working response, the coefficients and η, by parameter
+    scores, by_eta, jacobian : the equations' terms by cluster, and their derivatives
+    """
+
+    def __init__(self, expansion: Expansion, fit: LinearMap, profiles: bool) -> None:
+        covariance = fit.covariance
+        self.on_rows = covariance.times(expansion.across)
+        self.on_coefficients = fit.coefficients(self.on_rows)
+        self.moves = fit.design @ self.on_coefficients
+        self.scores, self.by_eta = expansion.own_scores, expansion.back
+        self.jacobian = expansion.corner
+        if profiles:
+            self.scores = self.scores + covariance.clusters.indicator(expansion.scores) @ self.moves
+            self.by_eta = self.by_eta - covariance.solve(self.moves)
+            self.jacobian = self.jacobian + self.moves.T @ expansion.across
+        self.jacobian = self.jacobian + self.by_eta.T @ self.moves
+
+
+def require_determined(jacobian: Floats, alone: Floats, is_maximum: bool) -> None:
+    """`alone` is the diagonal before the coefficients take their share."""
+    sizes = np.sqrt(np.maximum(abs(alone), 1e-300))
+    scaled = -jacobian / np.outer(sizes, sizes)
+    values = np.linalg.eigvalsh(scaled + scaled.T) if is_maximum else np.linalg.svd(scaled).S
+    if values.min(initial=1.0) < 1e-6:
+        raise np.linalg.LinAlgError("the criterion is flat in its parameters, or has no maximum")

@@ -1,0 +1,291 @@
+"""What every engine provides: a working linear model, and a way to improve its parameters."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.box import Box
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.engines.request import CRITERIA, Request
+from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.model.design import Design
+from mixedsmooth.model.model import Model
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.penalised_map import map_of
+from mixedsmooth.solver.system import Equations, Solution, System
+
+NO_PSEUDO_OBSERVATIONS = "Pseudo-observations are for a Gaussian model with no measurement error."
+
+NO_DELETION = "this estimator has no formula for leaving out a cluster"
+
+# What needs each row to have a mean of its own, with nothing else linking the rows.
+MARGINAL_ONLY = {
+    "refine": "refine is for a Gaussian model or a GEE. Use sur({}).",
+    "local": "{} is for a marginal model, with no random term and no criterion that links the "
+    "rows.",
+}
+
+
+class LinearPredictor(NamedTuple):
+    """η less the offset: a basis for each curve, and the coefficients. With no bases, X's alone."""
+
+    bases: Sequence[Basis]
+    coefficients: Floats
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The linear model whose penalised least-squares fit is a step of PIRLS from `eta`.
+
+    Attributes
+    ----------
+    engine : the one that made it, at the parameters that it had then
+    eta, predictor : with the offset and with the random effects at zero; and what gives it
+    response : the working response, less the offset and the fixed columns times `baseline`
+    layout, parameters : of its covariance Ṽ
+    deviance, logdet : -2 log likelihood and log|Ṽ|, where Laplace's approximation needs them
+    effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
+    expansion : the derivatives of a criterion
+    """
+
+    engine: "Engine"
+    eta: Floats
+    response: Floats
+    weights: Floats
+    layout: Layout
+    parameters: Floats
+    deviance: float = np.nan
+    logdet: float = np.nan
+    effect_scores: Floats | None = None
+    expansion: Expansion | None = None
+    predictor: LinearPredictor | None = None
+    baseline: Floats | float = 0.0
+
+    def system(self, design: Design | None) -> System:
+        """Return its system for a design or, given None, for the fixed columns alone."""
+        return self.engine.model.backend.system(self, design)
+
+    def solve(self, system: System, log_weights: Floats) -> Solution:
+        """Return its solution, reusing the system of another working model with the same design."""
+        system = self.engine.model.backend.reuse(self, system)
+        return Solution(Equations(system, self.parameters), log_weights)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A fit in progress. `solution` is that of `working`, whose η the `coefficients` give.
+
+    Attributes
+    ----------
+    failure : why the search has stopped short, if it has
+    heading : the last step's change in the coefficients, if they are running off
+    information : about the engine's parameters, where the likelihood has exact derivatives
+    """
+
+    working: WorkingModel
+    design: Design
+    solution: Solution
+    coefficients: Floats
+    failure: str | None = None
+    heading: Floats | None = None
+    information: Floats | None = None
+
+    @property
+    def engine(self) -> "Engine":
+        return self.working.engine
+
+    @property
+    def penalised_deviance(self) -> float:
+        return self.working.deviance + float(self.solution.penalty_squares(self.coefficients).sum())
+
+    def at(self, engine: "Engine", coefficients: Floats, log_weights: Floats) -> "Iterate":
+        """Return the iterate at coefficients that need not be the best ones."""
+        working = engine.at_coefficients(self.design, coefficients)
+        return Iterate(
+            working, self.design, working.solve(self.solution.system, log_weights), coefficients
+        )
+
+
+class MarginalLikelihood(Protocol):
+    """-2 log likelihood, with the random effects and the penalised coefficients integrated out."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def derivatives(self) -> tuple[Floats, Floats, Floats] | None:
+        """The gradient, the information and the rest of the Hessian, or None if it has none.
+
+        They are in the engine's parameters and then in every log λ.
+        """
+
+
+class Engine(ABC):
+    """How one kind of model is fitted. An engine never changes: new parameters make a new one.
+
+    Attributes
+    ----------
+    box, parameters : the variances and any other parameters, on their working scale
+    has_likelihood : whether `likelihood` sets those, and can set λ. Otherwise `update` sets them.
+    is_exact : whether the fixed columns fit the response exactly, which leaves nothing to find
+    is_conditional : whether the family, and not Ṽ, describes the rows given their random effects
+    can_profile : whether it has a criterion in which to profile any parameters of its own
+    nodes : of the quadrature that integrates the random effects out
+    tolerance : a change in degrees of freedom or in a working parameter that no longer matters
+    most_iterations : of Newton's method on the likelihood
+    no_maximum, no_solution : the messages for a likelihood or for equations that have none
+    error_kinds : the kinds of standard error that are valid
+    refusals : for each feature of a result that it rules out, the message
+    """
+
+    has_likelihood = is_exact = is_conditional = False
+    can_profile = True
+    nodes, tolerance, most_iterations = 1, 1e-6, 200
+    no_maximum: str
+    no_solution: str
+    error_kinds: tuple[str, ...] = ("model", "robust", "jackknife")
+    refusals: Mapping[str, str] = MappingProxyType({})
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.box, self.parameters = model, Box.empty(), np.empty(0)
+
+    def _with(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def with_parameters(self, parameters: Floats) -> Self:
+        """Return the engine at other parameters."""
+        return self._with(parameters=parameters)
+
+    def on(self, model: Model) -> Self:
+        """Return it at the same parameters for other clusters, which a Dask backend needs."""
+        raise TypeError(f"{type(self).__name__} is tied to its rows")
+
+    # The working model
+
+    @abstractmethod
+    def at(self, eta: Floats) -> WorkingModel:
+        """Return the working model at η. Raises `LinAlgError` if there is none."""
+
+    def at_coefficients(self, design: Design | None, coefficients: Floats) -> WorkingModel:
+        """Return the working model at coefficients of a design, or of the fixed columns."""
+        working = self.at(self.model.offset + (design or self.model.fixed).matrix @ coefficients)
+        bases = [*design.bases.values()] if design else []
+        return replace(working, predictor=LinearPredictor(bases, coefficients))
+
+    @abstractmethod
+    def first_working(self) -> WorkingModel:
+        """Return the working model that a fit starts from."""
+
+    def with_terms(self, model: Model, working: WorkingModel) -> WorkingModel:
+        """Return one of its working models as the linear model of other terms."""
+        return replace(working, engine=self._with(model=model), predictor=None)
+
+    def target(self, working: WorkingModel) -> Floats:
+        """Return the working response less the offset alone."""
+        return working.response
+
+    def for_bandwidth(self, model: Model, working: WorkingModel) -> WorkingModel:
+        """Return the same for a pilot's last working model, with weights that suit a search."""
+        return self.with_terms(model, working)
+
+    @abstractmethod
+    def restarted(self, model: Model, eta: Floats) -> "Engine":
+        """Return an engine for the same rows with other terms, whose fit may be near `eta`."""
+
+    # The steps of a fit
+
+    def prefers_cv(self) -> bool:
+        """Say whether cross-validation is the default for λ."""
+        return not self.has_likelihood and len(self.model.clusters) > 1
+
+    def default_likelihood(self) -> str:
+        """Return the default for `select` otherwise."""
+        return "reml"
+
+    def pilot_select(self, select: str) -> str:
+        """Return how a pilot spline's λ is chosen, given how the bandwidth is."""
+        return "ml" if select == "ml" else "reml"
+
+    def by_likelihood(self, request: Request, design: Design) -> Ints:
+        """Return the places of the penalties whose λ the likelihood sets."""
+        free = request.free(design)
+        return free if self.has_likelihood and request.select not in CRITERIA else free[:0]
+
+    @abstractmethod
+    def start(self, request: Request) -> Iterate:
+        """Choose the first knots and λ, and fit the coefficients there."""
+
+    @abstractmethod
+    def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
+        """Fit the coefficients at this engine's parameters and those weights, from `iterate`."""
+
+    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
+        """Fit the coefficients of a design with other knots."""
+        working = iterate.working
+        solution = Solution(Equations(working.system(design), working.parameters), log_weights)
+        return self.refit(Iterate(working, design, solution, np.empty(0)), log_weights)
+
+    def update(
+        self, iterate: Iterate, solution: Solution, request: Request
+    ) -> tuple[Iterate, float]:
+        """Refit at the weights of `solution`, after any step in parameters with no likelihood.
+
+        The number returned is how far that step moved them.
+        """
+        return self.refit(replace(iterate, solution=solution), solution.log_weights), 0.0
+
+    @abstractmethod
+    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> MarginalLikelihood:
+        """Return the likelihood: restricted, unless `to_fixed` picks out the fixed effects."""
+
+    @abstractmethod
+    def noise(self, iterate: Iterate) -> float:
+        """Return a change in the likelihood's value that may be only rounding error."""
+
+    @abstractmethod
+    def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
+        """Return a point that may be on a higher peak of the likelihood, if a scan finds one."""
+
+    def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
+        """Yield each part of the parameters that has all but reached a limit, and that limit."""
+        return iter(())
+
+    def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
+        """Return the iterate to report, and the likelihood's value if that cannot give it."""
+        return iterate, None
+
+    # The finished fit
+
+    def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
+        """Return the map from which inference follows."""
+        return map_of(solution)
+
+    def has_diverged(self, failure: str | None) -> bool:
+        """Say whether that failure leaves the working model no guide to anything."""
+        return False
+
+    def trusts_model(self) -> bool:
+        """Say whether the model describes the correlation, so that its errors are the default."""
+        return bool(self.model.random)
+
+    @abstractmethod
+    def describe(self, method: str, smoothness: str) -> str:
+        """Return the summary's words for a fit by "ML" or "REML", and how λ or h was chosen."""
+
+    def heading(self) -> dict[str, str]:
+        """Return its lines at the head of the summary."""
+        return self.model.family.heading(repr(self.model.specification.covariance))
+
+    def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
+        """Yield what the user should know of an `Estimate` that it made."""
+        return iter(())

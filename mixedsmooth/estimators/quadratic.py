@@ -1,0 +1,207 @@
+"""Quadratic inference functions: the coefficients that minimise n ḡ'Γ⁺ḡ, with Γ moving too.
+
+Let row i of G be cluster i's stacked scores U_i'r_i. The criterion is then the sum of squares that
+G explains of a column of ones. Call that regression's coefficients λ and its residuals e.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.own_cluster import OwnHat
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import Table
+from mixedsmooth.engines.engine import NO_DELETION, WorkingModel
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import MixedSmoothWarning, require_room
+from mixedsmooth.solver.linear_map import LinearMap
+
+# The basis matrix that is not the identity, times a matrix.
+Linked: TypeAlias = Callable[[Table, Groups, Floats], Floats]
+_CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject about 10%
+
+
+@dataclass(frozen=True)
+class Scores:
+    """`instruments` is U, less the combinations whose scores are always zero."""
+
+    design: Sparse
+    instruments: Floats
+    clusters: Groups
+    response: Floats
+
+    @classmethod
+    def of(cls, working: WorkingModel, linked: Linked) -> "Scores":
+        model, design = working.engine.model, working.engine.model.fixed.matrix
+        require_room(
+            4 * design.shape[0] * design.shape[1], "The scores of QIF", "Use Exchangeable."
+        )
+        roots = np.sqrt(model.rows.weights)[:, None]
+        scaled = roots * design.toarray()
+        both = roots * np.hstack([scaled, linked(model.table, model.clusters, scaled)])
+        # Noise shows which scores repeat others whatever the residuals. So would the data, except
+        # by chance.
+        noise = np.random.default_rng(0).standard_normal(len(both))
+        _, sizes, turn = np.linalg.svd(model.clusters.indicator(noise) @ both, full_matrices=False)
+        return cls(
+            design, both @ turn[sizes > 1e-10 * sizes[0]].T, model.clusters, working.response
+        )
+
+
+class QuadraticForm:
+    """The criterion at some coefficients. `steps` takes the optimiser's parameters to those."""
+
+    def __init__(self, scores: Scores, coefficients: Floats, steps: Floats | None = None) -> None:
+        self._scores, self.coefficients, self._steps = scores, coefficients, steps
+        self.residuals = scores.response - scores.design @ coefficients
+        stacked = scores.clusters.indicator(self.residuals) @ scores.instruments
+        self.basis, triangle = np.linalg.qr(stacked)
+        # On these instruments G is `basis`, whose columns are orthonormal.
+        self.instruments = solve_triangular(triangle, scores.instruments.T, trans="T").T
+        self.multipliers = self.basis.sum(axis=0)
+        self.left = 1 - self.basis @ self.multipliers
+        self.value = float(self.multipliers @ self.multipliers)
+
+    def slope(self, weights: Floats | None = None) -> Floats:
+        """-Σ Ġ_i, with a weight for each cluster."""
+        scale = 1.0 if weights is None else weights[self._scores.clusters.codes, None]
+        return (self._scores.design.T @ (scale * self.instruments)).T
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        """-Ġ_i'λ by cluster, the criterion's mixed derivative in λ, and half its Hessian."""
+        summing = self._scores.clusters.indicator(self.instruments @ self.multipliers)
+        own = (summing @ self._scores.design).toarray()
+        mixed = self.slope(self.left) - self.basis.T @ own
+        return own, mixed, mixed.T @ mixed - own.T @ own
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        (own, _, hessian), steps = self._parts, self._steps
+        assert steps is not None
+        return -2 * self.left @ own @ steps, 2 * steps.T @ hessian @ steps
+
+    def covariance(self) -> Floats:
+        """(Ġ'Γ⁺Ġ)⁻¹/n."""
+        return np.linalg.inv(self.slope().T @ self.slope())
+
+    def step(self) -> Floats:
+        """To the minimum with Γ held."""
+        return self.covariance() @ self.slope().T @ self.multipliers
+
+    def changes(self, is_minimum: bool) -> Floats:
+        """Each cluster's influence on the estimate, through Γ as well as ḡ.
+
+        A full step to the estimate without it divides by 1 - leverage, and tripled the standard
+        errors in trials. The root of that only undoes the shrinkage of e.
+        """
+        own, mixed, hessian = self._parts
+        left_out = self.left / np.sqrt(1 - np.sum(self.basis**2, axis=1))
+        if is_minimum:
+            pulls = (own + self.basis @ mixed) * left_out[:, None]
+        else:
+            hessian = self.slope().T @ mixed
+            pulls = own + self.basis @ self.slope() * left_out[:, None]
+        return np.linalg.solve(hessian, pulls.T).T
+
+
+class QuadraticMap(LinearMap):
+    """The estimate is linear in y, given the weights that it puts on the scores.
+
+    Unless it `is_minimum`, it is where steps with Γ held come to rest.
+    """
+
+    def __init__(
+        self, scores: Scores, coefficients: Floats, is_minimum: bool, covariance: MarginalCovariance
+    ) -> None:
+        self.design, self.covariance, self._is_minimum = scores.design, covariance, is_minimum
+        self._point = point = QuadraticForm(scores, coefficients)
+        weighted = point.slope(point.left if is_minimum else None)
+        self._weights = point.instruments @ weighted @ np.linalg.inv(point.slope().T @ weighted)
+        self.statistic, self.n_scores = point.value, len(point.multipliers)
+
+    def coefficients(self, responses: Floats) -> Floats:
+        return self._weights.T @ responses
+
+    def weights(self, contrasts: Floats) -> Floats:
+        return self._weights @ contrasts
+
+    def own_hat(self) -> OwnHat:
+        clusters, design = self.covariance.clusters, self.design.toarray()
+
+        def times(values: Floats, weighted: Floats) -> Floats:
+            own = (clusters.indicator(values) @ self._weights)[clusters.codes]
+            return np.einsum("np,np->n", design, own)
+
+        return times
+
+    @property
+    def edf(self) -> float:
+        return self.design.shape[1]
+
+    @property
+    def residuals(self) -> Floats:
+        return self._point.residuals
+
+    def own_covariance(self, kind: str) -> Floats:
+        if kind != "jackknife":
+            return self._point.covariance()
+        changes = self._point.changes(self._is_minimum)
+        return changes.T @ changes * (1 - 1 / len(changes))
+
+    def doubts(self, kind: str) -> list[str]:
+        count = len(self.covariance.clusters)
+        if kind == "jackknife" or count >= _CLUSTERS_PER_SCORE * self.n_scores:
+            return []
+        return [
+            f"QIF weighs {self.n_scores} scores using only {count:,} clusters. Its usual standard "
+            "errors take those weights as known, and are too small. Use se='jackknife'."
+        ]
+
+
+@dataclass(frozen=True)
+class QuadraticEstimate(Estimate):
+    """`remainder` holds the coefficients less the baseline."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        "influence": NO_DELETION,
+        "fitted variogram": "QIF estimates no covariance",
+    }
+    linked: Linked
+    remainder: Floats
+    is_minimum: bool
+
+    @cached_property
+    def map(self) -> QuadraticMap:
+        covariance = MarginalCovariance(self.working.layout, self.parameters)
+        return QuadraticMap(
+            Scores.of(self.working, self.linked), self.remainder, self.is_minimum, covariance
+        )
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.working.baseline + self.remainder
+
+    @property
+    def why_no_likelihood(self) -> str:
+        return "QIF maximises no likelihood"
+
+    def describe(self) -> str:
+        return "quadratic inference functions"
+
+    def lack_of_fit(self) -> tuple[float, int] | None:
+        spare = self.map.n_scores - self.design.size
+        return (self.map.statistic, spare) if spare else None
+
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        if not self.is_minimum:
+            yield MixedSmoothWarning(
+                "The QIF criterion has no minimum near the estimate, because some coefficient "
+                "rests on few clusters. This fit solves the same equations with the scores' "
+                "weights held."
+            )

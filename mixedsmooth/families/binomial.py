@@ -1,0 +1,127 @@
+"""The binomial family, for a binary response or a share of some trials."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.family import (
+    Chances,
+    Family,
+    RowDerivatives,
+    Values,
+    count_chances,
+    require_whole,
+)
+from mixedsmooth.families.links import CLogLog, Logit, ProbabilityLink, Probit
+from mixedsmooth.families.response_model import ResponseModel
+from mixedsmooth.linalg.compiled import compiled
+
+
+class Binomial(Family):
+    """The response is the share of successes, and its weight is the number of trials."""
+
+    name, links, measure = "binomial", (Logit(), Probit(), CLogLog()), "probability"
+    wanted = (
+        "between 0 and 1. For counts of successes, give their share, with the trials as weights"
+    )
+    is_log_concave = is_orthogonal = True
+    has_error_variance = False
+    link: ProbabilityLink
+
+    def derivatives(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values
+    ) -> RowDerivatives:
+        if self.link == Logit():
+            return _logit_derivatives(y, weights, eta)
+        events, others = weights * y, weights * (1 - y)
+        (a, b, c), (d, e, f) = self.link.log_event(eta), self.link.log_no_event(eta)
+        return RowDerivatives(
+            events * a + others * d, events * b - others * e, events * c + others * f
+        )
+
+    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
+        is_mixed = (y > 0) & (y < 1)  # otherwise there is one way
+        y, weights = y[is_mixed], weights[is_mixed]
+        ways = -special.betaln(weights * y + 1, weights * (1 - y) + 1) - np.log1p(weights)
+        return float(ways.sum())
+
+    def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        if self.link == Logit():
+            small = np.exp(-np.abs(eta))
+            return weights * small / (1 + small) ** 2
+        return weights * self.link.log_event(eta)[1] * self.link.log_no_event(eta)[1]
+
+    def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        return np.exp(self.link.log_event(eta)[0] + self.link.log_no_event(eta)[0]) / weights
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
+        if not np.allclose([weights, y * weights], np.rint([weights, y * weights]), 0, 0.01):
+            return None
+        trials, mean = np.rint(weights).astype(int), self.mean(eta)
+        if np.all(trials == 1):
+            return binary_chances(y, mean)
+        return count_chances(lambda k: special.bdtr(k, trials, mean), y * weights)
+
+    def chances_from_mean(self, y: Floats, weights: Floats, eta: Floats) -> Chances:
+        return self.chances(y, weights, eta, {}) if np.all(weights == 1) else None
+
+    def is_in_range(self, y: Floats) -> Bools:
+        return (y >= 0) & (y <= 1)
+
+    def require_possible(self, model: Any) -> None:
+        y = model.outcome
+        successes = np.where((y == 0) | (y == 1), y, y * model.rows.weights)
+        require_whole(model, successes, "Give the trials as weights")
+
+    def overdispersion_remedy(self, y: Floats) -> str | None:
+        return None if np.isin(y, [0, 1]).all() else "a random intercept"
+
+    def bind(self, model: Any) -> ResponseModel:
+        """Without a group that has both outcomes, nothing bounds the likeness of its rows."""
+        super().bind(model)
+        groupings = [term.levels for term in model.random if (term.matrix == 1).all(axis=0).any()]
+        if model.covariance.includes_intercept() and model.clusters.sizes.max() > 1:
+            groupings.append(model.clusters)
+        for groups in groupings if np.ptp(model.outcome) else ():
+            if np.isin(np.bincount(groups.codes, model.outcome) / groups.sizes, [0, 1]).all():
+                raise InputError(
+                    f"No level of {groups.name!r} has both outcomes of {model.response_name}, so "
+                    "the variation between them cannot be estimated. Leave out that random term or "
+                    f"correlation; for robust errors, give cluster={groups.name!r}."
+                )
+        return self
+
+
+def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """Return P(Y < y) and P(Y ≤ y)."""
+    return (1 - mean) * y, 1 - mean * (1 - y)
+
+
+def _logit_derivatives(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
+    """One exponential serves both outcomes. NumPy's is quicker than a compiled loop's."""
+    if not y.shape == weights.shape == eta.shape:
+        y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))
+    shape = eta.shape
+    y, weights, eta = (np.require(array, float, ["C", "W"]).ravel() for array in (y, weights, eta))
+    small = np.exp(-np.abs(eta))
+    parts = _logit_parts(y, weights, eta, small, np.log(1 + small))
+    return RowDerivatives(*parts.reshape(3, *shape))
+
+
+@compiled
+def _logit_parts(y: Floats, weights: Floats, eta: Floats, small: Floats, logs: Floats) -> Floats:
+    parts = np.empty((3, len(eta)))
+    for row in range(len(eta)):
+        larger = 1 / (1 + small[row])
+        smaller = small[row] * larger
+        # The share of the trials that had the less likely outcome, and that outcome's side.
+        side = math.copysign(1.0, -eta[row])
+        surprises = (1 - side) / 2 + side * y[row]
+        parts[0, row] = -weights[row] * (logs[row] + surprises * abs(eta[row]))
+        parts[1, row] = weights[row] * side * (surprises - smaller)
+        parts[2, row] = weights[row] * smaller * larger
+    return parts

@@ -1,0 +1,159 @@
+"""What a family of distributions provides, as functions of the linear predictor η."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.box import Box
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.links import Link, Log
+from mixedsmooth.families.response_model import ResponseModel
+
+# The value of each of a family's parameters, by name.
+Values: TypeAlias = Mapping[str, Any]
+# P(Y < y) and P(Y ≤ y), or None if the rows have no distribution to give them.
+Chances: TypeAlias = tuple[Floats, Floats] | None
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's log likelihood, its derivative in η, and minus its second derivative."""
+
+    loglik: Floats
+    score: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One of a family's parameters, such as a dispersion. It is estimated on its `link` scale.
+
+    Attributes
+    ----------
+    is_dispersion : whether it only multiplies the variance, as a GEE's working covariance does
+    negligible : an estimate below this is tried at `lower`
+    at_lower : the warning for an estimate at `lower`, if the plain one would not do
+    """
+
+    name: str
+    start: float
+    lower: float
+    upper: float
+    link: Link = field(default_factory=Log)
+    is_dispersion: bool = False
+    negligible: float = 0.0
+    at_lower: str = ""
+
+    @property
+    def box(self) -> Box:
+        return Box.of([self.link(self.start)], self.link(self.lower), self.link(self.upper))
+
+    def limits(self, value: float) -> list[str]:
+        """Return a sentence if that estimate is at a bound."""
+        plain = f"{self.name} is at its bound, {value:.4g}."
+        if self.link(value) < self.link(self.lower) + 0.01:
+            return [self.at_lower or plain]
+        return [plain] if self.link(value) > self.link(self.upper) - 0.01 else []
+
+
+class Family(ResponseModel, ABC):
+    """The distribution of one row, given its η.
+
+    `weights` are the prior weights, and `values` holds each of `parameters` by name. The arrays
+    may have any shapes that broadcast.
+
+    Attributes
+    ----------
+    wanted : what the response must be, for a message
+    predictors : the mean, and then each parameter that can have a linear predictor. With several,
+        a row's `score` has a first axis for them and its `information` two, on their links' scales.
+    is_log_concave : whether the observed information is never negative, so that it can be a weight
+    is_orthogonal : whether the parameters' errors are independent of the mean's, in large samples
+    """
+
+    wanted: ClassVar[str] = "in its range"
+    predictors: ClassVar[tuple[str, ...]] = ("mean",)
+    is_log_concave: ClassVar[bool] = False
+    is_orthogonal: ClassVar[bool] = False
+
+    def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
+        """Return its parameters, with their starts and bounds for these data at a rough η."""
+        return []
+
+    @abstractmethod
+    def derivatives(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values
+    ) -> RowDerivatives:
+        """Return each row's log likelihood less `constant`, score and observed information."""
+
+    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
+        """Return any part of the whole log likelihood that is free of η, and so was left out."""
+        return 0.0
+
+    @abstractmethod
+    def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        """Return each row's expected information about the mean's η."""
+
+    @abstractmethod
+    def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        """Return each row's variance."""
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
+        """Return P(Y < y) and P(Y ≤ y), for quantile residuals."""
+        return None
+
+    def chances_from_mean(self, y: Floats, weights: Floats, eta: Floats) -> Chances:
+        """Return `chances` where the mean alone fixes the distribution, so that a GEE has them."""
+        return None
+
+    def is_in_range(self, y: Floats) -> Bools:
+        """Mark the responses that it can take."""
+        return np.isfinite(y)
+
+    def require_possible(self, model: Any) -> None:
+        """Refuse a `Model` to whose responses its likelihood gives no probability."""
+        return
+
+    def overdispersion_remedy(self, y: Floats) -> str | None:
+        """Name what to use if the response varies too much, unless this family allows for that."""
+        return None
+
+    def in_mean(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> RowDerivatives:
+        """Return `derivatives` in the mean's η, with any other linear predictor a constant."""
+        rows = self.derivatives(y, weights, eta, values)
+        if len(self.predictors) == 1:
+            return rows
+        return RowDerivatives(rows.loglik, rows.score[0], rows.information[0, 0])
+
+    def bind(self, model: Any) -> ResponseModel:
+        y, name = model.outcome, model.response_name
+        for row in np.flatnonzero(~self.is_in_range(y))[:1]:
+            raise InputError(
+                f"{name} is {y[row]:g} at the row labelled {model.table.index[row]}, but a "
+                f"{self.name} response must be {self.wanted}."
+            )
+        return self
+
+
+def require_whole(model: Any, counts: Floats, remedy: str) -> None:
+    """Refuse a `Model` whose `counts` of events are not whole numbers."""
+    for row in np.flatnonzero(np.abs(counts - np.rint(counts)) > 0.01)[:1]:
+        raise InputError(
+            f"{model.response_name} is {model.outcome[row]:g} at the row labelled "
+            f"{model.table.index[row]}, which is not a whole number of events. {remedy}. A GEE, "
+            "with cluster=, takes any value in range."
+        )
+
+
+def count_chances(up_to: Callable[[Floats], Floats], counts: Floats) -> Chances:
+    """Return the `chances` of counts, from their distribution function."""
+    counts = np.rint(counts)
+    return np.where(counts > 0, up_to(np.maximum(counts - 1, 0)), 0.0), up_to(counts)
+
+
+def spread_about_mean(y: Floats, mean: Floats) -> float:
+    """Guess the squared coefficient of variation, as a start for a dispersion."""
+    return float(np.clip(np.log1p(np.var(y / mean)), 1e-4, 2.0))

@@ -1,0 +1,113 @@
+"""A finished kernel fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import MixedSmoothWarning, SparseDataWarning
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.profile import KernelCurve, Parametric, Profile
+from mixedsmooth.kernels.support import support_of
+from mixedsmooth.kernels.terms import KernelTerm
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.smoothers.basis import SETTLED
+
+_ABSORBED = 0.01
+_MISFIT = 2.0
+_UNSTABLE = 6.0
+
+
+@dataclass(frozen=True)
+class KernelEstimate(Estimate):
+    """The `curves` share one `term`, less its `by`.
+
+    `last_move` is how far halving the grid last moved them, in standard errors.
+    """
+
+    curves: tuple[Curve, ...]
+    term: KernelTerm
+    parametric: Parametric
+    nodes: Nodes
+    h: float
+    last_move: float
+
+    @cached_property
+    def problem(self) -> KernelProblem:
+        covariance = MarginalCovariance(self.working.layout, self.parameters)
+        return self.term.problem(support_of(self.curves), self.term, self.parametric, covariance)
+
+    @cached_property
+    def map(self) -> Profile:
+        return self.problem.at(self.h, self.nodes)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        beyond = self.design.size - self.design.n_fixed
+        return self.map.estimate + np.pad(self.parametric.baseline, (0, beyond))
+
+    @property
+    def why_no_likelihood(self) -> str:
+        return "a kernel estimator maximises no likelihood"
+
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        if curve not in self.curves:
+            return None
+        return KernelCurve(self.map, self.nodes, self.curves.index(curve))
+
+    def _edf_beyond_fixed(self) -> dict[str, float]:
+        shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
+        fixed = self.nodes.order - (self.design.fixed.within is not None)
+        return {c.label: own - fixed for c, own in zip(self.curves, shares, strict=True)}
+
+    def _tuning(self) -> dict[str, float]:
+        return {curve.label: self.h for curve in self.curves}
+
+    def describe(self) -> str:
+        if self.marginal.errors.method:
+            return super().describe()
+        method = "ML" if self.request.select == "ml" else "REML"
+        source = "the kernel's residuals" if self.term.iterate else "a pilot spline"
+        text = (
+            f"covariance by {method} from {source}" if len(self.parameters) else "covariance fixed"
+        )
+        return f"bandwidth by {self._how_chosen()}, {text}" if self._how_chosen() else text
+
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        label, variable, fit = self.curves[0].smooth.label, self.curves[0].smooth.variable, self.map
+        if len(widened := fit.smoother.widened()):
+            yield SparseDataWarning(
+                f"The window of {label} was widened beyond h={self.h:.4g} where the data have "
+                f"gaps, first near {variable.describe(widened[0])}. See equivalent_bandwidth()."
+            )
+        if self.last_move >= SETTLED:
+            yield MixedSmoothWarning(
+                f"{label} is solved on the finest grid allowed, and halving it last moved the "
+                f"curve by {self.last_move:.0%} of its standard error. Use a larger h or a "
+                "smoother kernel."
+            )
+        if (total := fit.smoother.largest_total()) > _UNSTABLE:
+            yield MixedSmoothWarning(
+                f"Some local fits of {label} are nearly singular: their weights add up to "
+                f"{total:.0f} in size, where about 1 is usual. Use degree=0, another weighting, "
+                "or sur()."
+            )
+        if fit.least_share < _ABSORBED:
+            yield MixedSmoothWarning(
+                f"Some parametric term is nearly a function of {variable.name}, so it can hardly "
+                f"be told from {label}. Its coefficient rests on smoothing bias: leave it out."
+            )
+        excess = fit.residual_squares / max(len(fit.residuals) - fit.edf, 1.0)
+        is_estimated = checks_variance and self.marginal.has_free_scale and not self.engine.is_exact
+        if excess > _MISFIT and is_estimated:
+            yield MixedSmoothWarning(
+                f"The residuals of {label} have {excess:.2g} times the variance that was estimated "
+                "from its pilot spline, so model-based standard errors are too small. Either h is "
+                "too large, or there are too few rows for this covariance."
+            )
+        yield from self.term.warnings(self, label)

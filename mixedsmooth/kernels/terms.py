@@ -1,0 +1,211 @@
+"""The terms sur() and local()."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.engine import Engine
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.kernels.functions import KERNELS
+from mixedsmooth.kernels.local import LocalProblem
+from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.problem import KernelProblem
+from mixedsmooth.kernels.random_intercept import require_one_intercept
+from mixedsmooth.kernels.sur import SurProblem, units_of
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.model import Model
+from mixedsmooth.options import require_choice
+from mixedsmooth.smoothers import SMOOTHS
+from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.windowed import Windowed, require_bandwidth
+
+MOST_JOINT_CURVES = 20
+
+
+class _KernelOptions:
+    """The defaults of the options that only one kernel takes."""
+
+    ties: bool = True
+    iterate: bool = False
+    one_step: bool | float = False
+    algorithm: str = "profile"
+    weighting: str = "independence"
+
+
+@dataclass(frozen=True, eq=False)
+class KernelTerm(_KernelOptions, Windowed):
+    """What `sur` and `local` share."""
+
+    problem: ClassVar[type[KernelProblem]]
+    selectors = ("gcv", "cv", "ebbs", "plugin")
+    kernel: str = "epanechnikov"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("kernel", self.kernel, list(KERNELS))
+        if KERNELS[self.kernel].is_signed and self.degree:
+            raise InputError(
+                f"The {self.kernel} kernel has a second moment of zero, so {self.label} needs "
+                "degree=0 with it."
+            )
+
+    def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        self._require_values(label, distinct)
+        return Nodes(distinct[[0, -1]], distinct[[0, -1]], self.degree)  # until h is known
+
+    def undersmooths(self) -> bool:
+        return False
+
+    def require_selector(self, select: str) -> None:
+        if select == "plugin" and self.by:
+            raise InputError("select='plugin' is for one curve with no by. Use 'ebbs' or 'cv'.")
+        if select == "plugin" and (self.degree > 1 or KERNELS[self.kernel].is_signed):
+            raise InputError(
+                f"select='plugin' needs a bias of order h², which {self.label} does not have with "
+                f"degree={self.degree} and the {self.kernel} kernel. Use 'ebbs' or 'cv'."
+            )
+
+    def describe(self, basis: Basis) -> str:
+        parts = [
+            self.kernel,
+            f"degree {self.degree}",
+            "undersmoothed" if self.undersmooths() else "",
+        ]
+        return ", ".join(filter(None, [*parts, basis.describe()]))
+
+    @property
+    def backfits(self) -> bool:
+        return self.algorithm == "backfit"
+
+    @abstractmethod
+    def require_suits(self, engine: Engine) -> None:
+        """Refuse an engine under which it has no meaning."""
+
+    @abstractmethod
+    def units(self, t: Floats, clusters: Groups) -> Groups | None:
+        """Return the sets of rows that share a pseudo-observation, if it smooths those."""
+
+    @abstractmethod
+    def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
+        """Yield what is peculiar to this kernel in a `KernelEstimate`."""
+
+
+@SMOOTHS.add
+@dataclass(frozen=True, eq=False)
+class Sur(KernelTerm):
+    """The seemingly unrelated kernel of Lin and Carroll (2006)."""
+
+    name, problem = "sur", SurProblem
+    ties: bool = True
+    algorithm: str = "profile"
+    undersmooth: bool | None = None
+    iterate: bool = False
+    one_step: bool | float = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("algorithm", self.algorithm, ["profile", "backfit"])
+        for option in ["ties", "iterate"] + ["undersmooth"] * (self.undersmooth is not None):
+            self._require_flag(option)
+        if not isinstance(self.one_step, bool):
+            require_bandwidth(f"one_step of {self.label}, unless True or False,", self.one_step)
+
+    def undersmooths(self) -> bool:
+        if self.undersmooth is None:
+            return self.backfits and self.h is None
+        return self.undersmooth
+
+    def require_suits(self, engine: Engine) -> None:
+        for option in ("one_step", "iterate"):
+            if getattr(self, option) and option in engine.refusals:
+                raise InputError(engine.refusals[option].format(self.label))
+        if engine.is_conditional and engine.model.random:
+            require_one_intercept(engine, self)
+        if not (self.backfits or engine.can_profile):
+            raise InputError(
+                "Estimating functions give no criterion in which to profile their parameters. "
+                f"Use sur({self.variable}, algorithm='backfit'), or s({self.variable})."
+            )
+
+    def units(self, t: Floats, clusters: Groups) -> Groups | None:
+        return units_of(t, clusters, self.ties)
+
+    def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
+        if self.iterate and not len(fit.engine.box):
+            yield MixedSmoothWarning(
+                "iterate=True has nothing to do: the covariance has no parameter to estimate."
+            )
+        if (shift := _drift(fit)) and fit.map.covariance.is_correlated():
+            step = "" if self.one_step or fit.why_not("one_step") else "one_step=True, "
+            yield MixedSmoothWarning(
+                f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
+                "correlation or large clusters magnify its smoothing error. Intercept, the "
+                f"uncentred curve and predictions are off by that much. Use {step}a smaller h, or "
+                f"s({self.variable})."
+            )
+
+
+@SMOOTHS.add
+@dataclass(frozen=True, eq=False)
+class Local(KernelTerm):
+    """The conventional kernel of Lin and Carroll (2001)."""
+
+    name, problem, takes_by = "local", LocalProblem, True
+    weighting: str = "independence"
+    undersmooth: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("weighting", self.weighting, ["independence", "symmetric", "asymmetric"])
+        self._require_flag("undersmooth")
+        if KERNELS[self.kernel].is_signed and self.weighting == "symmetric":
+            raise InputError(
+                f"The {self.kernel} kernel takes negative values, which have no square root for "
+                "symmetric weighting. Use 'independence' or 'asymmetric'."
+            )
+
+    def undersmooths(self) -> bool:
+        return self.undersmooth
+
+    def require_suits(self, engine: Engine) -> None:
+        if "local" in engine.refusals:
+            others = f"s({self.variable})" + ("" if self.by else f" or sur({self.variable})")
+            raise InputError(f"{engine.refusals['local'].format(self.label)} Use {others}.")
+
+    def units(self, t: Floats, clusters: Groups) -> Groups | None:
+        return None
+
+    def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
+        has_slopes = fit.parametric.to_fixed.shape[1] > 0
+        if has_slopes and not self.undersmooth and fit.map.covariance.is_correlated():
+            other = (
+                "s()" if any(curve.smooth.by for curve in fit.curves) else f"sur({self.variable})"
+            )
+            yield MixedSmoothWarning(
+                f"With correlated rows, {label} biases the slopes unless the curve is "
+                f"undersmoothed. Use {other}, which has no such bias, or undersmooth=True."
+            )
+
+
+def _drift(fit: Any) -> float:
+    """The size of the GLS line through the residuals, if it exceeds its standard error.
+
+    For a spline that line is zero. The kernel's equations hold it only weakly.
+    """
+    if fit.engine.is_exact or fit.design.fixed.within:
+        return 0.0
+    line = fit.curves[0].polynomials.evaluate(fit.curves[0].t)[:, :2]
+    weighted = fit.map.covariance.solve(line)
+    scores = weighted.T @ fit.map.residuals
+    coefficients = np.linalg.solve(line.T @ weighted, scores)
+    return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
+
+
+def kernel_terms(model: Model) -> dict[Curve, KernelTerm]:
+    """Return the curves that a kernel estimates, each with its term."""
+    return {curve: curve.term for curve in model.fixed.curves if isinstance(curve.term, KernelTerm)}

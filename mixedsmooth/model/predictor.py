@@ -1,0 +1,57 @@
+"""The linear predictor as a function of new rows."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.data.table import Table
+from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.model.codings import offset_of
+from mixedsmooth.model.design import Design
+from mixedsmooth.model.model import Model
+
+
+class Predictor:
+    """The codings, bases and link of a fitted model, with none of the rows that it was fitted to.
+
+    Attributes
+    ----------
+    columns : the columns of the data that the mean needs
+    """
+
+    def __init__(self, model: Model, design: Design) -> None:
+        self.link, self.columns = model.family.link, model.mean_columns
+        self._offsets, self._clocks = model.offsets, model.table.clocks
+        self._fixed, self._bases = design.fixed.without_rows(), [*design.bases.values()]
+        for offset in self._offsets:
+            offset.forget_rows()
+
+    def table(self, frame: pd.DataFrame, also: Iterable[str] = ()) -> Table:
+        """Return the rows of `frame` that are complete in the mean's columns and in `also`."""
+        return Table(frame, [*self.columns, *also], clocks=self._clocks)
+
+    def rows(self, table: Table) -> "NewRows":
+        """Return the design and the offset at the rows of a `table`."""
+        fixed = self._fixed
+        raw, inputs = fixed.encode(table)
+        parts = [
+            curve.basis_columns(basis, t, multiplier)
+            for curve, basis, (t, multiplier) in zip(fixed.curves, self._bases, inputs, strict=True)
+            if not basis.is_fixed
+        ]
+        design = side_by_side([fixed.basis.of(raw), *parts])
+        return NewRows(design, offset_of(self._offsets, table), raw, inputs)
+
+
+class NewRows(NamedTuple):
+    """η is `design` times the coefficients, plus `offset`.
+
+    `raw` holds the fixed columns as they were coded, and `inputs` each curve's t and multiplier.
+    """
+
+    design: Sparse
+    offset: Floats
+    raw: Sparse
+    inputs: list[tuple[Floats, Floats]]

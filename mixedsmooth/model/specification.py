@@ -1,0 +1,54 @@
+"""What the user asked for, before it meets any data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from mixedsmooth.covariance.base import Dependence
+from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.response_model import ResponseModel
+from mixedsmooth.options import require_choice, require_column_name
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of `fit` that decide the estimate. The same ones refit a bootstrap sample.
+
+    `other_columns` are needed by something outside the model, so their gaps drop rows too.
+    """
+
+    formula: str
+    family: ResponseModel
+    cluster: str | None = None
+    covariance: Dependence = field(default_factory=Independence)
+    weights: str | None = None
+    select: str | None = None
+    smoothing: Any = None
+    quadrature: int | None = None
+    measurement_error: pd.DataFrame | None = None
+    missing: str = "drop"
+    other_columns: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str):
+            raise InputError(
+                "The formula must be text, such as 'y ~ x + s(t)', not a "
+                f"{type(self.formula).__name__}. It comes before the data."
+            )
+        for option in ("cluster", "weights"):
+            if getattr(self, option) is not None:
+                require_column_name(option, getattr(self, option))
+        require_choice("missing", self.missing, ["drop", "raise"])
+        if isinstance(self.covariance, type):
+            raise InputError(
+                "covariance must be a structure, not a class. Call it: "
+                f"ms.{self.covariance.__name__}(...)."
+            )
+        if not isinstance(self.covariance, Dependence):
+            raise InputError(
+                "covariance must be a structure such as ms.Exchangeable() or ms.AR1('time'), not "
+                f"{str(self.covariance)[:60]!r}. A matrix goes in ms.Known(matrix)."
+            )
