@@ -103,7 +103,7 @@ def fit(
         specification = with_measurement_error(specification, measurement_error)
     backend, result = Backend(), Result
     if is_dask(data):  # Dask is an extra, so it loads only now
-        from mixedsmooth.partitioned.backend import DaskBackend
+        from mixedsmooth.partitioned.dask_backend import DaskBackend
         from mixedsmooth.partitioned.lazy_rows import PartitionedResult
 
         backend, result = DaskBackend(), PartitionedResult
@@ -183,7 +183,7 @@ def _finish(
     """Return the result, once the caller's caller has been warned of all that it should know."""
     with one_thread():
         kind, messages = conclude(fit, se)
-    messages += replicates._cautions() if replicates else []
+    messages += replicates._warnings() if replicates else []
     for message in messages:
         warnings.warn(message, stacklevel=3)
     return result(fit, kind, tuple(map(str, messages)), backend_name(), replicates)

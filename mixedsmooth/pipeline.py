@@ -59,7 +59,7 @@ def conclude(fit: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
     kind, about_errors = choose_kind(fit, se)
     notes, doubts = (
         map(MixedSmoothWarning, fit.request.notes),
-        map(MixedSmoothWarning, fit.map.doubts(kind)),
+        map(MixedSmoothWarning, fit.map.error_warnings(kind)),
     )
     return kind, [*fit_warnings(fit), *notes, *about_errors, *doubts]
 

@@ -63,7 +63,7 @@ class AR1(Covariance):
     def columns(self) -> tuple[str, ...]:
         return (self.time,) if self.within is None else (self.time, self.within)
 
-    def own_clusters(self, table: Table) -> Groups:
+    def default_clusters(self, table: Table) -> Groups:
         return Groups.single(len(table))
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
@@ -88,7 +88,7 @@ class AR1(Covariance):
             observed, decay, self.scale, self.nugget or False, nugget_may_vanish=not decay.has_ties
         )
         if decay.has_ties and observed.clusters.labels is None:
-            errors.cautions = (
+            errors.notes = (
                 f"AR1 treats the data as one series, but values of {self.time!r} repeat. "
                 "If the rows come from several subjects, name them with cluster= or within=.",
             )

@@ -50,7 +50,7 @@ class Errors(ABC):
     box : the working parameters
     groups : the finest sets of rows whose errors are independent of each other
     order : for a structure with `series`, what puts each group's rows in sequence
-    cautions : warnings about how it met the data
+    notes : warnings about how it met the data
     why_no_likelihood : if the fit that uses it has none
     method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
@@ -60,7 +60,7 @@ class Errors(ABC):
     box: Box
     groups: Groups
     order: Floats | None = None
-    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
     method: str | None = None
     has_series = is_uniform = False
@@ -166,7 +166,7 @@ class Dependence:
         """A few rows that tell `bind` what it must know of these, besides the columns' values."""
         return np.empty(0, dtype=int)
 
-    def own_clusters(self, table: Table) -> Groups:
+    def default_clusters(self, table: Table) -> Groups:
         """The clusters when neither `cluster` nor a random term gives them."""
         raise InputError(
             f"{type(self).__name__} describes the rows of a cluster. "

@@ -28,7 +28,7 @@ class HeldErrors(Errors):
         )
         self._named, self._at_limits = named, at_limits
         self.box, self.groups, self.order = Box.empty(), structure.groups, structure.order
-        self.cautions, self.has_series = structure.cautions, structure.has_series
+        self.notes, self.has_series = structure.notes, structure.has_series
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         blocks, deviations = (

@@ -31,7 +31,7 @@ class Independence(Covariance):
     def __post_init__(self) -> None:
         check_variance_options(self.variance, self.scale)
 
-    def own_clusters(self, table: Table) -> Groups:
+    def default_clusters(self, table: Table) -> Groups:
         return Groups.each_row(len(table))
 
     def correlates_rows(self) -> bool:

@@ -33,9 +33,9 @@ class Known(Dependence):
     def __repr__(self) -> str:
         return f"Known(<{'function' if callable(self.matrix) else 'matrix'}>)"
 
-    def own_clusters(self, table: Table) -> Groups:
+    def default_clusters(self, table: Table) -> Groups:
         if callable(self.matrix):
-            return super().own_clusters(table)
+            return super().default_clusters(table)
         return _components(self._given(table))
 
     def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> Dependence:

@@ -23,7 +23,7 @@ _MOST_DENSE = 2**20  # entries
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Gradients:
     """Derivatives of log|V₀| + tr(V₀⁻¹(W middle W' + rr')) with W, `middle` and r held.
 
     Attributes
@@ -181,14 +181,16 @@ class Precision:
         self._each(work)
         return added
 
-    def slopes(self, design: Sparse, pattern: Pattern, values: Floats, weighted: Floats) -> Slopes:
+    def gradients(
+        self, design: Sparse, pattern: Pattern, values: Floats, weighted: Floats
+    ) -> Gradients:
         """Each block contributes ⟨V⁻¹ - V⁻¹W middle W'V⁻¹ - uu', ∂V⟩.
 
         `values` are those of `middle`, and `weighted` is u = V₀⁻¹r.
         """
         middle = on_pattern(pattern, values)
         dense = pattern.dense(values) if self._is_small(pattern) else None
-        slopes = Slopes(
+        slopes = Gradients(
             np.zeros(len(self._own)),
             np.zeros((len(weighted), len(self._own))),
             [np.zeros((len(term.names),) * 2) for term in self.layout.marginal.terms],
@@ -212,7 +214,7 @@ class Precision:
         return slopes
 
     def _batch_slopes(
-        self, batch: _Batch, projected: Floats, weighted: Floats, out: Slopes
+        self, batch: _Batch, projected: Floats, weighted: Floats, out: Gradients
     ) -> list[Floats]:
         """Its shares of `errors` and then of `terms`. Its rows of the rest go to `out`."""
         rows, inverse = batch.rows, batch.inverse
@@ -226,7 +228,7 @@ class Precision:
         return [errors, *(term.contract(score, rows) for term in terms)]
 
     def _series_slopes(
-        self, part: _Series, design: Sparse, middle: Compressed, weighted: Floats, out: Slopes
+        self, part: _Series, design: Sparse, middle: Compressed, weighted: Floats, out: Gradients
     ) -> Floats:
         rows, starts, errors = part.rows, part.starts, np.empty(len(self._own))
         generators, changes = self._errors.series(self._own, rows, starts)

@@ -10,7 +10,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.triangle import Multiple, Triangle, variances_and_correlations
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.linalg.columns import whitening
+from mixedsmooth.linalg.column_basis import whitening
 
 # A pivot of exactly zero would hide the slope of the criterion there.
 _SMALLEST_PIVOT = 1e-100

@@ -12,7 +12,7 @@ from mixedsmooth.covariance.base import Errors, Observed, Rows
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.columns import whitening
+from mixedsmooth.linalg.column_basis import whitening
 from mixedsmooth.options import require_number
 
 _LOG_VARIANCE_RANGE = 25.0

@@ -75,7 +75,7 @@ class _Occasions(Errors):
         self._names = [names[first] for first in Groups(self._merged).first_rows]
         self._check(observed)
         if observed.n_clusters < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
-            self.cautions = (
+            self.notes = (
                 f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
                 f"{observed.n_clusters} clusters. Standard errors take it as known, and will be "
                 "too small. A simpler covariance is safer.",

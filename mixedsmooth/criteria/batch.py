@@ -57,7 +57,7 @@ class Batch:
         return np.diag(_STEP * np.append(np.full(self.size, units[0]), units[1:]))
 
     @np.errstate(all="ignore")
-    def slopes(self, method: str, eta: Floats, parameters: Floats, units: Floats) -> Floats:
+    def differences(self, method: str, eta: Floats, parameters: Floats, units: Floats) -> Floats:
         """Of that method, by differences, along a new last axis."""
         steps = self._steps(units)
         found = self._moved(method, eta, parameters, np.vstack([h * steps for h in _STENCIL]))
@@ -94,7 +94,7 @@ class Batch:
     def gradient(self, eta: Floats, parameters: Floats, units: Floats) -> Floats:
         if supplies(self.criterion, "gradient"):
             return self.call("gradient", eta, parameters)
-        return self.slopes("value", eta, parameters, units)
+        return self.differences("value", eta, parameters, units)
 
     def score_of(self, chosen: Floats, eta: Floats, parameters: Floats, unit: float) -> Floats:
         """The sum of the scores of each cluster's `chosen` rows, with `eta` as for `call`."""
@@ -109,7 +109,7 @@ class Batch:
         if supplies(self.criterion, "hessian"):
             return self.call("hessian", eta, parameters)
         if supplies(self.criterion, "gradient"):
-            return self.slopes("gradient", eta, parameters, units)
+            return self.differences("gradient", eta, parameters, units)
         steps, centre = self._steps(units), self.call("value", eta, parameters)
         first, second = np.triu_indices(self._width, 1)
         moves = np.vstack([steps, steps[first] + steps[second]])

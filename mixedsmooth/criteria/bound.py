@@ -15,27 +15,27 @@ _EVERY = 12  # powers of ten, each way
 
 
 @dataclass(frozen=True)
-class Expansion:
+class CriterionDerivatives:
     """The criterion and its derivatives at one point. `value` is NaN if it has none.
 
     Attributes
     ----------
-    scores, own_scores : in η for each row, and in the parameters for each cluster
+    scores, parameter_scores : in η for each row, and in the parameters for each cluster
     curvatures : for each batch, the derivatives of `scores` in η, with the sign changed
-    across, back : (rows, parameters), of `scores` in the parameters and of `own_scores` in η
-    corner : of the sum of `own_scores` in the parameters
+    across, back : (rows, parameters), of `scores` in the parameters and of `parameter_scores` in η
+    corner : of the sum of `parameter_scores` in the parameters
     """
 
     value: float
     scores: Floats
-    own_scores: Floats
+    parameter_scores: Floats
     curvatures: list[Floats]
     across: Floats
     back: Floats
     corner: Floats
 
 
-class Bound:
+class BoundCriterion:
     """The scales of η and the parameters are the user's, so they are found by trial.
 
     Attributes
@@ -65,7 +65,7 @@ class Bound:
         return float(sum(b.call("value", eta[b.rows], parameters).sum() for b in self.batches))
 
     def gradient(self, eta: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        """`scores` and `own_scores`."""
+        """`scores` and `parameter_scores`."""
         scores, own = np.empty(len(eta)), np.empty((len(self.clusters), len(parameters)))
         for batch in self.batches:
             found = batch.gradient(eta[batch.rows], parameters, self.units)
@@ -75,9 +75,9 @@ class Bound:
     def _codes(self, batch: Batch) -> Ints:
         return self.clusters.codes[batch.rows[:, 0]]
 
-    def expand(self, eta: Floats, parameters: Floats) -> Expansion:
+    def expand(self, eta: Floats, parameters: Floats) -> CriterionDerivatives:
         """Raises `LinAlgError` where the criterion is not finite."""
-        scores, own_scores = self.gradient(eta, parameters)
+        scores, parameter_scores = self.gradient(eta, parameters)
         across, back = np.empty((2, len(eta), len(parameters)))
         curvatures, corner = [], np.zeros((len(parameters),) * 2)
         for batch in self.batches:
@@ -86,10 +86,14 @@ class Bound:
             across[batch.rows] = hessian[:, :size, size:]
             back[batch.rows] = hessian[:, size:, :size].transpose(0, 2, 1)
             corner += hessian[:, size:, size:].sum(axis=0)
-        if not all(np.isfinite(a).all() for a in (scores, own_scores, across, corner, *curvatures)):
+        if not all(
+            np.isfinite(a).all() for a in (scores, parameter_scores, across, corner, *curvatures)
+        ):
             raise np.linalg.LinAlgError("the criterion or a derivative is not finite")
         value = self.value(eta, parameters)
-        return Expansion(value, scores, own_scores, curvatures, across, back, corner)
+        return CriterionDerivatives(
+            value, scores, parameter_scores, curvatures, across, back, corner
+        )
 
     def learn_units(self, eta: Floats, parameters: Floats, decades: int = _EVERY) -> None:
         """Searching that many powers of ten on each side of the last."""

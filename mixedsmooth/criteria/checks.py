@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.criteria.batch import Batch
-from mixedsmooth.criteria.bound import Bound
+from mixedsmooth.criteria.bound import BoundCriterion
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_column_name, require_number
@@ -35,12 +35,12 @@ def require_criterion(criterion: Criterion) -> None:
         require_column_name(f"Each column of {name}", column)
 
 
-def _nearby(bound: Bound, eta: Floats) -> Floats:
+def _nearby(bound: BoundCriterion, eta: Floats) -> Floats:
     """A point with no ties or zeros to hide a slip."""
     return eta + 0.1 * bound.scale * np.random.default_rng(0).standard_normal(len(eta))
 
 
-def require_sound(bound: Bound, eta: Floats, parameters: Floats) -> None:
+def require_sound(bound: BoundCriterion, eta: Floats, parameters: Floats) -> None:
     """At the start, `eta` and `parameters`."""
     criterion, name = bound.criterion, type(bound.criterion).__name__
     methods = [method for method in ("value", "gradient", "hessian") if supplies(criterion, method)]
@@ -59,7 +59,7 @@ def require_sound(bound: Bound, eta: Floats, parameters: Floats) -> None:
         for method in methods:
             _require_separate(batch, method, nearby[batch.rows], parameters)
         for lower, method in pairwise(methods):
-            expected = batch.slopes(lower, nearby[batch.rows], parameters, bound.units)
+            expected = batch.differences(lower, nearby[batch.rows], parameters, bound.units)
             found = batch.call(method, nearby[batch.rows], parameters)
             if expected.shape != found.shape:
                 raise InputError(f"{name} has a hessian, so it needs a gradient too.")
@@ -86,7 +86,7 @@ def _require_separate(batch: Batch, method: str, eta: Floats, parameters: Floats
         )
 
 
-def ignores_level(bound: Bound, eta: Floats, parameters: Floats) -> bool:
+def ignores_level(bound: BoundCriterion, eta: Floats, parameters: Floats) -> bool:
     """Whether adding a constant to a cluster's η changes nothing."""
     nearby = _nearby(bound, eta)
     before, after, plain = (

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Backend:
-    """Rows in memory. `partitioned.backend` holds them on Dask instead."""
+    """Rows in memory. `partitioned.dask_backend` holds them on Dask instead."""
 
     def model(self, specification: Specification, data: Any) -> Model:
         """Meet the specification with the data."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedsmooth.engines.by_row import family_start
 from mixedsmooth.engines.criterion import CriterionEngine, MatchedEngine
 from mixedsmooth.engines.engine import Engine
+from mixedsmooth.engines.family_engine import family_start
 from mixedsmooth.engines.gaussian import GaussianEngine
 from mixedsmooth.engines.gee import GeeEngine
 from mixedsmooth.engines.laplace import LaplaceEngine

@@ -3,14 +3,14 @@
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.criteria.bound import CriterionDerivatives
 from mixedsmooth.solver.linear_map import LinearMap
 
 
 class Coupling:
     """How the fit at fixed parameters depends on them, and they on it.
 
-    Their equations are the sums of `own_scores`. Profiling adds the rows' scores along the
+    Their equations are the sums of `parameter_scores`. Profiling adds the rows' scores along the
     direction in which each parameter moves the fit.
 
     Attributes
@@ -19,12 +19,12 @@ class Coupling:
     scores, by_eta, jacobian : the equations' terms by cluster, and their derivatives
     """
 
-    def __init__(self, expansion: Expansion, fit: LinearMap, profiles: bool) -> None:
+    def __init__(self, expansion: CriterionDerivatives, fit: LinearMap, profiles: bool) -> None:
         covariance = fit.covariance
         self.on_rows = covariance.times(expansion.across)
         self.on_coefficients = fit.coefficients(self.on_rows)
         self.moves = fit.design @ self.on_coefficients
-        self.scores, self.by_eta = expansion.own_scores, expansion.back
+        self.scores, self.by_eta = expansion.parameter_scores, expansion.back
         self.jacobian = expansion.corner
         if profiles:
             self.scores = self.scores + covariance.clusters.indicator(expansion.scores) @ self.moves

@@ -15,7 +15,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.curved import CurvedErrors
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.criteria.bound import Bound, Expansion
+from mixedsmooth.criteria.bound import BoundCriterion, CriterionDerivatives
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.coupling import Coupling, require_determined
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
@@ -53,7 +53,7 @@ class CriterionEngine(PirlsEngine):
     def __init__(self, model: Model, family: Any = None) -> None:
         super().__init__(model, model.offset)
         family = family or model.family
-        self.bound: Bound = family.bound
+        self.bound: BoundCriterion = family.bound
         self._held, self.names = family.held, list(family.criterion.parameters)
         self._influence = family.influence or {}
         self.parameters = np.array([*{**family.criterion.parameters, **self._held}.values()], float)
@@ -126,7 +126,7 @@ class CriterionEngine(PirlsEngine):
             )
         return values, vectors, residuals
 
-    def _working(self, eta: Floats, found: Expansion, must_climb: bool) -> WorkingModel:
+    def _working(self, eta: Floats, found: CriterionDerivatives, must_climb: bool) -> WorkingModel:
         bound = self.bound
         if bound.has_value and not np.isfinite(found.value):
             raise np.linalg.LinAlgError("the criterion is not finite")
@@ -189,7 +189,9 @@ class CriterionEngine(PirlsEngine):
             expansion, PenalisedMap(_steadiest(iterate.solution, working)), profiles=False
         )
         step, size = self.newton(coupling)
-        spreads = np.maximum(np.linalg.norm(expansion.own_scores[:, self.free], axis=0), 1e-300)
+        spreads = np.maximum(
+            np.linalg.norm(expansion.parameter_scores[:, self.free], axis=0), 1e-300
+        )
 
         def merit(share: float) -> float:
             change, parameters = share * coupling.moves @ step, self.parameters + share * step

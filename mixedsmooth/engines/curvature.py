@@ -27,7 +27,7 @@ class ObservedMap(PenalisedMap):
         with one_thread():
             return observed_covariance(self._working.engine, self._working.eta, self.solution)
 
-    def own_covariance(self, kind: str) -> Floats | None:
+    def special_covariance(self, kind: str) -> Floats | None:
         return self._observed[0] if kind == "model" and self._observed else None
 
     def _bread(self, matrix: Floats) -> Floats:

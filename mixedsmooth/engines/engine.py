@@ -12,7 +12,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.criteria.bound import Expansion
+from mixedsmooth.criteria.bound import CriterionDerivatives
 from mixedsmooth.engines.request import CRITERIA, Request
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.design import Design
@@ -65,7 +65,7 @@ class WorkingModel:
     deviance: float = np.nan
     logdet: float = np.nan
     effect_scores: Floats | None = None
-    expansion: Expansion | None = None
+    expansion: CriterionDerivatives | None = None
     predictor: LinearPredictor | None = None
     baseline: Floats | float = 0.0
 

@@ -95,7 +95,7 @@ class Estimate(ABC):
         return self.map.weighted_residuals if scores is None else scores
 
     @property
-    def of_residuals(self) -> CovarianceModel:
+    def residual_covariance(self) -> CovarianceModel:
         """Their covariance, from which the random effects are predicted."""
         return self.marginal
 

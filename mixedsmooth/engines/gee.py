@@ -17,8 +17,8 @@ from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.by_row import FamilyEngine
 from mixedsmooth.engines.engine import Iterate, WorkingModel
+from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.moments import least_misfit, misfit_sums
 from mixedsmooth.engines.pilot import independent_errors
 from mixedsmooth.engines.pirls import PirlsEngine, pirls

@@ -17,9 +17,9 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.engines.by_row import LEAST_WEIGHT, FamilyEngine
 from mixedsmooth.engines.curvature import ObservedMap
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
+from mixedsmooth.engines.family_engine import LEAST_WEIGHT, FamilyEngine
 from mixedsmooth.engines.integrals import Integral, integrator_for
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.model import Model, random_terms

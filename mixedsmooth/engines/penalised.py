@@ -86,7 +86,7 @@ class PenalisedEstimate(Estimate):
         coefficients[: self.design.n_fixed] += self.working.baseline
         for penalty, weight in zip(self.design.penalised, self.log_weights, strict=True):
             if weight == np.inf and penalty.basis.has_exact_limits:
-                coefficients[penalty.columns][penalty.bites] = 0.0
+                coefficients[penalty.columns][penalty.is_penalised] = 0.0
         return coefficients
 
     def by_maximum_likelihood(self) -> "PenalisedEstimate":

@@ -86,7 +86,9 @@ def _search(
         return (span / np.setdiff1d(inside, [fewest, most])).tolist()
 
     most = max(min(len(curve.distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
-    most = round(most * span / core_span(curve.own))  # most bins out towards a far value are empty
+    most = round(
+        most * span / core_span(curve.used_t)
+    )  # most bins out towards a far value are empty
     counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
     plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
     try:

@@ -21,7 +21,7 @@ from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import Parametric, Profile
 from mixedsmooth.kernels.support import Support, support_of
 from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, Local
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.bandwidth_search import BandwidthSearch
 
@@ -41,7 +41,7 @@ class SmoothingSteps:
             Support.plain(times_of(model.rows, spec.time)),
         )
         self._h = {name: h for name in BANDWIDTHS if (h := getattr(spec, name))}
-        self._cautions = self._check()
+        self._warnings = self._check()
         self._nodes = self._grid(_CELLS)
 
     def _check(self) -> tuple[str, ...]:
@@ -89,7 +89,7 @@ class SmoothingSteps:
         noise = np.maximum(variance - diagonal, diagonal * LEAST_NOISE / (1 - LEAST_NOISE))
         bandwidths = {name: self._h[name] for name in BANDWIDTHS if name in self._h}
         parts = (self._nodes.values, shares, values, functions, noise, is_observed)
-        return Smoothed(self._spec, *parts, bandwidths, self._cautions + self._about(residuals))
+        return Smoothed(self._spec, *parts, bandwidths, self._warnings + self._about(residuals))
 
     def _about(self, residuals: Floats) -> tuple[str, ...]:
         codes = self._model.clusters.codes

@@ -14,11 +14,11 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.mismeasured import Inflated
-from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import NO_PSEUDO_OBSERVATIONS
 from mixedsmooth.engines.estimate import Estimate
@@ -60,7 +60,7 @@ class CorrectedMap(LinearMap):
         self.slopes = self._rows @ (plain.coefficients + self.change)
         self.nuisance = NuisanceCorrection(pushed, traces @ self.slopes)
 
-    def doubts(self, kind: str) -> list[str]:
+    def error_warnings(self, kind: str) -> list[str]:
         """G counts all of the errors, but the other terms absorb about their share of the rows."""
         share = (self._base.edf - len(self._rows)) / len(self.residuals)
         scores = self.covariance.clusters.indicator(self.residuals) @ self.weights(self._rows.T)
@@ -84,9 +84,9 @@ class CorrectedMap(LinearMap):
         """The change in H is the first times the second's transpose."""
         return self.design @ self._gain, self._base.weights(self._rows.T)
 
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         plain, (left, right), clusters = (
-            self._base.own_hat(),
+            self._base.cluster_hat(),
             self._factors,
             self.covariance.clusters,
         )
@@ -150,7 +150,7 @@ class CorrectedEstimate(Estimate):
         return Layout(CovarianceModel(errors, marginal.terms, marginal.clusters))
 
     @property
-    def of_residuals(self) -> CovarianceModel:
+    def residual_covariance(self) -> CovarianceModel:
         return self.inflated.marginal
 
     @cached_property

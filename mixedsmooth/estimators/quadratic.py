@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.engines.engine import NO_DELETION, WorkingModel
@@ -131,7 +131,7 @@ class QuadraticMap(LinearMap):
     def weights(self, contrasts: Floats) -> Floats:
         return self._weights @ contrasts
 
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         clusters, design = self.covariance.clusters, self.design.toarray()
 
         def times(values: Floats, weighted: Floats) -> Floats:
@@ -148,13 +148,13 @@ class QuadraticMap(LinearMap):
     def residuals(self) -> Floats:
         return self._point.residuals
 
-    def own_covariance(self, kind: str) -> Floats:
+    def special_covariance(self, kind: str) -> Floats:
         if kind != "jackknife":
             return self._point.covariance()
         changes = self._point.changes(self._is_minimum)
         return changes.T @ changes * (1 - 1 / len(changes))
 
-    def doubts(self, kind: str) -> list[str]:
+    def error_warnings(self, kind: str) -> list[str]:
         count = len(self.covariance.clusters)
         if kind == "jackknife" or count >= _CLUSTERS_PER_SCORE * self.n_scores:
             return []

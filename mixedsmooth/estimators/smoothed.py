@@ -37,7 +37,7 @@ class Smoothed(Covariance):
     noise: Floats
     is_observed: Floats
     bandwidths: dict[str, float]
-    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def eigenfunctions_at(self, t: Floats) -> Floats:
         """With one more axis than `t`. Beyond the data they keep their last values."""
@@ -72,7 +72,7 @@ class SmoothedErrors(Errors):
     method = "smoothing residuals"
 
     def __init__(self, functions: Smoothed, observed: Observed) -> None:
-        self.functions, self.cautions = functions, functions.cautions
+        self.functions, self.notes = functions, functions.notes
         self.box, self.groups = Box.empty(), observed.clusters
         self._t, self._deviations = (
             times_of(observed.rows, functions.spec.time),

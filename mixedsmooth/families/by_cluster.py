@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.covariance.independence import Independence
-from mixedsmooth.criteria.bound import Bound
+from mixedsmooth.criteria.bound import BoundCriterion
 from mixedsmooth.criteria.checks import ignores_level, require_sound
 from mixedsmooth.criteria.matched import ConditionalLogistic, case_chances
 from mixedsmooth.criteria.protocol import Criterion
@@ -37,7 +37,7 @@ class ClusterCriterion(ResponseModel):
     criterion: Criterion = field(default_factory=ConditionalLogistic, compare=False)
     held: Mapping[str, float] = field(default_factory=dict, compare=False)
     influence: Any = field(default=None, compare=False)
-    bound: Bound | None = field(default=None, compare=False)
+    bound: BoundCriterion | None = field(default=None, compare=False)
 
     @property
     def columns(self) -> Sequence[str]:
@@ -92,7 +92,7 @@ class MatchedSets(ClusterCriterion):
                 f"family={self.name!r} takes no random term. Give the sets as cluster=."
             )
         return replace(
-            self, bound=Bound(self.criterion, model.outcome, model.table, model.clusters)
+            self, bound=BoundCriterion(self.criterion, model.outcome, model.table, model.clusters)
         )
 
     def ignores_level(self) -> bool:
@@ -133,7 +133,7 @@ class OwnCriterion(ClusterCriterion):
             raise InputError(
                 "A criterion's formula takes no random term. Integrate it out in value()."
             )
-        bound = Bound(self.criterion, model.outcome, model.table, model.clusters)
+        bound = BoundCriterion(self.criterion, model.outcome, model.table, model.clusters)
         start = np.array([*{**self.criterion.parameters, **self.held}.values()], dtype=float)
         require_sound(bound, model.offset, start)
         influence = _by_cluster(self.influence, self.held, model)

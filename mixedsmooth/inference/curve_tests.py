@@ -147,9 +147,9 @@ class _Base:
         for curve in curves:
             if part := design.penalised_part(curve):
                 basis: PenalisedBasis = part.basis
-                values, projection = basis.evaluate(curve.own), design.projections[curve]
+                values, projection = basis.evaluate(curve.used_t), design.projections[curve]
                 gram = (values.T @ values).toarray()
-                gram -= (values.T @ curve.polynomials.evaluate(curve.own)) @ projection
+                gram -= (values.T @ curve.polynomials.evaluate(curve.used_t)) @ projection
                 least = _FEWEST_COMPONENTS * len(basis.units)
                 count = min(
                     max(least, round(2 * self.edf[curve.label])), _MOST_COMPONENTS // len(curves)

@@ -36,7 +36,7 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield MixedSmoothWarning(
             f"Dropped as aliased, being combinations of other columns: {enumerate_few(aliased)}."
         )
-    yield from map(MixedSmoothWarning, [*fit.design.fixed.cautions(), *marginal.errors.cautions])
+    yield from map(MixedSmoothWarning, [*fit.design.fixed.notes(), *marginal.errors.notes])
     if fit.engine.is_exact:
         yield BoundaryWarning(
             "The unpenalised terms fit the response exactly. Every estimated variance is at its "
@@ -97,8 +97,8 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
                 f"searched: the {search.end}. {_AT_END[search.end]}. See smoothing_criterion()."
             )
     for curve, basis in fit.design.bases.items():
-        if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * core_span(curve.own):
-            far = curve.distinct[np.argmax(np.abs(curve.distinct - np.median(curve.own)))]
+        if curve.label in fit.searches and np.ptp(curve.distinct) > 5 * core_span(curve.used_t):
+            far = curve.distinct[np.argmax(np.abs(curve.distinct - np.median(curve.used_t)))]
             yield SparseDataWarning(
                 f"A few values, such as {curve.smooth.variable.describe(far)}, lie far from the "
                 f"rest and can dictate the bandwidth of {curve.label}. Check them, or transform "

@@ -12,7 +12,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.inference.hat import row_weights
-from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import curve_columns

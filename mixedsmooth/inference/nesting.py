@@ -8,7 +8,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.random_effects import RandomColumns
 

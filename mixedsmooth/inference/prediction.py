@@ -103,7 +103,7 @@ class Prediction:
         With D = Z'R⁻¹Z + I it is z'D⁻¹z, which is what knowing θ would leave, plus the variance
         of (w - W'R⁻¹Z D⁻¹z)'θ.
         """
-        fit, marginal = self._fit, self._fit.of_residuals
+        fit, marginal = self._fit, self._fit.residual_covariance
         parts = zip(self._loadings(), self._codes, marginal.terms, strict=True)
         new = sparse.hstack(
             [by_level(z, codes, len(term.levels)) for z, codes, term in parts], "csr"

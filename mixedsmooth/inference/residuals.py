@@ -18,7 +18,7 @@ class Residuals:
     """For a Gaussian model or a GEE, whose Ṽ is the covariance of its residuals."""
 
     def __init__(self, fit: Estimate) -> None:
-        self._fit, self._model, self._marginal = fit, fit.model, fit.of_residuals
+        self._fit, self._model, self._marginal = fit, fit.model, fit.residual_covariance
         self._family = cast(Family, fit.model.family)
         self._each = np.arange(len(self._model.outcome))[:, None]
 

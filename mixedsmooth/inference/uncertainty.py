@@ -82,7 +82,7 @@ class Uncertainty:
     @cached_property
     def _times(self) -> Product:
         fit = self._fit
-        if (own := fit.own_covariance(self.kind)) is not None:
+        if (own := fit.special_covariance(self.kind)) is not None:
             return own.__matmul__
         direct = fit.model_covariance if self.kind == "model" else fit.sandwich(self._errors)
         if (route := fit.nuisance) is None:

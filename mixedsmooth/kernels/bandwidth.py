@@ -50,9 +50,9 @@ def _candidates(problem: KernelProblem) -> list[float]:
     distinct, rank = problem.support.distinct, max(2, problem.term.degree + 1)
     span = distinct[-1] - distinct[0]
     sparse = np.quantile(
-        distance_to_nearest(distinct, _quantiles(problem.support.own, 201), rank), 0.1
+        distance_to_nearest(distinct, _quantiles(problem.support.used_t, 201), rank), 0.1
     )
-    count = np.log(2 * span / max(sparse, core_span(problem.support.own) / _FINEST)) / np.log(
+    count = np.log(2 * span / max(sparse, core_span(problem.support.used_t) / _FINEST)) / np.log(
         _RATIO
     )
     return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
@@ -61,7 +61,7 @@ def _candidates(problem: KernelProblem) -> list[float]:
 def _typical_rows(support: Support) -> tuple[Floats, Floats]:
     """Their t and multipliers, evenly spread through the data whatever its order."""
     used = np.flatnonzero(support.multipliers.any(axis=1))
-    ordered = used[np.lexsort([*support.multipliers[used].T, support.own])]
+    ordered = used[np.lexsort([*support.multipliers[used].T, support.used_t])]
     rows = ordered[_quantiles(np.arange(len(used)), _EBBS_POINTS * support.count)]
     return support.t[rows], support.multipliers[rows]
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, KernelTerm, Local, kernel_terms
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
 

@@ -54,10 +54,10 @@ def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
 
 def _density(curve: Curve, weights: Floats, t: Floats) -> Floats:
     """A Gaussian kernel estimate, by Silverman's rule, scaled up near the ends of the data."""
-    nodes, low, high = Nodes(curve.own, curve.distinct, 1, 2_048), *curve.distinct[[0, -1]]
+    nodes, low, high = Nodes(curve.used_t, curve.distinct, 1, 2_048), *curve.distinct[[0, -1]]
     mass = curve.basis_columns(nodes, curve.t, curve.multiplier).T @ weights
-    spread = min(curve.own.std(), np.ptp(np.quantile(curve.own, [0.25, 0.75])) / 1.34)
-    width = max(0.9 * spread * len(curve.own) ** -0.2, np.median(np.diff(curve.distinct)))
+    spread = min(curve.used_t.std(), np.ptp(np.quantile(curve.used_t, [0.25, 0.75])) / 1.34)
+    width = max(0.9 * spread * len(curve.used_t) ** -0.2, np.median(np.diff(curve.distinct)))
     t, density = np.clip(t, low, high), np.empty(len(t))
     for part in chunks(len(t), nodes.size):
         density[part] = KERNELS["gaussian"].function((t[part, None] - nodes.values) / width) @ mass

@@ -20,7 +20,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.gaussian import Gaussian
 from mixedsmooth.families.links import Identity
 from mixedsmooth.kernels.bandwidth import choose_bandwidth
-from mixedsmooth.kernels.estimate import KernelEstimate
+from mixedsmooth.kernels.finished import KernelEstimate
 from mixedsmooth.kernels.problem import undersmoothing
 from mixedsmooth.kernels.profile import Parametric
 from mixedsmooth.kernels.random_intercept import InterceptEngine

@@ -14,7 +14,7 @@ from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.kernels.local_polynomial import Frame, Window
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.support import Support
-from mixedsmooth.linalg.columns import whitening
+from mixedsmooth.linalg.column_basis import whitening
 
 # From the kernel's values (points, rows) and the local designs G (points, columns, rows) to G'W.
 Weighting: TypeAlias = Callable[[Floats, Floats], Floats]

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.kernels.joint import JointWindow, Moments
 from mixedsmooth.kernels.local_polynomial import Window
@@ -26,7 +26,7 @@ from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import Profile
 from mixedsmooth.kernels.smoother import OnScores, Smoother
-from mixedsmooth.kernels.sur import NodeSums, Unrelated
+from mixedsmooth.kernels.sur import NodeSums, SurSmoother
 
 
 def _along_rows(product: Callable[[Floats], Floats], stack: Floats) -> Floats:
@@ -126,7 +126,7 @@ class Conventional(_Joint):
             sparse.csr_array((weights.data[kept], (weights.row[kept], place[kept])), shape).T,
         )
 
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         basis, weights = self._by_cluster
         return lambda values, weighted: basis @ (weights @ values)
 
@@ -144,7 +144,7 @@ class LocalProblem(KernelProblem):
 
     @property
     def _is_ordinary(self) -> bool:
-        """Whether it is one ordinary local polynomial, which `Unrelated` gives most quickly."""
+        """Whether it is one ordinary local polynomial, which `SurSmoother` gives most quickly."""
         return self.term.weighting == "independence" and self.support.is_plain
 
     def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums | Moments:
@@ -156,7 +156,7 @@ class LocalProblem(KernelProblem):
 
     def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
         if self._is_ordinary:
-            return Unrelated(shared, window)
+            return SurSmoother(shared, window)
         joint, weighting = JointWindow(window, shared), self.term.weighting
         if weighting == "independence":
             return Independent(columns, joint, Diagonal(self.covariance))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.by_row import FamilyEngine
+from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
 from mixedsmooth.kernels.joint import JointWindow, Moments
 from mixedsmooth.kernels.local import asymmetric, symmetric

@@ -13,13 +13,13 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.smoother import Smoother
 from mixedsmooth.kernels.support import Support
-from mixedsmooth.linalg.columns import ColumnBasis, whitening
+from mixedsmooth.linalg.column_basis import ColumnBasis, whitening
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.solver.linear_map import LinearMap
@@ -119,8 +119,8 @@ class Profile(LinearMap):
         slopes = (rows[:, : len(to_fixed)] @ to_fixed @ self._inverse).T
         return np.vstack([to_fixed, -self._smoothed]) @ slopes
 
-    def own_hat(self) -> OwnHat:
-        of_curve, clusters = self.smoother.own_hat(), self.covariance.clusters
+    def cluster_hat(self) -> ClusterHat:
+        of_curve, clusters = self.smoother.cluster_hat(), self.covariance.clusters
         summing = clusters.indicator()
 
         def times(values: Floats, weighted: Floats) -> Floats:

@@ -11,7 +11,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.random_term import by_level
-from mixedsmooth.criteria.bound import Bound
+from mixedsmooth.criteria.bound import BoundCriterion
 from mixedsmooth.criteria.protocol import Clusters, Criterion
 from mixedsmooth.engines.criterion import CriterionEngine
 from mixedsmooth.engines.engine import WorkingModel
@@ -102,7 +102,7 @@ class InterceptEngine(CriterionEngine):
 
     def __init__(self, pilot: Any) -> None:
         model, self._criterion = pilot.model, RandomIntercept(pilot)
-        bound = Bound(self._criterion, model.outcome, model.table, model.clusters)
+        bound = BoundCriterion(self._criterion, model.outcome, model.table, model.clusters)
         bound.scale, held = pilot.unit, {} if pilot.parameters[0] else {"sd": 0.0}
         super().__init__(
             model, ClusterCriterion(model.family.link, self._criterion, held, bound=bound)

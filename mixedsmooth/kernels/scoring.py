@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.by_row import FamilyEngine
 from mixedsmooth.engines.coupling import Coupling
+from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.step_control import MOST_STEPS, UNSETTLED, StepControl
-from mixedsmooth.kernels.estimate import KernelEstimate
+from mixedsmooth.kernels.finished import KernelEstimate
 from mixedsmooth.kernels.local_equations import LocalEquations
 from mixedsmooth.kernels.profile import KernelCurve, Profile
-from mixedsmooth.kernels.sur import Unrelated
+from mixedsmooth.kernels.sur import SurSmoother
 from mixedsmooth.kernels.sur_equations import SurEquations
 from mixedsmooth.model.curves import Curve
 
@@ -180,7 +180,9 @@ class SolvedKernel(KernelEstimate):
             moved = equations.update_near(nudged, h * in_eta, h * in_theta)
             defects[:, place] = (moved - updated) / h - in_theta
         return (
-            last + cast(Unrelated, self.linear.smoother).carried(defects) if defects.size else last
+            last + cast(SurSmoother, self.linear.smoother).carried(defects)
+            if defects.size
+            else last
         )
 
 

@@ -20,7 +20,7 @@ from mixedsmooth.kernels.local_polynomial import Window
 from mixedsmooth.kernels.profile import Parametric
 from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, Local
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 
 

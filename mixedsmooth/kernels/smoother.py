@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
 from mixedsmooth.kernels.local_polynomial import Window
 
 
@@ -53,7 +53,7 @@ class Smoother(ABC):
         """The diagonal of SB."""
 
     @abstractmethod
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         """The product with each cluster's block of BS."""
 
     @abstractmethod
@@ -87,9 +87,9 @@ class OnScores(Smoother):
     def traces(self) -> Floats:
         return (self._gram * self._map).sum(axis=1)
 
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         working = self._working
-        project = OwnProjection(self.columns, working.clusters, self._map)
+        project = ClusterProjection(self.columns, working.clusters, self._map)
         if isinstance(working, Diagonal):
             return lambda values, weighted: project(working.solve(values))
         return lambda values, weighted: project(weighted)

@@ -33,16 +33,16 @@ class Support:
         return self.count == 1 and bool(np.all(self.multipliers == 1))
 
     @cached_property
-    def own(self) -> Floats:
+    def used_t(self) -> Floats:
         """t at the rows that bear on some curve."""
         return self.t if self.is_plain else self.t[self.multipliers.any(axis=1)]
 
     @cached_property
     def distinct(self) -> Floats:
-        return distinct_values(self.own)
+        return distinct_values(self.used_t)
 
     def nodes(self, degree: int, cells: int | None = None) -> Nodes:
-        return Nodes(self.own, self.distinct, degree, cells)
+        return Nodes(self.used_t, self.distinct, degree, cells)
 
     def columns(self, nodes: Nodes) -> Sparse:
         """The nodes' basis times each multiplier in turn."""

@@ -45,7 +45,7 @@ class NodeSums:
         self.coupling = np.eye(len(mass)) - self.gram / mass[:, None]  # I - M/d
 
 
-class Unrelated(OnScores):
+class SurSmoother(OnScores):
     """With `first`, the equations are solved in that window, and `window` takes one more step.
 
     A curve with no level sums to zero, and misses its local fits by a free constant.
@@ -139,7 +139,7 @@ class SurProblem(KernelProblem):
 
     def _smoother(self, window: Window, columns: Sparse, shared: NodeSums) -> Smoother:
         narrow = self._first_bandwidth(window.h)
-        return Unrelated(shared, window, replace(window, h=narrow) if narrow else None)
+        return SurSmoother(shared, window, replace(window, h=narrow) if narrow else None)
 
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         (units, precisions), rows = self._units, self._units[0].first_rows

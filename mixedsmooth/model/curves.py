@@ -89,7 +89,7 @@ class Curve:
 
     Attributes
     ----------
-    own : the values of t at the rows over which the curve is centred
+    used_t : the values of t at the rows over which the curve is centred
     first_basis : its basis, unless the fit goes on to choose the knots
     """
 
@@ -109,14 +109,14 @@ class Curve:
         self.polynomials = self._polynomials()
 
     @property
-    def own(self) -> Floats:
+    def used_t(self) -> Floats:
         return self.t if self.level is None else self.t[self.multiplier != 0]
 
     def _distinct(self) -> Floats:
         return distinct_values(self.t if self.smooth.by is None else self.t[self.multiplier != 0])
 
     def _polynomials(self) -> Polynomials:
-        return self.first_basis.null_space(self.own)
+        return self.first_basis.null_space(self.used_t)
 
     def on(self, t: Floats, multiplier: Floats) -> "Curve":
         """The same functions at other rows."""
@@ -159,7 +159,7 @@ class Curve:
 
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
         """`inner_products` over the rows on which it is centred."""
-        own = self.own
+        own = self.used_t
         parts = [own[rows] for rows in row_parcels(len(own))]
         return np.sum([*in_threads(partial(inner_products, polynomials, basis), parts)], axis=0)
 

@@ -12,7 +12,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few, require_room
 from mixedsmooth.linalg.assembly import columns_together
-from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Curve
 
@@ -89,7 +89,7 @@ class FixedPart:
         """Whether any of its curves has a penalised part besides these columns."""
         return any(curve.penalty_labels for curve in self.curves)
 
-    def cautions(self) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
         if self.within and (absorbed := [name for name in self.absorbed if name != "Intercept"]):
             yield (
                 f"Not estimable, being constant within every level of {self.within.name!r}, and "

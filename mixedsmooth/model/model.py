@@ -18,18 +18,18 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.codings import Terms, offset_of
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.random_effects import find_clusters, random_columns, refuse_confounded
-from mixedsmooth.model.reading import Reading
+from mixedsmooth.model.reading import FormulaColumns
 from mixedsmooth.model.response import complete_rows, read_response, usable_rows
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.smoothers.term import SmoothTerm
 
 
-class Model(Reading):
+class Model(FormulaColumns):
     """Holds no reference to the user's frame or functions, so that a fit pickles.
 
     Attributes

@@ -11,7 +11,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.parse import RandomSpec
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.level_curves import LevelCurves
 
@@ -112,7 +112,7 @@ def find_clusters(
                 )
         return clusters
     if not random:
-        return covariance.own_clusters(table)
+        return covariance.default_clusters(table)
     widest = min((columns.levels for columns in random), key=len)
     nested = all(columns.levels.is_within(widest) for columns in random)
     return widest if nested else Groups.single(len(table))

@@ -12,7 +12,7 @@ from mixedsmooth.model.random_effects import reader_of
 from mixedsmooth.model.specification import Specification
 
 
-class Reading:
+class FormulaColumns:
     """The readers of each part, which have yet to learn their codings.
 
     Attributes

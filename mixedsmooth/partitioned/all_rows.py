@@ -14,12 +14,12 @@ from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.curves import Curve, Smooth, inner_products
 from mixedsmooth.model.model import Model
-from mixedsmooth.model.reading import Reading
+from mixedsmooth.model.reading import FormulaColumns
 from mixedsmooth.model.response import require_rows, usable_rows
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.partitions import Partitions
 from mixedsmooth.partitioned.refusals import cluster_columns, require_rowwise
-from mixedsmooth.partitioned.schema_sample import Survey, together
+from mixedsmooth.partitioned.schema_sample import SchemaSampler, together
 from mixedsmooth.smoothers.basis import Basis, Polynomials
 
 # Past this many distinct values, a sample of them places the knots.
@@ -107,11 +107,11 @@ def _unseen(model: Model, frame: pd.DataFrame) -> pd.DataFrame | None:
 
 def model_of(specification: Specification, data: Any, backend: Any) -> PartitionedModel:
     """Shuffle the rows into the backend's partitions, and code the model on a sample of them."""
-    reading, weights = Reading(specification, data.columns), specification.weights
+    reading, weights = FormulaColumns(specification, data.columns), specification.weights
     keys = cluster_columns(reading)
     partitions = backend.partitions = Partitions(data, reading.columns, keys)
     groupings = [*dict.fromkeys(spec.grouping for spec, _ in reading.effects)]
-    survey = Survey(
+    survey = SchemaSampler(
         reading.columns, keys, groupings, specification.covariance, weights, reading.cells()
     )
     frame, tally = survey.of(partitions)

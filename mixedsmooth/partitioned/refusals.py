@@ -5,7 +5,7 @@ from mixedsmooth.families.family import Family
 from mixedsmooth.families.gaussian import Gaussian
 from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
-from mixedsmooth.model.reading import Reading
+from mixedsmooth.model.reading import FormulaColumns
 
 IN_MEMORY = "Fit a frame that is in memory, such as a sample of the clusters"
 
@@ -14,7 +14,7 @@ def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:
     return InputError(f"{what} is not available for a Dask frame. {remedy}.")
 
 
-def cluster_columns(reading: Reading) -> tuple[str, ...]:
+def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
     """Those that name a cluster, or none if every row is one. It refuses before any data move."""
     options = reading.specification
     cluster, covariance, family = options.cluster, options.covariance, options.family

@@ -26,7 +26,7 @@ _LEVELS = 2_001  # one more than a factor may have
 
 
 @dataclass(frozen=True)
-class Survey:
+class SchemaSampler:
     """`keys` are the columns that name a cluster, and `groupings` those of the random terms.
 
     `cells` holds the text of each interaction or expression, whose own levels must be seen too.

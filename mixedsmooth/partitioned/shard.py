@@ -16,8 +16,7 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.strata import Stratum, stratify
-from mixedsmooth.solver.sums import Products
-from mixedsmooth.solver.system import Equations, Solution, Sums, System
+from mixedsmooth.solver.system import Equations, Products, Solution, Sums, System
 
 
 class State(NamedTuple):

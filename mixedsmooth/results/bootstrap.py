@@ -73,7 +73,7 @@ class Bootstrap:
         constant = fixed.of_curve[fixed.curves.index(curve)][0]
         if fixed.is_kept[constant]:
             return
-        rows = curve.own[np.lexsort(curve.own.reshape(len(curve.own), -1).T)]
+        rows = curve.used_t[np.lexsort(curve.used_t.reshape(len(curve.used_t), -1).T)]
         ends = curve.distinct.min(axis=0), curve.distinct.max(axis=0)
         means = self._between(
             curve, errors[:, :-1], np.clip(rows[:: 1 + len(rows) // 5_000], *ends)
@@ -90,7 +90,7 @@ class Bootstrap:
             f"most often for this cause: {self.failures.index[0].rstrip('.')}."
         )
 
-    def _cautions(self) -> list[MixedSmoothWarning]:
+    def _warnings(self) -> list[MixedSmoothWarning]:
         return [MixedSmoothWarning(self._about_failures())] if self.failed else []
 
     def __repr__(self) -> str:
@@ -98,7 +98,7 @@ class Bootstrap:
         table = pd.concat([estimate, self.bse, self.conf_int()], axis=1)
         heading = f"Cluster bootstrap of {self.n:,} replicates, with 95% percentile intervals"
         lines = [heading, table.to_string(float_format="{:.4g}".format)]
-        return "\n".join(lines + [str(caution) for caution in self._cautions()])
+        return "\n".join(lines + [str(caution) for caution in self._warnings()])
 
     @property
     def bse(self) -> pd.Series:
@@ -174,6 +174,6 @@ def resample(fit: Estimate, n: int, seed: int | None, jobs: int) -> Bootstrap:
     if fit.failure:
         raise InputError(f"There is no bootstrap of a fit that did not converge: {fit.failure}.")
     found = Bootstrap(fit, n, seed, jobs)
-    for caution in found._cautions():
+    for caution in found._warnings():
         warnings.warn(caution, stacklevel=3)
     return found

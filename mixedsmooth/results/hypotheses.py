@@ -12,7 +12,7 @@ from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.inference.curve_tests import NULLS, against_null
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.inference.wald import Outcome, wald
-from mixedsmooth.linalg.columns import redundant_columns
+from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.options import require_choice
 from mixedsmooth.results import lookup
 

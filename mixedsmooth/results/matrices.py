@@ -13,7 +13,7 @@ from mixedsmooth.inference import hat, mixed_model
 from mixedsmooth.inference.influence import influence
 from mixedsmooth.kernels import bridge
 from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.results import lookup, smoothness
+from mixedsmooth.results import criterion_paths, lookup
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.results.predictions import Predictions
@@ -74,11 +74,11 @@ class Matrices(Predictions):
 
         For REML and ML it is -2 log likelihood, less its value at the fit.
         """
-        labels = smoothness.tuned_labels(self._fit, term)
+        labels = criterion_paths.tuned_labels(self._fit, term)
         if len(labels) > 1:
             raise InputError(f"Name one of {enumerate_few(labels)}.")
         with one_thread():
-            return smoothness.criterion_path(self._fit, labels[0])
+            return criterion_paths.criterion_path(self._fit, labels[0])
 
     @needs_rows
     def influence(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from mixedsmooth.files.writing import require_writable, whole_file
 from mixedsmooth.inference import mixed_model
 from mixedsmooth.inference.influence import why_no_influence
 from mixedsmooth.kernels import bridge
-from mixedsmooth.results import diagnostics, lookup, plots, smoothness
+from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.matrices import Matrices
 from mixedsmooth.results.overlays import Overlays
@@ -87,7 +87,7 @@ class Result(Matrices):
 
     def plot_criterion(self, term: str | None = None, *, ax: Any = None) -> "Figure":
         """`smoothing_criterion` for each term, with the value used marked. Returns the figure."""
-        labels = smoothness.tuned_labels(self._fit, term)
+        labels = criterion_paths.tuned_labels(self._fit, term)
         paths = {label: self.smoothing_criterion(label) for label in labels}
         return diagnostics.plot_criteria(paths, self._fit.smoothing, ax)
 

@@ -23,7 +23,11 @@ class Deletion:
     """
 
     def __init__(self, fit: LinearMap) -> None:
-        self._fit, self._own_hat, self._codes = fit, fit.own_hat(), fit.covariance.clusters.codes
+        self._fit, self._cluster_hat, self._codes = (
+            fit,
+            fit.cluster_hat(),
+            fit.covariance.clusters.codes,
+        )
 
     def _informative(self, values: Floats) -> Floats:
         """Less each cluster's mean, if Ṽ⁻¹ ignores that. It would swamp the rest in rounding."""
@@ -44,7 +48,10 @@ class Deletion:
             maxlen=1 if self._fit.is_symmetric else _MEMORY
         )
         for _ in range(_MOST_STEPS if self._fit.is_symmetric else 4 * _MEMORY):
-            direction, image = left, left - self._informative(self._own_hat(left, weighted_left))
+            direction, image = (
+                left,
+                left - self._informative(self._cluster_hat(left, weighted_left)),
+            )
             for old_direction, old_image, old_weighted in earlier:
                 overlap = np.bincount(codes, image * old_weighted)[codes]
                 direction, image = direction - overlap * old_direction, image - overlap * old_image

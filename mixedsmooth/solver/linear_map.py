@@ -12,9 +12,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat
 
 T = TypeVar("T")
 Product: TypeAlias = Callable[[Floats], Floats]
@@ -63,7 +63,7 @@ class LinearMap(ABC):
         """A'c: the weight of each row in the estimate c' coefficients."""
 
     @abstractmethod
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         """The product with the blocks H_ii, through which each cluster predicts itself."""
 
     @property
@@ -135,11 +135,11 @@ class LinearMap(ABC):
         """As columns, how the coefficients move with the score of each of `rows` times them."""
         raise TypeError(f"{type(self).__name__} has no normal equations")
 
-    def own_covariance(self, kind: str) -> Floats | None:
+    def special_covariance(self, kind: str) -> Floats | None:
         """The coefficients' covariance, where holding A fixed would give the wrong one."""
         return None
 
-    def doubts(self, kind: str) -> list[str]:
+    def error_warnings(self, kind: str) -> list[str]:
         """Warnings about that kind of standard error."""
         return []
 

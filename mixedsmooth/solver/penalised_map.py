@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.covariance.own_cluster import OwnHat, OwnProjection
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.solver.linear_map import LinearMap, Product
@@ -36,18 +36,18 @@ class PenalisedMap(LinearMap):
         padded[: len(contrasts)] = contrasts
         return equations.precision.times(equations.design @ self.solution.factor.solve(padded))
 
-    def own_hat(self) -> OwnHat:
+    def cluster_hat(self) -> ClusterHat:
         clusters, size = self.covariance.clusters, self.design.shape[1]
         if clusters.sizes.max() == 1:
             leverage = self.leverage(random_effects=False)
             return lambda values, weighted: leverage * values
         require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
-        return lambda values, weighted: self._own_projection(weighted)
+        return lambda values, weighted: self._cluster_projection(weighted)
 
     @cached_property
-    def _own_projection(self) -> OwnProjection:
+    def _cluster_projection(self) -> ClusterProjection:
         middle = self.solution.bread(np.eye(self.design.shape[1]))
-        return OwnProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
+        return ClusterProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
 
     @property
     def logdet(self) -> float:

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.precision import Slopes
-from mixedsmooth.solver.sums import Derivatives
-from mixedsmooth.solver.system import Solution
+from mixedsmooth.covariance.precision import Gradients
+from mixedsmooth.solver.system import Derivatives, Solution
 
 
 class Likelihood:
@@ -99,7 +98,7 @@ class Likelihood:
         solution, system = self.solution, self.system
         equations, marginal = solution.equations, system.layout.marginal
         weighted, count = solution.weighted_residuals, len(marginal.box)
-        slopes = equations.precision.slopes(
+        slopes = equations.precision.gradients(
             equations.design, system.pattern, self.inverse, weighted
         )
 
@@ -122,7 +121,7 @@ class Likelihood:
                 directions[:, index] = np.einsum("nq,nq->n", term.columns, moved)
         return gradient, curvature, directions
 
-    def _loose_slopes(self, slopes: Slopes) -> list[Floats]:
+    def _loose_slopes(self, slopes: Gradients) -> list[Floats]:
         """For each random term, the derivative with respect to L through the design's columns."""
         solution, system = self.solution, self.system
         terms, loose, entries = (

@@ -17,8 +17,7 @@ from mixedsmooth.linalg.threads import in_threads, parcels
 from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.reml import Likelihood
-from mixedsmooth.solver.sums import Derivatives, Products
-from mixedsmooth.solver.system import Equations, Solution, Sums, System
+from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 
 _MOST_ENTRIES = 2**23
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.

@@ -12,7 +12,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,6 @@ from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import Pattern, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.smoothers.basis import PenalisedBasis
-from mixedsmooth.solver.sums import Derivatives, Products
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
 _ALWAYS_DENSE = 400
@@ -35,6 +34,28 @@ _ALWAYS_DENSE = 400
 _RIGID = 90.0
 # Any further, and rounding error in a singular penalty would reach what it leaves free.
 _STIFF = 18.0
+
+
+class Products(NamedTuple):
+    """W'V₀⁻¹W on the pattern, W'V₀⁻¹y, y'V₀⁻¹y and log|V₀|."""
+
+    gram: Floats
+    right: Floats
+    response_squares: float
+    logdet: float
+
+
+class Derivatives(NamedTuple):
+    """Of the likelihood criterion in the covariance parameters.
+
+    With a column ∂Ṽ Ṽ⁻¹r of D for each parameter, `squares` is D'V₀⁻¹D and `cross` is W'V₀⁻¹D.
+    `curvature` is the part of the Hessian that comes from G = LL'.
+    """
+
+    gradient: Floats
+    curvature: Floats
+    squares: Floats
+    cross: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +75,7 @@ class Penalty:
         return self.matrix.diagonal()
 
     @property
-    def bites(self) -> Bools:
+    def is_penalised(self) -> Bools:
         """Which of the columns it penalises."""
         return self.diagonal > 0
 
@@ -198,7 +219,10 @@ class Equations:
     def balance(self) -> list[Floats]:
         """For each penalty, the weight at which it matches the data on each of its columns."""
         diagonal = self.gram[self.system.pattern.diagonal]
-        return [diagonal[p.columns][p.bites] / p.diagonal[p.bites] for p in self.system.penalties]
+        return [
+            diagonal[p.columns][p.is_penalised] / p.diagonal[p.is_penalised]
+            for p in self.system.penalties
+        ]
 
     @cached_property
     def gram_matrix(self) -> Sparse:

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsmooth.linalg import blocks, series
 from mixedsmooth.linalg.cholesky import Analysis, backend_name, factor_once
-from mixedsmooth.linalg.columns import ColumnBasis
+from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import one_thread
 

@@ -29,8 +29,7 @@ from mixedsmooth.solver.deletion import Deletion, obstacles
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.strata import LEAST_UNEXPLAINED, Strata, Stratum, add_up, has_room
-from mixedsmooth.solver.sums import Derivatives, Products
-from mixedsmooth.solver.system import Equations, Solution, Sums, System
+from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 from mixedsmooth.solver.validation import left_out_squares
 
 T = TypeVar("T")
@@ -181,7 +180,7 @@ class PartitionedMap(PenalisedMap):
             self.solution, task, *(Model if a is self._model else a for a in arguments)
         )
 
-    def own_covariance(self, kind: str) -> Floats | None:
+    def special_covariance(self, kind: str) -> Floats | None:
         if kind == "model":
             return None
         meat = self.sum(_meat, kind) * (1 - 1 / self.n_clusters if kind == "jackknife" else 1)

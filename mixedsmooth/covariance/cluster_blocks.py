@@ -13,10 +13,10 @@ from mixedsmooth.linalg import blocks, few_columns
 from mixedsmooth.linalg.threads import by_batch
 
 # Takes a vector v and Ṽ⁻¹v, and gives each cluster's block of a hat matrix times its part of v.
-OwnHat: TypeAlias = Callable[[Floats, Floats], Floats]
+ClusterHat: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
-class OwnProjection:
+class ClusterProjection:
     """Multiplies a vector by them. `middle` is F, dense."""
 
     def __init__(
