@@ -38,3 +38,29 @@ def test_imports_point_down_the_table():
 def test_no_modules_import_each_other():
     graph = imports()
     assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(graph) > 100
+
+
+def test_the_page_on_the_architecture_names_only_what_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    places = re.findall(r"`((?:\w+/)?\w+\.py)(?::(\w+))?`", page)
+    assert len(places) > 20
+    for path, name in places:
+        source = ((ROOT if path.startswith("tests/") else PACKAGE) / path).read_text("utf-8")
+        assert not name or re.search(rf"^(def|class) {name}\b", source, re.MULTILINE), path
+
+
+def test_the_tests_mirror_the_source():
+    def folders(root, pattern):
+        return {path.parent.name for path in root.glob(f"*/{pattern}")}
+
+    assert folders(ROOT / "tests", "test_*.py") == {*folders(PACKAGE, "*.py"), "extensions"}
+
+
+def test_callers_seldom_ask_for_a_class():
+    """Each kind of family, basis, covariance, engine and estimate should answer for itself."""
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    ours = {node.name for node in nodes if isinstance(node, ast.ClassDef)}
+    calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "isinstance"]
+    asked = [set(re.findall(r"(?<![.\w])\w+", ast.unparse(call.args[1]))) for call in calls]
+    assert 0 < sum(bool(names & ours) for names in asked) <= 40

@@ -1,5 +1,6 @@
 """A fit to a Dask frame against the same fit in memory."""
 
+import inspect
 import pickle
 import warnings
 
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from matplotlib import pyplot
+from scipy import sparse
 from support import fit, panel
 
 import mixedsmooth as ms
@@ -210,6 +213,28 @@ def test_every_other_member_is_right_or_refused(tmp_path):
             call()
     with pytest.raises(ms.InputError, match="has no rows"):
         copy.leverage()
+
+
+def test_no_member_takes_the_schema_sample_for_the_data():
+    """Any that `Result` gains must agree with memory, or be marked as needing the rows."""
+    ours, theirs = both("y ~ x + s(t) + (1 | id)", DATA.reset_index(drop=True), select="ml")
+    compared = 0
+    for name in (name for name in dir(ms.Result) if name[0] != "_"):
+        try:
+            value, expected = getattr(ours, name), getattr(theirs, name)
+            value, expected = (
+                (value(), expected()) if inspect.ismethod(value) else (value, expected)
+            )
+        except (ms.InputError, TypeError):  # it is refused, or takes arguments
+            continue
+        if isinstance(
+            expected, float | int | np.ndarray | pd.Series | pd.DataFrame | sparse.sparray
+        ):
+            value = value.compute() if isinstance(value, dd.Series) else value
+            np.testing.assert_allclose(value, expected, rtol=1e-6, atol=1e-6, err_msg=name)
+            compared += 1
+    pyplot.close("all")
+    assert compared > 20
 
 
 def test_a_column_that_few_rows_tell_from_another_is_kept():
