@@ -13,10 +13,11 @@ Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations for 
 
 
 def as_dense(matrix: Floats | Sparse) -> Floats:
+    """Return a sparse matrix as a dense array, and a dense one as it is."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def chunks(count: int, entries_each: int) -> Iterator[slice]:
-    """Slices of `count` items, few enough at a time that a dense array of them stays small."""
+    """Cut `count` items into slices so short that a dense array of each stays small."""
     step = max(1, 2**22 // max(entries_each, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))

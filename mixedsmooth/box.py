@@ -10,7 +10,7 @@ from mixedsmooth.arrays import Floats
 
 @dataclass(frozen=True)
 class Box:
-    """Starting values and bounds of some working parameters."""
+    """The starting values and bounds of some working parameters. Adding two boxes joins them."""
 
     start: Floats
     lower: Floats
@@ -18,22 +18,18 @@ class Box:
 
     @classmethod
     def of(cls, start: Floats | Sequence[float], lower: float, upper: float) -> "Box":
-        return cls(
-            np.clip(np.asarray(start, dtype=float), lower, upper),
-            np.full(len(start), float(lower)),
-            np.full(len(start), float(upper)),
-        )
+        """Give every parameter the same bounds, and move the starting values inside them."""
+        start = np.clip(np.asarray(start, dtype=float), lower, upper)
+        return cls(start, np.full_like(start, lower), np.full_like(start, upper))
 
     @classmethod
     def empty(cls) -> "Box":
+        """Return the box with no parameters."""
         return cls.of([], 0, 0)
 
     def __len__(self) -> int:
         return len(self.start)
 
     def __add__(self, other: "Box") -> "Box":
-        return Box(
-            np.append(self.start, other.start),
-            np.append(self.lower, other.lower),
-            np.append(self.upper, other.upper),
-        )
+        lower, upper = np.append(self.lower, other.lower), np.append(self.upper, other.upper)
+        return Box(np.append(self.start, other.start), lower, upper)

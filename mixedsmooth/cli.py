@@ -40,19 +40,13 @@ _EXAMPLES = """examples:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="mixedsmooth",
-        description=ms.__doc__,
-        epilog=f"{_EXAMPLES}\nFor the options, run: mixedsmooth fit --help",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser("mixedsmooth", description=ms.__doc__, formatter_class=raw)
+    parser.epilog = f"{_EXAMPLES}\nFor the options, run: mixedsmooth fit --help"
     parser.add_argument("--version", action="version", version=f"%(prog)s {ms.__version__}")
-    fit = parser.add_subparsers(dest="command", required=True).add_parser(
-        "fit",
-        help="fit a model to a file and print its summary",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    purpose = "fit a model to a file and print its summary"
+    fit = commands.add_parser("fit", help=purpose, epilog=_EXAMPLES, formatter_class=raw)
     families = [f"{name} (the default)" if name == "gaussian" else name for name in FAMILIES]
     links = {name: [link.name for link in kind.links] for name, kind in FAMILIES.items()}
     choices = [f"for the {name}: {', '.join(names)}" for name, names in links.items() if names[1:]]
@@ -82,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parse_covariance(text: str) -> Dependence:
-    """A call such as AR1('time', nugget=True), whose arguments are read and never run."""
+    """Read a call such as AR1('time', nugget=True), without running any of its arguments."""
     try:
         tree = ast.parse(text.strip().removeprefix("ms."), mode="eval").body
         call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
@@ -114,16 +108,15 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     for term in fit.edf_terms.index:
         with contextlib.suppress(ms.InputError):
             fields["pvalues_terms"][term] = finite(fit.test(term).pvalue)
-    try:
+    fields["llf"] = finite(math.nan)
+    with contextlib.suppress(ms.InputError):  # not every estimator has a likelihood
         fields["llf"] = finite(fit.llf)
-    except ms.InputError:  # not every estimator has a likelihood
-        fields["llf"] = finite(math.nan)
     fields["event"] = finite(fit._fit.model.event)
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 
 def _with_fitted(fit: ms.Result, frame: pd.DataFrame) -> pd.DataFrame:
-    """Every row and column of the file, and then the fit's, which are empty in a dropped row."""
+    """Add the fit's columns, which are empty in a dropped row, to all of the file's data."""
     added = {"fitted": fit.fittedvalues, "residual": fit.resid, "leverage": fit.leverage()}
     if fit.random_effects:
         added["fitted_conditional"] = fit.fittedvalues_conditional
@@ -134,6 +127,7 @@ def _with_fitted(fit: ms.Result, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _output_paths(options: argparse.Namespace) -> dict[str, str]:
+    """Return the paths to write by option, refusing any that clashes or has a misleading suffix."""
     paths = {name: path for name in _OUTPUTS if (path := getattr(options, name)) is not None}
     taken = {os.path.realpath(os.path.expanduser(options.file)): "the data"}
     for name, path in paths.items():
@@ -146,7 +140,7 @@ def _output_paths(options: argparse.Namespace) -> dict[str, str]:
 
 
 def _write(paths: dict[str, str], fit: ms.Result, frame: pd.DataFrame) -> None:
-    """No file takes its place until all have been written."""
+    """Write the outputs. No file takes its place until all have been written."""
     hat = fit.hat_matrix() if "hat" in paths else None  # first, since it may be refused
     contents = {"fitted": as_csv(_with_fitted(fit, frame))} if "fitted" in paths else {}
     contents |= {"report": fit._page()} if "report" in paths else {}
@@ -161,7 +155,7 @@ def _write(paths: dict[str, str], fit: ms.Result, frame: pd.DataFrame) -> None:
 
 
 def _run(options: argparse.Namespace) -> str:
-    """What to print."""
+    """Fit the model, write the files asked for, and return the text to print."""
     paths, given = _output_paths(options), vars(options)
     covariance = None if options.covariance is None else parse_covariance(options.covariance)
     frame = File(options.file, **{name: given[name] for name in _FOR_READING}).frame()
@@ -179,6 +173,7 @@ def _run(options: argparse.Namespace) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, by default on the process's arguments, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of some label
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -11,25 +11,30 @@ from mixedsmooth.exceptions import InputError, enumerate_few
 
 
 def require_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{option}={value!r} is not available. Use {enumerate_few(choices)}.")
 
 
 def require_flag(option: str, value: object) -> None:
+    """Refuse a value that is not True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{option} must be True or False, not {value!r}.")
 
 
 def require_number(option: str, value: Any, allowed: Callable[[Any], bool], wanted: str) -> None:
+    """Refuse all but a real number that is `allowed`. The message says that it must be `wanted`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or math.isnan(value) or not allowed(value):
         raise InputError(f"{option} must be {wanted}, not {value!r}.")
 
 
 def require_share(option: str, value: object, example: float) -> None:
-    require_number(option, value, lambda own: 0 < own < 1, f"between 0 and 1, such as {example}")
+    """Refuse a value that is not strictly between 0 and 1."""
+    require_number(option, value, lambda p: 0 < p < 1, f"between 0 and 1, such as {example}")
 
 
 def require_column_name(option: str, value: object) -> None:
+    """Refuse a value that is not text, and so cannot name a column."""
     if not isinstance(value, str):
         raise InputError(f"{option} must be the name of a column, not a {type(value).__name__}.")

@@ -24,7 +24,10 @@ def _is_watched() -> bool:
 
 @contextmanager
 def showing(progress: object) -> Iterator[None]:
-    """True shows it at once, and "auto" after a wait, at a terminal or in a notebook."""
+    """Show the bar during the block, if `progress` asks for it.
+
+    True shows it at once. "auto" shows it after a wait, and only at a terminal or in a notebook.
+    """
     if not (isinstance(progress, bool) or (isinstance(progress, str) and progress == "auto")):
         raise InputError(f"progress must be 'auto', True or False, not {progress!r:.60}.")
     if not progress or (progress == "auto" and not _is_watched()):
@@ -42,13 +45,13 @@ def showing(progress: object) -> Iterator[None]:
 
 
 def tick() -> None:
-    """One more pass over the data, or factorisation."""
+    """Count one more factorisation or pass over the data. A bar that is filling is only redrawn."""
     if (bar := _bar.get()) is not None:
-        bar.update(bar.total is None)
+        bar.update(1 if bar.total is None else 0)
 
 
 def counted(items: Iterable[T], total: int, what: str) -> Iterator[T]:
-    """The items, which fill the bar unless some outer loop is filling it."""
+    """Yield the items, which fill the bar unless some outer loop is filling it."""
     if (bar := _bar.get()) is None or bar.total is not None:
         yield from items
         return

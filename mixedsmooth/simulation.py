@@ -12,23 +12,62 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.options import require_choice, require_flag, require_number
 
+_Term = tuple[float, Floats]  # a true slope, and its covariate
+
 
 def simulate(
     design: str, n: int | None = None, *, seed: Any = None, **options: Any
 ) -> pd.DataFrame:
-    """Draw `n` clusters from a design; by default, as many as its paper has.
-
-    The frame has `id`, `visit` (from zero), `t`, the covariates, `y`, and the true curve `theta`.
-    `attrs["params"]` holds the true slopes and, where every cluster has the same one,
-    `attrs["covariance"]` holds the errors' covariance.
+    """Draw clustered data from one of the papers' simulation designs, or from a cohort.
 
     Parameters
     ----------
-    design, options :
-        "lin_wang_welsh_carroll", with `curve` (1 to 4) and `correlation` ("exchangeable", "ar1"
-        or "unstructured"); "chen_jin"; "lin_carroll_2001"; "lin_carroll_2006"; "cheng_honda_li",
-        with `rho` and `diverging`; "cohort", with `model` ("intercept", "slope" or "ar1")
-    seed : anything that `numpy.random.default_rng` takes
+    design : str
+        "lin_wang_welsh_carroll", "chen_jin", "lin_carroll_2001", "lin_carroll_2006" or
+        "cheng_honda_li" for that paper's design, or "cohort" for clusters of 4 to 16 rows at times
+        that are all different.
+    n : int, optional
+        The number of clusters. The default is 50 for "lin_wang_welsh_carroll", 200 for "cohort"
+        and 100 for the others.
+    seed : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes. By default each call draws different data.
+    **options : dict
+        The design's own settings. Three designs have some:
+
+        - "lin_wang_welsh_carroll" takes `curve`, from 1 (the default) to 4, and `correlation`:
+          "exchangeable" (the default), "ar1" or "unstructured".
+        - "cheng_honda_li" takes `rho`, the errors' correlation one unit of t apart (0.4 by
+          default), and `diverging=True`, which lengthens some clusters as `n` grows.
+        - "cohort" takes `model`: "intercept" (the default) has a random intercept, "slope" adds a
+          random slope in t, and "ar1" adds serial correlation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns are `id`, `visit` (from zero), `t`, the covariates, `y`, and the true curve
+        `theta`. "cheng_honda_li" also has `theta_z1` to `theta_z3`, the varying coefficients of
+        `z1` to `z3`. `attrs["params"]` holds the true slopes and, where every cluster has the same
+        one, `attrs["covariance"]` holds the errors' covariance.
+
+    Raises
+    ------
+    InputError
+        If there is no such design or option, or a value is out of range.
+
+    References
+    ----------
+    Lin, Wang, Welsh and Carroll (2004), Biometrika. Chen and Jin (2006), JASA. Lin and Carroll
+    (2001), JASA. Lin and Carroll (2006), JRSS B. Cheng, Honda and Li, "Efficient estimation in
+    semivarying coefficient models for longitudinal/clustered data".
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("chen_jin", 40, seed=0)
+    >>> list(data.columns)
+    ['id', 'visit', 't', 'x1', 'x2', 'y', 'theta']
+    >>> len(data), data.attrs["params"]
+    (120, {'x1': 1.0, 'x2': 0.0})
     """
     require_choice("design", design, list(_DESIGNS))
     draw = _DESIGNS[design]
@@ -37,23 +76,23 @@ def simulate(
         allowed = f"It takes {enumerate_few(known)}." if known else "It takes none."
         raise InputError(f"The design {design!r} has no option {option!r}. {allowed}")
     if n is not None:
-        require_number(
-            "n", n, lambda count: 1 <= count < 1e9 and count % 1 == 0, "a count of clusters"
-        )
+        require_number("n", n, lambda n: 1 <= n < 1e9 and n % 1 == 0, "a count of clusters")
         options["n"] = int(n)
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"seed must be a whole number that is not negative, not {seed!r}."
-        ) from error
+        wanted = "a whole number that is not negative"
+        raise InputError(f"seed must be {wanted}, not {seed!r}.") from error
     return draw(rng, **options)
 
 
-def _frame(
-    ids: Ints, t: Floats, theta: Floats, errors: Floats, **slopes: tuple[float, Floats]
-) -> pd.DataFrame:
-    columns = {"id": ids, "visit": np.arange(len(ids)) - np.searchsorted(ids, ids), "t": t.ravel()}
+def _visits(ids: Ints) -> Ints:
+    """Number each cluster's rows from zero, given sorted ids."""
+    return np.arange(len(ids)) - np.searchsorted(ids, ids)
+
+
+def _frame(ids: Ints, t: Floats, theta: Floats, errors: Floats, **slopes: _Term) -> pd.DataFrame:
+    columns = {"id": ids, "visit": _visits(ids), "t": t.ravel()}
     columns |= {name: values.ravel() for name, (_, values) in slopes.items()}
     mean = theta.ravel() + sum(slope * columns[name] for name, (slope, _) in slopes.items())
     frame = pd.DataFrame({**columns, "y": mean + errors.ravel(), "theta": theta.ravel()})
@@ -62,8 +101,9 @@ def _frame(
 
 
 def _balanced(
-    rng: Generator, t: Floats, theta: Floats, covariance: Floats, **slopes: tuple[float, Floats]
+    rng: Generator, t: Floats, theta: Floats, covariance: Floats, **slopes: _Term
 ) -> pd.DataFrame:
+    """Draw normal errors with one `covariance` for every cluster. Each row of t is a cluster."""
     errors = rng.standard_normal(t.shape) @ np.linalg.cholesky(covariance).T
     frame = _frame(np.repeat(np.arange(len(t)), t.shape[1]), t, theta, errors, **slopes)
     frame.attrs["covariance"] = covariance.tolist()
@@ -79,8 +119,8 @@ def _autoregressive(rho: float) -> Floats:
 
 
 def _serial(rng: Generator, ids: Ints, t: Floats, rho: float) -> Floats:
-    """Unit variance and correlation rho^|t - s|, for rows in order of cluster and time."""
-    errors, visit = rng.standard_normal(len(t)), np.arange(len(t)) - np.searchsorted(ids, ids)
+    """Draw errors of unit variance and correlation rho^|t - s|, for rows sorted by id and t."""
+    errors, visit = rng.standard_normal(len(t)), _visits(ids)
     for number in range(1, visit.max() + 1):
         now = np.flatnonzero(visit == number)
         carried = rho ** (t[now] - t[now - 1])
@@ -124,7 +164,7 @@ def _lin_carroll_2001(rng: Generator, n: int = 100) -> pd.DataFrame:
 
 
 def _lin_carroll_2006(rng: Generator, n: int = 100) -> pd.DataFrame:
-    """Two members of each family, each with one t and three visits."""
+    """Draw families of two members, each with one t and three visits."""
     t = np.repeat(rng.uniform(0, 1, (n, 2)), 3, axis=1)
     x1, x2 = rng.uniform(0, 1, (2, n, 6)) - t
     covariance = np.kron(np.eye(2), _autoregressive(0.6) - 0.2) + 0.2
@@ -136,13 +176,14 @@ def _lin_carroll_2006(rng: Generator, n: int = 100) -> pd.DataFrame:
 def _cheng_honda_li(
     rng: Generator, n: int = 100, rho: float = 0.4, diverging: bool = False
 ) -> pd.DataFrame:
-    """`theta` is the varying intercept, and `theta_z1` and so on the other coefficients."""
+    """Draw a varying intercept, `theta`, and varying coefficients, `theta_z1` to `theta_z3`."""
     require_number("rho", rho, lambda value: 0 <= value < 1, "at least 0 and below 1")
     require_flag("diverging", diverging)
-    sizes, is_long = 6 + rng.binomial(6, 0.65, n), np.arange(n) < diverging * int(4 * n ** (3 / 8))
+    sizes = 6 + rng.binomial(6, 0.65, n)
+    is_long = np.arange(n) < (int(4 * n ** (3 / 8)) if diverging else 0)
     sizes = np.where(is_long, np.rint(1.5 * n ** (1 / 8) * sizes).astype(int), sizes)
     ids = np.repeat(np.arange(n), sizes)
-    visit = np.arange(len(ids)) - np.searchsorted(ids, ids)
+    visit = _visits(ids)
     t = np.where(is_long[ids], visit / (sizes[ids] - 1), (visit + rng.uniform(0, 1, len(ids))) / 12)
     x, z = rng.standard_normal((4, len(t))), rng.standard_normal((3, len(t)))
     bumps = np.exp(-((3 * t - 1) ** 2)) + np.exp(-((4 * t - 3) ** 2))
@@ -156,7 +197,7 @@ def _cheng_honda_li(
 
 
 def _cohort(rng: Generator, n: int = 200, model: str = "intercept") -> pd.DataFrame:
-    """Clusters of 4 to 16 rows, at times that are all different."""
+    """Draw clusters of 4 to 16 rows, at times that are all different."""
     require_choice("model", model, ["intercept", "slope", "ar1"])
     ids = np.repeat(np.arange(n), rng.integers(4, 17, n))
     t = rng.uniform(0, 10, len(ids))
@@ -170,13 +211,10 @@ def _cohort(rng: Generator, n: int = 200, model: str = "intercept") -> pd.DataFr
 
 
 _DESIGNS: dict[str, Callable[..., pd.DataFrame]] = {
-    draw.__name__.lstrip("_"): draw
-    for draw in (
-        _lin_wang_welsh_carroll,
-        _chen_jin,
-        _lin_carroll_2001,
-        _lin_carroll_2006,
-        _cheng_honda_li,
-        _cohort,
-    )
+    "lin_wang_welsh_carroll": _lin_wang_welsh_carroll,
+    "chen_jin": _chen_jin,
+    "lin_carroll_2001": _lin_carroll_2001,
+    "lin_carroll_2006": _lin_carroll_2006,
+    "cheng_honda_li": _cheng_honda_li,
+    "cohort": _cohort,
 }

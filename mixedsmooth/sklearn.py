@@ -1,4 +1,4 @@
-"""`ms.fit` as a scikit-learn estimator."""
+"""The scikit-learn estimator that wraps `ms.fit`."""
 
 import keyword
 from typing import Any
@@ -26,18 +26,58 @@ _RESPONSE, _WEIGHTS = "_response", "_sample_weight"
 
 
 class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
-    """A model for pipelines and cross-validation. The other parameters are those of `ms.fit`.
+    """A semiparametric regression for scikit-learn's pipelines, searches and cross-validation.
 
-    X holds every column that the model reads, the cluster's too. An array's are x0, x1 and so on.
+    X holds every column that the model reads, the cluster's too. An array's columns are named x0,
+    x1 and so on. Split by cluster, as `GroupKFold` does, to score a model meant for new subjects.
+    `ms.fit` describes the options from `cluster` to `missing` in full.
 
     Parameters
     ----------
-    formula : such as "x + s(t) + (1 | id)". It may begin with a name for y, as in "cd4 ~ s(t)".
-    random_effects : whether `predict` adds the BLUPs of the clusters that the fit saw
+    formula : str
+        The terms, such as "x + s(t) + (1 | id)". It may begin with a plain name for y, as in
+        "cd4 ~ s(t)".
+    cluster : str, optional
+        The column whose levels are independent of each other. By default it is the grouping that
+        every random term is nested in.
+    covariance : covariance structure, optional
+        The errors' covariance within a cluster, such as `ms.AR1("t")`. The default is independence.
+    family : str, default "gaussian"
+        The response's distribution, such as "binomial" or "poisson".
+    link : str, optional
+        The link function. The default is the family's usual one.
+    select : str, optional
+        How smoothness is chosen, such as "reml", "gcv" or "cv". The default suits the model.
+    smoothing : mapping or pandas.Series, optional
+        The λ or h to hold fixed, by term. By default the data choose them.
+    se : str, default "auto"
+        The kind of standard error: "model", "robust" or "jackknife". "auto" suits the model.
+    quadrature : int, optional
+        The number of Gauss-Hermite nodes for a single random effect of a model that is not
+        Gaussian. The default is 15, and 1 is Laplace's approximation.
+    missing : str, default "drop"
+        "drop" leaves incomplete rows out of the fit, and "raise" refuses them.
+    random_effects : bool, default False
+        Whether `predict` adds the BLUPs of the clusters that the fit saw.
 
     Attributes
     ----------
-    result_ : the `ms.Result`
+    result_ : Result
+        The fitted model, as `ms.fit` returns it.
+    n_features_in_ : int
+        The number of columns of X in the fit.
+    feature_names_in_ : numpy.ndarray
+        The names of those columns, if they had any.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> from mixedsmooth.sklearn import MixedSmoothRegressor
+    >>> data = ms.simulate("cohort", 50, seed=0)
+    >>> X, y = data[["id", "t", "x1", "x2"]], data["y"]
+    >>> model = MixedSmoothRegressor("x1 + x2 + s(t) + (1 | id)").fit(X, y)
+    >>> round(float(model.score(X, y)), 2)
+    0.42
     """
 
     def __init__(
@@ -61,11 +101,32 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         self.random_effects = random_effects
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MixedSmoothRegressor":
-        """y and `sample_weight`, the precision weights, are matched to X's rows by position."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : frame or array of shape (rows, columns)
+            Every column that the model reads, the cluster's too.
+        y : array-like of shape (rows,)
+            The response, matched to the rows of X by position.
+        sample_weight : array-like of shape (rows,), optional
+            Precision weights, also matched by position: an error's variance is divided by its
+            weight. By default the rows weigh the same.
+
+        Returns
+        -------
+        MixedSmoothRegressor
+            This estimator, with the fit in `result_`.
+
+        Raises
+        ------
+        InputError
+            If the data, formula or options cannot be used.
+        """
         require_flag("random_effects", self.random_effects)
         frame = _as_frame(X)
-        names = [str(own) for own in (getattr(y, "name", None), "y") if _is_plain(own)]
-        free = next((own for own in names if own not in frame.columns), _RESPONSE)
+        names = [str(name) for name in (getattr(y, "name", None), "y") if _is_plain(name)]
+        free = next((name for name in names if name not in frame.columns), _RESPONSE)
         formula, response = self._whole_formula(free)
         added = {response: _one_for_each_row("y", y, frame)}
         if sample_weight is not None:
@@ -82,19 +143,30 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """The mean of each row. It is NaN where a value that the model needs is missing."""
+        """Predict the mean of each row.
+
+        Parameters
+        ----------
+        X : frame or array of shape (rows, columns)
+            The columns that the model reads. An array must have those of the fit, in their order.
+
+        Returns
+        -------
+        numpy.ndarray of shape (rows,)
+            The population mean, or under a link the typical subject's. With `random_effects=True`
+            it includes the BLUPs. It is NaN where a value that the model needs is missing.
+        """
         check_is_fitted(self)
         frame = _as_frame(X)
         if not _has_names(X):
-            if frame.shape[1] != self.n_features_in_:
-                raise InputError(
-                    f"X has {frame.shape[1]} columns, and had {self.n_features_in_} in the fit."
-                )
+            now, before = frame.shape[1], self.n_features_in_
+            if now != before:
+                raise InputError(f"X has {now} columns, and had {before} in the fit.")
             frame = frame.set_axis(getattr(self, "feature_names_in_", frame.columns), axis=1)
         return self.result_.predict(frame, random_effects=self.random_effects).to_numpy(copy=True)
 
     def _whole_formula(self, default: str) -> tuple[str, str]:
-        """And the name of its response."""
+        """Return the formula and the name of its response, which is `default` if it had none."""
         if not isinstance(self.formula, str):
             raise InputError(f"formula must be text, such as 'x + s(t)', not {self.formula!r:.60}.")
         terms = self.formula.strip().removeprefix("~")

@@ -19,7 +19,7 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 
 
 def is_missing(column: pd.Series) -> Bools:
-    """Nulls of every kind, and blank text."""
+    """Mark the rows that hold a null of any kind, or blank text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bif":
         return np.isnan(column.to_numpy())
     missing = column.isna().to_numpy(dtype=bool)
@@ -27,18 +27,16 @@ def is_missing(column: pd.Series) -> Bools:
         return missing | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if types.is_object_dtype(column.dtype) or types.is_string_dtype(column.dtype):
         try:
-            blanks = [
-                text for text in column.unique() if isinstance(text, str) and not text.strip()
-            ]
+            distinct = column.unique()
         except TypeError as error:
             raise _unusable(column) from error
-        if blanks:
+        if blanks := [text for text in distinct if isinstance(text, str) and not text.strip()]:
             return missing | column.isin(blanks).to_numpy(dtype=bool)
     return missing
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """A column with no missing values, in its plain type."""
+    """Convert a column with no missing values to its plain type."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -72,32 +70,33 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def is_labels(column: pd.Series) -> bool:
+    """Say whether the column is categorical."""
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def parse_numbers(labels: pd.Series) -> Floats:
-    """A categorical column's rows as numbers, NaN where the label is not one."""
+    """Return a categorical column's rows as numbers, with NaN where the label is not one."""
     levels = pd.to_numeric(labels.cat.categories.astype(str), errors="coerce")
     return levels.to_numpy(dtype=float, na_value=np.nan)[labels.cat.codes.to_numpy()]
 
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
-    """A plain column that is not dates or durations, as floats."""
+    """Return as floats a plain column that is not dates or durations. Messages name its `role`."""
     if not is_labels(column):
         return column.to_numpy(dtype=float, copy=True)
     values = parse_numbers(column)
     if not np.isfinite(values).all():
-        culprit = column.iloc[int(np.argmin(np.isfinite(values)))]
+        culprit = str(column.iloc[int(np.argmin(np.isfinite(values)))])
+        hint = " Dates need pd.to_datetime." if re.match(r"\d+[-/.]\w+[-/.]\d", culprit) else ""
         raise InputError(
-            f"Column {column.name!r} must be numeric as {role}, but holds {str(culprit)!r}. "
-            "Correct that value, or mark it as missing."
-            + " Dates need pd.to_datetime."
-            * bool(re.match(r"\d+[-/.]\w+[-/.]\d", str(culprit)))
+            f"Column {column.name!r} must be numeric as {role}, but holds {culprit!r}. "
+            f"Correct that value, or mark it as missing.{hint}"
         )
     return values
 
 
 def _finite(column: pd.Series) -> pd.Series:
+    """Return the column, refusing a value that is infinite or too large to compute with."""
     values = column.to_numpy()
     if len(values) and values.min() > -_LARGEST and values.max() < _LARGEST:
         return column
@@ -115,31 +114,34 @@ def _finite(column: pd.Series) -> pd.Series:
 
 
 def _unusable(column: pd.Series) -> InputError:
-    return InputError(
-        f"Column {column.name!r} must hold one real number, date or label in each row."
-    )
+    wanted = "one real number, date or label in each row"
+    return InputError(f"Column {column.name!r} must hold {wanted}.")
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Turns dates or durations into elapsed days, and back."""
+    """The conversion of dates or durations to elapsed days, and back."""
 
     origin: Any  # the earliest date, or a zero duration
 
     @classmethod
     def for_each(cls, columns: Mapping[str, pd.Series]) -> dict[str, "Clock | None"]:
-        """Dates share one origin, so that a formula can subtract one column from another."""
-        dates = {name: column for name, column in columns.items() if column.dtype.kind == "M"}
-        starts = [pd.to_datetime(column.min(), utc=True) for column in dates.values()]
-        clocks = {
-            name: cls(pd.Timedelta(0)) if column.dtype.kind == "m" else None
-            for name, column in columns.items()
-        }
-        return clocks | {
-            name: cls(min(starts).tz_convert(own.dt.tz)) for name, own in dates.items()
-        }
+        """Return a clock for each column of dates or durations, and None for the others.
+
+        Dates share one origin, so that a formula can subtract one column from another.
+        """
+        dates = [column for column in columns.values() if column.dtype.kind == "M"]
+        starts = [pd.to_datetime(column.min(), utc=True) for column in dates]
+        clocks: dict[str, Clock | None] = dict.fromkeys(columns)
+        for name, column in columns.items():
+            if column.dtype.kind == "M":
+                clocks[name] = cls(min(starts).tz_convert(column.dt.tz))
+            elif column.dtype.kind == "m":
+                clocks[name] = cls(pd.Timedelta(0))
+        return clocks
 
     def days(self, column: pd.Series) -> Floats:
+        """Return the days since the origin, refusing a column of another kind than the fit's."""
         dated = isinstance(self.origin, pd.Timestamp)
         wanted = "dates" if dated else "durations"
         if is_labels(column):
@@ -159,17 +161,18 @@ class Clock:
         return ((column - self.origin) / _DAY).to_numpy(dtype=float, copy=True)
 
     def display(self, days: Floats) -> pd.Index:
+        """Turn elapsed days back into dates or durations."""
         return self.origin + pd.to_timedelta(days, unit="D").round("us")
 
 
 def merge_close(values: Floats) -> Floats:
-    """Values that differ only by rounding, such as 0.1 + 0.2 and 0.3, made equal."""
+    """Make equal the values that differ only by rounding, such as 0.1 + 0.2 and 0.3."""
     distinct, position = np.unique(values, return_inverse=True)
     return distinct[np.maximum.accumulate(_is_new(distinct) * np.arange(len(distinct)))][position]
 
 
 def rank_of_values(values: Floats) -> Ints:
-    """Each one's place among the `distinct_values`."""
+    """Return each value's place among the `distinct_values`."""
     distinct, position = np.unique(values, return_inverse=True)
     return (np.cumsum(_is_new(distinct)) - 1)[position]
 
@@ -183,13 +186,14 @@ def distinct_values(values: Floats) -> Floats:
 
 
 def _is_new(ordered: Floats) -> Bools:
+    """Mark the sorted values that exceed the one before by more than rounding."""
     low, high = ordered[0], ordered[-1]
     tolerance = max(1e-11 * (high - low), 4 * np.spacing(max(abs(low), abs(high))))
     return np.concatenate([[True], np.diff(ordered) > tolerance])
 
 
 def core_span(t: Floats) -> float:
-    """The range of t, as it would be without a few values far from the rest."""
+    """Return the range of t, as it would be without a few values far from the rest."""
     low, high = np.quantile(t, [0.02, 0.98], method="nearest")
     whole = float(np.ptp(t))
     return min(1.25 * float(high - low), whole) if high - low > 1e-9 * whole else whole

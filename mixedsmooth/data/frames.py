@@ -1,4 +1,4 @@
-"""Whatever the user gives as data, as a pandas frame; and its columns by name."""
+"""Converting whatever the user gives as data to a pandas frame, and finding its columns by name."""
 
 import os
 from collections.abc import Mapping
@@ -12,15 +12,17 @@ from mixedsmooth.files.formats import DOUBTS, LOOK_ALIKES, File
 
 
 def _is_from(data: Any, package: str) -> bool:
-    """Without importing it."""
+    """Say whether the data's class comes from a package, without importing that package."""
     return type(data).__module__.startswith(package)
 
 
 def is_dask(data: Any) -> bool:
+    """Say whether the data are a Dask frame."""
     return _is_from(data, "dask") and type(data).__name__ == "DataFrame"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """Convert a path, a dict, a single row, a Polars frame or an Arrow table to a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
@@ -52,7 +54,10 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Its own `to_pandas` needs pyarrow, and orders a Categorical by the order of the rows."""
+    """Convert a Polars column to pandas.
+
+    Polars' `to_pandas` needs pyarrow, and orders a Categorical by the order of the rows.
+    """
     kind = column.dtype.base_type().__name__
     if kind in ("Enum", "Categorical"):
         levels = column.dtype.categories.to_list() if kind == "Enum" else None
@@ -66,7 +71,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
-    """The columns that a name means. A file's header may differ from it in letter case."""
+    """List the columns that a name means. A file's header may differ from it in letter case."""
     exact = [label for label in frame.columns if label == name]
     if exact or LOOK_ALIKES not in frame.attrs:
         return exact
@@ -74,7 +79,7 @@ def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The series keeps the frame's spelling of the name."""
+    """Return the one column that a name means. The series keeps the frame's spelling of it."""
     labels = labels_for(frame, name)
     if not labels:
         if name in frame.index.names:
@@ -91,6 +96,6 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def look_alikes(frame: pd.DataFrame, column: pd.Series) -> list[str]:
-    """Two spellings in its file that were read as one number."""
+    """Return two spellings in the column's file that were read as one number, if there are any."""
     is_as_read = column.dtype.kind in "if"
     return frame.attrs.get(LOOK_ALIKES, {}).get(column.name, []) if is_as_read else []

@@ -21,7 +21,10 @@ _LARGEST_BLOCK = 5_000
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`codes` numbers each row's group from zero. Groups made from columns have `labels`."""
+    """A partition of the rows.
+
+    `codes` numbers each row's group from zero. Groups that were made from `columns` have `labels`.
+    """
 
     codes: Ints
     columns: tuple[str, ...] = ()
@@ -29,7 +32,7 @@ class Groups:
 
     @classmethod
     def of(cls, table: Table, columns: Sequence[str]) -> "Groups":
-        """The combinations of `columns` that occur, in sorted order."""
+        """Group the rows by the combinations of `columns` that occur, in sorted order."""
         codes = np.zeros(len(table), dtype=np.int64)
         for name in columns:
             if pair := table.look_alikes.get(name):
@@ -37,8 +40,8 @@ class Groups:
                     f"Column {name!r} has both {pair[0]} and {pair[1]}, which are one number but "
                     "may be two groups. Spell them alike, or put a letter before every value."
                 )
-            own, levels = pd.factorize(table[name], sort=True)
-            codes = own if name == columns[0] else _combine(codes, own, len(levels))
+            inner, levels = pd.factorize(table[name], sort=True)
+            codes = inner if name == columns[0] else _combine(codes, inner, len(levels))
         example = cls(codes).first_rows
         values = [_values(table[name].iloc[example]) for name in columns]
         labels = values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
@@ -46,10 +49,12 @@ class Groups:
 
     @classmethod
     def each_row(cls, rows: int) -> "Groups":
+        """Put each row in a group by itself."""
         return cls(np.arange(rows))
 
     @classmethod
     def single(cls, rows: int) -> "Groups":
+        """Put all the rows in one group."""
         return cls(np.zeros(rows, dtype=np.int64))
 
     def __len__(self) -> int:
@@ -57,20 +62,23 @@ class Groups:
 
     @property
     def name(self) -> str:
+        """The grouping as a formula spells it, such as "school:class"."""
         return ":".join(self.columns)
 
     @cached_property
     def sizes(self) -> Ints:
+        """The number of rows in each group."""
         return np.bincount(self.codes)
 
     @cached_property
     def first_rows(self) -> Ints:
+        """The first row of each group."""
         first = np.empty(len(self), dtype=np.int64)
         first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
         return first
 
     def describe(self, row: int) -> str:
-        """The group that holds `row`, for a message."""
+        """Name the group that holds `row`, for a message."""
         if self.labels is None:
             return "the data" if len(self) == 1 else f"the cluster of row {row}"
         return f"{self.name} = {_text(self.labels[self.codes[row]])}"
@@ -87,36 +95,40 @@ class Groups:
             )
 
     def names(self) -> list[str]:
+        """Return each group's label as text."""
         assert self.labels is not None
         return [_text(label) for label in self.labels]
 
     def straddling_row(self, outer: "Groups") -> int | None:
-        """A row of a group that lies in more than one of `outer`; None if they are nested."""
+        """Find a row of a group that lies in more than one of `outer`, or None if they nest."""
         strays = outer.codes != outer.codes[self.first_rows][self.codes]
         return int(np.argmax(strays)) if strays.any() else None
 
     def is_within(self, outer: "Groups") -> bool:
+        """Say whether each group lies within one group of `outer`."""
         return self.straddling_row(outer) is None
 
     def same_as(self, other: "Groups") -> bool:
+        """Say whether the two partitions are the same, however they are numbered."""
         return len(self) == len(other) and self.is_within(other)
 
     def split_by(self, other: "Groups") -> "Groups":
+        """Return the groups of rows that are together in both partitions."""
         return Groups(_combine(self.codes, other.codes, len(other)))
 
     def indicator(self, weights: Floats | None = None) -> Sparse:
-        """The (groups, rows) matrix that sums over each group, with `weights` if they are given."""
+        """Return the (groups, rows) matrix that sums over each group, with any `weights`."""
         rows = len(self.codes)
         parts = (np.ones(rows) if weights is None else weights, self.codes, np.arange(rows + 1))
         return sparse.csc_array(parts, shape=(len(self), rows))
 
     def together(self, rows: Ints) -> Bools:
-        """For blocks of `rows`, of shape (n, m), which pairs share a group: (n, m, m)."""
+        """Mark the pairs that share a group, in shape (n, m, m), for `rows` of shape (n, m)."""
         codes = self.codes[rows]
         return codes[:, :, None] == codes[:, None, :]
 
     def ordered(self, chosen: Bools, key: Floats | None = None) -> tuple[Ints, Ints]:
-        """The `chosen` rows, group after group and each in the order of `key`; and the starts."""
+        """Sort the `chosen` rows by group and then by `key`, and say where each group starts."""
         rows = np.flatnonzero(chosen)
         codes = self.codes[rows]
         order = np.argsort(codes, kind="stable")
@@ -126,7 +138,7 @@ class Groups:
         return rows[order].astype(np.int32), starts
 
     def batches(self, chosen: Bools | None = None) -> Iterator[Ints]:
-        """The groups of the `chosen` rows as arrays of shape (groups, size), one size to each."""
+        """Yield the groups of the `chosen` rows in arrays of shape (groups, size), by size."""
         if chosen is not None and not chosen.any():
             return
         rows, starts = self.ordered(np.ones(len(self.codes), bool) if chosen is None else chosen)
@@ -138,7 +150,7 @@ class Groups:
                 yield block_rows[start : start + step]
 
     def match(self, table: Table) -> Ints:
-        """The group of each row of new data, or -1 for one that the fit never saw."""
+        """Return the group of each row of new data, or -1 for one that the fit never saw."""
         assert self.labels is not None
         values = [_values(table[name]) for name in self.columns]
         for place, new in enumerate(values):

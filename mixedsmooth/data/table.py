@@ -15,7 +15,7 @@ CODINGS = "mixedsmooth.codings"
 
 
 class Codings(dict[str, Any]):
-    """How each formula was coded, by its text. In a frame's attrs, it codes that frame alike."""
+    """The coding of each formula, by its text. In a frame's attrs, it codes that frame alike."""
 
     def __deepcopy__(self, memo: object) -> "Codings":
         return self  # pandas would copy it for every column that is read
@@ -26,12 +26,20 @@ class Table:
 
     Attributes
     ----------
-    used : which of the frame's rows are here
-    index, dropped : the frame's index at the rows that are here, and at those that are not
-    missing_counts, excluded : how many rows lack each column, and how many `exclude` marked
-    declared_factors : the columns that were categorical in the frame, and not merely text
-    look_alikes : for a file's columns, two spellings that were read as one number
-    clocks : how each column of dates or durations becomes days. New data take the fit's.
+    used : array of bool
+        Which of the frame's rows are here.
+    index, dropped : pandas.Index
+        The frame's index at the rows that are here, and at those that are not.
+    missing_counts : dict
+        How many rows lack each column.
+    excluded : int
+        How many rows `exclude` marked.
+    declared_factors : set
+        The columns that were categorical in the frame, and not merely text.
+    look_alikes : dict
+        For each of a file's columns, two spellings that were read as one number.
+    clocks : dict
+        How each column of dates or durations becomes days. New data take the fit's.
     """
 
     def __init__(
@@ -59,9 +67,9 @@ class Table:
         self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
         self.look_alikes = {name: look_alikes(frame, column) for name, column in raw.items()}
         self.codings = Codings(frame.attrs.get(CODINGS, {}))
-        own = Clock.for_each(self._columns)
-        self.clocks = own if clocks is None else {name: clocks[name] for name in own}
-        for name, clock in own.items():
+        detected = Clock.for_each(self._columns)
+        self.clocks = detected if clocks is None else {name: clocks[name] for name in detected}
+        for name, clock in detected.items():
             if clock and not self.clocks[name]:
                 raise InputError(f"{name!r} holds dates or durations, but did not in the fit.")
 
@@ -70,24 +78,26 @@ class Table:
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns."""
         return list(self._columns)
 
     def __getitem__(self, name: str) -> pd.Series:
         return self._columns[name]
 
     def as_frame(self) -> pd.DataFrame:
-        """With dates as days, so that any subset of it keeps their origin."""
-        return pd.DataFrame(
-            {k: self.numbers(k, "") if self.clocks[k] else own for k, own in self._columns.items()}
-        )
+        """Return the table as a frame, with dates as days so that any subset keeps their origin."""
+        days = {name: clock.days(self[name]) for name, clock in self.clocks.items() if clock}
+        return pd.DataFrame(self._columns | days)
 
     def is_labels(self, name: str) -> bool:
+        """Say whether a column is categorical, and does not stand for dates or durations."""
         return is_labels(self[name]) and not self.clocks[name]
 
     def numbers(self, name: str, role: str) -> Floats:
-        """A column as floats, dates and durations in days. `role` is for the error message."""
+        """Return a column as floats, with dates and durations in days. Messages name its `role`."""
         clock = self.clocks[name]
         return clock.days(self[name]) if clock else as_numbers(self[name], role)
 
     def describe(self, name: str, row: int) -> str:
+        """Name a column and its value at `row`, for a message."""
         return f"{name} = {self[name].iloc[row]}"

@@ -12,13 +12,18 @@ from mixedsmooth.data.table import Table
 
 @dataclass(frozen=True)
 class Tally:
-    """Those of tables with no cluster in common add up.
+    """The counts of a table's rows and groups. Those of tables with no cluster in common add up.
 
     Attributes
     ----------
-    sizes : how many clusters have each number of rows
-    levels : how many each grouping has, by name
-    missing, excluded, dropped : as for `Table`
+    sizes : Counter
+        How many clusters have each number of rows.
+    levels : Counter
+        How many levels each grouping has, by name.
+    missing : Counter
+        How many rows lack each column.
+    excluded, dropped : int
+        How many rows the `Table` was told to exclude, and how many it left out in all.
     """
 
     sizes: Counter[int]
@@ -29,19 +34,21 @@ class Tally:
 
     @classmethod
     def of(cls, table: Table, clusters: Groups | None, groupings: Iterable[Groups]) -> "Tally":
+        """Count the rows, clusters and levels of one table."""
         counts = np.bincount(clusters.sizes) if clusters else np.empty(0)
         sizes = Counter({int(size): int(counts[size]) for size in np.flatnonzero(counts)})
         levels = Counter({groups.name: len(groups) for groups in groupings})
         return cls(sizes, levels, Counter(table.missing_counts), table.excluded, len(table.dropped))
 
     def __add__(self, other: "Tally") -> "Tally":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Tally(*(own + its for own, its in pairs))
+        return Tally(*(count + getattr(other, name) for name, count in vars(self).items()))
 
     @property
     def rows(self) -> int:
+        """The number of rows in all the clusters."""
         return sum(size * count for size, count in self.sizes.items())
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return self.sizes.total()

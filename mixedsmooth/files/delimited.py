@@ -13,12 +13,10 @@ from mixedsmooth.files.grid import Row
 # A comma comes last, because the others' files may have one in every number.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLE = 200  # rows
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_BYTE_ORDER_MARKS = {
+    "utf-8": (codecs.BOM_UTF8,),
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark begins one
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gbk"]
 # What other alphabets turn into when they are read as Western European.
@@ -26,6 +24,7 @@ _GARBLED = re.compile("[^\0-\x7f]{4}|[A-Za-z][\x80-\x9f¹³£¥¿¯¾¼][a-z\xe0
 
 
 def decode(data: bytes, encoding: str | None) -> str:
+    """Return the text of a file, detecting its encoding if none is given."""
     encoding = encoding or _unicode_form(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -43,8 +42,8 @@ def decode(data: bytes, encoding: str | None) -> str:
 
 
 def _unicode_form(data: bytes) -> str | None:
-    for mark, name in _MARKS.items():
-        if data.startswith(mark):
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
             return name
     even, odd = data[0:4000:2], data[1:4000:2]  # in UTF-16, half of every digit is zero
     if odd.count(0) > len(odd) / 2 > 5 * even.count(0):
@@ -54,7 +53,7 @@ def _unicode_form(data: bytes) -> str | None:
 
 def _from_code_page(data: bytes) -> str:
     western = data.decode("cp1252", errors="surrogateescape")
-    western = re.sub("[\udc80-\udcff]", lambda found: chr(ord(found[0]) & 0xFF), western)
+    western = re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) & 0xFF), western)
     if not _GARBLED.search(western) or "\0" in western:
         return western
     from charset_normalizer import from_bytes
@@ -69,7 +68,7 @@ def _from_code_page(data: bytes) -> str:
 
 
 def split(text: str) -> tuple[list[Row], str]:
-    """The rows, and their separator."""
+    """Split the text into rows of cells, and return them with their separator."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if hint := re.match(r'"?sep=([^\n"])"?[;,\t]*(?=\n)', text, re.IGNORECASE):  # Excel's
         text, separator = text[hint.end() :], hint[1]
@@ -79,7 +78,7 @@ def split(text: str) -> tuple[list[Row], str]:
 
 
 def _separator(text: str) -> str:
-    """The one that gives the longest run of equally wide rows."""
+    """Choose the separator that gives the longest run of equally wide rows."""
 
     def longest_run(separator: str) -> int:
         try:
@@ -99,7 +98,8 @@ def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
         text = re.sub(f'" +(?=[{re.escape(separator)}\\n]|$)', '"', text)
     lines = io.StringIO(text)
     source = (line.strip(" ").rstrip("\n ") for line in lines) if separator == " " else lines
-    reader, line = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict), 1
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = 1
     try:
         for cells in reader:
             yield Row(line, cells)

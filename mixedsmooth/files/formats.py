@@ -1,4 +1,4 @@
-"""`read`, which tells a file's format from its contents."""
+"""Reading a file, whose format is told from its contents."""
 
 import datetime
 import io
@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,21 +36,49 @@ def read(
     date_order: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Parquet or Stata file, as a frame.
+    """Read a CSV, TSV, Excel, Parquet or Stata file as a frame.
 
-    The options are needed only where a message asks for one.
+    The format is told from the contents, whatever the name ends in. So are a text file's encoding,
+    separator, header, decimal mark and dates. The options are needed only where a message asks for
+    one. Excel and Parquet files need the extra [files].
 
     Parameters
     ----------
-    sheet : the name of an Excel sheet
-    header_line : the line that names the columns, counted from 1
-    decimal : "." or ","
-    date_order : "dmy", "mdy" or "ymd", for dates such as 03/04/2020
-    encoding : of a text file, such as "cp1250"
+    path : str or os.PathLike
+        The file to read.
+    sheet : str, optional
+        The name of an Excel sheet. By default it is the only sheet that holds a table.
+    header_line : int, optional
+        The line that names the columns, counted from 1. By default it is looked for, and any titles
+        above it are skipped.
+    decimal : {".", ","}, optional
+        The decimal mark. By default the file's numbers show which it is.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as 03/04/2020. By default the file's dates
+        show which it is.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1250". By default it is detected.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table. Ids with leading zeros or more than 15 digits stay text, so that 007 and 7
+        differ.
 
     Raises
     ------
-    InputError : if the file cannot be read, or a column could be read in two ways
+    InputError
+        If the file cannot be read, a column could be read in two ways, or one of the last rows
+        seems to hold totals or means.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+    >>> list(data.columns)
+    ['id', 'time', 'cd4_percent', 'smoker', 'age', 'pre_cd4_percent']
+    >>> len(data), int(data["id"].nunique())
+    (1817, 283)
     """
     file = File(path, sheet, header_line, decimal, date_order, encoding)
     frame = file.frame()
@@ -63,7 +90,7 @@ def read(
 
 @dataclass
 class File:
-    """The options are those of `read`. A doubt about a column stops only a fit that uses it."""
+    """A file, and the options of `read` for it."""
 
     path: str | os.PathLike[str]
     sheet: str | None = None
@@ -88,6 +115,7 @@ class File:
             require_choice("date_order", self.date_order, dates.ORDERS)
 
     def frame(self) -> pd.DataFrame:
+        """Read the file. A doubt about a column is noted, and stops only a fit that uses it."""
         try:
             frame = self._from_bytes(self._bytes())
         except InputError as error:
@@ -104,32 +132,45 @@ class File:
 
     def _from_bytes(self, data: bytes) -> pd.DataFrame:
         if engine := _WORKBOOKS.get(data[:4]):
-            self._require_suited("an Excel file")
-            with _as_format("an Excel file", engine):
+            with self._reading_as("an Excel file", engine):
                 sheets = _sheets(data, engine)
-            return self._from_rows(self._chosen(sheets), "")
+            return self._from_rows(self._chosen_sheet(sheets), "")
         if data[:4] == b"PAR1" and b"\0" in data:
-            self._require_suited("a Parquet file")
-            with _as_format("a Parquet file", "pyarrow"):
+            with self._reading_as("a Parquet file", "pyarrow"):
                 frame = pd.read_parquet(io.BytesIO(data))
                 return frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
         if data.startswith(b"<stata_dta>") or (b"f" <= data[:1] <= b"s" and data[2:4] == b"\1\0"):
-            self._require_suited("a Stata file")
-            with _as_format("a Stata file", "pandas"):
+            with self._reading_as("a Stata file", "pandas"):
                 return _from_stata(data)
         self._require_suited("a text file")
         return self._from_rows(*delimited.split(delimited.decode(data, self.encoding)))
 
+    @contextmanager
+    def _reading_as(self, kind: str, package: str) -> Iterator[None]:
+        """Check the options, and explain a failure. A damaged file can raise anything at all."""
+        self._require_suited(kind)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of styles and other parts, not data
+                yield
+        except ImportError as error:
+            raise InputError(f"{kind} needs {package}. Install it, or the extra [files]") from error
+        except Exception as error:
+            cause = (str(error).splitlines() or [type(error).__name__])[0]
+            raise InputError(
+                f"it begins like {kind}, but is damaged, locked or something else ({cause:.200}). "
+                "Save it again, or unpack it if it is an archive"
+            ) from error
+
     def _require_suited(self, kind: str) -> None:
+        """Refuse an option that this kind of file has no use for."""
         for option in dict.fromkeys(name for names in _TAKES.values() for name in names):
             if getattr(self, option) is not None and option not in _TAKES.get(kind, ()):
                 raise InputError(f"it is {kind}, which has no use for {option}. Leave that out")
 
-    def _chosen(self, sheets: dict[str, list[grid.Row]]) -> list[grid.Row]:
+    def _chosen_sheet(self, sheets: dict[str, list[grid.Row]]) -> list[grid.Row]:
         if self.sheet is not None:
             if self.sheet not in sheets:
-                advice = suggest(self.sheet, sheets)
-                raise InputError(f"it has no sheet {self.sheet!r}. {advice}")
+                raise InputError(f"it has no sheet {self.sheet!r}. {suggest(self.sheet, sheets)}")
             return sheets[self.sheet]
         tables = [name for name, rows in sheets.items() if grid.is_table(rows)]
         if len(tables) > 1:
@@ -147,34 +188,15 @@ class File:
         typed = typed_columns(columns, separator, self.decimal)
         frame = pd.DataFrame(dict(enumerate(typed))).set_axis(names, axis=1)
         refuse_totals(lines, cells, frame)
-        frame.attrs[LOOK_ALIKES] = {own.name: own.look_alikes for own in columns if own.look_alikes}
-        frame.attrs[DOUBTS] = {own.name: own.doubt for own in columns if own.doubt}
-        self.ambiguities = [own.doubt for own in columns if own.doubt and own.is_ambiguous]
+        frame.attrs[LOOK_ALIKES] = {col.name: col.look_alikes for col in columns if col.look_alikes}
+        frame.attrs[DOUBTS] = {col.name: col.doubt for col in columns if col.doubt}
+        self.ambiguities = [col.doubt for col in columns if col.doubt and col.is_ambiguous]
         return frame
 
 
-@contextmanager
-def _as_format(kind: str, package: str) -> Iterator[None]:
-    """A damaged file can make these libraries raise anything."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and other parts that are not data
-            yield
-    except ImportError as error:
-        raise InputError(f"{kind} needs {package}. Install it, or the extra [files]") from error
-    except Exception as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise InputError(
-            f"it begins like {kind}, but is damaged, locked or something else ({cause:.200}). Save "
-            "it again, or unpack it if it is an archive"
-        ) from error
-
-
 def _sheets(data: bytes, engine: str) -> dict[str, list[grid.Row]]:
-    """Every cell as text, so that numbers and dates that were typed as text are read too."""
-    options: dict[str, Any] = (
-        {"logfile": io.StringIO()} if engine == "xlrd" else {"read_only": False}
-    )
+    """Read every cell as text, so that numbers and dates typed as text are recognised too."""
+    options = {"logfile": io.StringIO()} if engine == "xlrd" else {"read_only": False}
     sheets = {}
     with pd.ExcelFile(io.BytesIO(data), engine, engine_kwargs=options) as file:
         for name in file.sheet_names:

@@ -14,15 +14,18 @@ _SEARCHED = 200  # rows
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the line of the file on which it starts."""
+
     line: int
     cells: list[str]
 
 
 def tidy(cell: str) -> str:
+    """Strip a cell of outer and invisible spaces, and of the ="..." with which Excel marks text."""
     cell = cell.strip()
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ")).strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's for text
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
 def _filled(row: Row) -> list[str]:
@@ -34,18 +37,24 @@ def _has_number(row: Row) -> bool:
 
 
 def is_table(rows: Sequence[Row]) -> bool:
-    """As a sheet of notes is not."""
+    """Say whether the rows hold a table of data, as a sheet of notes does not."""
     return sum(len(_filled(row)) > 1 and _has_number(row) for row in rows[:_SEARCHED]) > 1
 
 
 class Columns(NamedTuple):
+    """A table's names, its cells column by column, and the line of each observation."""
+
     names: list[str]
     cells: list[Sequence[str]]
     lines: list[int]
 
 
 def columns_of(rows: Sequence[Row], header: int | None, may_name_rows: bool) -> Columns:
-    """`header` is the line of the names, if that is known. R leaves its row names out of it."""
+    """Find the header and the observations, and arrange their cells by column.
+
+    `header` is the line of the names, if that is known. With `may_name_rows`, each row may begin
+    with a name that has no place in the header, as in the files that R writes.
+    """
     rows = [row for row in rows if "".join(row.cells).strip()]
     if not rows:
         raise InputError("it is empty")
@@ -57,8 +66,9 @@ def columns_of(rows: Sequence[Row], header: int | None, may_name_rows: bool) -> 
     names[0] = names[0].removeprefix("# ")
     body = _observations(rows[start + 1 :], rows[start].cells)
     if may_name_rows and body and all(len(row.cells) == len(names) + 1 for row in body):
-        is_named = len({row.cells[0] for row in body}) == len(body)
-        names = [""] * (is_named and any(row.cells[-1].strip() for row in body)) + names
+        are_distinct = len({row.cells[0] for row in body}) == len(body)
+        if are_distinct and any(row.cells[-1].strip() for row in body):
+            names.insert(0, "")
     named = max((place for place, name in enumerate(names, 1) if name), default=0)
     for row in body:
         if len(row.cells) == len(names):
@@ -77,7 +87,7 @@ def columns_of(rows: Sequence[Row], header: int | None, may_name_rows: bool) -> 
 
 
 def _header_of(rows: Sequence[Row]) -> int:
-    """The fullest row of text above the first full row of data. Titles have fewer cells."""
+    """Find the fullest row of text above the first full row of data. Titles have fewer cells."""
     counts = [len(_filled(row)) for row in rows]
     numeric = [place for place, row in enumerate(rows) if _has_number(row)]
     if not numeric:
@@ -85,7 +95,7 @@ def _header_of(rows: Sequence[Row]) -> int:
     first_data = max(numeric, key=counts.__getitem__)
     texts = [place for place in reversed(range(first_data)) if place not in numeric]
     best = max(texts, key=counts.__getitem__, default=None)
-    if best is not None and 2 * counts[best] >= counts[first_data] + (counts[first_data] > 1):
+    if best is not None and 2 * counts[best] > counts[first_data]:
         return best
     # Some names are numbers, such as years, or there are none.
     start = next(place for place, count in enumerate(counts) if count >= counts[first_data])
@@ -99,7 +109,7 @@ def _header_of(rows: Sequence[Row]) -> int:
 
 
 def _observations(rows: Sequence[Row], header: list[str]) -> list[Row]:
-    """Without comments, closing notes, and the repeated headers of files that were joined."""
+    """Drop comments, closing notes, and the repeated headers of files that were joined."""
     body = [row for row in rows if row.cells != header and not _is_comment(row, len(header))]
     while body and len(header) > 1 and _is_note(body[-1], len(header)):
         body.pop()
@@ -112,7 +122,7 @@ def _is_comment(row: Row, width: int) -> bool:
 
 
 def _is_note(row: Row, width: int) -> bool:
-    """A sentence alone on its line, which commas may have split."""
+    """Say whether the row is a sentence alone on its line, which commas may have split."""
     cells = _filled(row)
     is_alone = len(cells) == 1 or len(row.cells) < width
     is_prose = bool(cells) and bool(re.search(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]", cells[0]))

@@ -19,25 +19,24 @@ _NUMBER = {
     )
     for mark, others in _THOUSANDS.items()
 }
-_TO_PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(others))
-    for mark, others in _THOUSANDS.items()
-}
 
 
 def are_codes(cells: Sequence[str]) -> bool:
+    """Say whether any cell has a leading zero, or more digits than a float can hold."""
     return any(map(_CODE.fullmatch, cells))
 
 
 def are_whole(cells: Sequence[str]) -> bool:
+    """Say whether every cell is written as a whole number."""
     return all(map(_WHOLE.fullmatch, cells))
 
 
 def readings(cells: Sequence[str]) -> dict[str, Floats]:
-    """The numbers, by each decimal mark under which every cell is one."""
+    """Return the numbers under each decimal mark that makes every cell a number."""
     text = "\n".join(cells)  # one long translation is many times quicker
-    return {
-        mark: np.array([*map(float, text.translate(_TO_PLAIN[mark]).split())])
-        for mark, pattern in _NUMBER.items()
-        if all(map(pattern.fullmatch, cells))
-    }
+    by_mark = {}
+    for mark, pattern in _NUMBER.items():
+        if all(map(pattern.fullmatch, cells)):
+            to_plain = str.maketrans(f"{mark}−", ".-", _THOUSANDS[mark])
+            by_mark[mark] = np.array([*map(float, text.translate(to_plain).split())])
+    return by_mark

@@ -16,7 +16,7 @@ _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
-    """Refuse, before any work, a path that plainly cannot be written. Returns the real one."""
+    """Refuse, before any work, a path that plainly cannot be written. Return the real path."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"The path to write must name a file, and {path!r:.60} does not.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
@@ -25,7 +25,7 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
             raise OSError(0, "there is no such folder")
         if target.exists() and not target.is_file():
             raise OSError(0, "it is not a plain file")
-        if not all(os.access(own, os.W_OK) for own in (target, target.parent) if own.exists()):
+        if not all(os.access(part, os.W_OK) for part in (target, target.parent) if part.exists()):
             raise OSError(0, "it or its folder is read-only")
     return target
 
@@ -40,7 +40,7 @@ def _explaining(path: str | os.PathLike[str]) -> Iterator[None]:
 
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A draft beside `path`, which takes its place only if the block ends well."""
+    """Open a draft beside `path`, which takes its place only if the block ends well."""
     target = require_writable(path)
     draft = target.parent / f".{target.name[:50]}.{secrets.token_hex(4)}.part"
     try:
@@ -58,7 +58,7 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def as_csv(frame: pd.DataFrame) -> bytes:
-    """In which a spreadsheet will take no name or label for a formula."""
+    """Encode a frame as CSV, in which a spreadsheet will take no name or label for a formula."""
 
     def inert(value: object) -> object:
         is_live = isinstance(value, str) and value.lstrip(" ").startswith(_STARTS_A_FORMULA)
@@ -69,8 +69,6 @@ def as_csv(frame: pd.DataFrame) -> bytes:
             return column.convert_dtypes()  # whole numbers stay whole beside a gap
         return column if column.dtype.kind in "biufmM" else column.astype(object).map(inert)
 
-    frame = pd.concat([written(column) for _, column in frame.items()], axis=1).rename(
-        columns=inert
-    )
-    text = frame.to_csv(index=False, lineterminator="\n")
+    frame = pd.concat([written(column) for _, column in frame.items()], axis=1)
+    text = frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark

@@ -1,1 +1,1 @@
-"""From the text of a formula to a design that can be rebuilt on new data."""
+"""From the text of a formula to its terms."""

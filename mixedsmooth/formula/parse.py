@@ -22,7 +22,7 @@ _TOKEN = re.compile(rf"{QUOTED}|\|\||.", re.DOTALL)
 
 @dataclass(frozen=True)
 class RandomSpec:
-    """`(effects | grouping)`, where the grouping is the combinations of some columns.
+    """A random term, `(effects | grouping)`, whose grouping is the combinations of some columns.
 
     The effects are ordinary terms, or the part of a spline beyond its polynomials.
     """
@@ -34,6 +34,8 @@ class RandomSpec:
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """The parts of a formula. `ordinary` is the text of the parametric terms, for formulaic."""
+
     response: str
     ordinary: str
     smooths: tuple[SmoothTerm, ...]
@@ -42,6 +44,7 @@ class ParsedFormula:
 
 
 def parse(formula: str) -> ParsedFormula:
+    """Split a formula into its response and its terms of each kind."""
     check_shape(formula)
     refuse_r_syntax(formula)
     sides = [text for _, text in _split(formula, "~")]
@@ -51,7 +54,8 @@ def parse(formula: str) -> ParsedFormula:
             "'y ~ x + s(t) + (1 | id)'."
         )
     _require_ordinary(sides[0])
-    ordinary, smooths, random, offsets = [], [], [], []
+    ordinary = "1"
+    smooths, random, offsets = [], [], []
     for place, (sign, term) in enumerate(_split(sides[1], "+", "-")):
         if not term:
             if place == 0:  # a leading sign, as in "-1 + x"
@@ -61,7 +65,7 @@ def parse(formula: str) -> ParsedFormula:
         is_random = name == "" and len(_split(inside, "|", "||")) > 1
         if not (is_random or name in SMOOTHS or name == "offset"):
             _require_ordinary(term)
-            ordinary.append(f"{sign or '+'} {term}")
+            ordinary += f" {sign or '+'} {term}"
         elif sign == "-":
             raise InputError(f"{term!r} cannot be subtracted. Add it with '+', or leave it out.")
         elif is_random:
@@ -70,9 +74,7 @@ def parse(formula: str) -> ParsedFormula:
             offsets.append(_offset(term, inside))
         else:
             smooths.append(parse_smooth(term))
-    return ParsedFormula(
-        sides[0], " ".join(["1", *ordinary]), tuple(smooths), tuple(random), tuple(offsets)
-    )
+    return ParsedFormula(sides[0], ordinary, tuple(smooths), tuple(random), tuple(offsets))
 
 
 def check_shape(text: str) -> None:
@@ -82,12 +84,11 @@ def check_shape(text: str) -> None:
             f"The formula has {len(text):,} characters; the limit is {_LONGEST:,}. "
             "Compute long expressions as columns first."
         )
-    for _ in _tokens(text):
-        pass
+    list(_tokens(text))  # which checks the brackets and quotes
 
 
 def _tokens(text: str) -> Iterator[tuple[re.Match[str], int]]:
-    """Each token with the number of brackets around it. Quoted text is one token."""
+    """Yield each token with the number of brackets around it. Quoted text is one token."""
     expected: list[str] = []
     for match in _TOKEN.finditer(text):
         token = match.group()
@@ -105,7 +106,7 @@ def _tokens(text: str) -> Iterator[tuple[re.Match[str], int]]:
 
 
 def _split(text: str, *separators: str) -> list[tuple[str, str]]:
-    """The pieces between separators outside all brackets, each with the separator before it."""
+    """Split at separators outside all brackets, into pairs of a separator and the text after it."""
     pieces, before, start = [], "", 0
     for match, depth in _tokens(text):
         if depth == 0 and match.group() in separators:
@@ -115,15 +116,14 @@ def _split(text: str, *separators: str) -> list[tuple[str, str]]:
 
 
 def _call(term: str) -> tuple[str | None, str]:
-    """The name and the inside of a term that is `name(inside)`, and nothing more."""
+    """Return the name and inside of a term that is just `name(inside)`; else None and the term."""
     outside = "".join(match.group() for match, depth in _tokens(term) if depth == 0)
     whole = re.fullmatch(r"(\w*)\s*\(\)", outside)
     return (whole.group(1), term[term.index("(") + 1 : -1]) if whole else (None, term)
 
 
 def _require_ordinary(term: str) -> None:
-    special = _special_call(term)
-    if special:
+    if special := _special_call(term):
         raise InputError(
             f"In {term!r}, {special.group(1)}() must be a term of its own, joined to the others "
             "by '+'. For a curve that depends on another column, use s(t, by=column)."
@@ -139,6 +139,7 @@ def _offset(term: str, inside: str) -> str:
 
 
 def _random(inside: str) -> list[RandomSpec]:
+    """Read `effects | grouping`. A nested grouping, a/b, gives a term for a and one for a:b."""
     sides = _split(inside, "|", "||")
     if len(sides) != 2 or not all(text for _, text in sides):
         raise InputError(f"({inside}) must be effects, one '|' and a grouping, as in (1 + t | id).")
@@ -159,7 +160,7 @@ def _random(inside: str) -> list[RandomSpec]:
 
 
 def _effects(inside: str, effects: str) -> list[str | Spline]:
-    """The ordinary effects, which take in each spline's polynomials, and then the splines."""
+    """Return the ordinary effects, which take in each spline's polynomials, then the splines."""
     if not _special_call(effects):
         return [effects]
     ordinary, splines = [], []

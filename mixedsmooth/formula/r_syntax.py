@@ -21,6 +21,7 @@ _TRANSLATIONS = {
 
 
 def refuse_r_syntax(formula: str) -> None:
+    """Refuse a formula that uses syntax peculiar to R, and say what to write instead."""
     bare = re.sub(QUOTED, "_", formula)
     for pattern, advice in _TRANSLATIONS.items():
         if re.search(pattern, bare):

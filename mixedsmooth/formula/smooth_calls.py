@@ -16,6 +16,7 @@ _ARGUMENTS = {1: ("one column", "t"), 2: ("two columns", "t, u")}
 
 
 def parse_smooth(text: str) -> SmoothTerm:
+    """Build the smooth term that a call describes, refusing arguments that it does not take."""
     call, columns = python_tree(text)
     assert isinstance(call, ast.Call)
     kind = SMOOTHS[ast.unparse(call.func)]
@@ -24,19 +25,16 @@ def parse_smooth(text: str) -> SmoothTerm:
     is_constant = any(isinstance(node, ast.Constant | ast.Starred) for node in call.args)
     if len(call.args) != len(kind.arguments) or is_constant:
         wanted, shown = _ARGUMENTS.get(len(kind.arguments), ("its columns", "..."))
+        hint = " A surface is te(t, u)." if len(call.args) == 2 and not is_constant else ""
         raise InputError(
             f"{text!r} must have {wanted}, unquoted, and then options by name, as in "
-            f"{kind.name}({shown}, {example})."
-            + " A surface is te(t, u)."
-            * (len(call.args) == 2 and not is_constant)
+            f"{kind.name}({shown}, {example}).{hint}"
         )
     options: dict[str, Any] = {}
     for keyword in call.keywords:
         if keyword.arg not in allowed:
-            allowed = [name for name in allowed if name != "by" or kind.takes_by]
-            raise InputError(
-                f"{kind.name}() has no option {keyword.arg!r}. It takes {', '.join(allowed)}."
-            )
+            offered = ", ".join(name for name in allowed if name != "by" or kind.takes_by)
+            raise InputError(f"{kind.name}() has no option {keyword.arg!r}. It takes {offered}.")
         if keyword.arg in options:
             raise InputError(f"{text!r} gives {keyword.arg} twice. Give it once.")
         if keyword.arg == "by":

@@ -13,7 +13,7 @@ QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
 def python_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
-    """The expression's tree, and the column that each stand-in name in it means."""
+    """Return an expression's syntax tree, and the column that each stand-in name in it means."""
     columns: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -34,12 +34,12 @@ def python_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
 
 
 def source_of(node: ast.expr, columns: dict[str, str]) -> str:
-    """The text of part of a `python_tree`, with its backticks restored."""
+    """Return the text of part of a `python_tree`, with its backticks restored."""
     return re.sub(r"_column_\d+_", lambda match: f"`{columns[match.group()]}`", ast.unparse(node))
 
 
 def columns_in(text: str, available: set[str]) -> list[str]:
-    """The columns that an expression reads. A name that is nothing else counts as one."""
+    """List the columns that an expression reads. A name that is nothing else counts as one."""
     tree, quoted = python_tree(text)
     nodes = list(ast.walk(tree))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}

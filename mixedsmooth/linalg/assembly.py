@@ -14,12 +14,13 @@ from mixedsmooth.linalg.window import Compressed, compressed
 
 
 def dense_if_full(matrix: Sparse) -> Floats | Sparse:
+    """Make a sparse matrix dense if at least half of its entries are stored."""
     is_full = sparse.issparse(matrix) and 2 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]
     return matrix.toarray() if is_full else matrix
 
 
 def from_dense(matrix: Floats) -> Sparse:
-    """By rows. Its transpose is by columns, at no cost."""
+    """Convert a dense matrix to CSR. The result's transpose is CSC, at no cost."""
     return sparse.csr_array(_nonzeros(np.require(matrix, float, ["C", "W"])), shape=matrix.shape)
 
 
@@ -40,18 +41,18 @@ def _nonzeros(matrix: Floats) -> tuple[Floats, Ints, Ints]:
 
 
 def row_range(matrix: Sparse, rows: slice) -> Sparse:
-    """Those rows of a CSR matrix."""
+    """Return a run of consecutive rows of a CSR matrix."""
     start, stop, _ = rows.indices(matrix.shape[0])
     if stop - start == matrix.shape[0]:
         return matrix
     indptr = matrix.indptr[start : stop + 1]
-    own = slice(indptr[0], indptr[-1])
-    parts = (matrix.data[own], matrix.indices[own], indptr - indptr[0])
+    entries = slice(indptr[0], indptr[-1])
+    parts = (matrix.data[entries], matrix.indices[entries], indptr - indptr[0])
     return sparse.csr_array(parts, shape=(stop - start, matrix.shape[1]))
 
 
 def stacked(parts: Iterable[Sparse], count: int) -> Sparse:
-    """`count` CSR matrices, one under another. Each can be freed before the next is made."""
+    """Put `count` CSR matrices one under another. Each can be freed before the next is made."""
     data, indices, pointers, filled = np.empty(0), np.empty(0, np.int32), [np.zeros(1, np.int32)], 0
     for place, part in enumerate(parts):
         if count == 1:
@@ -61,7 +62,7 @@ def stacked(parts: Iterable[Sparse], count: int) -> Sparse:
             raise InputError("The design has over 2³¹ entries. Give the data as a Dask frame.")
         if stop > len(data):  # memory that is never written to costs nothing
             room = stop + int(1.5 * part.nnz) * (count - place - 1)
-            data, indices = (_with_room(own[:filled], room) for own in (data, indices))
+            data, indices = _with_room(data[:filled], room), _with_room(indices[:filled], room)
         data[filled:stop], indices[filled:stop] = part.data, part.indices
         pointers.append(as_index(part.indptr[1:] + filled))
         filled = stop
@@ -77,12 +78,12 @@ def _with_room(values: Floats, size: int) -> Floats:
 
 
 def columns_together(parts: Sequence[Sparse]) -> Sparse:
-    """Side by side, and stored by columns."""
+    """Put matrices side by side, as a CSC matrix."""
     return stacked((part.tocsc().T for part in parts), len(parts)).T
 
 
 def side_by_side(parts: Sequence[Sparse]) -> Sparse:
-    """Stored by rows."""
+    """Put matrices side by side, as a CSR matrix."""
     parts = [part.tocsr() for part in parts]
     if len(parts) == 1:
         return parts[0]
@@ -97,7 +98,7 @@ def side_by_side(parts: Sequence[Sparse]) -> Sparse:
 
 @compiled
 def _append(part: Compressed, first_column: int, whole: Compressed) -> None:
-    """`whole.indptr` says where each row goes on, and is moved along."""
+    """Append each row of `part` to that of `whole`, whose `indptr` tracks where rows go on."""
     for row in range(len(whole.indptr)):
         at = np.uint32(whole.indptr[row])
         for entry in range(np.uint32(part.indptr[row]), np.uint32(part.indptr[row + 1])):

@@ -26,7 +26,10 @@ _LAPACK_FROM = 40
 
 
 def invert(blocks: Floats) -> tuple[Floats, float]:
-    """The inverses and the sum of the log-determinants. Raises `LinAlgError` if indefinite."""
+    """Return the blocks' inverses and the sum of their log determinants.
+
+    Raise `LinAlgError` unless every block is positive definite.
+    """
     inverses = np.empty(blocks.shape)
     if blocks.shape[1] < _LAPACK_FROM:
         logdet = _invert_small(np.require(blocks, float, ["C", "W"]), inverses)
@@ -59,22 +62,22 @@ def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) 
 
 
 def transposed_times(design: Sparse, rows: Ints, values: Floats) -> Floats:
-    """W'v, for a vector that has `values` at `rows` and is zero elsewhere."""
+    """Return W'v, for a vector v that has `values` at `rows` and is zero elsewhere."""
     return _transposed_times(compressed(design), rows, values, np.zeros(design.shape[1]))
 
 
 def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
-    """The blocks W_i middle W_i'."""
-    nothing = np.empty((0, 0, 0))
-    return _project(
-        compressed(design), rows, middle, nothing, np.empty(0), *_workspace(design, rows)
-    )
+    """Return the blocks W_i middle W_i'."""
+    return spread(design, rows, middle, precision=np.empty((0, 0, 0)), out=np.empty(0))
 
 
 def spread(
     design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats
 ) -> Floats:
-    """`project`, also writing precision_i W_i middle to `out` at the design's stored entries."""
+    """Return the blocks W_i middle W_i', and write precision_i W_i middle to `out`.
+
+    `out` has a place for each of the design's stored entries. If it is empty, nothing is written.
+    """
     return _project(compressed(design), rows, middle, precision, out, *_workspace(design, rows))
 
 
@@ -95,7 +98,7 @@ def _are_equal(blocks: Floats, first: int, second: int) -> bool:
 def _invert_small(blocks: Floats, inverses: Floats) -> float:
     size = blocks.shape[1]
     triangle = np.zeros((size, size))
-    undone = np.zeros((size, size))  # the triangle's inverse
+    inverted = np.zeros((size, size))  # the triangle's inverse
     logdet, share = 0.0, 0.0
     for index in range(len(blocks)):
         if index and _are_equal(blocks, index - 1, index):  # as with scheduled visits
@@ -111,23 +114,23 @@ def _invert_small(blocks: Floats, inverses: Floats) -> float:
                 value = blocks[index, row, column]
                 for k in range(column):
                     value -= triangle[row, k] * triangle[column, k]
-                value *= undone[column, column]
+                value *= inverted[column, column]
                 triangle[row, column] = value
                 pivot -= value * value
             if not pivot > 0.0:
                 return np.nan
             share += np.log(pivot)
-            undone[row, row] = 1.0 / np.sqrt(pivot)
+            inverted[row, row] = 1.0 / np.sqrt(pivot)
             for column in range(row):
                 value = 0.0
                 for k in range(column, row):
-                    value -= triangle[row, k] * undone[k, column]
-                undone[row, column] = value * undone[row, row]
+                    value -= triangle[row, k] * inverted[k, column]
+                inverted[row, column] = value * inverted[row, row]
         for row in range(size):
             for column in range(row + 1):
                 value = 0.0
                 for k in range(row, size):
-                    value += undone[k, row] * undone[k, column]
+                    value += inverted[k, row] * inverted[k, column]
                 inverses[index, row, column] = inverses[index, column, row] = value
         logdet += share
     return logdet
@@ -136,15 +139,15 @@ def _invert_small(blocks: Floats, inverses: Floats) -> float:
 @compiled
 def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
     size = rows.shape[1]
-    own = np.empty(size)
+    gathered = np.empty(size)
     for index in range(len(rows)):
         for column in range(matrix.shape[1]):
             for k in range(size):
-                own[k] = matrix[np.uint32(rows[index, k]), column]
+                gathered[k] = matrix[np.uint32(rows[index, k]), column]
             for j in range(size):
                 total = 0.0
                 for k in range(size):
-                    total += blocks[index, j, k] * own[k]
+                    total += blocks[index, j, k] * gathered[k]
                 out[np.uint32(rows[index, j]), column] = total
 
 

@@ -29,7 +29,7 @@ def _cholmod_problem() -> str | None:
 
 
 def backend_name() -> str:
-    """CHOLMOD where it is installed, unless MIXEDSMOOTH_BACKEND says otherwise."""
+    """Name the back end: CHOLMOD if it is installed, unless MIXEDSMOOTH_BACKEND says otherwise."""
     name = os.environ.get("MIXEDSMOOTH_BACKEND")
     if not name:
         return "scipy" if _cholmod_problem() else "cholmod"
@@ -43,14 +43,12 @@ def backend_name() -> str:
 
 
 class Analysis:
-    """What every matrix with one pattern shares: its ordering and the shape of its factor."""
+    """The ordering and the shape of the factor, which all matrices with one pattern share."""
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
-        positions = np.arange(len(pattern))
-        shape = (pattern.size, pattern.size)
-        by_row = sparse.csr_matrix((positions, pattern.indices, pattern.indptr), shape)
-        self._by_column = by_row.tocsc()
+        positions = (np.arange(len(pattern)), pattern.indices, pattern.indptr)
+        self._by_column = sparse.csr_matrix(positions, (pattern.size, pattern.size)).tocsc()
         self._by_column.has_canonical_format = True
         backend = importlib.import_module(_MODULES[backend_name()])
         self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))), pattern.is_complete)
@@ -62,14 +60,14 @@ class Analysis:
 
     @cached_property
     def selected_inverse(self) -> Callable[[Sparse], Floats]:
+        """The function that takes a triangular factor to the inverse's entries on the pattern."""
         if self.pattern.is_complete:
             return whole_inverse
         return SelectedInverse(self.pattern, self._symbolic.permutation)
 
     def factor(self, values: Floats) -> "Factor":
-        """Raises `LinAlgError` unless the matrix is positive definite."""
-        diagonal = values[self.pattern.diagonal]
-        if not (np.isfinite(values).all() and np.all(diagonal > 0)):
+        """Factor the matrix with these values. Raise `LinAlgError` unless positive definite."""
+        if not (np.isfinite(values).all() and np.all(values[self.pattern.diagonal] > 0)):
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return Factor(self, self._symbolic.factor(self._lower(values)))
 
@@ -83,7 +81,7 @@ class Factor:
         self.logdet: float = numeric.logdet
 
     def solve(self, right: Floats) -> Floats:
-        """The inverse times a vector or the columns of a matrix."""
+        """Return the inverse times a vector or a matrix."""
         right = np.asfortranarray(right, dtype=float)
         return self._numeric.solve(right).reshape(right.shape) if right.size else right
 
@@ -94,5 +92,6 @@ class Factor:
 
 
 def factor_once(matrix: Sparse) -> Factor:
+    """Factor a symmetric sparse matrix whose pattern will not be needed again."""
     pattern = Pattern.covering(matrix.shape[0], matrix)
     return Analysis(pattern).factor(pattern.pack(matrix))

@@ -23,7 +23,7 @@ _INDEFINITE = "the matrix is not positive definite"
 class Symbolic:
     """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle.
 
-    One that `is_complete` keeps its order.
+    A pattern that `is_complete` keeps its order.
     """
 
     def __init__(self, lower: Sparse, is_complete: bool) -> None:
@@ -36,7 +36,7 @@ class Symbolic:
             self.permutation = np.array(self._factor.P())
 
     def factor(self, lower: Sparse) -> "Numeric":
-        """Raises `LinAlgError` unless the matrix is positive definite."""
+        """Factor a matrix with this pattern. Raise `LinAlgError` unless positive definite."""
         try:
             if _SERIES_05:
                 with _printing_off():
@@ -49,6 +49,8 @@ class Symbolic:
 
 
 class Numeric:
+    """CHOLMOD's factor of one matrix, with that matrix's log determinant."""
+
     def __init__(self, factor: Any) -> None:
         self._factor = factor
         # The simplicial method of 0.4 is LDL', which carries on past a negative pivot.
@@ -58,16 +60,16 @@ class Numeric:
             raise np.linalg.LinAlgError(_INDEFINITE)
 
     def solve(self, right: Floats) -> Floats:
+        """Return the matrix's inverse times `right`."""
         if not _SERIES_05:
             return self._factor.solve_A(right)
-        with warnings.catch_warnings():
-            # 0.5 calls a matrix nearly singular when its pivots differ greatly in size, which a
-            # heavy penalty or a column's units bring about with no loss of accuracy.
-            warnings.simplefilter("ignore", cholmod.CholmodWarning)
+        # 0.5 calls a matrix nearly singular when its pivots differ greatly in size, which a
+        # heavy penalty or a column's units bring about with no loss of accuracy.
+        with warnings.catch_warnings(action="ignore", category=cholmod.CholmodWarning):
             return self._factor.solve(np.require(right, requirements=["F", "W"]))
 
     def triangle(self) -> Sparse:
-        """L as a CSC matrix, where LL' is the permuted matrix."""
+        """Return L as a CSC matrix, where LL' is the permuted matrix."""
         if _SERIES_05:
             return self._factor.get_factor(kind="LL", lower=True)
         # Asking for L converts a factor in place, which would change later solves.
@@ -76,7 +78,7 @@ class Numeric:
 
 @cache
 def _print_hook() -> tuple[Any, ctypes.c_void_p] | None:
-    """SuiteSparse's setter of the function that it prints with, and that function."""
+    """Return SuiteSparse's setter of the function that it prints with, and that function."""
     try:
         library = ctypes.PyDLL(cholmod.__file__)
         getter = library.SuiteSparse_config_printf_func_get
@@ -90,8 +92,7 @@ def _print_hook() -> tuple[Any, ctypes.c_void_p] | None:
 @contextmanager
 def _printing_off() -> Iterator[None]:
     """Keep CHOLMOD's report of an indefinite matrix off standard output; 0.5 has no option to."""
-    hook = _print_hook()
-    if hook is None:
+    if (hook := _print_hook()) is None:
         yield
         return
     setter, printer = hook

@@ -17,17 +17,17 @@ _ROUNDING = 1e-12
 
 
 class ColumnBasis:
-    """Takes the columns of `matrix` in `order`, keeping each that adds something new.
+    """A basis made by taking the columns of `matrix` in `order`, and keeping each that is new.
 
     `matrix @ transform` has columns of unit length that are far from collinear, whatever the
     units and origins of the data, and is as sparse as that allows.
 
     Attributes
     ----------
-    lengths : of the columns
-    kept : the kept columns, in the order taken
-    transform : sparse, (columns, kept)
-    coordinates : sparse, (kept, columns); `matrix @ transform @ coordinates` equals `matrix`
+    lengths : array
+        The lengths of the matrix's columns, with 1 for a column of zeros.
+    kept : list of int
+        The kept columns, in the order taken.
     """
 
     def __init__(self, matrix: Floats | Sparse, order: Iterable[int]) -> None:
@@ -38,7 +38,7 @@ class ColumnBasis:
         gram = gram / lengths / lengths[:, None]
         self.kept: list[int] = []
         self._mix = np.zeros((size, size))  # row i: basis column i in terms of the unit columns
-        self._undone = np.zeros((size, size))  # inverse Cholesky factor of the basis's Gram matrix
+        self._inverse_factor = np.zeros((size, size))  # L⁻¹, for the basis's Gram matrix LL'
         cross = np.zeros((size, size))  # row i: basis column i against each unit column
         coordinates = np.zeros((size, size))
 
@@ -63,50 +63,53 @@ class ColumnBasis:
                 weights = self._solve(earlier)
                 outside = 1 - weights @ earlier
             self._mix[n], cross[n], coordinates[n, column] = mix, overlap, length
-            self._undone[n, : n + 1] = np.append(-weights, 1.0) / np.sqrt(outside)
+            self._inverse_factor[n, : n + 1] = np.append(-weights, 1.0) / np.sqrt(outside)
             self.kept.append(column)
 
         self._coordinates = coordinates[: len(self.kept)] * lengths
 
     @cached_property
     def transform(self) -> Sparse:
+        """The sparse (columns, kept) matrix that takes the columns to the basis."""
         return from_dense(self._mix[: len(self.kept)].T / self.lengths[:, None])
 
     @cached_property
     def coordinates(self) -> Sparse:
+        """The sparse (kept, columns) matrix that takes the basis back to the columns."""
         return from_dense(self._coordinates.T).T
 
     def of(self, matrix: Sparse) -> Sparse:
-        """`matrix @ transform`, by rows."""
+        """Return `matrix @ transform` as a CSR matrix."""
         if sparse.issparse(matrix := dense_if_full(matrix)):
             return (matrix @ self.transform).tocsr()
         return from_dense(matrix @ self.transform.toarray())
 
     def _solve(self, right: Floats) -> Floats:
-        undone = self._undone[: len(right), : len(right)]
-        return (undone @ right) @ undone
+        """Solve the normal equations of the first `len(right)` columns of the basis."""
+        inverse_factor = self._inverse_factor[: len(right), : len(right)]
+        return (inverse_factor @ right) @ inverse_factor
 
     def _refine(self, matrix: Sparse, mix: Floats, weights: Floats) -> tuple[Floats, float]:
-        """Least-squares weights to full accuracy, and the length of what they leave."""
+        """Return least-squares weights to full accuracy, and the length of what they leave."""
         basis, mix = self._mix[: len(weights)] / self.lengths, mix / self.lengths
         remainder = matrix @ (mix - weights @ basis)
         weights = weights + self._solve(basis @ (matrix.T @ remainder))
         return weights, float(np.linalg.norm(matrix @ (mix - weights @ basis)))
 
     def least_squares(self, basis: Sparse, response: Floats) -> Floats:
-        """Coefficients of `response` on `basis`, which is `matrix @ transform`."""
+        """Return the coefficients of `response` on `basis`, which is `matrix @ transform`."""
         coefficients = self._solve(basis.T @ response)
         return coefficients + self._solve(basis.T @ (response - basis @ coefficients))
 
 
 def redundant_columns(matrix: Floats | Sparse) -> list[int]:
-    """The columns that are combinations of earlier ones."""
+    """List the columns that are combinations of earlier ones."""
     every = range(matrix.shape[1])
     return sorted(set(every) - set(ColumnBasis(matrix, every).kept))
 
 
 def whitening(matrix: Floats) -> Floats:
-    """The upper triangular T that gives `matrix @ T` orthogonal columns of mean square 1."""
+    """Return the upper triangular T that gives `matrix @ T` orthogonal columns of mean square 1."""
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     triangle *= np.sign(triangle.diagonal())[:, None]
     return np.triu(np.linalg.inv(triangle)) * np.sqrt(len(matrix))

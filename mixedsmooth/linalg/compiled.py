@@ -9,7 +9,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F, inline: str = "never") -> F:
-    """At its first call, and kept on disk if anywhere can be written to. It releases the GIL."""
+    """Compile a function at its first call, to code that releases the GIL.
+
+    The code is kept on disk if anywhere can be written to.
+    """
     options = {"nogil": True, "error_model": "numpy", "inline": inline}
     try:
         return njit(function, cache=True, **options)
@@ -18,4 +21,5 @@ def compiled(function: F, inline: str = "never") -> F:
 
 
 def inlined(function: F) -> F:
+    """Compile a function into the body of each compiled function that calls it."""
     return compiled(function, "always")

@@ -16,12 +16,12 @@ def add_half_gram(design: Sparse, rows: Ints, precision: Floats, half: Floats) -
 
 
 def gram_of_totals(design: Sparse, rows: Ints) -> Floats:
-    """Σ W_i'11'W_i, on the complete pattern."""
+    """Return Σ W_i'11'W_i, as values on the complete pattern."""
     return doubled(_half_of_totals(compressed(design), rows, np.zeros((design.shape[1],) * 2)))
 
 
 def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | None = None) -> Floats:
-    """The blocks W_i middle W_i'. Without its transpose, `middle` is symmetric."""
+    """Return the blocks W_i middle W_i'. A `middle` that is not symmetric needs its transpose."""
     projected = _project_lower(compressed(design), rows, middle)
     if transposed is None:
         return projected
@@ -31,7 +31,7 @@ def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | Non
 
 @compiled
 def doubled(half: Floats) -> Floats:
-    """The sum with its transpose, on the complete pattern."""
+    """Return the sum of `half` and its transpose, as values on the complete pattern."""
     values, place = np.empty(len(half) * (len(half) + 1) // 2), 0
     for row in range(len(half)):
         for column in range(row + 1):
@@ -99,7 +99,7 @@ def _half_of_totals(design: Compressed, rows: Ints, half: Floats) -> Floats:
 
 @compiled
 def _project_lower(design: Compressed, rows: Ints, middle: Floats) -> Floats:
-    """The lower triangles, mirrored."""
+    """Return the lower triangles of the blocks W_i middle W_i', mirrored above the diagonal."""
     _, indices, data = design
     size = rows.shape[1]
     projected, product = np.empty((len(rows), size, size)), np.zeros(len(middle))

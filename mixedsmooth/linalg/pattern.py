@@ -11,7 +11,7 @@ from mixedsmooth.linalg.compiled import compiled, inlined
 
 @inlined
 def find(indices: Ints, start: int, stop: int, target: int) -> int:
-    """Position of `target`, which must be there, in the sorted `indices[start:stop]`."""
+    """Return the position of `target`, which must be there, in the sorted `indices[start:stop]`."""
     guess = start + target - indices[start]  # right whenever the run has no gaps
     if guess < stop and indices[guess] == target:
         return guess
@@ -26,7 +26,7 @@ def find(indices: Ints, start: int, stop: int, target: int) -> int:
 
 @compiled
 def find_all(indptr: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
-    """`find` for many entries of a compressed sparse matrix."""
+    """Return the positions of many entries of a compressed sparse matrix."""
     positions = np.empty(len(major), np.int64)
     for entry in range(len(major)):
         line = major[entry]
@@ -57,18 +57,21 @@ def _fill(indptr: Ints, indices: Ints, values: Floats, matrix: Floats) -> None:
 
 
 def as_index(values: Ints) -> Ints:
-    """One integer type for every kernel, so that each is compiled once."""
+    """Convert indices to the one integer type of the compiled loops, so that each compiles once."""
     return np.require(values, np.int32, ["C", "W"])
 
 
 def stored(matrix: Sparse) -> Sparse:
-    """True at every stored entry of a CSR matrix, even one that holds a zero."""
+    """Return a CSR matrix that is true at every stored entry, even one that holds a zero."""
     entries = np.ones(matrix.nnz, dtype=bool)
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def lower_entries(matrix: Sparse, corner: int = 0) -> tuple[Ints, Ints, Floats]:
-    """The rows, columns and values of those stored on or below the diagonal, from `corner`."""
+    """Return the rows, columns and values of the entries stored on or below the diagonal.
+
+    The rows and columns are numbered from `corner`.
+    """
     matrix = matrix.tocsr()
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     is_lower = matrix.indices <= rows
@@ -86,24 +89,27 @@ class Pattern:
 
     @classmethod
     def complete(cls, size: int) -> "Pattern":
+        """Return the pattern that holds every entry."""
         lengths = np.arange(1, size + 1)
         indptr = as_index(np.append(0, np.cumsum(lengths)))
         return cls(indptr, np.arange(indptr[-1], dtype=np.int32) - indptr[:-1].repeat(lengths))
 
     @classmethod
     def covering(cls, size: int, *matrices: Sparse) -> "Pattern":
-        """The pattern that holds every stored entry of `matrices`, each placed top left."""
+        """Return the pattern that holds every stored entry of `matrices`, each placed top left."""
         return cls.of_entries(size, [*map(lower_entries, matrices)])
 
     @classmethod
     def of_entries(cls, size: int, entries: list[tuple[Ints, Ints, Floats]]) -> "Pattern":
-        keys = [np.arange(size) * (size + 1)] + [own[0] * size + own[1] for own in entries]
+        """Return the pattern that holds the diagonal and some results of `lower_entries`."""
+        keys = [np.arange(size) * (size + 1)] + [row * size + column for row, column, _ in entries]
         ordered = np.sort(np.concatenate(keys))
         rows, columns = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], max(size, 1))
         return cls(np.searchsorted(rows, np.arange(size + 1)), columns)
 
     @property
     def is_complete(self) -> bool:
+        """Whether the pattern holds every entry of the lower triangle."""
         return 2 * len(self) == self.size * (self.size + 1)
 
     def __len__(self) -> int:
@@ -111,34 +117,35 @@ class Pattern:
 
     @cached_property
     def rows(self) -> Ints:
+        """The row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Positions in the flat array of entries of the lower triangle."""
+        """Return the positions in the flat array of some entries of the lower triangle."""
         return find_all(self.indptr, self.indices, as_index(rows), as_index(columns))
 
     def pack(self, matrix: Sparse) -> Floats:
-        """The flat values of a symmetric sparse matrix that the pattern covers."""
+        """Return the flat values of a symmetric sparse matrix that the pattern covers."""
         rows, columns, entries = lower_entries(matrix)
         values = np.zeros(len(self))
         values[self.locate(rows, columns)] = entries
         return values
 
     def unpack(self, values: Floats) -> Sparse:
-        """The whole symmetric matrix that has these flat values."""
+        """Return the whole symmetric sparse matrix that has these flat values."""
         lower = sparse.csr_array((values, self.indices, self.indptr), (self.size, self.size))
         return lower + sparse.tril(lower, k=-1).T
 
     def dense(self, values: Floats) -> Floats:
-        """`unpack`, as a dense matrix."""
+        """Return the whole symmetric matrix that has these flat values, as a dense array."""
         matrix = np.zeros((self.size, self.size))
         _fill(self.indptr, self.indices, values, matrix)
         return matrix
 
     def times(self, values: Floats, vector: Floats) -> Floats:
-        """For each row of `values`, the product of that matrix with `vector`."""
+        """Multiply `vector` by each of the matrices whose flat values are the rows of `values`."""
         return _symmetric_products(self.indptr, self.indices, values, vector)
 
     def product_diagonal(self, left: Floats, right: Floats) -> Floats:
-        """The diagonal of a product of two symmetric matrices, one of them zero elsewhere."""
+        """Return the diagonal of a product of two symmetric matrices, one zero off the pattern."""
         return self.times((left * right)[None], np.ones(self.size))[0]

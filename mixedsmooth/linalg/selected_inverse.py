@@ -14,13 +14,14 @@ from scipy.linalg import blas, lapack
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import Pattern, as_index, find, find_all
+from mixedsmooth.linalg.window import compressed
 
 # Below this many multiplications a supernode is not worth the calls to LAPACK.
 _DENSE_WORK = 50_000
 
 
 def whole_inverse(triangle: Sparse) -> Floats:
-    """For a complete pattern, which keeps its order."""
+    """Return the inverse's lower triangle, for a complete pattern, which keeps its order."""
     inverse, _ = lapack.dpotri(triangle.toarray(order="F"), lower=True, overwrite_c=True)
     return inverse[np.tri(len(inverse), dtype=bool)]
 
@@ -39,12 +40,11 @@ class SelectedInverse:
         self._supernodes = self._dense_supernodes()
 
     def _dense_supernodes(self) -> list[tuple[int, int]]:
-        """Runs of columns that share their rows and are worth treating as dense, last first."""
+        """List, last first, the runs of columns with shared rows that are worth making dense."""
         heights = np.diff(self._indptr).astype(np.int64)
         following = np.arange(1, len(heights))
-        continues = (heights[:-1] == heights[1:] + 1) & (
-            self._indices[self._indptr[:-2] + 1] == following
-        )
+        parents = self._indices[self._indptr[:-2] + 1]
+        continues = (heights[:-1] == heights[1:] + 1) & (parents == following)
         starts = np.concatenate([[0], following[~continues]])
         stops = np.append(starts[1:], len(heights))
         widths = stops - starts
@@ -54,9 +54,7 @@ class SelectedInverse:
     def __call__(self, triangle: Sparse) -> Floats:
         indptr, indices = self._indptr, self._indices
         # The factor's values are overwritten by the inverse's, from the last column back.
-        values = _onto_pattern(
-            as_index(triangle.indptr), as_index(triangle.indices), triangle.data, indptr, indices
-        )
+        values = _onto_pattern(*compressed(triangle), indptr, indices)
         done = len(indptr) - 1
         for start, stop in self._supernodes:
             _invert_columns(indptr, indices, values, stop, done)
@@ -66,6 +64,7 @@ class SelectedInverse:
         return values[self._wanted]
 
     def _invert_supernode(self, values: Floats, start: int, stop: int) -> None:
+        """Take the recursion's step for the columns from `start` to `stop` together, by LAPACK."""
         indptr, width = self._indptr, stop - start
         below = self._indices[indptr[start] + width : indptr[start + 1]]
         stored = ~np.tri(width, width + len(below), k=-1, dtype=bool)
@@ -84,7 +83,10 @@ class SelectedInverse:
 
 @compiled
 def _factor_pattern(row_starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    """The CSC pattern of L. Row i holds the paths up the elimination tree from its entries."""
+    """Return the CSC pattern of L.
+
+    A row of L holds the paths up the elimination tree from the matrix's entries in that row.
+    """
     size = len(row_starts) - 1
     parent = np.full(size, -1, np.int32)
     indptr = np.zeros(size + 1, np.int32)
@@ -116,7 +118,7 @@ def _factor_pattern(row_starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
 def _onto_pattern(
     source_indptr: Ints, source_indices: Ints, source: Floats, indptr: Ints, indices: Ints
 ) -> Floats:
-    """A back end's factor may be padded with zeros or have dropped some; this has neither."""
+    """Copy a back end's factor, which may have added or dropped zeros, onto the pattern of L."""
     values = np.empty(len(indices))
     dense = np.zeros(len(indptr) - 1)
     for column in range(len(dense)):
@@ -142,6 +144,7 @@ def _gather(indptr: Ints, indices: Ints, values: Floats, rows: Ints) -> Floats:
 
 @compiled
 def _invert_columns(indptr: Ints, indices: Ints, values: Floats, start: int, stop: int) -> None:
+    """Take the recursion's step for each column from `stop - 1` back to `start`."""
     side = np.empty(len(indptr))
     for column in range(stop - 1, start - 1, -1):
         first, count = indptr[column] + 1, indptr[column + 1] - indptr[column] - 1

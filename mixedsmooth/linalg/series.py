@@ -31,7 +31,10 @@ _RUN, _GAP = 64, 4  # rows that share their spans, and idle columns that a span 
 
 
 def invert(generators: Floats, starts: Ints) -> tuple[Floats, float]:
-    """The inverse's generators and the log-determinant. Raises `LinAlgError` if indefinite."""
+    """Return the inverse's generators and the matrix's log determinant.
+
+    Raise `LinAlgError` unless the matrix is positive definite.
+    """
     inverse, pivots = _invert(generators, starts)
     if not np.all(pivots > 0):
         raise np.linalg.LinAlgError("a covariance block is not positive definite")
@@ -39,13 +42,13 @@ def invert(generators: Floats, starts: Ints) -> tuple[Floats, float]:
 
 
 def invert_derivative(generators: Floats, change: Floats, starts: Ints) -> tuple[Floats, float]:
-    """The derivatives of both results of `invert` as the generators move along `change`."""
+    """Differentiate both results of `invert` as the generators move along `change`."""
     inverse, pivots = _invert(generators + 1j * _STEP * change, starts)
     return inverse.imag / _STEP, float((pivots.imag / pivots.real).sum() / _STEP)
 
 
 def multiply_derivative(generators: Floats, change: Floats, starts: Ints, vector: Floats) -> Floats:
-    """The matrix's derivative along `change`, times a vector."""
+    """Return the matrix's derivative along `change`, times a vector."""
     moved = generators + 1j * _STEP * change
     return multiply(moved, starts, vector[:, None].astype(complex))[:, 0].imag / _STEP
 
@@ -68,14 +71,14 @@ def spread(
 def trace_derivatives(
     design: Sparse, rows: Ints, starts: Ints, middle: Compressed, precision: Floats, changes: Floats
 ) -> Floats:
-    """Derivatives of tr(precision W middle W') along each of `changes` to the generators."""
+    """Differentiate tr(precision W middle W') along each of the `changes` to the generators."""
     room = workspace(design, rows, starts)
     return _trace_derivatives(compressed(design), rows, starts, middle, precision, changes, *room)
 
 
 @compiled
 def multiply(generators: Floats, starts: Ints, matrix: Floats) -> Floats:
-    """The product with `matrix`, of shape (rows, columns)."""
+    """Return the semiseparable matrix times `matrix`, which has shape (rows, columns)."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
     product = np.empty_like(matrix)
     for group in range(len(starts) - 1):
@@ -94,7 +97,7 @@ def multiply(generators: Floats, starts: Ints, matrix: Floats) -> Floats:
 
 @compiled
 def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Floats:
-    """Each row's diagonal entry, plus twice its entries at earlier rows of the same unit."""
+    """Return each row's diagonal entry, plus twice its entries at earlier rows of the same unit."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
     shares = diagonal.copy()
     # A unit's running sum is decayed only when next met, by the product of the decays since.
@@ -116,7 +119,7 @@ def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Fl
 
 @compiled
 def _invert(generators: Floats, starts: Ints) -> tuple[Floats, Floats]:
-    """LDL' going forward, which is a scalar Kalman filter; the inverse coming back."""
+    """Factor as LDL' going forward, which is a scalar Kalman filter, and invert coming back."""
     diagonal, left, decay, right = generators[0], generators[1], generators[2], generators[3]
     inverse = np.empty_like(generators)
     pivots = np.empty_like(diagonal)
@@ -224,7 +227,7 @@ def _row_product(
     count: int,
     product: Floats,
 ) -> None:
-    """The row times the window, on the spans."""
+    """Write to `product` the design's row times the window, on the spans only."""
     for span in range(count):
         for place in _places(spans, span):
             product[place] = 0.0
@@ -305,12 +308,12 @@ def _trace_derivatives(
             count = _live_spans(design, rows[first : min(first + _RUN, stop)], slot, sums, spans)
             for j in range(first, min(first + _RUN, stop)):
                 _row_product(design, rows[j], slot, window, spans, count, product)
-                own, below = 0.0, _dot(sums, last, product, 0, spans, count)
+                diag, below = 0.0, _dot(sums, last, product, 0, spans, count)
                 for entry in entries(design, rows[j]):
-                    own += design.data[entry] * product[slot[np.uint32(design.indices[entry])]]
+                    diag += design.data[entry] * product[slot[np.uint32(design.indices[entry])]]
                 for k in range(last):
                     moved = precision[1, j] * _dot(sums, k, product, 0, spans, count)
-                    totals[k] += changes[k, 0, j] * own + 2.0 * (changes[k, 1, j] * below + moved)
+                    totals[k] += changes[k, 0, j] * diag + 2.0 * (changes[k, 1, j] * below + moved)
                     decay, change = precision[2, j], changes[k, 2, j]
                     for span in range(count):
                         for place in _places(spans, span):

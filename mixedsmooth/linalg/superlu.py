@@ -14,21 +14,17 @@ def _symmetric_lu(matrix: Sparse, ordering: str) -> Any:
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
 
 
-def _mirrored(lower: Sparse) -> Sparse:
-    return (lower + sparse.tril(lower, k=-1).T).tocsc()
-
-
 class Symbolic:
     """A fill-reducing ordering for the pattern of `lower`, a CSC lower triangle.
 
-    One that `is_complete` keeps its order.
+    A pattern that `is_complete` keeps its order.
     """
 
     def __init__(self, lower: Sparse, is_complete: bool) -> None:
         size = lower.shape[0]
         numbered = lower.copy()
         numbered.data = np.arange(1.0, lower.nnz + 1)
-        whole = _mirrored(numbered)
+        whole = (numbered + sparse.tril(numbered, k=-1).T).tocsc()
         self.permutation: Ints = np.arange(size)
         if not is_complete:
             # SuperLU orders only as it factors, so give it a dominant diagonal to factor.
@@ -39,7 +35,7 @@ class Symbolic:
         self._source = self._permuted.data.astype(np.int64) - 1
 
     def factor(self, lower: Sparse) -> "Numeric":
-        """Raises `LinAlgError` unless the matrix is positive definite."""
+        """Factor a matrix with this pattern. Raise `LinAlgError` unless positive definite."""
         permuted = self._permuted.copy()
         permuted.data = lower.data[self._source]
         try:
@@ -53,6 +49,8 @@ class Symbolic:
 
 
 class Numeric:
+    """SuperLU's factor of one matrix, with that matrix's log determinant."""
+
     def __init__(self, lu: Any, pivots: Floats, permutation: Ints) -> None:
         self._lu = lu
         self._pivots = pivots
@@ -60,12 +58,13 @@ class Numeric:
         self.logdet = float(np.log(pivots).sum())
 
     def solve(self, right: Floats) -> Floats:
+        """Return the matrix's inverse times `right`."""
         solution = np.empty_like(right)
         solution[self._permutation] = self._lu.solve(right[self._permutation])
         return solution
 
     def triangle(self) -> Sparse:
-        """L as a CSC matrix, where LL' is the permuted matrix."""
+        """Return L as a CSC matrix, where LL' is the permuted matrix."""
         scaled = (self._lu.L @ sparse.diags_array(np.sqrt(self._pivots))).tocsr()
         # SuperLU may still reorder along the elimination tree, which only relabels L.
         return scaled[self._lu.perm_c][:, self._lu.perm_c].tocsc()

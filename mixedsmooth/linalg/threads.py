@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ _claim = threading.Lock()
 
 @cache
 def _pools() -> tuple[Any, list[Any]]:
+    """Return the controller of the BLAS thread pools, and the OpenMP libraries that can be held."""
     controller = ThreadpoolController()
     openmp = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
     usable = [library for library in openmp if hasattr(library, "omp_set_max_active_levels")]
@@ -39,6 +40,7 @@ def _pools() -> tuple[Any, list[Any]]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
+    """Keep BLAS and OpenMP to one thread during the block."""
     with ExitStack() as undo:
         if _claim.acquire(blocking=False):
             undo.callback(_claim.release)
@@ -52,7 +54,7 @@ def one_thread() -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """Every core, or OMP_NUM_THREADS, which joblib and Dask set in their worker processes."""
+    """Count the cores, or read OMP_NUM_THREADS, which joblib and Dask set in their workers."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     if limit.isdecimal() and int(limit):
         return int(limit)
@@ -60,25 +62,25 @@ def thread_count() -> int:
 
 
 def parcels(rows: Sequence[int] | Any, overhead: int = 0) -> list[slice]:
-    """Runs of items that have these `rows`, each run to be one task of at least `overhead` rows.
+    """Cut items with these numbers of `rows` into runs, each a task of at least `overhead` rows.
 
-    They do not depend on the number of threads, so neither does the order of any sum.
+    The runs do not depend on the number of threads, so neither does the order of any sum.
     """
     totals = np.cumsum(rows)
     if not len(totals) or totals[-1] < 2 * max(_FEWEST_ROWS, overhead):
-        return [slice(0, len(totals))] * bool(len(totals))
+        return [slice(0, len(totals))] if len(totals) else []
     each = max(min(totals[-1] // 8, _MOST_ROWS), _FEWEST_ROWS, overhead)
     stops = np.searchsorted(totals, np.linspace(0, totals[-1], totals[-1] // each + 1)[1:]) + 1
     return [slice(*ends) for ends in pairwise([0, *np.unique(stops).tolist()])]
 
 
 def row_parcels(rows: int) -> list[slice]:
-    """The same for single rows, on which the work is light."""
+    """Cut single rows into runs, each a task. The runs are long, since a row's work is light."""
     return [slice(start, start + _MOST_ROWS) for start in range(0, max(rows, 1), _MOST_ROWS)]
 
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
-    """`map`, on every core."""
+    """Apply `function` to the items on every core, and yield the results in order."""
     if len(items) < 2 or (count := thread_count()) == 1:
         yield from map(function, items)
         return
@@ -97,11 +99,11 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
 
 
 def by_batch(function: Callable[[Ints], U], batches: Sequence[Ints]) -> list[U]:
-    """Of each batch of rows."""
+    """Apply `function` to each batch of rows, with runs of batches shared among the cores."""
     runs = [batches[run] for run in parcels([rows.size for rows in batches])]
-    return [own for run in in_threads(lambda run: [*map(function, run)], runs) for own in run]
+    return list(chain.from_iterable(in_threads(lambda run: [*map(function, run)], runs)))
 
 
 def dense_threads(size: int) -> AbstractContextManager[Any]:
-    """Gives the cores back to BLAS, for work on a dense matrix that is large enough to use them."""
+    """Give the cores back to BLAS, for work on a dense matrix that is large enough to use them."""
     return _pools()[0].limit(limits=thread_count()) if size > _LARGE_MATRIX else nullcontext()

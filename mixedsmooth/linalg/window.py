@@ -24,16 +24,18 @@ class Compressed(NamedTuple):
 
 
 def compressed(matrix: Sparse) -> Compressed:
+    """Return the arrays of a CSR or CSC matrix, in the form that compiled code takes."""
     return Compressed(as_index(matrix.indptr), as_index(matrix.indices), matrix.data)
 
 
 def on_pattern(pattern: Pattern, values: Floats) -> Compressed:
+    """Return the lower triangle with these flat values, in the form that compiled code takes."""
     return Compressed(pattern.indptr, pattern.indices, values)
 
 
 @inlined
 def entries(design: Compressed, row: int) -> range:
-    """Unsigned, which spares every use of them the test for a negative index."""
+    """Return the positions of a row's entries, unsigned to spare the test for a negative index."""
     return range(np.uint32(design.indptr[row]), np.uint32(design.indptr[row + 1]))
 
 
@@ -104,7 +106,7 @@ def read_window(source: Compressed, active: Ints, width: int, window: Floats) ->
 def add_multiple(
     target: Floats, at: int, factor: float, source: Floats, start: int, n: int
 ) -> None:
-    """target[at : at + n] += factor * source[start : start + n]"""
+    """Add `factor * source[start : start + n]` to `target[at : at + n]`."""
     # Unsigned offsets spare the test for negative indices, which would stop vectorisation.
     first, second = np.uint64(at), np.uint64(start)
     for offset in range(np.uint64(n)):
@@ -113,12 +115,16 @@ def add_multiple(
 
 @inlined
 def clear(target: Floats, n: int) -> None:
+    """Set the first `n` entries of `target` to zero."""
     for offset in range(np.uint64(n)):
         target[offset] = 0.0
 
 
 def workspace(design: Sparse, rows: Ints, starts: Ints) -> tuple[Ints, Ints, Floats]:
-    """`slot`, `active` and a flat window wide enough for every group `rows[starts[i]:...]`."""
+    """Allocate `slot`, `active` and a flat window wide enough for each group of the `rows`.
+
+    Group i is `rows[starts[i] : starts[i + 1]]`.
+    """
     slot, active = np.zeros((2, design.shape[1]), np.int32)
     width = _widest(compressed(design), rows, starts, slot, active)
     return slot, active, np.empty(width * width)
