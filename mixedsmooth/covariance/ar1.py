@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.data.columns import merge_close
@@ -26,16 +26,38 @@ _FADED = 1e-6  # a correlation between the two closest rows that counts as none
 
 @dataclass(frozen=True, repr=False)
 class AR1(Covariance):
-    """Correlation rho^|t - s| between the rows of a cluster at times t and s.
+    """Errors with the correlation rho^|t - s| between a cluster's rows at times t and s.
+
+    The times may be uneven, and gaps count. Without `cluster` or a random term, the data are one
+    series.
 
     Parameters
     ----------
-    time : the column of times; dates and durations count in days
-    rho : the correlation one unit of time apart; None estimates it. It may be negative when
-        the times are whole numbers.
-    within : a column whose levels split a cluster into independent series
-    nugget : add white noise: True estimates its variance, and a number fixes it
-    variance, scale : as for `Independence`; with a nugget they describe the serial part alone
+    time : str
+        The column of times. Dates and durations count in days.
+    rho : float, optional
+        The correlation of two rows one unit of time apart. It may be negative when the times are
+        whole numbers. By default it is estimated.
+    within : str, optional
+        A column whose levels split each cluster into independent series, such as cycles within
+        women. By default a cluster is one series.
+    nugget : bool or float, default False
+        White noise added to the series: True estimates its variance, a number fixes it, and False
+        leaves it out. A series with two rows at one time needs it.
+    variance : str, optional
+        A formula for the log variance, such as "sex" or "t + I(t**2)". With a nugget it describes
+        the serial part alone. By default the variance is constant.
+    scale : float, optional
+        The variance where the `variance` terms are zero, without any nugget. By default it is
+        estimated.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("lin_wang_welsh_carroll", 200, correlation="ar1", seed=0)
+    >>> fit = ms.fit("y ~ s(t)", data, cluster="id", covariance=ms.AR1("visit"))
+    >>> fit.variance_components.round(2).to_dict()
+    {'scale': 0.95, 'rho': 0.62}
     """
 
     fits_partitions = True
@@ -67,13 +89,13 @@ class AR1(Covariance):
         return Groups.single(len(table))
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
-        """The ends of the longest series, and of the gaps that decide the step."""
+        """Return the ends of the longest series, and of the gaps that decide the step."""
         series = _Series(self, table, clusters)
         gaps, last = series.gaps, np.argmax(series.times - series.times[series.first])
         if not len(gaps):
             return np.empty(0, dtype=int)
         is_whole = _is_whole(gaps)
-        divisors = np.gcd.accumulate(np.rint(gaps * is_whole).astype(np.int64))
+        divisors = np.gcd.accumulate(np.rint(np.where(is_whole, gaps, 0)).astype(np.int64))
         chosen = [np.argmin(gaps), np.argmin(np.where(gaps > 0, gaps, np.inf)), np.argmax(gaps)]
         chosen += [np.argmax(~is_whole & (gaps > 0)), *np.unique(divisors, return_index=True)[1]]
         ends = [last, series.first[last]]
@@ -84,9 +106,8 @@ class AR1(Covariance):
 
     def bind(self, observed: Observed) -> Errors:
         decay = _Decay(self, observed)
-        errors = ScaledErrors(
-            observed, decay, self.scale, self.nugget or False, nugget_may_vanish=not decay.has_ties
-        )
+        may_vanish = not decay.has_ties  # rows at one time need a nugget to differ
+        errors = ScaledErrors(observed, decay, self.scale, self.nugget or False, may_vanish)
         if decay.has_ties and observed.clusters.labels is None:
             errors.notes = (
                 f"AR1 treats the data as one series, but values of {self.time!r} repeat. "
@@ -122,7 +143,7 @@ def _is_whole(gaps: Floats) -> Bools:
 
 
 class _Decay(Correlation):
-    """Time is counted in steps, and tanh of the working parameter is the correlation over one.
+    """The AR(1) correlation. Over one step of time it is tanh of the working parameter.
 
     A step is the shortest gap, or the greatest common divisor of whole-number gaps. So the
     parameter ignores the unit of time, and every lag is a power of one or more, which keeps the
@@ -146,7 +167,7 @@ class _Decay(Correlation):
                 f"AR1 cannot estimate rho: no series has two different values of {spec.time!r}. "
                 "Check cluster= and within=, or use Independence()."
             )
-        whole = _is_whole(apart).all()
+        self._is_whole = whole = _is_whole(apart).all()
         if not whole and spec.rho is not None and spec.rho < 0:
             raise InputError(
                 f"rho={spec.rho} needs whole-number times, and {spec.time!r} has others. "
@@ -156,12 +177,10 @@ class _Decay(Correlation):
         if len(apart):
             self._step = float(np.gcd.reduce(np.rint(apart).astype(int)) if whole else apart.min())
         self._signed = bool(whole and self._step % 2 == 1)
-        self._is_whole = whole
         self._count_steps(series)
         self._has_long_gaps = bool(np.any(apart > 1.5 * self._step))
         self._shortest = float(apart.min()) / self._step if len(apart) else 1.0
 
-        self.box = Box.empty()
         if spec.rho is None:
             # At the bound a series decays by a millionth over its length, if rounding allows.
             bound = _parameter(-max(1e-6 / self._steps.max(), 1e-13))
@@ -169,7 +188,7 @@ class _Decay(Correlation):
             neighbours = np.mean(residuals[later] * residuals[earlier]) / np.mean(residuals**2)
             guess = math.log(np.clip(neighbours, 0.2, 0.7)) * self._step / np.median(apart)
             start = -_parameter(guess) if self._signed and neighbours < -0.2 else _parameter(guess)
-            # Powers just above one have a slope that jumps at zero, so the search stops short.
+            # Powers just above one have a derivative that jumps at zero, so the search stops short.
             self.box = Box.of([start], -bound if self._signed else _FADED, bound)
 
     def _count_steps(self, series: _Series) -> None:
@@ -195,38 +214,38 @@ class _Decay(Correlation):
         )
 
     def _rate(self, parameters: Floats) -> tuple[float, float, bool]:
-        """The log of the size of one step's correlation, its derivative, and whether it is < 0."""
+        """Return log|r| for one step's correlation r, its derivative, and whether r < 0."""
         rho = self._spec.rho
         if rho is not None:
             return self._step * math.log(max(abs(rho), _TINY)), 0.0, rho < 0 and self._signed
         size, negative = max(abs(parameters[0]), _TINY), bool(parameters[0] < 0)
-        slope = 2 / math.sinh(2 * size)
-        return -math.log1p(2 / math.expm1(2 * size)), -slope if negative else slope, negative
+        derivative = (-2 if negative else 2) / math.sinh(2 * size)
+        return -math.log1p(2 / math.expm1(2 * size)), derivative, negative
 
     def _at_lags(self, parameters: Floats, lags: Floats) -> tuple[Floats, float]:
-        rate, slope, negative = self._rate(parameters)
+        """Return the correlation at `lags`, counted in steps, and the derivative from `_rate`."""
+        rate, derivative, negative = self._rate(parameters)
         correlation = np.exp(rate * lags)
         if self._spec.rho == 0:
             correlation = 1.0 * (lags == 0)
-        return correlation * (1 - 2 * (lags % 2)) if negative else correlation, slope
+        return correlation * (1 - 2 * (lags % 2)) if negative else correlation, derivative
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         steps = self._steps[rows]
         if self._spec.within is None and (steps == steps[0]).all():  # as with scheduled visits
             steps = steps[:1]
         lags = _lags(steps)
-        correlation, slope = self._at_lags(parameters, lags)
+        correlation, derivative = self._at_lags(parameters, lags)
         if self._spec.within is not None:
             correlation *= self.groups.together(rows)
-        return correlation, (correlation * (lags * slope) for _ in parameters)
+        return correlation, (correlation * (lags * derivative) for _ in parameters)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
         lags = np.diff(self._steps[rows], prepend=0.0)
         lags[starts[:-1]] = 0.0
-        correlation, slope = self._at_lags(parameters, lags)
-        return np.tile(correlation, (2, 1)), [
-            np.tile(correlation * lags * slope, (2, 1)) for _ in parameters
-        ]
+        correlation, derivative = self._at_lags(parameters, lags)
+        changes = [np.tile(correlation * lags * derivative, (2, 1)) for _ in parameters]
+        return np.tile(correlation, (2, 1)), changes
 
     def components(self, parameters: Floats) -> dict[str, float]:
         if self._spec.rho is not None:
@@ -260,5 +279,5 @@ def _lags(steps: Floats) -> Floats:
 
 
 def _parameter(rate: float) -> float:
-    """The inverse of log tanh."""
+    """Return the working parameter whose log tanh is `rate`."""
     return 0.5 * math.log1p(2 / math.expm1(-rate))

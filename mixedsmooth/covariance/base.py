@@ -1,4 +1,4 @@
-"""What a covariance structure provides.
+"""The protocols that a covariance structure follows.
 
 A `Covariance` is the user's description. Bound to data it becomes `Errors`, which gives the
 covariance of any rows of one cluster, and its derivatives, from a vector of working parameters.
@@ -8,7 +8,7 @@ Those are free of the data's units and of order one, so that one optimiser serve
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,13 @@ from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.blocks import invert
 
+# An array, and its derivatives in the working parameters, made one at a time to save memory.
+WithDerivatives: TypeAlias = tuple[Floats, Iterator[Floats]]
+
 
 @dataclass(frozen=True)
 class Rows:
-    """What the variance of a row, old or new, may depend on."""
+    """The data on which the variance of a row, old or new, may depend."""
 
     table: Table
     weights: Floats
@@ -33,7 +36,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Observed:
-    """What a structure is bound to."""
+    """The rows, clusters and rough fit to which a structure is bound."""
 
     rows: Rows
     clusters: Groups
@@ -47,17 +50,17 @@ class Errors(ABC):
 
     Attributes
     ----------
-    box : the working parameters
+    box : the working parameters; by default there are none
     groups : the finest sets of rows whose errors are independent of each other
     order : for a structure with `series`, what puts each group's rows in sequence
     notes : warnings about how it met the data
-    why_no_likelihood : if the fit that uses it has none
+    why_no_likelihood : the reason, if the fit that uses it has no likelihood
     method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     """
 
-    box: Box
+    box: Box = Box.empty()
     groups: Groups
     order: Floats | None = None
     notes: tuple[str, ...] = ()
@@ -67,24 +70,22 @@ class Errors(ABC):
     n_absorbed = 0
 
     @abstractmethod
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        """The covariance of each line of `rows`, (n, m, m), and its derivatives one by one."""
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        """Return the covariance of each line of `rows`, (n, m, m), and its derivatives."""
 
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
-        """Of `blocks`, and the sum of their log determinants."""
+        """Return the inverses of `blocks`, and the sum of the blocks' log determinants."""
         if not self.is_uniform:
             return invert(self.blocks(parameters, rows)[0])
         inverse, logdet = invert(self.blocks(parameters, rows[:1])[0])
         return inverse.repeat(len(rows), axis=0), logdet * len(rows)
 
-    def series(
-        self, parameters: Floats, rows: Ints, starts: Ints
-    ) -> tuple[Floats, Iterator[Floats]]:
-        """The same for long groups, as the generators of `linalg.series`."""
+    def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
+        """Return long groups' covariance and its derivatives, as generators of `linalg.series`."""
         raise TypeError(f"{type(self).__name__} has dense blocks only")
 
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """If it is uniform, a and b in aI + b11', and their derivatives, a row to a parameter."""
+        """Return a and b of a uniform aI + b11', and a row of derivatives for each parameter."""
         raise TypeError(f"{type(self).__name__} is not uniform")
 
     def on(self, rows: Rows, clusters: Groups) -> "Errors":
@@ -93,26 +94,26 @@ class Errors(ABC):
 
     @abstractmethod
     def components(self, parameters: Floats) -> dict[str, float]:
-        """The parameters as users know them, fixed ones included."""
+        """Return the parameters as users know them, by name, with fixed ones included."""
 
     @abstractmethod
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        """The error variance of new rows."""
+        """Return the error variance of new rows."""
 
     def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
-        """The parameters of `factor` times this covariance; None if some variance is fixed."""
+        """Return the parameters of `factor` times this covariance; None if a variance is fixed."""
         return None
 
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        """Distant parameters that may fit better, and that a local search would not reach."""
+        """Yield distant parameters that may fit better, and that a local search would miss."""
         return iter(())
 
     def at_limit(self, parameters: Floats) -> Floats:
-        """The parameters, with any that have all but reached a limit put on it."""
+        """Return the parameters, with any that have all but reached a limit put on it."""
         return parameters
 
     def limits(self, parameters: Floats) -> list[str]:
-        """A sentence for each estimate that is at a limit."""
+        """Return a sentence for each estimate that is at a limit."""
         return []
 
     def remarks(self) -> list[str]:
@@ -121,7 +122,7 @@ class Errors(ABC):
 
 
 class Dependence:
-    """What `covariance=` takes: a `Covariance`, or an estimator that allows for one in its own way.
+    """A value of `covariance=`: a `Covariance`, or an estimator that allows for one in its own way.
 
     Each kind is a frozen dataclass. It `fits_partitions` if its errors can be taken `on` to any
     clusters, having been bound to a sample that holds its `required_rows`.
@@ -133,13 +134,12 @@ class Dependence:
     is_known: ClassVar[bool] = False
 
     def __repr__(self: Any) -> str:
-        """The call that makes it, without the options left at their defaults."""
-        given = [(field, getattr(self, field.name)) for field in fields(self)]
-        arguments = [
-            repr(value) if field.default is MISSING else f"{field.name}={value!r}"
-            for field, value in given
-            if value is not field.default
-        ]
+        """Return the call that makes it, without the options left at their defaults."""
+        arguments = []
+        for field in fields(self):
+            if (value := getattr(self, field.name)) is not field.default:
+                keyword = "" if field.default is MISSING else f"{field.name}="
+                arguments.append(f"{keyword}{value!r}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> "Dependence":
@@ -155,30 +155,30 @@ class Dependence:
         return True
 
     def columns(self) -> tuple[str, ...]:
-        """The columns that it reads, besides those of `variance`."""
+        """Return the columns that it reads, besides those of `variance`."""
         return ()
 
     def variance_columns(self) -> tuple[str, ...]:
-        """Those of `columns` that a single row's variance depends on."""
+        """Return those of `columns` on which a single row's variance depends."""
         return ()
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
-        """A few rows that tell `bind` what it must know of these, besides the columns' values."""
+        """Return a few rows that show `bind` all it needs of these, besides the columns' values."""
         return np.empty(0, dtype=int)
 
     def default_clusters(self, table: Table) -> Groups:
-        """The clusters when neither `cluster` nor a random term gives them."""
+        """Return the clusters to use when neither `cluster` nor a random term gives them."""
         raise InputError(
             f"{type(self).__name__} describes the rows of a cluster. "
             "Name the column that identifies it with cluster=."
         )
 
     def estimates_variance(self) -> bool:
-        """Whether its estimate would absorb a random intercept for each row."""
+        """Say whether its estimate would absorb a random intercept for each row."""
         return True
 
     def includes_intercept(self) -> bool:
-        """Whether its estimate would absorb a random intercept for the cluster."""
+        """Say whether its estimate would absorb a random intercept for the cluster."""
         return False
 
 

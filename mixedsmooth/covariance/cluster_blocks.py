@@ -17,7 +17,7 @@ ClusterHat: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
 class ClusterProjection:
-    """Multiplies a vector by them. `middle` is F, dense."""
+    """An operator that multiplies a vector by the blocks W_i F W_i'. `middle` is F, dense."""
 
     def __init__(
         self, design: Sparse, clusters: Groups, middle: Floats, is_symmetric: bool = False
@@ -33,11 +33,11 @@ class ClusterProjection:
         self._large = np.flatnonzero(~is_small)
         if len(self._large):
             # Each large cluster gets its own copy of the columns.
-            own = design[self._large]
+            large = design[self._large]
             _, codes = np.unique(clusters.codes[self._large], return_inverse=True)
-            columns = own.indices + np.repeat(codes, np.diff(own.indptr)) * size
+            columns = large.indices + np.repeat(codes, np.diff(large.indptr)) * size
             shape = (len(self._large), (codes.max() + 1) * size)
-            self._apart = sparse.csr_array((own.data, columns, own.indptr), shape=shape)
+            self._apart = sparse.csr_array((large.data, columns, large.indptr), shape=shape)
 
     def __call__(self, vector: Floats) -> Floats:
         product = np.empty((len(vector), 1))

@@ -1,4 +1,4 @@
-"""What a correlation between the rows of a cluster provides."""
+"""The protocol that a correlation between the rows of a cluster follows."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,14 +15,14 @@ class Correlation(ABC):
 
     Attributes
     ----------
-    box : the working parameters, which should be free of the data's units and of order one
+    box : the working parameters, if any, which should be free of the data's units and of order one
     groups : the finest sets of rows that are uncorrelated with each other
     order : for one with `links`, what puts each group's rows in sequence
     has_links : whether it has `links`, which make a long group cost time linear in its rows
     is_constant : whether it is the same for any two rows of a cluster
     """
 
-    box: Box
+    box: Box = Box.empty()
     groups: Groups
     order: Floats | None = None
     has_links = is_constant = False
@@ -44,11 +44,11 @@ class Correlation(ABC):
         raise TypeError(f"{type(self).__name__} has dense blocks only")
 
     def constant(self, parameters: Floats) -> tuple[float, list[float]]:
-        """Return its value and its derivatives, if it `is_constant`."""
+        """Return the correlation of any two rows and its derivatives, if it `is_constant`."""
         return 0.0, []
 
     def on(self, table: Table, clusters: Groups) -> "Correlation":
-        """Return it for other clusters. One that reads a column needs its own, to serve Dask."""
+        """Return it for other clusters. To serve Dask, one that reads a column overrides this."""
         other = copy.copy(self)
         other.groups = clusters
         return other

@@ -1,4 +1,4 @@
-"""Ṽ = R + ZGZ', the errors and the random terms together."""
+"""The marginal covariance Ṽ = R + ZGZ' of the errors and the random terms together."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Errors
-from mixedsmooth.covariance.random_term import RandomTerm, by_level
+from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import require_room
 
@@ -17,26 +17,27 @@ _TOO_LARGE = "variance_components gives the parameters that it is built from."
 
 
 class CovarianceModel:
-    """The working parameters are those of the errors, then those of each random term."""
+    """Ṽ as a function of the working parameters φ: the errors', then each random term's."""
 
     def __init__(self, errors: Errors, terms: Sequence[RandomTerm], clusters: Groups) -> None:
         self.errors, self.terms, self.clusters = errors, tuple(terms), clusters
         self.box = sum((term.box for term in terms), errors.box)
-        stops = np.cumsum([len(errors.box), *(len(term.box) for term in terms)])
-        self.error_slice = slice(0, stops[0])
-        self.term_slices = [slice(*ends) for ends in pairwise(stops)]
+        stops = np.cumsum([0, len(errors.box), *(len(term.box) for term in terms)])
+        self._slices = [slice(*ends) for ends in pairwise(stops)]
+        self.error_slice, *self.term_slices = self._slices
 
     def each_term(self, parameters: Floats) -> Iterator[tuple[RandomTerm, Floats]]:
+        """Pair each random term with its part of the working parameters."""
         return zip(self.terms, (parameters[part] for part in self.term_slices), strict=True)
 
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
-        """Ṽ for each line of `rows`, which must lie in one cluster."""
+        """Return Ṽ for each line of `rows`, which must lie in one cluster."""
         errors, _ = self.errors.blocks(parameters[self.error_slice], rows)
         return errors + self.random_blocks(parameters, rows)
 
     def random_blocks(self, parameters: Floats, rows: Ints) -> Floats:
-        """ZGZ' for each line of `rows`."""
-        return reduce(np.add, (term.blocks(own, rows) for term, own in self.each_term(parameters)))
+        """Return ZGZ' for each line of `rows`."""
+        return reduce(np.add, (term.blocks(phi, rows) for term, phi in self.each_term(parameters)))
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -44,23 +45,20 @@ class CovarianceModel:
         return self.errors.is_uniform and all(term.is_cluster_intercept for term in self.terms)
 
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """a and b, and a row of their derivatives for each parameter."""
-        parts, slopes = self.errors.uniform_parts(parameters[self.error_slice])
+        """Return a and b of a uniform aI + b11', and a row of derivatives for each parameter."""
+        parts, jacobian = self.errors.uniform_parts(parameters[self.error_slice])
         for term, (root,) in self.each_term(parameters):
             square = np.array([0.0, term.columns[0, 0] ** 2])
-            parts, slopes = parts + square * root**2, np.vstack([slopes, 2 * square * root])
-        return parts, slopes
+            parts, jacobian = parts + square * root**2, np.vstack([jacobian, 2 * square * root])
+        return parts, jacobian
 
     def loadings(self, parameters: Floats) -> Sparse:
-        """Z times a root of G, so that its outer product is the random terms' covariance."""
-        parts = [
-            by_level(term.columns @ term.triangle.root(own), term.levels.codes, len(term.levels))
-            for term, own in self.each_term(parameters)
-        ]
+        """Return Z times a root of G, whose outer product is the random terms' covariance."""
+        parts = [term.loadings(phi) for term, phi in self.each_term(parameters)]
         return sparse.hstack([sparse.csr_array((len(self.clusters.codes), 0)), *parts], "csr")
 
     def error_matrix(self, parameters: Floats) -> Sparse:
-        """R."""
+        """Return R, the covariance of the errors, for all the rows."""
         groups = self.errors.groups
         _require_room([groups])
         values, first, second = [], [], []
@@ -72,19 +70,20 @@ class CovarianceModel:
         return sparse.csr_array((np.concatenate(values), places), shape=(len(groups.codes),) * 2)
 
     def matrix(self, parameters: Floats) -> Sparse:
-        """Ṽ."""
+        """Return Ṽ for all the rows."""
         _require_room([self.errors.groups, *(term.levels for term in self.terms)])
         loadings = self.loadings(parameters)
         return (self.error_matrix(parameters) + loadings @ loadings.T).tocsr()
 
     def components(self, parameters: Floats) -> dict[str, float]:
+        """Return the variance components by name, with those of the random terms first."""
         named: dict[str, float] = {}
-        for term, own in self.each_term(parameters):
-            named |= term.components(own)
+        for term, phi in self.each_term(parameters):
+            named |= term.components(phi)
         return named | self.errors.components(parameters[self.error_slice])
 
     def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
-        """The parameters of `factor` times Ṽ, or None if it has no free scale."""
+        """Return the parameters of `factor` times Ṽ, or None if it has no free scale."""
         errors = self.errors.rescaled(parameters[self.error_slice], factor)
         if errors is None:
             return None
@@ -93,25 +92,27 @@ class CovarianceModel:
 
     @property
     def has_free_scale(self) -> bool:
+        """Whether every multiple of Ṽ is in the model too."""
         return self.rescaled(self.box.start, 1.0) is not None
 
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        for errors in self.errors.rivals(parameters[self.error_slice]):
-            yield np.append(errors, parameters[self.error_slice.stop :])
-        for term, part in zip(self.terms, self.term_slices, strict=True):
-            for own in term.rivals(parameters[part]):
-                yield np.concatenate([parameters[: part.start], own, parameters[part.stop :]])
+        """Yield distant parameters that may fit better, with one part moved in each."""
+        sources: list[Errors | RandomTerm] = [self.errors, *self.terms]
+        for source, part in zip(sources, self._slices, strict=True):
+            for rival in source.rivals(parameters[part]):
+                yield np.concatenate([parameters[: part.start], rival, parameters[part.stop :]])
 
     def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Each part of the parameters that has all but reached a limit, and that limit."""
+        """Yield each part of the parameters that has all but reached a limit, and that limit."""
         limits = [self.errors.at_limit(parameters[self.error_slice])]
-        limits += [term.triangle.at_limit(own) for term, own in self.each_term(parameters)]
-        for part, limit in zip([self.error_slice, *self.term_slices], limits, strict=True):
+        limits += [term.triangle.at_limit(phi) for term, phi in self.each_term(parameters)]
+        for part, limit in zip(self._slices, limits, strict=True):
             if not np.array_equal(limit, parameters[part]):
                 yield part, limit
 
     def limits(self, parameters: Floats) -> list[str]:
-        notes = [note for term, own in self.each_term(parameters) for note in term.limits(own)]
+        """Return a sentence for each estimate that is at a limit."""
+        notes = [note for term, phi in self.each_term(parameters) for note in term.limits(phi)]
         return notes + self.errors.limits(parameters[self.error_slice])
 
 

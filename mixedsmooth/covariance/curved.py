@@ -1,21 +1,20 @@
 """The errors of a criterion's working linear model, whose precision is its curvature."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Errors, Rows
+from mixedsmooth.covariance.base import WithDerivatives
+from mixedsmooth.covariance.held import WorkingErrors
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.exceptions import InputError
 
 
-class CurvedErrors(Errors):
-    """Each cluster's precision, by its eigenvectors and eigenvalues.
+class CurvedErrors(WorkingErrors):
+    """Errors that are given by the eigenvalues and eigenvectors of each cluster's precision.
 
-    Those may be negative. One that is zero marks a direction about which the data say nothing.
-    `less` is taken from every covariance, for a random intercept to put back.
+    An eigenvalue may be negative. One that is zero marks a direction about which the data say
+    nothing. `less` is taken from every covariance, for a random intercept to put back.
     """
 
     def __init__(
@@ -26,8 +25,7 @@ class CurvedErrors(Errors):
         named: dict[str, float],
         less: float = 0.0,
     ) -> None:
-        self.box, self.groups, self._named, self._less = Box.empty(), clusters, named, less
-        self._spectra = spectra
+        self.groups, self._spectra, self._named, self._less = clusters, spectra, named, less
         # For each row: its batch, its cluster's place in that, and its own place in the cluster.
         self._places = np.empty((len(clusters.codes), 3), dtype=np.int64)
         for index, rows in enumerate(batches):
@@ -36,17 +34,17 @@ class CurvedErrors(Errors):
         self.n_absorbed = sum(int(np.sum(values == 0)) for values, _ in spectra)
 
     def _power(self, rows: Ints, power: int) -> tuple[Floats, Floats]:
-        """Of the precision of whole clusters, and its eigenvalues."""
+        """Return a power of the precision of whole clusters, and the precision's eigenvalues."""
         places = self._places[rows]
         values, vectors = np.empty(rows.shape), np.empty((*rows.shape, rows.shape[1]))
         for index in np.unique(places[:, 0, 0]):
-            own = places[:, 0, 0] == index
-            values[own] = self._spectra[index][0][places[own, 0, 1]]
-            vectors[own] = self._spectra[index][1][places[own, :, 1], places[own, :, 2]]
+            lines = places[:, 0, 0] == index
+            values[lines] = self._spectra[index][0][places[lines, 0, 1]]
+            vectors[lines] = self._spectra[index][1][places[lines, :, 1], places[lines, :, 2]]
         scales = np.power(values, float(power), out=np.zeros(values.shape), where=values != 0)
         return vectors * scales[:, None] @ vectors.transpose(0, 2, 1), values
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         return self._power(rows, -1)[0] - self._less, iter(())
 
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
@@ -54,9 +52,3 @@ class CurvedErrors(Errors):
             return super().inverses(parameters, rows)
         precisions, values = self._power(rows, 1)
         return precisions, -float(np.log(np.abs(values[values != 0])).sum())
-
-    def components(self, parameters: Floats) -> dict[str, float]:
-        return dict(self._named)
-
-    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")

@@ -1,14 +1,13 @@
 """One correlation between any two rows of a cluster."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.exceptions import InputError
@@ -20,12 +19,28 @@ _LIMIT = 14.0
 
 @dataclass(frozen=True, repr=False)
 class Exchangeable(Covariance):
-    """One correlation, which may be negative, between any two rows of a cluster.
+    """Errors with one correlation between any two rows of a cluster.
+
+    Unlike a random intercept, this allows the correlation to be negative.
 
     Parameters
     ----------
-    rho : the correlation; None estimates it
-    variance, scale : as for `Independence`
+    rho : float, optional
+        The correlation. It must be above -1/(m - 1), where m is the size of the largest cluster.
+        By default it is estimated.
+    variance : str, optional
+        A formula for the log variance, such as "sex" or "t + I(t**2)". By default the variance is
+        constant.
+    scale : float, optional
+        The error variance where the `variance` terms are zero. By default it is estimated.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("lin_wang_welsh_carroll", 200, seed=0)
+    >>> fit = ms.fit("y ~ s(t)", data, cluster="id", covariance=ms.Exchangeable())
+    >>> fit.variance_components.round(2).to_dict()
+    {'scale': 0.93, 'rho': 0.61}
     """
 
     fits_partitions = True
@@ -52,7 +67,7 @@ class Exchangeable(Covariance):
 
 
 class _Constant(Correlation):
-    """The working parameter is the log ratio of the largest block's two eigenvalues."""
+    """One correlation, whose parameter is the log ratio of the largest block's two eigenvalues."""
 
     has_links = is_constant = True
 
@@ -60,7 +75,6 @@ class _Constant(Correlation):
         self.groups = clusters = observed.clusters
         self._rho = rho
         self._largest = largest = int(clusters.sizes.max())
-        self.box = Box.empty()
         if rho is not None:
             if 1 + (largest - 1) * rho <= 0:
                 row = clusters.first_rows[np.argmax(clusters.sizes)]
@@ -89,15 +103,15 @@ class _Constant(Correlation):
         total = excess + self._largest
         return excess / total, [self._largest * (excess + 1) / total**2]
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        rho, slopes = self.constant(parameters)
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        rho, changes = self.constant(parameters)
         identity = np.eye(rows.shape[1])
-        return identity + rho * (1 - identity), (slope * (1 - identity) for slope in slopes)
+        return identity + rho * (1 - identity), (change * (1 - identity) for change in changes)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
-        rho, slopes = self.constant(parameters)
+        rho, changes = self.constant(parameters)
         ones = np.ones(len(rows))
-        return np.outer([rho, 1.0], ones), [np.outer([slope, 0.0], ones) for slope in slopes]
+        return np.outer([rho, 1.0], ones), [np.outer([change, 0.0], ones) for change in changes]
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {"rho": self.constant(parameters)[0]}

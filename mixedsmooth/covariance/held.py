@@ -1,17 +1,30 @@
 """The errors of a working linear model: a structure at given parameters, under working weights."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Errors, Rows
+from mixedsmooth.covariance.base import Errors, Rows, WithDerivatives
 from mixedsmooth.exceptions import InputError
 
 
-class HeldErrors(Errors):
-    """`structure` was bound with weights of one. `named` takes the place of its components."""
+class WorkingErrors(Errors):
+    """The errors of a working linear model. They have no parameters, and report those `_named`."""
+
+    _named: dict[str, float]
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        return dict(self._named)
+
+    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
+        raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")
+
+
+class HeldErrors(WorkingErrors):
+    """A structure held at given parameters, with each row's variance divided by a working weight.
+
+    `structure` was bound with weights of one. `named` takes the place of its components, and
+    `at_limits` of its `limits`.
+    """
 
     def __init__(
         self,
@@ -21,20 +34,15 @@ class HeldErrors(Errors):
         named: dict[str, float],
         at_limits: list[str],
     ) -> None:
-        self._structure, self._parameters, self._deviations = (
-            structure,
-            parameters,
-            1 / np.sqrt(weights),
-        )
+        self._structure, self._parameters = structure, parameters
+        self._deviations = 1 / np.sqrt(weights)
         self._named, self._at_limits = named, at_limits
-        self.box, self.groups, self.order = Box.empty(), structure.groups, structure.order
+        self.groups, self.order = structure.groups, structure.order
         self.notes, self.has_series = structure.notes, structure.has_series
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
-        blocks, deviations = (
-            self._structure.blocks(self._parameters, rows)[0],
-            self._deviations[rows],
-        )
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        blocks, _ = self._structure.blocks(self._parameters, rows)
+        deviations = self._deviations[rows]
         return blocks * np.einsum("nj,nk->njk", deviations, deviations), iter(())
 
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
@@ -45,17 +53,9 @@ class HeldErrors(Errors):
             raise np.linalg.LinAlgError("a working weight is not positive")
         return inverses * np.einsum("nj,nk->njk", roots, roots), logdet
 
-    def series(
-        self, parameters: Floats, rows: Ints, starts: Ints
-    ) -> tuple[Floats, Iterator[Floats]]:
+    def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         generators = self._structure.series(self._parameters, rows, starts)[0]
         return generators * self._deviations[rows] ** np.array([[2], [1], [0], [1]]), iter(())
 
-    def components(self, parameters: Floats) -> dict[str, float]:
-        return dict(self._named)
-
     def limits(self, parameters: Floats) -> list[str]:
         return list(self._at_limits)
-
-    def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")

@@ -1,13 +1,11 @@
 """Uncorrelated errors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Covariance, Errors, Observed
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
 from mixedsmooth.data.groups import Groups
@@ -16,12 +14,24 @@ from mixedsmooth.data.table import Table
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Independence(Covariance):
-    """Uncorrelated errors.
+    """Errors that are uncorrelated, and whose variance may depend on the covariates.
 
     Parameters
     ----------
-    variance : a formula for the log variance, such as "sex" or "t + I(t**2)"
-    scale : the error variance where the `variance` terms are zero; None estimates it
+    variance : str, optional
+        A formula for the log variance: "sex" gives each group a variance of its own, and
+        "t + I(t**2)" a smooth change. By default the variance is constant.
+    scale : float, optional
+        The error variance where the `variance` terms are zero. By default it is estimated.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("chen_jin", seed=0)
+    >>> errors = ms.Independence(variance="C(visit)")
+    >>> fit = ms.fit("y ~ x1 + s(t) + (1 | id)", data, covariance=errors)
+    >>> round(float(fit.variance_components["log_variance(C(visit)[T.1])"]), 1)
+    1.6
     """
 
     fits_partitions = True
@@ -45,16 +55,17 @@ class Independence(Covariance):
 
 
 class _Identity(Correlation):
+    """The correlation of independent rows."""
+
     has_links = is_constant = True
 
     def __init__(self, rows: int) -> None:
-        self.box = Box.empty()
         self.groups = Groups.each_row(rows)
 
     def on(self, table: Table, clusters: Groups) -> Correlation:
         return _Identity(len(table))
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         return np.eye(rows.shape[1]), iter(())
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:

@@ -10,7 +10,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed, Rows
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
@@ -20,12 +19,23 @@ from mixedsmooth.linalg.blocks import invert
 
 @dataclass(frozen=True, eq=False)
 class Known(Dependence):
-    """A given covariance. Nothing is estimated, not even a scale.
+    """Errors with a given covariance, of which nothing is estimated, not even a scale.
 
     Parameters
     ----------
-    matrix : a dense or sparse matrix with a row for each row of the data, in their order; or a
-        function from the frame of one cluster's rows to their covariance
+    matrix : array_like, sparse matrix or callable
+        The covariance, with a row and a column for each row of the data, in their order; or a
+        function from the frame of one cluster's rows to their covariance. Without `cluster` or a
+        random term, the blocks of a matrix are the clusters. A function needs the clusters named.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("chen_jin", seed=0)
+    >>> errors = ms.Known(lambda rows: data.attrs["covariance"])
+    >>> fit = ms.fit("y ~ x1 + x2 + s(t)", data, cluster="id", covariance=errors)
+    >>> fit.params[["x1", "x2"]].round(2).to_dict()
+    {'x1': 1.0, 'x2': 0.04}
     """
 
     matrix: Any
@@ -105,6 +115,8 @@ def _require_size(groups: Groups) -> None:
 
 
 class _Given(Errors):
+    """A known covariance bound to data, once it is found to be a valid one for the clusters."""
+
     def __init__(self, matrix: Sparse, observed: Observed) -> None:
         clusters = observed.clusters
         if not np.isfinite(matrix.data).all():
@@ -119,7 +131,7 @@ class _Given(Errors):
                 f"{clusters.describe(second[links[0]])}. Check that it is in the order of the "
                 "data's rows, or use wider clusters."
             )
-        self.box, self.groups = Box.empty(), _components(matrix)
+        self.groups = _components(matrix)
         _require_size(self.groups)
         weighting = sparse.diags_array(observed.rows.weights**-0.5)
         self._matrix = (weighting @ ((matrix + matrix.T) / 2) @ weighting).tocsr()

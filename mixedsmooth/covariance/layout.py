@@ -1,4 +1,4 @@
-"""How each row's covariance is handled, so that every model costs time linear in the rows."""
+"""The way each row's covariance is handled, so that every model costs time linear in the rows."""
 
 import copy
 
@@ -28,7 +28,7 @@ def _is_short(groups: Groups, chosen: Bools, most: int) -> Bools:
 
 
 class Layout:
-    """Splits Ṽ into a block-diagonal part V₀ and random effects that become columns.
+    """A split of Ṽ into a block-diagonal part V₀ and random effects that become columns.
 
     Given `chosen`, it lays out the covariance of those rows alone.
 
@@ -58,55 +58,49 @@ class Layout:
         self.folded = list(clusters.batches(is_folded))
         self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))
         rows, starts = errors.groups.ordered(is_long, errors.order)
-        self.series = [
-            (
-                rows[starts[run.start] : starts[run.stop]],
-                starts[run.start : run.stop + 1] - starts[run.start],
-            )
-            for run in parcels(np.diff(starts))
-        ]
+        self.series: list[tuple[Ints, Ints]] = []
+        for run in parcels(np.diff(starts)):
+            edges = starts[run.start : run.stop + 1]
+            self.series.append((rows[edges[0] : edges[-1]], edges - edges[0]))
         self.loose = np.flatnonzero(chosen & ~is_folded if marginal.terms else [])
         self._is_whole = bool(chosen.all())
 
     @property
     def has_strata(self) -> bool:
+        """Whether V₀ is the whole of Ṽ for all the rows, and each of its blocks is aI + b11'."""
         return self._is_whole and not len(self.loose) and self.marginal.is_uniform
 
     @property
     def by_size(self) -> list[Ints]:
         """Every block of V₀, in batches of one size."""
-        return (
-            list(self.marginal.errors.groups.batches()) if self.series else self.folded + self.plain
-        )
+        if self.series:
+            return list(self.marginal.errors.groups.batches())
+        return self.folded + self.plain
 
     def with_errors(self, errors: Errors) -> "Layout":
-        """For other errors with the same groups."""
+        """Return the same layout for other errors, which must have the same groups."""
         other = copy.copy(self)
         other.marginal = CovarianceModel(errors, self.marginal.terms, self.marginal.clusters)
         return other
 
     def random_columns(self) -> Sparse:
-        """The pattern of the loose rows' columns: each row has one entry for each effect."""
+        """Return the pattern of the loose rows' columns: each row has an entry for each effect."""
         rows = len(self.marginal.clusters.codes)
         parts = [sparse.csr_array((rows, 0))]
         for term in self.marginal.terms if len(self.loose) else ():
-            levels, own = np.unique(term.levels.codes[self.loose], return_inverse=True)
             codes = np.full(rows, -1)
-            codes[self.loose] = own
+            levels, places = np.unique(term.levels.codes[self.loose], return_inverse=True)
+            codes[self.loose] = places
             parts.append(by_level(np.ones(term.columns.shape), codes, len(levels)))
         return side_by_side(parts)
 
     def random_values(self, parameters: Floats) -> Floats:
-        """Their values, as (loose rows, effects), scaled to a prior covariance of the identity."""
-        return np.hstack(
-            [
-                term.columns[self.loose] @ term.root(own)
-                for term, own in self.marginal.each_term(parameters)
-            ]
-        )
+        """Return the entries of `random_columns` as (loose rows, effects), for N(0, I) effects."""
+        pairs = self.marginal.each_term(parameters)
+        return np.hstack([term.columns[self.loose] @ term.root(phi) for term, phi in pairs])
 
     def touched(self, design: Sparse) -> Sparse:
-        """For each block of V₀, the columns that its rows touch, and that it ties together."""
+        """Mark the columns that the rows of each block of V₀ touch, and that it ties together."""
         codes = self.marginal.errors.groups.codes.copy()
         for rows in self.folded:
             codes[rows] = codes[rows[:, :1]]

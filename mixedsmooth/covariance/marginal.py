@@ -16,7 +16,7 @@ from mixedsmooth.linalg.pattern import Pattern
 
 
 class MarginalCovariance:
-    """The errors and the random terms together. Raises `LinAlgError` if Ṽ has no inverse.
+    """The operator Ṽ of the errors and random terms. It raises `LinAlgError` if Ṽ has no inverse.
 
     Ṽ = V₀ + ZZ', where Z holds the layout's loose random effects. Woodbury's identity gives the
     inverse from that of V₀ and a factor of I + Z'V₀⁻¹Z.
@@ -28,7 +28,7 @@ class MarginalCovariance:
         self.precision = Precision(layout, parameters)
 
     def within(self, chosen: Bools) -> "MarginalCovariance":
-        """The covariance of the `chosen` rows alone. It whitens the others to zero."""
+        """Return the covariance of the `chosen` rows alone, whose `solve` gives the others zero."""
         return MarginalCovariance(Layout(self.marginal, chosen=chosen), self.parameters)
 
     @cached_property
@@ -39,7 +39,7 @@ class MarginalCovariance:
         return columns, self.precision.factor_effects(columns)[1]
 
     def solve(self, values: Floats) -> Floats:
-        """Ṽ⁻¹ times a vector or a matrix."""
+        """Return Ṽ⁻¹ times a vector or a matrix."""
         weighted = self.precision.times(values)
         if not len(self.layout.loose):
             return weighted
@@ -48,6 +48,7 @@ class MarginalCovariance:
 
     @property
     def logdet(self) -> float:
+        """The log determinant of Ṽ."""
         return self.precision.logdet + (self._loose[1].logdet if len(self.layout.loose) else 0.0)
 
     @cached_property
@@ -55,42 +56,45 @@ class MarginalCovariance:
         return self.marginal.loadings(self.parameters)
 
     def random_part(self, values: Floats) -> Floats:
-        """ZGZ' times a vector or a matrix. Given Ṽ⁻¹r, that is Z times the BLUPs."""
+        """Return ZGZ' times a vector or a matrix. Given Ṽ⁻¹r, that is Z times the BLUPs."""
         return self._loadings @ (self._loadings.T @ values)
 
     @cached_property
     def _errors(self) -> tuple[Layout, list[Floats], list[Floats]]:
+        """The layout of the errors alone, with their dense blocks and their series' generators."""
         layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
-        own = self.parameters[self.marginal.error_slice]
-        generators = [errors.series(own, rows, starts)[0] for rows, starts in layout.series]
-        return layout, [errors.blocks(own, rows)[0] for rows in layout.plain], generators
+        phi = self.parameters[self.marginal.error_slice]
+        generators = [errors.series(phi, rows, starts)[0] for rows, starts in layout.series]
+        return layout, [errors.blocks(phi, rows)[0] for rows in layout.plain], generators
 
     def times(self, matrix: Floats) -> Floats:
-        """Ṽ times a matrix."""
+        """Return Ṽ times a matrix."""
         layout, dense, generators = self._errors
         product = np.empty(matrix.shape)
-        for rows, own in zip(layout.plain, dense, strict=True):
-            blocks.multiply(rows, own, matrix, product)
-        for (rows, starts), own in zip(layout.series, generators, strict=True):
-            product[rows] = series.multiply(own, starts, np.ascontiguousarray(matrix[rows]))
+        for rows, batch in zip(layout.plain, dense, strict=True):
+            blocks.multiply(rows, batch, matrix, product)
+        for (rows, starts), run in zip(layout.series, generators, strict=True):
+            product[rows] = series.multiply(run, starts, np.ascontiguousarray(matrix[rows]))
         return product + self.random_part(matrix)
 
     @cached_property
     def diagonal(self) -> Floats:
+        """The marginal variance of each row."""
         layout, dense, generators = self._errors
         variances = self._loadings.power(2).sum(axis=1).astype(float)
-        for rows, own in zip(layout.plain, dense, strict=True):
-            variances[rows] += np.einsum("njj->nj", own)
-        for (rows, _), own in zip(layout.series, generators, strict=True):
-            variances[rows] += own[0]
+        for rows, batch in zip(layout.plain, dense, strict=True):
+            variances[rows] += np.einsum("njj->nj", batch)
+        for (rows, _), run in zip(layout.series, generators, strict=True):
+            variances[rows] += run[0]
         return variances
 
     def is_correlated(self) -> bool:
+        """Say whether Ṽ has any entry off its diagonal, judging by one product."""
         probe = np.random.default_rng(0).uniform(1, 2, len(self.diagonal))
         return not np.allclose(self.times(probe[:, None])[:, 0], probe * self.diagonal, 1e-9, 0)
 
     def _probes(self, columns: Sparse) -> Iterator[tuple[Floats, Ints]]:
-        """Sets of random columns with at most one from each cluster, as matrices of ones.
+        """Yield sets of random columns with at most one from each cluster, as matrices of ones.
 
         Clusters are independent, so one product with such a set does the work of a product with
         each of its columns. The second result gives, by cluster and set, that column or -1.
@@ -109,7 +113,7 @@ class MarginalCovariance:
             yield probes.astype(float), members
 
     def shrinkage(self) -> Floats:
-        """The diagonal of ZGZ'Ṽ⁻¹: each row's leverage on the BLUPs if the mean were known."""
+        """Return diag(ZGZ'Ṽ⁻¹): each row's leverage on the BLUPs if the mean were known."""
         total = np.zeros(len(self.clusters.codes))
         for probes, _ in self._probes(self._loadings):
             columns = self._loadings @ probes
@@ -118,7 +122,7 @@ class MarginalCovariance:
 
     @cached_property
     def _weighted_loose(self) -> Sparse:
-        """V₀⁻¹Z."""
+        """The product V₀⁻¹Z for the loose random effects."""
         columns = self._loose[0]
         total = sparse.csr_array(columns.shape)
         for probes, members in self._probes(columns):
@@ -129,7 +133,7 @@ class MarginalCovariance:
         return total
 
     def gram(self, design: Sparse) -> Floats:
-        """W'Ṽ⁻¹W, dense."""
+        """Return W'Ṽ⁻¹W as a dense matrix."""
         size = design.shape[1]
         pattern = Pattern.complete(size)
         gram = pattern.dense(self.precision.gram(design, pattern))
@@ -140,7 +144,7 @@ class MarginalCovariance:
         return gram
 
     def unit_precisions(self, units: Groups) -> Floats:
-        """For each row, an equal share of 1'Ṽ⁻¹1 over its unit: a set of rows in one cluster."""
+        """Return each row's equal share of 1'Ṽ⁻¹1 over its unit, a set of rows in one cluster."""
         totals = self.precision.unit_sums(units)
         if len(self.layout.loose):
             (columns, factor), summed = self._loose, units.indicator() @ self._weighted_loose
@@ -157,7 +161,9 @@ class Diagonal:
         self.precisions = 1 / total.diagonal
 
     def solve(self, values: Floats) -> Floats:
+        """Divide each row of a vector or a matrix by its variance."""
         return (values.T * self.precisions).T
 
     def gram(self, design: Sparse) -> Floats:
+        """Return W'D⁻¹W as a dense matrix, where D is the diagonal of Ṽ."""
         return (design.T @ sparse.diags_array(self.precisions) @ design).toarray()

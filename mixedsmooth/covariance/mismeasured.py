@@ -1,13 +1,16 @@
-"""The known errors of some covariates, and the errors of a response with theirs added."""
+"""The known errors of some covariates, and the errors of a response with theirs added.
+
+These are the corrections in equations (22) and (23) of Lin and Carroll (2006, JRSS B).
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Errors, Rows
+from mixedsmooth.covariance.base import Errors, Rows, WithDerivatives
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
 
@@ -17,20 +20,21 @@ class Noise(ABC):
 
     @abstractmethod
     def traces(self, covariance: MarginalCovariance) -> Floats:
-        """E(U'V⁻¹U) for each cluster."""
+        """Return E(U'V⁻¹U) for each cluster."""
 
     @abstractmethod
     def blocks(self, slopes: Floats, rows: Ints) -> Floats:
-        """The covariance of U times `slopes`, for each line of `rows`."""
+        """Return the covariance of U times `slopes`, for each line of `rows`."""
 
     @property
     def is_diagonal(self) -> bool:
+        """Whether the errors of different rows are independent."""
         return False
 
 
 @dataclass(frozen=True)
 class ByMeasurement(Noise):
-    """The rows of a unit share one measurement, whose errors have the covariance `matrix`."""
+    """Errors with the covariance `matrix`, in one measurement that the rows of a unit share."""
 
     units: Groups
     matrix: Floats
@@ -49,7 +53,10 @@ class ByMeasurement(Noise):
 
 @dataclass(frozen=True)
 class ByOccasion(Noise):
-    """`tensor` is (covariates, occasions, covariates, occasions). `codes` are the rows' own."""
+    """Errors with a covariance between the occasions of a cluster.
+
+    `codes` gives each row's occasion. `tensor` is (covariates, occasions, covariates, occasions).
+    """
 
     codes: Ints
     tensor: Floats
@@ -59,8 +66,8 @@ class ByOccasion(Noise):
         count = len(self.tensor)
         by_row = np.empty((len(columns), count, count))
         for code in np.unique(self.codes):
-            own = self.codes == code
-            by_row[own] = np.einsum("no,abo->nab", columns[own], self.tensor[:, code])
+            rows = self.codes == code
+            by_row[rows] = np.einsum("no,abo->nab", columns[rows], self.tensor[:, code])
         summed = covariance.clusters.indicator() @ by_row.reshape(len(by_row), -1)
         return summed.reshape(-1, count, count)
 
@@ -71,7 +78,7 @@ class ByOccasion(Noise):
 
 
 class Inflated(Errors):
-    """`errors` plus the known covariance of U times `slopes`: that of y less the observed mean."""
+    """The errors of y about the observed mean: `errors`, plus U times `slopes`."""
 
     def __init__(
         self, errors: Errors, noises: Sequence[Noise], slopes: Floats, clusters: Groups
@@ -85,13 +92,11 @@ class Inflated(Errors):
     def _added(self, rows: Ints) -> Floats:
         return np.sum([noise.blocks(self._slopes, rows) for noise in self._noises], axis=0)
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         blocks, changes = self._errors.blocks(parameters, rows)
         return blocks + self._added(rows), changes
 
-    def series(
-        self, parameters: Floats, rows: Ints, starts: Ints
-    ) -> tuple[Floats, Iterator[Floats]]:
+    def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         generators, changes = self._errors.series(parameters, rows, starts)
         generators[0] += self._added(rows[:, None]).ravel()
         return generators, changes

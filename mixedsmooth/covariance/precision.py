@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, few_columns, series
@@ -24,7 +25,7 @@ _MOST_DENSE = 2**20  # entries
 
 @dataclass(frozen=True)
 class Gradients:
-    """Derivatives of log|V₀| + tr(V₀⁻¹(W middle W' + rr')) with W, `middle` and r held.
+    """The derivatives of log|V₀| + tr(V₀⁻¹(W middle W' + rr')), with W, `middle` and r held.
 
     Attributes
     ----------
@@ -40,98 +41,168 @@ class Gradients:
     spread: Floats
 
 
-@dataclass(frozen=True)
 class _Batch:
-    rows: Ints
-    inverse: Floats
-    is_folded: bool
+    """Small blocks of V₀ of one size, with their dense inverses."""
+
+    def __init__(self, marginal: CovarianceModel, phi: Floats, rows: Ints, folded: bool) -> None:
+        self.rows, self.is_folded = rows, folded
+        self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
+        self._terms = marginal.terms if folded else ()
+        if folded:
+            self.inverse, self.logdet = blocks.invert(marginal.blocks(phi, rows))
+        else:
+            self.inverse, self.logdet = self._errors.inverses(self._phi, rows)
+
+    def multiply(self, matrix: Floats, out: Floats) -> None:
+        """Write its rows of V₀⁻¹ times `matrix` to `out`."""
+        blocks.multiply(self.rows, self.inverse, matrix, out)
+
+    def add_gram(self, design: Sparse, target: Compressed, half: Floats | None) -> None:
+        """Add its share of W'V₀⁻¹W to `target` or, where that is quicker, to the dense `half`."""
+        if half is not None and self.rows.shape[1] > 1:
+            few_columns.add_half_gram(design, self.rows, self.inverse, half)
+        else:
+            blocks.add_gram(design, self.rows, self.inverse, target)
+
+    def unit_shares(self, units: Groups, out: Floats) -> None:
+        """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
+        out[self.rows] = np.einsum("njk,njk->nj", self.inverse, units.together(self.rows))
+
+    def spread(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+        """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
+        blocks.spread(design, self.rows, middle, self.inverse, out)
+
+    def gradients(
+        self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
+    ) -> list[Floats]:
+        """Return its shares of `errors` and then of `terms`, and write its other rows to `out`.
+
+        `dense` is `middle` again, if that is small, and `u` is V₀⁻¹r.
+        """
+        rows, inverse, weighted = self.rows, self.inverse, u[self.rows]
+        if len(out.spread) and not self.is_folded:
+            projected = blocks.spread(design, rows, middle, inverse, out.spread)
+        elif dense is None:
+            projected = blocks.project(design, rows, middle)
+        else:
+            projected = few_columns.project(design, rows, dense)
+        score = inverse - inverse @ projected @ inverse
+        score -= np.einsum("nj,nk->njk", weighted, weighted)
+        errors = np.empty(len(self._phi))
+        for index, change in enumerate(self._errors.blocks(self._phi, rows)[1]):
+            errors[index] = np.einsum("njk,njk->", score, change)
+            out.directions[rows, index] = np.einsum("njk,nk->nj", change, weighted)
+        return [errors, *(term.contract(score, rows) for term in self._terms)]
 
 
-@dataclass(frozen=True)
 class _Series:
-    """Some long groups, with the generators of their inverse."""
+    """Long blocks of V₀, with the generators of their inverse. Its methods match `_Batch`'s."""
 
-    rows: Ints
-    starts: Ints
-    inverse: Floats
+    is_folded = False
+
+    def __init__(self, marginal: CovarianceModel, phi: Floats, rows: Ints, starts: Ints) -> None:
+        self.rows, self._starts = rows, starts
+        self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
+        generators, _ = self._errors.series(self._phi, rows, starts)
+        self.inverse, self.logdet = series.invert(generators, starts)
+
+    def multiply(self, matrix: Floats, out: Floats) -> None:
+        """Write its rows of V₀⁻¹ times `matrix` to `out`."""
+        out[self.rows] = series.multiply(self.inverse, self._starts, matrix[self.rows])
+
+    def add_gram(self, design: Sparse, target: Compressed, half: Floats | None) -> None:
+        """Add its share of W'V₀⁻¹W to `target`."""
+        series.add_gram(design, self.rows, self._starts, self.inverse, target)
+
+    def unit_shares(self, units: Groups, out: Floats) -> None:
+        """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
+        present, codes = np.unique(units.codes[self.rows], return_inverse=True)
+        out[self.rows] = series.unit_shares(self.inverse, self._starts, codes, len(present))
+
+    def spread(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+        """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
+        series.spread(design, self.rows, self._starts, middle, self.inverse, out)
+
+    def gradients(
+        self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
+    ) -> list[Floats]:
+        """Return its share of `errors`, and write its other rows to `out`. `u` is V₀⁻¹r."""
+        rows, starts, weighted = self.rows, self._starts, u[self.rows]
+        generators, changes = self._errors.series(self._phi, rows, starts)
+        errors, of_inverse = np.empty(len(self._phi)), np.empty((len(self._phi), *generators.shape))
+        for index, change in enumerate(changes):
+            of_inverse[index], of_logdet = series.invert_derivative(generators, change, starts)
+            direction = series.multiply_derivative(generators, change, starts, weighted)
+            errors[index] = of_logdet - weighted @ direction
+            out.directions[rows, index] = direction
+        if len(out.spread):
+            self.spread(design, middle, out.spread)
+        traces = series.trace_derivatives(design, rows, starts, middle, self.inverse, of_inverse)
+        return [errors + traces]
+
+
+_Part: TypeAlias = _Batch | _Series
 
 
 class Precision:
-    """The inverse of the block-diagonal part of Ṽ. Raises `LinAlgError` if it has none.
+    """The inverse of V₀, the block-diagonal part of Ṽ. It raises `LinAlgError` if there is none.
 
     Its parts have no row in common, so threads can write their rows of one array.
     """
 
     def __init__(self, layout: Layout, parameters: Floats) -> None:
         self.layout, self.parameters = layout, parameters
-        marginal = layout.marginal
-        self._errors, self._own = marginal.errors, parameters[marginal.error_slice]
-        parts = [(rows, None, True) for rows in layout.folded]
-        parts += [(rows, None, False) for rows in layout.plain]
-        parts += [(rows, starts, False) for rows, starts in layout.series]
-        self._sizes = [rows.size for rows, _, _ in parts]
-        runs = [parts[run] for run in parcels(self._sizes)]
-        done = in_threads(lambda run: [self._invert(*part) for part in run], runs)
-        inverted = [pair for run in done for pair in run]
-        self._parts = [part for part, _ in inverted]
-        self.logdet = float(sum(logdet for _, logdet in inverted))
+        plans: list[tuple[Ints, Ints | None, bool]] = [(rows, None, True) for rows in layout.folded]
+        plans += [(rows, None, False) for rows in layout.plain]
+        plans += [(rows, starts, False) for rows, starts in layout.series]
+        self._sizes = [rows.size for rows, _, _ in plans]
+        runs = [plans[run] for run in parcels(self._sizes)]
+        inverted = in_threads(lambda run: [self._invert(*plan) for plan in run], runs)
+        self._parts = [part for run in inverted for part in run]
+        self.logdet = float(sum(part.logdet for part in self._parts))
 
-    def _invert(
-        self, rows: Ints, starts: Ints | None, is_folded: bool
-    ) -> tuple[_Batch | _Series, float]:
-        if starts is not None:
-            inverse, logdet = series.invert(self._errors.series(self._own, rows, starts)[0], starts)
-            return _Series(rows, starts, inverse), logdet
-        if is_folded:
-            inverse, logdet = blocks.invert(self.layout.marginal.blocks(self.parameters, rows))
-        else:
-            inverse, logdet = self._errors.inverses(self._own, rows)
-        return _Batch(rows, inverse, is_folded), logdet
+    def _invert(self, rows: Ints, starts: Ints | None, is_folded: bool) -> _Part:
+        if starts is None:
+            return _Batch(self.layout.marginal, self.parameters, rows, is_folded)
+        return _Series(self.layout.marginal, self.parameters, rows, starts)
 
-    def _runs(self, work: Callable[[list[_Batch | _Series]], T], overhead: int = 0) -> Iterator[T]:
+    def _runs(self, work: Callable[[list[_Part]], T], overhead: int = 0) -> Iterator[T]:
         tick()
         return in_threads(work, [self._parts[run] for run in parcels(self._sizes, overhead)])
 
-    def _each(self, work: Callable[[_Batch | _Series], T], overhead: int = 0) -> list[T]:
-        return [own for run in self._runs(lambda run: [*map(work, run)], overhead) for own in run]
+    def _each(self, work: Callable[[_Part], T], overhead: int = 0) -> list[T]:
+        runs = self._runs(lambda run: [*map(work, run)], overhead)
+        return [result for run in runs for result in run]
 
     def _is_small(self, pattern: Pattern) -> bool:
-        """Whether it is best held as a dense matrix."""
+        """Say whether a matrix on `pattern` is best held dense."""
         return pattern.is_complete and pattern.size**2 <= min(30 * sum(self._sizes), _MOST_DENSE)
 
     def times(self, values: Floats) -> Floats:
-        """The product with a vector or a matrix."""
+        """Return V₀⁻¹ times a vector or a matrix."""
         matrix = np.require(values.reshape(len(values), -1), float, ["C", "W"])
         product = np.zeros(matrix.shape)
-
-        def work(part: _Batch | _Series) -> None:
-            if isinstance(part, _Batch):
-                blocks.multiply(part.rows, part.inverse, matrix, product)
-            else:
-                product[part.rows] = series.multiply(part.inverse, part.starts, matrix[part.rows])
-
-        self._each(work, overhead=50_000 // max(matrix.shape[1], 1))
+        overhead = 50_000 // max(matrix.shape[1], 1)
+        self._each(lambda part: part.multiply(matrix, product), overhead)
         return product.reshape(values.shape)
 
     def gram(self, design: Sparse, pattern: Pattern) -> Floats:
-        """W'V₀⁻¹W on `pattern`."""
+        """Return the entries of W'V₀⁻¹W on `pattern`."""
 
-        def work(run: list[_Batch | _Series]) -> Floats:
+        def work(run: list[_Part]) -> Floats:
             target = on_pattern(pattern, np.zeros(len(pattern)))
             half = np.zeros((pattern.size,) * 2) if self._is_small(pattern) else None
             for part in run:
-                if half is not None and isinstance(part, _Batch) and part.rows.shape[1] > 1:
-                    few_columns.add_half_gram(design, part.rows, part.inverse, half)
-                elif isinstance(part, _Batch):
-                    blocks.add_gram(design, part.rows, part.inverse, target)
-                else:
-                    series.add_gram(design, part.rows, part.starts, part.inverse, target)
+                part.add_gram(design, target, half)
             return target.data if half is None else target.data + few_columns.doubled(half)
 
         return sum(self._runs(work, overhead=len(pattern) // 10), np.zeros(len(pattern)))
 
     def factor_effects(self, columns: Sparse, *also: Sparse) -> tuple[Pattern, Factor]:
-        """I + Z'V₀⁻¹Z for random `columns`. Its pattern links those in each row of `also`, too."""
+        """Return the pattern and the factor of I + Z'V₀⁻¹Z, where Z is the random `columns`.
+
+        The pattern also links the columns in each row of `also`.
+        """
         touched = sparse.vstack([self.layout.touched(columns), *map(stored, also)])
         pattern = Pattern.covering(columns.shape[1], touched.T @ touched)
         values = self.gram(columns, pattern)
@@ -139,40 +210,23 @@ class Precision:
         return pattern, Analysis(pattern).factor(values)
 
     def unit_sums(self, units: Groups) -> Floats:
-        """1'V₀⁻¹1 over the rows of each unit."""
+        """Return 1'V₀⁻¹1 over the rows of each unit."""
         by_row = np.zeros(len(units.codes))
-
-        def work(part: _Batch | _Series) -> None:
-            if isinstance(part, _Batch):
-                by_row[part.rows] = np.einsum(
-                    "njk,njk->nj", part.inverse, units.together(part.rows)
-                )
-            else:
-                own, codes = np.unique(units.codes[part.rows], return_inverse=True)
-                by_row[part.rows] = series.unit_shares(part.inverse, part.starts, codes, len(own))
-
-        self._each(work)
+        self._each(lambda part: part.unit_shares(units, by_row))
         return np.bincount(units.codes, by_row)
 
     def spread(self, design: Sparse, middle: Compressed) -> Floats:
-        """V₀⁻¹W middle at W's stored entries. Row by row against W, it gives the leverages."""
+        """Return V₀⁻¹W middle at W's stored entries. Row by row against W, it gives leverages."""
         out = np.zeros(design.nnz)
-
-        def work(part: _Batch | _Series) -> None:
-            if isinstance(part, _Batch):
-                blocks.spread(design, part.rows, middle, part.inverse, out)
-            else:
-                series.spread(design, part.rows, part.starts, middle, part.inverse, out)
-
-        self._each(work)
+        self._each(lambda part: part.spread(design, middle, out))
         return out
 
     def folded_leverage(self, design: Sparse, middle: Compressed) -> Floats:
-        """What the folded random effects add to each row's leverage: diag(ZGZ'P)."""
+        """Return what the folded random effects add to each row's leverage: diag(ZGZ'P)."""
         added = np.zeros(design.shape[0])
 
-        def work(part: _Batch | _Series) -> None:
-            if isinstance(part, _Batch) and part.is_folded:
+        def work(part: _Part) -> None:
+            if part.is_folded:
                 rows, inverse = part.rows, part.inverse
                 random = self.layout.marginal.random_blocks(self.parameters, rows)
                 residual = inverse - inverse @ blocks.project(design, rows, middle) @ inverse
@@ -184,61 +238,17 @@ class Precision:
     def gradients(
         self, design: Sparse, pattern: Pattern, values: Floats, weighted: Floats
     ) -> Gradients:
-        """Each block contributes ⟨V⁻¹ - V⁻¹W middle W'V⁻¹ - uu', ∂V⟩.
+        """Return the `Gradients`, to which each block adds ⟨V⁻¹ - V⁻¹W middle W'V⁻¹ - uu', ∂V⟩.
 
-        `values` are those of `middle`, and `weighted` is u = V₀⁻¹r.
+        `values` are the entries of `middle` on `pattern`, and `weighted` is u = V₀⁻¹r.
         """
         middle = on_pattern(pattern, values)
         dense = pattern.dense(values) if self._is_small(pattern) else None
-        slopes = Gradients(
-            np.zeros(len(self._own)),
-            np.zeros((len(weighted), len(self._own))),
-            [np.zeros((len(term.names),) * 2) for term in self.layout.marginal.terms],
-            np.zeros(design.nnz if len(self.layout.loose) else 0),
-        )
-
-        def work(part: _Batch | _Series) -> list[Floats]:
-            if isinstance(part, _Series):
-                return [self._series_slopes(part, design, middle, weighted[part.rows], slopes)]
-            if len(slopes.spread) and not part.is_folded:
-                projected = blocks.spread(design, part.rows, middle, part.inverse, slopes.spread)
-            elif dense is None:
-                projected = blocks.project(design, part.rows, middle)
-            else:
-                projected = few_columns.project(design, part.rows, dense)
-            return self._batch_slopes(part, projected, weighted[part.rows], slopes)
-
-        for shares in self._each(work):
-            for total, share in zip([slopes.errors, *slopes.terms], shares, strict=False):
+        count = len(self.layout.marginal.errors.box)
+        terms = [np.zeros((len(term.names),) * 2) for term in self.layout.marginal.terms]
+        spread = np.zeros(design.nnz if len(self.layout.loose) else 0)
+        out = Gradients(np.zeros(count), np.zeros((len(weighted), count)), terms, spread)
+        for shares in self._each(lambda part: part.gradients(design, middle, dense, weighted, out)):
+            for total, share in zip([out.errors, *out.terms], shares, strict=False):
                 total += share
-        return slopes
-
-    def _batch_slopes(
-        self, batch: _Batch, projected: Floats, weighted: Floats, out: Gradients
-    ) -> list[Floats]:
-        """Its shares of `errors` and then of `terms`. Its rows of the rest go to `out`."""
-        rows, inverse = batch.rows, batch.inverse
-        score = inverse - inverse @ projected @ inverse
-        score -= np.einsum("nj,nk->njk", weighted, weighted)
-        errors = np.empty(len(self._own))
-        for index, change in enumerate(self._errors.blocks(self._own, rows)[1]):
-            errors[index] = np.einsum("njk,njk->", score, change)
-            out.directions[rows, index] = np.einsum("njk,nk->nj", change, weighted)
-        terms = self.layout.marginal.terms if batch.is_folded else ()
-        return [errors, *(term.contract(score, rows) for term in terms)]
-
-    def _series_slopes(
-        self, part: _Series, design: Sparse, middle: Compressed, weighted: Floats, out: Gradients
-    ) -> Floats:
-        rows, starts, errors = part.rows, part.starts, np.empty(len(self._own))
-        generators, changes = self._errors.series(self._own, rows, starts)
-        of_inverse = np.empty((len(self._own), *generators.shape))
-        for index, change in enumerate(changes):
-            of_inverse[index], of_logdet = series.invert_derivative(generators, change, starts)
-            direction = series.multiply_derivative(generators, change, starts, weighted)
-            errors[index] = of_logdet - weighted @ direction
-            out.directions[rows, index] = direction
-        if len(out.spread):
-            series.spread(design, rows, starts, middle, part.inverse, out.spread)
-        traces = series.trace_derivatives(design, rows, starts, middle, part.inverse, of_inverse)
-        return errors + traces
+        return out

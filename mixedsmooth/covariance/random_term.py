@@ -12,12 +12,12 @@ from mixedsmooth.covariance.triangle import Multiple, Triangle, variances_and_co
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg.column_basis import whitening
 
-# A pivot of exactly zero would hide the slope of the criterion there.
+# A pivot of exactly zero would hide the gradient of the criterion there.
 _SMALLEST_PIVOT = 1e-100
 
 
 class RandomTerm:
-    """The effects of a level are `transform` · L · (standard normals), L being a `Triangle`.
+    """A term whose effects in each level are `transform` · L · N(0, I), L being a `Triangle`.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class RandomTerm:
         self.box = self.triangle.box(np.diag(guess))
 
     def on(self, levels: Groups, matrix: Floats, clusters: Groups) -> "RandomTerm":
-        """With the same working parameters, for other clusters."""
+        """Return the term for other clusters, with the same working parameters."""
         other = copy.copy(self)
         vars(other).pop("is_cluster_intercept", None)
         other.levels, other._sum_levels = levels, levels.indicator()
@@ -58,10 +58,11 @@ class RandomTerm:
 
     @cached_property
     def is_cluster_intercept(self) -> bool:
+        """Whether the term is one random intercept for each cluster."""
         return len(self.names) == 1 and not (self._splits_clusters or np.ptp(self.columns))
 
     def _moment_variances(self, residuals: Floats) -> Floats:
-        """Each effect's variance, from products of the residuals of different rows of a level."""
+        """Estimate each effect's variance from products of different rows' residuals in a level."""
 
         def across_pairs(values: Floats) -> Floats:
             return np.sum((self._sum_levels @ values) ** 2, axis=0) - np.sum(values**2, axis=0)
@@ -72,11 +73,12 @@ class RandomTerm:
         return across_pairs(columns * residuals[:, None] / size) / np.maximum(pairs, 1.0)
 
     def root(self, parameters: Floats) -> Floats:
+        """Return L, with a tiny number in place of any zero on its diagonal."""
         root = self.triangle.root(parameters)
         return root + np.diag(_SMALLEST_PIVOT * (root.diagonal() == 0))
 
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
-        """This term's covariance for each line of `rows`."""
+        """Return this term's covariance for each line of `rows`."""
         if self.is_cluster_intercept:
             shape = (*rows.shape, rows.shape[1])
             return np.broadcast_to((self.columns[0, 0] * parameters[0]) ** 2, shape)
@@ -87,8 +89,13 @@ class RandomTerm:
             blocks = np.einsum("njq,nkq->njk", loadings, loadings)
         return self._within_levels(blocks, rows)
 
+    def loadings(self, parameters: Floats) -> Sparse:
+        """Return this term's columns of Z times a root of G, for all the rows."""
+        values = self.columns @ self.triangle.root(parameters)
+        return by_level(values, self.levels.codes, len(self.levels))
+
     def contract(self, scores: Floats, rows: Ints) -> Floats:
-        """The derivative of Σ⟨scores, blocks⟩ with respect to LL'."""
+        """Return the derivative of Σ⟨scores, blocks⟩ with respect to LL'."""
         if self.is_cluster_intercept:
             return np.full((1, 1), self.columns[0, 0] ** 2 * scores.sum())
         columns = self.columns.take(rows, axis=0)
@@ -98,30 +105,35 @@ class RandomTerm:
         return blocks * self.levels.together(rows) if self._splits_clusters else blocks
 
     def scores(self, values: Floats) -> Floats:
-        """Z'values as (levels, effects)."""
+        """Return Z' times `values`, as (levels, effects)."""
         return self._sum_levels @ (self.columns * values[:, None])
 
     def effects(self, parameters: Floats, weighted_residuals: Floats) -> Floats:
-        """The BLUPs GZ'Ṽ⁻¹r in the user's units, as (levels, effects)."""
+        """Return the BLUPs GZ'Ṽ⁻¹r in the user's units, as (levels, effects)."""
         root = self.triangle.root(parameters)
         return self.scores(weighted_residuals) @ root @ (self.transform @ root).T
 
     def covariance(self, parameters: Floats) -> Floats:
-        """G for one level, in the user's units."""
+        """Return G for one level, in the user's units."""
         root = self.transform @ self.triangle.root(parameters)
         return root @ root.T
 
     def components(self, parameters: Floats) -> dict[str, float]:
+        """Return the effects' variances and correlations, by name."""
         matrix, names = self.covariance(parameters), [self.curve] if self.curve else self.names
         return variances_and_correlations(matrix, self.levels.name, names)
 
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        """Curves that oscillate fast need a huge variance, and look like noise at a small one."""
+        """Yield much larger parameters to try, if the effects are a curve's.
+
+        Curves that oscillate fast need a huge variance, and look like noise at a small one.
+        """
         for deviation in (5.0, 30.0, 200.0) if self.curve else ():
             if deviation > 2 * abs(parameters[0]):
                 yield np.array([deviation])
 
     def limits(self, parameters: Floats) -> list[str]:
+        """Return a sentence if the effects' covariance is singular."""
         if not self.triangle.is_singular(parameters):
             return []
         label = f"{self.levels.name}: {self.curve or ', '.join(self.names)}"
@@ -133,7 +145,7 @@ class RandomTerm:
 
 
 def by_level(values: Floats, codes: Ints, levels: int) -> Sparse:
-    """Each row's `values` in the columns of its level. Rows with a code of -1 stay empty."""
+    """Put each row's `values` in the columns of its level. Rows with a code of -1 stay empty."""
     known, width = codes >= 0, values.shape[1]
     indptr = np.concatenate([[0], np.cumsum(known)]) * width
     indices = (codes[known, None] * width + np.arange(width)).ravel()

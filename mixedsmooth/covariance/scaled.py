@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Errors, Observed, Rows
+from mixedsmooth.covariance.base import Errors, Observed, Rows, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
@@ -23,6 +23,7 @@ _NUGGET_KNEE = 0.05
 
 
 def check_variance_options(variance: object, scale: object) -> None:
+    """Refuse a `variance` that is not a formula, or a `scale` that is not a positive number."""
     if variance is not None and not (isinstance(variance, str) and variance.strip()):
         raise InputError(
             f"variance must be a formula for the log variance, such as 'sex', not {variance!r}. "
@@ -33,7 +34,7 @@ def check_variance_options(variance: object, scale: object) -> None:
 
 
 class ScaledErrors(Errors):
-    """sd_j · sd_k · correlation_jk, plus nugget / weight on the diagonal.
+    """Errors with the covariance sd_j · sd_k · correlation_jk, plus nugget / weight if j = k.
 
     The working parameters are those of the log variance, the correlation and the nugget, in turn.
     """
@@ -58,14 +59,15 @@ class ScaledErrors(Errors):
         guess = observed.variance / (2 if nugget else 1)
         self._log_scale = math.log(guess if scale is None else scale)
         self._free_scale = int(scale is None)
-        self._centre = terms.mean(axis=0) * self._free_scale
+        self._centre = terms.mean(axis=0) if self._free_scale else np.zeros(terms.shape[1])
         self._whitening = whitening(terms - self._centre) if self._names else np.empty((0, 0))
         self._terms = self._standard(terms)
         self._has_one_variance = not (self._names or np.ptp(self._weights))
         self.is_uniform = correlation.is_constant and self._has_one_variance
 
-        self._splits = np.cumsum([self._terms.shape[1], len(correlation.box)])
-        self.box = Box.of(np.zeros(self._splits[0]), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
+        self._n_terms = self._terms.shape[1]
+        self._of_correlation = slice(self._n_terms, self._n_terms + len(correlation.box))
+        self.box = Box.of(np.zeros(self._n_terms), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
         self.box += correlation.box
         if nugget is True:
             floor = 0.0 if nugget_may_vanish else _NEGLIGIBLE
@@ -80,30 +82,28 @@ class ScaledErrors(Errors):
         return other
 
     def _standard(self, terms: Floats) -> Floats:
+        """Return the design of the log variance: whitened terms, after ones for a free scale."""
         ones = np.ones((len(terms), self._free_scale))
         return np.hstack([ones, (terms - self._centre) @ self._whitening])
 
     def _variances(self, parameters: Floats, terms: Floats, weights: Floats) -> Floats:
-        return np.exp(self._log_scale + terms @ parameters[: self._splits[0]]) / weights
-
-    def _of_correlation(self, parameters: Floats) -> Floats:
-        return parameters[self._splits[0] : self._splits[1]]
+        return np.exp(self._log_scale + terms @ parameters[: self._n_terms]) / weights
 
     def _nugget_value(self, parameters: Floats) -> float:
         if self._nugget is True:
             return _NUGGET_KNEE * self._typical * math.expm1(parameters[-1])
         return float(self._nugget)
 
-    def _nugget_slope(self, parameters: Floats) -> float:
+    def _nugget_derivative(self, parameters: Floats) -> float:
         return _NUGGET_KNEE * self._typical * math.exp(parameters[-1])
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         # With one variance, the first line of rows stands for them all.
         lines, shape = rows[:1] if self._has_one_variance else rows, (*rows.shape, rows.shape[1])
         terms, weights = self._terms.take(lines, axis=0), self._weights[lines]
         deviations = np.sqrt(self._variances(parameters, terms, weights))
         scales = np.einsum("nj,nk->njk", deviations, deviations)
-        correlation, changes = self._correlation.blocks(self._of_correlation(parameters), rows)
+        correlation, changes = self._correlation.blocks(parameters[self._of_correlation], rows)
         serial = scales * correlation
 
         def derivatives() -> Iterator[Floats]:
@@ -114,20 +114,18 @@ class ScaledErrors(Errors):
             for change in changes:
                 yield scales * change
             if self._nugget is True:
-                yield _diagonal(self._nugget_slope(parameters) / weights)
+                yield _diagonal(self._nugget_derivative(parameters) / weights)
 
-        whole = (
-            serial + _diagonal(self._nugget_value(parameters) / weights) if self._nugget else serial
-        )
-        return np.broadcast_to(whole, shape), (np.broadcast_to(own, shape) for own in derivatives())
+        whole = serial
+        if self._nugget:
+            whole = serial + _diagonal(self._nugget_value(parameters) / weights)
+        return np.broadcast_to(whole, shape), (np.broadcast_to(dv, shape) for dv in derivatives())
 
-    def series(
-        self, parameters: Floats, rows: Ints, starts: Ints
-    ) -> tuple[Floats, Iterator[Floats]]:
+    def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         terms, weights = self._terms[rows], self._weights[rows]
         variances = self._variances(parameters, terms, weights)
         deviations, zero = np.sqrt(variances), np.zeros(len(rows))
-        links, changes = self._correlation.links(self._of_correlation(parameters), rows, starts)
+        links, changes = self._correlation.links(parameters[self._of_correlation], rows, starts)
         left = deviations * links[0]
 
         def derivatives() -> Iterator[Floats]:
@@ -136,37 +134,34 @@ class ScaledErrors(Errors):
             for change in changes:
                 yield np.array([zero, deviations * change[0], change[1], zero])
             if self._nugget is True:
-                yield np.array([self._nugget_slope(parameters) / weights, zero, zero, zero])
+                yield np.array([self._nugget_derivative(parameters) / weights, zero, zero, zero])
 
         diagonal = variances + self._nugget_value(parameters) / weights
         return np.array([diagonal, left, links[1], deviations]), derivatives()
 
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
         variance = self._variances(parameters, self._terms[0], self._weights[0])
-        rho, changes = self._correlation.constant(self._of_correlation(parameters))
+        rho, changes = self._correlation.constant(parameters[self._of_correlation])
         parts = variance * np.array([1 - rho, rho])
-        slopes = [parts] * self._free_scale
-        slopes += [variance * np.array([-change, change]) for change in changes]
-        return parts, np.reshape(slopes, (-1, 2))
+        jacobian = [parts] if self._free_scale else []
+        jacobian += [variance * np.array([-change, change]) for change in changes]
+        return parts, np.reshape(jacobian, (-1, 2))
 
     def components(self, parameters: Floats) -> dict[str, float]:
-        slopes = self._whitening @ parameters[self._free_scale : self._splits[0]]
+        slopes = self._whitening @ parameters[self._free_scale : self._n_terms]
         log_scale = self._log_scale + parameters[: self._free_scale].sum() - self._centre @ slopes
         with np.errstate(over="ignore"):  # `variance` terms far from zero, such as epoch seconds
             named = {"scale": float(np.exp(log_scale))}
-        named |= self._correlation.components(self._of_correlation(parameters))
-        if self._is_all_nugget(parameters):  # and so nothing is known of the serial part's shape
+        named |= self._correlation.components(parameters[self._of_correlation])
+        if self._nugget and self._free_scale and parameters[0] <= self.box.lower[0]:
+            # The errors are all nugget, so nothing is known of the serial part's shape.
             slopes = slopes * np.nan
             named |= dict.fromkeys(named if len(self._correlation.box) else [], np.nan)
             named["scale"] = 0.0
         if self._nugget:
             named["nugget"] = self._nugget_value(parameters)
-        return named | {
-            f"log_variance({name})": slope for name, slope in zip(self._names, slopes, strict=True)
-        }
-
-    def _is_all_nugget(self, parameters: Floats) -> bool:
-        return bool(self._nugget and self._free_scale and parameters[0] <= self.box.lower[0])
+        labels = [f"log_variance({name})" for name in self._names]
+        return named | dict(zip(labels, slopes, strict=True))
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         serial = self._variances(parameters, self._standard(rows.variance_terms), rows.weights)
@@ -182,32 +177,31 @@ class ScaledErrors(Errors):
         return moved
 
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        for rival in self._correlation.rivals(self._of_correlation(parameters)):
+        for rival in self._correlation.rivals(parameters[self._of_correlation]):
             moved = parameters.copy()
-            self._of_correlation(moved)[:] = rival
+            moved[self._of_correlation] = rival
             yield moved
 
     def at_limit(self, parameters: Floats) -> Floats:
         moved = parameters.copy()
-        self._of_correlation(moved)[:] = self._correlation.at_limit(self._of_correlation(moved))
+        moved[self._of_correlation] = self._correlation.at_limit(moved[self._of_correlation])
         serial = self._variances(parameters, self._terms, np.ones(1))
         if self._free_scale and serial.max() < 1e-3 * self._nugget_value(parameters):
-            moved[: self._splits[0]] = 0.0
+            moved[: self._n_terms] = 0.0
             moved[0] = self.box.lower[0]
         return moved
 
     def limits(self, parameters: Floats) -> list[str]:
         notes = []
-        vanished = (
-            self._variances(parameters, self._terms, np.ones(1)) < _NEGLIGIBLE * self._typical
-        )
+        serial = self._variances(parameters, self._terms, np.ones(1))
+        vanished = serial < _NEGLIGIBLE * self._typical
         part = "serial" if self._nugget else "error"
-        if self._splits[0] and vanished.any():
+        if self._n_terms and vanished.any():
             where = "" if vanished.all() else " in some rows"
             notes.append(f"The {part} variance is at its bound, zero{where}.")
         if not vanished.all():
-            notes += self._correlation.limits(self._of_correlation(parameters))
-            is_white = self._correlation.is_white(self._of_correlation(parameters))
+            notes += self._correlation.limits(parameters[self._of_correlation])
+            is_white = self._correlation.is_white(parameters[self._of_correlation])
             if is_white and self._nugget is True and self._free_scale and not self.box.lower[-1]:
                 notes.append("With rho at zero, only the sum of scale and nugget is determined.")
         if self._nugget is True and parameters[-1] <= self.box.lower[-1]:

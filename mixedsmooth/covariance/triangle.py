@@ -15,38 +15,41 @@ _NEGLIGIBLE = 1e-6  # an eigenvalue, where a typical one is of order one
 
 
 class Triangle:
+    """The lower triangle L of a covariance matrix LL', with a working parameter for each entry."""
+
     def __init__(self, size: int) -> None:
         self.size = size
         self._rows, self._columns = np.tril_indices(size)
 
     def box(self, start: Floats) -> Box:
-        """The working parameters, starting from the covariance matrix `start`."""
+        """Return the working parameters, starting from the covariance matrix `start`."""
         return Box.of(self.entries(np.linalg.cholesky(start)), -1e8, 1e8)
 
     def entries(self, matrix: Floats) -> Floats:
-        """From a derivative with respect to L to one with respect to the parameters."""
+        """Take a derivative with respect to L to one with respect to the parameters."""
         return matrix[self._rows, self._columns]
 
     def root(self, parameters: Floats) -> Floats:
+        """Return L."""
         root = np.zeros((self.size, self.size))
         root[self._rows, self._columns] = parameters
         return root
 
     def derivatives(self, parameters: Floats) -> Iterator[Floats]:
-        """Of LL', one for each parameter."""
+        """Yield the derivative of LL' in each parameter."""
         root = self.root(parameters)
         for row, column in zip(self._rows, self._columns, strict=True):
             half = np.zeros_like(root)
             half[row] = root[:, column]
             yield half + half.T
 
-    def curvature(self, slope: Floats) -> Floats:
-        """The Hessian in L of a function that is linear in LL', with gradient `slope` there."""
+    def curvature(self, gradient: Floats) -> Floats:
+        """Return the Hessian in L of a function that is linear in LL', given its gradient there."""
         same_column = self._columns[:, None] == self._columns
-        return (slope + slope.T)[np.ix_(self._rows, self._rows)] * same_column
+        return (gradient + gradient.T)[np.ix_(self._rows, self._rows)] * same_column
 
     def at_limit(self, parameters: Floats) -> Floats:
-        """The parameters of the same matrix with its negligible eigenvalues made zero."""
+        """Return the parameters of the same matrix with its negligible eigenvalues made zero."""
         directions, deviations, _ = np.linalg.svd(self.root(parameters))
         kept = deviations**2 > _NEGLIGIBLE
         if kept.all():
@@ -54,11 +57,12 @@ class Triangle:
         return self.entries(np.linalg.qr((directions * deviations * kept).T).R.T)
 
     def is_singular(self, parameters: Floats) -> bool:
+        """Say whether LL' is exactly singular."""
         return not self.root(parameters).diagonal().all()
 
 
 class Multiple(Triangle):
-    """L as one working parameter times the identity."""
+    """A triangle L that is one working parameter times the identity."""
 
     def box(self, start: Floats) -> Box:
         return Box.of([np.sqrt(start.diagonal().mean())], -1e8, 1e8)
@@ -72,15 +76,18 @@ class Multiple(Triangle):
     def derivatives(self, parameters: Floats) -> Iterator[Floats]:
         yield 2 * self.root(parameters)
 
-    def curvature(self, slope: Floats) -> Floats:
-        return np.array([[2 * np.trace(slope)]])
+    def curvature(self, gradient: Floats) -> Floats:
+        return np.array([[2 * np.trace(gradient)]])
 
     def at_limit(self, parameters: Floats) -> Floats:
         return parameters * (parameters**2 > _NEGLIGIBLE)
 
 
 def variances_and_correlations(matrix: Floats, prefix: str, names: list[str]) -> dict[str, float]:
-    """Labelled `var(prefix: a)` and `cor(prefix: a, b)`. A zero variance has no correlations."""
+    """Return a covariance matrix as the entries `var(prefix: a)` and `cor(prefix: a, b)`.
+
+    The correlations of anything with a variance of zero are NaN.
+    """
     deviations = np.sqrt(matrix.diagonal())
     with np.errstate(invalid="ignore"):
         correlations = np.clip(matrix / np.outer(deviations, deviations), -1, 1)

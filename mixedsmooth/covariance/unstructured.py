@@ -1,7 +1,6 @@
 """Any covariance between a few occasions."""
 
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows
+from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, WithDerivatives
 from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
@@ -23,11 +22,23 @@ _CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the 
 
 @dataclass(frozen=True, repr=False)
 class Unstructured(Covariance):
-    """A variance for each occasion and a correlation for each pair. Clusters may miss some.
+    """Errors with a variance for each occasion and a correlation for each pair of occasions.
+
+    A cluster may miss occasions, but may not have two rows at one. Standard errors take the
+    covariance as known, so a fit warns if there are few clusters for the number of occasions.
 
     Parameters
     ----------
-    occasion : the column that names the visit
+    occasion : str
+        The column that names the visit. It may have up to 50 different values.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("lin_wang_welsh_carroll", 200, correlation="unstructured", seed=0)
+    >>> fit = ms.fit("y ~ s(t)", data, cluster="id", covariance=ms.Unstructured("visit"))
+    >>> fit.variance_components.filter(like="cor").round(2).to_dict()
+    {'cor(visit: 0, 1)': 0.79, 'cor(visit: 0, 2)': 0.46, 'cor(visit: 1, 2)': 0.81}
     """
 
     fits_partitions = True
@@ -43,13 +54,13 @@ class Unstructured(Covariance):
         return (self.occasion,)
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
-        """A cluster for each pair of occasions that any has."""
+        """Return the rows of one cluster for each pair of occasions that any cluster has."""
         occasions = Groups.of(table, [self.occasion])
         if len(occasions) > 2 * _MOST_OCCASIONS:  # far too many, which `bind` will say
             return np.empty(0, dtype=int)
         seen = np.zeros((len(clusters), len(occasions)), dtype=bool)
         seen[clusters.codes, occasions.codes] = True
-        chosen = [np.argmax(seen & own[:, None], axis=0) for own in seen.T]
+        chosen = [np.argmax(seen & attended[:, None], axis=0) for attended in seen.T]
         return np.flatnonzero(np.isin(clusters.codes, chosen))
 
     def includes_intercept(self) -> bool:
@@ -60,6 +71,8 @@ class Unstructured(Covariance):
 
 
 class _Occasions(Errors):
+    """An unstructured covariance bound to data, as a `Triangle` in each occasion's own units."""
+
     def __init__(self, name: str, observed: Observed) -> None:
         table = observed.rows.table
         self.groups = clusters = observed.clusters
@@ -73,7 +86,7 @@ class _Occasions(Errors):
         self._codes = self._merged[self._occasions.codes]
         names = self._occasions.names()
         self._names = [names[first] for first in Groups(self._merged).first_rows]
-        self._check(observed)
+        self._check(table, clusters)
         if observed.n_clusters < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
             self.notes = (
                 f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
@@ -92,8 +105,8 @@ class _Occasions(Errors):
         self._triangle = Triangle(len(self._names))
         self.box = self._triangle.box(vectors * np.maximum(values, 0.1) @ vectors.T)
 
-    def _check(self, observed: Observed) -> None:
-        name, count, clusters = self._occasions.name, len(self._names), observed.clusters
+    def _check(self, table: Table, clusters: Groups) -> None:
+        name, count = self._occasions.name, len(self._names)
         if count > _MOST_OCCASIONS:
             raise InputError(
                 f"Unstructured takes up to {_MOST_OCCASIONS} occasions, and {name!r} has "
@@ -101,7 +114,7 @@ class _Occasions(Errors):
             )
         if len(clusters) == 1:
             raise InputError("Unstructured needs many clusters, and there is one. Check cluster=.")
-        self._refuse_repeats(observed.rows.table, clusters)
+        self._refuse_repeats(table, clusters)
 
     def on(self, rows: Rows, clusters: Groups) -> Errors:
         other = copy.copy(self)
@@ -125,16 +138,14 @@ class _Occasions(Errors):
         root = self._units[:, None] * self._triangle.root(parameters)
         return root @ root.T
 
-    def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
+    def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         codes, deviations = self._codes[rows], self._deviations[rows]
         pairs = codes[:, :, None] * len(self._names) + codes[:, None, :]
         scales = np.einsum("nj,nk->njk", deviations, deviations)
         units = np.outer(self._units, self._units)
         changes = self._triangle.derivatives(parameters)
-        return (
-            self._matrix(parameters).take(pairs) * scales,
-            ((units * change).take(pairs) * scales for change in changes),
-        )
+        derivatives = ((units * change).take(pairs) * scales for change in changes)
+        return self._matrix(parameters).take(pairs) * scales, derivatives
 
     def components(self, parameters: Floats) -> dict[str, float]:
         matrix = np.where(self._pairs > 0, self._matrix(parameters), np.nan)
