@@ -1,10 +1,10 @@
-"""A criterion on all the data."""
+"""A criterion bound to all the data."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, chunks
+from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.criteria.batch import Batch
 from mixedsmooth.criteria.protocol import Clusters, Criterion, supplies
 from mixedsmooth.data.groups import Groups
@@ -36,7 +36,7 @@ class CriterionDerivatives:
 
 
 class BoundCriterion:
-    """The scales of η and the parameters are the user's, so they are found by trial.
+    """A criterion on all the clusters. It finds the scales of η and the parameters by trial.
 
     Attributes
     ----------
@@ -54,30 +54,29 @@ class BoundCriterion:
         self.batches = []
         for rows in clusters.batches():
             rows = np.take_along_axis(rows, np.argsort(key[rows], kind="stable"), axis=1)
-            own = {name: _frozen(values[rows]) for name, values in columns.items()}
-            self.batches.append(Batch(criterion, rows, Clusters(_frozen(y[rows]), own)))
+            data = {name: _frozen(values[rows]) for name, values in columns.items()}
+            self.batches.append(Batch(criterion, rows, Clusters(_frozen(y[rows]), data)))
         self.units = np.ones(1 + len(criterion.parameters))
         self.scale, self.is_smooth = 1.0, True
 
     def value(self, eta: Floats, parameters: Floats) -> float:
+        """Return the criterion summed over the clusters, or NaN if it has no value."""
         if not self.has_value:
             return np.nan
         return float(sum(b.call("value", eta[b.rows], parameters).sum() for b in self.batches))
 
     def gradient(self, eta: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        """`scores` and `parameter_scores`."""
-        scores, own = np.empty(len(eta)), np.empty((len(self.clusters), len(parameters)))
+        """Return the scores in η for each row, and in the parameters for each cluster."""
+        scores, by_cluster = np.empty(len(eta)), np.empty((len(self.clusters), len(parameters)))
         for batch in self.batches:
-            found = batch.gradient(eta[batch.rows], parameters, self.units)
-            scores[batch.rows], own[self._codes(batch)] = np.split(found, [batch.size], axis=1)
-        return scores, own
-
-    def _codes(self, batch: Batch) -> Ints:
-        return self.clusters.codes[batch.rows[:, 0]]
+            gradient = batch.gradient(eta[batch.rows], parameters, self.units)
+            codes = self.clusters.codes[batch.rows[:, 0]]
+            scores[batch.rows], by_cluster[codes] = np.split(gradient, [batch.size], axis=1)
+        return scores, by_cluster
 
     def expand(self, eta: Floats, parameters: Floats) -> CriterionDerivatives:
-        """Raises `LinAlgError` where the criterion is not finite."""
-        scores, parameter_scores = self.gradient(eta, parameters)
+        """Return the criterion and its derivatives, or raise `LinAlgError` if any is not finite."""
+        scores, by_cluster = self.gradient(eta, parameters)
         across, back = np.empty((2, len(eta), len(parameters)))
         curvatures, corner = [], np.zeros((len(parameters),) * 2)
         for batch in self.batches:
@@ -86,30 +85,27 @@ class BoundCriterion:
             across[batch.rows] = hessian[:, :size, size:]
             back[batch.rows] = hessian[:, size:, :size].transpose(0, 2, 1)
             corner += hessian[:, size:, size:].sum(axis=0)
-        if not all(
-            np.isfinite(a).all() for a in (scores, parameter_scores, across, corner, *curvatures)
-        ):
+        if not all(np.isfinite(a).all() for a in (scores, by_cluster, across, corner, *curvatures)):
             raise np.linalg.LinAlgError("the criterion or a derivative is not finite")
         value = self.value(eta, parameters)
-        return CriterionDerivatives(
-            value, scores, parameter_scores, curvatures, across, back, corner
-        )
+        return CriterionDerivatives(value, scores, by_cluster, curvatures, across, back, corner)
 
     def learn_units(self, eta: Floats, parameters: Floats, decades: int = _EVERY) -> None:
-        """Searching that many powers of ten on each side of the last."""
+        """Update `units`, searching `decades` powers of ten on each side of the last ones."""
         batch = max(self.batches, key=lambda batch: batch.rows.size * min(batch.size, 2))
         self.units = self.units.copy()
         for place in range(len(self.units)):
-            found = batch.unit_of(place, eta[batch.rows], parameters, self.units[place], decades)
-            if not found and decades < _EVERY:
-                found = batch.unit_of(place, eta[batch.rows], parameters, 1.0, _EVERY)
-            self.is_smooth = self.is_smooth if place else found is not None
-            if found:
-                self.units[place] = found[0]
-                self.scale = self.scale if place else min(found)
+            sizes = batch.unit_of(place, eta[batch.rows], parameters, self.units[place], decades)
+            if not sizes and decades < _EVERY:
+                sizes = batch.unit_of(place, eta[batch.rows], parameters, 1.0, _EVERY)
+            if sizes:
+                self.units[place] = sizes[0]
+            if place == 0:
+                self.is_smooth = sizes is not None
+                self.scale = min(sizes) if sizes else self.scale
 
     def shifted(self, eta: Floats, parameters: Floats, units: Groups, shifts: Floats) -> Floats:
-        """By shift, each row's equal share of its unit's score when that unit's η alone moves."""
+        """Return each row's equal share of its unit's score as each shift moves that unit alone."""
         scores = np.empty((len(shifts), len(units)))
         for batch in self.batches:
             codes = units.codes[batch.rows]
@@ -117,12 +113,12 @@ class BoundCriterion:
             turns = np.unique(np.sort(codes, axis=1), axis=1).T
             which, turn = np.divmod(np.arange(len(shifts) * len(turns)), len(turns))
             for part in chunks(len(which), 2**9 * codes.size):
-                own = turns[turn[part]]
-                chosen = codes == own[:, :, None]
+                moving = turns[turn[part]]
+                chosen = codes == moving[:, :, None]
                 moved = eta[batch.rows] + shifts[which[part], None, None] * chosen
                 flat = chosen.reshape(-1, batch.size), moved.reshape(-1, batch.size)
-                found = batch.score_of(*flat, parameters, self.units[0])
-                scores[which[part, None], own] = found.reshape(own.shape)
+                sums = batch.score_of(*flat, parameters, self.units[0])
+                scores[which[part, None], moving] = sums.reshape(moving.shape)
         return (scores / units.sizes)[:, units.codes]
 
 

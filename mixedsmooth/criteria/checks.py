@@ -1,4 +1,4 @@
-"""Slips in a user's criterion that would otherwise give a wrong answer in silence."""
+"""Checks for slips in a user's criterion that would otherwise give a wrong answer in silence."""
 
 import math
 from collections.abc import Mapping
@@ -17,6 +17,7 @@ _TOLERANCE = 1e-3  # loose enough for a criterion that is itself an approximate 
 
 
 def require_criterion(criterion: Criterion) -> None:
+    """Refuse anything but a `Criterion` with a method to fit by, and well-formed attributes."""
     if not isinstance(criterion, Criterion):
         raise InputError(
             f"criterion must be an instance of a subclass of ms.Criterion, not {criterion!r:.60}. "
@@ -36,18 +37,21 @@ def require_criterion(criterion: Criterion) -> None:
 
 
 def _nearby(bound: BoundCriterion, eta: Floats) -> Floats:
-    """A point with no ties or zeros to hide a slip."""
+    """Return a point near `eta` with no ties or zeros to hide a slip."""
     return eta + 0.1 * bound.scale * np.random.default_rng(0).standard_normal(len(eta))
 
 
 def require_sound(bound: BoundCriterion, eta: Floats, parameters: Floats) -> None:
-    """At the start, `eta` and `parameters`."""
+    """Refuse a criterion that fails a check at the starting point, `eta` and `parameters`.
+
+    It must be finite, treat each cluster separately, and have derivatives that match differences.
+    """
     criterion, name = bound.criterion, type(bound.criterion).__name__
     methods = [method for method in ("value", "gradient", "hessian") if supplies(criterion, method)]
     for batch in bound.batches:
         for method in methods:
-            found = batch.call(method, eta[batch.rows], parameters).reshape(len(batch.rows), -1)
-            for row in batch.rows[~np.isfinite(found).all(axis=1), 0][:1]:
+            values = batch.call(method, eta[batch.rows], parameters).reshape(len(batch.rows), -1)
+            for row in batch.rows[~np.isfinite(values).all(axis=1), 0][:1]:
                 raise InputError(
                     f"{name}.{method} is not finite for {bound.clusters.describe(row)} at the "
                     "start, where eta is the offset or zero. Check the starting values, and "
@@ -60,13 +64,13 @@ def require_sound(bound: BoundCriterion, eta: Floats, parameters: Floats) -> Non
             _require_separate(batch, method, nearby[batch.rows], parameters)
         for lower, method in pairwise(methods):
             expected = batch.differences(lower, nearby[batch.rows], parameters, bound.units)
-            found = batch.call(method, nearby[batch.rows], parameters)
-            if expected.shape != found.shape:
+            supplied = batch.call(method, nearby[batch.rows], parameters)
+            if expected.shape != supplied.shape:
                 raise InputError(f"{name} has a hessian, so it needs a gradient too.")
             # The median overlooks the few clusters whose differences straddle a kink.
-            sizes = np.abs(expected).mean(axis=0) + np.abs(found).mean(axis=0)
-            gaps = np.median(np.abs(found - expected), axis=0) - _TOLERANCE * sizes
-            if len(found) > 2 and gaps.max() > 1e-7 * sizes.max():
+            sizes = np.abs(expected).mean(axis=0) + np.abs(supplied).mean(axis=0)
+            gaps = np.median(np.abs(supplied - expected), axis=0) - _TOLERANCE * sizes
+            if len(supplied) > 2 and gaps.max() > 1e-7 * sizes.max():
                 place = int(np.unravel_index(np.argmax(gaps), gaps.shape)[-1]) - batch.size
                 which = "eta" if place < 0 else repr(list(criterion.parameters)[place])
                 raise InputError(
@@ -87,11 +91,10 @@ def _require_separate(batch: Batch, method: str, eta: Floats, parameters: Floats
 
 
 def ignores_level(bound: BoundCriterion, eta: Floats, parameters: Floats) -> bool:
-    """Whether adding a constant to a cluster's η changes nothing."""
+    """Say whether adding a constant to a cluster's η changes nothing."""
     nearby = _nearby(bound, eta)
-    before, after, plain = (
-        bound.gradient(own, parameters)[0] for own in (nearby, nearby + bound.scale, eta)
-    )
+    points = (nearby, nearby + bound.scale, eta)
+    before, after, plain = (bound.gradient(point, parameters)[0] for point in points)
     is_invariant = np.abs(after - before).max() < 1e-5 * np.abs(plain - before).max()
     if np.abs(np.bincount(bound.clusters.codes, before)).max() < 1e-6 * np.abs(before).max():
         return bool(is_invariant)

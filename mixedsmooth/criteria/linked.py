@@ -1,4 +1,4 @@
-"""Additive terms linked by one parameter: Example 2 of Lin and Carroll (2006)."""
+"""Additive terms linked by one parameter: Example 2 of Lin and Carroll (2006, JRSS B)."""
 
 from collections.abc import Mapping
 
@@ -10,13 +10,21 @@ from mixedsmooth.exceptions import InputError
 
 
 class LinkedAdditive(Criterion):
-    """y = Σ beta^lag η + a normal error, the sum being over a cluster's rows.
+    """The criterion for y = Σ beta^lag η + a normal error, the sum being over a cluster's rows.
 
     Each cluster is one observation, with a row for each lag and the same response in them all.
+    Pass it to `fit_criterion`, which estimates `beta` and `log_scale`, the log of the error
+    variance.
 
     Parameters
     ----------
-    lag : the column of each row's power of `beta`: 0, 1, 2 and so on
+    lag : str
+        The column of each row's power of `beta`: 0, 1, 2 and so on.
+
+    References
+    ----------
+    Lin and Carroll (2006). Semiparametric estimation in general repeated measures problems.
+    JRSS B. Example 2.
     """
 
     def __init__(self, lag: str) -> None:
@@ -26,7 +34,7 @@ class LinkedAdditive(Criterion):
         return f"LinkedAdditive({self.columns[0]!r})"
 
     def _parts(self, data: Clusters, eta: Floats, beta: float) -> tuple[Floats, Floats]:
-        """The residuals, and the mean's derivatives in η and beta."""
+        """Return the residuals, and the mean's derivatives in η and beta."""
         lags = data.columns[self.columns[0]]
         if lags.dtype.kind != "f" or np.any((lags < 0) | (lags != np.rint(lags))):
             raise InputError(f"The lag {self.columns[0]!r} must hold whole numbers from zero.")
@@ -44,6 +52,6 @@ class LinkedAdditive(Criterion):
         return -(np.log(2 * np.pi) + log_scale + residuals**2 * np.exp(-log_scale)) / 2
 
     def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        residuals, slopes = self._parts(data, eta, params["beta"])
+        residuals, jacobian = self._parts(data, eta, params["beta"])
         weighted = residuals * np.exp(-params["log_scale"])
-        return np.column_stack([weighted[:, None] * slopes, (weighted * residuals - 1) / 2])
+        return np.column_stack([weighted[:, None] * jacobian, (weighted * residuals - 1) / 2])

@@ -1,4 +1,7 @@
-"""The conditional logistic likelihood of matched sets, with any number of cases in each."""
+"""The conditional logistic likelihood of matched sets, with any number of cases in each.
+
+It is equation (1) of Lin and Carroll (2006, JRSS B).
+"""
 
 from collections.abc import Mapping
 
@@ -42,26 +45,27 @@ class Conditioned:
         self.chance = self.ahead[0, :, 0]
 
     def moments(self, pairs: bool) -> tuple[Floats, Floats]:
-        """Each row's chance of being a case and, with `pairs`, each pair's below the diagonal."""
+        """Return each row's chance of being a case and, with `pairs`, each pair's (lower half)."""
         size, sets = self._event.shape
-        singles, both = np.empty((sets, size)), np.zeros((sets, size, size * pairs))
+        tracked = size if pairs else 0
+        singles, both = np.empty((sets, size)), np.zeros((sets, size, tracked))
         # The counts so far: first with no condition, then with each earlier row a case.
-        behind = np.zeros((1 + size * pairs, *self.ahead.shape[1:]))
+        behind = np.zeros((1 + tracked, *self.ahead.shape[1:]))
         behind[0, :, 0] = 1 / self.chance
         for row in range(size):
             known = behind[: row + 1]
             as_case = self._event[row, :, None] * known[:, :, :-1]
-            found = np.einsum("jna,na->nj", as_case, self.ahead[row + 1, :, 1:])
-            singles[:, row] = found[:, 0]
+            chances = np.einsum("jna,na->nj", as_case, self.ahead[row + 1, :, 1:])
+            singles[:, row] = chances[:, 0]
             known *= self._none[row, :, None]
             known[:, :, 1:] += as_case
             if pairs:
-                both[:, row, :row], behind[row + 1, :, 1:] = found[:, 1:], as_case[0]
+                both[:, row, :row], behind[row + 1, :, 1:] = chances[:, 1:], as_case[0]
         return singles, both
 
 
 def case_chances(eta: Floats, sets: Groups, totals: Floats) -> Floats:
-    """Of each row, given the number of cases in its set."""
+    """Return each row's chance of being a case, given the number of cases in its set."""
     chances = np.empty(len(eta))
     for rows in sets.batches():
         chances[rows] = Conditioned(eta[rows], totals[sets.codes[rows[:, 0]]]).moments(False)[0]
@@ -69,6 +73,8 @@ def case_chances(eta: Floats, sets: Groups, totals: Floats) -> Floats:
 
 
 class ConditionalLogistic(Criterion):
+    """The log probability that a set's cases are the observed ones, given how many there are."""
+
     def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
         given = Conditioned(eta, data.y.sum(axis=1))
         observed = special.log_expit(np.where(data.y > 0, given.eta, -given.eta)).sum(axis=1)

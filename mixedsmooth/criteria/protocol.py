@@ -1,4 +1,4 @@
-"""What a user writes to fit a model of their own."""
+"""The protocol that a user follows to fit a model of their own."""
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -21,21 +21,29 @@ class Clusters(NamedTuple):
 
 
 class Criterion:
-    """A cluster's log likelihood or estimating function, for `fit_criterion`.
+    """A cluster's log likelihood or estimating function, to subclass for `fit_criterion`.
 
-    Subclass it, and write `value`. Any derivative that you leave out is found numerically. For
-    estimating functions that are not the gradient of anything, write `gradient` and no `value`.
+    Write `value`, and any derivative that you leave out is found numerically. For estimating
+    functions that are not the gradient of anything, write `gradient` and no `value`. The criterion
+    must be twice differentiable, and finite at η = 0.
 
-    Each method takes many clusters of one size at once: `data`, with `data.y` and
-    `data.columns[name]`; `eta`, the formula's linear predictor; and `params`, a number for each of
-    `parameters`. The arrays have the shape (clusters, rows), so sum with `axis=1`.
+    Each method takes many clusters of one size at once. The arrays have the shape
+    (clusters, rows), so sum over a cluster with `axis=1`.
 
     Attributes
     ----------
-    parameters : the criterion's own parameters, with the values to start from. They are
-        unbounded, so write a variance by its logarithm.
-    columns : the columns of the data that it reads, besides the response
-    order : a column that sorts each cluster's rows. Without one they are in the data's order.
+    parameters : mapping of str to float
+        The criterion's own parameters, with the values to start from. They are unbounded, so
+        write a variance by its logarithm. By default there are none.
+    columns : sequence of str
+        The columns of the data that it reads, besides the response. By default there are none.
+    order : str or None
+        A column that sorts each cluster's rows. By default they are in the data's order.
+
+    References
+    ----------
+    Lin and Carroll (2006). Semiparametric estimation in general repeated measures problems.
+    JRSS B.
     """
 
     parameters: Mapping[str, float] = MappingProxyType({})
@@ -43,17 +51,74 @@ class Criterion:
     order: str | None = None
 
     def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        """What is to be maximised, one number for each cluster."""
+        """Return each cluster's part of the sum that is to be maximised.
+
+        Parameters
+        ----------
+        data : Clusters
+            Some clusters of one size. `data.y` is their response, and `data.columns[name]` each
+            of `columns`, all with the shape (clusters, rows).
+        eta : numpy.ndarray
+            The formula's linear predictor, with the shape (clusters, rows).
+        params : mapping of str to float
+            The current value of each of `parameters`, by name.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each cluster, such as its log likelihood.
+        """
         raise NotImplementedError
 
     def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        """The derivatives in η and then in `params`, as (clusters, rows + parameters)."""
+        """Return the derivatives of `value`, or the estimating functions if there is no `value`.
+
+        Estimating functions must fall as η rises, as a residual does. If you leave this method
+        out, differences of `value` take its place.
+
+        Parameters
+        ----------
+        data : Clusters
+            Some clusters of one size. `data.y` is their response, and `data.columns[name]` each
+            of `columns`, all with the shape (clusters, rows).
+        eta : numpy.ndarray
+            The formula's linear predictor, with the shape (clusters, rows).
+        params : mapping of str to float
+            The current value of each of `parameters`, by name.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivatives in each row's η and then in each of `parameters`, with the shape
+            (clusters, rows + parameters).
+        """
         raise NotImplementedError
 
     def hessian(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        """The derivatives of each entry of `gradient`, along a third axis of the same length."""
+        """Return the derivatives of `gradient`.
+
+        If you leave this method out, differences take its place. If you write it, write
+        `gradient` too.
+
+        Parameters
+        ----------
+        data : Clusters
+            Some clusters of one size. `data.y` is their response, and `data.columns[name]` each
+            of `columns`, all with the shape (clusters, rows).
+        eta : numpy.ndarray
+            The formula's linear predictor, with the shape (clusters, rows).
+        params : mapping of str to float
+            The current value of each of `parameters`, by name.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivatives of each entry of `gradient`, along a third axis in the same order. The
+            shape is (clusters, rows + parameters, rows + parameters).
+        """
         raise NotImplementedError
 
 
 def supplies(criterion: Criterion, method: str) -> bool:
+    """Say whether the criterion's class overrides `method`."""
     return getattr(type(criterion), method) is not getattr(Criterion, method)

@@ -8,21 +8,15 @@ from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.family import (
-    Chances,
-    Family,
-    RowDerivatives,
-    Values,
-    count_chances,
-    require_whole,
-)
+from mixedsmooth.families.family import Chances, Family, RowDerivatives, Values
 from mixedsmooth.families.links import CLogLog, Logit, ProbabilityLink, Probit
+from mixedsmooth.families.poisson import count_chances, require_whole
 from mixedsmooth.families.response_model import ResponseModel
 from mixedsmooth.linalg.compiled import compiled
 
 
 class Binomial(Family):
-    """The response is the share of successes, and its weight is the number of trials."""
+    """The binomial distribution of a share of successes, whose weight is the number of trials."""
 
     name, links, measure = "binomial", (Logit(), Probit(), CLogLog()), "probability"
     wanted = (
@@ -39,9 +33,8 @@ class Binomial(Family):
             return _logit_derivatives(y, weights, eta)
         events, others = weights * y, weights * (1 - y)
         (a, b, c), (d, e, f) = self.link.log_event(eta), self.link.log_no_event(eta)
-        return RowDerivatives(
-            events * a + others * d, events * b - others * e, events * c + others * f
-        )
+        loglik = events * a + others * d
+        return RowDerivatives(loglik, events * b - others * e, events * c + others * f)
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         is_mixed = (y > 0) & (y < 1)  # otherwise there is one way
@@ -81,7 +74,10 @@ class Binomial(Family):
         return None if np.isin(y, [0, 1]).all() else "a random intercept"
 
     def bind(self, model: Any) -> ResponseModel:
-        """Without a group that has both outcomes, nothing bounds the likeness of its rows."""
+        """Refuse a response out of range, or a grouping in which no group has both outcomes.
+
+        Without such a group, nothing bounds the likeness of a group's rows.
+        """
         super().bind(model)
         groupings = [term.levels for term in model.random if (term.matrix == 1).all(axis=0).any()]
         if model.covariance.includes_intercept() and model.clusters.sizes.max() > 1:
@@ -97,12 +93,15 @@ class Binomial(Family):
 
 
 def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:
-    """Return P(Y < y) and P(Y ≤ y)."""
+    """Return P(Y < y) and P(Y ≤ y) for a binary response."""
     return (1 - mean) * y, 1 - mean * (1 - y)
 
 
 def _logit_derivatives(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
-    """One exponential serves both outcomes. NumPy's is quicker than a compiled loop's."""
+    """Return the derivatives under the logit link, with one exponential for both outcomes.
+
+    NumPy's exponential is quicker than a compiled loop's.
+    """
     if not y.shape == weights.shape == eta.shape:
         y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))
     shape = eta.shape

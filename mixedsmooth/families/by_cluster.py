@@ -21,7 +21,7 @@ from mixedsmooth.families.response_model import ResponseModel
 
 @dataclass(frozen=True)
 class ClusterCriterion(ResponseModel):
-    """What matched sets and a user's own criterion share.
+    """A model given by a criterion for each cluster: that of matched sets, or a user's own.
 
     Attributes
     ----------
@@ -49,9 +49,10 @@ class ClusterCriterion(ResponseModel):
 
 
 class MatchedSets(ClusterCriterion):
-    """Conditional logistic regression: equation (1) of Lin and Carroll (2006)."""
+    """Conditional logistic regression: equation (1) of Lin and Carroll (2006, JRSS B)."""
 
     name, links, measure = "conditional_logistic", (Logit(),), "conditional probability"
+    _option = f"family={name!r}"
     refusals: ClassVar[Mapping[str, str]] = {
         **ClusterCriterion.refusals,
         "plugin": "select='plugin' is not for matched sets. Use 'cv'.",
@@ -62,16 +63,12 @@ class MatchedSets(ClusterCriterion):
         return {"Family": "conditional logistic; the coefficients are log odds ratios"}
 
     def idle_rows(self, model: Any) -> tuple[Bools, int]:
-        """A set with no case or no control says nothing."""
+        """Mark the rows of sets with no case or no control, which say nothing; count those sets."""
         options, y = model.specification, model.outcome
         if options.cluster is None:
-            raise InputError(
-                f"family={self.name!r} needs cluster=, the column of the matched sets."
-            )
+            raise InputError(f"{self._option} needs cluster=, the column of the matched sets.")
         if options.covariance != Independence() or options.weights is not None:
-            raise InputError(
-                f"family={self.name!r} takes no covariance and no weights. Leave them out."
-            )
+            raise InputError(f"{self._option} takes no covariance and no weights. Leave them out.")
         for row in np.flatnonzero((y != 0) & (y != 1))[:1]:
             raise InputError(
                 f"{model.response_name} is {y[row]:g} at the row labelled "
@@ -88,12 +85,9 @@ class MatchedSets(ClusterCriterion):
 
     def bind(self, model: Any) -> ResponseModel:
         if model.random:
-            raise InputError(
-                f"family={self.name!r} takes no random term. Give the sets as cluster=."
-            )
-        return replace(
-            self, bound=BoundCriterion(self.criterion, model.outcome, model.table, model.clusters)
-        )
+            raise InputError(f"{self._option} takes no random term. Give the sets as cluster=.")
+        bound = BoundCriterion(self.criterion, model.outcome, model.table, model.clusters)
+        return replace(self, bound=bound)
 
     def ignores_level(self) -> bool:
         return True
@@ -108,9 +102,8 @@ class MatchedSets(ClusterCriterion):
             raise InputError(
                 "The response must be 1 or 0 in every row, or be left out of the data."
             )
-        return case_chances(
-            eta, sets, np.ones(len(sets)) if y is None else np.bincount(sets.codes, y)
-        )
+        totals = np.ones(len(sets)) if y is None else np.bincount(sets.codes, y)
+        return case_chances(eta, sets, totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,14 +137,14 @@ class OwnCriterion(ClusterCriterion):
         return self.is_level_free
 
     def resampled(self, drawn: Ints) -> ResponseModel:
-        """Each preliminary estimate moves as it would have in that sample."""
+        """Return it with each preliminary estimate moved as it would have in that sample."""
         moves = {name: parts[drawn].sum() - parts.sum() for name, parts in self.influence.items()}
         held = {name: value + moves.get(name, 0.0) for name, value in self.held.items()}
         return replace(self, held=held, influence=None, bound=None)
 
 
 def _by_cluster(influence: Any, held: Any, model: Any) -> dict[str, Floats]:
-    """Each cluster's part in the error of each preliminary estimate."""
+    """Return each cluster's part in the error of each preliminary estimate."""
     if influence is None:
         return {}
     if not isinstance(influence, pd.DataFrame) or not set(influence) <= set(held):

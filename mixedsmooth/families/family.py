@@ -1,7 +1,7 @@
-"""What a family of distributions provides, as functions of the linear predictor η."""
+"""The protocol that a family of distributions follows, as functions of the linear predictor η."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -49,6 +49,7 @@ class Parameter:
 
     @property
     def box(self) -> Box:
+        """The start and the bounds, on the link's scale."""
         return Box.of([self.link(self.start)], self.link(self.lower), self.link(self.upper))
 
     def limits(self, value: float) -> list[str]:
@@ -136,24 +137,3 @@ class Family(ResponseModel, ABC):
                 f"{self.name} response must be {self.wanted}."
             )
         return self
-
-
-def require_whole(model: Any, counts: Floats, remedy: str) -> None:
-    """Refuse a `Model` whose `counts` of events are not whole numbers."""
-    for row in np.flatnonzero(np.abs(counts - np.rint(counts)) > 0.01)[:1]:
-        raise InputError(
-            f"{model.response_name} is {model.outcome[row]:g} at the row labelled "
-            f"{model.table.index[row]}, which is not a whole number of events. {remedy}. A GEE, "
-            "with cluster=, takes any value in range."
-        )
-
-
-def count_chances(up_to: Callable[[Floats], Floats], counts: Floats) -> Chances:
-    """Return the `chances` of counts, from their distribution function."""
-    counts = np.rint(counts)
-    return np.where(counts > 0, up_to(np.maximum(counts - 1, 0)), 0.0), up_to(counts)
-
-
-def spread_about_mean(y: Floats, mean: Floats) -> float:
-    """Guess the squared coefficient of variation, as a start for a dispersion."""
-    return float(np.clip(np.log1p(np.var(y / mean)), 1e-4, 2.0))

@@ -7,19 +7,12 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.families.family import (
-    Chances,
-    Family,
-    Parameter,
-    RowDerivatives,
-    Values,
-    spread_about_mean,
-)
+from mixedsmooth.families.family import Chances, Family, Parameter, RowDerivatives, Values
 from mixedsmooth.families.links import bounded_exp
 
 
 class Gamma(Family):
-    """The variance is the scale times μ², over the weight."""
+    """The gamma distribution, whose variance is the scale times μ², over the weight."""
 
     name, wanted = "gamma", "positive"
     is_log_concave = is_orthogonal = True
@@ -52,3 +45,8 @@ class Gamma(Family):
 
     def is_in_range(self, y: Floats) -> Bools:
         return y > 0
+
+
+def spread_about_mean(y: Floats, mean: Floats) -> float:
+    """Guess the squared coefficient of variation, as a start for a dispersion."""
+    return float(np.clip(np.log1p(np.var(y / mean)), 1e-4, 2.0))

@@ -10,7 +10,7 @@ from mixedsmooth.families.links import Identity
 
 
 class Gaussian(Family):
-    """The variance is the scale over the weight."""
+    """The normal distribution, whose variance is the scale over the weight."""
 
     name, links, variance_names = "gaussian", (Identity(),), ("scale", "nugget")
     is_log_concave = is_orthogonal = has_normal_residuals = True

@@ -11,7 +11,7 @@ from scipy import special
 from mixedsmooth.arrays import Floats
 from mixedsmooth.families.normal import trapezium_rule
 
-# A function's value, its slope, and its curvature with the sign changed.
+# A function's value, its first derivative, and minus its second.
 Taylor: TypeAlias = tuple[Floats, Floats, Floats]
 _LARGEST = 100.0  # of η inside an exponential
 
@@ -23,17 +23,17 @@ def bounded_exp(eta: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Link(ABC):
-    """A link. Its `name` is what `link=` calls it."""
+    """A link function, whose `name` is what `link=` calls it."""
 
     name: ClassVar[str]
 
     @abstractmethod
     def __call__(self, mean: float) -> float:
-        """Return η."""
+        """Return the η at which the mean is `mean`."""
 
     @abstractmethod
     def inverse(self, eta: Floats) -> Floats:
-        """Return the mean."""
+        """Return the mean at `eta`."""
 
     @abstractmethod
     def derivative(self, eta: Floats) -> Floats:
@@ -52,7 +52,7 @@ class Link(ABC):
 
 
 class Identity(Link):
-    """η = μ."""
+    """The identity link, η = μ."""
 
     name = "identity"
 
@@ -73,7 +73,7 @@ class Identity(Link):
 
 
 class Log(Link):
-    """η = log μ."""
+    """The log link, η = log μ."""
 
     name = "log"
 
@@ -94,10 +94,10 @@ class ProbabilityLink(Link):
 
     @abstractmethod
     def log_event(self, eta: Floats) -> Taylor:
-        """Expand log μ in η."""
+        """Return log μ, its derivative in η, and minus its second derivative."""
 
     def log_no_event(self, eta: Floats) -> Taylor:
-        """Expand log(1 - μ) in -η."""
+        """Return log(1 - μ), its derivative in -η, and minus its second derivative."""
         return self.log_event(-eta)
 
     def inverse(self, eta: Floats) -> Floats:
@@ -109,7 +109,7 @@ class ProbabilityLink(Link):
 
 
 class Logit(ProbabilityLink):
-    """η is the log odds."""
+    """The logit link, under which η is the log odds."""
 
     name = "logit"
 
@@ -122,7 +122,7 @@ class Logit(ProbabilityLink):
 
 
 class Probit(ProbabilityLink):
-    """η is the normal quantile."""
+    """The probit link, under which η is the normal quantile of μ."""
 
     name = "probit"
 
@@ -135,7 +135,7 @@ class Probit(ProbabilityLink):
 
 
 class CLogLog(ProbabilityLink):
-    """η is the log of the cumulative hazard, -log(1 - μ)."""
+    """The complementary log-log link: η is the log of the cumulative hazard, -log(1 - μ)."""
 
     name = "cloglog"
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.families.family import Parameter, RowDerivatives, Values, spread_about_mean
+from mixedsmooth.families.family import Parameter, RowDerivatives, Values
+from mixedsmooth.families.gamma import spread_about_mean
 from mixedsmooth.families.poisson import Poisson
 from mixedsmooth.families.response_model import ResponseModel
 
@@ -15,26 +16,23 @@ _POISSON = "alpha is at its bound, zero: the counts vary no more than Poisson on
 
 
 class NegativeBinomial(Poisson):
-    """The variance is μ + αμ²."""
+    """The negative binomial distribution, whose variance is μ + αμ²."""
 
     name, has_error_variance = "negative_binomial", True
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
-        start, least = spread_about_mean(y, self.mean(eta)), 1e-6 / max(y.mean(), 1)
-        return [
-            Parameter(
-                "alpha", start, least, math.exp(10), negligible=1e-3 / y.mean(), at_lower=_POISSON
-            )
-        ]
+        start = spread_about_mean(y, self.mean(eta))
+        lower, upper, negligible = 1e-6 / max(y.mean(), 1), math.exp(10), 1e-3 / y.mean()
+        return [Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)]
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
         alpha, mean = values["alpha"], self.mean(eta)
-        spread, excess = 1 + alpha * mean, np.log1p(alpha * mean) - np.log1p(alpha * y)
+        inflation, excess = 1 + alpha * mean, np.log1p(alpha * mean) - np.log1p(alpha * y)
         loglik = y * (_log_odds(y, alpha) - _log_odds(mean, alpha)) - excess / alpha
-        information = weights * mean * (1 + alpha * y) / spread**2
-        return RowDerivatives(weights * loglik, weights * (y - mean) / spread, information)
+        information = weights * mean * (1 + alpha * y) / inflation**2
+        return RowDerivatives(weights * loglik, weights * (y - mean) / inflation, information)
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         # As a correction to Poisson's, it stays smooth to the last digit as α goes to zero.
@@ -55,12 +53,12 @@ class NegativeBinomial(Poisson):
 
 
 def _log_odds(mean: Floats, alpha: float) -> Floats:
-    """log(1 + 1/αμ), in which form large counts keep their digits."""
+    """Return log(1 + 1/αμ), in which form large counts keep their digits."""
     return np.log1p(1 / (alpha * np.maximum(mean, 1e-100)))
 
 
 def _stirling_error(x: Floats) -> Floats:
-    """What Stirling's formula leaves of log Γ(x)."""
+    """Return the error of Stirling's formula for log Γ(x)."""
     direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
     square = x**-2
     return np.where(x < 40, direct, (1 / 12 - square * (1 / 360 - square / 1260)) / x)

@@ -1,4 +1,4 @@
-"""What any model for the response provides, whether it is for a row or for a whole cluster."""
+"""The protocol of any model for the response, whether it is for a row or for a whole cluster."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ class ResponseModel:
     links : those that it takes, with the default first
     measure : what its likelihood is. Fits can be compared only if theirs are the same.
     refusals : for each feature of a result that it rules out, the message
+    has_error_variance : whether it has its own variance, which an effect for each row would repeat
     variance_names : those of its `variance_components` that are variances
     """
 
@@ -28,6 +29,7 @@ class ResponseModel:
     refusals: ClassVar[Mapping[str, str]] = {}
     components_title: ClassVar[str] = "Variance components"
     has_normal_residuals: ClassVar[bool] = False
+    has_error_variance: ClassVar[bool] = True
     variance_names: ClassVar[tuple[str, ...]] = ()
     link: Link
 
@@ -40,11 +42,6 @@ class ResponseModel:
     def label(self) -> str:
         """Its name in a table of fits."""
         return f"{self.name}, {self.link.name}"
-
-    @property
-    def has_error_variance(self) -> bool:
-        """Whether it has a variance of its own, which a random effect for each row would repeat."""
-        return True
 
     def heading(self, covariance: str) -> dict[str, str]:
         """Return its lines at the head of the summary."""

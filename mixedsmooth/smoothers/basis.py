@@ -1,4 +1,4 @@
-"""What the design needs of a basis for one curve."""
+"""The protocols that a basis for one curve follows, with or without penalties."""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ class Polynomials:
 
     def __init__(self, t: Floats, order: int) -> None:
         self.order = order
-        self._centre, self._spread = t.mean(axis=0), t.std(axis=0)
+        self._centre, self._deviation = t.mean(axis=0), t.std(axis=0)
         self._means = np.zeros(order)
         self._means[1:] = self.evaluate(t)[:, 1:].mean(axis=0)
 
@@ -32,22 +32,23 @@ class Polynomials:
         self._means[1:] += means[1:]
 
     def powers(self, t: Floats) -> Floats:
-        """The same span in the user's own units and origin."""
+        """Return functions with the same span, in the user's own units and origin."""
         powers = np.ones((self.order, len(t)))
         for power in range(1, self.order):
             powers[power] = powers[power - 1] * t
         return powers.T
 
     def log_scales(self) -> Floats:
-        """How much larger each of `powers` is than its standardised form."""
-        return np.log(self.powers(self._spread[None])[0])
+        """Return the log of how much larger each of `powers` is than its standardised form."""
+        return np.log(self.powers(self._deviation[None])[0])
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Floats:
-        values = self.powers((t - self._centre) / self._spread)
+        """Return the standardised functions or their derivatives at `t`, as (points, order)."""
+        values = self.powers((t - self._centre) / self._deviation)
         if not derivative:
             return values - self._means
         factors = [math.perm(power, derivative) for power in range(self.order)]
-        return np.roll(values, derivative, axis=1) * factors / self._spread**derivative
+        return np.roll(values, derivative, axis=1) * factors / self._deviation**derivative
 
 
 class Basis(ABC):
@@ -76,7 +77,7 @@ class Basis(ABC):
 
     @property
     def penalties(self) -> Mapping[str, Sparse]:
-        """Each roughness penalty by name. Each gets a λ of its own."""
+        """The roughness penalties by name, each of which gets a λ of its own."""
         return {}
 
     def null_space(self, t: Floats) -> Polynomials:
@@ -147,17 +148,15 @@ class PenalisedBasis(Basis):
 
     @cached_property
     def units(self) -> tuple[float, ...]:
-        """What takes each penalty's quadratic form to the roughness in the user's units."""
+        """The factors that put each penalty's quadratic form in the user's units of roughness."""
         return (1.0,) * len(self.penalties)
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        """For each penalty S, a matrix B of full row rank with B'B = S."""
+        """A matrix B of full row rank for each penalty S, with B'B = S."""
         roots = [_root(penalty.toarray()) for penalty in self.matrices]
-        if (
-            not roots
-            or np.linalg.matrix_rank(np.vstack([b / abs(b).max() for b in roots])) < self.size
-        ):
+        balanced = [root / abs(root).max() for root in roots]
+        if not roots or np.linalg.matrix_rank(np.vstack(balanced)) < self.size:
             raise InputError(
                 f"The penalties of {type(self).__name__} leave some combination of its functions "
                 "unpenalised. Take that out of the basis, and let `order` supply it."
@@ -180,12 +179,8 @@ class PenalisedBasis(Basis):
         stacked = np.vstack(roots)
         order = np.argsort(-np.abs(stacked).max(axis=1))
         q, r, pivots = qr(stacked[order], mode="economic", pivoting=True)
-        return (
-            roots,
-            np.split(q[np.argsort(order)], np.cumsum([*map(len, roots[:-1])], dtype=int)),
-            r,
-            pivots,
-        )
+        splits = np.cumsum([*map(len, roots[:-1])], dtype=int)
+        return roots, np.split(q[np.argsort(order)], splits), r, pivots
 
     def quadratic_form(self, place: int, coefficients: Floats) -> float:
         """Return one penalty's value, summed over the columns of `coefficients`."""
@@ -228,7 +223,7 @@ def _root(penalty: Floats) -> Floats:
 
 
 def principal_components(basis: PenalisedBasis, gram: Floats, count: int | None = None) -> Floats:
-    """Combinations of the functions with independent, standard normal coefficients in the prior.
+    """Return combinations of the functions whose coefficients are N(0, I) in the prior.
 
     They are orthogonal under `gram`, largest first, and leave out any that it does not see. A
     surface is taken to be equally smooth in both directions.

@@ -1,5 +1,8 @@
 """B-splines and their combinations, and the unpenalised basis on evenly spaced knots.
 
+That basis gives the regression splines in equation (2.2) of Cheng, Honda and Li (2016, Annals of
+Statistics).
+
 Splines with compact support are held as a band: a row for each B-spline, in which the coefficient
 of spline c is in column c modulo the band's width. No more splines than that meet in an interval.
 """
@@ -18,17 +21,19 @@ from mixedsmooth.smoothers.term import SmoothTerm
 
 
 def clamped(knots: Floats, degree: int) -> Floats:
+    """Return the knots with `degree` more copies of each end."""
     return np.concatenate([knots[:1].repeat(degree), knots, knots[-1:].repeat(degree)])
 
 
 def identity_band(size: int, width: int) -> Floats:
+    """Return the band whose splines are the B-splines themselves."""
     return np.eye(width)[np.arange(size) % width]
 
 
 def evaluate_band(
     padded: Floats, degree: int, band: Floats, x: Floats, places: Ints, lead: int = 0
 ) -> Sparse:
-    """Spline c goes in column `places[c]`, or nowhere if that is -1.
+    """Evaluate a band at `x`, with spline c in column `places[c]`, or nowhere if that is -1.
 
     The first spline to meet interval j is j - `lead`. Beyond the ends, the outer pieces carry on.
     """
@@ -38,13 +43,13 @@ def evaluate_band(
 
 
 def intervals_of(knots: Floats, x: Floats) -> Ints:
-    """Each is closed on the left, and the outer ones carry on."""
-    return _intervals(*(np.require(own, float, ["C", "W"]) for own in (knots, x)))
+    """Return the interval that holds each of `x`. Each is closed on the left; the ends carry on."""
+    return _intervals(*(np.require(array, float, ["C", "W"]) for array in (knots, x)))
 
 
 @compiled
 def _intervals(knots: Floats, x: Floats) -> Ints:
-    """Bisection for all of `x` in step, which leaves no branch to mispredict and no waiting."""
+    """Bisect for all of `x` in step, which leaves no branch to mispredict and no waiting."""
     intervals, remaining = np.zeros(len(x), np.int32), len(knots) - 1
     while remaining > 1:
         half = remaining >> 1
@@ -87,25 +92,25 @@ def _evaluate_band(
 
 
 def design(padded: Floats, degree: int, x: Floats) -> Sparse:
-    """The B-splines at `x`, on knots that have `degree` more beyond each end."""
+    """Return the B-splines at `x`, on knots that have `degree` more beyond each end."""
     size = len(padded) - degree - 1
     return evaluate_band(padded, degree, identity_band(size, degree + 1), x, np.arange(size))
 
 
 def widths(knots: Floats, degree: int) -> Floats:
-    """Differences of a spline's coefficients, over these, are those of its derivative."""
+    """Return the divisors that take differences of a spline's coefficients to its derivative's."""
     padded = clamped(knots, degree - 1)
     return (padded[degree:] - padded[:-degree]) / degree
 
 
 def differenced(coefficients: Floats | Sparse, over: Floats) -> Sparse:
-    """Differences of successive rows, each divided by an entry of `over`."""
+    """Return the differences of successive rows, each divided by an entry of `over`."""
     steps = (coefficients[1:] - coefficients[:-1]) * (1 / over[:, None])
     return steps.tocsr() if sparse.issparse(steps) else steps
 
 
 class EvenBSplines(Basis):
-    """`df` B-splines over [low, high], less the first, whose place the constant takes."""
+    """A basis of `df` B-splines on [low, high], less the first, whose place the constant takes."""
 
     order = 1
 
@@ -125,15 +130,16 @@ class EvenBSplines(Basis):
 
 @dataclass(frozen=True, eq=False)
 class BSpline(SmoothTerm):
+    """The term bspline(): an unpenalised spline, with about 2n^(1/5) functions for n clusters."""
+
     name = "bspline"
     df: int | None = None
     degree: int = 3
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", self._require_whole("degree", self.degree, 0, 5))
+        self._make_whole("degree", 0, 5)
         if self.df is not None:
-            df = self._require_whole("df", self.df, max(2, self.degree + 1), 2_000)
-            object.__setattr__(self, "df", df)
+            self._make_whole("df", max(2, self.degree + 1), 2_000)
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         if len(distinct) < 2:

@@ -15,14 +15,14 @@ _REACH = 12
 
 
 def phases(t: Floats, start: float, period: float) -> Floats:
-    """`t` moved by whole periods into the one that begins at `start`."""
+    """Return `t` moved by whole periods into the one that begins at `start`."""
     offsets = np.mod(t - start, period)
     rounding = 1e-11 * period + 4 * np.spacing(np.abs(t).max(initial=abs(start)))
     return start + np.where(np.minimum(offsets, period - offsets) < rounding, 0.0, offsets)
 
 
 def _continued(x: Floats, count: int) -> Floats:
-    """Knots from 0 to 1, which are one point, with `count` more of the circle's on each side."""
+    """Extend knots from 0 to 1, which are one point, by `count` of the circle's on each side."""
     laps, places = np.divmod(np.arange(-count, len(x) + count), len(x) - 1)
     return laps + x[places]
 
@@ -38,6 +38,7 @@ class _PeriodicBSplines:
         self._wrapped = sparse.csr_array((np.ones(count), (np.arange(count), centres)))[:, kept]
 
     def evaluate(self, x: Floats, derivative: int) -> Sparse:
+        """Return the functions or their derivatives at `x`, which lies between 0 and 1."""
         knots, coefficients = self._knots, self._wrapped
         for degree in range(self._degree, self._degree - derivative, -1):
             knots = knots[1:-1]
@@ -47,7 +48,7 @@ class _PeriodicBSplines:
 
 
 class CyclicSpline(SmoothingSpline):
-    """`knots` are sorted, and span less than `period`."""
+    """The penalised part of a periodic spline, on sorted `knots` that span less than `period`."""
 
     def __init__(self, knots: Floats, order: int, period: float, edf: float = 0.0) -> None:
         self.knots, self.order, self.roughness_order = knots, 1, order

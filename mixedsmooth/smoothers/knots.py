@@ -1,4 +1,4 @@
-"""Where a smoothing spline's knots go."""
+"""The placing of a smoothing spline's knots."""
 
 import numpy as np
 
@@ -6,17 +6,15 @@ from mixedsmooth.arrays import Floats
 
 KNOT_AT_EACH_UP_TO = 200
 MOST_KNOTS = 5_000
-FIRST_IN_A_MARGIN = 8  # of a surface
-MOST_IN_A_MARGIN = 40
 
 
 def at_quantiles(distinct: Floats, count: int) -> Floats:
-    """`count` knots spread evenly through the sorted distinct values."""
+    """Return `count` knots spread evenly through the sorted distinct values."""
     return np.interp(np.linspace(0, len(distinct) - 1, count), np.arange(len(distinct)), distinct)
 
 
 def by_resolution(distinct: Floats, count: int, order: int) -> Floats:
-    """About `count` of the distinct values, spaced as the spline's local bandwidth is.
+    """Return about `count` of the distinct values, spaced as the spline's local bandwidth is.
 
     That bandwidth goes as the density of t to the power -1/2p. Quantiles would crowd the knots
     where the data are dense, and starve a sparse tail.

@@ -34,14 +34,14 @@ class NaturalBSplines:
         # `_coefficients[r]` is the band of the r-th derivatives.
         self._coefficients = [np.concatenate([head, middles[order], tail])]
         for middle, over in zip(middles[order - 1 :: -1], widths[order - 1 :: -1], strict=True):
-            first, last = middle[0], middle[-1]
-            head = first - np.cumsum((over[:outer, None] * head)[::-1], axis=0)[::-1]
-            tail = last + np.cumsum(over[len(over) - outer :, None] * tail, axis=0)
+            head = middle[0] - np.cumsum((over[:outer, None] * head)[::-1], axis=0)[::-1]
+            tail = middle[-1] + np.cumsum(over[len(over) - outer :, None] * tail, axis=0)
             self._coefficients.insert(0, np.concatenate([head, middle, tail]))
         for over in widths[order:]:
             self._coefficients.append(bspline.differenced(self._coefficients[-1], over))
 
     def evaluate(self, x: Floats, derivative: int) -> Sparse:
+        """Return the functions or their derivatives at `x`, as polynomials beyond the knots."""
         inside = np.clip(x, self.knots[0], self.knots[-1])
         values = self._within(inside, derivative)
         beyond = x - inside

@@ -1,4 +1,7 @@
-"""Separate polynomials on bins of one width (Chen and Jin 2006)."""
+"""Separate polynomials on bins of one width.
+
+They are the basis in equations (3) and (4) of Chen and Jin (2006, JASA).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -31,9 +34,8 @@ class Piecewise(Basis):
         # A value on an edge goes right, even if rounding has left it just short.
         self._nudge = 1e-9 + 4 * np.spacing(np.abs(distinct).max()) / h
         count = max(1.0, self._plain_bin(distinct[-1:])[0])
-        occupied, sizes = np.unique(
-            np.minimum(self._plain_bin(distinct), count - 1), return_counts=True
-        )
+        plain = np.minimum(self._plain_bin(distinct), count - 1)
+        occupied, sizes = np.unique(plain, return_counts=True)
         starts, held = [0.0], 0
         for place, size in zip(occupied, sizes, strict=True):
             held += size
@@ -59,16 +61,17 @@ class Piecewise(Basis):
         return self._extents[self._bin(t)]
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        own, powers = self._bin(t)[:, None], np.arange(self.degree + 1)
-        x = (t[:, None] - self._centres[own]) / self._halves[own]
+        bins, powers = self._bin(t)[:, None], np.arange(self.degree + 1)
+        halves = self._halves[bins]
+        x = (t[:, None] - self._centres[bins]) / halves
         factors = np.array([math.perm(power, derivative) for power in powers])
-        values = factors * x ** np.maximum(powers - derivative, 0) / self._halves[own] ** derivative
-        columns, starts = own * len(powers) + powers, np.arange(len(t) + 1) * len(powers)
+        values = factors * x ** np.maximum(powers - derivative, 0) / halves**derivative
+        columns, starts = bins * len(powers) + powers, np.arange(len(t) + 1) * len(powers)
         whole = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
         return whole[:, 1:]
 
     def describe(self) -> str:
-        return f"{self.bins:,} bin{'s' * (self.bins > 1)}, degree {self.degree}"
+        return f"{self.bins:,} bin{'s' if self.bins > 1 else ''}, degree {self.degree}"
 
     def warnings(self, label: str) -> list[MixedSmoothWarning]:
         message = (
@@ -83,7 +86,7 @@ MOST_PIECEWISE_COLUMNS = 2_000
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseTerm(Windowed):
-    """Polynomials on bins of width h: equations (3) and (4) of Chen and Jin (2006)."""
+    """The term piecewise(): a polynomial on each bin of width `h`."""
 
     name = "piecewise"
     refining_degree = property(lambda term: term.degree)

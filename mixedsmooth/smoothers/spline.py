@@ -1,5 +1,8 @@
 """The smoothing spline's basis and penalty, arranged to keep their accuracy on any knots.
 
+With a knot at each distinct t, the fit is the estimator in equation (6) of Lin, Wang, Welsh and
+Carroll (2004, Biometrika).
+
 In plain B-splines the penalty on a smooth curve is a difference of numbers that grow as the
 knot spacing to the power 1 - 2p, and close knots leave no digits of it. So the basis has levels.
 The polynomials come first and carry no penalty at all. Each later level has finer knots, and adds
@@ -57,10 +60,11 @@ class SmoothingSpline(PenalisedBasis):
         self._stack(NaturalBSplines, nested, np.concatenate([[0, len(knots) - 1], middle])[:order])
 
     def with_knots(self, knots: Floats, edf: float) -> "SmoothingSpline":
+        """Return a spline of the same kind on other knots, for a curve of about that `edf`."""
         return SmoothingSpline(knots, self.order, edf)
 
     def _nested(self, edf: float) -> list[Ints]:
-        """For each level, coarsest first, its knots as positions in `_x`."""
+        """Return each level's knots as positions in `_x`, with the coarsest level first."""
         x, order = self._x, self.roughness_order
         allowance = min(max(edf / 6, 1.0), _ALLOWANCE[order])
         finest = allowance * np.min(x[order:] - x[:-order]) / order
@@ -94,6 +98,7 @@ class SmoothingSpline(PenalisedBasis):
 
     @cached_property
     def penalty(self) -> Sparse:
+        """The integrals of the products of the functions' p-th derivatives, on the rescaled t."""
         order = self.roughness_order
         nodes, weights = gauss_rule(self._x, order)  # exact for a squared p-th derivative
         root = self._evaluate(nodes, order)
@@ -117,7 +122,7 @@ class SmoothingSpline(PenalisedBasis):
         return solve_triangular(root, np.eye(self.size)), np.full(self.size, variance)
 
     def penalty_on_values(self) -> Floats:
-        """Ψ, the roughness as a quadratic form in the curve's values at the knots.
+        """Return Ψ, the roughness as a quadratic form in the curve's values at the knots.
 
         For p = 2 this is QR⁻¹Q' of Green and Silverman: Q' takes divided differences, and R is
         the Gram matrix of the B-splines that represent the p-th derivative.
@@ -170,7 +175,7 @@ class SmoothingSpline(PenalisedBasis):
 
 
 def _thin(x: Floats, spacing: float, order: int) -> list[int]:
-    """Positions of a subset, ends included, in which any p + 1 knots span `spacing` or more."""
+    """Index a subset of `x`, ends included, in which any p + 1 knots span `spacing` or more."""
     kept = [0]
     for place in range(1, len(x) - 1):
         if min(x[place] - x[kept[-1]], x[-1] - x[place]) >= spacing:

@@ -19,6 +19,8 @@ from mixedsmooth.smoothers.term import SmoothTerm, is_positive, require_smoothin
 
 @dataclass(frozen=True, eq=False)
 class Spline(SmoothTerm):
+    """The term s(): a smoothing spline that penalises the derivative of that `order`."""
+
     name = "s"
     order: int = 2
     knots: Any = "auto"
@@ -27,7 +29,7 @@ class Spline(SmoothTerm):
     period: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", self._require_whole("order", self.order, 1, 3))
+        self._make_whole("order", 1, 3)
         if self.lam is not None and self.edf is not None:
             raise InputError(f"{self.label} has both lam and edf. Each fixes the other: give one.")
         if self.lam is not None:
@@ -40,12 +42,12 @@ class Spline(SmoothTerm):
         if isinstance(self.knots, str):
             require_choice("knots", self.knots, ["auto", "all"])
         elif np.isscalar(self.knots):
-            count = self._require_whole("knots", self.knots, self.order + 1, MOST_KNOTS)
-            object.__setattr__(self, "knots", count)
+            self._make_whole("knots", self.order + 1, MOST_KNOTS)
         else:
             object.__setattr__(self, "knots", self._positions())
 
     def _positions(self) -> Floats:
+        """Return the knots that were given as a list, sorted and without repeats."""
         try:
             positions = np.asarray(self.knots, dtype=float)
         except (TypeError, ValueError):
@@ -66,6 +68,7 @@ class Spline(SmoothTerm):
         return not isinstance(self.knots, str)
 
     def is_auto(self) -> bool:
+        """Say whether the fit is to choose the knots."""
         return isinstance(self.knots, str) and self.knots == "auto"
 
     def is_refined(self, distinct: Floats) -> bool:
@@ -74,7 +77,7 @@ class Spline(SmoothTerm):
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         if len(distinct) <= self.order:
             lower = f", lower its order to {len(distinct) - 1}" if len(distinct) > 1 else ""
-            within = " within its period" * (self.period is not None)
+            within = "" if self.period is None else " within its period"
             raise InputError(
                 f"{label} needs at least {self.order + 1} distinct values of {self.variable}"
                 f"{within}, and has {len(distinct)}. Use an ordinary term{lower}, or leave it out."

@@ -19,22 +19,18 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_choice
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
-from mixedsmooth.smoothers.knots import (
-    FIRST_IN_A_MARGIN,
-    MOST_IN_A_MARGIN,
-    at_quantiles,
-    by_resolution,
-)
+from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.wiener import gauss_rule
 
 _SETTLED = 0.1  # of the standard error, as a root mean square over the data
 _MOST_FUNCTIONS = 1_000
+_FIRST_KNOTS, _MOST_KNOTS = 8, 40  # in each margin
 
 
 class Bilinear(Polynomials):
-    """1, t, u and tu, for points given as the rows (t, u)."""
+    """The functions 1, t, u and tu, for points given as the rows (t, u)."""
 
     names = ("constant", "first linear part", "second linear part", "product term")
 
@@ -62,38 +58,39 @@ class _Margin:
         # Triangular factors keep exact zeros, so that a huge weight never leaks onto the line.
         root = cholesky(self.gram)
         inverse = solve_triangular(root, np.eye(len(root)))
-        bends, turn = np.zeros(len(root)), np.eye(len(root))
-        variances, turn[2:, 2:] = eigh(
-            root[2:, 2:] @ np.linalg.solve(self.penalty[2:, 2:], root[2:, 2:].T)
-        )
-        bends[2:] = 1 / np.maximum(variances, 1e-15 * variances[-1])
-        self.modes, self.undone, self.roughness = inverse @ turn, turn.T @ root, bends
+        prior = root[2:, 2:] @ np.linalg.solve(self.penalty[2:, 2:], root[2:, 2:].T)
+        turn = np.eye(len(root))
+        variances, turn[2:, 2:] = eigh(prior)
+        self.modes, self.undone = inverse @ turn, turn.T @ root
+        self.roughness = np.pad(1 / np.maximum(variances, 1e-15 * variances[-1]), (2, 0))
 
     def evaluate(self, t: Floats) -> Sparse:
+        """Return the constant, the line and the spline's functions at `t`."""
         line = np.column_stack([np.ones(len(t)), (t - self._middle) / self.span])
         return sparse.hstack([sparse.csr_array(line), self._spline.evaluate(t)], format="csr")
 
 
 class TensorSpline(PenalisedBasis):
-    """Points are the rows (t, u). `knots` holds those of each variable, and `names` its name."""
+    """The penalised part of a surface, for points given as the rows (t, u).
+
+    `knots` holds the knots of each variable, and `names` their names.
+    """
 
     order, degree, has_exact_limits = 4, 0, True
 
     def __init__(self, knots: Sequence[Floats], names: Sequence[str]) -> None:
         self.knots, self._names = knots, names
         self._margins = first, second = _Margin(knots[0]), _Margin(knots[1])
-        bends = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
-        self._kept = kept = np.flatnonzero(bends.any(axis=0))
-        self.size, self._bends = len(kept), bends.reshape(2, -1)[:, kept]
+        roughness = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
+        self._kept = kept = np.flatnonzero(roughness.any(axis=0))
+        self.size, self._roughness = len(kept), roughness.reshape(2, -1)[:, kept]
         self.units = (second.span / first.span**3, first.span / second.span**3)
 
         def product(left: Floats, right: Floats) -> Floats:
             return np.kron(left, right)[np.ix_(kept, kept)]
 
-        self.matrices = [
-            sparse.csr_array(product(first.penalty, second.gram)),
-            sparse.csr_array(product(first.gram, second.penalty)),
-        ]
+        penalties = product(first.penalty, second.gram), product(first.gram, second.penalty)
+        self.matrices = [sparse.csr_array(penalty) for penalty in penalties]
         self._modes = product(first.modes, second.modes)
         self._undone = product(first.undone, second.undone)
         self._volume = 2 * np.linalg.slogdet(self._undone)[1]
@@ -102,7 +99,7 @@ class TensorSpline(PenalisedBasis):
         return Bilinear(t, self.order)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        left, right = (own.evaluate(x) for own, x in zip(self._margins, t.T, strict=True))
+        left, right = (margin.evaluate(x) for margin, x in zip(self._margins, t.T, strict=True))
         # Each entry on the left takes a copy of its row on the right.
         copies = right[np.repeat(np.arange(len(t)), np.diff(left.indptr))]
         counts = np.diff(copies.indptr)
@@ -116,8 +113,8 @@ class TensorSpline(PenalisedBasis):
         return dict(zip(self._names, self.matrices, strict=True))
 
     def _precisions(self, log_weights: Floats) -> Floats:
-        """Each penalty's on each mode."""
-        return np.where(self._bends > 0, np.exp(log_weights)[:, None], 0.0) * self._bends
+        """Return the precision that each weighted penalty gives each mode."""
+        return np.where(self._roughness > 0, np.exp(log_weights)[:, None], 0.0) * self._roughness
 
     def log_determinant(self, log_weights: Floats) -> float:
         return float(np.log(self._precisions(log_weights).sum(axis=0)).sum() + self._volume)
@@ -127,7 +124,8 @@ class TensorSpline(PenalisedBasis):
 
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
         precisions, on_modes = self._precisions(log_weights), self._undone @ coefficients
-        return [self._modes @ (on_modes.T * own).T for own in precisions / precisions.sum(axis=0)]
+        shares = precisions / precisions.sum(axis=0)
+        return [self._modes @ (on_modes.T * share).T for share in shares]
 
     def describe(self) -> str:
         return f"{len(self.knots[0])} by {len(self.knots[1])} knots"
@@ -138,10 +136,8 @@ class TensorSpline(PenalisedBasis):
     def _finer_knots(self, distinct: Floats) -> list[tuple[Floats, Floats]]:
         """Give half as many knots again to each margin that has the values, the coarser first."""
         old_t, old_u = self.knots
-        new_t, new_u = (
-            by_resolution(distinct_values(values), len(knots) * 3 // 2, 2)
-            for knots, values in zip(self.knots, distinct.T, strict=True)
-        )
+        new_t = by_resolution(distinct_values(distinct[:, 0]), len(old_t) * 3 // 2, 2)
+        new_u = by_resolution(distinct_values(distinct[:, 1]), len(old_u) * 3 // 2, 2)
         pairs = [(new_t, old_u), (old_t, new_u)][:: 1 if len(new_t) <= len(new_u) else -1]
         return [(t, u) for t, u in pairs if len(t) + len(u) > len(old_t) + len(old_u)]
 
@@ -158,7 +154,7 @@ class TensorSpline(PenalisedBasis):
 
 @dataclass(frozen=True, eq=False)
 class Tensor(SmoothTerm):
-    """`distinct` holds pairs of values."""
+    """The term te(): a surface in two variables, whose `distinct` values are pairs."""
 
     name = "te"
     arguments = ("variable", "second")
@@ -172,7 +168,7 @@ class Tensor(SmoothTerm):
             require_choice(f"knots of {self.label}", self.knots, ["auto"])
             return
         is_pair = isinstance(self.knots, list | tuple) and len(self.knots) == 2
-        option, most = f"knots of {self.label}, one count or a pair,", MOST_IN_A_MARGIN
+        option, most = f"knots of {self.label}, one count or a pair,", _MOST_KNOTS
         counts = self.knots if is_pair else [self.knots] * 2
         object.__setattr__(self, "knots", [self._require_whole(option, n, 3, most) for n in counts])
 
@@ -180,19 +176,18 @@ class Tensor(SmoothTerm):
         return not isinstance(self.knots, str)
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
-        knots = []
-        for place, (name, column) in enumerate(zip(self.variables, distinct.T, strict=True)):
-            values, count = distinct_values(column), 3
-            count = self.knots[place] if self.has_given_knots() else count
+        knots, is_given = [], self.has_given_knots()
+        counts = self.knots if is_given else [3, 3]
+        for name, column, count in zip(self.variables, distinct.T, counts, strict=True):
+            values = distinct_values(column)
             if len(values) < count:
                 advice = "Use fewer knots" if len(values) > 2 else f"Use s() with by=C({name})"
                 raise InputError(
                     f"{label} needs {count} distinct values of {name}, and has {len(values)}. "
                     f"{advice}."
                 )
-            knots.append(
-                at_quantiles(values, count)
-                if self.has_given_knots()
-                else by_resolution(values, FIRST_IN_A_MARGIN, 2)
-            )
+            if is_given:
+                knots.append(at_quantiles(values, count))
+            else:
+                knots.append(by_resolution(values, _FIRST_KNOTS, 2))
         return TensorSpline(knots, [single_column(text) or text for text in self.variables])

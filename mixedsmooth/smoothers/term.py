@@ -1,4 +1,4 @@
-"""What a smooth term of a formula provides."""
+"""The protocol that a smooth term of a formula follows."""
 
 import dataclasses
 import math
@@ -43,26 +43,29 @@ class SmoothTerm(_CommonOptions, ABC):
 
     @property
     def variables(self) -> list[str]:
+        """The text of each column or expression that the curve is a function of."""
         return [getattr(self, argument) for argument in self.arguments]
 
     @property
     def label(self) -> str:
+        """The term's name in results and messages, such as `s(t, by=arm)`."""
         by = "" if self.by is None else f", by={single_column(self.by) or self.by}"
         return f"{self.name}({', '.join(single_column(v) or v for v in self.variables)}{by})"
 
     def fold(self, t: Floats, start: float) -> Floats:
-        """Values of t that the curve cannot tell apart, made equal."""
+        """Return `t`, with any values that the curve cannot tell apart made equal."""
         return t
 
     @abstractmethod
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
-        """The first basis for one curve, whose t has the sorted `distinct` values."""
+        """Return the first basis for one curve, whose t has the sorted `distinct` values."""
 
     def is_refined(self, distinct: Floats) -> bool:
         """Say whether the fit may replace the basis by a `finer` one."""
         return not self.has_given_knots()
 
     def has_given_knots(self) -> bool:
+        """Say whether the user gave the knots, by their number or their positions."""
         return False
 
     def stand_in(self, distinct: Floats) -> "SmoothTerm | None":
@@ -82,19 +85,23 @@ class SmoothTerm(_CommonOptions, ABC):
         return
 
     def _require_whole(self, option: str, value: object, low: int, high: int) -> int:
-        require_number(
-            f"{option} of {self.label}",
-            value,
-            lambda number: low <= number <= high and number == int(number),
-            f"a whole number from {low} to {high:,}",
-        )
+        option = f"{option} of {self.label}"
+        wanted = f"a whole number from {low} to {high:,}"
+        require_number(option, value, lambda n: low <= n <= high and n == int(n), wanted)
         return int(value)  # type: ignore[call-overload]
+
+    def _make_whole(self, option: str, low: int, high: int) -> None:
+        """Check that an option is a whole number in that range, and store it as an `int`."""
+        value = self._require_whole(option, getattr(self, option), low, high)
+        object.__setattr__(self, option, value)
 
 
 def is_positive(value: float) -> bool:
+    """Say whether `value` is positive and finite."""
     return 0 < value < math.inf
 
 
 def require_smoothing(option: str, value: object) -> None:
+    """Refuse a λ that is not a positive number. It may be infinite."""
     wanted = "a positive number (bspline() gives an unpenalised curve)"
     require_number(option, value, lambda lam: lam > 0, wanted)

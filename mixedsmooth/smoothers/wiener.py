@@ -26,26 +26,28 @@ _legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def gauss_rule(breaks: Floats, count: int) -> tuple[Floats, Floats]:
-    """Nodes and weights, `count` to each interval along the last axis of `breaks`."""
+    """Return Gauss nodes and weights, `count` to each interval along the last axis of `breaks`."""
     nodes, weights = _legendre(count)
     halves, shape = np.diff(breaks)[..., None] / 2, (*breaks.shape[:-1], -1)
-    return (breaks[..., :-1, None] + halves * (1 + nodes)).reshape(shape), (
-        halves * weights
-    ).reshape(shape)
+    points = breaks[..., :-1, None] + halves * (1 + nodes)
+    return points.reshape(shape), (halves * weights).reshape(shape)
 
 
 class IntegratedWiener:
+    """The prior of the smoothing spline of that `order`, given its values at the `knots`."""
+
     def __init__(self, knots: Floats, order: int) -> None:
         self._knots, self._order = knots, order
 
     def splines(self, u: Floats) -> Sparse:
-        """The B-splines that represent the p-th derivative of a natural spline, at `u`."""
+        """Return the B-splines that represent the p-th derivative of a natural spline, at `u`."""
         knots, order = self._knots, self._order
         inside = sparse.diags_array(1.0 * ((knots[0] <= u) & (u <= knots[-1])))
         splines = bspline.design(bspline.clamped(knots, order - 1), order - 1, u)
         return inside @ splines[:, order - 1 : len(knots) - 1]
 
     def gram(self) -> Sparse:
+        """Return the integrals of the products of `splines`."""
         nodes, weights = gauss_rule(self._knots, self._order)
         splines = self.splines(nodes)
         return splines.T @ sparse.diags_array(weights) @ splines
@@ -59,7 +61,10 @@ class IntegratedWiener:
         return on_pattern(pattern, Analysis(pattern).factor(pattern.pack(gram)).inverse)
 
     def variance(self, x: Floats, derivative: int) -> Floats:
-        """Of the process at `x`, given its values at the knots. Derivative p on has no value."""
+        """Return the variance of the process or a derivative at `x`, given its values at the knots.
+
+        Derivatives of order p or more do not exist, and are given zero.
+        """
         variance = np.zeros(len(x))
         for part in chunks(len(x) if derivative < self._order else 0, 64):
             nodes, weights, kernel = self._peano(x[part], derivative)
@@ -72,7 +77,7 @@ class IntegratedWiener:
         return np.maximum(variance, 0.0)
 
     def _peano(self, x: Floats, derivative: int) -> tuple[Floats, Floats, Floats]:
-        """A Gauss rule, and there the kernel of θ(x) less the polynomial through p near knots."""
+        """Return a Gauss rule and, on it, the kernel of θ(x) less its fit through p near knots."""
         order, knots = self._order, self._knots
         first = np.clip(np.searchsorted(knots, x, side="right") - 1, 0, len(knots) - order)
         offsets = knots[first[:, None] + np.arange(order)] - x[:, None]
@@ -80,14 +85,14 @@ class IntegratedWiener:
 
         lower = order - 1 - derivative
         terms, places = [(-nodes) ** lower / math.factorial(lower)], [0 * nodes]
-        for own in range(order):
-            others = np.delete(offsets, own, axis=1)
+        for index in range(order):
+            offset, others = offsets[:, [index]], np.delete(offsets, index, axis=1)
             # The derivative at x of the Lagrange polynomial, whose degree is at most two.
             top = 1.0 if not lower else (-others).sum(1) if derivative else (-others).prod(1)
-            lagrange = math.factorial(derivative) * top / (offsets[:, [own]] - others).prod(axis=1)
-            power = (offsets[:, [own]] - nodes) ** (order - 1) / math.factorial(order - 1)
+            lagrange = math.factorial(derivative) * top / (offset - others).prod(axis=1)
+            power = (offset - nodes) ** (order - 1) / math.factorial(order - 1)
             terms.append(-lagrange[:, None] * power)
-            places.append(offsets[:, [own]] + 0 * nodes)
+            places.append(offset + 0 * nodes)
         # All the terms sum to zero, so either side of a node gives the kernel. Take the one that
         # cancels less.
         is_above = np.array(places) > nodes

@@ -1,6 +1,5 @@
-"""What the terms that have a bandwidth share."""
+"""The base of the terms that have a bandwidth."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,11 +7,12 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_flag, require_number
 from mixedsmooth.smoothers.spline_term import Spline
-from mixedsmooth.smoothers.term import SmoothTerm
+from mixedsmooth.smoothers.term import SmoothTerm, is_positive
 
 
 def require_bandwidth(option: str, value: object) -> None:
-    require_number(option, value, lambda h: 0 < h < math.inf, "a positive number")
+    """Refuse a bandwidth that is not a positive, finite number."""
+    require_number(option, value, is_positive, "a positive number")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Windowed(SmoothTerm):
     degree: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", self._require_whole("degree", self.degree, 0, 3))
+        self._make_whole("degree", 0, 3)
         if self.h is not None:
             require_bandwidth(f"h of {self.label}", self.h)
         if self.by is not None and not self.takes_by:
