@@ -1,4 +1,4 @@
-"""The width of a piecewise term's bins, by CV or GCV, as in Chen and Jin (2006).
+"""The width of a piecewise term's bins, by CV or GCV, as in Chen and Jin (2006, JASA).
 
 The fit on given bins is their GLS, equations (3) and (4), or (12) and (13) under a link.
 """
@@ -31,9 +31,8 @@ def fit_bins(model: Model, engine: Engine, request: Request) -> PenalisedEstimat
 
     def refit() -> PenalisedEstimate:
         chosen = {label: terms[label].holding(search.best) for label, search in searches.items()}
-        return fit_penalised(
-            pilot.engine.restarted(pilot.model.with_terms(chosen), pilot.working.eta), request
-        )
+        restarted = pilot.engine.restarted(pilot.model.with_terms(chosen), pilot.working.eta)
+        return fit_penalised(restarted, request)
 
     # Two widths can each favour the other's covariance, so any repeat ends the rounds.
     while (widths := tuple(search.best for search in searches.values())) not in seen:
@@ -42,16 +41,13 @@ def fit_bins(model: Model, engine: Engine, request: Request) -> PenalisedEstimat
             # Under a link the working response moves with the bins, so the pilot's is kept.
             earlier, judge = searches.get(label), pilot if isinstance(engine, PirlsEngine) else fit
             if earlier is None or judge is not pilot:
-                searches[label] = _search(
-                    judge, label, term, request.select, pilot.edf_terms[label]
-                )
+                pilot_edf = pilot.edf_terms[label]
+                searches[label] = _search(judge, label, term, request.select, pilot_edf)
             if earlier is None or earlier.best != searches[label].best:
                 fit = refit()
     # Narrow bins often hold no event, so the next best of the wider ones is tried.
     while fit.has_diverged and not pilot.failure:
-        wider = {
-            label: rest for label, search in searches.items() if (rest := search.without_best())
-        }
+        wider = {label: rest for label in searches if (rest := searches[label].without_best())}
         if not wider:
             break
         searches |= wider
@@ -68,17 +64,14 @@ def _search(
     curve = next(curve for curve in design.fixed.curves if curve.label == label)
     bases = {other: basis for other, basis in design.bases.items() if other is not curve}
     log_weights = fit.log_weights[[part.curve is not curve for part in design.penalised]]
-    covariance, span = (
-        MarginalCovariance(working.layout, working.parameters),
-        float(np.ptp(curve.distinct)),
-    )
+    covariance = MarginalCovariance(working.layout, working.parameters)
+    span = float(np.ptp(curve.distinct))
 
     def fit_at(h: float) -> PenalisedMap:
         model = fit.model.with_terms({label: term.holding(h)})
         system = working.engine.with_terms(model, working).system(Design(model.fixed, bases))
-        return PenalisedMap(
-            Solution(Equations(system, working.parameters, covariance), log_weights)
-        )
+        equations = Equations(system, working.parameters, covariance)
+        return PenalisedMap(Solution(equations, log_weights))
 
     def between(high: float, low: float) -> list[float]:
         fewest, most = round(span / high), round(span / low)
@@ -86,9 +79,8 @@ def _search(
         return (span / np.setdiff1d(inside, [fewest, most])).tolist()
 
     most = max(min(len(curve.distinct), MOST_PIECEWISE_COLUMNS // 2) // (term.degree + 1), 1)
-    most = round(
-        most * span / core_span(curve.used_t)
-    )  # most bins out towards a far value are empty
+    # Most bins out towards a far value are empty.
+    most = round(most * span / core_span(curve.used_t))
     counts = np.unique(np.geomspace(1, most, 2 + int(np.log(most) / np.log(1.1))).round())
     plenty = plenty_of_edf(pilot_edf, fit.map.edf - fit.edf_terms[label])
     try:

@@ -25,31 +25,20 @@ _FORMS = (
 )
 
 
-@dataclass(frozen=True)
-class Mismeasured:
-    """`shared` names the grouping within which a covariate was measured only once."""
-
-    names: list[str]
-    noises: list[Noise]
-    shared: dict[str, str]
-
-
 def with_measurement_error(specification: Specification, given: Any) -> Specification:
     """Check the user's `measurement_error`, and add it to the specification."""
     covariance = as_covariance(given)
-    if specification.family != Gaussian(Identity()) or isinstance(
-        specification.covariance, Estimator
-    ):
+    is_gaussian = specification.family == Gaussian(Identity())
+    if not is_gaussian or isinstance(specification.covariance, Estimator):
         raise InputError(
             "measurement_error is for a Gaussian response and a parametric covariance."
         )
-    return replace(
-        specification, measurement_error=covariance, other_columns=occasion_column(covariance)
-    )
+    columns = occasion_column(covariance)
+    return replace(specification, measurement_error=covariance, other_columns=columns)
 
 
 def as_covariance(given: Any) -> pd.DataFrame:
-    """Checked, and labelled alike on both sides."""
+    """Return the errors' covariance as a frame, checked and labelled alike on both sides."""
     if isinstance(given, Mapping | pd.Series) and len(given):
         for name, variance in given.items():
             option = f"The measurement_error of {name!r}"
@@ -58,9 +47,8 @@ def as_covariance(given: Any) -> pd.DataFrame:
         return pd.DataFrame(np.diag([float(given[name]) for name in names]), names, names)
     if not isinstance(given, pd.DataFrame) or given.empty or given.index.nlevels > 2:
         raise InputError(_FORMS)
-    if given.index.has_duplicates or sorted(map(str, given.index)) != sorted(
-        map(str, given.columns)
-    ):
+    has_same_labels = sorted(map(str, given.index)) == sorted(map(str, given.columns))
+    if given.index.has_duplicates or not has_same_labels:
         raise InputError(f"{_FORMS} Its rows and columns need the same labels, once each.")
     try:
         frame = given[given.index.tolist()].astype(float)
@@ -79,7 +67,7 @@ def as_covariance(given: Any) -> pd.DataFrame:
 
 
 def occasion_column(covariance: pd.DataFrame) -> list[str]:
-    """The column that it needs besides the model's, if there is one."""
+    """Return the column of occasions that it needs besides the model's, if there is one."""
     if covariance.index.nlevels == 1:
         return []
     if not isinstance(name := covariance.index.names[1], str):
@@ -90,7 +78,20 @@ def occasion_column(covariance: pd.DataFrame) -> list[str]:
     return [name]
 
 
+@dataclass(frozen=True)
+class Mismeasured:
+    """The covariates that are measured with error, and their errors.
+
+    `shared` names the grouping within which a covariate was measured only once.
+    """
+
+    names: list[str]
+    noises: list[Noise]
+    shared: dict[str, str]
+
+
 def mismeasured(model: Model, covariance: pd.DataFrame) -> Mismeasured:
+    """Match the errors' covariance to the model's covariates and rows."""
     names = covariance.index.get_level_values(0).unique().tolist()
     for name in names:
         _require_plain(model, name)
@@ -98,7 +99,7 @@ def mismeasured(model: Model, covariance: pd.DataFrame) -> Mismeasured:
         return Mismeasured(names, [_by_occasion(model, covariance, names)], {})
 
     # A covariate that repeats through a group was measured once, and so was its error.
-    groupings = sorted([model.clusters, *(own.levels for own in model.random)], key=len)
+    groupings = sorted([model.clusters, *(term.levels for term in model.random)], key=len)
     rows, matrix = Groups.each_row(len(model.table)), covariance.to_numpy()
     units = [next((g for g in groupings if _repeats(model, n, g)), rows) for n in names]
     for j, k in zip(*np.nonzero(matrix), strict=True):
@@ -109,17 +110,10 @@ def mismeasured(model: Model, covariance: pd.DataFrame) -> Mismeasured:
             )
     noises: list[Noise] = []
     for grouping in dict.fromkeys(units):
-        own = np.array([other is grouping for other in units])
-        noises.append(ByMeasurement(grouping, matrix * np.outer(own, own)))
+        is_member = np.array([other is grouping for other in units])
+        noises.append(ByMeasurement(grouping, matrix * np.outer(is_member, is_member)))
     shared = {n: g.name or "cluster" for n, g in zip(names, units, strict=True) if g is not rows}
     return Mismeasured(names, noises, shared)
-
-
-def _repeats(model: Model, name: str, groups: Groups) -> bool:
-    values = model.table.numbers(name, "a covariate")
-    return groups.sizes.max() > 1 and np.array_equal(
-        values, values[groups.first_rows[groups.codes]]
-    )
 
 
 def _require_plain(model: Model, name: str) -> None:
@@ -131,8 +125,8 @@ def _require_plain(model: Model, name: str) -> None:
         )
     others = [term for term in terms.reading(name) if term != name]
     others += [curve.label for curve in fixed.curves if name in curve.smooth.columns]
-    elsewhere = [*model.slope_columns, *model.error_columns, *model.offset_columns]
-    others += ["a random term, an offset or the variance"] * (name in elsewhere)
+    if name in [*model.slope_columns, *model.error_columns, *model.offset_columns]:
+        others.append("a random term, an offset or the variance")
     if others:
         raise InputError(
             f"The correction is for a covariate with one plain slope, but {name!r} is also in "
@@ -157,3 +151,10 @@ def _by_occasion(model: Model, covariance: pd.DataFrame, names: list[str]) -> By
         raise InputError(f"measurement_error has no row for {name!r} at {column} = {occasion}.")
     tensor: Floats = covariance.to_numpy()[np.ix_(places, places)]
     return ByOccasion(occasions.codes, tensor.reshape((len(names), len(occasions)) * 2))
+
+
+def _repeats(model: Model, name: str, groups: Groups) -> bool:
+    """Say whether the covariate is constant within groups, some of which have several rows."""
+    values = model.table.numbers(name, "a covariate")
+    first_rows = groups.first_rows[groups.codes]
+    return groups.sizes.max() > 1 and np.array_equal(values, values[first_rows])

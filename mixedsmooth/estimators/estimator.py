@@ -16,10 +16,10 @@ FitMean: TypeAlias = Callable[[Model, Request], Estimate]
 
 
 class Estimator:
-    """Takes a model to its estimate through one or more fits of the mean. This kind takes one."""
+    """A route from a model to its estimate through fits of the mean. The plain kind takes one."""
 
     def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
-        """Return the estimate."""
+        """Return the model's estimate, calling `fit_mean` for each fit of the mean."""
         return fit_mean(model, request)
 
 

@@ -1,4 +1,4 @@
-"""Slopes corrected for known measurement error: (22) and (23) of Lin and Carroll (2006).
+"""Slopes corrected for known measurement error: (22) and (23) of Lin and Carroll (2006, JRSS B).
 
 The errors add G = ΣE(U'V⁻¹U) to the slopes' normal equations, and the correction takes it away
 again. That is a change of low rank to the linear map of any estimator.
@@ -6,7 +6,7 @@ again. That is a change of low rank to the linear map of any estimator.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -38,8 +38,131 @@ _SETTLED = 1e-6  # in the working parameters
 _LEAST_LEFT = 1e-3  # of the residual variance, for the response's own errors
 
 
+@dataclass(frozen=True, eq=False)
+class MeasurementError(Estimator):
+    """The estimator for covariates whose errors have that `covariance`, from `as_covariance`."""
+
+    covariance: pd.DataFrame
+
+    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
+        """Find the slopes and Ṽ in turn. Each curve keeps the naive fit's bandwidth or edf."""
+        errors = mismeasured(model, self.covariance)
+        fit = CorrectedEstimate.of(naive := fit_mean(model, request), errors)
+        for _ in range(_MOST_ROUNDS):
+            if not len(fit.parameters) or naive.engine.is_exact:
+                return fit
+            parameters, converged = _covariance_of(fit)
+            moved = np.abs(parameters - fit.parameters).max()
+            fit = CorrectedEstimate.of(fit.plain.at_parameters(parameters, naive), errors)
+            if not converged:
+                break
+            if moved < _SETTLED:
+                return fit
+        return replace(fit, failure="the corrected slopes and the covariance did not settle")
+
+
+def _covariance_of(fit: "CorrectedEstimate") -> tuple[Floats, bool]:
+    """Estimate Ṽ's parameters by ML from the residuals, and say whether that converged.
+
+    The covariates' errors are a known part of the residuals' covariance.
+    """
+    residuals, to_fixed = fit.map.residuals, sparse.eye_array(1, format="csr")
+    system = System(sparse.csr_array(np.ones((len(residuals), 1))), [], fit.inflated, residuals)
+    best = refit_covariance(fit.working, Equations(system, fit.parameters), to_fixed)
+    whole = best.solution.equations.covariance
+    try:
+        rows = Groups.each_row(len(residuals))
+        precisions = whole.unit_precisions(rows)
+        without_noise = MarginalCovariance(fit.working.layout, whole.parameters)
+        least = float(np.min(precisions / without_noise.unit_precisions(rows)))
+    except np.linalg.LinAlgError:
+        least = 0.0
+    if least < _LEAST_LEFT:
+        raise InputError(
+            f"The measurement_error of {enumerate_few(fit.errors.names)} accounts for all of some "
+            "variation in the residuals, and leaves none for the response's own errors. Check its "
+            "size, simplify the covariance, or fix its scale."
+        )
+    return whole.parameters, not best.failure
+
+
+@dataclass(frozen=True)
+class CorrectedEstimate(Estimate):
+    """A corrected fit. `plain` is the uncorrected one at the same covariance and smoothness."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        "pseudo-observations": NO_PSEUDO_OBSERVATIONS,
+        "comparison by gcv": "Its residuals hold the covariates' errors.",
+    }
+    why_no_likelihood = "the correction for measurement error has none"
+    error_kinds = ("robust",)
+    plain: Estimate
+    errors: Mismeasured
+
+    @classmethod
+    def of(cls, plain: Estimate, errors: Mismeasured) -> "CorrectedEstimate":
+        """Return the correction of the fit `plain` for those errors."""
+        shared = {field.name: getattr(plain, field.name) for field in fields(Estimate)}
+        return cls(**shared, plain=plain, errors=errors)
+
+    @cached_property
+    def map(self) -> "CorrectedMap":
+        return CorrectedMap(self.plain, self.errors)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.plain.coefficients + self.map.change
+
+    @cached_property
+    def inflated(self) -> Layout:
+        """The layout of the residuals' covariance, which includes the covariates' errors."""
+        marginal = self.marginal
+        errors = Inflated(marginal.errors, self.errors.noises, self.map.slopes, marginal.clusters)
+        if not errors.has_series:
+            what = "The covariance of a cluster with its measurement errors"
+            require_room(10.0 * errors.groups.sizes.max() ** 2, what, "Use smaller clusters.")
+        return Layout(CovarianceModel(errors, marginal.terms, marginal.clusters))
+
+    @property
+    def residual_covariance(self) -> CovarianceModel:
+        return self.inflated.marginal
+
+    @cached_property
+    def effect_scores(self) -> Floats:
+        return MarginalCovariance(self.inflated, self.parameters).solve(self.map.residuals)
+
+    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
+        if (plain := self.plain.kernel_curve(curve)) is None:
+            return None
+        smoother, at_nodes = plain.fit.smoother, self.coefficients[self.design.n_fixed :]
+        response = self.map.residuals + smoother.columns @ at_nodes
+        return replace(plain, solve=partial(smoother.values, response=response))
+
+    @property
+    def edf_terms(self) -> dict[str, float]:
+        added = dict(zip(self.errors.names, self.map.added_edf, strict=True))
+        return {term: edf + added.get(term, 0.0) for term, edf in self.plain.edf_terms.items()}
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        return self.plain.smoothing
+
+    def describe(self) -> str:
+        before = f", smoothness by {self._how_chosen()} before the correction"
+        return "corrected least squares" + (before if self._how_chosen() else "")
+
+    def heading(self) -> dict[str, str]:
+        notes = {name: f" (one error for each {unit})" for name, unit in self.errors.shared.items()}
+        names = [name + notes.get(name, "") for name in self.errors.names]
+        return super().heading() | {"Corrects": f"the measurement error of {', '.join(names)}"}
+
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        # The plain fit's residuals hold the covariates' errors, so their variance is no check.
+        return self.plain.warnings(checks_variance=False)
+
+
 class CorrectedMap(LinearMap):
-    """The corrected coefficients are the plain ones, plus `_gain` times their slopes."""
+    """The corrected fit, whose coefficients are the plain ones plus `_gain` times their slopes."""
 
     def __init__(self, plain: Estimate, errors: Mismeasured) -> None:
         base, (names, rows) = plain.map, plain.design.parametric()
@@ -61,7 +184,10 @@ class CorrectedMap(LinearMap):
         self.nuisance = NuisanceCorrection(pushed, traces @ self.slopes)
 
     def error_warnings(self, kind: str) -> list[str]:
-        """G counts all of the errors, but the other terms absorb about their share of the rows."""
+        """Warn if the correction is noticeably too large.
+
+        G counts all of the errors, but the other terms absorb about their share of the rows.
+        """
         share = (self._base.edf - len(self._rows)) / len(self.residuals)
         scores = self.covariance.clusters.indicator(self.residuals) @ self.weights(self._rows.T)
         if np.all(share * abs(self._rows @ self.change) <= np.linalg.norm(scores, axis=0) / 2):
@@ -81,15 +207,12 @@ class CorrectedMap(LinearMap):
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
-        """The change in H is the first times the second's transpose."""
+        """The two matrices L and R for which the change in H is LR'."""
         return self.design @ self._gain, self._base.weights(self._rows.T)
 
     def cluster_hat(self) -> ClusterHat:
-        plain, (left, right), clusters = (
-            self._base.cluster_hat(),
-            self._factors,
-            self.covariance.clusters,
-        )
+        plain, clusters = self._base.cluster_hat(), self.covariance.clusters
+        left, right = self._factors
 
         def times(values: Floats, weighted: Floats) -> Floats:
             sums = (clusters.indicator(values) @ right)[clusters.codes]
@@ -99,7 +222,7 @@ class CorrectedMap(LinearMap):
 
     @property
     def added_edf(self) -> Floats:
-        """For each covariate."""
+        """The degrees of freedom that the correction adds to each covariate."""
         return np.einsum("nq,nq->q", *self._factors)
 
     @property
@@ -111,139 +234,5 @@ class CorrectedMap(LinearMap):
         return self._base.residuals - self.design @ self.change
 
     def bias_covariance(self, matrix: Floats) -> Floats:
-        found = self._base.bias_covariance(matrix + self._rows.T @ (self._gain.T @ matrix))
-        return found + self._gain @ (self._rows @ found)
-
-
-@dataclass(frozen=True)
-class CorrectedEstimate(Estimate):
-    """`plain` is the uncorrected fit at the same covariance and smoothness."""
-
-    refusals: ClassVar[Mapping[str, str]] = {
-        "pseudo-observations": NO_PSEUDO_OBSERVATIONS,
-        "comparison by gcv": "Its residuals hold the covariates' errors.",
-    }
-    plain: Estimate
-    errors: Mismeasured
-
-    @classmethod
-    def of(cls, plain: Estimate, errors: Mismeasured) -> "CorrectedEstimate":
-        shared = {field.name: getattr(plain, field.name) for field in fields(Estimate)}
-        return cls(**shared, plain=plain, errors=errors)
-
-    @cached_property
-    def map(self) -> CorrectedMap:
-        return CorrectedMap(self.plain, self.errors)
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        return self.plain.coefficients + self.map.change
-
-    @cached_property
-    def inflated(self) -> Layout:
-        """For the covariance of the residuals, which include the covariates' errors."""
-        marginal = self.marginal
-        errors = Inflated(marginal.errors, self.errors.noises, self.map.slopes, marginal.clusters)
-        if not errors.has_series:
-            what = "The covariance of a cluster with its measurement errors"
-            require_room(10.0 * errors.groups.sizes.max() ** 2, what, "Use smaller clusters.")
-        return Layout(CovarianceModel(errors, marginal.terms, marginal.clusters))
-
-    @property
-    def residual_covariance(self) -> CovarianceModel:
-        return self.inflated.marginal
-
-    @cached_property
-    def effect_scores(self) -> Floats:
-        return MarginalCovariance(self.inflated, self.parameters).solve(self.map.residuals)
-
-    @property
-    def why_no_likelihood(self) -> str:
-        return "the correction for measurement error has none"
-
-    @property
-    def error_kinds(self) -> tuple[str, ...]:
-        return ("robust",)
-
-    def kernel_curve(self, curve: Curve) -> KernelCurve | None:
-        if (found := self.plain.kernel_curve(curve)) is None:
-            return None
-        smoother, at_nodes = found.fit.smoother, self.coefficients[self.design.n_fixed :]
-        partial = self.map.residuals + smoother.columns @ at_nodes
-        return replace(
-            found, solve=lambda t, order, which: smoother.values(t, order, which, partial)
-        )
-
-    @property
-    def edf_terms(self) -> dict[str, float]:
-        added = dict(zip(self.errors.names, self.map.added_edf, strict=True))
-        return {term: own + added.get(term, 0.0) for term, own in self.plain.edf_terms.items()}
-
-    @property
-    def smoothing(self) -> dict[str, float]:
-        return self.plain.smoothing
-
-    def describe(self) -> str:
-        before = f", smoothness by {self._how_chosen()} before the correction"
-        return "corrected least squares" + (before if self._how_chosen() else "")
-
-    def heading(self) -> dict[str, str]:
-        shared = self.errors.shared
-        names = [
-            f"{n} (one error for each {shared[n]})" if n in shared else n for n in self.errors.names
-        ]
-        return super().heading() | {"Corrects": f"the measurement error of {', '.join(names)}"}
-
-    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
-        return self.plain.warnings(
-            checks_variance=False
-        )  # its residuals hold the covariates' errors
-
-
-@dataclass(frozen=True, eq=False)
-class MeasurementError(Estimator):
-    """`covariance` is that of the covariates' errors, from `as_covariance`."""
-
-    covariance: pd.DataFrame
-
-    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
-        """Find the slopes and Ṽ in turn. Each curve keeps the naive fit's bandwidth or edf."""
-        errors = mismeasured(model, self.covariance)
-        fit = CorrectedEstimate.of(naive := fit_mean(model, request), errors)
-        for _ in range(_MOST_ROUNDS):
-            if not len(fit.parameters) or naive.engine.is_exact:
-                return fit
-            parameters, converged = _covariance_of(fit)
-            moved = np.abs(parameters - fit.parameters).max()
-            fit = CorrectedEstimate.of(fit.plain.at_parameters(parameters, naive), errors)
-            if not converged:
-                break
-            if moved < _SETTLED:
-                return fit
-        return replace(fit, failure="the corrected slopes and the covariance did not settle")
-
-
-def _covariance_of(fit: CorrectedEstimate) -> tuple[Floats, bool]:
-    """By maximum likelihood from the residuals, of whose covariance the errors' part is known."""
-    residuals, to_fixed = fit.map.residuals, sparse.eye_array(1, format="csr")
-    system = System(sparse.csr_array(np.ones((len(residuals), 1))), [], fit.inflated, residuals)
-    best = refit_covariance(fit.working, Equations(system, fit.parameters), to_fixed)
-    whole = best.solution.equations.covariance
-    try:
-        rows = Groups.each_row(len(residuals))
-        shares = whole.unit_precisions(rows)
-        least = float(
-            np.min(
-                shares
-                / MarginalCovariance(fit.working.layout, whole.parameters).unit_precisions(rows)
-            )
-        )
-    except np.linalg.LinAlgError:
-        least = 0.0
-    if least < _LEAST_LEFT:
-        raise InputError(
-            f"The measurement_error of {enumerate_few(fit.errors.names)} accounts for all of some "
-            "variation in the residuals, and leaves none for the response's own errors. Check its "
-            "size, simplify the covariance, or fix its scale."
-        )
-    return whole.parameters, not best.failure
+        plain = self._base.bias_covariance(matrix + self._rows.T @ (self._gain.T @ matrix))
+        return plain + self._gain @ (self._rows @ plain)

@@ -1,4 +1,7 @@
-"""The efficient estimator of Cheng, Honda and Li, section 3.1: GLS at a smoothed covariance."""
+"""Generalised least squares at a covariance that is smoothed from residuals.
+
+This is the efficient estimator in section 3.1 of Cheng, Honda and Li (2015, arXiv:1501.00538).
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,8 +17,10 @@ from mixedsmooth.estimators.estimator import ClusterEstimator, FitMean
 from mixedsmooth.estimators.smoothed import BANDWIDTHS
 from mixedsmooth.model.model import Model
 from mixedsmooth.options import require_choice, require_column_name, require_flag, require_number
+from mixedsmooth.smoothers.windowed import require_bandwidth
 
 _MOST_ROUNDS = 50
+_UNSETTLED = f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
 _SETTLED = 1e-4  # of the largest variance
 
 
@@ -24,14 +29,51 @@ _SETTLED = 1e-4  # of the largest variance
 class Nonparametric(ClusterEstimator):
     """Smooth functions of time for the variance and the covariance, estimated from residuals.
 
+    The mean is fitted under independence, the squares and products of its residuals are smoothed,
+    and the mean is fitted again with that covariance held. It needs a Gaussian response and
+    `cluster`, and allows no random term. `Result.covariance_function` gives the functions.
+
     Parameters
     ----------
-    time : the column of times; dates and durations count in days
-    h_mean, h_variance, h_covariance : the half-widths of the Epanechnikov windows that smooth the
-        mean, the squared residuals and their products. None chooses by cross-validation.
-    min_eigenvalue : components of the covariance with no more variance than this are dropped
-    residuals : "local" re-estimates the curves in `time` by local lines; "spline" does not
-    iterate : repeat, with the coefficients that the last covariance gave, until it settles
+    time : str
+        The column of times. Dates and durations count in days.
+    h_mean : float, optional
+        The half-width of the Epanechnikov window in which the curves in `time` are re-estimated.
+        By default it is chosen by leaving out one cluster at a time.
+    h_variance : float, optional
+        The half-width of the window that smooths the squared residuals. By default it is chosen by
+        leaving out one cluster at a time.
+    h_covariance : float, optional
+        The half-width of the window that smooths the products of two residuals of a cluster. By
+        default it is chosen by five-fold cross-validation over clusters.
+    min_eigenvalue : float, default 0
+        Components of the covariance with no more variance than this, in the response's units, are
+        dropped. The default keeps those with a positive variance.
+    residuals : {"local", "spline"}, default "local"
+        "local" re-estimates the curves in `time` by local lines before taking residuals. "spline"
+        keeps those of the first fit, which is the paper's crude variant.
+    iterate : bool, default False
+        Whether to repeat, at the same bandwidths and with the coefficients that the last
+        covariance gave, until it settles. By default the covariance is estimated once.
+
+    Raises
+    ------
+    InputError
+        If an option has an invalid value.
+
+    References
+    ----------
+    Cheng, Honda and Li (2015). Efficient estimation in semivarying coefficient models for
+    longitudinal/clustered data. arXiv:1501.00538. Section 3.1.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("lin_wang_welsh_carroll", seed=0)
+    >>> errors = ms.Nonparametric("t", h_mean=0.5, h_variance=2.0, h_covariance=2.0)
+    >>> fit = ms.fit("y ~ bspline(t)", data, cluster="id", covariance=errors)
+    >>> fit.variance_components[["scale", "nugget"]].round(2).to_dict()  # truly 0.6 and 0.4
+    {'scale': 0.66, 'nugget': 0.39}
     """
 
     time: str
@@ -47,11 +89,29 @@ class Nonparametric(ClusterEstimator):
         require_column_name("time", self.time)
         for option in BANDWIDTHS:
             if (h := getattr(self, option)) is not None:
-                require_number(option, h, lambda value: 0 < value < math.inf, "a positive number")
+                require_bandwidth(option, h)
         wanted = "zero or a positive number"
         require_number("min_eigenvalue", self.min_eigenvalue, lambda x: 0 <= x < math.inf, wanted)
         require_choice("residuals", self.residuals, ["local", "spline"])
         require_flag("iterate", self.iterate)
+
+    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
+        """Smooth the residuals of a fit under independence, and refit at that covariance."""
+        self.require_suits(model)
+        steps, splines, fixed = SmoothingSteps(model, self), model.with_stand_ins(), model.fixed
+        # Local lines replace the curves in time, so a rough fit of those will do.
+        is_rough = self.residuals == "local" and fixed.curves_in(self.time) == fixed.curves
+        rough = replace(request, select="reml" if is_rough else "auto")
+        smoothed = steps.after(fit_mean(splines.with_covariance(Independence()), rough))
+        is_settled = not self.iterate
+        for _ in range(_MOST_ROUNDS if self.iterate else 0):
+            old = smoothed.at_nodes()
+            smoothed = steps.after(fit_mean(splines.with_covariance(smoothed), rough))
+            new = smoothed.at_nodes()
+            if is_settled := np.abs(new - old).max() < _SETTLED * new.max():
+                break
+        fit = fit_mean(model.with_covariance(smoothed), request)
+        return fit if is_settled else replace(fit, failure=_UNSETTLED)
 
     def columns(self) -> tuple[str, ...]:
         return (self.time,)
@@ -61,31 +121,3 @@ class Nonparametric(ClusterEstimator):
 
     def includes_intercept(self) -> bool:
         return True
-
-    def estimate(self, model: Model, request: Request, fit_mean: FitMean) -> Estimate:
-        """Smooth the residuals of a fit under independence, and refit at that covariance."""
-        self.require_suits(model)
-        steps, splines, fixed = SmoothingSteps(model, self), model.with_stand_ins(), model.fixed
-        # Local lines replace the curves in time, so a rough fit of those will do.
-        is_rough = self.residuals == "local" and fixed.curves_in(self.time) == fixed.curves
-        rough = replace(request, select="reml" if is_rough else "auto")
-        smoothed, failure = (
-            steps.after(fit_mean(splines.with_covariance(Independence()), rough)),
-            None,
-        )
-        for _ in range(_MOST_ROUNDS if self.iterate else 0):
-            last, smoothed = (
-                smoothed,
-                steps.after(fit_mean(splines.with_covariance(smoothed), rough)),
-            )
-            old, new = (
-                each.surface_at(each.nodes) + np.diag(each.noise) for each in (last, smoothed)
-            )
-            if np.abs(new - old).max() < _SETTLED * new.max():
-                break
-        else:
-            failure = (
-                f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
-            )
-        fit = fit_mean(model.with_covariance(smoothed), request)
-        return replace(fit, failure=failure) if self.iterate and failure else fit

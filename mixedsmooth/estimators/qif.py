@@ -1,5 +1,7 @@
-"""Quadratic inference functions (Qu, Lindsay and Li 2000, Biometrika), from a fit under
-independence. `quadratic` has their criterion and its linear map.
+"""Quadratic inference functions (Qu, Lindsay and Li 2000, Biometrika).
+
+The estimate minimises ḡ'Γ⁺ḡ, starting from a fit under independence. `quadratic` has that criterion
+and its linear map.
 """
 
 from dataclasses import dataclass
@@ -31,12 +33,38 @@ _MOST_STEPS = 500
 class QIF(ClusterEstimator):
     """Quadratic inference functions, which use the correlation without estimating it.
 
-    They serve unpenalised terms: ordinary ones, `bspline`, and `piecewise` with its h given.
+    They serve a Gaussian response with `cluster` and no random term, and unpenalised terms:
+    ordinary ones, `bspline`, and `piecewise` with its h given. Each coefficient has two scores.
+    With under 20 clusters for each score the usual standard errors are too small, and the fit
+    warns; `se="jackknife"` allows for that.
 
     Parameters
     ----------
-    basis : "exchangeable" links every two rows of a cluster, and "ar1" each row and the next
-    time : for "ar1", the column that puts a cluster's rows in order
+    basis : {"exchangeable", "ar1"}
+        The basis matrix that joins the identity. "exchangeable" links every two rows of a cluster,
+        and "ar1" links each row and the next.
+    time : str, optional
+        The column that puts a cluster's rows in order. "ar1" needs it, and "exchangeable" takes
+        none, which is the default.
+
+    Raises
+    ------
+    InputError
+        If `basis` is unknown, or `time` does not suit it.
+
+    References
+    ----------
+    Qu, Lindsay and Li (2000). Improving generalised estimating equations using quadratic inference
+    functions. Biometrika.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("cheng_honda_li", seed=0)
+    >>> formula = "y ~ x1 + x2 + x3 + x4 + t"
+    >>> fit = ms.fit(formula, data, cluster="id", covariance=ms.QIF("ar1", "t"), se="jackknife")
+    >>> fit.params[["x1", "x3"]].round(1).to_dict()  # the true slopes are 5 and -5
+    {'x1': 4.9, 'x3': -5.0}
     """
 
     basis: str
@@ -64,16 +92,14 @@ class QIF(ClusterEstimator):
                     f"bspline({curve.term.variable}), or piecewise() with h, or another covariance."
                 )
         first = fit_mean(model.with_covariance(Independence()), request)
-        _require_enough(first, scores := Scores.of(first.working, self.linked))
+        _require_enough(first, scores := Scores(first.working, self.linked))
         try:
             # Far from its minimum the criterion is flat. Steps with Γ held go straight there.
             start = _with_weights_held(scores, first.map.coefficients(scores.response), 2)[0]
             minimum = _minimum_near(scores, start)
-            remainder, converged = (
-                _with_weights_held(scores, start, _MOST_STEPS)
-                if minimum is None
-                else (minimum, True)
-            )
+            remainder, converged = minimum, True
+            if remainder is None:
+                remainder, converged = _with_weights_held(scores, start, _MOST_STEPS)
         except np.linalg.LinAlgError as error:
             raise InputError(
                 "QIF cannot weigh its scores, because some rest on very few clusters. Use fewer "
@@ -84,7 +110,7 @@ class QIF(ClusterEstimator):
         return QuadraticEstimate(*common, self.linked, remainder, minimum is not None)
 
     def linked(self, table: Table, clusters: Groups, matrix: Floats) -> Floats:
-        """The basis matrix that is not the identity, times `matrix`."""
+        """Return the basis matrix that is not the identity, times `matrix`."""
         if self.time is None:
             return (clusters.indicator() @ matrix)[clusters.codes] - matrix
         times = merge_close(table.numbers(self.time, "the time of QIF"))
@@ -103,31 +129,8 @@ class QIF(ClusterEstimator):
         return product
 
 
-def _with_weights_held(scores: Scores, start: Floats, most: int) -> tuple[Floats, bool]:
-    """Qu, Lindsay and Li's iteration, and whether it came to rest."""
-    for _ in range(most):
-        point = QuadraticForm(scores, start)
-        start = start + point.step()
-        if np.linalg.norm(point.slope() @ point.step()) < 1e-8:
-            return start, True
-    return start, False
-
-
-def _minimum_near(scores: Scores, start: Floats) -> Floats | None:
-    """None if the criterion falls away for further than chance could take the estimate.
-
-    A bad fit inflates Γ, so a coefficient that few clusters bear on can lower the criterion by
-    running off.
-    """
-    steps = np.linalg.cholesky(QuadraticForm(scores, start).covariance())
-    farthest = 3 + np.sqrt(len(start))  # standard errors, over all the coefficients
-    box = Box.of(np.zeros(len(start)), -farthest, farthest)
-    found = minimise(lambda x: QuadraticForm(scores, start + steps @ x, steps), box, 1e-9)
-    distance = np.linalg.norm(np.linalg.solve(steps, found.point.coefficients - start))
-    return found.point.coefficients if found.converged and distance < 0.99 * farthest else None
-
-
 def _require_enough(independent: Estimate, scores: Scores) -> None:
+    """Refuse data that cannot estimate the covariance Γ of the scores."""
     count, size = len(scores.clusters), scores.design.shape[1]
     obstacle = why_not_left_out(independent.map)
     if independent.engine.is_exact:
@@ -138,3 +141,27 @@ def _require_enough(independent: Estimate, scores: Scores) -> None:
         obstacle = f"it has up to {2 * size} scores to weigh, and only {count:,} clusters"
     if obstacle:
         raise InputError(f"QIF is impossible, because {obstacle}. Use another covariance.")
+
+
+def _with_weights_held(scores: Scores, start: Floats, most: int) -> tuple[Floats, bool]:
+    """Run Qu, Lindsay and Li's iteration, and return where it ends and whether it came to rest."""
+    for _ in range(most):
+        point = QuadraticForm(scores, start)
+        start = start + point.step()
+        if np.linalg.norm(point.jacobian() @ point.step()) < 1e-8:
+            return start, True
+    return start, False
+
+
+def _minimum_near(scores: Scores, start: Floats) -> Floats | None:
+    """Return the criterion's minimum, or None if it falls for further than chance could explain.
+
+    A bad fit inflates Γ, so a coefficient that few clusters bear on can lower the criterion by
+    running off.
+    """
+    steps = np.linalg.cholesky(QuadraticForm(scores, start).covariance())
+    farthest = 3 + np.sqrt(len(start))  # standard errors, over all the coefficients
+    box = Box.of(np.zeros(len(start)), -farthest, farthest)
+    best = minimise(lambda x: QuadraticForm(scores, start + steps @ x, steps), box, 1e-9)
+    distance = np.linalg.norm(np.linalg.solve(steps, best.point.coefficients - start))
+    return best.point.coefficients if best.converged and distance < 0.99 * farthest else None

@@ -1,7 +1,8 @@
 """Quadratic inference functions: the coefficients that minimise n ḡ'Γ⁺ḡ, with Γ moving too.
 
-Let row i of G be cluster i's stacked scores U_i'r_i. The criterion is then the sum of squares that
-G explains of a column of ones. Call that regression's coefficients λ and its residuals e.
+The method is that of Qu, Lindsay and Li (2000, Biometrika). Let row i of G be cluster i's stacked
+scores U_i'r_i. The criterion is then the sum of squares that G explains of a column of ones. Call
+that regression's coefficients λ and its residuals e.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +13,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
@@ -28,30 +29,64 @@ _CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject abou
 
 
 @dataclass(frozen=True)
+class QuadraticEstimate(Estimate):
+    """A finished fit by QIF. `remainder` holds the coefficients less the baseline."""
+
+    refusals: ClassVar[Mapping[str, str]] = {
+        "influence": NO_DELETION,
+        "fitted variogram": "QIF estimates no covariance",
+    }
+    why_no_likelihood = "QIF maximises no likelihood"
+    linked: Linked
+    remainder: Floats
+    is_minimum: bool
+
+    @cached_property
+    def map(self) -> "QuadraticMap":
+        covariance = MarginalCovariance(self.working.layout, self.parameters)
+        scores = Scores(self.working, self.linked)
+        return QuadraticMap(scores, self.remainder, self.is_minimum, covariance)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.working.baseline + self.remainder
+
+    def describe(self) -> str:
+        return "quadratic inference functions"
+
+    def lack_of_fit(self) -> tuple[float, int] | None:
+        spare = self.map.n_scores - self.design.size
+        return (self.map.statistic, spare) if spare else None
+
+    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
+        if not self.is_minimum:
+            yield MixedSmoothWarning(
+                "The QIF criterion has no minimum near the estimate, because some coefficient "
+                "rests on few clusters. This fit solves the same equations with the scores' "
+                "weights held."
+            )
+
+
 class Scores:
-    """`instruments` is U, less the combinations whose scores are always zero."""
+    """The clusters' scores for the identity and the `linked` basis matrix.
 
-    design: Sparse
-    instruments: Floats
-    clusters: Groups
-    response: Floats
+    `instruments` is U, less the combinations whose scores are always zero.
+    """
 
-    @classmethod
-    def of(cls, working: WorkingModel, linked: Linked) -> "Scores":
+    def __init__(self, working: WorkingModel, linked: Linked) -> None:
         model, design = working.engine.model, working.engine.model.fixed.matrix
-        require_room(
-            4 * design.shape[0] * design.shape[1], "The scores of QIF", "Use Exchangeable."
-        )
+        self.design, self.clusters, self.response = design, model.clusters, working.response
+        count, size = design.shape
+        require_room(4 * count * size, "The scores of QIF", "Use Exchangeable.")
         roots = np.sqrt(model.rows.weights)[:, None]
         scaled = roots * design.toarray()
         both = roots * np.hstack([scaled, linked(model.table, model.clusters, scaled)])
         # Noise shows which scores repeat others whatever the residuals. So would the data, except
         # by chance.
         noise = np.random.default_rng(0).standard_normal(len(both))
-        _, sizes, turn = np.linalg.svd(model.clusters.indicator(noise) @ both, full_matrices=False)
-        return cls(
-            design, both @ turn[sizes > 1e-10 * sizes[0]].T, model.clusters, working.response
-        )
+        scores = model.clusters.indicator(noise) @ both
+        _, sizes, directions = np.linalg.svd(scores, full_matrices=False)
+        self.instruments = both @ directions[sizes > 1e-10 * sizes[0]].T
 
 
 class QuadraticForm:
@@ -68,46 +103,47 @@ class QuadraticForm:
         self.left = 1 - self.basis @ self.multipliers
         self.value = float(self.multipliers @ self.multipliers)
 
-    def slope(self, weights: Floats | None = None) -> Floats:
-        """-Σ Ġ_i, with a weight for each cluster."""
+    def jacobian(self, weights: Floats | None = None) -> Floats:
+        """Return -Σ Ġ_i, with a weight for each cluster if any are given."""
         scale = 1.0 if weights is None else weights[self._scores.clusters.codes, None]
         return (self._scores.design.T @ (scale * self.instruments)).T
 
-    @cached_property
-    def _parts(self) -> tuple[Floats, Floats, Floats]:
-        """-Ġ_i'λ by cluster, the criterion's mixed derivative in λ, and half its Hessian."""
-        summing = self._scores.clusters.indicator(self.instruments @ self.multipliers)
-        own = (summing @ self._scores.design).toarray()
-        mixed = self.slope(self.left) - self.basis.T @ own
-        return own, mixed, mixed.T @ mixed - own.T @ own
-
     def derivatives(self) -> tuple[Floats, Floats]:
-        (own, _, hessian), steps = self._parts, self._steps
+        """Return the criterion's gradient and Hessian in the optimiser's parameters."""
+        (by_cluster, _, hessian), steps = self._parts, self._steps
         assert steps is not None
-        return -2 * self.left @ own @ steps, 2 * steps.T @ hessian @ steps
+        return -2 * self.left @ by_cluster @ steps, 2 * steps.T @ hessian @ steps
 
     def covariance(self) -> Floats:
-        """(Ġ'Γ⁺Ġ)⁻¹/n."""
-        return np.linalg.inv(self.slope().T @ self.slope())
+        """Return the coefficients' usual covariance, (Ġ'Γ⁺Ġ)⁻¹/n."""
+        return np.linalg.inv(self.jacobian().T @ self.jacobian())
 
     def step(self) -> Floats:
-        """To the minimum with Γ held."""
-        return self.covariance() @ self.slope().T @ self.multipliers
+        """Return the step to the minimum with Γ held."""
+        return self.covariance() @ self.jacobian().T @ self.multipliers
 
     def changes(self, is_minimum: bool) -> Floats:
-        """Each cluster's influence on the estimate, through Γ as well as ḡ.
+        """Return each cluster's influence on the estimate, through Γ as well as ḡ.
 
         A full step to the estimate without it divides by 1 - leverage, and tripled the standard
         errors in trials. The root of that only undoes the shrinkage of e.
         """
-        own, mixed, hessian = self._parts
+        by_cluster, mixed, hessian = self._parts
         left_out = self.left / np.sqrt(1 - np.sum(self.basis**2, axis=1))
         if is_minimum:
-            pulls = (own + self.basis @ mixed) * left_out[:, None]
+            pulls = (by_cluster + self.basis @ mixed) * left_out[:, None]
         else:
-            hessian = self.slope().T @ mixed
-            pulls = own + self.basis @ self.slope() * left_out[:, None]
+            hessian = self.jacobian().T @ mixed
+            pulls = by_cluster + self.basis @ self.jacobian() * left_out[:, None]
         return np.linalg.solve(hessian, pulls.T).T
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        """The rows -Ġ_i'λ, the criterion's mixed derivative in λ, and half its Hessian."""
+        summing = self._scores.clusters.indicator(self.instruments @ self.multipliers)
+        by_cluster = (summing @ self._scores.design).toarray()
+        mixed = self.jacobian(self.left) - self.basis.T @ by_cluster
+        return by_cluster, mixed, mixed.T @ mixed - by_cluster.T @ by_cluster
 
 
 class QuadraticMap(LinearMap):
@@ -121,8 +157,8 @@ class QuadraticMap(LinearMap):
     ) -> None:
         self.design, self.covariance, self._is_minimum = scores.design, covariance, is_minimum
         self._point = point = QuadraticForm(scores, coefficients)
-        weighted = point.slope(point.left if is_minimum else None)
-        self._weights = point.instruments @ weighted @ np.linalg.inv(point.slope().T @ weighted)
+        weighted = point.jacobian(point.left if is_minimum else None)
+        self._weights = point.instruments @ weighted @ np.linalg.inv(point.jacobian().T @ weighted)
         self.statistic, self.n_scores = point.value, len(point.multipliers)
 
     def coefficients(self, responses: Floats) -> Floats:
@@ -135,8 +171,8 @@ class QuadraticMap(LinearMap):
         clusters, design = self.covariance.clusters, self.design.toarray()
 
         def times(values: Floats, weighted: Floats) -> Floats:
-            own = (clusters.indicator(values) @ self._weights)[clusters.codes]
-            return np.einsum("np,np->n", design, own)
+            sums = (clusters.indicator(values) @ self._weights)[clusters.codes]
+            return np.einsum("np,np->n", design, sums)
 
         return times
 
@@ -162,46 +198,3 @@ class QuadraticMap(LinearMap):
             f"QIF weighs {self.n_scores} scores using only {count:,} clusters. Its usual standard "
             "errors take those weights as known, and are too small. Use se='jackknife'."
         ]
-
-
-@dataclass(frozen=True)
-class QuadraticEstimate(Estimate):
-    """`remainder` holds the coefficients less the baseline."""
-
-    refusals: ClassVar[Mapping[str, str]] = {
-        "influence": NO_DELETION,
-        "fitted variogram": "QIF estimates no covariance",
-    }
-    linked: Linked
-    remainder: Floats
-    is_minimum: bool
-
-    @cached_property
-    def map(self) -> QuadraticMap:
-        covariance = MarginalCovariance(self.working.layout, self.parameters)
-        return QuadraticMap(
-            Scores.of(self.working, self.linked), self.remainder, self.is_minimum, covariance
-        )
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        return self.working.baseline + self.remainder
-
-    @property
-    def why_no_likelihood(self) -> str:
-        return "QIF maximises no likelihood"
-
-    def describe(self) -> str:
-        return "quadratic inference functions"
-
-    def lack_of_fit(self) -> tuple[float, int] | None:
-        spare = self.map.n_scores - self.design.size
-        return (self.map.statistic, spare) if spare else None
-
-    def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
-        if not self.is_minimum:
-            yield MixedSmoothWarning(
-                "The QIF criterion has no minimum near the estimate, because some coefficient "
-                "rests on few clusters. This fit solves the same equations with the scores' "
-                "weights held."
-            )

@@ -1,4 +1,7 @@
-"""A variance and a covariance that are smooth functions of time (Cheng, Honda and Li)."""
+"""A variance and a covariance that are smooth functions of time.
+
+They are those of section 3.1 in Cheng, Honda and Li (2015, arXiv:1501.00538).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ LEAST_NOISE = 0.1  # of the variance
 
 @dataclass(frozen=True, eq=False)
 class Smoothed(Covariance):
-    """σ(s, t) = Σ λ_k φ_k(s) φ_k(t), plus white noise, all linear between the `nodes`.
+    """The covariance σ(s, t) = Σ λ_k φ_k(s) φ_k(t) plus white noise, linear between the `nodes`.
 
     Every block is positive definite, because each λ_k and the noise are positive.
 
@@ -24,7 +27,7 @@ class Smoothed(Covariance):
     ----------
     spec : the `Nonparametric` that asked for it
     eigenfunctions : (nodes, eigenvalues), each with a mean square of one over the rows
-    shares : of the rows, at each node
+    shares : the share of the rows at each node
     is_observed : (nodes, nodes), the pairs of times with a product in their window
     """
 
@@ -40,22 +43,28 @@ class Smoothed(Covariance):
     notes: tuple[str, ...] = ()
 
     def eigenfunctions_at(self, t: Floats) -> Floats:
-        """With one more axis than `t`. Beyond the data they keep their last values."""
+        """Return each φ_k at `t`, along a new last axis. Beyond the data they stay level."""
         place = np.interp(t, self.nodes, np.arange(len(self.nodes)))
         below = np.minimum(place.astype(int), len(self.nodes) - 2)
         share = (place - below)[..., None]
         return (1 - share) * self.eigenfunctions[below] + share * self.eigenfunctions[below + 1]
 
     def noise_at(self, t: Floats) -> Floats:
+        """Return the variance of the white noise at `t`."""
         return np.interp(t, self.nodes, self.noise)
 
     def variance_at(self, t: Floats) -> Floats:
+        """Return σ²(t), which is σ(t, t) plus the noise."""
         return self.eigenfunctions_at(t) ** 2 @ self.eigenvalues + self.noise_at(t)
 
     def surface_at(self, t: Floats) -> Floats:
-        """For each pair along the last axis of `t`."""
+        """Return σ(s, t) for each pair of times along the last axis of `t`."""
         loadings = self.eigenfunctions_at(t) * np.sqrt(self.eigenvalues)
         return loadings @ np.swapaxes(loadings, -1, -2)
+
+    def at_nodes(self) -> Floats:
+        """Return the covariance of rows at the nodes, with the noise on its diagonal."""
+        return self.surface_at(self.nodes) + np.diag(self.noise)
 
     def resampled(self, rows: Ints, draws: Ints) -> Dependence:
         return replace(self.spec, **self.bandwidths)
@@ -68,16 +77,16 @@ class Smoothed(Covariance):
 
 
 class SmoothedErrors(Errors):
+    """A `Smoothed` covariance bound to data, with no parameter left to estimate."""
+
     why_no_likelihood = "Nonparametric smooths residuals and maximises no likelihood"
     method = "smoothing residuals"
 
     def __init__(self, functions: Smoothed, observed: Observed) -> None:
         self.functions, self.notes = functions, functions.notes
         self.box, self.groups = Box.empty(), observed.clusters
-        self._t, self._deviations = (
-            times_of(observed.rows, functions.spec.time),
-            observed.rows.weights**-0.5,
-        )
+        self._t = times_of(observed.rows, functions.spec.time)
+        self._deviations = observed.rows.weights**-0.5
 
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterator[Floats]]:
         t, deviations = self._t[rows], self._deviations[rows]
@@ -86,9 +95,9 @@ class SmoothedErrors(Errors):
         return blocks * deviations[:, :, None] * deviations[:, None], iter(())
 
     def components(self, parameters: Floats) -> dict[str, float]:
-        own = self.functions
-        named = {"scale": own.eigenvalues.sum(), "nugget": own.shares @ own.noise}
-        return named | own.bandwidths
+        functions = self.functions
+        named = {"scale": functions.eigenvalues.sum(), "nugget": functions.shares @ functions.noise}
+        return named | functions.bandwidths
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         return self.functions.variance_at(times_of(rows, self.functions.spec.time)) / rows.weights

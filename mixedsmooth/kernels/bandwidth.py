@@ -24,12 +24,15 @@ _NEIGHBOURS = 4  # bandwidths from which EBBS extrapolates
 def choose_bandwidth(
     problem: KernelProblem, select: str, pilot_edf: float, what: str, remedy: str
 ) -> BandwidthSearch:
-    """`pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal."""
+    """Choose h by the selector `select`.
+
+    `pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal.
+    """
     candidates = _candidates(problem)
     plenty = plenty_of_edf(pilot_edf, problem.parametric.to_fixed.shape[1])
     try:
         if select == "ebbs":
-            return _empirical_bias(problem, candidates, plenty)
+            return _ebbs(problem, candidates, plenty)
         if select == "plugin":
             return _plug_in(problem, candidates, pilot_edf)
         return search_bandwidths(select, candidates, problem.roughly, plenty, _between)
@@ -37,42 +40,26 @@ def choose_bandwidth(
         raise InputError(f"Cannot choose a bandwidth for {what}: {error}. {remedy}.") from error
 
 
+def _candidates(problem: KernelProblem) -> list[float]:
+    """List bandwidths from nearly one polynomial down to where nearly every window must widen."""
+    distinct, t = problem.support.distinct, problem.support.used_t
+    span, needed = np.ptp(distinct), max(2, problem.term.degree + 1)
+    distances = distance_to_nearest(distinct, _quantiles(t, 201), needed)
+    narrowest = max(np.quantile(distances, 0.1), core_span(t) / _FINEST)
+    count = np.log(2 * span / narrowest) / np.log(_RATIO)
+    return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
+
+
 def _between(high: float, low: float) -> list[float]:
     return np.geomspace(high, low, 7)[1:-1].tolist()
 
 
-def _quantiles(t: Floats, count: int) -> Floats:
-    return np.quantile(t, (np.arange(count) + 0.5) / count, method="nearest")
+def _ebbs(problem: KernelProblem, candidates: list[float], plenty: float) -> BandwidthSearch:
+    """Choose h by the empirical-bias method of Ruppert (1997, JASA).
 
-
-def _candidates(problem: KernelProblem) -> list[float]:
-    """From nearly one polynomial, down to where nearly every window would have to widen."""
-    distinct, rank = problem.support.distinct, max(2, problem.term.degree + 1)
-    span = distinct[-1] - distinct[0]
-    sparse = np.quantile(
-        distance_to_nearest(distinct, _quantiles(problem.support.used_t, 201), rank), 0.1
-    )
-    count = np.log(2 * span / max(sparse, core_span(problem.support.used_t) / _FINEST)) / np.log(
-        _RATIO
-    )
-    return (2 * span / problem.kernel.reach / _RATIO ** np.arange(np.ceil(count))).tolist()
-
-
-def _typical_rows(support: Support) -> tuple[Floats, Floats]:
-    """Their t and multipliers, evenly spread through the data whatever its order."""
-    used = np.flatnonzero(support.multipliers.any(axis=1))
-    ordered = used[np.lexsort([*support.multipliers[used].T, support.used_t])]
-    rows = ordered[_quantiles(np.arange(len(used)), _EBBS_POINTS * support.count)]
-    return support.t[rows], support.multipliers[rows]
-
-
-def _empirical_bias(
-    problem: KernelProblem, candidates: list[float], plenty: float
-) -> BandwidthSearch:
-    """Ruppert (1997): the bias at h is how the fit changes with h, extrapolated to zero.
-
-    That estimate is noisy at a narrow h, and fades at a wide one, where the fit stops changing.
-    So its own variance is taken from its square, which is then made to rise with h.
+    The bias at h is how the fit changes with h, extrapolated to zero. That estimate is noisy at a
+    narrow h, and fades at a wide one, where the fit stops changing. So its own variance is taken
+    from its square, which is then made to rise with h.
     """
     (points, multipliers), covariance = _typical_rows(problem.support), problem.covariance
     # The bias has a power of h at the ends of the data, and perhaps a higher one inside.
@@ -87,11 +74,11 @@ def _empirical_bias(
             fit = problem.roughly(h)
         except np.linalg.LinAlgError:
             continue
-        parts = [own * fit.smoother.weights(points, 0, k) for k, own in enumerate(multipliers.T)]
+        parts = [z * fit.smoother.weights(points, 0, k) for k, z in enumerate(multipliers.T)]
         weights, place = np.sum(parts, axis=0), len(tried)
-        spread = covariance.times(weights) / len(points)
+        covaried = covariance.times(weights) / len(points)
         for back, other in enumerate([weights, *recent]):
-            products[place, place - back] = products[place - back, place] = np.vdot(other, spread)
+            products[place, place - back] = products[place - back, place] = np.vdot(other, covaried)
         recent.appendleft(weights)
         tried.append(h)
         curves.append(fit.partial_residuals @ weights)
@@ -111,8 +98,16 @@ def _empirical_bias(
     return BandwidthSearch.least("ebbs", dict(zip(tried, errors.tolist(), strict=True)))
 
 
+def _typical_rows(support: Support) -> tuple[Floats, Floats]:
+    """Return t and the multipliers of rows spread evenly through the data, whatever its order."""
+    used = np.flatnonzero(support.multipliers.any(axis=1))
+    ordered = used[np.lexsort([*support.multipliers[used].T, support.used_t])]
+    rows = ordered[_quantiles(np.arange(len(used)), _EBBS_POINTS * support.count)]
+    return support.t[rows], support.multipliers[rows]
+
+
 def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) -> BandwidthSearch:
-    """The least asymptotic error of the ordinary smoother of the pseudo-observations."""
+    """Minimise the asymptotic error of the ordinary smoother of the pseudo-observations."""
     kernel = problem.kernel
     # A first fit, on the rough side, takes out the slopes and the other rows of each cluster.
     first = problem.roughly(max(candidates[0] / (6 * pilot_edf + 2), candidates[-1]))
@@ -120,6 +115,9 @@ def _plug_in(problem: KernelProblem, candidates: list[float], pilot_edf: float) 
     bias, variance = bias * kernel.second_moment**2 / 4, variance * kernel.roughness
     best = (variance / (4 * bias)) ** 0.2 if bias else np.inf
     best = float(np.clip(best, candidates[-1], candidates[0]))
-    return BandwidthSearch(
-        "plugin", {h: bias * h**4 + variance / h for h in sorted([*candidates, best])}, best
-    )
+    errors = {h: bias * h**4 + variance / h for h in sorted([*candidates, best])}
+    return BandwidthSearch("plugin", errors, best)
+
+
+def _quantiles(t: Floats, count: int) -> Floats:
+    return np.quantile(t, (np.arange(count) + 0.5) / count, method="nearest")

@@ -23,20 +23,8 @@ def with_one_bandwidth(model: Model, request: Request) -> tuple[Model, Request]:
     if h := _only_bandwidth({curve.label: request.h.get(curve.label) for curve in kernels}):
         return model, replace(request, h={**request.h} | {curve.label: h for curve in kernels})
     h = _only_bandwidth({curve.label: term.h for curve, term in kernels.items()})
-    return model.with_terms(
-        {c.label: replace(term, h=h) for c, term in kernels.items() if h}
-    ), request
-
-
-def _only_bandwidth(given: dict[str, float | None]) -> float | None:
-    labels = {h: label for label, h in given.items() if h}
-    if len(labels) > 1:
-        (h, first), (other, second), *_ = labels.items()
-        raise InputError(
-            f"{first} has h={h:g} and {second} has h={other:g}, but local() fits its curves "
-            "together, with one bandwidth. Give one, or use s(), where each has its own lambda."
-        )
-    return next(iter(labels), None)
+    terms = {curve.label: replace(term, h=h) for curve, term in kernels.items() if h}
+    return model.with_terms(terms), request
 
 
 def _refuse_other_smooths(model: Model, kernels: dict[Curve, KernelTerm]) -> None:
@@ -45,9 +33,8 @@ def _refuse_other_smooths(model: Model, kernels: dict[Curve, KernelTerm]) -> Non
     for curve in model.fixed.curves:
         term = curve.term
         is_joint = term.name == kernel.term.name == Local.name and curve in alike
-        is_tuned = (
-            (term.has_bandwidth and term.h is None) or curve.penalty_labels or curve in kernels
-        )
+        needs_h = term.has_bandwidth and term.h is None
+        is_tuned = needs_h or curve.penalty_labels or curve in kernels
         if is_tuned and not is_joint and curve is not kernel:
             raise InputError(
                 f"{kernel.label} cannot be fitted beside {curve.label}: a kernel allows only "
@@ -57,26 +44,37 @@ def _refuse_other_smooths(model: Model, kernels: dict[Curve, KernelTerm]) -> Non
 
 
 def _refuse_unlike(kernels: dict[Curve, KernelTerm]) -> None:
+    """Refuse `local` curves that cannot be fitted together in one window."""
     first, *_ = curves = list(kernels)
     if len(curves) > MOST_JOINT_CURVES:
         raise InputError(
             f"local() fits up to {MOST_JOINT_CURVES} curves together, not {len(curves)}. Use s()."
         )
-    shared = [
-        field.name for field in fields(first.term) if field.name not in ("variable", "by", "h")
-    ]
+    shared = [f.name for f in fields(first.term) if f.name not in ("variable", "by", "h")]
     for curve in curves:
-        for option in (o for o in shared if getattr(curve.term, o) != getattr(first.term, o)):
+        if unlike := [o for o in shared if getattr(curve.term, o) != getattr(first.term, o)]:
             raise InputError(
                 f"{first.label} and {curve.label} are fitted together, so they need the same "
-                f"{option}. Give it in each."
+                f"{unlike[0]}. Give it in each."
             )
     polynomials = [curve.polynomial_columns(curve.t, curve.multiplier) for curve in curves]
     powers = kernels[first].degree + 1
-    for column in redundant_columns(sparse.hstack([own[:, :powers] for own in polynomials])):
-        place = column // powers
+    if redundant := redundant_columns(sparse.hstack([block[:, :powers] for block in polynomials])):
+        place = redundant[0] // powers
         raise InputError(
             f"{curves[place].label} cannot be told from the other local() curves, because its "
             "multiplier is a combination of theirs, or of theirs times t. A factor by needs no "
             "common curve beside it."
         )
+
+
+def _only_bandwidth(given: dict[str, float | None]) -> float | None:
+    """Return the one h that the curves were given, if any, and refuse two different ones."""
+    labels = {h: label for label, h in given.items() if h}
+    if len(labels) > 1:
+        (h, first), (other, second), *_ = labels.items()
+        raise InputError(
+            f"{first} has h={h:g} and {second} has h={other:g}, but local() fits its curves "
+            "together, with one bandwidth. Give one, or use s(), where each has its own lambda."
+        )
+    return next(iter(labels), None)

@@ -25,11 +25,12 @@ _UNSTABLE = 6.0
 
 @dataclass(frozen=True)
 class KernelEstimate(Estimate):
-    """The `curves` share one `term`, less its `by`.
+    """A fit with kernel `curves`, which share one `term` apart from its `by`.
 
     `last_move` is how far halving the grid last moved them, in standard errors.
     """
 
+    why_no_likelihood = "a kernel estimator maximises no likelihood"
     curves: tuple[Curve, ...]
     term: KernelTerm
     parametric: Parametric
@@ -39,6 +40,7 @@ class KernelEstimate(Estimate):
 
     @cached_property
     def problem(self) -> KernelProblem:
+        """The kernel term at this fit's covariance."""
         covariance = MarginalCovariance(self.working.layout, self.parameters)
         return self.term.problem(support_of(self.curves), self.term, self.parametric, covariance)
 
@@ -51,10 +53,6 @@ class KernelEstimate(Estimate):
         beyond = self.design.size - self.design.n_fixed
         return self.map.estimate + np.pad(self.parametric.baseline, (0, beyond))
 
-    @property
-    def why_no_likelihood(self) -> str:
-        return "a kernel estimator maximises no likelihood"
-
     def kernel_curve(self, curve: Curve) -> KernelCurve | None:
         if curve not in self.curves:
             return None
@@ -63,7 +61,7 @@ class KernelEstimate(Estimate):
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
         fixed = self.nodes.order - (self.design.fixed.within is not None)
-        return {c.label: own - fixed for c, own in zip(self.curves, shares, strict=True)}
+        return {c.label: edf - fixed for c, edf in zip(self.curves, shares, strict=True)}
 
     def _tuning(self) -> dict[str, float]:
         return {curve.label: self.h for curve in self.curves}
@@ -73,10 +71,9 @@ class KernelEstimate(Estimate):
             return super().describe()
         method = "ML" if self.request.select == "ml" else "REML"
         source = "the kernel's residuals" if self.term.iterate else "a pilot spline"
-        text = (
-            f"covariance by {method} from {source}" if len(self.parameters) else "covariance fixed"
-        )
-        return f"bandwidth by {self._how_chosen()}, {text}" if self._how_chosen() else text
+        origin = f"by {method} from {source}" if len(self.parameters) else "fixed"
+        bandwidth = f"bandwidth by {self._how_chosen()}, " if self._how_chosen() else ""
+        return f"{bandwidth}covariance {origin}"
 
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
         label, variable, fit = self.curves[0].smooth.label, self.curves[0].smooth.variable, self.map

@@ -1,7 +1,10 @@
 """Fitting a kernel curve: a bandwidth chosen at a pilot spline's covariance, and the fit there.
 
-Holding that covariance is the pseudolikelihood of Lin and Carroll (2006), and `iterate` is their
-section 5.1.2. Under a link or a criterion this linear fit is the start for `kernels.scoring`.
+Holding that covariance is the pseudolikelihood of Lin and Carroll (2006, JRSS B), and `iterate` is
+their section 5.1.2. Under a link or a criterion this linear fit is the start for `kernels.scoring`.
+
+A `sur` fit goes on to `bandwidth` for h, to `problem` for the nodes, to `sur` for the curve's
+smoother, to `profile` for the slopes, and to `finished` for the estimate.
 """
 
 from dataclasses import replace
@@ -33,7 +36,27 @@ from mixedsmooth.solver.system import Equations, System
 
 _REMEDY = "Give h, or try another select"
 _MOST_ROUNDS = 50
+_UNSETTLED = f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
 _SETTLED = 1e-6  # in the working parameters, which are of order one
+
+
+def fit_kernel(model: Model, engine: Engine, request: Request) -> KernelEstimate:
+    """Fit a model with a kernel term. In the engine's model a spline stands in for that term."""
+    for term in kernel_terms(model).values():
+        term.require_suits(engine)
+    if request.select == "plugin" and (message := model.family.refusals.get("plugin")):
+        raise InputError(message)
+    pilot = _pilot(model, engine, request)
+    if isinstance(engine, PirlsEngine):
+        return solve_equations(_fit_linear(pilot, request, may_iterate=False))
+    return _fit_linear(pilot, request, may_iterate=not (engine.is_exact or pilot.failure))
+
+
+def needs_pilot(model: Model, request: Request) -> bool:
+    """Say whether a pilot would have anything to estimate."""
+    has_h = any(request.h.get(curve.label, curve.term.h) for curve in kernel_terms(model))
+    is_known = model.covariance.is_known and not model.random
+    return not (has_h and is_known and model.family == Gaussian(Identity()))
 
 
 class Pilot(NamedTuple):
@@ -45,37 +68,16 @@ class Pilot(NamedTuple):
     information: Floats | None = None
 
 
-def needs_pilot(model: Model, request: Request) -> bool:
-    """Say whether a pilot would have anything to estimate."""
-    has_h = any(request.h.get(curve.label, curve.term.h) for curve in kernel_terms(model))
-    is_known = model.covariance.is_known and not model.random
-    return not (has_h and is_known and model.family == Gaussian(Identity()))
-
-
-def fit_kernel(model: Model, engine: Engine, request: Request) -> KernelEstimate:
-    """Fit a model with a kernel term. In the engine's model a spline stands in for that term."""
-    for term in kernel_terms(model).values():
-        term.require_suits(engine)
-    if request.select == "plugin" and (message := model.family.refusals.get("plugin")):
-        raise InputError(message)
-    pilot = (
-        _pilot(model, engine, request)
-        if needs_pilot(model, request)
-        else Pilot(engine.first_working())
-    )
-    if not isinstance(engine, PirlsEngine):
-        return _fit_linear(pilot, request, may_iterate=not (engine.is_exact or pilot.failure))
-    return solve_equations(_fit_linear(pilot, request, may_iterate=False))
-
-
 def _pilot(model: Model, engine: Engine, request: Request) -> Pilot:
+    """Fit the model with a spline in the kernel's place, if that has anything to estimate."""
+    if not needs_pilot(model, request):
+        return Pilot(engine.first_working())
     spline = fit_pilot(engine, request)
-    engine, edf = spline.engine, sum(spline.edf_terms[curve.label] for curve in kernel_terms(model))
-    if engine.is_conditional and model.random and not spline.failure:
-        engine = InterceptEngine(engine)
-    return Pilot(
-        engine.for_bandwidth(model, spline.working), edf, spline.failure, spline.information
-    )
+    has_intercept = spline.engine.is_conditional and model.random and not spline.failure
+    engine = InterceptEngine(spline.engine) if has_intercept else spline.engine
+    working = engine.for_bandwidth(model, spline.working)
+    edf = sum(spline.edf_terms[curve.label] for curve in kernel_terms(model))
+    return Pilot(working, edf, spline.failure, spline.information)
 
 
 def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEstimate:
@@ -86,11 +88,8 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
     support, covariance = support_of(curves), MarginalCovariance(working.layout, working.parameters)
     h = request.h.get(curve.label, term.h)
     is_free, chosen, search = h is None, set(), None
-    factor = (
-        undersmoothing(len(model.clusters))
-        if term.undersmooths() and curve.label not in request.h
-        else 1.0
-    )
+    undersmooths = term.undersmooths() and curve.label not in request.h
+    factor = undersmoothing(len(model.clusters)) if undersmooths else 1.0
     for _ in range(_MOST_ROUNDS):
         problem = term.problem(support, term, parametric, covariance)
         if is_free:
@@ -108,11 +107,10 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
             ) from error
         if not (term.iterate and may_iterate):
             break
-        # By REML, with the kernel's curve taken as known.
+        # The covariance is refitted by REML, with the kernel's curve taken as known.
         system = System(model.fixed.matrix, [], working.layout, fit.residuals)
-        updated = refit_covariance(
-            working, Equations(system, covariance.parameters, covariance), None
-        )
+        equations = Equations(system, covariance.parameters, covariance)
+        updated = refit_covariance(working, equations, None)
         if updated.failure:
             failure = "the kernel's residuals give the covariance no optimum. Use iterate=False"
             break
@@ -120,25 +118,14 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
         if np.allclose(covariance.parameters, fit.covariance.parameters, rtol=0, atol=_SETTLED):
             break
     else:
-        failure = (
-            f"the covariance was still changing after {_MOST_ROUNDS} rounds. Use iterate=False"
-        )
+        failure = _UNSETTLED
 
     design = Design(model.fixed, dict.fromkeys(curves, nodes))
-    common = (
-        replace(working, parameters=fit.covariance.parameters),
-        request,
-        design,
-        np.empty(0),
-        failure,
-        pilot.information,
-    )
+    working = replace(working, parameters=fit.covariance.parameters)
+    common = working, request, design, np.empty(0), failure, pilot.information
+    of_kernel = curves, term, parametric, nodes, fit.smoother.window.h, move
     searches = {each.label: search for each in curves} if search else {}
-    estimate = KernelEstimate(
-        *common, curves, term, parametric, nodes, fit.smoother.window.h, move, searches=searches
-    )
-    vars(design)["matrix"], vars(estimate)["map"] = (
-        fit.design,
-        fit,
-    )  # so that neither is built again
+    estimate = KernelEstimate(*common, *of_kernel, searches=searches)
+    # Filling these two caches saves building either again.
+    vars(design)["matrix"], vars(estimate)["map"] = fit.design, fit
     return estimate

@@ -30,10 +30,12 @@ class Kernel:
 
     @property
     def is_signed(self) -> bool:
+        """Whether the kernel takes negative values."""
         return self.second_moment == 0
 
     @property
     def is_compact(self) -> bool:
+        """Whether the kernel is zero beyond one bandwidth."""
         return self.tail <= _EDGE
 
 
@@ -54,7 +56,7 @@ def _uniform(u: Floats) -> Floats:
 
 
 def _decay(exponent: Floats) -> Floats:
-    """exp(-exponent), made zero where it is far below rounding error, to keep products sparse."""
+    """Return exp(-exponent), made zero far below rounding error to keep products sparse."""
     return np.exp(-np.minimum(exponent, 60.0)) * (exponent < 60.0)
 
 

@@ -3,9 +3,10 @@
 At each point it solves G'W(y - Gα) = 0 for one of four matrices W:
 
 independence K over the diagonal of Ṽ
-symmetric    K^½ Ṽ⁻¹ K^½, equation (8) of Lin and Carroll (2001)
+symmetric    K^½ Ṽ⁻¹ K^½, equation (8) of Lin and Carroll (2001, JASA)
 asymmetric   Ṽ⁻¹ K, their (9)
-within       K^½ V⁻¹ K^½, with V the covariance of the rows in the window: Chen and Jin's (8)
+within       K^½ V⁻¹ K^½, with V the covariance of the rows in the window: equation (8) of Chen
+             and Jin (2006, JASA)
 """
 
 from collections.abc import Callable
@@ -29,40 +30,41 @@ from mixedsmooth.kernels.smoother import OnScores, Smoother
 from mixedsmooth.kernels.sur import NodeSums, SurSmoother
 
 
-def _along_rows(product: Callable[[Floats], Floats], stack: Floats) -> Floats:
-    return product(stack.reshape(-1, stack.shape[-1]).T).T.reshape(stack.shape)
+class LocalProblem(KernelProblem):
+    """Conventional kernel GEE, for any bandwidth and nodes."""
+
+    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums | Moments:
+        working = Diagonal(self.covariance)
+        if not self._is_ordinary:
+            return Moments(self.support, nodes, working.precisions)
+        return NodeSums(columns, working, columns.T @ working.precisions, self.has_level)
+
+    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
+        if self._is_ordinary:
+            return SurSmoother(shared, window)
+        joint, weighting = JointWindow(window, shared), self.term.weighting
+        if weighting == "independence":
+            return Independent(columns, joint, Diagonal(self.covariance))
+        return Conventional(columns, joint, self.covariance, weighting)
+
+    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
+        return self.support.t, fit.partial_residuals, 1 / self.covariance.diagonal
+
+    @property
+    def _is_ordinary(self) -> bool:
+        """Whether it is one ordinary local polynomial, which `SurSmoother` gives most quickly."""
+        return self.term.weighting == "independence" and self.support.is_plain
 
 
-def symmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
-    roots = np.sqrt(kernel)[:, None]
-    return roots * _along_rows(covariance.solve, roots * design)
+class Independent(OnScores):
+    """The smoother under working independence.
 
-
-def asymmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
-    return kernel[:, None] * _along_rows(covariance.solve, design)
-
-
-def within(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
-    pairs = zip(kernel[:, None], design[:, None], strict=True)
-    return np.concatenate([symmetric(covariance.within(k[0] > 0), k, g) for k, g in pairs])
-
-
-class _Joint(Smoother):
-    _joint: JointWindow
-
-    def place(self, t: Floats, which: int) -> tuple[Floats, Floats]:
-        return self._joint.place(t, which)
-
-    def widened(self) -> Floats:
-        return self._joint.widened()
-
-
-class Independent(_Joint, OnScores):
-    """Raises `LinAlgError` if some local fit has no solution."""
+    It raises `LinAlgError` if some local fit has no solution.
+    """
 
     def __init__(self, columns: Sparse, joint: JointWindow, working: Diagonal) -> None:
-        self.columns, self._joint, self._working = columns, joint, working
-        self.window = joint.window
+        self._joint: JointWindow = joint
+        self.columns, self.window, self._working = columns, joint.window, working
         self._gram = columns.T @ sparse.diags_array(working.precisions) @ columns
         self._map = joint.on_scores(self.window.values, 0).reshape(self._gram.shape)
 
@@ -75,24 +77,24 @@ class Independent(_Joint, OnScores):
         return np.concatenate([self._from_scores(t[p], derivative, which) @ scores for p in parts])
 
 
-class Conventional(_Joint):
-    """Holds S' as a sparse matrix. Raises `LinAlgError` if some local fit has no solution."""
+class Conventional(Smoother):
+    """The smoother under symmetric or asymmetric weighting, which holds S' as a sparse matrix.
+
+    It raises `LinAlgError` if some local fit has no solution.
+    """
 
     def __init__(
-        self,
-        columns: Sparse,
-        joint: JointWindow,
-        covariance: MarginalCovariance,
-        is_symmetric: bool,
+        self, columns: Sparse, joint: JointWindow, covariance: MarginalCovariance, weighting: str
     ) -> None:
-        self.columns, self._joint, self._covariance = columns, joint, covariance
-        self.window, nodes = joint.window, joint.window.values
-        self._weighting = partial(symmetric if is_symmetric else asymmetric, covariance)
+        self._joint: JointWindow = joint
+        self.columns, self.window, self._covariance = columns, joint.window, covariance
+        self._weighting = partial(symmetric if weighting == "symmetric" else asymmetric, covariance)
+        nodes = joint.window.values
         parts, stored = [], 0
         for part in chunks(len(nodes), joint.count * columns.shape[0]):
             weights = joint.on_rows(nodes[part], 0, self._weighting)
-            parts.append([sparse.csc_array(own.T) for own in weights])
-            stored += sum(own.nnz for own in parts[-1])
+            parts.append([sparse.csc_array(block.T) for block in weights])
+            stored += sum(block.nnz for block in parts[-1])
             require_room(
                 1.5 * stored * len(nodes) / part.stop,  # values and indices
                 "The weights of local() with a working correlation",
@@ -114,24 +116,23 @@ class Conventional(_Joint):
 
     @cached_property
     def _by_cluster(self) -> tuple[Sparse, Sparse]:
-        """B and S with a copy of each node for every cluster that has a row beside it."""
+        """The matrices B and S, with a copy of each node for every cluster with a row beside it."""
         codes, size = self._covariance.clusters.codes, self.columns.shape[1]
         basis, weights = self.columns.tocoo(), self._weights.tocoo()
-        keys, own = np.unique(codes[basis.row] * size + basis.col, return_inverse=True)
+        keys, copies = np.unique(codes[basis.row] * size + basis.col, return_inverse=True)
         wanted = codes[weights.row] * size + weights.col
         place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         kept, shape = keys[place] == wanted, (len(codes), len(keys))
-        return (
-            sparse.csr_array((basis.data, (basis.row, own)), shape),
-            sparse.csr_array((weights.data[kept], (weights.row[kept], place[kept])), shape).T,
-        )
+        left = sparse.csr_array((basis.data, (basis.row, copies)), shape)
+        right = sparse.csr_array((weights.data[kept], (weights.row[kept], place[kept])), shape)
+        return left, right.T
 
     def cluster_hat(self) -> ClusterHat:
         basis, weights = self._by_cluster
         return lambda values, weighted: basis @ (weights @ values)
 
     def largest_total(self) -> float:
-        """Asymmetric weighting has nothing to bound it."""
+        """Return the largest sum of the weights' sizes, which asymmetric weighting cannot bound."""
         sizes = abs(self._weights).T @ abs(self.columns).sum(axis=1)
         return float(sizes.max()) if self._joint.count == 1 else 1.0
 
@@ -139,28 +140,22 @@ class Conventional(_Joint):
         return self._weights[:, nodes].power(2).T @ self._covariance.diagonal
 
 
-class LocalProblem(KernelProblem):
-    """Conventional kernel GEE, for any bandwidth and nodes."""
+def symmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
+    """Return G'W at each point, for W = K^½ Ṽ⁻¹ K^½."""
+    roots = np.sqrt(kernel)[:, None]
+    return roots * _along_rows(covariance.solve, roots * design)
 
-    @property
-    def _is_ordinary(self) -> bool:
-        """Whether it is one ordinary local polynomial, which `SurSmoother` gives most quickly."""
-        return self.term.weighting == "independence" and self.support.is_plain
 
-    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums | Moments:
-        working = Diagonal(self.covariance)
-        if not self._is_ordinary:
-            return Moments(self.support, nodes, working.precisions)
-        has_level = not self.covariance.marginal.errors.n_absorbed
-        return NodeSums(columns, working, columns.T @ working.precisions, has_level)
+def asymmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
+    """Return G'W at each point, for W = Ṽ⁻¹ K."""
+    return kernel[:, None] * _along_rows(covariance.solve, design)
 
-    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
-        if self._is_ordinary:
-            return SurSmoother(shared, window)
-        joint, weighting = JointWindow(window, shared), self.term.weighting
-        if weighting == "independence":
-            return Independent(columns, joint, Diagonal(self.covariance))
-        return Conventional(columns, joint, self.covariance, weighting == "symmetric")
 
-    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
-        return self.support.t, fit.partial_residuals, 1 / self.covariance.diagonal
+def within(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:
+    """Return G'W at each point, for W = K^½ V⁻¹ K^½ with V the covariance inside the window."""
+    pairs = zip(kernel[:, None], design[:, None], strict=True)
+    return np.concatenate([symmetric(covariance.within(k[0] > 0), k, g) for k, g in pairs])
+
+
+def _along_rows(product: Callable[[Floats], Floats], stack: Floats) -> Floats:
+    return product(stack.reshape(-1, stack.shape[-1]).T).T.reshape(stack.shape)

@@ -1,8 +1,9 @@
-"""Conventional kernel GEE under a link: equations (8) and (9) of Lin and Carroll (2001).
+"""Conventional kernel GEE under a link: equations (8) and (9) of Lin and Carroll (2001, JASA).
 
-At each point the means, their slopes and the variances are all those of the local polynomial.
+At each point the means, their derivatives and the variances are all those of the local polynomial.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,6 @@ from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
 from mixedsmooth.kernels.joint import JointWindow, Moments
 from mixedsmooth.kernels.local import asymmetric, symmetric
-from mixedsmooth.kernels.local_polynomial import Window
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.smoother import Smoother
@@ -20,56 +20,55 @@ from mixedsmooth.kernels.smoother import Smoother
 _MOST_STEPS = 60
 
 
+@dataclass(eq=False)
 class LocalEquations:
-    """With the rest of the predictor, `base`, held. `curves` is their part of it, to start from.
+    """The local estimating equations, with the rest of the predictor held at `base`.
 
-    Its methods raise `LinAlgError` if some local fit has no solution.
+    `curves` is the curves' part of the predictor, to start from. The methods raise `LinAlgError` if
+    some local fit has no solution.
     """
 
+    engine: FamilyEngine
+    problem: KernelProblem
+    nodes: Nodes
+    h: float
+    base: Floats
+    curves: Floats
     reach = 0.0
 
-    def __init__(
-        self,
-        engine: FamilyEngine,
-        problem: KernelProblem,
-        nodes: Nodes,
-        h: float,
-        base: Floats,
-        curves: Floats,
-    ) -> None:
-        self._engine, self._base, self._curves, self._nodes = engine, base, curves, nodes
-        self._x, self._correlation = problem.parametric.columns, engine.correlation()
-        self._weighting = problem.term.weighting
-        window = Window(problem.kernel, h, problem.term.degree, nodes.values)
-        moments = Moments(problem.support, nodes, 1 / problem.covariance.diagonal)
-        self._joint = JointWindow(window, moments)
-
-    def values(self, t: Floats, derivative: int, which: int) -> Floats:
-        return self._at(t, derivative)[which, :, 0]
+    def __post_init__(self) -> None:
+        self._x, self._correlation = self.problem.parametric.columns, self.engine.correlation()
+        moments = Moments(self.problem.support, self.nodes, 1 / self.problem.covariance.diagonal)
+        self._joint = JointWindow(self.problem.window(self.h, self.nodes), moments)
 
     def update(self, smoother: Smoother, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the local fits at the nodes, the step in θ to them, and its derivative in β."""
-        fits = self._at(self._nodes.values, 0).reshape(-1, 1 + self._x.shape[1])
+        fits = self._at(self.nodes.values, 0).reshape(-1, 1 + self._x.shape[1])
         return fits[:, 0], fits[:, 0] - theta, fits[:, 1:]
+
+    def values(self, t: Floats, derivative: int, which: int) -> Floats:
+        """Return curve `which`, or its derivative, at any `t`."""
+        return self._at(t, derivative)[which, :, 0]
 
     def _at(self, t: Floats, derivative: int) -> Floats:
         return self._joint.each_fit(t, derivative, 1 + self._x.shape[1], self._solve)
 
     def _solve(self, kernel: Floats, design: Floats, targets: Floats) -> Floats:
+        """Find each point's local fit by Fisher scoring, and its derivatives in β."""
         rows, joint = np.arange(kernel.shape[1]), self._joint
-        if self._weighting == "independence":
+        if self.problem.term.weighting == "independence":
             rows = np.flatnonzero(kernel.any(axis=0))
             kernel, design = kernel[:, rows] / self._correlation.diagonal[rows], design[:, :, rows]
             weigh = partial(np.multiply, kernel[:, None])
         else:
-            kind = symmetric if self._weighting == "symmetric" else asymmetric
+            kind = symmetric if self.problem.term.weighting == "symmetric" else asymmetric
             weigh = partial(kind, self._correlation, kernel)
 
-        base, shares = self._base[rows], np.abs(kernel) / np.abs(kernel).sum(axis=1, keepdims=True)
+        base, shares = self.base[rows], np.abs(kernel) / np.abs(kernel).sum(axis=1, keepdims=True)
         near = shares[:, None] * design
-        local = joint.solve(near @ design.swapaxes(1, 2), near @ self._curves[rows, None])
+        local = joint.solve(near @ design.swapaxes(1, 2), near @ self.curves[rows, None])
         for _ in range(_MOST_STEPS):
-            residuals, roots = self._engine.pearson(base + (local * design).sum(axis=1), rows)
+            residuals, roots = self.engine.pearson(base + (local * design).sum(axis=1), rows)
             weighted = roots[:, None] * design
             left = weigh(weighted)
             jacobian = left @ weighted.swapaxes(1, 2)
@@ -77,6 +76,6 @@ class LocalEquations:
             sizes = np.sqrt(np.sum(shares * (step * design).sum(axis=1) ** 2, axis=1))
             local += step / np.maximum(4 * sizes / LONGEST_STEP, 1.0)[:, None, None]
             if sizes.max() < 1e-9:
-                slopes = -joint.solve(jacobian, left * roots[:, None] @ self._x[rows])
-                return targets.swapaxes(1, 2) @ np.concatenate([local, slopes], axis=2)
+                in_beta = -joint.solve(jacobian, left * roots[:, None] @ self._x[rows])
+                return targets.swapaxes(1, 2) @ np.concatenate([local, in_beta], axis=2)
         raise np.linalg.LinAlgError(SEPARATION)

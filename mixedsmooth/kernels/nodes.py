@@ -35,17 +35,6 @@ class Nodes(Basis):
         rounding = distance_to_nearest(distinct, np.unique(t), 1).max() if self.is_exact else 0.0
         self._tolerance = max(1e-9 * span, 8 * np.spacing(np.abs(distinct).max()), rounding)
 
-    def _locate(self, t: Floats) -> tuple[Ints, Floats, Bools]:
-        """The interval of each of `t`, how far along it is, and whether the nodes cover it."""
-        below = intervals_of(self.values, t)
-        offset, width = t - self.values[below], np.diff(self.values)[below]
-        on_node = np.minimum(np.abs(offset), np.abs(offset - width)) <= self._tolerance
-        between = (offset > 0) & (offset < width) & (width <= self._widest)
-        return below, np.clip(offset / width, 0, 1), on_node | between
-
-    def covers(self, t: Floats, derivative: int = 0) -> Bools:
-        return self._locate(t)[2] & (not derivative)
-
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
         below, share, covered = self._locate(t)
         share = np.rint(share) if self.is_exact else share
@@ -56,5 +45,17 @@ class Nodes(Basis):
         matrix.eliminate_zeros()
         return matrix
 
+    def covers(self, t: Floats, derivative: int = 0) -> Bools:
+        """Say, for each of `t`, whether the nodes give the curve's `derivative` there."""
+        return self._locate(t)[2] & (not derivative)
+
     def describe(self) -> str:
         return "" if self.is_exact else f"grid of {self.size:,}"
+
+    def _locate(self, t: Floats) -> tuple[Ints, Floats, Bools]:
+        """Return the interval of each of `t`, how far along it is, and whether it is covered."""
+        below = intervals_of(self.values, t)
+        offset, width = t - self.values[below], np.diff(self.values)[below]
+        on_node = np.minimum(np.abs(offset), np.abs(offset - width)) <= self._tolerance
+        between = (offset > 0) & (offset < width) & (width <= self._widest)
+        return below, np.clip(offset / width, 0, 1), on_node | between

@@ -1,6 +1,7 @@
 """Kernel curves where their nodes do not give them: between exact ones, beyond, derivatives."""
 
 from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,35 +9,34 @@ from mixedsmooth.arrays import Floats, Ints, Sparse, as_dense, chunks
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.model.curves import Curve
 
+# Curves, each with t and its multiplier at some points.
+Inputs: TypeAlias = Iterable[tuple[Curve, Floats, Floats]]
+
 
 class OffNodes:
-    """The design's rows hold zeros for a kernel's curves at such points. This adds what they lack.
+    """What the design's rows lack at points where they hold zeros for a kernel's curves.
 
-    `inputs` holds curves, each with t and its multiplier at the points. Other kinds add nothing.
+    Curves among the `inputs` that no kernel estimates add nothing.
     """
 
-    def __init__(
-        self,
-        fit: Estimate,
-        count: int,
-        inputs: Iterable[tuple[Curve, Floats, Floats]],
-        derivative: int = 0,
-    ) -> None:
+    def __init__(self, fit: Estimate, count: int, inputs: Inputs, derivative: int = 0) -> None:
         self._fit, self._derivative = fit, derivative
-        found = [(fit.kernel_curve(curve), t, multiplier) for curve, t, multiplier in inputs]
-        self._parts = [(kernel, t, multiplier) for kernel, t, multiplier in found if kernel]
+        parts = [(fit.kernel_curve(curve), t, multiplier) for curve, t, multiplier in inputs]
+        self._parts = [(kernel, t, multiplier) for kernel, t, multiplier in parts if kernel]
         self.is_off = np.zeros(count, dtype=bool)
         for kernel, t, _ in self._parts[:1]:  # they share their nodes and their t
             self.is_off = ~kernel.nodes.covers(t, derivative)
 
     def values(self) -> Floats:
+        """Return the kernel curves' part of the mean off the nodes, and zero elsewhere."""
         values, off = np.zeros(len(self.is_off)), self.is_off
-        for kernel, t, multiplier in self._parts if off.any() else ():
-            values[off] += multiplier[off] * kernel.values(t[off], self._derivative)
+        if off.any():
+            for kernel, t, multiplier in self._parts:
+                values[off] += multiplier[off] * kernel.values(t[off], self._derivative)
         return values
 
     def completed(self, rows: Floats | Sparse, places: Ints) -> tuple[Floats, Floats]:
-        """For the points at `places`, their `rows` made whole and their weights on r."""
+        """Return the `rows` of the points at `places` made whole, and their weights on r."""
         weights = self.is_off[places] * sum(
             multiplier[places] * kernel.weights(t[places], self._derivative)
             for kernel, t, multiplier in self._parts
@@ -49,13 +49,13 @@ class OffNodes:
     def variances(
         self, variances_of: Callable[..., Floats], rows: Floats | Sparse, part: slice
     ) -> Floats:
-        """Of `rows` times the coefficients, plus `values`, for that `part` of the points."""
+        """Return the variance of `rows` times the coefficients plus `values`, for that `part`."""
         off = self.is_off[part]
         if not off.any():
             return variances_of(rows)
         variances = np.empty(len(off))
         variances[~off] = variances_of(rows[np.flatnonzero(~off)])
         for some in chunks(int(off.sum()), len(self._fit.working.response)):
-            own = np.flatnonzero(off)[some]
-            variances[own] = variances_of(*self.completed(rows[own], (part.start or 0) + own))
+            at = np.flatnonzero(off)[some]
+            variances[at] = variances_of(*self.completed(rows[at], (part.start or 0) + at))
         return variances

@@ -1,4 +1,4 @@
-"""The direct plug-in of Ruppert, Sheather and Wand (1995), for responses of unequal precision."""
+"""The direct plug-in of Ruppert, Sheather and Wand (1995, JASA), for unequal precisions."""
 
 import math
 
@@ -17,7 +17,7 @@ _ROOT_PI = math.sqrt(math.pi)
 
 
 def error_constants(t: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
-    """b and v in the mean squared error b·μ₂²h⁴/4 + v·R(K)/h of a local linear fit."""
+    """Estimate b and v in the mean squared error b·μ₂²h⁴/4 + v·R(K)/h of a local linear fit."""
     # The outer 1% on each side would dominate the fourth derivative.
     low, high = np.sort(t)[[len(t) // 100, -1 - len(t) // 100]]
     kept = (low <= t) & (t <= high)
@@ -37,9 +37,9 @@ def error_constants(t: Floats, y: Floats, weights: Floats) -> tuple[float, float
         return window.weights(nodes.values, derivative, nodes.values, mass)
 
     constant = 3 / (8 * _ROOT_PI) if mixed < 0 else 15 / (16 * _ROOT_PI)
-    bends = smoother((constant * noise / (abs(mixed) * count + 1e-300)) ** (1 / 7), 3, 2) @ means
+    second = smoother((constant * noise / (abs(mixed) * count + 1e-300)) ** (1 / 7), 3, 2) @ means
     inner = np.abs(nodes.values - 0.5) <= 0.45
-    curvature = float(mass[inner] @ bends[inner] ** 2 / count)
+    curvature = float(mass[inner] @ second[inner] ** 2 / count)
 
     constant = 4 * (1 / 2 + 2 * math.sqrt(2) - 4 / 3 * math.sqrt(3)) / math.sqrt(2 * math.pi)
     level = smoother(constant ** (1 / 9) * (noise / (curvature * count + 1e-300)) ** (2 / 9), 1, 0)
@@ -49,21 +49,21 @@ def error_constants(t: Floats, y: Floats, weights: Floats) -> tuple[float, float
 
 
 def _blocked_quartics(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
-    """The error variance and the mean of θ⁽²⁾θ⁽⁴⁾, on as many blocks as Mallows' Cp picks."""
+    """Estimate the error variance and the mean of θ⁽²⁾θ⁽⁴⁾, on the blocks Mallows' Cp picks."""
     ordered, fits = np.sort(x), []
     for blocks in range(1, max(min(len(x) // 20, _MOST_BLOCKS), 1) + 1):
         block = np.searchsorted(ordered[len(x) // blocks * np.arange(1, blocks)], x, side="right")
         members = [block == index for index in range(blocks)]
-        if min(len(np.unique(x[own])) for own in members) < FEWEST_VALUES:
+        if min(len(np.unique(x[rows])) for rows in members) < FEWEST_VALUES:
             break
         squares = mixed = 0.0
-        for own in members:
-            design = np.vander((x[own] - x[own].mean()) / x[own].std(), 5, increasing=True)
-            roots = np.sqrt(weights[own])
-            terms = np.linalg.lstsq(roots[:, None] * design, roots * y[own], rcond=None)[0]
-            squares += weights[own] @ (y[own] - design @ terms) ** 2
+        for rows in members:
+            design = np.vander((x[rows] - x[rows].mean()) / x[rows].std(), 5, increasing=True)
+            roots = np.sqrt(weights[rows])
+            terms = np.linalg.lstsq(roots[:, None] * design, roots * y[rows], rcond=None)[0]
+            squares += weights[rows] @ (y[rows] - design @ terms) ** 2
             second = design[:, :3] @ Polynomial(terms).deriv(2).coef
-            mixed += weights[own] @ second * 24 * terms[4] / x[own].std() ** 6
+            mixed += weights[rows] @ second * 24 * terms[4] / x[rows].std() ** 6
         fits.append((squares, len(x) - 5 * blocks, mixed / len(x)))
     noise = fits[-1][0] / fits[-1][1]
     squares, spare, mixed = min(fits, key=lambda fit: fit[0] - 2 * fit[1] * noise)

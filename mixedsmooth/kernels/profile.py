@@ -1,7 +1,7 @@
 """Kernel curves beside parametric terms, as one linear map.
 
-With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0, where J is X̃ for profiling and X
-for backfitting. The curve is S(y - Xβ).
+With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0. J is X̃ for profiling, which is
+equation (20) of Lin and Carroll (2006, JRSS B), and X for backfitting. The curve is S(y - Xβ).
 """
 
 from collections.abc import Callable, Sequence
@@ -27,62 +27,17 @@ from mixedsmooth.solver.linear_map import LinearMap
 _SINGULAR = 1e-12
 
 
-@dataclass(frozen=True)
-class Parametric:
-    """The fixed columns that the kernel's own polynomials do not stand for.
-
-    Attributes
-    ----------
-    matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
-        centred, or backfitting would depend on the origin of every covariate.
-    baseline, response : the least-squares fit on X and the curves' constants, as coefficients of
-        `matrix`, and what it leaves. Smoothing that keeps its digits when y has a large mean.
-    """
-
-    matrix: Sparse
-    to_fixed: Floats
-    baseline: Floats
-    response: Floats
-
-    @classmethod
-    def beside(cls, curves: Sequence[Curve], fixed: FixedPart, target: Floats) -> "Parametric":
-        own = [fixed.of_curve[fixed.curves.index(curve)] for curve in curves]
-        others = np.setdiff1d(np.flatnonzero(fixed.is_kept), np.concatenate(own))
-        constants = [] if fixed.within else [columns[0] for columns in own]
-        chosen, count = [*constants, *others], len(constants)
-        what = f"The slopes beside {curves[0].label}"
-        require_room(4 * len(target) * len(chosen), what, "Use s().")
-        raw = fixed.informative[:, chosen]
-        basis = ColumnBasis(raw, range(len(chosen)))
-        spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
-        overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
-        means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
-        to_fixed = spanning[:, count:] - spanning[:, :count] @ means
-        baseline = spanning @ basis.least_squares(raw @ basis.transform, target)
-        return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
-
-    @classmethod
-    def none(cls, target: Floats, support: Support) -> "Parametric":
-        """For curves whose residuals alone are wanted, since it forgets their baseline."""
-        columns = support.multipliers @ whitening(support.multipliers)
-        response = target - columns @ (columns.T @ target / len(target))
-        return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
-
-    @cached_property
-    def columns(self) -> Floats:
-        return self.matrix @ self.to_fixed
-
-
 class Profile(LinearMap):
-    """The coefficients are those of the fixed columns, then each curve's values at the nodes.
+    """The profile or backfitting estimator at one bandwidth.
 
+    Its coefficients are those of the fixed columns, then each curve's values at the nodes.
     `least_share` is the least part of any combination of X's columns that the curve leaves, in
-    squared length. Raises `LinAlgError` if that is nothing.
+    squared length. It raises `LinAlgError` if that is nothing.
     """
 
     def __init__(
         self,
-        parametric: Parametric,
+        parametric: "Parametric",
         smoother: Smoother,
         design: Sparse,
         covariance: MarginalCovariance,
@@ -101,8 +56,8 @@ class Profile(LinearMap):
             self.least_share = eigh(self._rough.T @ whitened, whole, eigvals_only=True)[0]
         if self.least_share < _SINGULAR:
             raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
-        self._inverse = inverse = np.linalg.inv(self._rough.T @ left)
-        self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ inverse
+        self._inverse = np.linalg.inv(self._rough.T @ left)
+        self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ self._inverse
 
     def coefficients(self, responses: Floats) -> Floats:
         slopes = self._slopes.T @ responses
@@ -131,6 +86,7 @@ class Profile(LinearMap):
 
     @cached_property
     def edf_at_nodes(self) -> Floats:
+        """Each node's share of the curves' degrees of freedom."""
         given_up = np.einsum("up,up->u", self._smoothed, self.smoother.columns.T @ self._slopes)
         return self.smoother.traces() - given_up
 
@@ -149,12 +105,61 @@ class Profile(LinearMap):
 
     @property
     def at_nodes(self) -> Floats:
+        """The curves at their nodes, less the baseline."""
         return self.estimate[self._parametric.matrix.shape[1] :]
 
     @cached_property
     def partial_residuals(self) -> Floats:
-        """What the curve smooths."""
+        """The response less its parametric part, which is what the curve smooths."""
         return self.residuals + self.smoother.columns @ self.at_nodes
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """The fixed columns that the kernel's own polynomials do not stand for.
+
+    Attributes
+    ----------
+    matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
+        centred, or backfitting would depend on the origin of every covariate.
+    baseline, response : the least-squares fit on X and the curves' constants, as coefficients of
+        `matrix`, and what it leaves. Smoothing that keeps its digits when y has a large mean.
+    """
+
+    matrix: Sparse
+    to_fixed: Floats
+    baseline: Floats
+    response: Floats
+
+    @classmethod
+    def beside(cls, curves: Sequence[Curve], fixed: FixedPart, target: Floats) -> "Parametric":
+        """Return the fixed columns that stand beside those kernel curves, for that response."""
+        of_curves = [fixed.of_curve[fixed.curves.index(curve)] for curve in curves]
+        others = np.setdiff1d(np.flatnonzero(fixed.is_kept), np.concatenate(of_curves))
+        constants = [] if fixed.within else [columns[0] for columns in of_curves]
+        chosen, count = [*constants, *others], len(constants)
+        what = f"The slopes beside {curves[0].label}"
+        require_room(4 * len(target) * len(chosen), what, "Use s().")
+        raw = fixed.informative[:, chosen]
+        basis = ColumnBasis(raw, range(len(chosen)))
+        spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
+        overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
+        means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
+        to_fixed = spanning[:, count:] - spanning[:, :count] @ means
+        baseline = spanning @ basis.least_squares(raw @ basis.transform, target)
+        return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
+
+    @classmethod
+    def none(cls, target: Floats, support: Support) -> "Parametric":
+        """Return no columns, for curves whose residuals alone are wanted: the baseline is lost."""
+        columns = support.multipliers @ whitening(support.multipliers)
+        response = target - columns @ (columns.T @ target / len(target))
+        return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
+
+    @cached_property
+    def columns(self) -> Floats:
+        """The centred matrix X."""
+        return self.matrix @ self.to_fixed
 
 
 @dataclass(frozen=True)
@@ -167,20 +172,21 @@ class KernelCurve:
     solve: Callable[[Floats, int, int], Floats] | None = None
 
     def weights(self, t: Floats, derivative: int) -> Floats:
-        """Each partial residual's weight in the curve at any `t`, as (rows, points)."""
+        """Return each partial residual's weight in the curve at any `t`, as (rows, points)."""
         return self.fit.smoother.weights(t, derivative, self.which)
 
     def values(self, t: Floats, derivative: int) -> Floats:
-        """The curve less its baseline."""
+        """Return the curve less its baseline, or its derivative, at any `t`."""
         if self.solve:
             return self.solve(t, derivative, self.which)
         return self.fit.smoother.values(t, derivative, self.which, self.fit.partial_residuals)
 
     def place(self, t: Floats) -> tuple[Floats, Floats]:
+        """Return the centre of the window for each of `t`, and its bandwidths (below, above)."""
         return self.fit.smoother.place(t, self.which)
 
     def smoother_matrix(self, t: Floats) -> Floats:
-        """`weights` transposed, but through the nodes where they cover `t`, as the fit is."""
+        """Return `weights` transposed, but through the nodes that cover `t`, as the fit is."""
         smoother, size = self.fit.smoother, self.nodes.size
         matrix = np.empty((len(t), smoother.columns.shape[0]))
         for part in chunks(*matrix.shape):

@@ -1,4 +1,7 @@
-"""A mixed model with one random intercept, as a criterion: Example 3 of Lin and Carroll (2006)."""
+"""A mixed model with one random intercept, as a criterion.
+
+This is Example 3 of Lin and Carroll (2006, JRSS B).
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -26,6 +29,104 @@ from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 _FEWEST_NODES = 9
 
 
+class InterceptEngine(CriterionEngine):
+    """The engine for `RandomIntercept`.
+
+    It starts from the `pilot`, and holds its family's parameters and any variance of zero.
+    """
+
+    is_concave = is_conditional = True
+
+    def __init__(self, pilot: Any) -> None:
+        model, self._criterion = pilot.model, RandomIntercept(pilot)
+        bound = BoundCriterion(self._criterion, model.outcome, model.table, model.clusters)
+        bound.scale, held = pilot.unit, {} if pilot.parameters[0] else {"sd": 0.0}
+        family = ClusterCriterion(model.family.link, self._criterion, held, bound=bound)
+        super().__init__(model, family)
+        self._pilot, self.nodes = pilot, pilot.nodes
+
+    def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
+        """Take the random term out of the covariance, so that it can be reported as usual."""
+        sd = np.abs(self.parameters) * (np.abs(self.parameters) > 1e-4 * self.unit)
+        errors = self._errors(spectra, self._pilot.values, float(sd[0] ** 2))
+        marginal = CovarianceModel(errors, self._pilot.marginal.terms, self.model.clusters)
+        return Layout(marginal), sd / self.unit
+
+    def reported(self, eta: Floats) -> WorkingModel:
+        scores, sd = np.empty(len(eta)), float(self.parameters[0])
+        for batch in self.bound.batches:
+            posterior = self._criterion.posterior(batch.data, eta[batch.rows], sd)
+            scores[batch.rows.ravel()] = posterior.rows.score
+        return replace(super().reported(eta), effect_scores=scores)
+
+    def nuisance(
+        self, working: WorkingModel, fit: LinearMap, profiles: bool, failed: bool
+    ) -> NuisanceCorrection | None:
+        if not working.parameters.any():
+            return None
+        return super().nuisance(working, fit, profiles, failed)
+
+    def _shown(self) -> dict[str, tuple[int, float]]:
+        return {}
+
+    def _method(self, method: str) -> str:
+        return self._pilot._method(method)
+
+    def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
+        return self._pilot.warnings(fit)
+
+
+class RandomIntercept(Criterion):
+    """The likelihood of a `pilot`'s family, integrated over a normal intercept with that `sd`."""
+
+    def __init__(self, pilot: LaplaceEngine) -> None:
+        weights = pilot.model.specification.weights
+        self.parameters = {"sd": abs(float(pilot.parameters[0])) * pilot.unit}
+        self.columns, self._pilot = [weights] if weights else [], pilot
+
+    def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
+        return self.posterior(data, eta, params["sd"]).log_integrals
+
+    def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
+        shares, _, gradients = self._at_nodes(data, eta, params["sd"])
+        return _posterior_mean(shares, gradients)
+
+    def hessian(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
+        """Return the gradient's posterior variance, less the posterior mean of the information."""
+        shares, normals, gradients = self._at_nodes(data, eta, params["sd"])
+        at_nodes = (eta + params["sd"] * normals[:, :, None]).reshape(len(normals), -1)
+        weights = self._rows(data, at_nodes).information.reshape(-1, *eta.shape)
+        gradients -= _posterior_mean(shares, gradients)
+        hessian = (shares[:, :, None] * gradients).transpose(1, 2, 0) @ gradients.transpose(1, 0, 2)
+        plain, once, twice = (_posterior_mean(shares * normals**p, weights) for p in range(3))
+        np.einsum("njj->nj", hessian)[:] -= np.column_stack([plain, twice.sum(axis=1)])
+        hessian[:, -1, :-1] -= once
+        hessian[:, :-1, -1] -= once
+        return hessian
+
+    def posterior(self, data: Clusters, eta: Floats, sd: float) -> Posterior:
+        """Return the distribution of each cluster's standard normal, given its data."""
+        count, size = eta.shape
+        loadings = by_level(np.full((eta.size, 1), sd), np.arange(eta.size) // size, count)
+        quadrature = Quadrature(count, self._pilot.unit, self._pilot.nodes)
+        return quadrature.posterior(partial(self._rows, data), eta.ravel(), loadings)
+
+    def _at_nodes(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, Floats, Floats]:
+        """Return each node's posterior probability, its normal, and the gradient given that."""
+        posterior = self.posterior(data, eta, sd)
+        normals = posterior.mode + posterior.offsets
+        scores = np.reshape(posterior.scores, (-1, *eta.shape))
+        return posterior.shares, normals, np.dstack([scores, normals * scores.sum(axis=2)])
+
+    def _rows(self, data: Clusters, eta: Floats) -> RowDerivatives:
+        weights = data.columns[self.columns[0]].ravel() if self.columns else np.ones(data.y.size)
+        return self._pilot.family.in_mean(data.y.ravel(), weights, eta, self._pilot.values)
+
+
+def _posterior_mean(shares: Floats, values: Floats) -> Floats:
+    return np.einsum("kn,knj->nj", shares, values)
+
+
 def require_one_intercept(engine: Any, term: SmoothTerm) -> None:
     """Refuse a mixed model that `sur` cannot take as a criterion."""
     (first, *others), clusters = engine.model.random, engine.model.clusters
@@ -42,99 +143,3 @@ def require_one_intercept(engine: Any, term: SmoothTerm) -> None:
         )
     if engine.nodes < _FEWEST_NODES:
         raise InputError(f"{term.label} needs a quadrature of at least {_FEWEST_NODES} nodes.")
-
-
-class RandomIntercept(Criterion):
-    """The likelihood of a `pilot`'s family, with an intercept of `sd` times a normal integrated."""
-
-    def __init__(self, pilot: LaplaceEngine) -> None:
-        weights = pilot.model.specification.weights
-        self.parameters = {"sd": abs(float(pilot.parameters[0])) * pilot.unit}
-        self.columns, self._pilot = [weights] if weights else [], pilot
-
-    def _rows(self, data: Clusters, eta: Floats) -> RowDerivatives:
-        weights = data.columns[self.columns[0]].ravel() if self.columns else np.ones(data.y.size)
-        return self._pilot.family.in_mean(data.y.ravel(), weights, eta, self._pilot.values)
-
-    def posterior(self, data: Clusters, eta: Floats, sd: float) -> Posterior:
-        """Return the distribution of each cluster's standard normal, given its data."""
-        count, size = eta.shape
-        loadings = by_level(np.full((eta.size, 1), sd), np.arange(eta.size) // size, count)
-        quadrature = Quadrature(count, self._pilot.unit, self._pilot.nodes)
-        return quadrature.posterior(partial(self._rows, data), eta.ravel(), loadings)
-
-    def _at_nodes(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, Floats, Floats]:
-        """Return each node's posterior probability, its normal, and the gradient given that."""
-        posterior = self.posterior(data, eta, sd)
-        normals, scores = (
-            posterior.mode + posterior.offsets,
-            np.reshape(posterior.scores, (-1, *eta.shape)),
-        )
-        return posterior.shares, normals, np.dstack([scores, normals * scores.sum(axis=2)])
-
-    def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        return self.posterior(data, eta, params["sd"]).log_integrals
-
-    def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        shares, _, gradients = self._at_nodes(data, eta, params["sd"])
-        return np.einsum("kn,knj->nj", shares, gradients)
-
-    def hessian(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        """The posterior variance of the gradient, less the posterior mean of the information."""
-        shares, normals, gradients = self._at_nodes(data, eta, params["sd"])
-        at_nodes = (eta + params["sd"] * normals[:, :, None]).reshape(len(normals), -1)
-        weights = self._rows(data, at_nodes).information.reshape(-1, *eta.shape)
-        gradients -= np.einsum("kn,knj->nj", shares, gradients)
-        hessian = (shares[:, :, None] * gradients).transpose(1, 2, 0) @ gradients.transpose(1, 0, 2)
-        plain, once, twice = (
-            np.einsum("kn,knj->nj", shares * normals**p, weights) for p in range(3)
-        )
-        np.einsum("njj->nj", hessian)[:] -= np.column_stack([plain, twice.sum(axis=1)])
-        hessian[:, -1, :-1] -= once
-        hessian[:, :-1, -1] -= once
-        return hessian
-
-
-class InterceptEngine(CriterionEngine):
-    """Starts from the `pilot`, and holds its family's parameters and any variance of zero."""
-
-    is_concave = is_conditional = True
-
-    def __init__(self, pilot: Any) -> None:
-        model, self._criterion = pilot.model, RandomIntercept(pilot)
-        bound = BoundCriterion(self._criterion, model.outcome, model.table, model.clusters)
-        bound.scale, held = pilot.unit, {} if pilot.parameters[0] else {"sd": 0.0}
-        super().__init__(
-            model, ClusterCriterion(model.family.link, self._criterion, held, bound=bound)
-        )
-        self._pilot, self.nodes = pilot, pilot.nodes
-
-    def _layout(self, spectra: list[tuple[Floats, Floats]]) -> tuple[Layout, Floats]:
-        """The random term is taken out of the covariance, and so can be reported as usual."""
-        sd = np.abs(self.parameters) * (np.abs(self.parameters) > 1e-4 * self.unit)
-        errors = self._errors(spectra, self._pilot.values, float(sd[0] ** 2))
-        marginal = CovarianceModel(errors, self._pilot.marginal.terms, self.model.clusters)
-        return Layout(marginal), sd / self.unit
-
-    def reported(self, eta: Floats) -> WorkingModel:
-        scores, sd = np.empty(len(eta)), float(self.parameters[0])
-        for batch in self.bound.batches:
-            posterior = self._criterion.posterior(batch.data, eta[batch.rows], sd)
-            scores[batch.rows.ravel()] = posterior.rows.score
-        return replace(super().reported(eta), effect_scores=scores)
-
-    def nuisance(
-        self, working: WorkingModel, fit: LinearMap, profiles: bool, failed: bool
-    ) -> NuisanceCorrection | None:
-        return (
-            super().nuisance(working, fit, profiles, failed) if working.parameters.any() else None
-        )
-
-    def _shown(self) -> dict[str, tuple[int, float]]:
-        return {}
-
-    def _method(self, method: str) -> str:
-        return self._pilot._method(method)
-
-    def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
-        return self._pilot.warnings(fit)

@@ -1,14 +1,14 @@
 """A kernel curve under a link or a criterion, solved together with the other parameters.
 
-The curve solves equation (4) of Lin and Carroll (2006) for `sur`, or (8) or (9) of Lin and Carroll
-(2001) for `local`. The working model at the solution gives the linear map, and so the hat matrix
-and the standard errors.
+The curve solves equation (4) of Lin and Carroll (2006, JRSS B) for `sur`, or (8) or (9) of Lin and
+Carroll (2001, JASA) for `local`. The working model at the solution gives the linear map, and so the
+hat matrix and the standard errors.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,16 +33,16 @@ _NUDGE = 3e-5
 
 def solve_equations(linear: KernelEstimate) -> "SolvedKernel":
     """Iterate from the fit to the pilot's working model, widening a chosen h if it must be."""
-    known = {field.name: getattr(linear, field.name) for field in fields(linear)}
-    baseline = np.zeros(linear.design.n_fixed)
-    known["parametric"] = replace(
-        linear.parametric, baseline=baseline, response=linear.working.response
-    )
-    first = fit = SolvedKernel(**known, solved=linear.coefficients)
-    for count in range(0 if first.failure else _MOST_WIDENINGS if linear.searches else 1):
+    values = {field.name: getattr(linear, field.name) for field in fields(linear)}
+    baseline, response = np.zeros(linear.design.n_fixed), linear.working.response
+    values["parametric"] = replace(linear.parametric, baseline=baseline, response=response)
+    first = SolvedKernel(**values, solved=linear.coefficients)
+    if first.failure:
+        return first
+    for count in range(_MOST_WIDENINGS if linear.searches else 1):
         h = linear.h * _WIDER**count
         start = first.problem.at(h, first.nodes).estimate if count else first.solved
-        if not (fit := _solved(replace(first, h=h, solved=start))).failure:
+        if not (fit := _newton(replace(first, h=h, solved=start))).failure:
             note = (
                 f"The bandwidth of {fit.curves[0].smooth.label} was raised from {linear.h:.4g} to "
                 f"{h:.4g}, because a narrower window has a local fit with no finite solution."
@@ -51,13 +51,42 @@ def solve_equations(linear: KernelEstimate) -> "SolvedKernel":
     return fit
 
 
-class Step(NamedTuple):
-    """A step of Newton's method. `sizes` is that of the parameters, in standard errors."""
-
-    coefficients: Floats
-    parameters: Floats
-    corrections: Floats
-    sizes: Floats
+def _newton(fit: "SolvedKernel") -> "SolvedKernel":
+    """Take Newton's steps at one bandwidth until the fit settles, or say why it failed."""
+    control, engine, label = StepControl(_SETTLED), fit.engine, fit.curves[0].smooth.label
+    with suppress(np.linalg.LinAlgError):
+        fit = fit.moved(fit.solved, engine)
+        for _ in range(MOST_STEPS // 2):
+            step, in_parameters, corrections, sizes = fit.step()
+            change = np.append(fit.design.matrix @ step / engine.unit, sizes / 10)
+            weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
+            if control.is_over(change, weights):
+                if control.failure:
+                    break
+                try:
+                    fit.map  # noqa: B018
+                except np.linalg.LinAlgError as error:
+                    return replace(fit, failure=str(error))
+                return fit
+            whole = np.concatenate([step, in_parameters, (corrections - fit.corrections).ravel()])
+            plain = control.plain(whole, change, weights)
+            mixed = control.mixed(whole, change, weights)
+            control.took(taken := plain if mixed is None else mixed)
+            step, in_parameters, rest = np.split(taken, [len(step), len(step) + len(in_parameters)])
+            engine = engine.with_parameters(engine.parameters + in_parameters)
+            solved = fit.solved + step
+            if fit.term.iterate:
+                eta = fit.model.offset + fit.design.matrix @ solved
+                engine = engine.with_moments(replace(fit.working, eta=eta))
+            corrections = fit.corrections + rest.reshape(corrections.shape)
+            fit = fit.moved(solved, engine, reach=fit.equations.reach, corrections=corrections)
+        else:
+            return replace(fit, failure=f"{UNSETTLED}. Give {label} a larger h, or use s()")
+    failure = (
+        f"there is separation in some window of {label}, whose local fit has no finite solution. "
+        "Use a larger h, degree=0, or s()"
+    )
+    return replace(fit, failure=failure)
 
 
 @dataclass(frozen=True)
@@ -73,7 +102,7 @@ class SolvedKernel(KernelEstimate):
 
     solved: Floats
     reach: float = 0.0
-    corrections: Floats | None = None
+    corrections: Floats | float = 0.0
 
     @property
     def engine(self) -> Any:
@@ -81,6 +110,7 @@ class SolvedKernel(KernelEstimate):
 
     @cached_property
     def linear(self) -> Profile:
+        """The linear map of this point's working model."""
         fit = self.problem.at(self.h, self.nodes)
         vars(fit)["estimate"] = self.solved
         return fit
@@ -97,28 +127,26 @@ class SolvedKernel(KernelEstimate):
 
     @cached_property
     def equations(self) -> LocalEquations | SurEquations:
+        """The curve's local estimating equations at this point."""
         engine, eta, n_fixed = self.engine, self.working.eta, self.design.n_fixed
         theta, columns = self.solved[n_fixed:], self.design.matrix[:, n_fixed:]
         units = self.term.units(self.curves[0].t, self.model.clusters)
         # With independent rows the two kernels are one, and local fits to the rows are exact.
-        if units is None or (
-            isinstance(engine, FamilyEngine) and self.marginal.errors.groups.sizes.max() == 1
-        ):
+        has_family = isinstance(engine, FamilyEngine)
+        if units is None or (has_family and self.marginal.errors.groups.sizes.max() == 1):
             curves = columns @ theta
             return LocalEquations(engine, self.problem, self.nodes, self.h, eta - curves, curves)
         mass, reach = columns.T @ self.working.weights, self.reach or engine.unit / 2
-        return SurEquations(
-            engine, self.linear.smoother.window, columns, units, mass, eta, theta, reach
-        )
+        window = self.linear.smoother.window
+        return SurEquations(engine, window, columns, units, mass, eta, theta, reach)
 
     def kernel_curve(self, curve: Curve) -> KernelCurve | None:
         linear = super().kernel_curve(curve)
         return linear and replace(linear, solve=None if self.failure else self.equations.values)
 
     def describe(self) -> str:
-        return self.engine.describe(
-            "backfitted kernel" if self.term.backfits else "profile kernel", self._how_chosen()
-        )
+        method = "backfitted kernel" if self.term.backfits else "profile kernel"
+        return self.engine.describe(method, self._how_chosen())
 
     def moved(self, solved: Floats, engine: PirlsEngine, **changes: Any) -> "SolvedKernel":
         """Return the point with those coefficients and that engine's parameters."""
@@ -126,17 +154,16 @@ class SolvedKernel(KernelEstimate):
         parametric = replace(self.parametric, response=working.response)
         return replace(self, working=working, parametric=parametric, solved=solved, **changes)
 
-    def step(self) -> Step:
-        """Return Newton's step in the curve, the slopes and any parameters of a criterion."""
-        design, x, engine, profiles = (
-            self.design,
-            self.parametric.columns,
-            self.engine,
-            not self.term.backfits,
-        )
+    def step(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return Newton's step in the coefficients, and that in any parameters of a criterion.
+
+        After them come the new `corrections`, and the second step's sizes in standard errors.
+        """
+        design, engine = self.design, self.engine
+        x, profiles = self.parametric.columns, not self.term.backfits
         theta, columns = self.solved[design.n_fixed :], design.matrix[:, design.n_fixed :]
-        updated, alone, slopes = self.equations.update(self.linear.smoother, theta, x)
-        directions, coupling = np.vstack([self.parametric.to_fixed, slopes]), None
+        updated, in_theta, theta_by_beta = self.equations.update(self.linear.smoother, theta, x)
+        directions, coupling = np.vstack([self.parametric.to_fixed, theta_by_beta]), None
         if len(engine.free):
             assert self.working.expansion
             coupling = Coupling(self.working.expansion, self.linear, profiles)
@@ -145,19 +172,18 @@ class SolvedKernel(KernelEstimate):
         if profiles and isinstance(self.equations, SurEquations):
             corrections = self._corrections(self.equations, updated, directions)
 
-        solve, rough = self.problem.covariance.solve, x + columns @ slopes
+        solve, rough = self.problem.covariance.solve, x + columns @ theta_by_beta
         residuals = self.working.response - design.matrix @ self.solved
         left, extra = solve(rough if profiles else x), solve(residuals) @ columns @ corrections
-        right = left.T @ (residuals - columns @ alone) + extra[:count]
+        right = left.T @ (residuals - columns @ in_theta) + extra[:count]
         step = directions[:, :count] @ np.linalg.solve(left.T @ rough, right)
-        step[design.n_fixed :] += alone
+        step[design.n_fixed :] += in_theta
         if coupling is None:
-            return Step(step, np.zeros(len(engine.parameters)), corrections, np.empty(0))
+            return step, np.zeros(len(engine.parameters)), corrections, np.empty(0)
         shift = (design.matrix @ step @ coupling.by_eta)[engine.free] + extra[count:]
         in_parameters, sizes = engine.newton(coupling, shift)
-        return Step(
-            step + coupling.on_coefficients @ in_parameters, in_parameters, corrections, sizes
-        )
+        step += coupling.on_coefficients @ in_parameters
+        return step, in_parameters, corrections, sizes
 
     def _corrections(self, equations: SurEquations, updated: Floats, directions: Floats) -> Floats:
         """Return what the working model misses of the curve's derivative in each direction: (A.15).
@@ -165,11 +191,10 @@ class SolvedKernel(KernelEstimate):
         The directions are in the coefficients. The last few each go with a free parameter.
         """
         engine, n_fixed = self.engine, self.design.n_fixed
-        last = (
-            np.zeros(directions[n_fixed:].shape) if self.corrections is None else self.corrections
-        )
-        defects, count = np.empty(last.shape), self.parametric.columns.shape[1]
-        for place, direction in enumerate((directions + np.pad(last, ((n_fixed, 0), (0, 0)))).T):
+        corrected = directions.copy()
+        corrected[n_fixed:] += self.corrections
+        defects, count = np.empty_like(corrected[n_fixed:]), self.parametric.columns.shape[1]
+        for place, direction in enumerate(corrected.T):
             in_eta, in_parameters = self.design.matrix @ direction, np.zeros(len(engine.parameters))
             size = np.abs(in_eta).max() / engine.unit
             if place >= count:
@@ -179,50 +204,5 @@ class SolvedKernel(KernelEstimate):
             nudged = engine.with_parameters(engine.parameters + h * in_parameters)
             moved = equations.update_near(nudged, h * in_eta, h * in_theta)
             defects[:, place] = (moved - updated) / h - in_theta
-        return (
-            last + cast(SurSmoother, self.linear.smoother).carried(defects)
-            if defects.size
-            else last
-        )
-
-
-def _solved(fit: SolvedKernel) -> SolvedKernel:
-    control, engine, label = StepControl(_SETTLED), fit.engine, fit.curves[0].smooth.label
-    with suppress(np.linalg.LinAlgError):
-        fit = fit.moved(fit.solved, engine)
-        for _ in range(MOST_STEPS // 2):
-            step, in_parameters, corrections, sizes = fit.step()
-            change = np.append(fit.design.matrix @ step / engine.unit, sizes / 10)
-            weights = np.append(fit.working.weights * engine.unit**2, np.full(len(sizes), 100.0))
-            if control.is_over(change, weights):
-                if control.failure:
-                    break
-                try:
-                    fit.map  # noqa: B018
-                except np.linalg.LinAlgError as error:
-                    return replace(fit, failure=str(error))
-                return fit
-            last = np.zeros(corrections.shape) if fit.corrections is None else fit.corrections
-            whole = np.concatenate([step, in_parameters, (corrections - last).ravel()])
-            plain, mixed = (
-                control.plain(whole, change, weights),
-                control.mixed(whole, change, weights),
-            )
-            control.took(taken := plain if mixed is None else mixed)
-            step, in_parameters, rest = np.split(taken, [len(step), len(step) + len(in_parameters)])
-            engine, solved = (
-                engine.with_parameters(engine.parameters + in_parameters),
-                fit.solved + step,
-            )
-            if fit.term.iterate:
-                eta = fit.model.offset + fit.design.matrix @ solved
-                engine = engine.with_moments(replace(fit.working, eta=eta))
-            corrections = last + rest.reshape(last.shape)
-            fit = fit.moved(solved, engine, reach=fit.equations.reach, corrections=corrections)
-        else:
-            return replace(fit, failure=f"{UNSETTLED}. Give {label} a larger h, or use s()")
-    failure = (
-        f"there is separation in some window of {label}, whose local fit has no finite solution. "
-        "Use a larger h, degree=0, or s()"
-    )
-    return replace(fit, failure=failure)
+        smoother = cast(SurSmoother, self.linear.smoother)
+        return self.corrections + smoother.carried(defects) if defects.size else defects

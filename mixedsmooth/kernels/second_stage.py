@@ -1,7 +1,7 @@
 """Local polynomials through a curve's partial residuals.
 
-That is equation (8) of Chen and Jin (2006) and, for varying coefficients, which are fitted
-together, step 7 of Cheng, Honda and Li.
+That is equation (8) of Chen and Jin (2006, JASA) and, for varying coefficients, which are fitted
+together, step 7 of Cheng, Honda and Li (2015, arXiv:1501.00538).
 """
 
 from functools import cached_property, partial
@@ -24,20 +24,16 @@ from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 
 
-def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
-    """The curves in its variable, unless it has its own rows or they cannot be told apart."""
-    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
-    if curve not in alike:
-        raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
-    fit.require("refine", curve.term.variable)
-    if len(alike) > MOST_JOINT_CURVES:
-        return (curve,)
-    multipliers = support_of(alike).multipliers
-    is_apart = np.count_nonzero(multipliers[curve.multiplier != 0], axis=1).max() == 1
-    return (curve,) if is_apart or redundant_columns(multipliers) else alike
-
-
 class SecondStage:
+    """The local polynomials that refine some `curves` of a fit together.
+
+    Attributes
+    ----------
+    functions : the curves' basis functions on the rows, times their multipliers
+    to_curves : the map from the fit's coefficients to those of `functions`
+    partial : the residuals plus the curves
+    """
+
     def __init__(self, fit: Estimate, curves: tuple[Curve, ...]) -> None:
         self.fit, self.curves, self.support = fit, curves, support_of(curves)
         degrees = [curve.term.refining_degree for curve in curves]
@@ -50,9 +46,25 @@ class SecondStage:
         self.to_curves = sparse.vstack([design.to_curve(c, centered=False) for c in curves])
         self.partial = fit.map.residuals + self.functions @ (self.to_curves @ fit.coefficients)
 
+    def weights(self, t: Floats, derivative: int, h: float) -> Floats:
+        """Return the weights on the partial residuals, as (curves, points, rows).
+
+        The last are kept, since each curve will ask in turn.
+        """
+        key = (t.tobytes(), derivative, h)
+        if self._last is None or self._last[0] != key:
+            window = Window(KERNELS["epanechnikov"], h, self.degree, self.support.distinct)
+            joint = JointWindow(window, self._moments)
+            weighting = partial(within, self.fit.map.covariance)
+            try:
+                self._last = key, joint.on_rows(t, derivative, weighting)
+            except np.linalg.LinAlgError as error:
+                raise InputError(f"Cannot refine {self.curves[0].label}: {error}.") from error
+        return self._last[1]
+
     @cached_property
     def bandwidth(self) -> float:
-        """By CV of the ordinary local polynomial, whose error is the same to first order."""
+        """The h that CV picks for the ordinary local fit, whose error is equal to first order."""
         support, covariance = self.support, self.fit.map.covariance
         term = Local(self.curves[0].term.variable, degree=self.degree)
         problem = LocalProblem(support, term, Parametric.none(self.partial, support), covariance)
@@ -66,17 +78,18 @@ class SecondStage:
         nodes = self.support.nodes(self.degree)
         return Moments(self.support, nodes, 1 / self.fit.map.covariance.diagonal)
 
-    def weights(self, t: Floats, derivative: int, h: float) -> Floats:
-        """As (curves, points, rows). The last are kept, since each curve will ask in turn."""
-        key = (t.tobytes(), derivative, h)
-        if self._last is None or self._last[0] != key:
-            window = Window(KERNELS["epanechnikov"], h, self.degree, self.support.distinct)
-            joint, weighting = (
-                JointWindow(window, self._moments),
-                partial(within, self.fit.map.covariance),
-            )
-            try:
-                self._last = key, joint.on_rows(t, derivative, weighting)
-            except np.linalg.LinAlgError as error:
-                raise InputError(f"Cannot refine {self.curves[0].label}: {error}.") from error
-        return self._last[1]
+
+def refined_with(fit: Estimate, curve: Curve) -> tuple[Curve, ...]:
+    """Return the curves to refine together with `curve`, itself included.
+
+    They are all those in its variable, unless it has rows to itself or they cannot be told apart.
+    """
+    alike = fit.design.fixed.curves_in(curve.smooth.variable.name)
+    if curve not in alike:
+        raise InputError(f"refine is not for a surface or a cyclic curve, as {curve.label} is.")
+    fit.require("refine", curve.term.variable)
+    if len(alike) > MOST_JOINT_CURVES:
+        return (curve,)
+    multipliers = support_of(alike).multipliers
+    is_apart = np.count_nonzero(multipliers[curve.multiplier != 0], axis=1).max() == 1
+    return (curve,) if is_apart or redundant_columns(multipliers) else alike

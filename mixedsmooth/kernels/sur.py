@@ -1,4 +1,4 @@
-"""The seemingly unrelated kernel in closed form: equation (A.21) of Lin and Carroll (2006).
+"""The seemingly unrelated kernel in closed form: (A.21) of Lin and Carroll (2006, JRSS B).
 
 Everything it needs of the rows is s = B'Ṽ⁻¹y, M = B'Ṽ⁻¹B and d, the sum at each node of its
 units' precisions. The curve is the ordinary local polynomial P, with weights d, applied to the
@@ -28,15 +28,44 @@ from mixedsmooth.solver.linear_map import LinearMap
 _SINGULAR = 1e-12  # a reciprocal condition number
 
 
+class SurProblem(KernelProblem):
+    """The seemingly unrelated kernel, for any bandwidth and nodes."""
+
+    def _shared(self, nodes: Nodes, columns: Sparse) -> "NodeSums":
+        return NodeSums(columns, self.covariance, columns.T @ self._units[1], self.has_level)
+
+    def _smoother(self, window: Window, columns: Sparse, shared: "NodeSums") -> Smoother:
+        narrow = self._first_bandwidth(window.h)
+        return SurSmoother(shared, window, replace(window, h=narrow) if narrow else None)
+
+    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
+        (units, precisions), rows = self._units, self._units[0].first_rows
+        values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(fit, units, precisions)
+        return self.support.t[rows], values[rows], precisions[rows] * units.sizes
+
+    @cached_property
+    def _units(self) -> tuple[Groups, Floats]:
+        """The units, and each row's share of its unit's precision."""
+        units = units_of(self.support.t, self.covariance.clusters, self.term.ties)
+        return units, self.covariance.unit_precisions(units)
+
+    def _first_bandwidth(self, h: float) -> float | None:
+        """Return the h at which the equations are solved before `one_step`, if there is one."""
+        step = self.term.one_step
+        return h * undersmoothing(len(self.covariance.clusters)) if step is True else step or None
+
+    def _narrowest(self, h: float) -> float:
+        return min(h, self._first_bandwidth(h) or h)
+
+
 class NodeSums:
-    """What every bandwidth shares. `mass` is d. Without `has_level`, M takes a constant to zero."""
+    """The sums at the nodes that every bandwidth shares.
+
+    `mass` is d and `gram` is M. Without `has_level`, M takes a constant to zero.
+    """
 
     def __init__(
-        self,
-        columns: Sparse,
-        working: MarginalCovariance | Diagonal,
-        mass: Floats,
-        has_level: bool = True,
+        self, columns: Sparse, working: MarginalCovariance | Diagonal, mass: Floats, has_level: bool
     ) -> None:
         if not has_level:  # a node has no mass if its rows' clusters have no other value of t
             mass = np.where(np.abs(mass) < 1e-10 * mass.mean(), 1e-10 * mass.mean(), mass)
@@ -46,10 +75,11 @@ class NodeSums:
 
 
 class SurSmoother(OnScores):
-    """With `first`, the equations are solved in that window, and `window` takes one more step.
+    """The smoother that solves the seemingly unrelated equations.
 
-    A curve with no level sums to zero, and misses its local fits by a free constant.
-    Raises `LinAlgError` if the equations have no solution.
+    With `first`, the equations are solved in that window, and `window` takes one more step. A curve
+    with no level sums to zero, and misses its local fits by a free constant. It raises
+    `LinAlgError` if the equations have no solution.
     """
 
     def __init__(self, sums: NodeSums, window: Window, first: Window | None = None) -> None:
@@ -60,7 +90,7 @@ class SurSmoother(OnScores):
         self._map = self._from_scores(window.values, 0, 0) if first else self._solved
 
     def _local(self, window: Window, t: Floats, derivative: int) -> tuple[Floats, Floats]:
-        """P/d and P(I - M/d), with P the local polynomial's weights at `t`."""
+        """Return P/d and P(I - M/d), with P the local polynomial's weights at `t`."""
         sums = self._sums
         direct, coupled = np.zeros((2, len(t), len(sums.mass)))
         for part, near, weights in window.on_values(t, derivative, sums.mass):
@@ -69,7 +99,7 @@ class SurSmoother(OnScores):
         return direct, coupled
 
     def _solve(self, coupled: Floats, right: Floats) -> tuple[Floats, Floats]:
-        """θ for each column of `right`, and the free constant."""
+        """Return θ for each column of `right`, and the free constant."""
         no_drift = np.zeros(right.shape[1:])
         if np.abs(coupled).max() < 1e-14:
             return right, no_drift
@@ -87,13 +117,9 @@ class SurSmoother(OnScores):
             return solved, no_drift
         return solved - solved.mean(axis=0), solved.mean(axis=0)
 
-    def carried(self, changes: Floats) -> Floats:
-        """Where the curve ends up, once these changes in its local fits have worked through."""
-        return self._solve(self._local(self._first, self.window.values, 0)[1], changes)[0]
-
     def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
         direct, coupled = self._local(self.window, t, derivative)
-        return direct + coupled @ self._solved - self._drift * (not derivative)
+        return direct + coupled @ self._solved - (0.0 if derivative else self._drift)
 
     def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
         scores = self._scores(response)
@@ -102,46 +128,19 @@ class SurSmoother(OnScores):
         blocks = self.window.on_values(t, derivative, self._sums.mass)
         return np.concatenate([weights @ pseudo[near] for _, near, weights in blocks])
 
+    def carried(self, changes: Floats) -> Floats:
+        """Return the curve's change once these changes in its local fits have worked through."""
+        return self._solve(self._local(self._first, self.window.values, 0)[1], changes)[0]
+
 
 def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
-    """The rows of a cluster that share a value of t or, without `ties`, each row."""
+    """Group the rows of a cluster that share a value of t or, without `ties`, each row alone."""
     if not ties:
         return Groups.each_row(len(t))
     return clusters.split_by(Groups(rank_of_values(t)))
 
 
 def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:
-    """D⁻¹E'Ṽ⁻¹r at each row: what takes the curve to its pseudo-observations."""
-    return (np.bincount(units.codes, fit.weighted_residuals) / units.sizes)[
-        units.codes
-    ] / precisions
-
-
-class SurProblem(KernelProblem):
-    """The seemingly unrelated kernel, for any bandwidth and nodes."""
-
-    @cached_property
-    def _units(self) -> tuple[Groups, Floats]:
-        """The units, and each row's share of its unit's precision."""
-        units = units_of(self.support.t, self.covariance.clusters, self.term.ties)
-        return units, self.covariance.unit_precisions(units)
-
-    def _first_bandwidth(self, h: float) -> float | None:
-        step = self.term.one_step
-        return h * undersmoothing(len(self.covariance.clusters)) if step is True else step or None
-
-    def _narrowest(self, h: float) -> float:
-        return min(h, self._first_bandwidth(h) or h)
-
-    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums:
-        has_level = not self.covariance.marginal.errors.n_absorbed
-        return NodeSums(columns, self.covariance, columns.T @ self._units[1], has_level)
-
-    def _smoother(self, window: Window, columns: Sparse, shared: NodeSums) -> Smoother:
-        narrow = self._first_bandwidth(window.h)
-        return SurSmoother(shared, window, replace(window, h=narrow) if narrow else None)
-
-    def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
-        (units, precisions), rows = self._units, self._units[0].first_rows
-        values = fit.smoother.columns @ fit.at_nodes + pseudo_residuals(fit, units, precisions)
-        return self.support.t[rows], values[rows], precisions[rows] * units.sizes
+    """Return D⁻¹E'Ṽ⁻¹r at each row, which takes the curve to its pseudo-observations."""
+    means = np.bincount(units.codes, fit.weighted_residuals) / units.sizes
+    return means[units.codes] / precisions

@@ -1,11 +1,11 @@
-"""The seemingly unrelated kernel for any criterion: equation (4) of Lin and Carroll (2006).
+"""The seemingly unrelated kernel for any criterion: equation (4) of Lin and Carroll (2006, JRSS B).
 
 In each unit's score, only its own θ gives way to the local polynomial. So all that a local fit
 needs is each node's score as a function of one shift, which a Chebyshev series holds to about seven
 digits. That takes a few passes over the data, however many windows there are.
 """
 
-import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,65 +23,84 @@ _FARTHEST = 30.0  # in units of η
 _NEGLIGIBLE = 1e-4  # of the kernel's peak
 
 
+@dataclass(eq=False)
 class SurEquations:
-    """With the predictor at `eta`, of which the curve's part is `theta` at the nodes.
+    """The local equations at the predictor `eta`, whose curve is `theta` at the nodes.
 
     `reach` is the largest shift that the series covers. Beyond it the scores go on in a line.
-    Its methods raise `LinAlgError` if some local fit has no solution.
+    The methods raise `LinAlgError` if some local fit has no solution.
     """
 
-    def __init__(
-        self,
-        engine: PirlsEngine,
-        window: Window,
-        columns: Sparse,
-        units: Groups,
-        mass: Floats,
-        eta: Floats,
-        theta: Floats,
-        reach: float,
-    ) -> None:
-        self._engine, self._window, self._columns, self._units = engine, window, columns, units
-        self._mass, self._eta, self._theta = mass, eta, theta
-        self._series: Floats = np.empty((0, 0))
-        self.reach = reach
+    engine: PirlsEngine
+    window: Window
+    columns: Sparse
+    units: Groups
+    mass: Floats
+    eta: Floats
+    theta: Floats
+    reach: float
 
-    def _table(self, points: Floats) -> Floats:
-        return self._engine.shifted(self._eta, self._units, self.reach * points) @ self._columns
+    def __post_init__(self) -> None:
+        self._series: Floats = np.empty((0, 0))
+
+    def update(self, smoother: Any, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the local fits at the nodes, and by the working model θ's step and ∂θ/∂β."""
+        fits = self._at(self.window.values, 0)
+        return fits, smoother.carried(fits - theta), -smoother.apply(x)
+
+    def update_near(self, engine: PirlsEngine, in_eta: Floats, in_theta: Floats) -> Floats:
+        """Return the local fits after those small changes, from a series on the same points."""
+        other = replace(self, engine=engine, eta=self.eta + in_eta, theta=self.theta + in_theta)
+        degree = len(self._series) - 1
+        points, t = chebyshev.chebpts2(degree + 1), self.window.values
+        other._series = chebyshev.chebfit(points, other._table(points), degree)
+        return np.concatenate([other._fits(t[p], 0, near)[0] for p, near in self.window.blocks(t)])
+
+    def values(self, t: Floats, derivative: int, which: int) -> Floats:
+        """Return the curve, or its derivative, at any `t`, once `theta` solves the equations."""
+        if self.engine.model.fixed.within is None or derivative:
+            return self._at(t, derivative)
+        # With no level to find, every local fit misses the curve by the same constant.
+        fits = self._at(np.append(t, self.window.values[0]), 0)
+        return fits[:-1] - (fits[-1] - self.theta[0])
+
+    def _at(self, t: Floats, derivative: int) -> Floats:
+        """Return the local fits at `t`, extending the series until it covers their shifts."""
+        while self.reach < _FARTHEST * self.engine.unit:
+            if not self._series.size:
+                self._tabulate()
+            fits = [self._fits(t[part], derivative, near) for part, near in self.window.blocks(t)]
+            if (farthest := max(shift for _, shift in fits)) <= self.reach:
+                return np.concatenate([values for values, _ in fits])
+            self._series, self.reach = np.empty((0, 0)), min(1.25 * farthest, 3 * self.reach)
+        raise np.linalg.LinAlgError(SEPARATION)
 
     def _tabulate(self) -> None:
-        table = np.empty((0, len(self._theta)))
+        """Fit the series to the nodes' scores, raising its degree until it converges."""
+        table = np.empty((0, len(self.theta)))
         for degree in _DEGREES:
             points = chebyshev.chebpts2(degree + 1)
             is_new = np.arange(degree + 1) % 2 == 1 if len(table) else np.ones(degree + 1, bool)
-            earlier, table = table, np.empty((degree + 1, len(self._theta)))
+            earlier, table = table, np.empty((degree + 1, len(self.theta)))
             table[~is_new], table[is_new] = earlier, self._table(points[is_new])
             self._series = chebyshev.chebfit(points, table, degree)
             if np.abs(self._series[-2:]).sum() < 1e-6 * np.abs(self._series[1]).sum():
                 break
 
-    def _scores(self, shifts: Floats, near: slice) -> tuple[Floats, Floats]:
-        """Of the nodes, and their slopes."""
-        series, inside = self._series[:, near], np.clip(shifts, -self.reach, self.reach)
-        values, slopes = (
-            chebyshev.chebval(inside / self.reach, own, tensor=False)
-            for own in (series, chebyshev.chebder(series) / self.reach)
-        )
-        return values + slopes * (shifts - inside), slopes
+    def _table(self, points: Floats) -> Floats:
+        return self.engine.shifted(self.eta, self.units, self.reach * points) @ self.columns
 
     def _fits(self, t: Floats, derivative: int, near: slice) -> tuple[Floats, float]:
-        """The local fits, and the largest shift that they rest on."""
-        window, theta, unit = self._window, self._theta[near], self._engine.unit
-        kernel, design, target, _ = window.frame(
-            t, derivative, window.values[near], self._mass[near]
-        )
+        """Return the local fits, and the largest shift that they rest on."""
+        theta, values, unit = self.theta[near], self.window.values[near], self.engine.unit
+        kernel, design, target, _ = self.window.frame(t, derivative, values, self.mass[near])
         shares = np.abs(kernel) / np.abs(kernel).sum(axis=1, keepdims=True)
         left, weighted = kernel[:, None] * design, shares[:, None] * design
         local = np.linalg.solve(weighted @ design.swapaxes(1, 2), weighted @ theta[:, None])
         for _ in range(_MOST_STEPS):
             shifts = (local * design).sum(axis=1) - theta
-            scores, slopes = self._scores(shifts, near)
-            jacobian = left * slopes[:, None] @ design.swapaxes(1, 2)
+            scores, gradients = self._scores(shifts, near)
+            jacobian = left * gradients[:, None] @ design.swapaxes(1, 2)
             step = -np.linalg.solve(jacobian, left @ scores[:, :, None])
             sizes = np.sqrt(np.sum(shares * (step * design).sum(axis=1) ** 2, axis=1)) / unit
             local += step / np.maximum(4 * sizes / LONGEST_STEP, 1.0)[:, None, None]
@@ -90,33 +109,9 @@ class SurEquations:
                 return np.sum(target * local[:, :, 0], axis=1), np.abs(shifts[counts]).max()
         raise np.linalg.LinAlgError(SEPARATION)
 
-    def _at(self, t: Floats, derivative: int) -> Floats:
-        while self.reach < _FARTHEST * self._engine.unit:
-            if not self._series.size:
-                self._tabulate()
-            found = [self._fits(t[part], derivative, near) for part, near in self._window.blocks(t)]
-            if (farthest := max(shift for _, shift in found)) <= self.reach:
-                return np.concatenate([values for values, _ in found])
-            self._series, self.reach = np.empty((0, 0)), min(1.25 * farthest, 3 * self.reach)
-        raise np.linalg.LinAlgError(SEPARATION)
-
-    def update(self, smoother: Any, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the local fits at the nodes, and by the working model θ's step and ∂θ/∂β."""
-        fits = self._at(self._window.values, 0)
-        return fits, smoother.carried(fits - theta), -smoother.apply(x)
-
-    def update_near(self, engine: PirlsEngine, in_eta: Floats, in_theta: Floats) -> Floats:
-        """`update` after those small changes, with a series on the same points."""
-        other, degree = copy.copy(self), len(self._series) - 1
-        other._engine, other._eta, other._theta = engine, self._eta + in_eta, self._theta + in_theta
-        points, t = chebyshev.chebpts2(degree + 1), self._window.values
-        other._series = chebyshev.chebfit(points, other._table(points), degree)
-        return np.concatenate([other._fits(t[p], 0, near)[0] for p, near in self._window.blocks(t)])
-
-    def values(self, t: Floats, derivative: int, which: int) -> Floats:
-        """Of the curve, once `theta` solves the equations."""
-        if self._engine.model.fixed.within is None or derivative:
-            return self._at(t, derivative)
-        # With no level to find, every local fit misses the curve by the same constant.
-        found = self._at(np.append(t, self._window.values[0]), 0)
-        return found[:-1] - (found[-1] - self._theta[0])
+    def _scores(self, shifts: Floats, near: slice) -> tuple[Floats, Floats]:
+        """Return the nodes' scores at those shifts, and their derivatives in the shift."""
+        series, inside = self._series[:, near], np.clip(shifts, -self.reach, self.reach)
+        x = inside / self.reach
+        gradients = chebyshev.chebval(x, chebyshev.chebder(series) / self.reach, tensor=False)
+        return chebyshev.chebval(x, series, tensor=False) + gradients * (shifts - inside), gradients

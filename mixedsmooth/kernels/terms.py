@@ -27,14 +27,19 @@ from mixedsmooth.smoothers.windowed import Windowed, require_bandwidth
 MOST_JOINT_CURVES = 20
 
 
-class _KernelOptions:
-    """The defaults of the options that only one kernel takes."""
+def kernel_terms(model: Model) -> dict[Curve, "KernelTerm"]:
+    """Return the curves that a kernel estimates, each with its term."""
+    return {curve: curve.term for curve in model.fixed.curves if isinstance(curve.term, KernelTerm)}
 
-    ties: bool = True
+
+class _KernelOptions:
+    """The defaults of the options that each kernel declares for itself, if it takes them."""
+
     iterate: bool = False
     one_step: bool | float = False
     algorithm: str = "profile"
     weighting: str = "independence"
+    undersmooth: bool | None = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,8 @@ class KernelTerm(_KernelOptions, Windowed):
         return Nodes(distinct[[0, -1]], distinct[[0, -1]], self.degree)  # until h is known
 
     def undersmooths(self) -> bool:
-        return False
+        """Say whether the bandwidth is narrowed to order n^(-1/3)."""
+        return bool(self.undersmooth)
 
     def require_selector(self, select: str) -> None:
         if select == "plugin" and self.by:
@@ -71,24 +77,22 @@ class KernelTerm(_KernelOptions, Windowed):
             )
 
     def describe(self, basis: Basis) -> str:
-        parts = [
-            self.kernel,
-            f"degree {self.degree}",
-            "undersmoothed" if self.undersmooths() else "",
-        ]
-        return ", ".join(filter(None, [*parts, basis.describe()]))
+        note = "undersmoothed" if self.undersmooths() else ""
+        parts = [self.kernel, f"degree {self.degree}", note, basis.describe()]
+        return ", ".join(filter(None, parts))
 
     @property
     def backfits(self) -> bool:
+        """Whether the slopes are found by backfitting, and not by profiling."""
         return self.algorithm == "backfit"
 
     @abstractmethod
     def require_suits(self, engine: Engine) -> None:
         """Refuse an engine under which it has no meaning."""
 
-    @abstractmethod
     def units(self, t: Floats, clusters: Groups) -> Groups | None:
         """Return the sets of rows that share a pseudo-observation, if it smooths those."""
+        return None
 
     @abstractmethod
     def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
@@ -98,7 +102,7 @@ class KernelTerm(_KernelOptions, Windowed):
 @SMOOTHS.add
 @dataclass(frozen=True, eq=False)
 class Sur(KernelTerm):
-    """The seemingly unrelated kernel of Lin and Carroll (2006)."""
+    """The seemingly unrelated kernel of Lin and Carroll (2006, JRSS B)."""
 
     name, problem = "sur", SurProblem
     ties: bool = True
@@ -110,8 +114,10 @@ class Sur(KernelTerm):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("algorithm", self.algorithm, ["profile", "backfit"])
-        for option in ["ties", "iterate"] + ["undersmooth"] * (self.undersmooth is not None):
-            self._require_flag(option)
+        self._require_flag("ties")
+        self._require_flag("iterate")
+        if self.undersmooth is not None:
+            self._require_flag("undersmooth")
         if not isinstance(self.one_step, bool):
             require_bandwidth(f"one_step of {self.label}, unless True or False,", self.one_step)
 
@@ -153,7 +159,7 @@ class Sur(KernelTerm):
 @SMOOTHS.add
 @dataclass(frozen=True, eq=False)
 class Local(KernelTerm):
-    """The conventional kernel of Lin and Carroll (2001)."""
+    """The conventional kernel of Lin and Carroll (2001, JASA)."""
 
     name, problem, takes_by = "local", LocalProblem, True
     weighting: str = "independence"
@@ -169,23 +175,16 @@ class Local(KernelTerm):
                 "symmetric weighting. Use 'independence' or 'asymmetric'."
             )
 
-    def undersmooths(self) -> bool:
-        return self.undersmooth
-
     def require_suits(self, engine: Engine) -> None:
         if "local" in engine.refusals:
             others = f"s({self.variable})" + ("" if self.by else f" or sur({self.variable})")
             raise InputError(f"{engine.refusals['local'].format(self.label)} Use {others}.")
 
-    def units(self, t: Floats, clusters: Groups) -> Groups | None:
-        return None
-
     def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
         has_slopes = fit.parametric.to_fixed.shape[1] > 0
         if has_slopes and not self.undersmooth and fit.map.covariance.is_correlated():
-            other = (
-                "s()" if any(curve.smooth.by for curve in fit.curves) else f"sur({self.variable})"
-            )
+            has_by = any(curve.smooth.by for curve in fit.curves)
+            other = "s()" if has_by else f"sur({self.variable})"
             yield MixedSmoothWarning(
                 f"With correlated rows, {label} biases the slopes unless the curve is "
                 f"undersmoothed. Use {other}, which has no such bias, or undersmooth=True."
@@ -193,7 +192,7 @@ class Local(KernelTerm):
 
 
 def _drift(fit: Any) -> float:
-    """The size of the GLS line through the residuals, if it exceeds its standard error.
+    """Return the size of the GLS line through the residuals, if it exceeds its standard error.
 
     For a spline that line is zero. The kernel's equations hold it only weakly.
     """
@@ -204,8 +203,3 @@ def _drift(fit: Any) -> float:
     scores = weighted.T @ fit.map.residuals
     coefficients = np.linalg.solve(line.T @ weighted, scores)
     return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
-
-
-def kernel_terms(model: Model) -> dict[Curve, KernelTerm]:
-    """Return the curves that a kernel estimates, each with its term."""
-    return {curve: curve.term for curve in model.fixed.curves if isinstance(curve.term, KernelTerm)}
