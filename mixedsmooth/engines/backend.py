@@ -1,7 +1,7 @@
 """Where the rows are held. Estimation reaches them only through sums over the clusters."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import as_frame
@@ -13,10 +13,12 @@ from mixedsmooth.solver.strata import Strata, has_room, stratify
 from mixedsmooth.solver.system import System
 
 T = TypeVar("T")
+# From an engine and η to a function whose values are sums over that engine's clusters.
+SumTask: TypeAlias = Callable[[Any, Floats], Callable[..., T]]
 
 
 class Backend:
-    """Rows in memory. `partitioned.dask_backend` holds them on Dask instead."""
+    """The backend for rows in memory. `partitioned.dask_backend` holds them on Dask instead."""
 
     def model(self, specification: Specification, data: Any) -> Model:
         """Meet the specification with the data."""
@@ -26,22 +28,18 @@ class Backend:
         """Return a working model's system, on sufficient statistics if its covariance allows."""
         matrix, layout = (design or working.engine.model.fixed).matrix, working.layout
         system = System(matrix, design.penalised if design else [], layout, working.response)
-        if (
-            design
-            and layout.has_strata
-            and has_room(len({rows.shape[1] for rows in layout.by_size}), system.pattern)
-        ):
-            system.sums = Strata(stratify(matrix, working.response, layout.by_size), system)
+        if design and layout.has_strata:
+            batches = layout.by_size
+            if has_room(len({rows.shape[1] for rows in batches}), system.pattern):
+                system.sums = Strata(stratify(matrix, working.response, batches), system)
         return system
 
     def reuse(self, working: WorkingModel, system: System) -> System:
         """Return the system of another working model with the same design, for this one."""
         return system.on(working.layout, working.response)
 
-    def summed(
-        self, working: WorkingModel, task: Callable[[Any, Floats], Callable[..., T]]
-    ) -> Callable[..., T]:
-        """Return the function `task(engine, eta)`, whose values must be sums over the clusters."""
+    def summed(self, working: WorkingModel, task: SumTask[T]) -> Callable[..., T]:
+        """Return the function `task(engine, eta)`, with its values summed over all the clusters."""
         return task(working.engine, working.eta)
 
     def require_rows(self, what: str, remedy: str = "") -> None:

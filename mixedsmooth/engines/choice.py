@@ -55,15 +55,29 @@ def engine_for(model: Model) -> Engine:
     return LaplaceEngine(model, nodes)
 
 
+def _nodes(model: Model, quadrature: int | None) -> int:
+    """Check `quadrature`, and return the number of nodes. One node is Laplace's approximation."""
+    is_scalar = sum(len(term.names) for term in model.random) == 1
+    if quadrature is None:
+        return _NODES if is_scalar else 1
+    require_number("quadrature", quadrature, lambda n: n in range(1, 101), "a count up to 100")
+    if not model.random:
+        raise InputError("quadrature is for a random term, and the formula has none. Leave it out.")
+    if quadrature > 1 and not is_scalar:
+        raise InputError(
+            "quadrature is for one random effect, such as (1 | id). Leave it out, for Laplace's "
+            "approximation."
+        )
+    return int(quadrature)
+
+
 def choose_selector(request: Request, model: Model, engine: Engine) -> Request:
     """Settle `select` for a model. The engine may be that of its pilot."""
     curves, select = model.fixed.curves, request.select
-    free_windows = [
-        c.term for c in curves if c.term.has_bandwidth and not request.h.get(c.label, c.term.h)
-    ]
-    any_free = free_windows or any(
-        request.is_free(label) for c in curves for label in c.penalty_labels
-    )
+    windows = [curve for curve in curves if curve.term.has_bandwidth]
+    free_windows = [curve.term for curve in windows if not request.h.get(curve.label, curve.term.h)]
+    labels = [label for curve in curves for label in curve.penalty_labels]
+    any_free = free_windows or any(map(request.is_free, labels))
     if select in ("reml", "ml") and free_windows:
         raise InputError(
             f"select={select!r} cannot choose the bandwidth of {free_windows[0].label}. Leave "
@@ -84,22 +98,10 @@ def choose_selector(request: Request, model: Model, engine: Engine) -> Request:
 
 
 def _obstacle_to_cv(engine: Engine) -> str | None:
-    """A penalised column can always do without a cluster, so only the fixed ones are tried."""
+    """Say why some cluster cannot be left out, if that is so.
+
+    A penalised column can always do without a cluster, so only the fixed ones are tried.
+    """
     working = engine.first_working()
     equations = Equations(working.system(None), working.parameters)
     return why_not_left_out(map_of(Solution(equations, np.empty(0))))
-
-
-def _nodes(model: Model, quadrature: int | None) -> int:
-    is_scalar = sum(len(own.names) for own in model.random) == 1
-    if quadrature is None:
-        return _NODES if is_scalar else 1
-    require_number("quadrature", quadrature, lambda n: n in range(1, 101), "a count up to 100")
-    if not model.random:
-        raise InputError("quadrature is for a random term, and the formula has none. Leave it out.")
-    if quadrature > 1 and not is_scalar:
-        raise InputError(
-            "quadrature is for one random effect, such as (1 | id). Leave it out, for Laplace's "
-            "approximation."
-        )
-    return int(quadrature)

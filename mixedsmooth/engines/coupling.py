@@ -1,4 +1,4 @@
-"""How a fit depends on a criterion's own parameters: (A.15) of Lin and Carroll (2006)."""
+"""How a fit depends on a criterion's parameters: (A.15) of Lin and Carroll (2006, JRSS B)."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ class Coupling:
 
     Attributes
     ----------
-    on_rows, on_coefficients, moves : of the working response, the coefficients and η, by parameter
+    on_rows, on_coefficients, moves : the derivatives of the working response, the coefficients
+        and η, with a column for each parameter
     scores, by_eta, jacobian : the equations' terms by cluster, and their derivatives
     """
 
@@ -34,7 +35,10 @@ class Coupling:
 
 
 def require_determined(jacobian: Floats, alone: Floats, is_maximum: bool) -> None:
-    """`alone` is the diagonal before the coefficients take their share."""
+    """Raise `LinAlgError` if the Jacobian is singular or, given `is_maximum`, not that of a peak.
+
+    `alone` is its diagonal before the coefficients take their share.
+    """
     sizes = np.sqrt(np.maximum(abs(alone), 1e-300))
     scaled = -jacobian / np.outer(sizes, sizes)
     values = np.linalg.eigvalsh(scaled + scaled.T) if is_maximum else np.linalg.svd(scaled).S

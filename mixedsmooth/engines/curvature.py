@@ -1,5 +1,6 @@
 """Standard errors from the observed information of a likelihood with its effects integrated out."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -35,11 +36,11 @@ class ObservedMap(PenalisedMap):
 
 
 def observed_covariance(engine: Any, eta: Floats, solution: Solution) -> list[Floats]:
-    """Of the coefficients, from the likelihood's own curvature in them and in its parameters.
+    """Return the coefficients' covariance with the parameters estimated, and then with them held.
 
-    The working model's is a few percent out, and misses that a larger variance means larger
-    coefficients. The last one holds the parameters. There is none unless the curvature is that
-    of a maximum.
+    Both come from the likelihood's curvature in the coefficients and the parameters. The working
+    model's covariance is a few percent out, and misses that a larger variance means larger
+    coefficients. Either one is left out unless its curvature is that of a maximum.
     """
     system, parameters = solution.system, engine.parameters
     design, size = system.mean_design, system.n_mean
@@ -55,30 +56,26 @@ def observed_covariance(engine: Any, eta: Floats, solution: Solution) -> list[Fl
         hessian[penalty.columns, penalty.columns] += weight * penalty.matrix.toarray()
 
     def both_ways(direction: Floats) -> tuple[Floats, float]:
-        up, down = (
-            engine.with_parameters(parameters + h * direction).integral(eta)[0]
-            for h in (_STEP, -_STEP)
-        )
-        bend = (2 * centre.value - up.value - down.value) / _STEP**2
-        return design.T @ (down.gradient - up.gradient) / (2 * _STEP), bend
+        """Return the Hessian's entries for a direction: with the coefficients, and with itself."""
+        up = engine.with_parameters(parameters + _STEP * direction).integral(eta)[0]
+        down = engine.with_parameters(parameters - _STEP * direction).integral(eta)[0]
+        curvature = (2 * centre.value - up.value - down.value) / _STEP**2
+        return design.T @ (down.gradient - up.gradient) / (2 * _STEP), curvature
 
-    units, own = np.eye(len(parameters)), hessian[size:, size:]
+    units, corner = np.eye(len(parameters)), hessian[size:, size:]
     for index, unit in enumerate(units):
-        hessian[:size, size + index], own[index, index] = both_ways(unit)
+        hessian[:size, size + index], corner[index, index] = both_ways(unit)
         hessian[size + index, :size] = hessian[:size, size + index]
         for other in range(index):
-            shared = both_ways(unit + units[other])[1] - own[index, index] - own[other, other]
-            own[index, other] = own[other, index] = shared / 2
+            shared = both_ways(unit + units[other])[1] - corner[index, index] - corner[other, other]
+            corner[index, other] = corner[other, index] = shared / 2
     # A parameter at its bound, or a flat one, is taken as known.
-    is_free = np.append(np.ones(size, dtype=bool), own.diagonal() > 0.1)
-    found = []
+    is_free = np.append(np.ones(size, dtype=bool), corner.diagonal() > 0.1)
+    covariances = []
     for kept in (is_free, np.arange(len(hessian)) < size):
-        try:
-            block = hessian[np.ix_(kept, kept)]
-            undone = solve_triangular(
-                np.linalg.cholesky((block + block.T) / 2), np.eye(len(block)), lower=True
-            )
-        except np.linalg.LinAlgError:
-            continue
-        found.append(undone[:, :size].T @ undone[:, :size])
-    return found
+        block = hessian[np.ix_(kept, kept)]
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky((block + block.T) / 2)
+            inverse_root = solve_triangular(root, np.eye(len(block)), lower=True)[:, :size]
+            covariances.append(inverse_root.T @ inverse_root)
+    return covariances

@@ -35,7 +35,10 @@ MARGINAL_ONLY = {
 
 
 class LinearPredictor(NamedTuple):
-    """η less the offset: a basis for each curve, and the coefficients. With no bases, X's alone."""
+    """The linear predictor less the offset, as a basis for each curve and the coefficients.
+
+    With no bases, the coefficients are those of the fixed columns alone.
+    """
 
     bases: Sequence[Basis]
     coefficients: Floats
@@ -47,10 +50,12 @@ class WorkingModel:
 
     Attributes
     ----------
-    engine : the one that made it, at the parameters that it had then
-    eta, predictor : with the offset and with the random effects at zero; and what gives it
+    engine : the engine that made it, at the parameters that it had then
+    eta : the linear predictor, with the offset and with the random effects at zero
+    predictor : the bases and coefficients that give `eta`
     response : the working response, less the offset and the fixed columns times `baseline`
-    layout, parameters : of its covariance Ṽ
+    weights : the rows' working weights
+    layout, parameters : the structure and the working parameters of its covariance Ṽ
     deviance, logdet : -2 log likelihood and log|Ṽ|, where Laplace's approximation needs them
     effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
     expansion : the derivatives of a criterion
@@ -87,7 +92,7 @@ class Iterate:
     ----------
     failure : why the search has stopped short, if it has
     heading : the last step's change in the coefficients, if they are running off
-    information : about the engine's parameters, where the likelihood has exact derivatives
+    information : the information matrix of the engine's parameters, given exact derivatives
     """
 
     working: WorkingModel
@@ -100,25 +105,27 @@ class Iterate:
 
     @property
     def engine(self) -> "Engine":
+        """The engine at this iterate's parameters."""
         return self.working.engine
 
     @property
     def penalised_deviance(self) -> float:
+        """The deviance plus the weighted penalties, which each step of PIRLS must lower."""
         return self.working.deviance + float(self.solution.penalty_squares(self.coefficients).sum())
 
     def at(self, engine: "Engine", coefficients: Floats, log_weights: Floats) -> "Iterate":
         """Return the iterate at coefficients that need not be the best ones."""
         working = engine.at_coefficients(self.design, coefficients)
-        return Iterate(
-            working, self.design, working.solve(self.solution.system, log_weights), coefficients
-        )
+        solution = working.solve(self.solution.system, log_weights)
+        return Iterate(working, self.design, solution, coefficients)
 
 
 class MarginalLikelihood(Protocol):
-    """-2 log likelihood, with the random effects and the penalised coefficients integrated out."""
+    """The likelihood with the random effects and the penalised coefficients integrated out."""
 
     @property
-    def value(self) -> float: ...
+    def value(self) -> float:
+        """The value of -2 log likelihood."""
 
     @property
     def derivatives(self) -> tuple[Floats, Floats, Floats] | None:
@@ -158,6 +165,7 @@ class Engine(ABC):
         self.model, self.box, self.parameters = model, Box.empty(), np.empty(0)
 
     def _with(self, **changes: Any) -> Self:
+        """Return a shallow copy with those attributes changed."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
@@ -167,7 +175,7 @@ class Engine(ABC):
         return self._with(parameters=parameters)
 
     def on(self, model: Model) -> Self:
-        """Return it at the same parameters for other clusters, which a Dask backend needs."""
+        """Return the engine at the same parameters for other clusters, as Dask needs."""
         raise TypeError(f"{type(self).__name__} is tied to its rows")
 
     # The working model
@@ -195,7 +203,7 @@ class Engine(ABC):
         return working.response
 
     def for_bandwidth(self, model: Model, working: WorkingModel) -> WorkingModel:
-        """Return the same for a pilot's last working model, with weights that suit a search."""
+        """Do as `with_terms` does for a pilot's working model, with weights that suit a search."""
         return self.with_terms(model, working)
 
     @abstractmethod
@@ -209,7 +217,7 @@ class Engine(ABC):
         return not self.has_likelihood and len(self.model.clusters) > 1
 
     def default_likelihood(self) -> str:
-        """Return the default for `select` otherwise."""
+        """Return the default for `select` where cross-validation is not preferred."""
         return "reml"
 
     def pilot_select(self, select: str) -> str:
@@ -235,14 +243,12 @@ class Engine(ABC):
         solution = Solution(Equations(working.system(design), working.parameters), log_weights)
         return self.refit(Iterate(working, design, solution, np.empty(0)), log_weights)
 
-    def update(
-        self, iterate: Iterate, solution: Solution, request: Request
-    ) -> tuple[Iterate, float]:
-        """Refit at the weights of `solution`, after any step in parameters with no likelihood.
+    def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
+        """Refit at the weights of `trial`, after any step in parameters with no likelihood.
 
         The number returned is how far that step moved them.
         """
-        return self.refit(replace(iterate, solution=solution), solution.log_weights), 0.0
+        return self.refit(replace(iterate, solution=trial), trial.log_weights), 0.0
 
     @abstractmethod
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> MarginalLikelihood:

@@ -28,10 +28,10 @@ class Estimate(ABC):
     Attributes
     ----------
     working : the last working model, which holds the engine and through it the model
-    log_weights : of each of the design's penalties
+    log_weights : the log of the multiplier of each of the design's penalties
     failure : why the fit did not converge, if it did not
-    information : about the covariance parameters, if the search found it
-    searches : by label, for each bandwidth that was chosen
+    information : the information matrix of the covariance parameters, if the search gave it
+    searches : by label, the search for each bandwidth that was chosen
     refusals : for each feature of a result that this estimator rules out, the message
     """
 
@@ -49,10 +49,12 @@ class Estimate(ABC):
 
     @property
     def engine(self) -> Engine:
+        """The engine at the estimated parameters."""
         return self.working.engine
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self.working.engine.model
 
     @property
@@ -67,40 +69,44 @@ class Estimate(ABC):
 
     @cached_property
     def predictor(self) -> Predictor:
+        """The predictor, which gives the design's rows for new data."""
         return Predictor(self.model, self.design)
 
     @cached_property
     @abstractmethod
-    def map(self) -> LinearMap: ...
+    def map(self) -> LinearMap:
+        """The fit as a linear map of the working response."""
 
     @cached_property
     @abstractmethod
-    def coefficients(self) -> Floats: ...
+    def coefficients(self) -> Floats:
+        """The coefficients of the design's columns."""
 
     def named(self) -> tuple[list[str], Floats]:
-        """The ordinary coefficients, and then any parameters of a criterion's own."""
-        (names, rows), route = self.design.parametric(), self.map.nuisance
-        own = route.shown if route else {}
-        return [*names, *own], np.append(rows @ self.coefficients, [v for _, v in own.values()])
+        """Return the names and values of the ordinary coefficients and a criterion's parameters."""
+        names, rows = self.design.parametric()
+        shown = self.map.nuisance.shown if self.map.nuisance else {}
+        parameters = [value for _, value in shown.values()]
+        return [*names, *shown], np.append(rows @ self.coefficients, parameters)
 
     @property
     def error_kinds(self) -> tuple[str, ...]:
-        """The kinds of standard error that are valid for it."""
+        """The kinds of standard error that are valid for this fit."""
         return self.engine.error_kinds
 
     @property
     def effect_scores(self) -> Floats:
-        """What GZ' takes to the predicted random effects."""
+        """The vector that GZ' takes to the predicted random effects."""
         scores = self.working.effect_scores
         return self.map.weighted_residuals if scores is None else scores
 
     @property
     def residual_covariance(self) -> CovarianceModel:
-        """Their covariance, from which the random effects are predicted."""
+        """The model for the residuals' covariance, from which the random effects are predicted."""
         return self.marginal
 
     def eta(self, conditional: bool) -> Floats:
-        """η at the rows, with the predicted random effects if it is `conditional`."""
+        """Return η at the rows, with the predicted random effects if it is `conditional`."""
         eta = self.design.matrix @ self.coefficients + self.model.offset
         return eta + self.map.covariance.random_part(self.effect_scores) if conditional else eta
 
@@ -110,47 +116,44 @@ class Estimate(ABC):
 
     @property
     def why_no_likelihood(self) -> str | None:
+        """The reason that the fit has no likelihood, or None if it has one."""
         return self.marginal.errors.why_no_likelihood
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
-        """By label, what each curve has besides its fixed columns."""
+        """Return, by label, the edf that each curve has besides its fixed columns."""
         return {}
 
     def _tuning(self) -> dict[str, float]:
-        """λ or h by label, where the term itself does not hold it."""
+        """Return λ or h by label, where the term itself does not hold it."""
         return {}
 
     @property
     def edf_terms(self) -> dict[str, float]:
+        """The effective degrees of freedom of each term, by label."""
         fixed, beyond = self.design.fixed, self._edf_beyond_fixed()
-        shares = {term: float(fixed.is_kept[own].sum()) for term, own in fixed.terms.slices.items()}
-        return {term: share for term, share in shares.items() if share} | {
-            curve.label: fixed.unpenalised_edf(curve) + beyond.get(curve.label, 0.0)
-            for curve in fixed.curves
-        }
+        kept = {term: fixed.is_kept[columns].sum() for term, columns in fixed.terms.slices.items()}
+        edf = {term: float(count) for term, count in kept.items() if count}
+        for curve in fixed.curves:
+            edf[curve.label] = fixed.unpenalised_edf(curve) + beyond.get(curve.label, 0.0)
+        return edf
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """λ or h by label."""
-        tuning = self._tuning()
-        values = {
-            label: tuning.get(label, curve.term.h)
-            for curve in self.design.fixed.curves
-            for label in curve.penalty_labels or [curve.label]
-        }
+        """Each curve's λ or h, by label."""
+        tuning, curves = self._tuning(), self.design.fixed.curves
+        terms = {label: c.term for c in curves for label in c.penalty_labels or [c.label]}
+        values = {label: tuning.get(label, term.h) for label, term in terms.items()}
         return {label: value for label, value in values.items() if value is not None}
 
     def was_chosen(self, label: str) -> bool:
-        """Whether the data set that curve's smoothness."""
-        own = [part.label for part in self.design.penalised if part.curve.label == label]
-        return any(map(self.request.is_free, own)) or label in self.searches
+        """Say whether the data set that curve's smoothness."""
+        penalties = [part.label for part in self.design.penalised if part.curve.label == label]
+        return any(map(self.request.is_free, penalties)) or label in self.searches
 
     def at_parameters(self, parameters: Floats, like: Any) -> Self:
         """Return this Gaussian fit at another covariance, as smooth as the fit `like` it."""
-        working = replace(
-            self.working, engine=self.engine.with_parameters(parameters), parameters=parameters
-        )
-        return replace(self, working=working)
+        engine = self.engine.with_parameters(parameters)
+        return replace(self, working=replace(self.working, engine=engine, parameters=parameters))
 
     @property
     def has_diverged(self) -> bool:
@@ -173,9 +176,8 @@ class Estimate(ABC):
 
     def describe(self) -> str:
         """Return the summary's words for how it was fitted."""
-        return self.engine.describe(
-            "ML" if self.request.select == "ml" else "REML", self._how_chosen()
-        )
+        method = "ML" if self.request.select == "ml" else "REML"
+        return self.engine.describe(method, self._how_chosen())
 
     def heading(self) -> dict[str, str]:
         """Return its lines at the head of the summary."""
@@ -187,4 +189,4 @@ class Estimate(ABC):
 
     @abstractmethod
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
-        """Yield what is peculiar to this estimator, and whether its residuals suit its Ṽ."""
+        """Yield this estimator's warnings, with any on how well its residuals suit its Ṽ."""

@@ -18,20 +18,11 @@ from mixedsmooth.model.model import Model
 LEAST_WEIGHT = 1e-30  # of a row's prior weight
 
 
-def family_start(model: Model) -> tuple[Floats, Sequence[Parameter]]:
-    """Return a constant η to start from, and the family's parameters as they look from there."""
-    family, y, weights = model.family, model.outcome, model.rows.weights
-    assert isinstance(family, Family)
-    eta = (
-        family.link(np.average(y, weights=weights)) + model.offset - np.quantile(model.offset, 0.75)
-    )
-    return eta, family.parameters(y, weights, eta)
-
-
 class FamilyEngine(PirlsEngine):
-    """`parameters` are those of the covariance, and then those of the family that are `estimated`.
+    """An engine for rows that each have a distribution from a family.
 
-    The family's dispersion is held at `scale`, if that is given.
+    `parameters` are the `count` of the covariance, and then those of the family that are
+    `estimated`. The family's dispersion is held at `scale`, if that is given.
     """
 
     def __init__(self, model: Model, scale: float | None) -> None:
@@ -73,5 +64,14 @@ class FamilyEngine(PirlsEngine):
         return covariance.bind(self.model.observed(residuals, np.ones(len(residuals))))
 
     def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
-        """A row whose mean is at the edge of its range can go as much further as it likes."""
+        """Mark all the rows but those whose mean is at the edge of its range and going further."""
         return ~((weights < 1e-3) & (change * eta > 0))
+
+
+def family_start(model: Model) -> tuple[Floats, Sequence[Parameter]]:
+    """Return a constant η to start from, and the family's parameters as they look from there."""
+    family, y, weights = model.family, model.outcome, model.rows.weights
+    assert isinstance(family, Family)
+    level = family.link(np.average(y, weights=weights))
+    eta = level + model.offset - np.quantile(model.offset, 0.75)
+    return eta, family.parameters(y, weights, eta)

@@ -1,7 +1,7 @@
 """The Gaussian model with the identity link, which is its own working model.
 
-Its fit is penalised generalised least squares, equation (6) of Lin, Wang, Welsh and Carroll (2004),
-and its likelihood is that of the spline's mixed model.
+Its fit is penalised generalised least squares, equation (6) of Lin, Wang, Welsh and Carroll (2004,
+Biometrika), and its likelihood is that of the spline's mixed model.
 """
 
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ from mixedsmooth.solver.validation import nearly_interpolates
 
 
 class GaussianEngine(Engine):
-    """The parameters are those of the errors' covariance and of the random terms."""
+    """The engine for a linear model, whose parameters are those of the errors and random terms."""
 
     has_likelihood = True
     no_maximum = (
@@ -53,6 +53,7 @@ class GaussianEngine(Engine):
                 f"The model has {self._design.n_fixed} fixed coefficients and the data {rows} "
                 "usable rows, which leaves nothing to estimate a variance from. Use fewer terms."
             )
+        # Least squares on the fixed columns, and then a rough spline fit, give the first residuals.
         self._baseline = model.least_squares(model.outcome)
         residuals = model.outcome - (model.offset + model.fixed.matrix @ self._baseline)
         rounding = 1e-14 * max(np.abs(model.outcome).max(), np.abs(model.offset).max()) or 1e-30
@@ -64,6 +65,7 @@ class GaussianEngine(Engine):
         self._log_weights, self._edf = np.full(count, np.inf), np.zeros(count)
         if count and not self.is_exact:
             residuals = self._fit_roughly(residuals)
+        # The random terms and the errors start from their shares of those residuals' variance.
         terms = random_terms(model, residuals)
         left = max(1 - sum(term.share for term in terms), 0.1)
         errors = model.covariance.bind(model.observed(residuals, weights, left))
@@ -83,75 +85,49 @@ class GaussianEngine(Engine):
             self._design = Design(model.fixed)  # frees the matrix, which other knots will replace
         return residuals - design.matrix @ rough.coefficients
 
-    def on(self, model: Model) -> Self:
-        marginal = self._layout.marginal
-        pairs = zip(marginal.terms, model.random, strict=False)  # the rough fit has no terms
-        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
-        errors = marginal.errors.on(model.rows, model.clusters)
-        layout = Layout(CovarianceModel(errors, terms, model.clusters))
-        return self._with(model=model, _layout=layout, _design=None)
-
-    def at(self, eta: Floats) -> WorkingModel:
-        """The response is what η leaves. Fitting that keeps its digits when y has a large mean."""
-        response, weights = self.model.outcome - eta, self.model.rows.weights
-        return WorkingModel(
-            self, eta, response, weights, self._layout, self.parameters, baseline=self._baseline
-        )
-
-    def first_working(self) -> WorkingModel:
-        return self.at_coefficients(None, self._baseline)
-
-    def target(self, working: WorkingModel) -> Floats:
-        return self.model.outcome - self.model.offset
-
-    def with_terms(self, model: Model, working: WorkingModel) -> WorkingModel:
-        changes = {"_baseline": model.least_squares(model.outcome), "_design": None}
-        return self._with(model=model, parameters=working.parameters, **changes).first_working()
-
-    def restarted(self, model: Model, eta: Floats) -> Engine:
-        return GaussianEngine(model)
-
     def prefers_cv(self) -> bool:
-        """REML takes correlated errors for signal unless the model describes them. CV does not."""
+        """Prefer CV for clusters whose correlation is not modelled, which REML takes for signal."""
         model = self.model
         has_clusters = model.clusters.labels is not None and len(model.clusters) > 1
         return has_clusters and not (model.random or model.covariance.correlates_rows())
 
     def start(self, request: Request) -> Iterate:
-        working, design = (
-            self.first_working(),
-            first_design(self._design, self._edf, request, self._layout),
-        )
+        working = self.first_working()
+        design = first_design(self._design, self._edf, request, self._layout)
         equations = Equations(working.system(design), self.parameters)
         log_weights = request.with_held(self.model, design, self._log_weights)
         return self._iterate(working, design, Solution(equations, log_weights))
 
-    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
-        iterate.solution.equations.known_covariance = None  # it holds a block for every cluster
-        return super().on_design(iterate, design, log_weights)
+    def first_working(self) -> WorkingModel:
+        return self.at_coefficients(None, self._baseline)
+
+    def at(self, eta: Floats) -> WorkingModel:
+        """Return the working model for y - η, whose fit keeps its digits if y has a large mean."""
+        response, weights = self.model.outcome - eta, self.model.rows.weights
+        working = WorkingModel(self, eta, response, weights, self._layout, self.parameters)
+        return replace(working, baseline=self._baseline)
 
     def _iterate(self, working: WorkingModel, design: Design, solution: Solution) -> Iterate:
+        """Return the iterate of a solution, with the engine at that solution's parameters."""
         parameters = solution.equations.parameters
         working = replace(working, engine=self.with_parameters(parameters), parameters=parameters)
-        return Iterate(working, design, solution, solution.coefficients[: solution.system.n_mean])
+        return Iterate(working, design, solution, solution.mean_coefficients)
 
-    def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
-        """One solution is exact, so there is no iteration to control."""
-        solution = iterate.solution
-        if not np.array_equal(solution.equations.parameters, self.parameters):
-            solution = Solution(Equations(solution.system, self.parameters), log_weights)
-        return self._iterate(iterate.working, iterate.design, solution.at(log_weights))
-
-    def update(
-        self, iterate: Iterate, solution: Solution, request: Request
-    ) -> tuple[Iterate, float]:
+    def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
         design = iterate.design
         movable = np.flatnonzero([part.label not in request.lam for part in design.penalised])
         if len(movable) > len(self.by_likelihood(request, design)):
             # With λ held, a new scale would change the curves. This sets it and leaves them.
-            scale = Likelihood(solution, request.to_fixed(design)).best_scale
-            solution = _rescaled(solution, scale, movable)
-        return self._iterate(iterate.working, design, solution), 0.0
+            scale = Likelihood(trial, request.to_fixed(design)).best_scale
+            trial = _rescaled(trial, scale, movable)
+        return self._iterate(iterate.working, design, trial), 0.0
+
+    def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
+        """Solve the equations once, which is exact and leaves no iteration to `control`."""
+        solution = iterate.solution
+        if not np.array_equal(solution.equations.parameters, self.parameters):
+            solution = Solution(Equations(solution.system, self.parameters), log_weights)
+        return self._iterate(iterate.working, iterate.design, solution.at(log_weights))
 
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> MarginalLikelihood:
         return Likelihood(iterate.solution, to_fixed)
@@ -166,29 +142,39 @@ class GaussianEngine(Engine):
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         return iterate.solution.system.layout.marginal.near_limits(self.parameters)
 
+    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
+        iterate.solution.equations.known_covariance = None  # it holds a block for every cluster
+        return super().on_design(iterate, design, log_weights)
+
     def describe(self, method: str, smoothness: str) -> str:
         covariance = self._layout.marginal.errors.method
         if smoothness and (covariance or smoothness != method):
             return f"smoothness by {smoothness}, covariance by {covariance or 'REML'}"
         return f"covariance by {covariance}" if covariance else method
 
+    def on(self, model: Model) -> Self:
+        marginal = self._layout.marginal
+        pairs = zip(marginal.terms, model.random, strict=False)  # the rough fit has no terms
+        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
+        errors = marginal.errors.on(model.rows, model.clusters)
+        layout = Layout(CovarianceModel(errors, terms, model.clusters))
+        return self._with(model=model, _layout=layout, _design=None)
 
-def refit_covariance(
-    working: WorkingModel, equations: Equations, to_fixed: Sparse | None
-) -> Iterate:
-    """Maximise the likelihood of other unpenalised `equations`, such as for a fit's residuals."""
-    engine, none = working.engine.with_parameters(equations.parameters), np.empty(0, dtype=int)
-    start = Iterate(working, Design(engine.model.fixed), Solution(equations, none), none)
-    return onto_limits(maximise(engine.refit(start, none), none, to_fixed), to_fixed)
+    def target(self, working: WorkingModel) -> Floats:
+        return self.model.outcome - self.model.offset
+
+    def with_terms(self, model: Model, working: WorkingModel) -> WorkingModel:
+        changes = {"_baseline": model.least_squares(model.outcome), "_design": None}
+        return self._with(model=model, parameters=working.parameters, **changes).first_working()
+
+    def restarted(self, model: Model, eta: Floats) -> Engine:
+        return GaussianEngine(model)
 
 
 def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
     """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
-    system, marginal, criterion = (
-        solution.system,
-        solution.system.layout.marginal,
-        quick_criterion(to_fixed),
-    )
+    system, marginal = solution.system, solution.system.layout.marginal
+    criterion = quick_criterion(to_fixed)
     spare = system.n_rows - (system.n_fixed if to_fixed is None else 0)
     # Another λ wants another scale. Where every variance can follow, that has a closed form.
     can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
@@ -207,16 +193,14 @@ def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solu
         moved = Solution(Equations(system, rival), solution.log_weights)
         if can_rescale and profiled(moved) < profiled(solution) - LIKELIHOOD_MARGIN:
             return _rescaled(moved, moved.quick_squares / spare, free)
-        if (
-            Likelihood(moved, to_fixed).value
-            < Likelihood(solution, to_fixed).value - LIKELIHOOD_MARGIN
-        ):
+        to_beat = Likelihood(solution, to_fixed).value - LIKELIHOOD_MARGIN
+        if Likelihood(moved, to_fixed).value < to_beat:
             return moved
     return None
 
 
 def _rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
-    """Ṽ times `factor`, if its scale is free, and those weights over it: the same curves."""
+    """Multiply Ṽ by `factor` if its scale is free, and divide those weights to keep the curves."""
     system, log_weights = solution.system, solution.log_weights.copy()
     if not factor > 0:  # an exact fit
         return solution
@@ -228,3 +212,12 @@ def _rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
         return Solution(Equations(system, parameters), log_weights)
     except np.linalg.LinAlgError:
         return solution
+
+
+def refit_covariance(
+    working: WorkingModel, equations: Equations, to_fixed: Sparse | None
+) -> Iterate:
+    """Maximise the likelihood of other unpenalised `equations`, such as for a fit's residuals."""
+    engine, none = working.engine.with_parameters(equations.parameters), np.empty(0, dtype=int)
+    start = Iterate(working, Design(engine.model.fixed), Solution(equations, none), none)
+    return onto_limits(maximise(engine.refit(start, none), none, to_fixed), to_fixed)

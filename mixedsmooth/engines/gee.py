@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+from scipy.optimize import minimize, minimize_scalar
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.box import Box
@@ -32,19 +32,75 @@ _ONLY_A_START = 1e-3  # in η, and far below the pace of separated rows
 
 
 class GeeEngine(FamilyEngine):
-    """The working covariance supplies the scale, so the family's own dispersion is held at one."""
+    """The engine for a GEE, whose working covariance has the scale: the dispersion stays at one."""
 
     refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
-        self.parameters = np.array(
-            [parameter.link(parameter.start) for parameter in self.estimated]
-        )
+        self.parameters = np.array([p.link(p.start) for p in self.estimated])
         errors = self._unweighted(model.covariance, self.pearson(self.eta)[0])
         self._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
         if len(errors.box):
             self._require_small("a random term, or fix rho and scale")
+
+    def at(self, eta: Floats) -> WorkingModel:
+        (residuals, roots), structure = self.pearson(eta), self.marginal.errors
+        moments, values = self.parameters[: self.count], self.values
+        named = structure.components(moments) | {p.name: values[p.name] for p in self.estimated}
+        limits = structure.limits(moments) + self._family_limits(values)
+        errors = HeldErrors(structure, moments, roots**2, named, limits)
+        errors.why_no_likelihood = "a GEE has no likelihood"
+        response = eta - self.model.offset + residuals / roots
+        layout = self._layout.with_errors(errors)
+        return WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
+
+    def _first_fit(
+        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
+    ) -> Iterate:
+        """Fit under independence first, because a correlation can hide separation.
+
+        A working correlation can give the equations a root by chance when the rows are separated.
+        """
+        if self.marginal.errors.groups.sizes.max() == 1:
+            return pirls(self, design, system, log_weights, coefficients)
+        ones = np.ones(len(self.model.outcome))
+        errors = independent_errors(self.model.observed(ones, ones)).errors
+        plain = self._with_errors(errors, self.model, np.empty(0))
+        plain_system = plain.at_coefficients(design, coefficients).system(design)
+        rough = pirls(plain, design, plain_system, log_weights, coefficients, _ONLY_A_START)
+        if rough.failure == SEPARATION:
+            return rough
+        engine = self.with_moments(rough.working)
+        return pirls(engine, design, system, log_weights, rough.coefficients)
+
+    def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
+        engine = self.with_moments(iterate.working)
+        shift = np.abs(engine._position() - self._position()).max(initial=0.0)
+        return engine.refit(replace(iterate, solution=trial), trial.log_weights), shift
+
+    def with_moments(self, working: WorkingModel) -> Self:
+        """Return the engine with its parameters estimated at a working model's η."""
+        backend, parameters, count = self.model.backend, self.parameters.copy(), self.count
+        if self.estimated:  # by the likelihood under independence
+            loss = backend.summed(replace(working, engine=self), _negative_loglik)
+            box = sum((parameter.box for parameter in self.estimated), Box.empty())
+            parameters[count:] = _minimum(loss, replace(box, start=parameters[count:]))
+        if count:
+            working = replace(working, engine=self.with_parameters(parameters))
+            rows = self.model.tally.rows
+            variance = backend.summed(working, _pearson_squares)() / rows
+            box = replace(self.marginal.box, start=parameters[:count])
+            parameters[:count] = least_misfit(backend.summed(working, _misfit), box, rows, variance)
+        return self.with_parameters(parameters)
+
+    def _position(self) -> Floats:
+        """Return the parameters, on a scale where all negligible values of one are alike."""
+        family = [p.link(self.values[p.name] + p.negligible) for p in self.estimated]
+        return np.append(self.parameters[: self.count], family)
+
+    def _final(self, working: WorkingModel) -> WorkingModel:
+        return working
 
     def _require_small(self, remedy: str) -> None:
         self.marginal.errors.groups.require_small("This GEE", f"Use {remedy}.", self.model.clusters)
@@ -58,68 +114,6 @@ class GeeEngine(FamilyEngine):
         unweighted = replace(model.rows, weights=np.ones(len(model.outcome)))
         errors = self.marginal.errors.on(unweighted, model.clusters)
         return self._with_errors(errors, model, self.parameters[: self.count])
-
-    def at(self, eta: Floats) -> WorkingModel:
-        (residuals, roots), structure = self.pearson(eta), self.marginal.errors
-        moments, values = self.parameters[: self.count], self.values
-        named = structure.components(moments) | {p.name: values[p.name] for p in self.estimated}
-        limits = structure.limits(moments) + self._family_limits(values)
-        errors = HeldErrors(structure, moments, roots**2, named, limits)
-        errors.why_no_likelihood = "a GEE has no likelihood"
-        response, layout = (
-            eta - self.model.offset + residuals / roots,
-            self._layout.with_errors(errors),
-        )
-        return WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
-
-    def _first_fit(
-        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
-    ) -> Iterate:
-        """Under separation a working correlation can still give the equations a root, by chance."""
-        if self.marginal.errors.groups.sizes.max() == 1:
-            return pirls(self, design, system, log_weights, coefficients)
-        ones = np.ones(len(self.model.outcome))
-        errors = independent_errors(self.model.observed(ones, ones)).errors
-        plain = self._with_errors(errors, self.model, np.empty(0))
-        plain_system = plain.at_coefficients(design, coefficients).system(design)
-        rough = pirls(plain, design, plain_system, log_weights, coefficients, _ONLY_A_START)
-        if rough.failure == SEPARATION:
-            return rough
-        return pirls(
-            self.with_moments(rough.working), design, system, log_weights, rough.coefficients
-        )
-
-    def with_moments(self, working: WorkingModel) -> Self:
-        """Return the engine with its parameters estimated at a working model's η."""
-        backend, parameters, count = self.model.backend, self.parameters.copy(), self.count
-        if self.estimated:  # by the likelihood under independence
-            loss = backend.summed(replace(working, engine=self), _negative_loglik)
-            box = sum((parameter.box for parameter in self.estimated), Box.empty())
-            parameters[count:] = _minimum(loss, replace(box, start=parameters[count:]))
-        if count:
-            working, rows = (
-                replace(working, engine=self.with_parameters(parameters)),
-                self.model.tally.rows,
-            )
-            variance = backend.summed(working, _pearson_squares)() / rows
-            box = replace(self.marginal.box, start=parameters[:count])
-            parameters[:count] = least_misfit(backend.summed(working, _misfit), box, rows, variance)
-        return self.with_parameters(parameters)
-
-    def update(
-        self, iterate: Iterate, solution: Solution, request: Request
-    ) -> tuple[Iterate, float]:
-        engine = self.with_moments(iterate.working)
-        shift = np.abs(engine._position() - self._position()).max(initial=0.0)
-        return engine.refit(replace(iterate, solution=solution), solution.log_weights), shift
-
-    def _position(self) -> Floats:
-        """The parameters, on a scale where all negligible values of one are alike."""
-        family = [p.link(self.values[p.name] + p.negligible) for p in self.estimated]
-        return np.append(self.parameters[: self.count], family)
-
-    def _final(self, working: WorkingModel) -> WorkingModel:
-        return working
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         self._require_small("s() or local()")
@@ -145,9 +139,8 @@ def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float
 
     def at(estimates: Floats) -> float:
         values = engine.with_parameters(estimates).values
-        return -family.in_mean(y, prior, eta, values).loglik.sum() - family.constant(
-            y, prior, values
-        )
+        loglik = family.in_mean(y, prior, eta, values).loglik.sum()
+        return -loglik - family.constant(y, prior, values)
 
     return at
 
@@ -161,11 +154,8 @@ def _misfit(engine: GeeEngine, eta: Floats) -> Callable[[Floats], Floats]:
 
 
 def _minimum(loss: Callable[[Floats], float], box: Box) -> Floats:
+    """Minimise `loss` within the box, with no derivatives."""
     bounds, options = np.column_stack([box.lower, box.upper]), {"xatol": 1e-7}
     if len(box) > 1:
-        return optimize.minimize(
-            loss, box.start, method="Nelder-Mead", bounds=bounds, options=options
-        ).x
-    return optimize.minimize_scalar(
-        lambda x: loss(np.array([x])), bounds=bounds[0], options=options
-    ).x
+        return minimize(loss, box.start, method="Nelder-Mead", bounds=bounds, options=options).x
+    return minimize_scalar(lambda x: loss(np.array([x])), bounds=bounds[0], options=options).x

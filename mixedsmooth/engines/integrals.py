@@ -22,12 +22,25 @@ from mixedsmooth.linalg.window import on_pattern
 
 # From η to the rows' log likelihoods and their derivatives.
 RowLikelihood: TypeAlias = Callable[[Floats], RowDerivatives]
+# From the rows' information w and a vector v to D⁻¹v.
+Solver: TypeAlias = Callable[[Floats, Floats], Floats]
 _MOST_STEPS = 200
 _ROWS_FOR_THREADS = 50_000
 
 
+def integrator_for(loadings: Sparse, nodes: int, unit: float) -> "Integrator":
+    """Return the integrator for random effects whose Z has the pattern of `loadings`."""
+    if not loadings.nnz:
+        return Integrator(0, unit)
+    rows, effects = loadings.shape
+    return Quadrature(effects, unit, nodes) if loadings.nnz == rows else Laplace(effects, unit)
+
+
 class Integral(NamedTuple):
-    """`gradient` is that of `value`. The rest is at the mode, where the predictor is `eta`."""
+    """The integrated log likelihood `value`, and its `gradient` in the linear predictor.
+
+    The rest is at the effects' mode, where the predictor is `eta`.
+    """
 
     value: float
     gradient: Floats
@@ -36,20 +49,8 @@ class Integral(NamedTuple):
     logdet: float  # of D
 
 
-def integrator_for(loadings: Sparse, nodes: int, unit: float) -> "Integrator":
-    """Return the integrator for random effects whose Z has the pattern of `loadings`."""
-    if not loadings.nnz:
-        return Integrator(0, unit)
-    is_scalar = loadings.nnz == loadings.shape[0]
-    return (
-        Quadrature(loadings.shape[1], unit, nodes)
-        if is_scalar
-        else Laplace(loadings.shape[1], unit)
-    )
-
-
 class Integrator:
-    """Integrates out `size` random effects. This kind is for a model that has none.
+    """The integral over `size` random effects. This base class serves a model that has none.
 
     Each search for the mode starts from the last. `unit` is a change in η that matters.
     """
@@ -62,13 +63,9 @@ class Integrator:
         return Integral(float(rows.loglik.sum()), rows.score, eta, rows, 0.0)
 
     def _find_mode(
-        self,
-        likelihood: RowLikelihood,
-        eta: Floats,
-        loadings: Sparse,
-        solve: Callable[[Floats, Floats], Floats],
+        self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse, solve: Solver
     ) -> tuple[Floats, RowDerivatives]:
-        """Use Newton's method. `solve(w, v)` is D⁻¹v. Raises `LinAlgError` if it finds none."""
+        """Find the effects' mode by Newton's method. Raises `LinAlgError` if there is none."""
 
         def at(mode: Floats) -> tuple[float, Floats, RowDerivatives]:
             rows = likelihood(eta + loadings @ mode)
@@ -90,50 +87,62 @@ class Integrator:
                 return mode, rows
         raise np.linalg.LinAlgError("the random effects have no mode")
 
-    def _information_slopes(self, likelihood: RowLikelihood, eta: Floats) -> Floats:
+    def _information_derivative(self, likelihood: RowLikelihood, eta: Floats) -> Floats:
+        """Return the derivative in η of each row's information, by a central difference."""
         step = 1e-4 * self._unit
-        return (likelihood(eta + step).information - likelihood(eta - step).information) / (
-            2 * step
-        )
+        change = likelihood(eta + step).information - likelihood(eta - step).information
+        return change / (2 * step)
 
 
-class Laplace(Integrator):
-    """Laplace's approximation, for any random terms."""
+class Quadrature(Integrator):
+    """Adaptive Gauss-Hermite quadrature, for one effect a level. One node is Laplace's method."""
 
-    _analysis: tuple[Pattern, Analysis] | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_analysis": None}  # it may hold a factor
-
-    def _factor(self, loadings: Sparse, weights: Floats) -> tuple[Pattern, Factor]:
-        if self._analysis is None:
-            pattern = Pattern.covering(loadings.shape[1], stored(loadings).T @ stored(loadings))
-            self._analysis = pattern, Analysis(pattern)
-        pattern, analysis = self._analysis
-        target = on_pattern(pattern, np.zeros(len(pattern)))
-        blocks.add_gram(loadings, _each_row(loadings), weights[:, None, None].copy(), target)
-        target.data[pattern.diagonal] += 1.0
-        return pattern, analysis.factor(target.data)
+    def __init__(self, levels: int, unit: float, nodes: int) -> None:
+        super().__init__(levels, unit)
+        self._nodes, masses = hermite_rule(nodes)
+        self._log_masses = np.log(masses) + self._nodes**2 / 2  # the integrand has its own density
 
     def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
-        mode, rows = self._find_mode(
-            likelihood, eta, loadings, lambda w, right: self._factor(loadings, w)[1].solve(right)
-        )
-        (pattern, factor), at_mode = self._factor(loadings, rows.information), eta + loadings @ mode
-        variances = blocks.project(
-            loadings, _each_row(loadings), on_pattern(pattern, factor.inverse)
-        )
-        # log|D| moves with η directly, and through the mode.
-        pulls = variances.ravel() * self._information_slopes(likelihood, at_mode) / 2
-        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ pulls))
-        value = rows.loglik.sum() - (mode @ mode + factor.logdet) / 2
-        return Integral(
-            float(value), rows.score - pulls + through_mode, at_mode, rows, factor.logdet
-        )
+        codes, z = as_index(loadings.indices), loadings.data
+        posterior = self.posterior(likelihood, eta, loadings)
+        integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores = posterior
+        # The nodes move with η too, through the mode and the precision.
+        rises = shares * (pushes - mode - offsets)
+        by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
+        pulls = by_precision.take(codes) * z**2 * self._information_derivative(likelihood, at_mode)
+        by_mode = rises.sum(axis=0) + _totals(codes, len(mode), z * pulls)
+        gradient = _moved(pulls, rows.information * z, -by_mode / precision, codes)
+        for score, share in zip(scores, shares, strict=True):
+            gradient = _moved(gradient, score, share, codes)
+        logdet = float(np.log(precision).sum())
+        return Integral(float(integrals.sum()), gradient, at_mode, rows, logdet)
 
+    def posterior(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> "Posterior":
+        """Place the nodes around each level's mode, and weigh them."""
+        codes, z = as_index(loadings.indices), loadings.data
+        total = partial(_totals, codes, loadings.shape[1])
 
-def _each_row(loadings: Sparse) -> Ints:
-    return np.arange(loadings.shape[0], dtype=np.int32)[:, None]
+        def precision_of(information: Floats) -> Floats:
+            if (precision := 1 + total(information * z**2)).min() <= 0:
+                raise np.linalg.LinAlgError("a random effect is not at a maximum")
+            return precision
+
+        mode, rows = self._find_mode(likelihood, eta, loadings, lambda w, v: v / precision_of(w))
+        at_mode, precision = _moved(eta, z, mode, codes), precision_of(rows.information)
+        offsets = np.outer(self._nodes, precision**-0.5)
+
+        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
+            loglik, score, _ = likelihood(_moved(at_mode, z, offset, codes))
+            return total(loglik), total(z * score), score
+
+        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
+        logliks, level_scores, scores = zip(*each(at_node, list(offsets)), strict=True)
+        logs = np.array(logliks) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
+        shares = np.exp(logs - logs.max(axis=0))
+        integrals = logs.max(axis=0) + np.log(shares.sum(axis=0) / np.sqrt(precision))
+        shares /= shares.sum(axis=0)
+        pushes = np.array(level_scores)
+        return Posterior(integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores)
 
 
 class Posterior(NamedTuple):
@@ -159,64 +168,47 @@ class Posterior(NamedTuple):
     scores: Sequence[Floats]
 
 
-class Quadrature(Integrator):
-    """Adaptive Gauss-Hermite quadrature, for one effect a level. One node is Laplace's method."""
+class Laplace(Integrator):
+    """Laplace's approximation, for any random terms."""
 
-    def __init__(self, levels: int, unit: float, nodes: int) -> None:
-        super().__init__(levels, unit)
-        self._nodes, masses = hermite_rule(nodes)
-        self._log_masses = np.log(masses) + self._nodes**2 / 2  # the integrand has its own density
+    _analysis: tuple[Pattern, Analysis] | None = None
 
-    def posterior(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Posterior:
-        """Place the nodes around each level's mode, and weigh them."""
-        codes, z = as_index(loadings.indices), loadings.data
-        total = partial(_totals, codes, loadings.shape[1])
-
-        def precision_of(information: Floats) -> Floats:
-            if (precision := 1 + total(information * z**2)).min() <= 0:
-                raise np.linalg.LinAlgError("a random effect is not at a maximum")
-            return precision
-
-        mode, rows = self._find_mode(
-            likelihood, eta, loadings, lambda w, right: right / precision_of(w)
-        )
-        at_mode, precision = _moved(eta, z, mode, codes), precision_of(rows.information)
-        offsets = np.outer(self._nodes, precision**-0.5)
-
-        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
-            loglik, score, _ = likelihood(_moved(at_mode, z, offset, codes))
-            return total(loglik), total(z * score), score
-
-        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
-        logliks, pushes, scores = zip(*each(at_node, list(offsets)), strict=True)
-        logs = np.array(logliks) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
-        shares = np.exp(logs - logs.max(axis=0))
-        integrals = logs.max(axis=0) + np.log(shares.sum(axis=0) / np.sqrt(precision))
-        shares /= shares.sum(axis=0)
-        return Posterior(
-            integrals, mode, precision, at_mode, rows, offsets, shares, np.array(pushes), scores
-        )
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_analysis": None}  # it may hold a factor
 
     def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
-        codes, z = as_index(loadings.indices), loadings.data
-        integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores = self.posterior(
-            likelihood, eta, loadings
-        )
-        # The nodes move with η too, through the mode and the precision.
-        rises = shares * (pushes - mode - offsets)
-        by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
-        pulls = by_precision.take(codes) * z**2 * self._information_slopes(likelihood, at_mode)
-        by_mode = rises.sum(axis=0) + _totals(codes, len(mode), z * pulls)
-        gradient = _moved(pulls, rows.information * z, -by_mode / precision, codes)
-        for score, share in zip(scores, shares, strict=True):
-            gradient = _moved(gradient, score, share, codes)
-        return Integral(
-            float(integrals.sum()), gradient, at_mode, rows, float(np.log(precision).sum())
-        )
+        def solve(information: Floats, right: Floats) -> Floats:
+            return self._factor(loadings, information)[1].solve(right)
+
+        mode, rows = self._find_mode(likelihood, eta, loadings, solve)
+        (pattern, factor), at_mode = self._factor(loadings, rows.information), eta + loadings @ mode
+        inverse = on_pattern(pattern, factor.inverse)
+        variances = blocks.project(loadings, _each_row(loadings), inverse)
+        # log|D| moves with η directly, and through the mode.
+        pulls = variances.ravel() * self._information_derivative(likelihood, at_mode) / 2
+        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ pulls))
+        value = float(rows.loglik.sum() - (mode @ mode + factor.logdet) / 2)
+        return Integral(value, rows.score - pulls + through_mode, at_mode, rows, factor.logdet)
+
+    def _factor(self, loadings: Sparse, weights: Floats) -> tuple[Pattern, Factor]:
+        """Return the pattern of D, and its factor for those weights."""
+        if self._analysis is None:
+            pattern = Pattern.covering(loadings.shape[1], stored(loadings).T @ stored(loadings))
+            self._analysis = pattern, Analysis(pattern)
+        pattern, analysis = self._analysis
+        target = on_pattern(pattern, np.zeros(len(pattern)))
+        blocks.add_gram(loadings, _each_row(loadings), weights[:, None, None].copy(), target)
+        target.data[pattern.diagonal] += 1.0
+        return pattern, analysis.factor(target.data)
+
+
+def _each_row(loadings: Sparse) -> Ints:
+    return np.arange(loadings.shape[0], dtype=np.int32)[:, None]
 
 
 @compiled
 def _totals(codes: Ints, count: int, values: Floats) -> Floats:
+    """Add up the values of each of `count` levels."""
     totals = np.zeros(count)
     for row in range(len(codes)):
         totals[np.uint32(codes[row])] += values[row]
@@ -225,7 +217,7 @@ def _totals(codes: Ints, count: int, values: Floats) -> Floats:
 
 @compiled
 def _moved(start: Floats, rates: Floats, by_level: Floats, codes: Ints) -> Floats:
-    """start + rates * by_level[codes]"""
+    """Return start + rates * by_level[codes], with no temporary arrays."""
     moved = np.empty(len(start))
     for row in range(len(start)):
         moved[row] = start[row] + rates[row] * by_level[np.uint32(codes[row])]

@@ -6,6 +6,7 @@ the penalty, using its exact gradient, so this is not PQL.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,7 @@ _OVERDISPERSED = 1.3
 
 
 class LaplaceEngine(FamilyEngine):
-    """`nodes` is the size of the quadrature."""
+    """The engine for a generalised mixed or additive model. `nodes` is the quadrature's size."""
 
     has_likelihood = is_conditional = True
 
@@ -50,25 +51,12 @@ class LaplaceEngine(FamilyEngine):
         # Rows that say little about η, as binary ones do, show little of a variance in their signs.
         information = self.family.information(prior, self.eta, values).mean() * self.unit**2
         start = marginal.box.start / np.sqrt(np.clip(information, 0.2, 1))
-        lower, upper = (
-            np.maximum(marginal.box.lower, -widest),
-            np.minimum(marginal.box.upper, widest),
-        )
+        lower = np.maximum(marginal.box.lower, -widest)
+        upper = np.minimum(marginal.box.upper, widest)
         self._set_covariance(marginal, Box(start, lower, upper))
         self._integrator = integrator_for(marginal.loadings(start), nodes, self.unit)
         if model.random:
             self.refusals = {**self.refusals, **MARGINAL_ONLY}
-
-    def integral(self, eta: Floats) -> tuple[Integral, Sparse]:
-        """Return the whole log likelihood with the random effects integrated out, and Z."""
-        y, prior, values = self.model.outcome, self.model.rows.weights, self.values
-        loadings = self.marginal.loadings(self.parameters)
-        integral = self._integrator(
-            partial(self.family.in_mean, y, prior, values=values), eta, loadings
-        )
-        return integral._replace(
-            value=integral.value + self.family.constant(y, prior, values)
-        ), loadings
 
     def at(self, eta: Floats) -> WorkingModel:
         return self._working(eta, is_observed=self.family.is_log_concave)
@@ -78,20 +66,14 @@ class LaplaceEngine(FamilyEngine):
 
     def _working(self, eta: Floats, is_observed: bool) -> WorkingModel:
         """Weight the rows by their observed or their expected information, at the effects' mode."""
-        (integral, loadings), prior, values = (
-            self.integral(eta),
-            self.model.rows.weights,
-            self.values,
-        )
-        weights = (
-            integral.rows.information
-            if is_observed
-            else self.family.information(prior, integral.eta, values)
-        )
+        integral, loadings = self.integral(eta)
+        prior, values = self.model.rows.weights, self.values
+        weights = integral.rows.information
+        if not is_observed:
+            weights = self.family.information(prior, integral.eta, values)
         weights = np.maximum(weights, LEAST_WEIGHT * prior)
-        errors = HeldErrors(
-            self.marginal.errors, np.empty(0), weights, values, self._family_limits(values)
-        )
+        limits = self._family_limits(values)
+        errors = HeldErrors(self.marginal.errors, np.empty(0), weights, values, limits)
         layout, parameters = self._layout.with_errors(errors), self.parameters[: self.count]
         logdet = integral.logdet - float(np.log(weights).sum())
         if not self.family.is_log_concave:  # then the integral's determinant has other weights
@@ -99,9 +81,17 @@ class LaplaceEngine(FamilyEngine):
         # Ṽ times the likelihood's gradient, so that the working model has the same one.
         residuals = integral.gradient / weights + loadings @ (loadings.T @ integral.gradient)
         response, deviance = eta - self.model.offset + residuals, -2 * integral.value
-        return WorkingModel(
-            self, eta, response, weights, layout, parameters, deviance, logdet, integral.rows.score
-        )
+        working = WorkingModel(self, eta, response, weights, layout, parameters)
+        return replace(working, deviance=deviance, logdet=logdet, effect_scores=integral.rows.score)
+
+    def integral(self, eta: Floats) -> tuple[Integral, Sparse]:
+        """Return the whole log likelihood with the random effects integrated out, and Z."""
+        y, prior, values = self.model.outcome, self.model.rows.weights, self.values
+        loadings = self.marginal.loadings(self.parameters)
+        likelihood = partial(self.family.in_mean, y, prior, values=values)
+        integral = self._integrator(likelihood, eta, loadings)
+        value = integral.value + self.family.constant(y, prior, values)
+        return integral._replace(value=value), loadings
 
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         yield from self.marginal.near_limits(self.parameters[: self.count])
@@ -110,9 +100,7 @@ class LaplaceEngine(FamilyEngine):
                 yield slice(place, place + 1), parameter.box.lower
 
     def _explain(self, iterate: Iterate) -> str | None:
-        if iterate.heading is None and np.any(
-            abs(self.parameters[: self.count]) == _LARGEST_DEVIATION
-        ):
+        if iterate.heading is None and _LARGEST_DEVIATION in abs(self.parameters[: self.count]):
             return "a variance is running off to infinity, as when few levels have both outcomes"
         return super()._explain(iterate)
 
@@ -126,7 +114,7 @@ class LaplaceEngine(FamilyEngine):
         return f"{method}, with {self.nodes} adaptive quadrature nodes"
 
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
-        """A likelihood with no dispersion gives errors that are too small for data with more."""
+        """Warn of overdispersion, under which a family with no dispersion understates errors."""
         y, prior = self.model.outcome, self.model.rows.weights
         if not (remedy := self.family.overdispersion_remedy(y)):
             return

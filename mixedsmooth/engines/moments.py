@@ -1,7 +1,7 @@
 """A GEE's working covariance, as the least-squares fit to the products of the Pearson residuals.
 
 The squares weigh so much more than the other products that they alone set the variances, as in
-Liang and Zeger's estimates, and the rest then set the correlations.
+the estimates of Liang and Zeger (1986, Biometrika), and the rest then set the correlations.
 """
 
 from collections.abc import Callable
@@ -18,24 +18,37 @@ from mixedsmooth.solver.newton import minimise
 _SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
 
 
+def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:
+    """Return the parameters that fit best, for residuals whose mean square is `variance`."""
+    noise = 1e-12 * _SQUARES_FIRST * rows
+    return minimise(lambda at: _Misfit(at, sums(at) / variance**2), box, noise).point.parameters
+
+
 class _Misfit:
+    """The misfit at some parameters, as `minimise` takes it."""
+
     def __init__(self, parameters: Floats, sums: Floats) -> None:
         self.parameters, self.value = parameters, float(sums[0, 0])
         self._gradient, self._hessian = 2 * sums[0, 1:], 2 * sums[1:, 1:]
 
     def derivatives(self) -> tuple[Floats, Floats]:
+        """Return the gradient and the Gauss-Newton approximation to the Hessian."""
         return self._gradient, self._hessian
 
 
 def misfit_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]:
-    """At given parameters, the weighted inner products among the blocks' gaps and their slopes."""
+    """Return the function from the parameters to the sums that a Gauss-Newton step needs.
+
+    They are the weighted inner products among the gaps, which are the covariance's blocks less
+    the residuals' products, and the gaps' derivatives.
+    """
     if errors.is_uniform:
         return _uniform_sums(errors, residuals)
     batches = [*errors.groups.batches()]
 
     def of_batch(at: Floats, rows: Ints) -> Floats:
-        (blocks, changes), own = errors.blocks(at, rows), residuals[rows]
-        gaps = np.array([blocks - np.einsum("nj,nk->njk", own, own), *changes])
+        (blocks, changes), pearson = errors.blocks(at, rows), residuals[rows]
+        gaps = np.array([blocks - np.einsum("nj,nk->njk", pearson, pearson), *changes])
         np.einsum("anjj->anj", gaps)[:] *= np.sqrt(_SQUARES_FIRST)
         return gaps.reshape(len(gaps), -1) @ gaps.reshape(len(gaps), -1).T
 
@@ -43,21 +56,15 @@ def misfit_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]
 
 
 def _uniform_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]:
-    """The mean square and the mean product stand for them all, but for a constant."""
+    """Find the same sums, but for a constant, from the mean square and the mean product alone."""
     groups, squares = errors.groups, residuals @ residuals
     totals, pairs = np.bincount(groups.codes, residuals), groups.sizes @ (groups.sizes - 1)
     means = np.array([squares / len(residuals), (totals @ totals - squares) / max(pairs, 1)])
     weights, to_entries = np.array([_SQUARES_FIRST * len(residuals), pairs]), np.tri(2)
 
     def sums(at: Floats) -> Floats:
-        parts, slopes = errors.uniform_parts(at)
-        gaps = np.vstack([parts @ to_entries - means, slopes @ to_entries])
+        parts, jacobian = errors.uniform_parts(at)
+        gaps = np.vstack([parts @ to_entries - means, jacobian @ to_entries])
         return (gaps * weights) @ gaps.T
 
     return sums
-
-
-def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:
-    """The parameters, for residuals with that mean square."""
-    noise = 1e-12 * _SQUARES_FIRST * rows
-    return minimise(lambda at: _Misfit(at, sums(at) / variance**2), box, noise).point.parameters

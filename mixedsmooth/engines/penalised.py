@@ -1,4 +1,15 @@
-"""A fit of splines and unpenalised terms by any engine, on knots refined until they settle."""
+"""A fit of splines and unpenalised terms by any engine, on knots refined until they settle.
+
+Every such fit takes the same steps, and the engine decides what each of them does:
+
+1. `engine.start` chooses the first knots and λ, and fits the coefficients there. That is one
+   solution for a Gaussian model (gaussian.py), and PIRLS for any other (pirls.py). The working
+   models of PIRLS come from laplace.py for a mixed model, or from gee.py or criterion.py.
+2. `choose_smoothness` finds λ and the variances (smoothness.py). By REML or ML it leaves them all
+   to Newton's method (likelihood.py), which calls `engine.refit` at each trial.
+3. `refine` adds knots to the curves that need them (refinement.py), and step 2 is taken again.
+4. `engine.finish` gives the working model to report, from which inference follows.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -43,7 +54,10 @@ def fit_pilot(engine: Engine, request: Request) -> "PenalisedEstimate":
 
 @dataclass(frozen=True)
 class PenalisedEstimate(Estimate):
-    """The solution of the last working model. `criterion` is Laplace's, if the engine used that."""
+    """A finished penalised fit, which is the solution of its last working model.
+
+    `criterion` is Laplace's approximation to -2 log likelihood, if the engine used that.
+    """
 
     criterion: float | None
 
@@ -51,30 +65,22 @@ class PenalisedEstimate(Estimate):
     def of(cls, iterate: Iterate, request: Request) -> "PenalisedEstimate":
         """Finish an iterate. Raises `LinAlgError` if it has no linear map."""
         last, criterion = iterate.engine.finish(iterate, request)
-        log_weights = last.solution.log_weights
-        fit = cls(
-            last.working,
-            request,
-            last.design,
-            log_weights,
-            last.failure,
-            last.information,
-            criterion,
-        )
-        vars(fit)["solution"] = last.solution
+        working, design, log_weights = last.working, last.design, last.solution.log_weights
+        fit = cls(working, request, design, log_weights, last.failure, last.information, criterion)
+        vars(fit)["solution"] = last.solution  # fills the cached property
         fit.map  # noqa: B018
         return fit
 
     @cached_property
     def solution(self) -> Solution:
+        """The solution of the last working model."""
         equations = Equations(self.working.system(self.design), self.parameters)
         return Solution(equations, self.log_weights)
 
     @property
     def iterate(self) -> Iterate:
-        return Iterate(
-            self.working, self.design, self.solution, self.solution.coefficients[: self.design.size]
-        )
+        """The fit as an iterate, from which a search can go on."""
+        return Iterate(self.working, self.design, self.solution, self.solution.mean_coefficients)
 
     @cached_property
     def map(self) -> LinearMap:
@@ -82,7 +88,7 @@ class PenalisedEstimate(Estimate):
 
     @cached_property
     def coefficients(self) -> Floats:
-        coefficients = self.solution.coefficients[: self.design.size].copy()
+        coefficients = self.solution.mean_coefficients.copy()
         coefficients[: self.design.n_fixed] += self.working.baseline
         for penalty, weight in zip(self.design.penalised, self.log_weights, strict=True):
             if weight == np.inf and penalty.basis.has_exact_limits:
@@ -95,7 +101,7 @@ class PenalisedEstimate(Estimate):
         return fit_penalised(engine, replace(self.request, select="ml"))
 
     def at_parameters(self, parameters: Floats, like: Any) -> Self:
-        """Each penalty keeps its edf, unless its λ is fixed."""
+        """Return the fit at another covariance. Each penalty keeps its edf, unless λ is fixed."""
         moved = super().at_parameters(parameters, like)
         solution = moved.solution
         for index, part in enumerate(self.design.penalised):
@@ -139,18 +145,15 @@ class PenalisedEstimate(Estimate):
 
     def _tuning(self) -> dict[str, float]:
         pairs = zip(self.design.penalised, np.exp(self.log_weights), strict=True)
-        chosen = {
-            part.label: float(weight / unit_weight(self.model, part)) for part, weight in pairs
-        }
-        return chosen | dict(self.request.lam)
+        lam = {part.label: float(weight / unit_weight(self.model, part)) for part, weight in pairs}
+        return lam | dict(self.request.lam)
 
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
         for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
             if log_weight == np.inf and self.request.is_free(part.label):
                 shape = part.basis.describe_limit([*part.basis.penalties][part.place])
-                yield BoundaryWarning(
-                    f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
-                )
+                message = f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
+                yield BoundaryWarning(message)
         for curve, basis in self.design.bases.items():
             if has_run_out(curve, basis):
                 yield MixedSmoothWarning(

@@ -14,16 +14,8 @@ from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Equations, Solution, System
 
 
-def independent_errors(observed: Observed) -> CovarianceModel:
-    """With the variance held, and nothing but the weights to change it."""
-    count = len(observed.residuals)
-    rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
-    errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
-    return CovarianceModel(errors, [], observed.clusters)
-
-
 def rough_fit(system: System) -> Solution:
-    """Roughly the best weights by REML, with the error variance profiled out."""
+    """Return the solution at roughly the best weights by REML, with the variance profiled out."""
     spare = system.n_rows - system.n_fixed
 
     def criterion(solution: Solution) -> float:
@@ -40,11 +32,11 @@ def rough_fit(system: System) -> Solution:
 
 
 def pair_sums(fit: LinearMap, model: Model) -> Floats:
-    """The sum of the squares and their count; then the same of the products in each grouping."""
+    """Return the sum and count of the squared residuals, then of the products in each grouping."""
     residuals = fit.residuals
     squares = residuals @ residuals
     sums = [[squares, len(residuals)]]
-    for levels in {own.levels.name: own.levels for own in model.random}.values():
+    for levels in {term.levels.name: term.levels for term in model.random}.values():
         totals = np.bincount(levels.codes, residuals)
         sums.append([totals @ totals - squares, levels.sizes @ (levels.sizes - 1)])
     return np.array(sums)
@@ -58,3 +50,11 @@ def first_guesses(rough: Solution, sums: Floats) -> tuple[Floats, Floats]:
     orders = np.array([penalty.basis.roughness_order for penalty in rough.system.penalties])
     log_weights = rough.log_weights - np.log(rough.quick_squares / rough.system.n_rows)
     return log_weights, rough.penalised_edf * left ** (-0.5 / orders)
+
+
+def independent_errors(observed: Observed) -> CovarianceModel:
+    """Return independent errors with the variance held, so that only the rows' weights vary it."""
+    count = len(observed.residuals)
+    rows = replace(observed.rows, variance_terms=np.empty((count, 0)), variance_names=())
+    errors = Independence(scale=observed.variance).bind(replace(observed, rows=rows))
+    return CovarianceModel(errors, [], observed.clusters)

@@ -1,6 +1,6 @@
 """The one refinement of knots: a curve gets enough that many more would hardly move it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,8 @@ class Refinement(NamedTuple):
 
 def first_design(design: Design, edf: Floats, request: Request, layout: Layout) -> Design:
     """Choose knots for each penalty's guessed `edf`, or for the edf that the user fixed."""
-    freer, bases = 1 if layout.marginal.errors.order is None else _IF_SERIAL, {}
+    freer = 1 if layout.marginal.errors.order is None else _IF_SERIAL
+    bases = {}
     for curve in dict.fromkeys(part.curve for part in design.penalised if part.curve.is_refined):
         guess = request.edf.get(curve.label, freer * edf[design.penalties_of(curve)].sum())
         # A fixed lam may make the curve much straighter than the pilot's.
@@ -37,38 +38,13 @@ def first_design(design: Design, edf: Floats, request: Request, layout: Layout) 
     return design.with_bases(bases)
 
 
-def has_run_out(curve: Curve, basis: Basis) -> bool:
-    """Say whether the curve might want more knots than it can be given."""
-    return curve.is_refined and basis.has_run_out(curve.distinct)
-
-
-def _growing(design: Design, solution: Solution) -> list[tuple[Curve, Basis, float]]:
-    """List each curve that could have more knots, with its basis and penalised edf."""
-    return [
-        (curve, basis, float(solution.penalised_edf[design.penalties_of(curve)].sum()))
-        for curve, basis in design.bases.items()
-        if curve.is_refined and basis.penalties and not has_run_out(curve, basis)
-    ]
-
-
-def outgrown(design: Design, solution: Solution) -> Refinement | None:
-    """Give more knots to the curves that have too few for their degrees of freedom, if any has."""
-    bases = {
-        curve: larger
-        for curve, basis, edf in _growing(design, solution)
-        if (larger := basis.outgrown(curve.distinct, edf))
-    }
-    return Refinement(design.with_bases(bases), solution.log_weights) if bases else None
-
-
 def refine(iterate: Iterate, request: Request) -> Refinement | None:
     """Give more knots to the curves that need them, or return None if none does."""
     design, solution = iterate.design, iterate.solution
     if finer := outgrown(design, solution):
         return finer
-    choices = {
-        curve: basis.finer(curve.distinct, edf) for curve, basis, edf in _growing(design, solution)
-    }
+    growing = _growing(design, solution)
+    choices = {curve: basis.finer(curve.distinct, edf) for curve, basis, edf in growing}
     # The curves that have only one way to grow share a trial.
     trials = [{curve: bases[0] for curve, bases in choices.items() if len(bases) == 1}]
     trials += [{curve: basis} for curve, bases in choices.items() if bases[1:] for basis in bases]
@@ -76,9 +52,27 @@ def refine(iterate: Iterate, request: Request) -> Refinement | None:
     return next(filter(None, outcomes), None)
 
 
-def _try_bases(
-    iterate: Iterate, request: Request, bases: Mapping[Curve, Basis]
-) -> Refinement | None:
+def outgrown(design: Design, solution: Solution) -> Refinement | None:
+    """Give more knots to the curves that have too few for their degrees of freedom, if any has."""
+    growing = _growing(design, solution)
+    larger = {curve: basis.outgrown(curve.distinct, edf) for curve, basis, edf in growing}
+    bases = {curve: basis for curve, basis in larger.items() if basis}
+    return Refinement(design.with_bases(bases), solution.log_weights) if bases else None
+
+
+def _growing(design: Design, solution: Solution) -> Iterator[tuple[Curve, Basis, float]]:
+    """Yield each curve that could have more knots, with its basis and penalised edf."""
+    for curve, basis in design.bases.items():
+        if curve.is_refined and basis.penalties and not has_run_out(curve, basis):
+            yield curve, basis, float(solution.penalised_edf[design.penalties_of(curve)].sum())
+
+
+def has_run_out(curve: Curve, basis: Basis) -> bool:
+    """Say whether the curve might want more knots than it can be given."""
+    return curve.is_refined and basis.has_run_out(curve.distinct)
+
+
+def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) -> Refinement | None:
     """Keep those of `bases` that move their curve, which costs one pass over the rows."""
     design, solution = iterate.design, iterate.solution
     fine, known = design.with_bases(bases), solution.equations
@@ -97,12 +91,11 @@ def _try_bases(
 
 
 def _has_moved(curve: Curve, coarse: Design, old: Solution, fine: Design, new: Solution) -> bool:
+    """Say whether the finer knots move the curve by enough of its standard error to matter."""
     t = fine.bases[curve].check_points(curve.distinct)
     rows = fine.curve_rows(curve, t, 0, centered=True)
-    before = coarse.curve_rows(curve, t, 0, centered=True) @ old.coefficients[: coarse.size]
-    change = rows @ new.coefficients[: fine.size] - before
+    before = coarse.curve_rows(curve, t, 0, centered=True) @ old.mean_coefficients
     variances = np.einsum("ij,ji->i", rows, new.bread(rows.T))
     # Centring pins a nearly straight curve at one point, where any move would look large.
-    return fine.bases[curve].has_moved(
-        change / np.sqrt(np.maximum(variances, np.median(variances) / 4))
-    )
+    errors = np.sqrt(np.maximum(variances, np.median(variances) / 4))
+    return fine.bases[curve].has_moved((rows @ new.mean_coefficients - before) / errors)

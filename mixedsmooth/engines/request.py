@@ -35,9 +35,54 @@ CRITERIA: dict[str, SmoothnessCriterion] = {
 }
 
 
+def read_request(model: Model) -> tuple[Model, "Request"]:
+    """Check `select` and `smoothing`, and put any bins that they give into the model.
+
+    `select` is "auto" if the user left it out, until `choose_selector` has settled it.
+    """
+    curves, select = model.fixed.curves, model.specification.select
+    splines = {label: curve.term for curve in curves for label in curve.penalty_labels}
+    windows = {curve.label: curve.term for curve in curves if curve.term.has_bandwidth}
+    held, notes = _read_held(model.specification.smoothing, splines | windows)
+    lam = {label: value for label, term in splines.items() if (value := held.get(label, term.lam))}
+    without_lam = {label: term for label, term in splines.items() if label not in lam}
+    edf = {label: term.edf for label, term in without_lam.items() if term.edf is not None}
+    h = {label: held[label] for label in windows if label in held}
+    if select not in (None, "reml", "ml") and not splines and not windows:
+        notes.append(f"select={select!r} has nothing to choose: no term has a lambda or bandwidth.")
+    elif select in ("ebbs", "plugin") and not any(select in t.selectors for t in windows.values()):
+        raise InputError(f"select={select!r} is for sur() and local(). Use 'cv' or 'gcv'.")
+    model = model.with_terms({label: windows[label].holding(h[label]) for label in h})
+    return model, Request(select or "auto", lam, edf, h, tuple(notes))
+
+
+def _read_held(smoothing: Any, terms: dict[str, SmoothTerm]) -> tuple[dict[str, float], list[str]]:
+    """Return the checked contents of `smoothing=`, and notes on what it overrides."""
+    if smoothing is None:
+        return {}, []
+    if not isinstance(smoothing, Mapping | pd.Series):
+        raise InputError(
+            "smoothing must be an earlier fit's smoothing, or a dict such as {'s(t)': 0.1}, "
+            f"not {smoothing!r}."
+        )
+    notes = []
+    for label, value in smoothing.items():
+        if label not in terms:
+            raise InputError(
+                f"smoothing names {label!r}, which is not a curve of this model with a lambda or "
+                f"a bandwidth. {suggest(label, terms)}"
+            )
+        key = "h" if terms[label].has_bandwidth else "lam"
+        require = require_bandwidth if key == "h" else require_smoothing
+        require(f"smoothing for {label}", value)
+        if getattr(terms[label], key) not in (None, value):
+            notes.append(f"smoothing= takes the place of the {key} that the formula gives {label}.")
+    return {label: float(value) for label, value in smoothing.items()}, notes
+
+
 @dataclass(frozen=True)
 class Request:
-    """Smoothness is chosen by `select`, except for the splines whose `lam` or `edf` is fixed.
+    """How each curve's smoothness is to be set: by `select`, unless its `lam` or `edf` is fixed.
 
     `h` holds the bandwidths given by `smoothing=`, which are used as they stand. `notes` say where
     the user's request could not be met as it was written.
@@ -81,55 +126,3 @@ class Request:
 def unit_weight(model: Model, part: Penalised) -> float:
     """Return the penalty's weight when λ is 1."""
     return model.tally.clusters * part.basis.units[part.place]
-
-
-def read_request(model: Model) -> tuple[Model, Request]:
-    """Check `select` and `smoothing`, and put any bins that they give into the model.
-
-    `select` is "auto" if the user left it out, until `choose_selector` has settled it.
-    """
-    curves, select = model.fixed.curves, model.specification.select
-    splines = {label: curve.term for curve in curves for label in curve.penalty_labels}
-    windows = {curve.label: curve.term for curve in curves if curve.term.has_bandwidth}
-    held, notes = _held_smoothing(model.specification.smoothing, splines | windows)
-    lam = {label: value for label, term in splines.items() if (value := held.get(label, term.lam))}
-    edf = {
-        label: term.edf
-        for label, term in splines.items()
-        if term.edf is not None and label not in lam
-    }
-    h = {label: held[label] for label in windows if label in held}
-    if select not in (None, "reml", "ml") and not splines and not windows:
-        notes.append(f"select={select!r} has nothing to choose: no term has a lambda or bandwidth.")
-    elif select in ("ebbs", "plugin") and not any(select in t.selectors for t in windows.values()):
-        raise InputError(f"select={select!r} is for sur() and local(). Use 'cv' or 'gcv'.")
-    model = model.with_terms({label: windows[label].holding(h[label]) for label in h})
-    return model, Request(select or "auto", lam, edf, h, tuple(notes))
-
-
-def _held_smoothing(
-    smoothing: Any, terms: dict[str, SmoothTerm]
-) -> tuple[dict[str, float], list[str]]:
-    """Return the checked contents of `smoothing=`, and notes on what it overrides."""
-    if smoothing is None:
-        return {}, []
-    if not isinstance(smoothing, Mapping | pd.Series):
-        raise InputError(
-            "smoothing must be an earlier fit's smoothing, or a dict such as {'s(t)': 0.1}, "
-            f"not {smoothing!r}."
-        )
-    notes = []
-    for label, value in smoothing.items():
-        if label not in terms:
-            raise InputError(
-                f"smoothing names {label!r}, which is not a curve of this model with a lambda or "
-                f"a bandwidth. {suggest(label, terms)}"
-            )
-        is_spline = not terms[label].has_bandwidth
-        (require_smoothing if is_spline else require_bandwidth)(f"smoothing for {label}", value)
-        option = "lam" if is_spline else "h"
-        if getattr(terms[label], option) not in (None, value):
-            notes.append(
-                f"smoothing= takes the place of the {option} that the formula gives {label}."
-            )
-    return {label: float(value) for label, value in smoothing.items()}, notes

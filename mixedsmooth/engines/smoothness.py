@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixedsmooth.arrays import Ints
 from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.likelihood import maximise, onto_limits
 from mixedsmooth.engines.request import CRITERIA, Request
@@ -25,53 +26,84 @@ _UNSETTLED = (
 def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
     """Find every λ and the engine's parameters.
 
-    The likelihood sets all that it can at once, which by REML or ML is everything. Any λ that
-    GCV, CV or a fixed edf sets is found on the working model, in turn with the rest.
+    The likelihood sets all that it can at once. By REML or ML that is everything, so the first
+    round does the work and the second finds nothing left to move. Any λ that GCV, CV or a fixed
+    edf sets is found on the working model, in turn with the rest.
     """
     design, engine = iterate.design, iterate.engine
     if engine.is_exact:
         return replace(iterate, solution=match_edf(iterate.solution, design, request))
     by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
-    by_criterion = np.setdiff1d(request.free(design), by_likelihood)
-    criterion, scans, moved = request.criterion(design), 0, np.inf
+    search = _WorkingSearch(request, design, by_likelihood)
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
             break
-        if round_ == _ROUNDS_BEFORE_HOLDING:  # two values of λ can each favour the other's weights
-            by_criterion = by_criterion[:0]
-        solution = iterate.solution
-        # A grid over each λ at the start, and again once the working model has nearly settled.
-        if len(by_criterion) and (scans == 0 or (scans == 1 and moved < _NEARLY_SETTLED)):
-            margin = scan_margin(request, solution) if scans else 0.0
-            solution = rescan(solution, by_criterion, criterion, margin)
-            has_jumped = solution is not iterate.solution and round_ < _ROUNDS_WITH_SCANS
-            scans = 1 if has_jumped else scans + 1
-        solution = match_edf(polish(solution, by_criterion, criterion), design, request)
-        moved, is_scanned = (
-            edf_moved(iterate.solution, solution),
-            scans == 2 or not len(by_criterion),
-        )
-        if engine.has_likelihood and round_ and is_scanned and moved < engine.tolerance:
-            if solution is not iterate.solution:
-                iterate = replace(
-                    iterate.engine.refit(iterate, solution.log_weights),
-                    information=iterate.information,
-                )
+        # 1. With the working model held, move each λ that the likelihood does not set.
+        trial = search.step(iterate.solution, round_)
+        if engine.has_likelihood and round_ > 0 and search.has_settled(engine.tolerance):
+            iterate = _last_refit(iterate, trial)
             break
-        iterate, shift = iterate.engine.update(iterate, solution, request)
-        moved = max(moved, shift)
-        if shift >= _FAR and round_ <= _ROUNDS_WITH_SCANS:
-            scans = 0
+        # 2. Refit there, after a step in any parameters that have no likelihood, as in a GEE.
+        iterate, shift = iterate.engine.update(iterate, trial, request)
+        search.allow_for(shift, round_)
+        # 3. Maximise the likelihood in the parameters and the other λ.
         if engine.has_likelihood and not iterate.failure:
             iterate = maximise(iterate, by_likelihood, to_fixed)
-        elif is_scanned and moved < engine.tolerance:
+        elif search.has_settled(engine.tolerance):
             break
     else:
         iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
-    if len(by_criterion) and not iterate.failure and criterion(iterate.solution) == np.inf:
+    if len(search.free) and not iterate.failure and search.criterion(iterate.solution) == np.inf:
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
         iterate = replace(iterate, failure=failure)
     return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
+
+
+class _WorkingSearch:
+    """The search on the working model for each λ that a criterion or a fixed edf sets.
+
+    A grid is scanned at the start, and again once the working model has nearly settled. If that
+    second scan moves λ, it is due again. `free` places the penalties that `criterion` sets.
+    """
+
+    def __init__(self, request: Request, design: Design, by_likelihood: Ints) -> None:
+        self._request, self._design = request, design
+        self.free = np.setdiff1d(request.free(design), by_likelihood)
+        self.criterion = request.criterion(design)
+        self._scans, self._moved = 0, np.inf
+
+    def step(self, start: Solution, round_: int) -> Solution:
+        """Return the solution at better weights, which is `start` itself if none has moved."""
+        if round_ == _ROUNDS_BEFORE_HOLDING:  # two values of λ can each favour the other's weights
+            self.free = self.free[:0]
+        trial = start
+        is_scan_due = self._scans == 0 or (self._scans == 1 and self._moved < _NEARLY_SETTLED)
+        if len(self.free) and is_scan_due:
+            margin = scan_margin(self._request, start) if self._scans else 0.0
+            trial = rescan(start, self.free, self.criterion, margin)
+            has_jumped = trial is not start and round_ < _ROUNDS_WITH_SCANS
+            self._scans = 1 if has_jumped else self._scans + 1
+        trial = match_edf(polish(trial, self.free, self.criterion), self._design, self._request)
+        self._moved = edf_moved(start, trial)
+        return trial
+
+    def allow_for(self, shift: float, round_: int) -> None:
+        """Count a move in the engine's parameters, and start the scans again if it was far."""
+        self._moved = max(self._moved, shift)
+        if shift >= _FAR and round_ <= _ROUNDS_WITH_SCANS:
+            self._scans = 0
+
+    def has_settled(self, tolerance: float) -> bool:
+        """Say whether the scans are over, and this round has moved less than `tolerance`."""
+        return (self._scans == 2 or not len(self.free)) and self._moved < tolerance
+
+
+def _last_refit(iterate: Iterate, trial: Solution) -> Iterate:
+    """Refit at weights that have moved too little to change the parameters or their information."""
+    if trial is iterate.solution:
+        return iterate
+    refitted = iterate.engine.refit(iterate, trial.log_weights)
+    return replace(refitted, information=iterate.information)
 
 
 def scan_margin(request: Request, solution: Solution) -> float:
@@ -81,27 +113,24 @@ def scan_margin(request: Request, solution: Solution) -> float:
     return LIKELIHOOD_MARGIN
 
 
-def edf_moved(before: Solution, after: Solution) -> float:
-    """Return the largest change in any penalty's degrees of freedom."""
-    if before is after:
-        return 0.0
-    return float(np.max(np.abs(before.penalised_edf - after.penalised_edf), initial=0.0))
-
-
 def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
-    """One sweep over the curves whose degrees of freedom are fixed."""
+    """Give each curve whose edf is fixed the λ for that edf, in one sweep over the curves."""
     for index, part in enumerate(design.penalised):
-        label = part.label
-        if label in request.edf:
-            least = design.fixed.unpenalised_edf(part.curve)
-            line = Line(solution, index)
-            wanted = request.edf[label] - least
-            position = line.with_edf(wanted) if 0 <= wanted < part.basis.size else None
+        if (edf := request.edf.get(part.label)) is not None:
+            least, line = design.fixed.unpenalised_edf(part.curve), Line(solution, index)
+            position = line.with_edf(edf - least) if 0 <= edf - least < part.basis.size else None
             if position is None:
                 raise InputError(
-                    f"{label} cannot have edf={request.edf[label]:g}. It must be at least {least}, "
+                    f"{part.label} cannot have edf={edf:g}. It must be at least {least}, "
                     f"and below what its {part.basis.order + part.basis.size} knots and the other "
                     f"terms allow, which is at most {least + part.basis.size}."
                 )
             solution = line.at(position)
     return solution
+
+
+def edf_moved(before: Solution, after: Solution) -> float:
+    """Return the largest change in any penalty's degrees of freedom."""
+    if before is after:
+        return 0.0
+    return float(np.max(np.abs(before.penalised_edf - after.penalised_edf), initial=0.0))

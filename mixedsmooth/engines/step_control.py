@@ -1,4 +1,4 @@
-"""StepControl an iteration on the linear predictor: when it is over, and how far to step."""
+"""The control of an iteration on the linear predictor: when it is over, and how far to step."""
 
 from collections import deque
 
@@ -18,10 +18,11 @@ LONGEST_STEP = 4.0
 
 
 class StepControl:
-    """Each step comes with the `change` that it makes in the rows, and their `weights`.
+    """The rules for the steps of one iteration, and its memory of the last few.
 
-    Scoring converges only linearly where its Hessian is approximate. Near the end, Anderson's
-    mixture of the last few steps makes up for that.
+    Each step comes with the `change` that it makes in the rows, and their `weights`. Scoring
+    converges only linearly where its Hessian is approximate. Near the end, Anderson's mixture of
+    the last few steps makes up for that.
     """
 
     def __init__(self, settled: float = _SETTLED, longest: float = LONGEST_STEP) -> None:
@@ -33,6 +34,7 @@ class StepControl:
         self.failure: str | None = None
 
     def is_over(self, change: Floats, weights: Floats) -> bool:
+        """Say whether the iteration has settled or, setting `failure`, has met separation."""
         size = np.abs(change).max()
         # Separated rows move on at a steady pace while their weights vanish.
         if size > 0.05 and weights @ change**2 < 1e-10 * min(weights.mean(), 1.0) + 1e-11:
@@ -44,18 +46,16 @@ class StepControl:
     def plain(
         self, step: Floats, change: Floats, weights: Floats, rows: Bools | bool = True
     ) -> Floats:
-        """The step, shortened if it is long in those `rows`, or undoes most of the last one."""
-        if self._last is not None:
-            last = self._last
+        """Return the step, shortened if it is long in those `rows` or undoes much of the last."""
+        if (last := self._last) is not None:
             ratio = (weights * change) @ last / max(weights @ last**2, 1e-300)
             self._share = min(self._share / (1 - ratio), 1.0) if ratio < 0.5 else self._share
         self._last = change
-        return step * min(
-            self._share, self._longest / np.max(abs(change), where=rows, initial=1e-300)
-        )
+        length = np.max(abs(change), where=rows, initial=1e-300)
+        return step * min(self._share, self._longest / length)
 
     def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
-        """A better step, if the last few can give one."""
+        """Return Anderson's mixture of the last few steps, or None if they cannot give one."""
         if np.abs(change).max() > _NEARLY_LINEAR:
             self._recent.clear()
             return None
@@ -70,4 +70,5 @@ class StepControl:
         return better if np.linalg.norm(better) < 30 * np.linalg.norm(step) else None
 
     def took(self, step: Floats) -> None:
+        """Record the step that was taken."""
         self._position = self._position + step

@@ -14,52 +14,17 @@ from mixedsmooth.solver.linear_map import LinearMap
 _PATIENCE = 3  # bandwidths past the best one
 
 
-@dataclass(frozen=True)
-class BandwidthSearch:
-    """A criterion's `values` by bandwidth, and the one chosen."""
-
-    select: str
-    values: dict[float, float]
-    best: float
-
-    @classmethod
-    def least(cls, select: str, values: dict[float, float]) -> "BandwidthSearch":
-        """Among bandwidths that tie to rounding, the widest."""
-        least = min(values.values())
-        tie = least + 1e-10 * abs(least)
-        return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
-
-    def without_best(self) -> "BandwidthSearch | None":
-        """Among the wider bandwidths, if there are any."""
-        values = {h: value if h > self.best else np.inf for h, value in self.values.items()}
-        return (
-            BandwidthSearch.least(self.select, values)
-            if np.isfinite(min(values.values()))
-            else None
-        )
-
-    @property
-    def end(self) -> str | None:
-        """Which end of the range searched the best bandwidth is at, if either."""
-        usable = [h for h, value in self.values.items() if np.isfinite(value)]
-        return {min(usable): "smallest", max(usable): "largest"}.get(self.best)
-
-
-def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
-    """Past this, and with the criterion rising, narrower bandwidths are not worth trying."""
-    return other_edf + max(3 * pilot_edf, 15)
-
-
 def search_bandwidths(
     select: str,
     candidates: Sequence[float] | Floats,
     fit_at: Callable[[float], LinearMap],
     plenty: float,
     between: Callable[[float, float], Sequence[float]],
-) -> BandwidthSearch:
-    """`candidates` descend. `between` gives those to try between the best one's neighbours.
+) -> "BandwidthSearch":
+    """Try the `candidates`, which descend, and then those `between` the best one's neighbours.
 
-    Raises `LinAlgError` if the criterion has no value at any of them.
+    The descent stops early once the criterion is rising and the edf is above `plenty`. Raises
+    `LinAlgError` if the criterion has no value at any candidate.
     """
     values: dict[float, float] = {}
     wider: Floats | None = None
@@ -85,7 +50,10 @@ def search_bandwidths(
 def _score(
     select: str, fit_at: Callable[[float], LinearMap], h: float, wider: Floats | None
 ) -> tuple[float, float, Floats | None]:
-    """The criterion, the edf, and the left-out residuals. `wider` holds the last bandwidth's."""
+    """Return the criterion, the edf and the left-out residuals at bandwidth `h`.
+
+    `wider` holds the left-out residuals of the last bandwidth.
+    """
     try:
         fit = fit_at(h)
     except np.linalg.LinAlgError:
@@ -101,3 +69,35 @@ def _score(
         # Without such a cluster its window would be empty, and a real refit would widen it.
         left_out = np.where(failed, wider, left_out)
     return validation.mean_square(fit, left_out), fit.edf, left_out
+
+
+def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
+    """Return the edf past which, with the criterion rising, no narrower bandwidth need be tried."""
+    return other_edf + max(3 * pilot_edf, 15)
+
+
+@dataclass(frozen=True)
+class BandwidthSearch:
+    """A criterion's `values` by bandwidth, and the one chosen."""
+
+    select: str
+    values: dict[float, float]
+    best: float
+
+    @classmethod
+    def least(cls, select: str, values: dict[float, float]) -> "BandwidthSearch":
+        """Choose the bandwidth with the least value, and the widest of any that tie to rounding."""
+        least = min(values.values())
+        tie = least + 1e-10 * abs(least)
+        return cls(select, dict(sorted(values.items())), max(h for h in values if values[h] <= tie))
+
+    def without_best(self) -> "BandwidthSearch | None":
+        """Choose again among the bandwidths wider than the best, or return None if none will do."""
+        values = {h: value if h > self.best else np.inf for h, value in self.values.items()}
+        return self.least(self.select, values) if np.isfinite(min(values.values())) else None
+
+    @property
+    def end(self) -> str | None:
+        """The end of the range searched at which the best bandwidth lies, if it lies at either."""
+        usable = [h for h, value in self.values.items() if np.isfinite(value)]
+        return {min(usable): "smallest", max(usable): "largest"}.get(self.best)

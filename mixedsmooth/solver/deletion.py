@@ -14,7 +14,7 @@ _MEMORY = 50  # earlier directions to stay orthogonal to; a symmetric map needs 
 
 
 class Deletion:
-    """Solves (I - H_ii) e_i = r_i for every cluster i at once.
+    """The solver of (I - H_ii) e_i = r_i for every cluster i at once.
 
     That is exact for least squares with Ṽ and the penalties held, and close for a kernel. H_ii is
     small unless there are few clusters. Conjugate residuals in the inner product of Ṽ⁻¹, with a
@@ -23,35 +23,31 @@ class Deletion:
     """
 
     def __init__(self, fit: LinearMap) -> None:
-        self._fit, self._cluster_hat, self._codes = (
-            fit,
-            fit.cluster_hat(),
-            fit.covariance.clusters.codes,
-        )
+        self._fit, self._cluster_hat = fit, fit.cluster_hat()
+        self._codes = fit.covariance.clusters.codes
 
-    def _informative(self, values: Floats) -> Floats:
-        """Less each cluster's mean, if Ṽ⁻¹ ignores that. It would swamp the rest in rounding."""
-        covariance = self._fit.covariance
-        if not covariance.marginal.errors.n_absorbed:
-            return values
-        return values - (np.bincount(self._codes, values) / covariance.clusters.sizes)[self._codes]
+    def residuals(self) -> tuple[Floats, Bools]:
+        """Return the left-out residuals e, and a mask of the clusters that have none."""
+        return self._solve(self._fit.residuals)
+
+    def indispensable(self) -> Bools:
+        """Mark the clusters that cannot be predicted from the others."""
+        # The residuals are orthogonal to just the directions that would show this. Noise is not.
+        return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
 
     def _solve(self, right: Floats) -> tuple[Floats, Bools]:
-        """The solution, and the clusters for which there is none."""
+        """Return the solution, and a mask of the clusters for which there is none."""
         solve, codes = self._fit.covariance.solve, self._codes
         right = self._informative(right)
         answer, left, weighted_left = np.zeros(len(right)), right, solve(right)
         squares = np.bincount(codes, left * weighted_left)
         enough = _TOLERANCE**2 * squares
         active, failed = squares > 0, np.zeros(len(squares), dtype=bool)
-        earlier: deque[tuple[Floats, Floats, Floats]] = deque(
-            maxlen=1 if self._fit.is_symmetric else _MEMORY
-        )
-        for _ in range(_MOST_STEPS if self._fit.is_symmetric else 4 * _MEMORY):
-            direction, image = (
-                left,
-                left - self._informative(self._cluster_hat(left, weighted_left)),
-            )
+        memory, most_steps = (1, _MOST_STEPS) if self._fit.is_symmetric else (_MEMORY, 4 * _MEMORY)
+        earlier: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=memory)
+        for _ in range(most_steps):
+            direction = left
+            image = left - self._informative(self._cluster_hat(left, weighted_left))
             for old_direction, old_image, old_weighted in earlier:
                 overlap = np.bincount(codes, image * old_weighted)[codes]
                 direction, image = direction - overlap * old_direction, image - overlap * old_image
@@ -72,17 +68,21 @@ class Deletion:
         failed |= np.bincount(codes, answer**2) * _SINGULAR**2 > np.bincount(codes, right**2)
         return answer, failed | active
 
-    def residuals(self) -> tuple[Floats, Bools]:
-        """e, and the clusters for which it could not be found."""
-        return self._solve(self._fit.residuals)
+    def _informative(self, values: Floats) -> Floats:
+        """Remove each cluster's mean if Ṽ⁻¹ ignores it, as it would swamp the rest in rounding."""
+        covariance = self._fit.covariance
+        if not covariance.marginal.errors.n_absorbed:
+            return values
+        return values - (np.bincount(self._codes, values) / covariance.clusters.sizes)[self._codes]
 
-    def indispensable(self) -> Bools:
-        """The clusters that cannot be predicted from the others."""
-        # The residuals are orthogonal to just the directions that would show this. Noise is not.
-        return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
+
+def why_not_left_out(fit: LinearMap) -> str | None:
+    """Say what stops some cluster being predicted from the others, if anything does."""
+    return why_no_other_clusters(fit) or next(iter(fit.sum(obstacles)), None)
 
 
 def why_no_other_clusters(fit: LinearMap) -> str | None:
+    """Say why the fit has only one cluster, or return None if it has more."""
     if fit.n_clusters > 1:
         return None
     if len(fit.marginal.terms) > 1:
@@ -90,15 +90,9 @@ def why_no_other_clusters(fit: LinearMap) -> str | None:
     return "all the rows are one cluster"
 
 
-def why_not_left_out(fit: LinearMap) -> str | None:
-    """What stops some cluster being predicted from the others, if anything does."""
-    return why_no_other_clusters(fit) or next(iter(fit.sum(obstacles)), None)
-
-
 def obstacles(fit: LinearMap) -> list[str]:
     """Name the first cluster that cannot be left out, in a list so that partitions' add up."""
     clusters = fit.covariance.clusters
     rows = clusters.first_rows[Deletion(fit).indispensable()][:1]
-    return [
-        f"some coefficient cannot be estimated without {clusters.describe(row)}" for row in rows
-    ]
+    names = map(clusters.describe, rows)
+    return [f"some coefficient cannot be estimated without {name}" for name in names]

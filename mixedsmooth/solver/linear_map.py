@@ -20,6 +20,126 @@ T = TypeVar("T")
 Product: TypeAlias = Callable[[Floats], Floats]
 
 
+class LinearMap(ABC):
+    """The map A from the response to the coefficients of a fit.
+
+    The methods that are not abstract cost a pass over the rows for each column that they meet.
+
+    Attributes
+    ----------
+    design, covariance : W and Ṽ
+    is_symmetric : whether Ṽ⁻¹H is symmetric
+    """
+
+    design: Sparse
+    covariance: MarginalCovariance
+    is_symmetric = False
+    nuisance: "NuisanceCorrection | None" = None
+
+    @abstractmethod
+    def coefficients(self, responses: Floats) -> Floats:
+        """Return A y, for a vector or for each column of a matrix."""
+
+    @abstractmethod
+    def weights(self, contrasts: Floats) -> Floats:
+        """Return A'c, the weight of each row in the estimate of the contrast c."""
+
+    @abstractmethod
+    def cluster_hat(self) -> ClusterHat:
+        """Return the product with the blocks H_ii, through which each cluster predicts itself."""
+
+    @property
+    @abstractmethod
+    def edf(self) -> float:
+        """The effective degrees of freedom, tr H."""
+
+    @property
+    @abstractmethod
+    def residuals(self) -> Floats:
+        """The residuals r, with every random effect at zero."""
+
+    @property
+    def marginal(self) -> CovarianceModel:
+        """The model for Ṽ."""
+        return self.covariance.marginal
+
+    @property
+    def logdet(self) -> float:
+        """The log determinant of Ṽ."""
+        return self.covariance.logdet
+
+    @property
+    def rank(self) -> int:
+        """The rank of Ṽ⁻¹."""
+        return self.design.shape[0] - self.marginal.errors.n_absorbed
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters."""
+        return len(self.marginal.clusters)
+
+    @cached_property
+    def weighted_residuals(self) -> Floats:
+        """The weighted residuals Ṽ⁻¹r."""
+        return self.covariance.solve(self.residuals)
+
+    @property
+    def residual_squares(self) -> float:
+        """The weighted sum of squares r'Ṽ⁻¹r."""
+        return float(self.residuals @ self.weighted_residuals)
+
+    def sum(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Return `task(self, *arguments)`, which must be a sum over the clusters.
+
+        A map whose rows are on Dask adds up each partition's share instead.
+        """
+        return task(self, *arguments)
+
+    def leverage(self, random_effects: bool) -> Floats:
+        """Return the diagonal of H or, with the predicted random effects, of H + ZGZ'Ṽ⁻¹(I - H)."""
+        (count, size), covariance, design = self.design.shape, self.covariance, self.design.tocsc()
+        leverage = covariance.shrinkage() if random_effects else np.zeros(count)
+        for part in chunks(size, count):
+            columns = design[:, part].toarray()
+            if random_effects:
+                columns -= covariance.random_part(covariance.solve(columns))
+            weights = self.weights(np.eye(size, columns.shape[1], k=-part.start))
+            leverage += np.einsum("nk,nk->n", columns, weights)
+        return leverage
+
+    def model_covariance(self, matrix: Floats) -> Floats:
+        """Return the coefficients' covariance under the model, AṼA', times a matrix."""
+        return self._around(self.covariance.times, matrix)
+
+    def sandwich(self, errors: Floats) -> Product:
+        """Return the product with Σ A_i e_i e_i' A_i', which is a sum over the clusters."""
+        scores = self.covariance.clusters.indicator(errors)
+        return lambda matrix: self._around(lambda weights: scores.T @ (scores @ weights), matrix)
+
+    def for_scores(self, rows: Floats) -> Floats:
+        """Return, as columns, how the coefficients move with a unit score at each of `rows`."""
+        raise TypeError(f"{type(self).__name__} has no normal equations")
+
+    def special_covariance(self, kind: str) -> Floats | None:
+        """Return the coefficients' covariance if holding A fixed would give the wrong one."""
+        return None
+
+    def error_warnings(self, kind: str) -> list[str]:
+        """Return any warnings about that kind of standard error."""
+        return []
+
+    def bias_covariance(self, matrix: Floats) -> Floats:
+        """Return the variance of the smoothing bias times a matrix, or zero if it has no prior."""
+        return np.zeros(matrix.shape)
+
+    def _around(self, middle: Product, matrix: Floats) -> Floats:
+        """Return A M A' times a matrix, where `middle` is the product with M."""
+        product = np.empty(matrix.shape)
+        for part in chunks(matrix.shape[1], self.design.shape[0]):
+            product[:, part] = self.coefficients(middle(self.weights(matrix[:, part])))
+        return product
+
+
 @dataclass(frozen=True)
 class NuisanceCorrection:
     """Some quantities whose errors reach the estimate, besides those of the response.
@@ -38,117 +158,3 @@ class NuisanceCorrection:
     on_rows: Floats | None = None
     covariance: Floats | None = None
     shown: dict[str, tuple[int, float]] = field(default_factory=dict)
-
-
-class LinearMap(ABC):
-    """The methods that are not abstract cost a pass over the rows for each column that they meet.
-
-    Attributes
-    ----------
-    design, covariance : W and Ṽ
-    is_symmetric : whether Ṽ⁻¹H is
-    """
-
-    design: Sparse
-    covariance: MarginalCovariance
-    is_symmetric = False
-    nuisance: NuisanceCorrection | None = None
-
-    @abstractmethod
-    def coefficients(self, responses: Floats) -> Floats:
-        """A y, for a vector or for each column of a matrix."""
-
-    @abstractmethod
-    def weights(self, contrasts: Floats) -> Floats:
-        """A'c: the weight of each row in the estimate c' coefficients."""
-
-    @abstractmethod
-    def cluster_hat(self) -> ClusterHat:
-        """The product with the blocks H_ii, through which each cluster predicts itself."""
-
-    @property
-    @abstractmethod
-    def edf(self) -> float: ...
-
-    @property
-    @abstractmethod
-    def residuals(self) -> Floats:
-        """r, with every random effect at zero."""
-
-    @property
-    def marginal(self) -> CovarianceModel:
-        return self.covariance.marginal
-
-    @property
-    def logdet(self) -> float:
-        """Of Ṽ."""
-        return self.covariance.logdet
-
-    @property
-    def rank(self) -> int:
-        """Of Ṽ⁻¹."""
-        return self.design.shape[0] - self.marginal.errors.n_absorbed
-
-    @property
-    def n_clusters(self) -> int:
-        return len(self.marginal.clusters)
-
-    @cached_property
-    def weighted_residuals(self) -> Floats:
-        """Ṽ⁻¹r."""
-        return self.covariance.solve(self.residuals)
-
-    @property
-    def residual_squares(self) -> float:
-        """r'Ṽ⁻¹r."""
-        return float(self.residuals @ self.weighted_residuals)
-
-    def sum(self, task: Callable[..., T], *arguments: Any) -> T:
-        """Return `task(self, *arguments)`, which must be a sum over the clusters.
-
-        A map whose rows are on Dask adds up each partition's share instead.
-        """
-        return task(self, *arguments)
-
-    def leverage(self, random_effects: bool) -> Floats:
-        """The diagonal of H or, with the BLUPs, of H + ZGZ'Ṽ⁻¹(I - H)."""
-        (count, size), covariance, design = self.design.shape, self.covariance, self.design.tocsc()
-        leverage = covariance.shrinkage() if random_effects else np.zeros(count)
-        for part in chunks(size, count):
-            columns = design[:, part].toarray()
-            if random_effects:
-                columns -= covariance.random_part(covariance.solve(columns))
-            weights = self.weights(np.eye(size, columns.shape[1], k=-part.start))
-            leverage += np.einsum("nk,nk->n", columns, weights)
-        return leverage
-
-    def model_covariance(self, matrix: Floats) -> Floats:
-        """The coefficients' covariance under the model, AṼA', times a matrix."""
-        return self._around(self.covariance.times, matrix)
-
-    def sandwich(self, errors: Floats) -> Product:
-        """The product with Σ A_i e_i e_i' A_i' over the clusters."""
-        scores = self.covariance.clusters.indicator(errors)
-        return lambda matrix: self._around(lambda weights: scores.T @ (scores @ weights), matrix)
-
-    def for_scores(self, rows: Floats) -> Floats:
-        """As columns, how the coefficients move with the score of each of `rows` times them."""
-        raise TypeError(f"{type(self).__name__} has no normal equations")
-
-    def special_covariance(self, kind: str) -> Floats | None:
-        """The coefficients' covariance, where holding A fixed would give the wrong one."""
-        return None
-
-    def error_warnings(self, kind: str) -> list[str]:
-        """Warnings about that kind of standard error."""
-        return []
-
-    def bias_covariance(self, matrix: Floats) -> Floats:
-        """The variance of the smoothing bias, times a matrix. Zero if there is no prior for it."""
-        return np.zeros(matrix.shape)
-
-    def _around(self, middle: Product, matrix: Floats) -> Floats:
-        product = np.empty(matrix.shape)
-        for part in chunks(matrix.shape[1], self.design.shape[0]):
-            product[:, part] = self.coefficients(middle(self.weights(matrix[:, part])))
-        return product

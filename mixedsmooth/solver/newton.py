@@ -22,10 +22,12 @@ _MOST_DIFFERENCES = 800  # gradients spent on differenced Hessians
 
 
 class Evaluation(Protocol):
+    """A criterion's value at one position, which can also give its derivatives there."""
+
     value: float
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        """The gradient and an approximation to the Hessian."""
+        """Return the gradient and an approximation to the Hessian."""
 
 
 P = TypeVar("P", bound=Evaluation)
@@ -33,6 +35,8 @@ P = TypeVar("P", bound=Evaluation)
 
 @dataclass(frozen=True)
 class Minimum(Generic[P]):
+    """The point at which a search stopped, and whether it had converged."""
+
     point: P
     converged: bool
 
@@ -40,7 +44,10 @@ class Minimum(Generic[P]):
 def minimise(
     evaluate: Callable[[Floats], P], box: Box, noise: float, most_steps: int = _MOST_STEPS
 ) -> Minimum[P]:
-    """`evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error."""
+    """Minimise a criterion within the box, from the box's start.
+
+    `evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error.
+    """
     position, point = box.start, evaluate(box.start)
     if not len(box):
         return Minimum(point, True)
@@ -82,50 +89,17 @@ def minimise(
     return Minimum(point, False)
 
 
-def _attempt(evaluate: Callable[[Floats], P], position: Floats) -> P | None:
-    try:
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            point = evaluate(position)
-    except np.linalg.LinAlgError:
-        return None
-    return point if np.isfinite(point.value) else None
-
-
-def _corrected(hessian: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:
-    """BFGS updates by the latest steps, which learn what the approximation leaves out."""
-    for step, change in secants:
-        predicted = hessian @ step
-        if 0 < 0.1 * (step @ predicted) < step @ change < 10 * (step @ predicted):
-            hessian = hessian - np.outer(predicted, predicted) / (step @ predicted)
-            hessian = hessian + np.outer(change, change) / (step @ change)
-    return hessian
-
-
-def _differenced(
-    evaluate: Callable[[Floats], P], position: Floats, gradient: Floats, box: Box, rough: Floats
-) -> Floats:
-    hessian = rough.copy()
-    for index in range(len(position)):
-        moved = position.copy()
-        size = 1e-4 / np.sqrt(max(abs(rough[index, index]), 1.0))
-        moved[index] += size if position[index] + size <= box.upper[index] else -size
-        if (point := _attempt(evaluate, moved)) is not None:
-            hessian[index] = (point.derivatives()[0] - gradient) / (moved - position)[index]
-    return (hessian + hessian.T) / 2
-
-
 def _step(
     position: Floats, gradient: Floats, hessian: Floats, radius: float, box: Box
 ) -> tuple[Floats, float]:
-    """Where the quadratic model leads within the radius and the bounds, and its gain there."""
+    """Return where the quadratic model leads within the radius and the bounds, and its gain."""
     free = ~((position <= box.lower) & (gradient > 0) | (position >= box.upper) & (gradient < 0))
     target = position.copy()
     while free.any():
-        slope = (gradient + hessian @ (target - position))[free]
+        block, moved = hessian[np.ix_(free, free)], target - position
+        free_gradient = (gradient + hessian @ moved)[free] - block @ moved[free]
         step = np.zeros(len(position))
-        block = hessian[np.ix_(free, free)]
-        moved = (target - position)[free]
-        step[free] = _within_ball(slope - block @ moved, block, radius) - moved
+        step[free] = _within_ball(free_gradient, block, radius) - moved[free]
         room = np.where(step > 0, box.upper - target, box.lower - target)
         fractions = np.divide(room, step, out=np.full(len(step), np.inf), where=step != 0)
         first = int(np.argmin(fractions))
@@ -142,19 +116,53 @@ def _step(
 
 
 def _within_ball(gradient: Floats, hessian: Floats, radius: float) -> Floats:
-    """The exact minimiser of the quadratic model over a ball."""
+    """Return the exact minimiser of the quadratic model over a ball."""
     values, vectors = np.linalg.eigh(hessian)
-    slopes = vectors.T @ gradient
+    rotated = vectors.T @ gradient
     concave = values[0] < -max(1e-4, 1e-10 * values[-1])
     values = (values - values[0] if concave else np.maximum(values, 0)) + _RIDGE
-    step = -slopes / values
+    step = -rotated / values
 
     def excess(damping: float) -> float:
-        return 1 / radius - 1 / float(np.linalg.norm(slopes / (values + damping)))
+        return 1 / radius - 1 / float(np.linalg.norm(rotated / (values + damping)))
 
     if np.linalg.norm(step) > radius:
-        most = 2 * np.linalg.norm(slopes) / radius
-        step = -slopes / (values + brentq(excess, 0, most, xtol=1e-12, rtol=1e-6, disp=False))
+        most = 2 * np.linalg.norm(rotated) / radius
+        step = -rotated / (values + brentq(excess, 0, most, xtol=1e-12, rtol=1e-6, disp=False))
     elif concave:  # a saddle: slide off along the direction of negative curvature
         step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
     return vectors @ step
+
+
+def _attempt(evaluate: Callable[[Floats], P], position: Floats) -> P | None:
+    """Evaluate the criterion, or return None where it has no finite value."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            point = evaluate(position)
+    except np.linalg.LinAlgError:
+        return None
+    return point if np.isfinite(point.value) else None
+
+
+def _differenced(
+    evaluate: Callable[[Floats], P], position: Floats, gradient: Floats, box: Box, rough: Floats
+) -> Floats:
+    """Difference the gradient for a Hessian, keeping the `rough` one's row where that fails."""
+    hessian = rough.copy()
+    for index in range(len(position)):
+        moved = position.copy()
+        size = 1e-4 / np.sqrt(max(abs(rough[index, index]), 1.0))
+        moved[index] += size if position[index] + size <= box.upper[index] else -size
+        if (point := _attempt(evaluate, moved)) is not None:
+            hessian[index] = (point.derivatives()[0] - gradient) / (moved - position)[index]
+    return (hessian + hessian.T) / 2
+
+
+def _corrected(hessian: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:
+    """Apply BFGS updates for the latest steps, which learn what the approximation leaves out."""
+    for step, change in secants:
+        predicted = hessian @ step
+        if 0 < 0.1 * (step @ predicted) < step @ change < 10 * (step @ predicted):
+            hessian = hessian - np.outer(predicted, predicted) / (step @ predicted)
+            hessian = hessian + np.outer(change, change) / (step @ change)
+    return hessian

@@ -15,7 +15,14 @@ from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
 
 
+def map_of(solution: Solution) -> "PenalisedMap":
+    """Return the linear map of a solution, wherever its rows are."""
+    return solution.system.sums.linear_map(solution) or PenalisedMap(solution)
+
+
 class PenalisedMap(LinearMap):
+    """The linear map of a `Solution`, which reuses its factor of C."""
+
     is_symmetric = True
 
     def __init__(self, solution: Solution) -> None:
@@ -32,9 +39,7 @@ class PenalisedMap(LinearMap):
 
     def weights(self, contrasts: Floats) -> Floats:
         equations = self._equations
-        padded = np.zeros((equations.design.shape[1], *contrasts.shape[1:]), order="F")
-        padded[: len(contrasts)] = contrasts
-        return equations.precision.times(equations.design @ self.solution.factor.solve(padded))
+        return equations.precision.times(equations.design @ self.solution.solve(contrasts))
 
     def cluster_hat(self) -> ClusterHat:
         clusters, size = self.covariance.clusters, self.design.shape[1]
@@ -74,7 +79,7 @@ class PenalisedMap(LinearMap):
         return self.solution.residual_squares
 
     def leverage(self, random_effects: bool) -> Floats:
-        """From the entries of C⁻¹ on its own pattern, in one pass."""
+        """Find the leverages in one pass, from the entries of C⁻¹ on the pattern of C."""
         system, equations = self.solution.system, self._equations
         design, middle = equations.design, on_pattern(system.pattern, self.solution.factor.inverse)
         terms = design.data * equations.precision.spread(design, middle)
@@ -87,7 +92,7 @@ class PenalisedMap(LinearMap):
         return leverage
 
     def model_covariance(self, matrix: Floats) -> Floats:
-        """C⁻¹, which includes the smoothing bias, times a matrix."""
+        """Return C⁻¹, which includes the smoothing bias, times a matrix."""
         return self.solution.bread(matrix)
 
     def for_scores(self, rows: Floats) -> Floats:
@@ -97,7 +102,7 @@ class PenalisedMap(LinearMap):
         return self.solution.bread(matrix)
 
     def cluster_scores(self, errors: Floats) -> Sparse:
-        """A row W_i'Ṽ⁻¹e_i for each cluster."""
+        """Return a row W_i'Ṽ⁻¹e_i for each cluster."""
         covariance = self.covariance
         return covariance.clusters.indicator(covariance.solve(errors)).tocsr() @ self.design
 
@@ -112,11 +117,6 @@ class PenalisedMap(LinearMap):
         return times
 
     def bias_covariance(self, matrix: Floats) -> Floats:
-        """C⁻¹ penalty C⁻¹ times a matrix."""
+        """Return C⁻¹ penalty C⁻¹ times a matrix."""
         solution = self.solution
         return solution.bread(solution.penalty_times(solution.bread(matrix)))
-
-
-def map_of(solution: Solution) -> PenalisedMap:
-    """Return the linear map of a solution, wherever its rows are."""
-    return solution.system.sums.linear_map(solution) or PenalisedMap(solution)

@@ -37,22 +37,14 @@ class Stratum:
 
     def __add__(self, other: "Stratum") -> "Stratum":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Stratum(*(own + its for own, its in pairs))
-
-
-def has_room(sizes: int, pattern: Pattern) -> bool:
-    return pattern.is_complete and sizes * len(pattern) <= _MOST_ENTRIES
-
-
-def add_up(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
-    total: dict[int, Stratum] = {}
-    for part in parts:
-        total |= {size: total[size] + own if size in total else own for size, own in part.items()}
-    return total
+        return Stratum(*(left + right for left, right in pairs))
 
 
 def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int, Stratum]:
-    """By the size of the clusters, with 0 for the contrasts within them. `batches` holds them."""
+    """Return the strata by size of cluster, with 0 for the contrasts within clusters.
+
+    Each of `batches` holds the rows of some clusters of one size.
+    """
     pattern = Pattern.complete(design.shape[1])
 
     def of_batch(rows: Ints) -> dict[int, Stratum]:
@@ -80,6 +72,20 @@ def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int,
     return total
 
 
+def add_up(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
+    """Add the strata of several sets of clusters, size by size."""
+    total: dict[int, Stratum] = {}
+    for part in parts:
+        for size, stratum in part.items():
+            total[size] = total[size] + stratum if size in total else stratum
+    return total
+
+
+def has_room(sizes: int, pattern: Pattern) -> bool:
+    """Say whether the strata for that many sizes of cluster fit in memory as dense matrices."""
+    return pattern.is_complete and sizes * len(pattern) <= _MOST_ENTRIES
+
+
 class Strata(Sums):
     """The sums for a `system` whose covariance `is_uniform`.
 
@@ -87,37 +93,61 @@ class Strata(Sums):
     """
 
     def __init__(self, strata: dict[int, Stratum], system: System) -> None:
-        self._marginal, self._pattern, self._rows = (
-            system.layout.marginal,
-            system.pattern,
-            system.sums,
-        )
+        self._marginal, self._pattern = system.layout.marginal, system.pattern
+        self._fallback = system.sums
         self._sizes = np.array(sorted(strata))
         self._latest: tuple[bytes, Floats, Floats] | None = None
         columns = zip(*(vars(strata[size]).values() for size in self._sizes), strict=True)
         self._counts, self._grams, self._rights, self._squares = map(np.array, columns)
-
-    def _variances(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """Of each stratum, and their derivatives as (parameters, strata)."""
-        latest = self._latest
-        if latest is None or latest[0] != parameters.tobytes():
-            values, slopes = self._marginal.uniform_parts(parameters)
-            mixes = np.array([np.ones(len(self._sizes)), self._sizes])
-            self._latest = latest = parameters.tobytes(), values @ mixes, slopes @ mixes
-        return latest[1:]
 
     def products(self, equations: Equations) -> Products:
         variances = self._variances(equations.parameters)[0]
         if not np.all((variances > 0) & (variances < np.inf)):
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
         if variances.max() > _WIDEST_RATIO * variances.min():
-            return self._rows.products(equations)
+            return self._fallback.products(equations)
         weights = 1 / variances
         sums = (weights @ self._grams, weights @ self._rights, float(weights @ self._squares))
         return Products(*sums, float(self._counts @ np.log(variances)))
 
+    def residual_squares(self, solution: Solution) -> float:
+        if (residuals := self._residuals(solution)) is None:
+            return self._fallback.residual_squares(solution)
+        return float(residuals[1] @ (1 / self._variances(solution.equations.parameters)[0]))
+
+    def derivatives(self, likelihood: Likelihood) -> Derivatives:
+        if (residuals := self._residuals(likelihood.solution)) is None:
+            return self._fallback.derivatives(likelihood)
+        (scores, squares), parameters = residuals, likelihood.solution.equations.parameters
+        variances, jacobian = self._variances(parameters)
+        both_triangles = 2 * likelihood.inverse
+        both_triangles[self._pattern.diagonal] /= 2
+        expected_squares = self._grams @ both_triangles + squares
+        by_variance = (self._counts - expected_squares / variances) / variances
+        curvature = np.zeros(len(parameters))
+        for term, part in zip(self._marginal.terms, self._marginal.term_slices, strict=True):
+            curvature[part] = 2 * term.columns[0, 0] ** 2 * (self._sizes @ by_variance)
+        rates = jacobian / variances
+        outer, cross = (rates * squares / variances) @ rates.T, scores.T @ (rates / variances).T
+        return Derivatives(jacobian @ by_variance, np.diag(curvature), outer, cross)
+
+    def linear_map(self, solution: Solution) -> Any:
+        return self._fallback.linear_map(solution)
+
+    def require_rows(self) -> None:
+        self._fallback.require_rows()
+
+    def _variances(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Return each stratum's variance, and their derivatives with a row for each parameter."""
+        latest = self._latest
+        if latest is None or latest[0] != parameters.tobytes():
+            values, jacobian = self._marginal.uniform_parts(parameters)
+            mixes = np.array([np.ones(len(self._sizes)), self._sizes])
+            self._latest = latest = parameters.tobytes(), values @ mixes, jacobian @ mixes
+        return latest[1:]
+
     def _residuals(self, solution: Solution) -> tuple[Floats, Floats] | None:
-        """W'r and r'r in each stratum."""
+        """Return W'r and r'r in each stratum, or None if they would have too few good digits."""
         coefficients = solution.coefficients
         scores = self._rights - self._pattern.times(self._grams, coefficients)
         squares = self._squares - (scores + self._rights) @ coefficients
@@ -125,35 +155,3 @@ class Strata(Sums):
         is_accurate = weights @ squares > LEAST_UNEXPLAINED * (weights @ self._squares)
         is_accurate &= weights.max() <= _WIDEST_RATIO * weights.min()
         return (scores, squares) if is_accurate else None
-
-    def residual_squares(self, solution: Solution) -> float:
-        if (residuals := self._residuals(solution)) is None:
-            return self._rows.residual_squares(solution)
-        return float(residuals[1] @ (1 / self._variances(solution.equations.parameters)[0]))
-
-    def derivatives(self, likelihood: Likelihood) -> Derivatives:
-        if (residuals := self._residuals(likelihood.solution)) is None:
-            return self._rows.derivatives(likelihood)
-        (scores, squares), parameters = residuals, likelihood.solution.equations.parameters
-        variances, slopes = self._variances(parameters)
-        both_triangles = 2 * likelihood.inverse
-        both_triangles[self._pattern.diagonal] /= 2
-        by_variance = (
-            self._counts - (self._grams @ both_triangles + squares) / variances
-        ) / variances
-        bends = np.zeros(len(parameters))
-        for term, part in zip(self._marginal.terms, self._marginal.term_slices, strict=True):
-            bends[part] = 2 * term.columns[0, 0] ** 2 * (self._sizes @ by_variance)
-        rates = slopes / variances
-        return Derivatives(
-            slopes @ by_variance,
-            np.diag(bends),
-            (rates * squares / variances) @ rates.T,
-            scores.T @ (rates / variances).T,
-        )
-
-    def linear_map(self, solution: Solution) -> Any:
-        return self._rows.linear_map(solution)
-
-    def require_rows(self) -> None:
-        self._rows.require_rows()

@@ -1,11 +1,13 @@
 """Penalised generalised least squares, C = W'V₀⁻¹W + penalty, in three stages.
 
+This solves equation (6) of Lin, Wang, Welsh and Carroll (2004, Biometrika) in any basis W.
+
 A `System` holds what never changes: the design and the analysed pattern of C. `Equations` adds
 covariance parameters, at the cost of one pass over the data. A `Solution` adds the penalties'
 weights, at the cost of one factorisation and no pass.
 
 Random effects that are not folded into V₀ are extra columns of W, with the identity as penalty.
-The block of C⁻¹ for the model's own columns is the same either way.
+The block of C⁻¹ for the mean's columns is the same either way.
 """
 
 import copy
@@ -36,94 +38,16 @@ _RIGID = 90.0
 _STIFF = 18.0
 
 
-class Products(NamedTuple):
-    """W'V₀⁻¹W on the pattern, W'V₀⁻¹y, y'V₀⁻¹y and log|V₀|."""
-
-    gram: Floats
-    right: Floats
-    response_squares: float
-    logdet: float
-
-
-class Derivatives(NamedTuple):
-    """Of the likelihood criterion in the covariance parameters.
-
-    With a column ∂Ṽ Ṽ⁻¹r of D for each parameter, `squares` is D'V₀⁻¹D and `cross` is W'V₀⁻¹D.
-    `curvature` is the part of the Hessian that comes from G = LL'.
-    """
-
-    gradient: Floats
-    curvature: Floats
-    squares: Floats
-    cross: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Penalty:
-    """One of a basis's penalties, which stand together in the order of their `place`."""
-
-    columns: slice
-    basis: PenalisedBasis
-    place: int
-
-    @property
-    def matrix(self) -> Sparse:
-        return self.basis.matrices[self.place]
-
-    @cached_property
-    def diagonal(self) -> Floats:
-        return self.matrix.diagonal()
-
-    @property
-    def is_penalised(self) -> Bools:
-        """Which of the columns it penalises."""
-        return self.diagonal > 0
-
-
-class Sums:
-    """The sums over clusters that estimation needs. This kind passes over the system's own rows.
-
-    `Strata` has them from sufficient statistics instead, and Dask from its partitions.
-    """
-
-    def products(self, equations: "Equations") -> Products:
-        """Return the weighted cross-products of the design and the response."""
-        response, precision = equations.system.response, equations.precision
-        gram = precision.gram(equations.design, equations.system.pattern)
-        weighted = precision.times(response)
-        return Products(
-            gram, equations.design.T @ weighted, float(response @ weighted), precision.logdet
-        )
-
-    def residual_squares(self, solution: "Solution") -> float:
-        """Return r'Ṽ⁻¹r."""
-        effects = solution.coefficients[solution.system.n_mean :]
-        return float(solution.joint_residuals @ solution.weighted_residuals + effects @ effects)
-
-    def derivatives(self, likelihood: Any) -> Derivatives:
-        """Return those of a `Likelihood` in the covariance parameters."""
-        equations = likelihood.solution.equations
-        gradient, curvature, directions = likelihood.by_rows()
-        weighted = equations.precision.times(directions)
-        return Derivatives(
-            gradient, curvature, directions.T @ weighted, equations.design.T @ weighted
-        )
-
-    def linear_map(self, solution: "Solution") -> Any:
-        """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
-        return None
-
-    def require_rows(self) -> None:
-        """Refuse, if the rows are held elsewhere."""
-
-
 class System:
-    """With `ties_mean`, the pattern links all the model's own columns, as other rows might."""
+    """The design, the response and the analysed pattern of C, which no parameter changes.
+
+    With `ties_mean`, the pattern links all the mean's columns, as rows held elsewhere might.
+    """
 
     def __init__(
         self,
         design: Sparse,
-        penalties: Sequence[Penalty],
+        penalties: Sequence["Penalty"],
         layout: Layout,
         response: Floats,
         ties_mean: bool = False,
@@ -132,12 +56,9 @@ class System:
         self.layout, self.response = layout, response
         self.n_mean = design.shape[1]
         # For each penalised basis, its first penalty and the places of them all.
-        self.blocks = [
-            (penalty, slice(place, place + len(penalty.basis.units)))
-            for place, penalty in enumerate(penalties)
-            if not penalty.place
-        ]
-        self.n_fixed = self.n_mean - sum(penalty.basis.size for penalty, _ in self.blocks)
+        firsts = [(k, penalty) for k, penalty in enumerate(penalties) if penalty.place == 0]
+        self.blocks = [(first, slice(k, k + len(first.basis.units))) for k, first in firsts]
+        self.n_fixed = self.n_mean - sum(first.basis.size for first, _ in self.blocks)
         if len(layout.loose):
             design = side_by_side([design, layout.random_columns()])
         parts = (design.data, as_index(design.indices), as_index(design.indptr))
@@ -151,14 +72,13 @@ class System:
         placed = [lower_entries(penalty.matrix, penalty.columns.start) for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
-        self.penalty_entries = [(self.pattern.locate(*own[:2]), own[2]) for own in placed]
+        self.penalty_entries = [(self.pattern.locate(i, j), values) for i, j, values in placed]
 
     def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]], ties_mean: bool) -> Pattern:
         size = self._design.shape[1]
         # With many rows, too, a factor costs less than the search for what it could leave out.
-        if size <= _ALWAYS_DENSE or (
-            size == self.n_mean and (ties_mean or size**2 < 2 * self.n_rows)
-        ):
+        is_cheaper_dense = size == self.n_mean and (ties_mean or size**2 < 2 * self.n_rows)
+        if size <= _ALWAYS_DENSE or is_cheaper_dense:
             return Pattern.complete(size)
         touched = self.layout.touched(self._design)
         widths = np.diff(touched.indptr).astype(float)
@@ -174,12 +94,13 @@ class System:
         return Pattern.of_entries(size, [lower_entries(touched.T @ touched), *penalties])
 
     def on(self, layout: Layout, response: Floats) -> "System":
-        """For a layout that differs only in the values of its errors."""
+        """Return the system for another response, and a layout that differs only in its errors."""
         other = copy.copy(self)
         other.layout, other.response, other.sums = layout, response, Sums()
         return other
 
     def design_at(self, parameters: Floats) -> Sparse:
+        """Return W, with the random effects' columns at those covariance parameters."""
         if not len(self.layout.loose):
             return self._design
         data = self._design.data.copy()
@@ -189,9 +110,10 @@ class System:
 
 
 class Equations:
-    """Raises `LinAlgError` if the parameters give no valid covariance.
+    """The normal equations of a system at given covariance parameters, before any penalty.
 
-    Another system on the same rows can lend its `covariance` for these parameters.
+    Another system on the same rows can lend its `covariance` for these parameters. Raises
+    `LinAlgError` if the parameters give no valid covariance.
     """
 
     def __init__(
@@ -202,10 +124,12 @@ class Equations:
 
     @cached_property
     def design(self) -> Sparse:
+        """The design W at these parameters, including the random effects' columns."""
         return self.system.design_at(self.parameters)
 
     @property
     def covariance(self) -> MarginalCovariance:
+        """The covariance Ṽ at these parameters, which needs the rows in memory."""
         if self.known_covariance is None:
             self.system.sums.require_rows()
             self.known_covariance = MarginalCovariance(self.system.layout, self.parameters)
@@ -213,19 +137,19 @@ class Equations:
 
     @property
     def precision(self) -> Precision:
+        """The precision V₀⁻¹ at these parameters."""
         return self.covariance.precision
 
     @cached_property
     def balance(self) -> list[Floats]:
         """For each penalty, the weight at which it matches the data on each of its columns."""
+        penalties = self.system.penalties
         diagonal = self.gram[self.system.pattern.diagonal]
-        return [
-            diagonal[p.columns][p.is_penalised] / p.diagonal[p.is_penalised]
-            for p in self.system.penalties
-        ]
+        return [diagonal[p.columns][p.is_penalised] / p.diagonal[p.is_penalised] for p in penalties]
 
     @cached_property
     def gram_matrix(self) -> Sparse:
+        """The Gram matrix W'V₀⁻¹W in sparse form."""
         return self.system.pattern.unpack(self.gram).tocsc()
 
     @cached_property
@@ -236,22 +160,22 @@ class Equations:
 
     @cached_property
     def limiting_edf(self) -> Floats:
-        """For a huge weight, a penalty's degrees of freedom are this constant over the weight."""
+        """For each penalty, the limit of its degrees of freedom times its weight, as that grows."""
         rigid = Solution(self, self.rigid)
         return rigid.penalised_edf * rigid.weights
 
 
 class Solution:
-    """`log_weights` holds the log of each penalty's multiplier, which may be infinite.
+    """The penalised fit of some equations, with the factor of C.
 
-    Raises `LinAlgError` if C is not positive definite in floating point.
+    `log_weights` holds the log of each penalty's multiplier, which may be infinite. Raises
+    `LinAlgError` if C is not positive definite in floating point.
     """
 
     def __init__(self, equations: Equations, log_weights: Floats) -> None:
-        self.equations, self.system = equations, equations.system
-        self.log_weights = log_weights
         tick()
-        system = self.system
+        self.equations, self.log_weights = equations, log_weights
+        self.system = system = equations.system
         self.finite_log_weights = finite = np.minimum(log_weights, equations.rigid)
         self.weights = np.exp(finite)
         values = equations.gram.copy()
@@ -261,7 +185,7 @@ class Solution:
         self._diagonal = values[system.pattern.diagonal]
         self.factor = system.analysis.factor(values)
         self.coefficients = self.factor.solve(equations.right)
-        prior = sum(first.basis.log_determinant(finite[own]) for first, own in system.blocks)
+        prior = sum(first.basis.log_determinant(finite[places]) for first, places in system.blocks)
         # log|Ṽ| + log|C| - log|penalty|₊ of the REML criterion.
         self.logdets = equations.logdet + self.factor.logdet - prior
 
@@ -271,8 +195,13 @@ class Solution:
         return self if is_same else Solution(self.equations, log_weights)
 
     @property
+    def mean_coefficients(self) -> Floats:
+        """The coefficients of the mean's columns, without the random effects that follow them."""
+        return self.coefficients[: self.system.n_mean]
+
+    @property
     def quick_squares(self) -> float:
-        """y'Ṽ⁻¹r with no pass over the data. It loses digits when the fit is very close."""
+        """The value of y'Ṽ⁻¹r with no pass over the data, which loses digits in a close fit."""
         total = self.equations.response_squares
         return max(total - self.equations.right @ self.coefficients, 1e-14 * total)
 
@@ -283,30 +212,28 @@ class Solution:
 
     @property
     def residuals(self) -> Floats:
-        """r, with every random effect at zero."""
-        system = self.system
-        system.sums.require_rows()
-        return system.response - system.mean_design @ self.coefficients[: system.n_mean]
+        """The residuals r, with every random effect at zero."""
+        self.system.sums.require_rows()
+        return self.system.response - self.system.mean_design @ self.mean_coefficients
 
     @cached_property
     def weighted_residuals(self) -> Floats:
-        """Ṽ⁻¹r."""
+        """The weighted residuals Ṽ⁻¹r."""
         return self.equations.precision.times(self.joint_residuals)
 
     @cached_property
     def residual_squares(self) -> float:
-        """r'Ṽ⁻¹r."""
+        """The weighted sum of squares r'Ṽ⁻¹r."""
         return self.system.sums.residual_squares(self)
 
     def penalty_squares(self, coefficients: Floats) -> Floats:
-        """Each weighted penalty's quadratic form, summed over the columns of `coefficients`."""
-        forms = [
-            p.basis.quadratic_form(p.place, coefficients[p.columns]) for p in self.system.penalties
-        ]
+        """Return each weighted penalty's quadratic form, summed over the columns of a matrix."""
+        penalties = self.system.penalties
+        forms = [p.basis.quadratic_form(p.place, coefficients[p.columns]) for p in penalties]
         return self.weights * np.array(forms)
 
     def penalty_times(self, matrix: Floats) -> Floats:
-        """The weighted sum of the penalties, times a matrix."""
+        """Return the weighted sum of the penalties times a matrix."""
         product = np.zeros(matrix.shape)
         for weight, penalty in zip(self.weights, self.system.penalties, strict=True):
             product[penalty.columns] += weight * (penalty.matrix @ matrix[penalty.columns])
@@ -319,27 +246,26 @@ class Solution:
         if not system.penalties:
             return edf
         shares = system.pattern.product_diagonal(self.factor.inverse, self.equations.gram)
-        for first, own in system.blocks:
+        for first, places in system.blocks:
             if len(first.basis.units) == 1:
-                edf[own] = shares[first.columns].sum()
+                edf[places] = shares[first.columns].sum()
                 continue
             hat = self.factor.solve(self.equations.gram_matrix[:, first.columns].toarray())
-            parts = first.basis.split(self.finite_log_weights[own], hat[first.columns])
-            edf[own] = [np.trace(part) for part in parts]
+            parts = first.basis.split(self.finite_log_weights[places], hat[first.columns])
+            edf[places] = [np.trace(part) for part in parts]
         return edf
 
     def penalised_parts(self) -> Floats:
-        """As columns, the part of the coefficients that each penalty answers for."""
+        """Return, as columns, the part of the coefficients that each penalty answers for."""
         parts = np.zeros((len(self.coefficients), len(self.weights)))
-        for first, own in self.system.blocks:
-            split = first.basis.split(
-                self.finite_log_weights[own], self.coefficients[first.columns]
-            )
-            parts[first.columns, own] = np.transpose(split)
+        for first, places in self.system.blocks:
+            block, log_weights = self.coefficients[first.columns], self.finite_log_weights[places]
+            parts[first.columns, places] = np.transpose(first.basis.split(log_weights, block))
         return parts
 
     @property
     def edf(self) -> float:
+        """The effective degrees of freedom, tr H."""
         return self.system.n_fixed + float(self.penalised_edf.sum())
 
     @property
@@ -347,8 +273,93 @@ class Solution:
         """The largest C_jj (C⁻¹)_jj: about the factor by which rounding errors grow."""
         return float(np.max(self._diagonal * self.factor.inverse[self.system.pattern.diagonal]))
 
-    def bread(self, matrix: Floats) -> Floats:
-        """The model's own block of C⁻¹, times a matrix."""
+    def solve(self, matrix: Floats) -> Floats:
+        """Return C⁻¹ times a matrix that has rows only for the mean, padded with zeros."""
         padded = np.zeros((self.system.pattern.size, *matrix.shape[1:]), order="F")
         padded[: len(matrix)] = matrix
-        return self.factor.solve(padded)[: len(matrix)]
+        return self.factor.solve(padded)
+
+    def bread(self, matrix: Floats) -> Floats:
+        """Return the mean's block of C⁻¹ times a matrix."""
+        return self.solve(matrix)[: len(matrix)]
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """One of a basis's penalties, which stand together in the order of their `place`."""
+
+    columns: slice
+    basis: PenalisedBasis
+    place: int
+
+    @property
+    def matrix(self) -> Sparse:
+        """The penalty's matrix on its `columns`."""
+        return self.basis.matrices[self.place]
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The diagonal of the penalty's matrix."""
+        return self.matrix.diagonal()
+
+    @property
+    def is_penalised(self) -> Bools:
+        """The mask of the `columns` that this penalty acts on."""
+        return self.diagonal > 0
+
+
+class Products(NamedTuple):
+    """The sums W'V₀⁻¹W on the pattern, W'V₀⁻¹y, y'V₀⁻¹y and log|V₀|."""
+
+    gram: Floats
+    right: Floats
+    response_squares: float
+    logdet: float
+
+
+class Derivatives(NamedTuple):
+    """The derivatives of the likelihood criterion in the covariance parameters.
+
+    With a column ∂Ṽ Ṽ⁻¹r of D for each parameter, `squares` is D'V₀⁻¹D and `cross` is W'V₀⁻¹D.
+    `curvature` is the part of the Hessian that comes from G = LL'.
+    """
+
+    gradient: Floats
+    curvature: Floats
+    squares: Floats
+    cross: Floats
+
+
+class Sums:
+    """The sums over clusters that estimation needs. This kind passes over the system's rows.
+
+    `Strata` has them from sufficient statistics instead, and Dask from its partitions.
+    """
+
+    def products(self, equations: Equations) -> Products:
+        """Return the weighted cross-products of the design and the response."""
+        response, precision = equations.system.response, equations.precision
+        gram = precision.gram(equations.design, equations.system.pattern)
+        weighted = precision.times(response)
+        squares = float(response @ weighted)
+        return Products(gram, equations.design.T @ weighted, squares, precision.logdet)
+
+    def residual_squares(self, solution: Solution) -> float:
+        """Return r'Ṽ⁻¹r."""
+        effects = solution.coefficients[solution.system.n_mean :]
+        return float(solution.joint_residuals @ solution.weighted_residuals + effects @ effects)
+
+    def derivatives(self, likelihood: Any) -> Derivatives:
+        """Return the derivatives of a `Likelihood` in the covariance parameters."""
+        equations = likelihood.solution.equations
+        gradient, curvature, directions = likelihood.by_rows()
+        weighted = equations.precision.times(directions)
+        squares, cross = directions.T @ weighted, equations.design.T @ weighted
+        return Derivatives(gradient, curvature, squares, cross)
+
+    def linear_map(self, solution: Solution) -> Any:
+        """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
+        return None
+
+    def require_rows(self) -> None:
+        """Raise an error if the rows are held elsewhere."""

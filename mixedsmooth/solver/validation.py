@@ -8,20 +8,10 @@ from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Solution
 
 
-def per_row(fit: LinearMap, squares: float) -> float:
-    """From e'Ṽ⁻¹e to e'R⁻¹e / N."""
-    return float(np.exp(fit.logdet / fit.rank) * squares / fit.rank)
-
-
 def gcv(fit: LinearMap) -> float:
-    """N r'R⁻¹r / (N - edf)². Infinite for a fit that leaves no residual degrees of freedom."""
+    """Return N r'R⁻¹r / (N - edf)², or infinity if no residual degrees of freedom are left."""
     left = fit.rank - fit.edf
     return np.inf if left < 0.5 else per_row(fit, fit.residual_squares) * (fit.rank / left) ** 2
-
-
-def mean_square(fit: LinearMap, errors: Floats) -> float:
-    """e'R⁻¹e / N."""
-    return per_row(fit, float(errors @ fit.covariance.solve(errors)))
 
 
 def cv(fit: LinearMap) -> float:
@@ -30,15 +20,27 @@ def cv(fit: LinearMap) -> float:
 
 
 def left_out_squares(fit: LinearMap) -> float:
-    """Return e'Ṽ⁻¹e for those residuals, or infinity if some cluster has none."""
+    """Return e'Ṽ⁻¹e for the left-out residuals e, or infinity if some cluster has none."""
     left_out, failed = Deletion(fit).residuals()
     return np.inf if failed.any() else float(left_out @ fit.covariance.solve(left_out))
 
 
-def is_interpolating(edf: float, spare_rows: float) -> bool:
-    return bool(edf > 0.8 * spare_rows)
+def mean_square(fit: LinearMap, errors: Floats) -> float:
+    """Return e'R⁻¹e / N for the errors e."""
+    return per_row(fit, float(errors @ fit.covariance.solve(errors)))
+
+
+def per_row(fit: LinearMap, squares: float) -> float:
+    """Convert the sum of squares e'Ṽ⁻¹e to e'R⁻¹e / N."""
+    return float(np.exp(fit.logdet / fit.rank) * squares / fit.rank)
 
 
 def nearly_interpolates(solution: Solution) -> bool:
+    """Say whether the penalised curves of a solution come close to interpolating the data."""
     spare = solution.system.n_rows - solution.system.n_fixed
     return is_interpolating(solution.penalised_edf.sum(), spare)
+
+
+def is_interpolating(edf: float, spare_rows: float) -> bool:
+    """Say whether the edf takes up most of the rows that the fixed columns leave spare."""
+    return bool(edf > 0.8 * spare_rows)
