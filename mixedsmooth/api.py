@@ -54,60 +54,85 @@ def fit(
 
     Parameters
     ----------
-    formula : such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
+    formula : str
+        The model, such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
         local and piecewise. A formula can run Python, so it must be trusted.
-    data : a pandas, Polars or Dask frame, an Arrow table, a dict of columns, or a file's path
-    cluster : the column whose levels are independent of each other. By default it is the
-        grouping that every random term is nested in.
-    covariance : of the errors within a cluster, added to that of the random terms:
+    data : DataFrame, dict or path
+        A pandas, Polars or Dask frame, an Arrow table, a dict of columns, or the path of a file.
+    cluster : str, optional
+        The column whose levels are independent of each other. By default it is the grouping that
+        every random term is nested in.
+    covariance : covariance structure, optional
+        The covariance of the errors within a cluster, which is added to that of the random terms:
         `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured`, `Nonparametric`,
-        `Known` or `QIF`
-    family, link : "gaussian"; "binomial", with "logit", "probit" or "cloglog"; or "poisson",
-        "gamma" or "negative_binomial", with "log". With random terms those make a mixed model,
-        and with `cluster` and none, a GEE. "conditional_logistic" is for the matched sets that
-        `cluster` names.
-    weights : a column of precision weights: an error's variance is divided by its weight.
-        For a binomial proportion, the trials.
-    select : how smoothness is chosen: "reml", "ml", "gcv", "cv" (leave one cluster out) and, for
+        `Known` or `QIF`.
+    family : str, default "gaussian"
+        The distribution of the response. With "binomial", "poisson", "gamma" or
+        "negative_binomial", random terms make a mixed model, and `cluster` without them a GEE.
+        "conditional_logistic" is for the matched sets that `cluster` names.
+    link : str, optional
+        For "binomial", "logit" (the default), "probit" or "cloglog". "poisson", "gamma" and
+        "negative_binomial" take "log".
+    weights : str, optional
+        A column of precision weights: an error's variance is divided by its weight. For a
+        binomial proportion it holds the trials. By default every weight is one.
+    select : str, optional
+        How smoothness is chosen: "reml", "ml", "gcv", "cv" (leave one cluster out) and, for
         kernels, "ebbs" or "plugin". The default is "cv" for a bandwidth, for a GEE, and for
         clusters fitted as if their rows were independent; otherwise it is "reml".
-    smoothing : λ or h by term to hold fixed, such as an earlier fit's `smoothing`
-    se : "model", "robust" (the cluster sandwich) or "jackknife". "auto" is "model" with random
+    smoothing : Series or dict, optional
+        Values of λ or h to hold fixed, by term, such as an earlier fit's `smoothing`. By default
+        the data choose any that the formula does not fix.
+    se : {"auto", "model", "robust", "jackknife"}, default "auto"
+        The kind of standard error; "robust" is the cluster sandwich. "auto" is "model" with random
         terms, matched sets or no clusters; otherwise "robust", or "jackknife" under 50 clusters.
-    quadrature : the adaptive Gauss-Hermite nodes for a single random effect of a model that is not
-        Gaussian. The default is 15, and 1 is Laplace's approximation.
-    measurement_error : the known error variance of some covariates, such as {"w": 0.25}; or a
-        frame of their covariances, labelled by covariate or by covariate and occasion
-    missing : "drop" leaves out incomplete rows and counts them; "raise" refuses them
-    progress : whether to show a bar. "auto" does after two seconds, at a terminal or in a notebook.
+    quadrature : int, optional
+        The number of adaptive Gauss-Hermite nodes for a single random effect of a model that is
+        not Gaussian. The default is 15, and 1 is Laplace's approximation.
+    measurement_error : dict or DataFrame, optional
+        The known error variance of some covariates, such as {"w": 0.25}; or a frame of their
+        covariances, labelled by covariate or by covariate and occasion. By default there is none.
+    missing : {"drop", "raise"}, default "drop"
+        "drop" leaves out incomplete rows and counts them, and "raise" refuses them.
+    progress : bool or "auto", default "auto"
+        Whether to show a bar. "auto" does after two seconds, at a terminal or in a notebook.
+
+    Returns
+    -------
+    Result
+        The fitted model. Its `summary()` is the place to start.
 
     Raises
     ------
-    InputError : if the data, formula or options cannot be used
+    InputError
+        If the data, formula or options cannot be used.
+
+    Examples
+    --------
+    A partially linear model with a random intercept, whose true slopes are 0.5 and -0.3:
+
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("cohort", 100, seed=0)
+    >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+    >>> fit.params[["x1", "x2"]].round(2).to_dict()
+    {'x1': 0.49, 'x2': -0.34}
     """
-    covariance = Independence() if covariance is None else covariance
+    response = family_named(family, link)
+    errors = Independence() if covariance is None else covariance
     specification = Specification(
-        formula,
-        family_named(family, link),
-        cluster,
-        covariance,
-        weights,
-        select,
-        smoothing,
-        quadrature,
-        missing=missing,
+        formula, response, cluster, errors, weights, select, smoothing, quadrature, missing=missing
     )
     require_choice("select", "reml" if select is None else select, list(SELECTORS))
     require_choice("se", se, ["auto", *KINDS])
     if measurement_error is not None:
         specification = with_measurement_error(specification, measurement_error)
-    backend, result = Backend(), Result
+    backend, result_type = Backend(), Result
     if is_dask(data):  # Dask is an extra, so it loads only now
         from mixedsmooth.partitioned.dask_backend import DaskBackend
         from mixedsmooth.partitioned.lazy_rows import PartitionedResult
 
-        backend, result = DaskBackend(), PartitionedResult
-    return _finish(result, _estimate(specification, data, backend, progress), se)
+        backend, result_type = DaskBackend(), PartitionedResult
+    return _finish(result_type, _run(specification, data, backend, progress), se)
 
 
 def fit_criterion(
@@ -131,22 +156,70 @@ def fit_criterion(
 
     Parameters
     ----------
-    criterion : an instance of a subclass of `Criterion`
-    formula, data, cluster, smoothing, progress : as for `fit`, but with no random term. `sur(t)`
-        profiles, and `sur(t, algorithm="backfit")` backfits.
-    preliminary : values for some of the criterion's parameters, which are then held
-    influence : for those that were estimated beforehand, a column each, indexed by cluster. The
+    criterion : Criterion
+        An instance of a subclass, which gives each cluster's log likelihood or estimating function.
+    formula : str
+        The response and the linear predictor, as for `fit` but with no random term and no `local`.
+        `sur(t)` profiles, and `sur(t, algorithm="backfit")` backfits.
+    data : DataFrame, dict or path
+        A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a file.
+    cluster : str, optional
+        The column whose levels are independent of each other. By default each row is a cluster.
+    preliminary : dict, optional
+        Values at which to hold some of the criterion's parameters. By default all are estimated.
+    influence : DataFrame, optional
+        A column for each preliminary value that was estimated beforehand, indexed by cluster. The
         error of each estimate must be about the mean of its column. The standard errors then
         allow for it. Without a column, a value counts as known.
-    select : "cv", the default, or for a spline and a true log likelihood "reml"
-    se : "robust" (the sandwich), "model" (for a true log likelihood) or "bootstrap". "auto" is
-        "robust", or "bootstrap" for estimating functions.
-    replicates, seed, jobs : for the bootstrap: by default 200, from the seed 0, in one process
-    missing : "raise", or "drop" if the criterion is still right for a cluster that lacks a row
+    select : {"cv", "reml"}, optional
+        How smoothness is chosen. The default is "cv", which leaves out one cluster at a time.
+        "reml" is for a spline and a true log likelihood.
+    smoothing : Series or dict, optional
+        Values of λ or h to hold fixed, by term, as for `fit`.
+    se : {"auto", "model", "robust", "bootstrap"}, default "auto"
+        The kind of standard error. "robust" is the sandwich, and "model" is for a true log
+        likelihood. "auto" is "robust", or "bootstrap" for estimating functions.
+    replicates : int, optional
+        The number of bootstrap samples, by default 200.
+    seed : int, optional
+        The seed of the bootstrap, by default 0.
+    jobs : int, default 1
+        The number of processes for the bootstrap, or -1 for one on each core.
+    missing : {"raise", "drop"}, default "raise"
+        "raise" refuses incomplete rows. "drop" leaves them out, which is valid only if the
+        criterion is still right for a cluster that lacks a row.
+    progress : bool or "auto", default "auto"
+        Whether to show a bar. "auto" does after two seconds, at a terminal or in a notebook.
+
+    Returns
+    -------
+    Result
+        The fitted model. Its `params` end with the criterion's parameters, and its `fittedvalues`
+        and `predict` give η.
 
     Raises
     ------
-    InputError : if the criterion, data, formula or options cannot be used
+    InputError
+        If the criterion, data, formula or options cannot be used.
+
+    References
+    ----------
+    Lin and Carroll (2006). Semiparametric estimation in general repeated measures problems.
+    JRSS B, equation (4) and Result 5.
+
+    Examples
+    --------
+    A robust regression by the log-cosh loss, whose true slope is 1:
+
+    >>> import mixedsmooth as ms
+    >>> import numpy as np
+    >>> class LogCosh(ms.Criterion):
+    ...     def value(self, data, eta, params):
+    ...         return -np.log(np.cosh(data.y - eta)).sum(axis=1)
+    >>> data = ms.simulate("lin_carroll_2001", seed=0)
+    >>> fit = ms.fit_criterion(LogCosh(), "y ~ x1 + x2 + bspline(t)", data, cluster="id")
+    >>> round(float(fit.params["x1"]), 2)
+    0.98
     """
     require_criterion(criterion)
     require_choice("select", "cv" if select is None else select, ["cv", "reml"])
@@ -157,11 +230,11 @@ def fit_criterion(
         raise InputError("replicates, seed and jobs are for se='bootstrap'. Leave them out.")
     resampling = _REPLICATES if replicates is None else replicates, seed or 0, jobs
     require_options(*resampling)
-    family = OwnCriterion(Identity(), criterion, _held(criterion, preliminary), influence)
+    family = OwnCriterion(Identity(), criterion, _held_values(criterion, preliminary), influence)
     specification = Specification(
         formula, family, cluster, select=select, smoothing=smoothing, missing=missing
     )
-    fitted = _estimate(specification, data, Backend(), progress)
+    fitted = _run(specification, data, Backend(), progress)
     if se != "bootstrap" or fitted.failure:  # a failed fit has nothing to resample about
         return _finish(Result, fitted, se)
     with showing(progress):
@@ -169,27 +242,26 @@ def fit_criterion(
     return _finish(Result, fitted, se, bootstrap)
 
 
-def _estimate(
-    specification: Specification, data: Any, backend: Backend, progress: object
-) -> Estimate:
+def _run(specification: Specification, data: Any, backend: Backend, progress: object) -> Estimate:
     backend_name()  # a bad choice of Cholesky back end is refused before any work
     with one_thread(), showing(progress):
         return estimate(specification, data, backend)
 
 
 def _finish(
-    result: type[Result], fit: Estimate, se: str, replicates: Bootstrap | None = None
+    result_type: type[Result], fit: Estimate, se: str, replicates: Bootstrap | None = None
 ) -> Result:
-    """Return the result, once the caller's caller has been warned of all that it should know."""
+    """Return the result, after giving its warnings at the line that called for the fit."""
     with one_thread():
         kind, messages = conclude(fit, se)
     messages += replicates._warnings() if replicates else []
     for message in messages:
         warnings.warn(message, stacklevel=3)
-    return result(fit, kind, tuple(map(str, messages)), backend_name(), replicates)
+    return result_type(fit, kind, tuple(map(str, messages)), backend_name(), replicates)
 
 
-def _held(criterion: Criterion, preliminary: Any) -> dict[str, float]:
+def _held_values(criterion: Criterion, preliminary: Any) -> dict[str, float]:
+    """Check `preliminary`, and return it as numbers by name."""
     if preliminary is None:
         return {}
     if not isinstance(preliminary, Mapping | pd.Series):

@@ -22,6 +22,7 @@ def _is_whole(value: float) -> bool:
 
 
 def require_options(n: Any, seed: Any, jobs: Any) -> None:
+    """Refuse a number of replicates, a seed or a number of processes that cannot be used."""
     wanted = "a whole number from 2"
     require_number("The number of replicates", n, lambda n: _is_whole(n) and n > 1, wanted)
     if seed is not None:
@@ -33,12 +34,20 @@ def require_options(n: Any, seed: Any, jobs: Any) -> None:
 class Bootstrap:
     """Refits to clusters drawn with replacement, at the fit's own smoothness.
 
+    `Result.bootstrap` makes one.
+
     Attributes
     ----------
-    params : a row for each replicate that could be fitted
-    n, failed : how many were tried, and how many of those could not be
-    failures : the count for each cause
-    seed : gives the same replicates again, for any `jobs`
+    params : DataFrame
+        The coefficients, with a row for each replicate that could be fitted.
+    n : int
+        The number of replicates tried.
+    failed : int
+        The number that could not be fitted.
+    failures : Series
+        The count for each cause of failure.
+    seed : int
+        The seed that gives the same replicates again, for any `jobs`.
     """
 
     def __init__(self, fit: Estimate, n: int, seed: int | None, jobs: int) -> None:
@@ -49,35 +58,33 @@ class Bootstrap:
         self._points = {c.label: lookup.points([c], None)[0] for c in fit.design.fixed.curves}
         sequence = np.random.SeedSequence(None if seed is None else int(seed))
         self.seed, resampler = sequence.entropy, Resampler(fit, self._points)
-        tasks = (delayed(resampler)(own) for own in sequence.spawn(self.n))
-        found = [*counted(Parallel(int(jobs), return_as="generator")(tasks), self.n, "Bootstrap")]
+        tasks = (delayed(resampler)(stream) for stream in sequence.spawn(self.n))
+        refits = [*counted(Parallel(int(jobs), return_as="generator")(tasks), self.n, "Bootstrap")]
 
-        kept = {place: own for place, own in enumerate(found) if not isinstance(own, str)}
-        causes = pd.Series([own for own in found if isinstance(own, str)], dtype=object)
+        kept = {place: refit for place, refit in enumerate(refits) if not isinstance(refit, str)}
+        causes = pd.Series([refit for refit in refits if isinstance(refit, str)], dtype=object)
         self.failed, self.failures = len(causes), causes.value_counts()
         if len(kept) < 2:
             raise InputError(f"There is no bootstrap. {self._about_failures()}")
-        index = pd.Index(list(kept), name="replicate")
-        params = np.array([own.params for own in kept.values()])
+        params = np.array([refit.params for refit in kept.values()])
         self._errors = {}
         for curve in fit.design.fixed.curves:
-            errors = np.array([own.curves[curve.label] for own in kept.values()])
+            errors = np.array([refit.curves[curve.label] for refit in kept.values()])
             errors -= curve_values(fit, curve, self._points[curve.label])
             self._errors[curve.label] = errors
             self._recentre(curve, errors, params)
-        self.params = pd.DataFrame(params, index, fit.named()[0])
+        self.params = pd.DataFrame(params, pd.Index(list(kept), name="replicate"), fit.named()[0])
 
     def _recentre(self, curve: Curve, errors: Floats, params: Floats) -> None:
-        """Over the fit's rows. Each replicate's curve came centred over its own."""
+        """Move each replicate's centring from its own rows to the fit's, in place."""
         fixed = self._fit.design.fixed
         constant = fixed.of_curve[fixed.curves.index(curve)][0]
         if fixed.is_kept[constant]:
             return
         rows = curve.used_t[np.lexsort(curve.used_t.reshape(len(curve.used_t), -1).T)]
         ends = curve.distinct.min(axis=0), curve.distinct.max(axis=0)
-        means = self._between(
-            curve, errors[:, :-1], np.clip(rows[:: 1 + len(rows) // 5_000], *ends)
-        ).mean(axis=1)
+        sample = np.clip(rows[:: 1 + len(rows) // 5_000], *ends)
+        means = self._interpolate(curve, errors[:, :-1], sample).mean(axis=1)
         errors[:, :-1] -= means[:, None]
         errors[:, -1] += means
         carriers = (fixed.basis.transform @ fixed.basis.coordinates[:, [constant]]).toarray()[:, 0]
@@ -98,18 +105,42 @@ class Bootstrap:
         table = pd.concat([estimate, self.bse, self.conf_int()], axis=1)
         heading = f"Cluster bootstrap of {self.n:,} replicates, with 95% percentile intervals"
         lines = [heading, table.to_string(float_format="{:.4g}".format)]
-        return "\n".join(lines + [str(caution) for caution in self._warnings()])
+        return "\n".join(lines + [str(warning) for warning in self._warnings()])
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviations of `params`."""
+        """The bootstrap standard errors of the coefficients.
+
+        Returns
+        -------
+        Series
+            The standard deviation of each column of `params`.
+        """
         return self.params.std().rename("se")
 
     def cov_params(self) -> pd.DataFrame:
+        """Return the bootstrap covariance matrix of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            The sample covariance of the columns of `params`.
+        """
         return self.params.cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, as columns `lower` and `upper`."""
+        """Return percentile intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level, so the default gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`, with a row for each coefficient.
+        """
         require_share("alpha", alpha, 0.05)
         ends = self.params.quantile([alpha / 2, 1 - alpha / 2])
         return ends.T.set_axis(["lower", "upper"], axis=1)
@@ -123,17 +154,34 @@ class Bootstrap:
         band: str = "pointwise",
         centered: bool = True,
     ) -> pd.DataFrame:
-        """As the fit's `curve`, within the range of the data. It allows for no smoothing bias.
+        """Evaluate the fit's curve with a bootstrap band, which allows for no smoothing bias.
 
-        A pointwise band holds the replicates' percentiles. A simultaneous one is the estimate
-        plus or minus a multiple of their standard deviation.
+        Parameters
+        ----------
+        term : str, optional
+            The curve's label as `summary()` prints it, such as "s(t)" or "s(t, by=arm)[b]". It
+            may be left out when the model has one curve.
+        at : array_like, optional
+            Points within the range of the data, by default 200 across it. A surface takes pairs.
+        level : float, default 0.95
+            The confidence level of the band.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            A pointwise band holds the replicates' percentiles. A simultaneous one is the estimate
+            plus or minus a multiple of their standard deviation.
+        centered : bool, default True
+            Whether the curve sums to zero over the fit's rows. False adds its level back.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `lower` and `upper`, indexed by `at`.
         """
         return self._table([lookup.find_curve(self._fit, term)], at, level, band, centered)
 
     def _table(
         self, curves: list[Curve], at: Any, level: float, band: str, centered: bool
     ) -> pd.DataFrame:
-        """Of one curve, or of the first of two less the second."""
+        """Return one curve, or the first of two less the second, with its band."""
         require_choice("band", band, ["pointwise", "simultaneous"])
         require_flag("centered", centered)
         require_share("level", level, 0.95)
@@ -151,15 +199,14 @@ class Bootstrap:
         return pd.DataFrame(columns | {"lower": estimate + lower, "upper": estimate + upper}, index)
 
     def _draws(self, curve: Curve, t: Floats, centered: bool) -> Floats:
-        """The fit, and then each replicate."""
-        estimate, errors = (
-            own[..., :-1] + own[..., -1:] * (not centered)
-            for own in (curve_values(self._fit, curve, t), self._errors[curve.label])
-        )
-        return np.vstack([estimate, estimate + self._between(curve, errors, t)])
+        """Return the curve at `t`, with a row for the fit and then one for each replicate."""
+        values, errors = curve_values(self._fit, curve, t), self._errors[curve.label]
+        estimate = values[:-1] if centered else values[:-1] + values[-1]
+        errors = errors[:, :-1] if centered else errors[:, :-1] + errors[:, -1:]
+        return np.vstack([estimate, estimate + self._interpolate(curve, errors, t)])
 
-    def _between(self, curve: Curve, errors: Floats, t: Floats) -> Floats:
-        """The replicates' `errors` on the curve's grid, interpolated to `t`."""
+    def _interpolate(self, curve: Curve, errors: Floats, t: Floats) -> Floats:
+        """Interpolate the replicates' `errors` from the curve's grid to `t`."""
         grid = self._points[curve.label]
         axes = [np.unique(axis) for axis in grid.reshape(len(grid), -1).T]
         places = curve.term.fold(t, grid.min()).reshape(len(t), -1)
@@ -171,9 +218,10 @@ class Bootstrap:
 
 
 def resample(fit: Estimate, n: int, seed: int | None, jobs: int) -> Bootstrap:
+    """Bootstrap a fit that converged, and warn of any replicates that failed."""
     if fit.failure:
         raise InputError(f"There is no bootstrap of a fit that did not converge: {fit.failure}.")
-    found = Bootstrap(fit, n, seed, jobs)
-    for caution in found._warnings():
-        warnings.warn(caution, stacklevel=3)
-    return found
+    bootstrap = Bootstrap(fit, n, seed, jobs)
+    for warning in bootstrap._warnings():
+        warnings.warn(warning, stacklevel=3)
+    return bootstrap

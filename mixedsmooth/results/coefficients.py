@@ -29,6 +29,8 @@ def needs_rows(member: F) -> F:
 
 
 class Coefficients:
+    """The members of `Result` that give its state and its estimated parameters."""
+
     _fit: Estimate
     _se: str
     _notes: tuple[str, ...]
@@ -44,8 +46,8 @@ class Coefficients:
         backend: str,
         replicates: Bootstrap | None = None,
     ) -> None:
-        vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _cache={})
-        vars(self).update(_replicates=replicates)
+        vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _replicates=replicates)
+        vars(self).update(_cache={})
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
@@ -54,18 +56,11 @@ class Coefficients:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (
-            self._fit,
-            self._se,
-            self._notes,
-            self._backend,
-            self._replicates,
-        )
+        return type(self), (self._fit, self._se, self._notes, self._backend, self._replicates)
 
     def __repr__(self) -> str:
-        return (
-            f"<mixedsmooth fit of {self._fit.model.specification.formula!r} to {self.nobs:,} rows>"
-        )
+        formula = self._fit.model.specification.formula
+        return f"<mixedsmooth fit of {formula!r} to {self.nobs:,} rows>"
 
     def _once(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -73,32 +68,64 @@ class Coefficients:
         return self._cache[key]
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
-        index = self._fit.model.table.index.copy()
-        return pd.Series(values, index=index, name=name, copy=True)
+        return pd.Series(values, self._fit.model.table.index.copy(), name=name, copy=True)
 
     # The data and the fit's state
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used.
+
+        Returns
+        -------
+        int
+            The rows of the data, less those `dropped`.
+        """
         return self._fit.model.tally.rows
 
     @property
     def n_clusters(self) -> int:
+        """The number of independent clusters.
+
+        Returns
+        -------
+        int
+            It equals `nobs` if every row is independent.
+        """
         return self._fit.model.tally.clusters
 
     @property
     def dropped(self) -> pd.Index:
-        """The index of the rows left out for a missing value or a weight of zero."""
+        """The rows that the fit left out.
+
+        Returns
+        -------
+        Index
+            The labels of the rows with a missing value or a weight of zero, and of those in a
+            matched set with no case or no control.
+        """
         return self._fit.model.table.dropped.copy()
 
     @property
     def converged(self) -> bool:
+        """Whether the fit converged.
+
+        Returns
+        -------
+        bool
+            If it is False, the notes of `summary()` say why.
+        """
         return self._fit.failure is None
 
     @property
     def backend(self) -> str:
-        """What factored the equations: "cholmod" or "scipy"."""
+        """The library that factored the equations.
+
+        Returns
+        -------
+        str
+            "cholmod" or "scipy".
+        """
         return self._backend
 
     # Estimates
@@ -108,61 +135,130 @@ class Coefficients:
         return self._fit.named()
 
     def _uncertainty(self, kind: str | None = None) -> Uncertainty:
+        """Return the covariance of the estimates of that `kind`, by default the fit's."""
         kind = self._se if kind is None else kind
         require_choice("kind", kind, list(dict.fromkeys(["auto", *KINDS, self._se])))
         kind = self._se if kind == "auto" else kind
         require_valid(self._fit, kind)
         if kind == "bootstrap":
-            given = self._replicates.cov_params().to_numpy() if self._replicates else None
-            return Resampled(self._fit, given)
+            covariance = self._replicates.cov_params().to_numpy() if self._replicates else None
+            return Resampled(self._fit, covariance)
         return self._once(kind, lambda: Uncertainty(self._fit.map, kind))
 
     @property
     def params(self) -> pd.Series:
-        """The parametric coefficients by column name, and then a criterion's own parameters."""
+        """The parametric coefficients.
+
+        Returns
+        -------
+        Series
+            The estimates by column name, followed by any parameters of a user's criterion.
+        """
         return pd.Series(self._named[1], index=self._named[0], name="estimate", copy=True)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance of `params`: "model", "robust" or "jackknife". By default, the fit's."""
-        names, spread, design = self._named[0], self._uncertainty(kind), self._fit.design
-        matrix = self._once(("cov", spread.kind), lambda: spread.of_params(design.parametric()[1]))
+        """Return the covariance matrix of `params`.
+
+        Parameters
+        ----------
+        kind : {"model", "robust", "jackknife"}, optional
+            The model-based covariance, the cluster sandwich, or the jackknife that leaves out one
+            cluster at a time. By default it is the kind that the fit's `se` chose.
+
+        Returns
+        -------
+        DataFrame
+            A square frame, labelled like `params`.
+
+        Raises
+        ------
+        InputError
+            If that kind is not valid for the estimator, or the clusters cannot give it.
+        """
+        names, design = self._named[0], self._fit.design
+        uncertainty = self._uncertainty(kind)
+        key = ("cov", uncertainty.kind)
+        matrix = self._once(key, lambda: uncertainty.of_params(design.parametric()[1]))
         return pd.DataFrame(matrix, index=names, columns=names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
+        """The standard errors of `params`.
+
+        Returns
+        -------
+        Series
+            The roots of the diagonal of `cov_params()`.
+        """
         covariance = self.cov_params()
         errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         return pd.Series(errors, index=covariance.index, name="se")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values: normal, or t on clusters less one for the jackknife."""
+        """The two-sided Wald p-values of `params`.
+
+        Returns
+        -------
+        Series
+            The reference is normal, or for the jackknife t on `n_clusters` - 1 degrees of freedom.
+        """
         return pd.Series(self._uncertainty().p_values(self.params / self.bse), name="p")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for `params`, as columns `lower` and `upper`."""
+        """Return Wald confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level, so the default gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`, with a row for each of `params`.
+        """
         require_share("alpha", alpha, 0.05)
         margin = self._uncertainty().critical_value(1 - alpha) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     @property
     def smoothing(self) -> pd.Series:
-        """λ or h by term. λ is infinite where a spline is its unpenalised polynomial."""
+        """The smoothing parameter of each term.
+
+        Returns
+        -------
+        Series
+            A spline's λ, or the bandwidth h, by term. λ is infinite where a spline is its
+            unpenalised polynomial. Pass it to `fit` as `smoothing` to hold these values.
+        """
         return pd.Series(self._fit.smoothing, dtype=float, name="smoothing")
 
     @property
     def variance_components(self) -> pd.Series:
-        """The parameters of the random terms and of the errors' covariance, fixed ones too."""
+        """The parameters of the random terms and of the errors' covariance, fixed ones too.
+
+        Returns
+        -------
+        Series
+            The values by name, such as "var(id: Intercept)", "scale" and "rho". NaN marks one with
+            no meaning, such as the correlation of an effect whose variance is zero.
+        """
         components = self._fit.marginal.components(self._fit.parameters)
         return pd.Series(components, dtype=float, name="variance_components")
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The BLUPs: for each grouping, a frame with a row for each level."""
+        """The predicted random effects (BLUPs).
+
+        Returns
+        -------
+        dict of DataFrame
+            For each grouping, such as "id", a row for each level and a column for each effect.
+        """
         parts: dict[str, list[pd.DataFrame]] = {}
         effects = prediction.random_effects(self._fit)
-        for own, values in zip(self._fit.model.random, effects, strict=True):
-            frame = pd.DataFrame(values, index=own.levels.labels, columns=own.names)
-            parts.setdefault(own.levels.name, []).append(frame)
+        for term, values in zip(self._fit.model.random, effects, strict=True):
+            frame = pd.DataFrame(values, index=term.levels.labels, columns=term.names)
+            parts.setdefault(term.levels.name, []).append(frame)
         return {name: pd.concat(frames, axis=1) for name, frames in parts.items()}

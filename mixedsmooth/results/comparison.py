@@ -15,15 +15,39 @@ from mixedsmooth.results.result import Result
 
 
 def compare(*fits: Result) -> pd.DataFrame:
-    """A row for each fit, in the order given. Each is tested against the one before it.
+    """Tabulate fits to the same rows, and test each against the one before it.
 
-    The columns are `formula`, `family`, `covariance`, `edf`, `gcv`, `n_params`, `llf` and `aic`,
-    then the likelihood ratio `statistic`, its `df` and its `pvalue`. A number is NaN where it has
-    no meaning: a fit may have no likelihood, and two fits may not be nested.
+    Parameters
+    ----------
+    *fits : Result
+        Two or more fits, or one list of them.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, in the order given. The columns are `formula`, `family`, `covariance`,
+        `edf`, `gcv`, `n_params`, `llf` and `aic`, then the likelihood ratio `statistic`, its `df`
+        and its `pvalue`. A number is NaN where it has no meaning: a fit may have no likelihood,
+        and two fits may not be nested. The p-value allows for a variance that is zero under the
+        null.
 
     Raises
     ------
-    InputError : for different rows, ML beside REML, or REML fits with different fixed parts
+    InputError
+        If the fits have different rows, or likelihoods that cannot be compared: one by ML and one
+        by REML, say, or two by REML with different fixed parts.
+
+    Examples
+    --------
+    Test for a random slope:
+
+    >>> import mixedsmooth as ms
+    >>> data = ms.simulate("cohort", 50, seed=0, model="slope")
+    >>> intercepts = ms.fit("y ~ x1 + s(t) + (1 | id)", data)
+    >>> slopes = ms.fit("y ~ x1 + s(t) + (1 + t | id)", data)
+    >>> table = ms.compare(intercepts, slopes)
+    >>> table[["statistic", "df"]].loc[1].round().to_dict()
+    {'statistic': 46.0, 'df': 2.0}
     """
     if len(fits) == 1 and isinstance(fits[0], list | tuple):
         return compare(*fits[0])
@@ -32,33 +56,31 @@ def compare(*fits: Result) -> pd.DataFrame:
     estimates = [fit._fit for fit in fits]
     for fit in estimates:
         fit.model.backend.require_rows("compare", "Compare llf, gcv or cv")
-    likely = [(place, own) for place, own in enumerate(estimates) if not own.why_no_likelihood]
-    for place, own in enumerate(estimates):
-        _require_same_rows(estimates[0], own, f"Fits 0 and {place}")
-    for place, own in likely:
-        _require_same_likelihood(likely[0][1], own, f"Fits {likely[0][0]} and {place}")
+    for place, fit in enumerate(estimates):
+        _require_same_rows(estimates[0], fit, f"Fits 0 and {place}")
+    with_likelihood = [place for place, fit in enumerate(estimates) if not fit.why_no_likelihood]
+    for place in with_likelihood:
+        first = with_likelihood[0]
+        _require_same_likelihood(estimates[first], estimates[place], f"Fits {first} and {place}")
 
     table = pd.DataFrame([_describe(fit) for fit in fits])
-    tests = [_ratio(fits[place - 1], fits[place]) for place in range(1, len(fits))]
+    tests = [_ratio_test(fits[place - 1], fits[place]) for place in range(1, len(fits))]
     table[["statistic", "df", "pvalue"]] = np.array([(np.nan,) * 3, *tests], dtype=float)
     return table
 
 
 def _describe(result: Result) -> dict[str, object]:
-    fit, model = result._fit, result._fit.model
-    row = {
-        "formula": model.specification.formula,
-        "family": model.family.label,
-        "covariance": repr(model.specification.covariance),
-    }
-    numbers = {"edf": result.edf} | dict.fromkeys(["gcv", "n_params", "llf", "aic"], np.nan)
+    fit, specification = result._fit, result._fit.model.specification
+    row: dict[str, object] = {"formula": specification.formula, "family": fit.model.family.label}
+    row["covariance"] = repr(specification.covariance)
+    row |= {"edf": result.edf, "gcv": np.nan, "n_params": np.nan, "llf": np.nan, "aic": np.nan}
     if "comparison by gcv" not in fit.engine.refusals:
-        numbers["gcv"] = result.gcv
+        row["gcv"] = result.gcv
     if not fit.why_no_likelihood:
-        numbers |= {"n_params": count_parameters(fit), "llf": result.llf}
+        row |= {"n_params": count_parameters(fit), "llf": result.llf}
         with contextlib.suppress(InputError):  # ML may have no maximum where REML does
-            numbers["aic"] = result.aic
-    return {**row, **numbers}
+            row["aic"] = result.aic
+    return row
 
 
 def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
@@ -88,17 +110,17 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
             f"{both} approximate their likelihoods differently, with {nodes[0]} and {nodes[1]} "
             f"quadrature nodes. Give both quadrature={min(nodes)}."
         )
-    by_ml = [fit.request.select == "ml" for fit in (first, other)]
-    if by_ml[0] != by_ml[1]:
+    by_ml = first.request.select == "ml"
+    if by_ml != (other.request.select == "ml"):
         raise InputError(f"{both} are one by ML and one by REML. Give both select='ml'.")
-    if by_ml[0]:
+    if by_ml:
         return
     if old.family.link != new.family.link:
         raise InputError(
             f"{both} have different links, so REML cannot compare them. Use select='ml'."
         )
     is_same = nesting.has_fixed_part(first, other) and nesting.has_fixed_part(other, first)
-    if not is_same or abs(_log_size(first) - _log_size(other)) > 1e-6:
+    if not is_same or abs(_log_det(first) - _log_det(other)) > 1e-6:
         cause = "scale their fixed columns differently" if is_same else "have different fixed parts"
         raise InputError(
             f"{both} {cause}, so their REML likelihoods cannot be compared. Refit both with "
@@ -106,13 +128,14 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
         )
 
 
-def _log_size(fit: Estimate) -> float:
-    """log |X'X| of the fixed columns as the user scaled them, on which REML depends."""
+def _log_det(fit: Estimate) -> float:
+    """Return log |X'X| for the fixed columns as the user scaled them, on which REML depends."""
     fixed = fit.design.fixed
     return np.linalg.slogdet((fixed.matrix.T @ fixed.matrix).toarray())[1] + 2 * fixed.log_volume()
 
 
-def _ratio(first: Result, second: Result) -> tuple[float, float, float]:
+def _ratio_test(first: Result, second: Result) -> tuple[float, float, float]:
+    """Return the likelihood ratio statistic, its df and its p-value; NaN if it is not valid."""
     smaller, larger = sorted([first, second], key=lambda result: count_parameters(result._fit))
     small, large = smaller._fit, larger._fit
     df = count_parameters(large) - count_parameters(small)
@@ -134,7 +157,7 @@ def _ratio(first: Result, second: Result) -> tuple[float, float, float]:
 
 
 def _is_maximum(fit: Estimate) -> bool:
-    """Whether the likelihood set everything that the data did."""
+    """Return whether everything that was estimated was chosen to maximise the likelihood."""
     if fit.why_no_likelihood or fit.failure or fit.searches or fit.request.edf:
         return False
     is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)

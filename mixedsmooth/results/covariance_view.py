@@ -10,7 +10,8 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.estimators.smoothed import SmoothedErrors
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.model.codings import Variable
-from mixedsmooth.results import lookup, plots
+from mixedsmooth.results import lookup
+from mixedsmooth.results.panels import axes_for, finish, on_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +22,7 @@ _DEFAULT_POINTS = 100
 class CovarianceFunction:
     """The variance and covariance of errors with a weight of one, as the fit used them.
 
-    `at` holds times, and defaults to 100 across the data.
+    `Result.covariance_function` makes one, for a fit with a `Nonparametric` covariance.
     """
 
     def __init__(self, fit: Estimate) -> None:
@@ -46,31 +47,101 @@ class CovarianceFunction:
         return t, lookup.labels(self._time, t)
 
     def variance(self, at: Any = None) -> pd.Series:
-        """σ²(t): the surface's diagonal plus white noise."""
+        """Evaluate the variance function σ²(t), which is the surface's diagonal plus white noise.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            The times to evaluate, by default 100 across the data.
+
+        Returns
+        -------
+        Series
+            The variances, indexed by time.
+        """
         t, index = self._points(at)
         return pd.Series(self._functions.variance_at(t), index, name="variance")
 
     def surface(self, at: Any = None) -> pd.DataFrame:
-        """σ(s, t), between two different rows. NaN where no cluster has times near both."""
-        (t, index), own = self._points(at), self._functions
+        """Evaluate the covariance σ(s, t) between two different rows of a cluster.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            The times to evaluate, by default 100 across the data.
+
+        Returns
+        -------
+        DataFrame
+            A square frame, labelled by time. It is NaN where no cluster has times near both.
+        """
+        t, index = self._points(at)
         require_room(len(t) ** 2, "The surface", "Give fewer points in at=.")
-        nearest = np.rint(np.interp(t, own.nodes, np.arange(len(own.nodes)))).astype(int)
-        surface = np.where(own.is_observed[np.ix_(nearest, nearest)], own.surface_at(t), np.nan)
-        return pd.DataFrame(surface, index, index)
+        functions, nodes = self._functions, self._functions.nodes
+        nearest = np.rint(np.interp(t, nodes, np.arange(len(nodes)))).astype(int)
+        is_observed = functions.is_observed[np.ix_(nearest, nearest)]
+        return pd.DataFrame(np.where(is_observed, functions.surface_at(t), np.nan), index, index)
 
     @property
     def eigenvalues(self) -> pd.Series:
-        """The variance of each of the surface's components, averaged over the rows."""
+        """The eigenvalues of the covariance surface.
+
+        Returns
+        -------
+        Series
+            The variance of each component, averaged over the rows. They are numbered from one.
+        """
         values = self._functions.eigenvalues
         index = pd.RangeIndex(1, len(values) + 1, name="component")
         return pd.Series(values, index, name="eigenvalue", copy=True)
 
     def eigenfunctions(self, at: Any = None) -> pd.DataFrame:
-        """A column for each eigenvalue. They are orthonormal over the times of the rows."""
+        """Evaluate the surface's eigenfunctions, which are orthonormal over the times of the rows.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            The times to evaluate, by default 100 across the data.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, and a column for each of `eigenvalues`.
+        """
         t, index = self._points(at)
         return pd.DataFrame(self._functions.eigenfunctions_at(t), index, self.eigenvalues.index)
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """The variance, the surface and the leading eigenfunctions. `ax` holds three axes."""
-        tables = self.variance(), self.surface(), self.eigenvalues, self.eigenfunctions()
-        return plots.plot_covariance(*tables, ax)
+        """Draw the variance, the surface and the leading eigenfunctions.
+
+        Parameters
+        ----------
+        ax : sequence of Axes or Figure, optional
+            Three axes, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        variance, surface, eigenfunctions = self.variance(), self.surface(), self.eigenfunctions()
+        x, name = on_axis(variance.index)
+        left, middle, right = axes_for("vse", ax)
+
+        left.plot(x, variance.to_numpy(), linewidth=1.8, label="variance")
+        left.plot(x, np.diag(surface), linestyle="--", label="without white noise")
+        left.set_ylim(bottom=0)
+        left.legend(frameon=False)
+        finish(left, name, "variance", x)
+
+        mesh = middle.pcolormesh(x, x, surface.to_numpy(), shading="nearest", rasterized=True)
+        middle.figure.colorbar(mesh, ax=middle, label="covariance")
+        finish(middle, name, name, x)
+
+        for number, share in (self.eigenvalues / self.eigenvalues.sum()).head(3).items():
+            right.plot(x, eigenfunctions[number].to_numpy(), label=f"{number}: {share:.1%}")
+        right.axhline(0, color="0.3", linewidth=0.5)
+        if len(self.eigenvalues):
+            right.legend(frameon=False)
+        finish(right, name, "eigenfunction", x)
+        return left.figure

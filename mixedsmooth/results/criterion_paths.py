@@ -9,14 +9,14 @@ from mixedsmooth.results import lookup
 
 
 def tuned_labels(fit: Estimate, term: str | None) -> list[str]:
-    """Those of `smoothing` that `term` names, and that have a criterion."""
+    """Return the labels of `smoothing` that `term` names and that have a criterion."""
     labels = [*fit.searches]
     if isinstance(fit, PenalisedEstimate) and not fit.engine.is_exact and not fit.failure:
         labels += [part.label for part in fit.design.penalised]
     if term in labels:
         return [str(term)]
     curves = lookup.find_curves(fit, term)
-    named = [own for c in curves for own in c.penalty_labels or [c.label] if own in labels]
+    named = [name for c in curves for name in c.penalty_labels or [c.label] if name in labels]
     if not named:
         raise InputError(
             f"No criterion chose the smoothness of {curves[0].label}. There is one for sur(), "
@@ -27,6 +27,7 @@ def tuned_labels(fit: Estimate, term: str | None) -> list[str]:
 
 
 def criterion_path(fit: Estimate, label: str) -> pd.Series:
+    """Return one smoothing parameter's criterion, named for the selector and indexed by h or λ."""
     if search := fit.searches.get(label):
         return pd.Series(search.values, name=search.select).rename_axis("h")
     assert isinstance(fit, PenalisedEstimate)

@@ -21,6 +21,7 @@ from mixedsmooth.smoothers.windowed import require_bandwidth
 
 
 def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
+    """Return the estimates with their standard errors, and limits `critical` of those away."""
     centre, se = estimate.to_numpy(), np.sqrt(variance.to_numpy())
     columns = {"estimate": centre, "se": se}
     columns |= {"lower": centre - critical * se, "upper": centre + critical * se}
@@ -28,21 +29,25 @@ def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.Da
 
 
 class CurveTables:
-    def __init__(self, fit: Estimate, spread: Uncertainty, bootstrap: Bootstrap | None) -> None:
-        self._fit, self._spread, self._bootstrap = fit, spread, bootstrap
+    """A fit's curves as tables. It keeps the second-stage fits that `refine` makes."""
+
+    def __init__(
+        self, fit: Estimate, uncertainty: Uncertainty, bootstrap: Bootstrap | None
+    ) -> None:
+        self._fit, self._uncertainty, self._bootstrap = fit, uncertainty, bootstrap
         self._stages: dict[tuple[Curve, ...], SecondStage] = {}
 
     def pair(self, term: Any, reference: Any) -> list[Curve]:
+        """Return the two curves that the user named, if their difference has a meaning."""
         first, second = (lookup.find_group(self._fit, name) for name in (term, reference))
         if first is second:
             raise InputError(f"Both curves are {first.label}. Name two different ones.")
+        both = f"{first.label} and {second.label}"
         if first.term.variables != second.term.variables:
-            raise InputError(
-                f"{first.label} and {second.label} are not functions of the same thing."
-            )
+            raise InputError(f"{both} are not functions of the same thing.")
         if _kind(first) != _kind(second):
             raise InputError(
-                f"{first.label} and {second.label} are not two groups' curves or two coefficients. "
+                f"{both} are not two groups' curves or two coefficients. "
                 "A numeric by gives a difference already."
             )
         return [first, second]
@@ -57,18 +62,19 @@ class CurveTables:
         centered: bool,
         refine: bool | float,
     ) -> pd.DataFrame:
-        """Of one curve, or of the first of two less the second."""
+        """Return one curve, or the first of two less the second, as `Result.curve` does."""
         require_choice("band", band, ["pointwise", "simultaneous"])
         require_flag("centered", centered)
         if not isinstance(refine, bool | np.bool_):
             require_bandwidth("refine, unless True or False,", refine)
-        if refine or (band != "pointwise" and self._spread.kind != "model"):
-            what = "refine" if refine else f"A simultaneous band with {self._spread.kind} errors"
+        kind = self._uncertainty.kind
+        if refine or (band != "pointwise" and kind != "model"):
+            what = "refine" if refine else f"A simultaneous band with {kind} errors"
             self._fit.model.backend.require_rows(what, "Leave it out")
         lookup.require_level(self._fit, curves, centered or bool(derivative))
         if self._bootstrap and not derivative and not refine:
             return self._bootstrap._table(curves, at, level, band, centered)
-        critical, (t, index) = self._spread.critical_value(level), lookup.points(curves, at)
+        critical, (t, index) = self._uncertainty.critical_value(level), lookup.points(curves, at)
         if len(curves) == 2 and not centered and not derivative:
             self._check_main_effect(curves[0].smooth)
         readers = [self._reader(curve, derivative, centered, refine) for curve in curves]
@@ -76,16 +82,16 @@ class CurveTables:
         for curve in () if refine else curves:
             for message in about_points(self._fit, curve, t):
                 warnings.warn(message, stacklevel=3)
-        values, variances = bands.values_and_variances(reader, t, self._spread)
+        values, variances = bands.values_and_variances(reader, t, self._uncertainty)
         if band == "simultaneous":
-            critical = bands.simultaneous_critical_value(reader, t, self._spread, level)
+            critical = bands.simultaneous_critical_value(reader, t, self._uncertainty, level)
         table = interval(pd.Series(values, index), pd.Series(variances, index), critical)
-        if used := [own.h for own in readers if isinstance(own, Refined)]:
+        if used := [part.h for part in readers if isinstance(part, Refined)]:
             table.attrs["bandwidth"] = used[0] if len(used) == 1 else tuple(used)
         return table
 
     def _check_main_effect(self, smooth: Smooth) -> None:
-        """A difference of groups is all of it only if nothing else depends on the group."""
+        """Check that the curves and the main effect hold the whole difference between groups."""
         if smooth.levels is None:
             return
         fixed, factor = self._fit.design.fixed, smooth.levels.name
@@ -96,9 +102,8 @@ class CurveTables:
                 "of the difference. Leave that term out, or use centered=True."
             )
         others = [term for term in fixed.terms.reading(factor) if term != main]
-        others += {c.smooth.label for c in fixed.curves if factor in c.smooth.columns} - {
-            smooth.label
-        }
+        smooths = {curve.smooth.label for curve in fixed.curves if factor in curve.smooth.columns}
+        others += smooths - {smooth.label}
         if others:
             message = (
                 f"This difference leaves out {enumerate_few(sorted(others))}, so it holds where "
@@ -106,9 +111,8 @@ class CurveTables:
             )
             warnings.warn(message, MixedSmoothWarning, stacklevel=4)
 
-    def _reader(
-        self, curve: Curve, derivative: int, centered: bool, refine: bool | float
-    ) -> Reader:
+    def _reader(self, curve: Curve, order: int, centered: bool, refine: bool | float) -> Reader:
+        """Return what evaluates the derivative of that `order`, of the fitted or refined curve."""
         stage = None
         if refine:
             together = refined_with(self._fit, curve)
@@ -118,12 +122,13 @@ class CurveTables:
         degree = stage.degree if stage else curve.first_basis.degree
         wanted = f"a whole number from 0 to {degree}, the degree of {curve.label}"
         wanted = "0 for a surface" if curve.variables[1:] else wanted
-        require_number("derivative", derivative, lambda order: order in range(degree + 1), wanted)
+        require_number("derivative", order, lambda value: value in range(degree + 1), wanted)
         if stage is None:
-            return Fitted(self._fit, curve, int(derivative), centered)
+            return Fitted(self._fit, curve, int(order), centered)
         h = stage.bandwidth if isinstance(refine, bool | np.bool_) else float(refine)
-        return Refined(stage, curve, int(derivative), centered, h)
+        return Refined(stage, curve, int(order), centered, h)
 
 
 def _kind(curve: Curve) -> tuple[bool, bool]:
+    """Return what tells a plain curve, a varying coefficient and a group's curve apart."""
     return curve.smooth.by is None, curve.level is None

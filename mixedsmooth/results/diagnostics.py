@@ -35,7 +35,7 @@ _CRITERIA = {
 def plot_diagnostics(
     fit: Estimate, influence: pd.DataFrame | str, time: str | None, ax: Any
 ) -> "Figure":
-    """`influence` is the table, or why there is none."""
+    """Draw the four diagnostic panels. `influence` is its table, or the reason there is none."""
     model, means = fit.model, fitted_means(fit, conditional=False)
     if fit.engine.is_exact:
         raise InputError("The model fits every row exactly, which leaves no residuals to check.")
@@ -56,7 +56,7 @@ def plot_diagnostics(
 
 
 def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floats, str]:
-    """Residuals that are as near to standard normal as the model allows, and their name."""
+    """Return residuals that are as near to standard normal as the model allows, and their name."""
     if residuals is None:
         return normal_scores(*binary_chances(y, means)), "quantile residual"
     if chances := residuals.chances():
@@ -65,7 +65,10 @@ def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floa
 
 
 def _times(fit: Estimate, time: str | None) -> tuple[str | None, Floats]:
-    """That column; or else the covariance's time, or the first curve's that moves in a subject."""
+    """Return the name and values of the column that measures lags.
+
+    By default it is the covariance's time, or the first curve's that changes within a subject.
+    """
     model, table, subjects = fit.model, fit.model.table, subjects_of(fit)
     if time is not None:
         require_column_name("time", time)
@@ -91,7 +94,7 @@ def _absent(axis: Any, why: str) -> None:
 
 
 def _dots(axis: Any, x: Floats, y: Floats, alpha: float) -> None:
-    """A sample of many, which keeps the extremes."""
+    """Scatter the points, or if there are many a sample that keeps the extremes."""
     order = np.argsort(y)
     rows = np.union1d(thinned(order), np.append(order[:200], order[-200:]))
     axis.scatter(x[rows], y[rows], s=7, alpha=alpha, linewidths=0, rasterized=len(rows) > 2_000)
@@ -104,16 +107,14 @@ def _against_fitted(axis: Any, means: Floats, scores: Floats, kind: str) -> None
     trend = pd.DataFrame({"x": means, "y": scores}).groupby(bins).mean()
     axis.plot(trend["x"], trend["y"], color="C1")
     axis.axhline(0, **_GUIDE)
-    axis.set_ylabel(kind)
-    finish(axis, "fitted value")
+    finish(axis, "fitted value", kind)
 
 
 def _normal(axis: Any, scores: Floats, kind: str) -> None:
     expected = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     _dots(axis, expected, np.sort(scores), 1.0)
     axis.axline((0, 0), slope=1, **_GUIDE)
-    axis.set_ylabel(kind)
-    finish(axis, "normal quantile")
+    finish(axis, "normal quantile", kind)
 
 
 def _variogram(
@@ -131,14 +132,14 @@ def _variogram(
         axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
     axis.axhline(1, label="uncorrelated", **_GUIDE)
     axis.set_ylim(0, 1.15 * max(1.0, np.nanmax(table[["observed", "fitted"]])))
-    axis.set_ylabel("half squared difference")
     legend(axis, fontsize="small")
-    within = f" within {subjects.name}" * bool(subjects.name)
     if name is None:
         axis.set_xticks([])
-        return finish(axis, f"all pairs{within}")
-    unit = " (days)" * bool(fit.model.table.clocks[name])
-    return finish(axis, f"lag in {name}{unit}{within}")
+        lag = "all pairs"
+    else:
+        lag = f"lag in {name} (days)" if fit.model.table.clocks[name] else f"lag in {name}"
+    within = f" within {subjects.name}" if subjects.name else ""
+    return finish(axis, lag + within, "half squared difference")
 
 
 def _influence(axis: Any, table: pd.DataFrame | str) -> None:
@@ -149,17 +150,18 @@ def _influence(axis: Any, table: pd.DataFrame | str) -> None:
     _dots(axis, x, y, 0.8)
     for row in np.argsort(-y)[:3]:
         style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-        name, side = str(known.index[row]), -1 if 2 * x[row] > x.min() + x.max() else 1
+        name = str(known.index[row])
         name = name if len(name) <= 20 else f"{name[:6]}…{name[-12:]}"
-        align = "right" if side < 0 else "left"
-        axis.annotate(name, (x[row], y[row]), (3 * side, 2), ha=align, **style)
+        offset, align = (-3, "right") if 2 * x[row] > x.min() + x.max() else (3, "left")
+        axis.annotate(name, (x[row], y[row]), (offset, 2), ha=align, **style)
     axis.margins(0.1)
-    axis.set_ylabel("Cook's distance")
-    missing = f" ({len(table) - len(known)} cannot be left out)" * (len(known) < len(table))
-    return finish(axis, f"leverage of each {table.index.name or 'cluster'}{missing}")
+    missing = f" ({len(table) - len(known)} cannot be left out)" if len(known) < len(table) else ""
+    xlabel = f"leverage of each {table.index.name or 'cluster'}{missing}"
+    return finish(axis, xlabel, "Cook's distance")
 
 
 def plot_criteria(paths: Mapping[str, pd.Series], used: Mapping[str, float], ax: Any) -> "Figure":
+    """Draw each term's criterion against its smoothing parameter, and mark the value `used`."""
     axes = axes_for(list(paths), ax)
     for axis, (label, path) in zip(axes, paths.items(), strict=True):
         shown = path[np.isfinite(path) & np.isfinite(path.index)]
@@ -174,8 +176,7 @@ def plot_criteria(paths: Mapping[str, pd.Series], used: Mapping[str, float], ax:
             axis.set_ylim(0.8 * shown.min(), 4 * shown.min())
         if np.log10(shown.index.max() / shown.index.min()) < 2:
             axis.xaxis.set_major_formatter("{x:g}")
-            axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
-        axis.set_ylabel(_CRITERIA[str(path.name)])
+            axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
         legend(axis)
-        finish(axis, f"{symbol} of {label}")
+        finish(axis, f"{symbol} of {label}", _CRITERIA[str(path.name)])
     return axes[0].figure

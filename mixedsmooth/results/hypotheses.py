@@ -1,4 +1,4 @@
-"""From the user's words for a hypothesis to its test."""
+"""The hypotheses that a user writes, read and passed to their tests."""
 
 import ast
 import re
@@ -17,42 +17,41 @@ from mixedsmooth.options import require_choice
 from mixedsmooth.results import lookup
 
 
-def outcome_of(fit: Estimate, hypothesis: Any, null: str, spread: Uncertainty) -> Outcome:
+def outcome_of(fit: Estimate, hypothesis: Any, null: str, uncertainty: Uncertainty) -> Outcome:
+    """Test curves against `null`, or linear constraints on the coefficients by Wald's test."""
     require_choice("null", null, NULLS)
     is_text = isinstance(hypothesis, list) and all(isinstance(part, str) for part in hypothesis)
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis if is_text else []
     named = [lookup.curves_named(fit, text) for text in texts]
     if texts and all(named):
-        return against_null(fit, list(dict.fromkeys(c for own in named for c in own)), null, spread)
+        curves = dict.fromkeys(curve for group in named for curve in group)
+        return against_null(fit, list(curves), null, uncertainty)
     if any(named):
         raise InputError("Curves and coefficients cannot be tested together. Test each alone.")
     if null != "zero":
-        labels = [curve.label for curve in fit.design.fixed.curves]
-        raise InputError(
-            f"null={null!r} is for a curve, and {hypothesis!r} is not one. "
-            f"{suggest(hypothesis, labels)}"
-        )
+        advice = suggest(hypothesis, [curve.label for curve in fit.design.fixed.curves])
+        raise InputError(f"null={null!r} is for a curve, and {hypothesis!r} is not one. {advice}")
 
     names, estimates = fit.named()
     parts = [_from_text(fit, text, names) for text in texts] or [_from_numbers(hypothesis, names)]
-    matrix, values = np.vstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])
+    matrix, values = map(np.concatenate, zip(*parts, strict=True))
     repeats = redundant_columns(matrix.T)
     if len(repeats) == len(matrix):
         raise InputError(f"The hypothesis {hypothesis!r} constrains no coefficient.")
     if repeats != redundant_columns(np.column_stack([matrix, values]).T):
         raise InputError(f"The constraints of {hypothesis!r} contradict each other.")
     rows = np.delete(matrix, repeats, axis=0)
-    covariance = rows @ spread.of_params(fit.design.parametric()[1]) @ rows.T
-    return wald(rows @ estimates - np.delete(values, repeats), covariance, spread)
+    covariance = rows @ uncertainty.of_params(fit.design.parametric()[1]) @ rows.T
+    return wald(rows @ estimates - np.delete(values, repeats), covariance, uncertainty)
 
 
 def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floats]:
-    """A whole term, or equations in the coefficients."""
+    """Return R and q of R params = q, for a whole term or for equations in the coefficients."""
     terms = fit.design.fixed.terms
     spellings = {term.replace(" ", ""): term for term in terms.slices} | terms.main_effects()
     if term := spellings.get(text.strip()) or spellings.get(text.replace(" ", "")):
-        own = [terms.names[column] for column in terms.slices[term]]
-        return np.eye(len(names))[np.isin(names, own)], np.zeros(np.isin(names, own).sum())
+        is_in_term = np.isin(names, [terms.names[column] for column in terms.slices[term]])
+        return np.eye(len(names))[is_in_term], np.zeros(is_in_term.sum())
 
     # A name can hold brackets and signs, so each gives way to its place before parsing.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "$^"
@@ -64,11 +63,9 @@ def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floa
                 "Equations are for coefficients. To compare two curves, use difference() with "
                 "band='simultaneous'."
             )
-        choices = dict.fromkeys([*names, *terms.slices, *labels])
         unknown = word if "=" in text and "(" not in word else text
-        raise InputError(
-            f"The model has no coefficient or term {unknown!r}. {suggest(unknown, choices)}"
-        )
+        advice = suggest(unknown, dict.fromkeys([*names, *terms.slices, *labels]))
+        raise InputError(f"The model has no coefficient or term {unknown!r}. {advice}")
     rows: list[Floats] = []
     try:
         for equation in plain.split(","):
@@ -83,7 +80,7 @@ def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floa
 
 
 def _linear(node: ast.expr, count: int) -> Floats:
-    """The multiple of each coefficient, and then the constant. Raises `ValueError` if it cannot."""
+    """Return each coefficient's multiple and then the constant, or raise `ValueError`."""
     match node:
         case ast.Name(id=name):
             return np.eye(1, count + 1, int(name[1:]))[0]
@@ -98,14 +95,13 @@ def _linear(node: ast.expr, count: int) -> Floats:
             if isinstance(operator, ast.Mult) and not left[:-1].any():
                 return left[-1] * right
             if isinstance(operator, ast.Mult | ast.Div) and not right[:-1].any():
-                return left * (
-                    right[-1] if isinstance(operator, ast.Mult) else 1 / float(right[-1])
-                )
+                factor = right[-1] if isinstance(operator, ast.Mult) else 1 / float(right[-1])
+                return left * factor
     raise ValueError("not linear")
 
 
 def _from_numbers(hypothesis: Any, names: list[str]) -> tuple[Floats, Floats]:
-    """R, or the pair (R, q), for R params = q."""
+    """Return R and q of R params = q, from a matrix R or a pair (R, q)."""
     is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
     try:
         matrix, values = hypothesis if is_pair else (hypothesis, 0.0)

@@ -1,4 +1,4 @@
-"""From the user's name for a curve, and points along it, to the fit's own."""
+"""The curves that a user names, and the points along them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,17 +18,17 @@ _GRID_SIDES = {1: 200, 2: 30}  # by the number of variables
 
 
 def curves_named(fit: Estimate, term: str) -> list[Curve]:
-    """One curve, one for each level of a factor `by`, or none."""
+    """Return the curves that `term` names: one, one for each level of a factor `by`, or none."""
     curves = fit.design.fixed.curves
     for spelling in (str, lambda label: str(label).replace(" ", "")):
-        labels = [(spelling(c.label), spelling(c.smooth.label)) for c in curves]
-        if named := [c for c, own in zip(curves, labels, strict=True) if spelling(term) in own]:
+        wanted = spelling(term)
+        if named := [c for c in curves if wanted in map(spelling, (c.label, c.smooth.label))]:
             return named
     return []
 
 
 def find_curves(fit: Estimate, term: str | None) -> list[Curve]:
-    """Every curve, or those that `term` names."""
+    """Return the curves that `term` names, or all of them for None. Refuse if there are none."""
     curves = fit.design.fixed.curves
     if not curves:
         raise InputError("The model has no smooth term. Add one, such as s(t), to the formula.")
@@ -38,28 +38,29 @@ def find_curves(fit: Estimate, term: str | None) -> list[Curve]:
 
 
 def find_curve(fit: Estimate, term: str | None) -> Curve:
-    curves = find_curves(fit, term)
+    """Return the one curve that `term` names, or for None the model's only curve."""
+    return _only(find_curves(fit, term))
+
+
+def find_group(fit: Estimate, name: Any) -> Curve:
+    """Return a curve by its label, or by its level alone if no other curve has that level."""
+    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.label}[{name}]"]
+    return _only(levels or find_curves(fit, name))
+
+
+def _only(curves: list[Curve]) -> Curve:
     if len(curves) > 1:
         raise InputError(f"Name one of the curves: {enumerate_few([c.label for c in curves])}.")
     return curves[0]
 
 
-def find_group(fit: Estimate, name: Any) -> Curve:
-    """A curve by its label, or by its level alone if no other curve has that level."""
-    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.label}[{name}]"]
-    if len(levels) > 1:
-        raise InputError(f"Name one of the curves: {enumerate_few([c.label for c in levels])}.")
-    return levels[0] if levels else find_curve(fit, name)
-
-
 def require_level(fit: Estimate, curves: Sequence[Curve], centered: bool) -> None:
-    """For one curve, or the difference of two, from a criterion that ignores the level."""
+    """Refuse an uncentred curve, or difference of two, whose level the criterion ignores."""
     fixed, smooth = fit.design.fixed, curves[0].smooth
     if centered or fixed.within is None or (smooth.by and not smooth.levels and len(curves) == 1):
         return
-    main = (
-        fixed.terms.slices[fixed.terms.main_effects()[smooth.levels.name]] if smooth.levels else []
-    )
+    terms = fixed.terms
+    main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
     if len(curves) == 1 or not fixed.is_kept[main].all():
         raise InputError(
             f"Comparisons within {fixed.within.name!r} determine {smooth.label} only up to a "
@@ -68,12 +69,12 @@ def require_level(fit: Estimate, curves: Sequence[Curve], centered: bool) -> Non
 
 
 def labels(variable: Variable, t: Floats) -> pd.Index:
-    """Values of t as the user gave them: dates for dates."""
+    """Return values of t as an index in the user's units: dates for dates."""
     return (variable.clock.display(t) if variable.clock else pd.Index(t)).rename(variable.name)
 
 
 def values_of(variable: Variable, at: Any) -> tuple[Floats, pd.Index]:
-    """`at` as numbers, and as an index."""
+    """Return the values `at` of one variable as numbers, and as an index."""
     if np.ndim(at) > 1 or isinstance(at, Mapping):
         raise InputError(f"at must be one value or a list of values of {variable.name}.")
     given = pd.DataFrame({"at": pd.Index(at if np.ndim(at) else [at])})
@@ -94,9 +95,8 @@ def points(curves: Sequence[Curve], at: Any) -> tuple[Floats, pd.Index]:
         high = np.min([curve.distinct.max(axis=0) for curve in curves], axis=0)
         high = low + first.term.period if first.term.period else high
         if np.any(high <= low):
-            raise InputError(
-                f"The data of {first.label} and {curves[-1].label} do not overlap. Give at."
-            )
+            both = f"{first.label} and {curves[-1].label}"
+            raise InputError(f"The data of {both} do not overlap. Give at.")
         count = _GRID_SIDES.get(len(variables), 10)
         axes = np.linspace(low, high, count).reshape(count, -1).T
         columns = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
@@ -108,6 +108,7 @@ def points(curves: Sequence[Curve], at: Any) -> tuple[Floats, pd.Index]:
 
 
 def _coordinates(curve: Curve, at: Any) -> list[Any]:
+    """Split points on a surface into the values of each variable."""
     names = [variable.name for variable in curve.variables]
     if isinstance(at, Mapping | pd.DataFrame):
         frame = as_frame(at)

@@ -23,23 +23,23 @@ _SUBJECTS = 30
 
 
 class Overlays:
-    """The options are those of `Result.plot`."""
+    """What `Result.plot` adds to a curve. `dots` is its `residuals`, `paths` its `trajectories`."""
 
     def __init__(
         self, fit: Estimate, curves: list[Curve], centered: bool, dots: bool, paths: bool | int
     ) -> None:
         require_flag("residuals", dots)
-        if not isinstance(paths, bool | np.bool_):
-            wanted = "True, False or a number of subjects"
-            require_number("trajectories", paths, lambda n: n >= 0 and n % 1 == 0, wanted)
-        self._fit, self._centered, self._dots = fit, centered, dots
-        self._count = _SUBJECTS * int(paths) if isinstance(paths, bool | np.bool_) else int(paths)
+        if isinstance(paths, bool | np.bool_):
+            paths = _SUBJECTS if paths else 0
+        wanted = "True, False or a number of subjects"
+        require_number("trajectories", paths, lambda n: n >= 0 and n % 1 == 0, wanted)
+        self._fit, self._centered, self._dots, self._count = fit, centered, dots, int(paths)
         if not dots and not paths:
             return
         option = "residuals" if dots else "trajectories"
         fit.model.backend.require_rows(f"plot({option}=True)")
         fit.require("overlays", option)
-        if not any(map(_has_own_rows, curves)):
+        if not any(map(_is_on_row_scale, curves)):
             raise InputError(
                 f"{option} are not for a surface or a varying coefficient. Leave that out."
             )
@@ -49,12 +49,12 @@ class Overlays:
 
     def _function(self, curve: Curve) -> Callable[[Floats], Floats]:
         design = self._fit.design
-        own = design.to_curve(curve, self._centered) @ self._fit.coefficients
-        return lambda t: design.curve_functions(curve, t, 0) @ own
+        coefficients = design.to_curve(curve, self._centered) @ self._fit.coefficients
+        return lambda t: design.curve_functions(curve, t, 0) @ coefficients
 
     def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, colour: Any) -> None:
-        """`table` is the curve as it was drawn."""
-        if not _has_own_rows(curve):
+        """Add the residuals and trajectories to `axis`. `table` is the curve as it was drawn."""
+        if not _is_on_row_scale(curve):
             return
         if self._dots:
             rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._fit.map.residuals
@@ -77,17 +77,17 @@ class Overlays:
         if "bandwidth" in table.attrs:  # it was refined
             drawn = partial(np.interp, xp=lookup.points([curve], None)[0], fp=table["estimate"])
         for code in thinned(np.flatnonzero(np.bincount(codes) > 1), self._count):
-            own = rows[codes == code]
-            own = own[np.argsort(curve.t[own], kind="stable")]
-            t = curve.t[own]
-            if not self._fit.model.random:
-                yield t, fitted(t) + self._fit.map.residuals[own]
-                continue
-            fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
-            yield fine, drawn(fine) + np.interp(fine, t, along[own]) + held[own].mean()
+            visits = rows[codes == code]
+            visits = visits[np.argsort(curve.t[visits], kind="stable")]
+            t = curve.t[visits]
+            if self._fit.model.random:
+                fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
+                yield fine, drawn(fine) + np.interp(fine, t, along[visits]) + held[visits].mean()
+            else:
+                yield t, fitted(t) + self._fit.map.residuals[visits]
 
     def _effects(self, curve: Curve, subjects: Groups) -> Floats:
-        """Each row's random effects: those that are a function of the curve's t, and the rest."""
+        """Split each row's random effects into a function of the curve's t, and the rest."""
         variable, parts = curve.smooth.variable, np.zeros((2, len(curve.t)))
         terms = self._fit.model.random
         for term, effects in zip(terms, random_effects(self._fit), strict=True):
@@ -100,6 +100,6 @@ class Overlays:
         return parts
 
 
-def _has_own_rows(curve: Curve) -> bool:
-    """Whether the curve is on the scale of the linear predictor at its rows."""
+def _is_on_row_scale(curve: Curve) -> bool:
+    """Return whether the curve is on the scale of the linear predictor at its rows."""
     return len(curve.variables) == 1 and (curve.smooth.by is None or curve.level is not None)

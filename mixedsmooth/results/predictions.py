@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from mixedsmooth.arrays import Floats
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.wald import Outcome
@@ -20,50 +19,122 @@ from mixedsmooth.results.new_data import NewData, fitted_means
 
 
 class Predictions(Coefficients):
-    def _mean(self, conditional: bool) -> Floats:
-        return fitted_means(self._fit, conditional)
+    """The members of `Result` that evaluate the fitted mean and make inferences about it."""
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """Each row's mean with the random effects at zero: for a Gaussian, the population mean."""
-        return self._by_row(self._mean(conditional=False), "fitted")
+        """Each row's fitted mean, with the random effects at zero.
+
+        Returns
+        -------
+        Series
+            The means on the scale of the response. For a Gaussian response they are the population
+            means; lme4's `fitted` corresponds to `fittedvalues_conditional`.
+        """
+        return self._by_row(fitted_means(self._fit, conditional=False), "fitted")
 
     @property
     def resid(self) -> pd.Series:
+        """The response less `fittedvalues`.
+
+        Returns
+        -------
+        Series
+            Each row's residual, which still contains its random effects.
+        """
         self._fit.require("response", "resid")
         fit = self._fit
         if fit.predictor.link == Identity() and not fit.engine.is_conditional:
             return self._by_row(fit.map.residuals, "residual")  # these have kept all their digits
-        return self._by_row(fit.model.outcome - self._mean(conditional=False), "residual")
+        return self._by_row(fit.model.outcome - fitted_means(fit, conditional=False), "residual")
 
     @property
     def fittedvalues_conditional(self) -> pd.Series:
-        """`fittedvalues` with the predicted random effects."""
-        return self._by_row(self._mean(conditional=True), "fitted")
+        """Each row's fitted mean, with the predicted random effects.
+
+        Returns
+        -------
+        Series
+            The means on the scale of the response.
+        """
+        return self._by_row(fitted_means(self._fit, conditional=True), "fitted")
 
     @property
     def resid_conditional(self) -> pd.Series:
-        return self.resid - (self._mean(conditional=True) - self._mean(conditional=False))
+        """The response less `fittedvalues_conditional`.
+
+        Returns
+        -------
+        Series
+            Each row's residual, with its predicted random effects taken out.
+        """
+        conditional = fitted_means(self._fit, conditional=True)
+        return self.resid - (conditional - fitted_means(self._fit, conditional=False))
 
     def predict(
         self, data: Any, *, random_effects: bool = False, scale: str = "response"
     ) -> pd.Series:
-        """The mean for each row of `data`; NaN where a value that it needs is missing.
+        """Predict the mean of new rows.
 
-        With `random_effects`, levels that the fit saw get their BLUPs, and new ones zero.
-        `scale` may be "link", or "marginal" for the mean averaged over the other random effects.
-        For a Gaussian response all three are the same.
+        Parameters
+        ----------
+        data : DataFrame or dict
+            The new rows. Only the columns that the prediction needs are read.
+        random_effects : bool, default False
+            If True, levels that the fit saw get their BLUPs, and new ones zero. By default every
+            random effect is zero.
+        scale : {"response", "link", "marginal"}, default "response"
+            "response" gives the mean and "link" the linear predictor. "marginal" gives the mean
+            averaged over the random effects that it does not condition on. For a Gaussian
+            response all three are the same.
+
+        Returns
+        -------
+        Series
+            The predictions, indexed like `data`. A row that lacks a needed value gets NaN.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+        >>> new = {"id": [0, 0], "t": [2.0, 6.0], "x1": [0.0, 0.0], "x2": [0.0, 0.0]}
+        >>> fit.predict(new).round(1).tolist()
+        [1.1, 1.8]
+        >>> fit.predict(new, random_effects=True).round(1).tolist()
+        [1.6, 2.3]
         """
         require_choice("scale", scale, ["response", "link", "marginal"])
-        return NewData(self._fit, data, random_effects, scale=scale).mean()
+        return NewData(self._fit, data, random_effects, scale).mean()
 
     def predict_interval(
         self, data: Any, *, level: float = 0.95, kind: str = "mean", random_effects: bool = False
     ) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` for each row of `data`.
+        """Predict new rows, with confidence or prediction intervals.
 
-        `kind="observation"` is for a new response: it adds the error variance, and that of the
-        random terms unless `random_effects` conditions on a known level.
+        Parameters
+        ----------
+        data : DataFrame or dict
+            The new rows. An observation's interval also needs the columns that its variance
+            depends on, such as the weights.
+        level : float, default 0.95
+            The confidence level of each interval.
+        kind : {"mean", "observation"}, default "mean"
+            "observation" is for a new Gaussian response. It adds the error variance, and that of
+            the random terms unless `random_effects` conditions on a known level.
+        random_effects : bool, default False
+            Whether to predict for each row's own cluster, and not with the effects at zero.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `lower` and `upper`, indexed like `data`. Under a link,
+            the interval is that of the linear predictor, carried back to the response's scale.
+
+        Raises
+        ------
+        InputError
+            If the model compares rows only within a cluster, as matched sets do.
         """
         require_choice("kind", kind, ["mean", "observation"])
         if self._fit.design.fixed.within:
@@ -71,10 +142,10 @@ class Predictions(Coefficients):
                 "This model compares rows only within a cluster, so a row's mean has no interval. "
                 "Use conf_int(), curve() or test()."
             )
-        spread = self._uncertainty()
-        critical = spread.critical_value(level)
-        new = NewData(self._fit, data, random_effects, kind == "observation", "link")
-        table, link = interval(new.mean(), new.variance(spread), critical), self._fit.predictor.link
+        uncertainty, link = self._uncertainty(), self._fit.predictor.link
+        critical = uncertainty.critical_value(level)
+        new = NewData(self._fit, data, random_effects, "link", observation=kind == "observation")
+        table = interval(new.mean(), new.variance(uncertainty), critical)
         table["se"] *= link.derivative(table["estimate"].to_numpy())
         ends = ["estimate", "lower", "upper"]
         table[ends] = link.inverse(table[ends].to_numpy())
@@ -91,15 +162,42 @@ class Predictions(Coefficients):
         centered: bool = True,
         refine: bool | float = False,
     ) -> pd.DataFrame:
-        """A smooth term, or its derivative, with a band: `estimate`, `se`, `lower`, `upper`.
+        """Evaluate a smooth term, or its derivative, with a confidence band.
 
-        `at` defaults to 200 points across the data. Where another term carries its level, the
-        curve sums to zero over its rows, and `centered=False` adds that level back.
+        Parameters
+        ----------
+        term : str, optional
+            The curve's label as `summary()` prints it, such as "s(t)" or "s(t, by=arm)[b]". It
+            may be left out when the model has one curve.
+        at : array_like, optional
+            The points to evaluate, by default 200 across the data. For a surface they are pairs,
+            or a frame with a column for each variable, and by default a grid of 30 by 30.
+        derivative : int, default 0
+            The order of the derivative; 0 gives the curve itself.
+        level : float, default 0.95
+            The confidence level of the band.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            Whether the band covers the curve at each point, or at all the points at once.
+        centered : bool, default True
+            Where another term, such as the intercept, carries the curve's level, the curve sums
+            to zero over its rows. False adds that level back.
+        refine : bool or float, default False
+            True gives a local polynomial through the partial residuals instead, at a bandwidth
+            chosen by cross-validation. A number is the bandwidth to use.
 
-        A "simultaneous" `band` covers all of `at` at once. For a surface, `at` holds pairs.
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `lower` and `upper`, on the scale of the linear predictor
+            and indexed by `at`. With `refine`, `attrs["bandwidth"]` holds the bandwidth used.
 
-        `refine` gives a local polynomial through the partial residuals instead. It is True or a
-        bandwidth, and the one used is the frame's `attrs["bandwidth"]`.
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+        >>> fit.curve("s(t)", at=[6], centered=False).loc[6].round(2).to_dict()
+        {'estimate': 1.76, 'se': 0.12, 'lower': 1.51, 'upper': 2.0}
         """
         curves = [lookup.find_curve(self._fit, term)]
         return self._tables.table(curves, at, derivative, level, band, centered, refine)
@@ -116,10 +214,41 @@ class Predictions(Coefficients):
         centered: bool = False,
         refine: bool | float = False,
     ) -> pd.DataFrame:
-        """One group's curve less another's, in the form and with the options of `curve`.
+        """Evaluate one group's curve less another's, with a confidence band.
 
-        Each is named by its label or by its level alone. The groups' main effects are included,
-        unless `centered`. `at` defaults to points across the range that both have data in.
+        Parameters
+        ----------
+        term : str or level
+            The first curve, by its label, such as "s(t, by=arm)[b]", or by its level alone, "b".
+        reference : str or level
+            The curve to subtract, named in the same way.
+        at : array_like, optional
+            The points to evaluate, by default 200 across the range that both have data in.
+        derivative : int, default 0
+            The order of the derivative; 0 gives the difference itself.
+        level : float, default 0.95
+            The confidence level of the band.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            Whether the band covers the curve at each point, or at all the points at once.
+        centered : bool, default False
+            Whether to compare the centred curves, which leaves out the groups' main effects.
+        refine : bool or float, default False
+            Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `lower` and `upper`, indexed by `at`.
+
+        Examples
+        --------
+        Smokers' CD4 percentage less that of non-smokers, at one year and at five:
+
+        >>> import mixedsmooth as ms
+        >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+        >>> fit = ms.fit("cd4_percent ~ s(time, by=C(smoker)) + (1 | id)", data)
+        >>> fit.difference(1, 0, at=[1, 5])[["estimate", "se"]].round(1).to_dict("list")
+        {'estimate': [1.7, 1.8], 'se': [1.2, 1.5]}
         """
         curves = self._tables.pair(term, reference)
         return self._tables.table(curves, at, derivative, level, band, centered, refine)
@@ -129,13 +258,38 @@ class Predictions(Coefficients):
         return CurveTables(self._fit, self._uncertainty(), self._replicates)
 
     def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
-        """`statistic`, `df`, `pvalue` and `method`, using the fit's kind of standard error.
+        """Test a hypothesis about coefficients or curves, with the fit's kind of standard error.
+
+        Coefficients get a Wald test. A penalised curve gets a test that does not depend on the
+        smoothness that the data chose for it.
 
         Parameters
         ----------
-        hypothesis : a term, such as "arm" or "s(t)"; equations, such as "x1 = 2 * x2"; a list of
-            either, to test together; or a matrix R or a pair (R, q), for R params = q
-        null : for curves, "zero", "constant" or "straight". A centred curve is zero if it is flat.
+        hypothesis : str, list of str, array_like or tuple
+            A term, such as "arm" or "s(t)"; equations, such as "x1 = 2 * x2"; a list of either,
+            to test together; or a matrix R or a pair (R, q), for R params = q.
+        null : {"zero", "constant", "straight"}, default "zero"
+            The shape of a curve under the null hypothesis. A centred curve is zero if it is flat.
+
+        Returns
+        -------
+        Outcome
+            A named tuple of `statistic`, `df`, `pvalue` and `method`, which names the test.
+
+        Raises
+        ------
+        InputError
+            If the hypothesis cannot be read, or mixes curves with coefficients.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+        >>> round(fit.test("x1 = 0.5").pvalue, 1)
+        0.6
+        >>> bool(fit.test("s(t)", null="straight").pvalue < 0.001)
+        True
         """
         with one_thread():
             return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
@@ -144,10 +298,41 @@ class Predictions(Coefficients):
     def bootstrap(
         self, n: int = 500, *, seed: int | None = None, jobs: int = 1, progress: bool | str = "auto"
     ) -> Bootstrap:
-        """Refits to `n` samples of the clusters, in `jobs` processes, holding `smoothing`.
+        """Refit the model to samples of the clusters, drawn with replacement.
 
-        The result has `params`, `bse`, `cov_params()`, `conf_int()` and `curve()`. Replicates that
-        cannot be fitted are counted in `failed`, with a warning.
+        Each refit holds `smoothing`, since a repeated cluster would predict itself and so ask for
+        too rough a curve.
+
+        Parameters
+        ----------
+        n : int, default 500
+            The number of replicates.
+        seed : int, optional
+            The seed of the draws. By default it is a fresh one, which the result's `seed` keeps.
+        jobs : int, default 1
+            The number of processes, or -1 for one on each core. It does not change the answer.
+        progress : bool or "auto", default "auto"
+            Whether to show a bar. "auto" does after two seconds, at a terminal or in a notebook.
+
+        Returns
+        -------
+        Bootstrap
+            The replicates, with `params`, `bse`, `cov_params()`, `conf_int()` and `curve()`. Those
+            that cannot be fitted are counted in `failed`, with a warning.
+
+        Raises
+        ------
+        InputError
+            If the fit did not converge, or its clusters cannot be resampled.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + bspline(t)", data, cluster="id")
+        >>> replicates = fit.bootstrap(10, seed=0)  # take 500 or more for intervals
+        >>> replicates.bse[["x1", "x2"]].round(2).to_dict()
+        {'x1': 0.03, 'x2': 0.05}
         """
         with showing(progress):
             return resample(self._fit, n, seed, jobs)

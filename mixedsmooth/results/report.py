@@ -4,10 +4,10 @@ import base64
 import html
 import io
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import mixedsmooth
+from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.results.panels import size_of
 from mixedsmooth.results.sections import Section, as_html
@@ -45,18 +45,18 @@ _CHECKS = (
 _SMOOTHNESS = "The criterion against each smoothing parameter, with the covariance held."
 
 
-def report(result: Any, formula: str, has_curves: bool) -> bytes:
-    """`result` is a `Result`."""
+def report(result: Any, fit: Estimate) -> bytes:
+    """Return the encoded page for `result`, which is the `Result` that views `fit`."""
     parts = {"Summary": result.summary()._repr_html_}
-    if has_curves:
-        parts["Curves"] = partial(_picture, result.plot, _CURVES)
+    if fit.design.fixed.curves:
+        parts["Curves"] = lambda: _picture(result.plot, _CURVES)
     parts["Diagnostics"] = lambda: _picture(result.plot_diagnostics, _CHECKS)
-    parts["Most influential clusters"] = partial(_influential, result)
+    parts["Most influential clusters"] = lambda: _influential(result)
     if len(result.smoothing):
-        parts["Smoothness"] = partial(_picture, result.plot_criterion, _SMOOTHNESS)
+        parts["Smoothness"] = lambda: _picture(result.plot_criterion, _SMOOTHNESS)
     body = "\n".join(f"<h2>{title}</h2>\n{_or_why_not(make)}" for title, make in parts.items())
-    page = _PAGE.format(title=html.escape(formula), body=body, version=mixedsmooth.__version__)
-    return page.encode(errors="replace")
+    title, version = html.escape(fit.model.specification.formula), mixedsmooth.__version__
+    return _PAGE.format(title=title, body=body, version=version).encode(errors="replace")
 
 
 def _or_why_not(make: Callable[[], str]) -> str:
@@ -81,9 +81,8 @@ def _picture(draw: Callable[..., Any], caption: str) -> str:
 def _influential(result: Any) -> str:
     table = result.influence().sort_values("cooks_distance", ascending=False, na_position="first")
     table = table.mask(table.abs() < 1e-9 * table.abs().max(), 0.0)  # rounding error
-    rows = [
-        [str(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)]
-        for label, (size, *values) in zip(table.index[:5], table.to_numpy()[:5], strict=True)
-    ]
     heads = [str(table.index.name or ""), "rows", "leverage", "Cook's distance", *table.columns[3:]]
-    return as_html([Section(table=[heads, *rows])])
+    rows = [heads]
+    for label, size, *values in table.head(5).itertuples(name=None):
+        rows.append([str(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
+    return as_html([Section(table=rows)])

@@ -24,22 +24,23 @@ from mixedsmooth.solver.deletion import why_no_other_clusters
 
 
 class Replicate(NamedTuple):
-    """`curves` holds each one's centred values, and last of all the level that centring took."""
+    """The estimates from one refit. `curves` holds the `curve_values` of each, by label."""
 
     params: Floats
     curves: dict[str, Floats]
 
 
 def curve_values(fit: Estimate, curve: Curve, t: Floats) -> Floats:
-    """As `Replicate` holds them."""
+    """Return the centred curve at `t`, followed by the level that centring took."""
     design, off_nodes = fit.design, OffNodes(fit, len(t), [(curve, t, np.ones(len(t)))])
     values = design.curve_functions(curve, t, 0) @ (design.to_curve(curve, True) @ fit.coefficients)
     return np.append(values + off_nodes.values(), design.level(curve) @ fit.coefficients)
 
 
 class Resampler:
-    """Each replicate keeps the fit's smoothness: a repeated cluster would predict itself.
+    """A callable that draws one bootstrap sample from a seed, and refits the model to it.
 
+    Each replicate keeps the fit's smoothness: a repeated cluster would predict itself.
     `points` says where to evaluate each curve, by label.
     """
 
@@ -47,7 +48,7 @@ class Resampler:
         if obstacle := why_no_other_clusters(fit.map):
             raise InputError(f"There is no bootstrap, because {obstacle}.")
         model, self._points, self._names = fit.model, points, fit.named()[0]
-        self._frame, self._ids = model.table.as_frame(), _ids(model)
+        self._frame, self._ids = model.table.as_frame(), _id_columns(model)
         self._frame.attrs[CODINGS] = model.table.codings
         self._rows, self._starts = model.clusters.ordered(np.ones(len(model.table), dtype=bool))
         select = "ml" if fit.request.select == "ml" else None
@@ -65,12 +66,11 @@ class Resampler:
             codes, levels = pd.factorize(frame[name])
             frame[name] = draws * len(levels) + codes
         covariance = self._covariance.resampled(rows, draws) or self._specification.covariance
-        return replace(
-            self._specification, covariance=covariance, family=self._family.resampled(drawn)
-        ), frame
+        family = self._family.resampled(drawn)
+        return replace(self._specification, covariance=covariance, family=family), frame
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate | str:
-        """The replicate, or why there is none."""
+        """Return the replicate, or the reason there is none."""
         count = len(self._starts) - 1
         for kind in self._kinds:  # another process may not have registered a user's own
             SMOOTHS.add(kind)
@@ -81,23 +81,21 @@ class Resampler:
                 fit = estimate(specification, frame, Backend())
                 if fit.failure:
                     return fit.failure.split(". ")[0]
-                names, values = fit.named()
+                names, params = fit.named()
                 curves = {curve.label: curve for curve in fit.design.fixed.curves}
                 if names != self._names or curves.keys() != self._points.keys():
                     return "the sample cannot estimate every coefficient, as when it lacks a level"
-                return Replicate(
-                    values, {k: curve_values(fit, curves[k], t) for k, t in self._points.items()}
-                )
+                on_grid = {k: curve_values(fit, curves[k], t) for k, t in self._points.items()}
+                return Replicate(params, on_grid)
         except (InputError, np.linalg.LinAlgError) as error:
             return str(error).split(". ")[0]
 
 
-def _ids(model: Model) -> list[str]:
-    """One column of each grouping, to be given new values in each draw."""
-    read = {*model.mean_columns, *model.slope_columns, *model.error_columns}
-    read |= set(model.family.columns)
+def _id_columns(model: Model) -> list[str]:
+    """Return one column of each grouping, to be given new values in each draw."""
+    read = {*model.mean_columns, *model.slope_columns, *model.error_columns, *model.family.columns}
     ids: list[str] = []
-    for groups in (model.clusters, *(own.levels for own in model.random)):
+    for groups in (model.clusters, *(term.levels for term in model.random)):
         if groups.columns and not set(ids) & set(groups.columns):
             ids += [name for name in groups.columns if name not in read][:1]
             if not set(ids) & set(groups.columns):

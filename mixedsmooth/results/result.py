@@ -3,11 +3,8 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from mixedsmooth.exceptions import InputError
 from mixedsmooth.files.writing import require_writable, whole_file
-from mixedsmooth.inference import mixed_model
 from mixedsmooth.inference.influence import why_no_influence
-from mixedsmooth.kernels import bridge
 from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.matrices import Matrices
@@ -21,31 +18,52 @@ if TYPE_CHECKING:
 
 
 class Result(Matrices):
-    """A fitted model, made by `mixedsmooth.fit`. It cannot be changed.
+    """A fitted model, made by `mixedsmooth.fit` or `fit_criterion`. It cannot be changed.
 
     Anything with an entry for each row is in the order of the data, less the `dropped` rows.
     Fitted values, matrices and degrees of freedom have the random effects at zero and counted in
     the covariance, unless they are `_conditional` or are given `random_effects=True`.
+
+    A member that has no meaning for a fit, such as `llf` for a GEE, raises `InputError` and says
+    what to use instead.
     """
 
     def summary(self) -> Summary:
-        """The coefficients, smooth terms, variances and notes: text, or tables in a notebook."""
+        """Summarise the coefficients, smooth terms, variances and warnings.
+
+        Returns
+        -------
+        Summary
+            A string that prints as text at a console, and shows as tables in a notebook.
+        """
         return self._once("summary", lambda: summarise(self, self._fit, self._se, self._notes))
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, the curves and the diagnostics as one self-contained HTML file."""
+        """Write the summary, the curves and the diagnostics as one self-contained HTML file.
+
+        The page names the most influential clusters and plots each row's residual, so treat it as
+        you would the data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Returns
+        -------
+        None
+            The page is only written.
+        """
         require_writable(path)
         page = self._page()
         with whole_file(path) as file:
             file.write(page)
 
     def _page(self) -> bytes:
-        return report(
-            self, self._fit.model.specification.formula, bool(self._fit.design.fixed.curves)
-        )
+        return report(self, self._fit)
 
     def plot(
         self,
@@ -59,15 +77,43 @@ class Result(Matrices):
         trajectories: bool | int = False,
         ax: Any = None,
     ) -> "Figure":
-        """Each curve, or `term` alone, with its band and a rug of the data. Returns the figure.
+        """Draw each curve with its band and a rug of the data, and each surface as a map.
 
         Parameters
         ----------
-        residuals : adds the partial residuals: the curve plus `resid`; or under a link, plus
-            the working residual times the root of its relative precision
-        trajectories : adds a line for 30 subjects, or for this many. With random terms it is the
-            subject's predicted curve; without, it joins the subject's partial residuals.
-        ax : a Matplotlib axes for all the curves, or one for each, or a figure to add them to
+        term : str, optional
+            The label of the term to draw, such as "s(t)". By default every one is drawn.
+        level : float, default 0.95
+            The confidence level of the band.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            Whether the band covers the curve at each point, or at all the points at once.
+        centered : bool, default True
+            Whether each curve sums to zero over its rows. False adds its level back.
+        refine : bool or float, default False
+            Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+        residuals : bool, default False
+            Whether to add the partial residuals: the curve plus `resid`; or under a link, plus
+            the working residual times the root of its relative precision.
+        trajectories : bool or int, default False
+            True adds a line for each of 30 subjects, and a number for that many. With random terms
+            it is the subject's predicted curve; without, it joins the subject's partial residuals.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for all the curves, one for each, or a figure to add them to. By default a new
+            figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+        >>> figure = fit.plot(band="simultaneous", residuals=True)
+        >>> [(axis.get_xlabel(), axis.get_ylabel()) for axis in figure.axes]
+        [('t', 's(t)')]
         """
         curves = lookup.find_curves(self._fit, term)
         tables = [self._tables.table([c], None, 0, level, band, centered, refine) for c in curves]
@@ -76,17 +122,40 @@ class Result(Matrices):
 
     @needs_rows
     def plot_diagnostics(self, *, time: str | None = None, ax: Any = None) -> "Figure":
-        """The residuals, their normal plot, their variogram, and each cluster's influence.
+        """Draw the residuals, their normal plot, their variogram, and each cluster's influence.
 
-        `time` is the model's column by which the variogram measures lags. By default it is the
-        covariance's, or a curve's. `ax` holds four axes, or is a figure. Returns the figure.
+        Parameters
+        ----------
+        time : str, optional
+            The model's column by which the variogram measures lags. By default it is the
+            covariance's time, or else the first curve's variable that changes within a subject.
+        ax : sequence of Axes or Figure, optional
+            Four axes, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         self._fit.require("response", "residuals to plot")
         table = why_no_influence(self._fit) or self.influence()
         return diagnostics.plot_diagnostics(self._fit, table, time, ax)
 
     def plot_criterion(self, term: str | None = None, *, ax: Any = None) -> "Figure":
-        """`smoothing_criterion` for each term, with the value used marked. Returns the figure."""
+        """Draw `smoothing_criterion` for each term, with the value used marked.
+
+        Parameters
+        ----------
+        term : str, optional
+            The label of the term to draw. By default it is every one that has a criterion.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for each term, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         labels = criterion_paths.tuned_labels(self._fit, term)
         paths = {label: self.smoothing_criterion(label) for label in labels}
         return diagnostics.plot_criteria(paths, self._fit.smoothing, ax)
@@ -102,26 +171,54 @@ class Result(Matrices):
         refine: bool | float = False,
         ax: Any = None,
     ) -> "Figure":
-        """`difference`, with a line at zero. Returns the figure."""
+        """Draw the `difference` of two groups' curves, with its band and a line at zero.
+
+        Parameters
+        ----------
+        term : str or level
+            The first curve, by its label, such as "s(t, by=arm)[b]", or by its level alone, "b".
+        reference : str or level
+            The curve to subtract, named in the same way.
+        level : float, default 0.95
+            The confidence level of the band.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            Whether the band covers the curve at each point, or at all the points at once.
+        centered : bool, default False
+            Whether to compare the centred curves, which leaves out the groups' main effects.
+        refine : bool or float, default False
+            Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+        ax : Axes or Figure, optional
+            The axes to draw on, or a figure to add one to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         curves = self._tables.pair(term, reference)
         table = self._tables.table(curves, None, 0, level, band, centered, refine)
         return plots.plot_difference(curves, table, ax)
 
     @needs_rows
     def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":
-        """Each row's weight in the curve at each of `at`. Returns the figure.
+        """Draw each row's weight in the curve at some points.
 
         With correlated rows, the weights reach beyond the window to the rest of each cluster.
+
+        Parameters
+        ----------
+        at : float or array_like
+            Up to 12 points on the curve, each of which gets a panel.
+        term : str, optional
+            The curve's label as `summary()` prints it, such as "s(t)" or "s(t, by=arm)[b]". It
+            may be left out when the model has one curve.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for all the points, one for each, or a figure to add them to. By default a new
+            figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
-        curve = lookup.find_curve(self._fit, term)
-        if len(curve.variables) > 1:
-            raise InputError("plot_weights is for a curve. For a surface, see smoother_matrix().")
-        t = lookup.points([curve], at)[0]
-        if len(t) > plots.MOST_PANELS:
-            raise InputError(f"plot_weights takes up to {plots.MOST_PANELS} points in at.")
-        weights = mixed_model.smoother_matrix(self._fit, curve, t)
-        windows, clusters = (
-            bridge.windows(self._fit, curve, t),
-            self._fit.map.covariance.clusters,
-        )
-        return plots.plot_weights(curve, t, weights, windows, clusters.codes, ax)
+        return plots.plot_weights(self._fit, lookup.find_curve(self._fit, term), at, ax)

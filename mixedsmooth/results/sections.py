@@ -11,7 +11,10 @@ _LEFT, _RIGHT = 'style="text-align:left"', 'style="text-align:right"'
 
 @dataclass(frozen=True)
 class Section:
-    """The first row of `table` heads its columns, and the first cell of each row names it."""
+    """A titled part of a summary.
+
+    The first row of `table` heads its columns, and the first cell of each row names it.
+    """
 
     title: str = ""
     fields: Mapping[str, str] = field(default_factory=dict)
@@ -30,6 +33,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, sections: Sequence[Section]) -> "Summary":
+        """Lay out the sections that are not empty, both as text and as HTML."""
         sections = [section for section in sections if section]
         summary = cls("\n\n".join("\n".join(_lines(section)) for section in sections))
         summary._html = as_html(sections)
@@ -60,6 +64,7 @@ def _wrapped(text: str, first: str) -> str:
 
 
 def as_html(sections: Sequence[Section]) -> str:
+    """Return the sections as one HTML element."""
     # The classes stop a notebook from reading the dollar signs in names as mathematics.
     body = "\n".join(part for section in sections for part in _parts(section))
     return f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto">\n{body}\n</div>'

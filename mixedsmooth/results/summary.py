@@ -16,16 +16,10 @@ _FEW_CLUSTERS = 20
 
 
 def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summary:
-    """`result` is the `Result` that views `fit`."""
-    sections = [
-        _heading(result, fit),
-        _coefficients(result, se),
-        _smooths(result, fit, se),
-        _components(result, fit),
-        _criteria(result, fit),
-        Section("Notes", notes=notes),
-    ]
-    return Summary.of(sections)
+    """Return the summary of `result`, which is the `Result` that views `fit`."""
+    heading = _heading(result, fit)
+    tables = [_coefficients(result, se), _smooths(result, fit, se), _components(result, fit)]
+    return Summary.of([heading, *tables, _criteria(result, fit), Section("Notes", notes=notes)])
 
 
 def _heading(result: Any, fit: Estimate) -> Section:
@@ -34,7 +28,7 @@ def _heading(result: Any, fit: Estimate) -> Section:
     if (tally := model.tally).dropped:
         causes = [f"{name} missing in {n:,}" for name, n in tally.missing.items()]
         if model.idle_sets:
-            sets = f"{model.idle_sets:,} set{'s' * (model.idle_sets > 1)}"
+            sets = f"{model.idle_sets:,} sets" if model.idle_sets > 1 else "1 set"
             causes.append(f"{tally.excluded:,} in {sets} with no case or no control")
         elif tally.excluded:
             causes.append(f"weight zero in {tally.excluded:,}")
@@ -42,21 +36,20 @@ def _heading(result: Any, fit: Estimate) -> Section:
     fields = {"Formula": " ".join(model.specification.formula.split())}
     if model.event is not None:
         fields["Event"] = f"{model.response_name} is 1 for {model.event}, otherwise 0"
-    origins = [clock.origin for clock in model.table.clocks.values() if clock]
-    for origin in (origin for origin in origins if isinstance(origin, datetime)):
-        fields["Dates"] = f"count in days from {str(origin).removesuffix(' 00:00:00')}"
+    for clock in model.table.clocks.values():
+        if clock and isinstance(clock.origin, datetime):
+            fields["Dates"] = f"count in days from {str(clock.origin).removesuffix(' 00:00:00')}"
     fields |= fit.heading()
     if model.specification.weights:
         fields["Weights"] = model.specification.weights
-    method = f"{fit.describe()}; {'converged' if fit.failure is None else 'DID NOT CONVERGE'}"
-    fields |= {"Rows": rows, "Clusters": _clusters(fit), "Method": method}
-    fields["Back end"] = result.backend
+    fields |= {"Rows": rows, "Clusters": _clusters(fit)}
+    state = "converged" if result.converged else "DID NOT CONVERGE"
+    fields |= {"Method": f"{fit.describe()}; {state}", "Back end": result.backend}
     return Section(fields=fields)
 
 
 def _clusters(fit: Estimate) -> str:
-    model = fit.model
-    clusters, tally = model.clusters, model.tally
+    clusters, tally = fit.model.clusters, fit.model.tally
     least, most = min(tally.sizes), max(tally.sizes)
     if tally.clusters == 1:
         text = "one"
@@ -66,29 +59,20 @@ def _clusters(fit: Estimate) -> str:
         span = f"{least:,}" + (f" to {most:,}" if most > least else "")
         by = f" by {clusters.name}" if clusters.name else ""
         text = f"{tally.clusters:,}{by}, of {span} rows"
-    others = dict(tally.levels)
-    others.pop(clusters.name, None)
+    others = {name: count for name, count in tally.levels.items() if name != clusters.name}
     return "; ".join([text, *(f"{count:,} levels of {name}" for name, count in others.items())])
 
 
 def _coefficients(result: Any, se: str) -> Section:
     params, errors, limits, pvalues = result.params, result.bse, result.conf_int(), result.pvalues
-    kind = {
-        "model": "model-based standard errors",
-        "robust": "cluster-robust standard errors",
-        "bootstrap": "cluster bootstrap standard errors",
-        "jackknife": f"cluster jackknife standard errors, t on {result.n_clusters - 1} df",
-    }[se]
-    statistics = params / errors
     rows = [["", "estimate", "se", "t" if se == "jackknife" else "z", "p", "2.5%", "97.5%"]]
-    for name in params.index:
+    for name, ratio in (params / errors).items():
         estimate, error, lower, upper = _alike([params[name], errors[name], *limits.loc[name]])
-        p = _p(pvalues[name])
-        statistic = (
-            f"{statistics[name]:.2f}" if abs(statistics[name]) < 1e5 else _number(statistics[name])
-        )
-        rows.append([name, estimate, error, statistic, p, lower, upper])
-    return Section(f"Coefficients ({kind})", table=rows)
+        statistic = f"{ratio:.2f}" if abs(ratio) < 1e5 else _number(ratio)
+        rows.append([name, estimate, error, statistic, _p(pvalues[name]), lower, upper])
+    kind = {"model": "model-based", "robust": "cluster-robust"}.get(se, f"cluster {se}")
+    reference = f", t on {result.n_clusters - 1} df" if se == "jackknife" else ""
+    return Section(f"Coefficients ({kind} standard errors{reference})", table=rows)
 
 
 def _smooths(result: Any, fit: Estimate, se: str) -> Section:
@@ -107,7 +91,7 @@ def _smooths(result: Any, fit: Estimate, se: str) -> Section:
         rows.append([label, f"{edf[label]:.2f}", p, tuning, curve.term.describe(basis)])
     rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
     is_weak = se != "model" and result.n_clusters < _FEW_CLUSTERS
-    caveat = ", with little power from so few clusters" * is_weak
+    caveat = ", with little power from so few clusters" if is_weak else ""
     return Section(f"Smooth terms (p tests that the term is zero{caveat})", table=rows)
 
 
@@ -131,9 +115,8 @@ def _criteria(result: Any, fit: Estimate) -> Section:
             items.append(f"CV {result.cv:.6g}")
     if test := fit.lack_of_fit():
         statistic, df = test
-        items.append(
-            f"Lack of fit Q {statistic:.2f} on {df} df, p {_p(special.chdtrc(df, statistic))}"
-        )
+        p = _p(special.chdtrc(df, statistic))
+        items.append(f"Lack of fit Q {statistic:.2f} on {df} df, p {p}")
     if not fit.engine.is_exact and not fit.why_no_likelihood:
         name = "Log likelihood" if fit.request.select == "ml" else "REML log likelihood"
         items.append(f"{name} {result.llf:.2f}")
@@ -149,7 +132,7 @@ def _number(value: float) -> str:
 
 
 def _alike(values: Sequence[float]) -> list[str]:
-    """An estimate, its standard error and limits, to the place of the error's third digit."""
+    """Format an estimate, its standard error and limits to the error's third digit."""
     error = values[1]
     if not 1e-6 < error < 1e7 or abs(values[0]) > 1e10:
         return [f"{value:.5g}" for value in values]
