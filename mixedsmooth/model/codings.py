@@ -30,33 +30,13 @@ _FEW_LEVELS = 12  # of text that could as well be numbers
 _DRESSED_NUMBER = r"[-+<>$€£¥ ]*\d[\d.,/: ]*(%|[$€£¥]| [^\W\d][\w/]{0,6})?"
 
 
-@contextmanager
-def _explaining(text: str) -> Iterator[None]:
-    """A formula runs the user's Python, so whatever goes wrong in it is bad input."""
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except (InputError, MemoryError):
-        raise
-    except DataMismatchWarning as error:
-        levels = re.search(r"\{.*\}", str(error))
-        raise InputError(
-            f"A factor of {text!r} has a level that is not in its coding: "
-            f"{levels.group() if levels else error}. Drop or recode those rows."
-        ) from error
-    except Exception as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
-
-
 class Terms:
     """Some ordinary terms. `learn` fixes their coding on the fit's rows; `encode` reuses it.
 
     Attributes
     ----------
     columns : the data columns that they read
-    names, slices : after `learn`, the names of the coded columns, and those of each term
+    names, slices : after `learn`, the names of the coded columns, and each term's places among them
     """
 
     label, is_approximate = None, False  # as for `LevelCurves`, which stand in the same place
@@ -67,53 +47,39 @@ class Terms:
             self._formula: Any = formulaic.Formula(text)
             if not isinstance(self._formula, formulaic.SimpleFormula):
                 raise InputError(f"{text!r} must be a sum of terms, with no '~' or '|'.")
-        self._factor_column: dict[str, str] = {}  # for a factor that is a column, or C(column)
-        self._reads: dict[str, list[str]] = {}  # the columns of each factor
-        self._forced: set[str] = set()  # columns inside C()
-        self._bare: list[str] = []  # columns that are a factor on their own
-        self._computed: set[str] = set()  # columns inside any other expression
-        for factor in (factor for term in self._formula for factor in term.factors):
-            if factor.eval_method.name == "LOOKUP":
-                self._bare.append(factor.expr)
-                self._factor_column[factor.expr] = factor.expr
-                self._reads[factor.expr] = [factor.expr]
-            elif factor.eval_method.name == "PYTHON":
-                self._reads[factor.expr] = own = columns_in(factor.expr, available)
-                if name := factor_column(factor.expr):
-                    self._factor_column[factor.expr] = name
-                    self._forced.add(name)
-                else:
-                    self._computed.update(own)
-        self.columns = list(dict.fromkeys(name for own in self._reads.values() for name in own))
+        # To formulaic a factor is any operand of a term: a bare column, an expression or a number.
+        factors = [factor for term in self._formula for factor in term.factors]
+        self._bare = [factor.expr for factor in factors if factor.eval_method.name == "LOOKUP"]
+        expressions = [factor.expr for factor in factors if factor.eval_method.name == "PYTHON"]
+        self._reads = {name: [name] for name in self._bare}  # the columns of each factor
+        self._reads |= {expr: columns_in(expr, available) for expr in expressions}
+        self.columns = [*dict.fromkeys(c for f in factors for c in self._reads.get(f.expr, ()))]
+
+        in_c = {expr: name for expr in expressions if (name := factor_column(expr))}
+        self._factor_column = {name: name for name in self._bare} | in_c
+        self._forced = set(in_c.values())  # columns inside C(); `_computed` are inside other calls
+        self._computed = {c for expr in expressions if expr not in in_c for c in self._reads[expr]}
 
     def main_effects(self) -> dict[str, str]:
-        """The terms that are a column alone, or C(column), by column."""
-        single = [term for term in self._formula if len(term.factors) == 1]
-        return {
-            self._factor_column[term.factors[0].expr]: _term_name(term)
-            for term in single
-            if term.factors[0].expr in self._factor_column
-        }
+        """Return the names of the terms that are a column alone, or C(column), by column."""
+        single = {t.factors[0].expr: _term_name(t) for t in self._formula if len(t.factors) == 1}
+        column_of = self._factor_column
+        return {column_of[expr]: name for expr, name in single.items() if expr in column_of}
 
     def compound_terms(self) -> list[str]:
-        """The text of the interactions and the expressions."""
-        return [
-            ":".join(
-                f"`{own.expr}`" if own.expr in self._bare else own.expr for own in term.factors
-            )
-            for term in self._formula
-            if len(term.factors) > 1 or term.factors[0].eval_method.name == "PYTHON"
-        ]
+        """Return the text of each interaction and each expression."""
+        quoted = {name: f"`{name}`" for name in self._bare}
+        terms = [term.factors for term in self._formula]
+        compound = [term for term in terms if len(term) > 1 or term[0].eval_method.name == "PYTHON"]
+        return [":".join(quoted.get(f.expr, f.expr) for f in term) for term in compound]
 
     def reading(self, column: str) -> list[str]:
-        """The terms that depend on a column."""
-        return [
-            _term_name(term)
-            for term in self._formula
-            if any(column in self._reads.get(factor.expr, ()) for factor in term.factors)
-        ]
+        """Return the names of the terms that depend on a column."""
+        readers = {expr for expr, columns in self._reads.items() if column in columns}
+        return [_term_name(t) for t in self._formula if any(f.expr in readers for f in t.factors)]
 
     def learn(self, table: Table) -> Sparse:
+        """Fix the coding on the fit's rows, and return their coded columns."""
         self._labelled = {name for name in self.columns if table.is_labels(name)}
         for name in self._bare:
             if name in self._labelled:
@@ -131,14 +97,10 @@ class Terms:
         return coded
 
     def _is_plain(self, table: Table) -> bool:
-        """Whether there are only numeric columns and an intercept, which need no coding."""
-        factors = [factor for term in self._formula for factor in term.factors]
-        return len(factors) == len(self._formula) and all(
-            table[factor.expr].dtype.kind in "ifmM"
-            if factor.eval_method.name == "LOOKUP"
-            else factor.expr == "1"
-            for factor in factors
-        )
+        """Say whether there are only numeric columns and an intercept, which need no coding."""
+        factors = [factor.expr for term in self._formula for factor in term.factors]
+        is_simple = len(factors) == len(self._formula) and set(factors) <= {"1", *self._bare}
+        return is_simple and all(table[name].dtype.kind in "ifmM" for name in self._bare)
 
     def _plain(self, table: Table) -> Sparse:
         columns = np.ones((len(self.names), len(table)))
@@ -149,21 +111,17 @@ class Terms:
 
     def _learn_coding(self, table: Table) -> Sparse:
         frame = self._frame(table)
-        self._levels = {
-            name: pd.Index(frame[name].unique().tolist())
-            for name in self._forced | (self._labelled & set(self._bare))
-        }
+        categorical = self._forced | (self._labelled & set(self._bare))
+        self._levels = {name: pd.Index(frame[name].unique().tolist()) for name in categorical}
         self._refuse_many_levels()
+        coding = table.codings.get(self.text, self._formula)
         with _explaining(self.text):
-            matrix = table.codings.get(self.text, self._formula).get_model_matrix(
-                frame, context={}, output="sparse", na_action="ignore"
-            )
+            matrix = coding.get_model_matrix(frame, context={}, output="sparse", na_action="ignore")
         self._spec = table.codings[self.text] = matrix.model_spec
         self.names = list(self._spec.column_names)
-        self.slices = {
-            _term_name(term): list(places) for term, places in self._spec.term_indices.items()
-        }
+        self.slices = {_term_name(t): list(places) for t, places in self._spec.term_indices.items()}
         coded = self._finite(matrix, table)
+        # Keep a few telling rows for `_depends_on_other_rows`.
         numeric = [name for name in self._computed if name not in self._labelled]
         extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
         for name in self._computed & self._labelled:
@@ -179,18 +137,17 @@ class Terms:
         frame, expected = self._sample
         for place, row in enumerate(expected):
             alone = self._coded_alone(frame.iloc[[place]])
-            if alone is None or not np.allclose(
-                alone, row, rtol=1e-9, atol=1e-12 * np.abs(row).max()
-            ):
+            tolerance = 1e-12 * np.abs(row).max()
+            if alone is None or not np.allclose(alone, row, rtol=1e-9, atol=tolerance):
                 return True
         return False
 
     def _coded_alone(self, row: pd.DataFrame) -> Floats | None:
-        """With no other levels, as a table would have it, unless a term compares with them."""
+        """Code one row without its factors' other levels, unless a term compares with them."""
         bare = row.assign(**{k: row[k].cat.remove_unused_categories() for k in self._labelled})
-        for own in (bare, row):
+        for frame in (bare, row):
             with suppress(InputError), _explaining(self.text):
-                return self._spec.get_model_matrix(own, context={}).toarray()
+                return self._spec.get_model_matrix(frame, context={}).toarray()
         return None
 
     def forget_rows(self) -> None:
@@ -198,6 +155,7 @@ class Terms:
         self._depends_on_other_rows, self._sample = self._depends_on_other_rows, None
 
     def encode(self, table: Table) -> Sparse:
+        """Return the coded columns at new rows."""
         if self._spec is None:
             return self._plain(table)
         if self._depends_on_other_rows:
@@ -208,8 +166,7 @@ class Terms:
             )
         frame = self._frame(table)
         for name, levels in self._levels.items():
-            unseen = [level for level in frame[name].unique().tolist() if level not in levels]
-            if unseen:
+            if unseen := [level for level in frame[name].unique().tolist() if level not in levels]:
                 raise InputError(
                     f"Column {name!r} has a level that the fit never saw: {unseen[0]!r}. Drop or "
                     f"recode those rows. The fit knows {enumerate_few(levels.tolist())}."
@@ -260,13 +217,53 @@ class Terms:
         return coded
 
 
-def _term_name(term: Any) -> str:
-    name = ":".join(factor.expr for factor in term.factors)
-    return "Intercept" if name == "1" else name
+class Variable:
+    """One number for each row, from a column or an expression."""
+
+    def __init__(self, text: str, role: str, available: set[str]) -> None:
+        self.column = single_column(text)
+        self.name = self.column or text
+        self._role = role
+        self._terms = None if self.column else Terms(f"0 + I({text})", available)
+        self.columns = self._terms.columns if self._terms else [self.name]
+        self.clock: Clock | None = None
+
+    def describe(self, value: float) -> str:
+        """Return one value as text for a message."""
+        if self.clock is None:
+            return f"{self.name} = {value:.4g}"
+        shown = str(self.clock.display(np.array([value])).round("s")[0])
+        return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
+
+    def learn(self, table: Table) -> Floats:
+        """Fix the coding on the fit's rows, and return the values there."""
+        if self._terms is None:
+            self.clock = table.clocks[self.name]
+            return self.encode(table)
+        matrix = self._terms.learn(table)
+        if not self.columns or len(self._terms.names) != 1 or self._terms.names[0].endswith("]"):
+            raise InputError(f"{self.name!r} must give one number for each row as {self._role}.")
+        return matrix.toarray()[:, 0]
+
+    def encode(self, table: Table) -> Floats:
+        """Return the values at new rows."""
+        if self._terms is None:
+            return table.numbers(self.name, self._role)
+        return self._terms.encode(table).toarray()[:, 0]
+
+    def forget_rows(self) -> None:
+        """Drop the sample of the fit's rows that an expression keeps."""
+        if self._terms and hasattr(self._terms, "names"):
+            self._terms.forget_rows()
+
+
+def offset_of(offsets: Iterable[Variable], table: Table) -> Floats:
+    """Return the sum of the offsets at new rows."""
+    return sum((offset.encode(table) for offset in offsets), np.zeros(len(table)))
 
 
 def refuse_numbers_as_text(table: Table, name: str) -> None:
-    """Numbers spoilt by a stray word would otherwise be fitted, silently, as a factor."""
+    """Refuse numbers spoilt by a stray word, which would silently be fitted as a factor."""
     if name in table.declared_factors:
         return
     column = table[name]
@@ -297,44 +294,26 @@ def refuse_numbers_as_text(table: Table, name: str) -> None:
         )
 
 
-class Variable:
-    """One number for each row, from a column or an expression."""
-
-    def __init__(self, text: str, role: str, available: set[str]) -> None:
-        self.column = single_column(text)
-        self.name = self.column or text
-        self._role = role
-        self._terms = None if self.column else Terms(f"0 + I({text})", available)
-        self.columns = self._terms.columns if self._terms else [self.name]
-        self.clock: Clock | None = None
-
-    def describe(self, value: float) -> str:
-        """One value, for a message."""
-        if self.clock is None:
-            return f"{self.name} = {value:.4g}"
-        shown = str(self.clock.display(np.array([value])).round("s")[0])
-        return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
-
-    def learn(self, table: Table) -> Floats:
-        if self._terms is None:
-            self.clock = table.clocks[self.name]
-            return self.encode(table)
-        matrix = self._terms.learn(table)
-        if not self.columns or len(self._terms.names) != 1 or self._terms.names[0].endswith("]"):
-            raise InputError(f"{self.name!r} must give one number for each row as {self._role}.")
-        return matrix.toarray()[:, 0]
-
-    def encode(self, table: Table) -> Floats:
-        if self._terms is None:
-            return table.numbers(self.name, self._role)
-        return self._terms.encode(table).toarray()[:, 0]
-
-    def forget_rows(self) -> None:
-        """Drop the sample of the fit's rows that an expression keeps."""
-        if self._terms and hasattr(self._terms, "names"):
-            self._terms.forget_rows()
+@contextmanager
+def _explaining(text: str) -> Iterator[None]:
+    """Report any failure as bad input, since a formula runs the user's Python."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (InputError, MemoryError):
+        raise
+    except DataMismatchWarning as error:
+        levels = re.search(r"\{.*\}", str(error))
+        raise InputError(
+            f"A factor of {text!r} has a level that is not in its coding: "
+            f"{levels.group() if levels else error}. Drop or recode those rows."
+        ) from error
+    except Exception as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
 
 
-def offset_of(offsets: Iterable[Variable], table: Table) -> Floats:
-    """Return the sum of the offsets at new rows."""
-    return sum((offset.encode(table) for offset in offsets), np.zeros(len(table)))
+def _term_name(term: Any) -> str:
+    name = ":".join(factor.expr for factor in term.factors)
+    return "Intercept" if name == "1" else name

@@ -45,10 +45,11 @@ class Smooth:
         self.levels: Groups | None = None
 
     def learn(self, table: Table, clusters: int, make: Callable[..., "Curve"]) -> list["Curve"]:
-        t, label = _points([variable.learn(table) for variable in self.variables]), self.label
+        """Fix the codings on the fit's rows, and return the term's curves, built by `make`."""
+        t = _points([variable.learn(table) for variable in self.variables])
         t = self.term.fold(t, t.min())
         if self.by is None:
-            return [make(self, label, t, np.ones(len(t)), clusters)]
+            return [make(self, t, np.ones(len(t)), clusters)]
         factor = factor_column(self.by.name)
         if factor is None and self.by.column and table.is_labels(self.by.column):
             factor = self.by.column
@@ -56,30 +57,23 @@ class Smooth:
         if factor is None:
             multiplier = self.by.learn(table)
             if not multiplier.any():
-                raise InputError(f"{self.by.name} is zero in every row. Leave out {label}.")
-            return [make(self, label, t, multiplier, clusters)]
+                raise InputError(f"{self.by.name} is zero in every row. Leave out {self.label}.")
+            return [make(self, t, multiplier, clusters)]
         levels = Groups.of(table, [factor])
         self.levels = replace(levels, codes=np.arange(len(levels)))  # the labels, with no rows
         if len(levels) > _MOST_CURVES:
             raise InputError(
-                f"{label} would be {len(levels):,} curves; the limit is {_MOST_CURVES}. "
+                f"{self.label} would be {len(levels):,} curves; the limit is {_MOST_CURVES}. "
                 f"Use random curves, as in (s({self.term.variable}) | {factor})."
             )
-        return [
-            make(self, f"{label}[{name}]", t, 1.0 * (levels.codes == code), clusters, code)
-            for code, name in enumerate(levels.names())
-        ]
+        return [make(self, t, 1.0 * (levels.codes == k), clusters, k) for k in range(len(levels))]
 
     def encode(self, table: Table) -> tuple[Floats, Floats]:
-        """t on new rows, and their `by`: its value, its level's code, or one."""
+        """Return t at new rows, and their `by`: its value, its level's code, or one."""
         t = _points([variable.encode(table) for variable in self.variables])
         if self.levels is not None:  # the main effect has refused any new level
             return t, self.levels.match(table)
         return t, self.by.encode(table) if self.by else np.ones(len(t))
-
-
-def _points(columns: list[Floats]) -> Floats:
-    return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
 class Curve:
@@ -89,27 +83,24 @@ class Curve:
 
     Attributes
     ----------
-    used_t : the values of t at the rows over which the curve is centred
+    distinct : the distinct values of t at the rows where the multiplier is not zero
     first_basis : its basis, unless the fit goes on to choose the knots
     """
 
     def __init__(
-        self,
-        smooth: Smooth,
-        label: str,
-        t: Floats,
-        multiplier: Floats,
-        clusters: int,
-        level: int | None = None,
+        self, smooth: Smooth, t: Floats, multiplier: Floats, clusters: int, level: int | None = None
     ) -> None:
-        self.smooth, self.term, self.label, self.level = smooth, smooth.term, label, level
+        self.smooth, self.term, self.label, self.level = smooth, smooth.term, smooth.label, level
+        if smooth.levels and level is not None:
+            self.label += f"[{smooth.levels.names()[level]}]"
         self.t, self.multiplier, self.variables = t, multiplier, smooth.variables
         self.distinct = self._distinct()
-        self.first_basis = self.term.basis(label, self.distinct, clusters)
+        self.first_basis = self.term.basis(self.label, self.distinct, clusters)
         self.polynomials = self._polynomials()
 
     @property
     def used_t(self) -> Floats:
+        """The values of t at the rows over which the curve is centred."""
         return self.t if self.level is None else self.t[self.multiplier != 0]
 
     def _distinct(self) -> Floats:
@@ -119,9 +110,9 @@ class Curve:
         return self.first_basis.null_space(self.used_t)
 
     def on(self, t: Floats, multiplier: Floats) -> "Curve":
-        """The same functions at other rows."""
+        """Return the same functions at other rows."""
         other = Curve.__new__(Curve)
-        vars(other).update({name: own for name, own in vars(self).items() if name[0] != "_"})
+        vars(other).update({name: value for name, value in vars(self).items() if name[0] != "_"})
         other.t, other.multiplier, other.distinct = t, multiplier, self.distinct[:0].copy()
         return other
 
@@ -137,20 +128,22 @@ class Curve:
         return [f"{self.label}[{name}]" if len(names) > 1 else self.label for name in names]
 
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
-        """The same curve and label, under another estimator or other options."""
+        """Return the same curve and label under another estimator or other options."""
         other = copy.copy(self)
         other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
         other.polynomials = other._polynomials()
         return other
 
     def multiplier_from(self, by: Floats) -> Floats:
-        """The multiplier, given the second result of `Smooth.encode`."""
+        """Return the multiplier, given the `by` that `Smooth.encode` returns."""
         return by if self.level is None else 1.0 * (by == self.level)
 
     def polynomial_columns(self, t: Floats, multiplier: Floats) -> Sparse:
+        """Return the unpenalised polynomials at `t`, each row times its multiplier."""
         return from_dense(self.polynomials.evaluate(t).T * multiplier).T
 
     def basis_columns(self, basis: Basis, t: Floats, multiplier: Floats) -> Sparse:
+        """Return the functions of `basis` at `t`, each row times its multiplier."""
         if self.smooth.by is None:
             return basis.evaluate(t)
         rows = np.flatnonzero(multiplier)
@@ -158,19 +151,23 @@ class Curve:
         return sparse.csc_array(placed, shape=(len(t), len(rows))).tocsr() @ basis.evaluate(t[rows])
 
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
-        """`inner_products` over the rows on which it is centred."""
-        own = self.used_t
-        parts = [own[rows] for rows in row_parcels(len(own))]
+        """Return the `inner_products` over the rows on which the curve is centred."""
+        t = self.used_t
+        parts = [t[rows] for rows in row_parcels(len(t))]
         return np.sum([*in_threads(partial(inner_products, polynomials, basis), parts)], axis=0)
 
     def projection(self, basis: Basis) -> Floats:
-        """The polynomials nearest to the basis functions over the rows, as (order, size)."""
+        """Return the polynomials nearest to the basis functions over the rows, as (order, size)."""
         products = self.products(self.polynomials, basis)
         gram, cross = np.hsplit(products, [len(products)])
         return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
 
 
 def inner_products(polynomials: Polynomials, basis: Basis, t: Floats) -> Floats:
-    """Of the polynomials with themselves and then with the basis. The first row holds totals."""
+    """Return [P'P, P'B] for the polynomials P and the basis B at `t`. Row 0 holds the totals."""
     powers = polynomials.evaluate(t)
     return np.hstack([powers.T @ powers, (basis.evaluate(t).T @ powers).T])
+
+
+def _points(columns: list[Floats]) -> Floats:
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)

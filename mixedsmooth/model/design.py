@@ -17,17 +17,6 @@ from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.system import Penalty
 
 
-@dataclass(frozen=True, eq=False)
-class Penalised(Penalty):
-    """A penalty of the design, and the curve that it belongs to."""
-
-    curve: Curve
-
-    @property
-    def label(self) -> str:
-        return self.curve.penalty_labels[self.place]
-
-
 class Design:
     """The columns of a model, given a basis for each curve.
 
@@ -38,9 +27,8 @@ class Design:
 
     def __init__(self, fixed: FixedPart, bases: Mapping[Curve, Basis] | None = None) -> None:
         self.fixed = fixed
-        self.bases: dict[Curve, Any] = {curve: curve.first_basis for curve in fixed.curves} | dict(
-            bases or {}
-        )
+        self.bases: dict[Curve, Any] = {curve: curve.first_basis for curve in fixed.curves}
+        self.bases.update(bases or {})
         self.n_fixed = size = fixed.matrix.shape[1]
         self.penalised: list[Penalised] = []
         self._columns: dict[Curve, slice] = {}
@@ -61,24 +49,26 @@ class Design:
 
     @cached_property
     def matrix(self) -> Sparse:
-        def of(rows: slice) -> Sparse:
-            parts = [
-                curve.basis_columns(self.bases[curve], curve.t[rows], curve.multiplier[rows])
-                for curve in self._columns
-            ]
-            return side_by_side([row_range(self.fixed.matrix, rows), *parts])
+        """The design W at the fit's rows."""
+
+        def parcel(rows: slice) -> Sparse:
+            parts = [row_range(self.fixed.matrix, rows)]
+            for c in self._columns:
+                parts.append(c.basis_columns(self.bases[c], c.t[rows], c.multiplier[rows]))
+            return side_by_side(parts)
 
         if not self._columns:
             return self.fixed.matrix
         runs = row_parcels(self.fixed.matrix.shape[0])
-        return stacked(in_threads(of, runs), len(runs))
+        return stacked(in_threads(parcel, runs), len(runs))
 
     @cached_property
     def projections(self) -> dict[Curve, Floats]:
+        """For each curve, the polynomials nearest to its basis functions."""
         return {curve: curve.projection(basis) for curve, basis in self.bases.items()}
 
     def _moved(self, curve: Curve) -> Floats:
-        """The fixed coefficients that the curve's basis functions hand over."""
+        """Return the fixed coefficients that the curve's basis functions hand over."""
         polynomials = self._raw[curve][: curve.first_basis.order]
         return self.fixed.basis.coordinates.toarray()[:, polynomials] @ self.projections[curve]
 
@@ -87,12 +77,12 @@ class Design:
 
     @cached_property
     def to_fixed(self) -> Sparse:
-        """From the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
+        """The map from the coefficients to the mixed model's fixed effects, on `fixed.matrix`."""
         return from_dense(self._to_fixed())
 
     @cached_property
     def to_raw(self) -> Sparse:
-        """From the coefficients to those of the raw fixed columns, with every curve centred."""
+        """The map from the coefficients to those of the raw columns, with every curve centred."""
         transform = self.fixed.basis.transform
         raw = transform @ self._to_fixed()
         for curve, basis in self.bases.items():
@@ -101,33 +91,34 @@ class Design:
         return from_dense(raw)
 
     def parametric(self) -> tuple[list[str], Sparse]:
-        """The names of the kept ordinary columns, and the map from the coefficients to theirs."""
+        """Return the kept ordinary columns' names, and the map from the coefficients to theirs."""
         names = self.fixed.terms.names
         kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
         return [names[column] for column in kept], self.to_raw[kept]
 
     def carriers(self, curve: Curve) -> Floats:
-        """The change in the `parametric` coefficients if they take over a unit of its level."""
+        """Return the change in the `parametric` coefficients per unit of the curve's level."""
         basis, count = self.fixed.basis, len(self.fixed.terms.names)
         raw = (basis.transform @ basis.coordinates[:, self._raw[curve][:1]]).toarray()
         return raw[:count, 0][self.fixed.is_kept[:count]]
 
-    def penalised_part(self, curve: Curve) -> Penalised | None:
+    def penalised_part(self, curve: Curve) -> "Penalised | None":
+        """Return the curve's first penalty, or None if it is unpenalised."""
         return next((part for part in self.penalised if part.curve is curve), None)
 
     def penalties_of(self, curve: Curve) -> Ints:
-        """Its places in `penalised`."""
+        """Return the places of the curve's penalties in `penalised`."""
         return np.flatnonzero([part.curve is curve for part in self.penalised])
 
     def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
-        """The curve's polynomials and then its basis, at `t`."""
+        """Return the curve's polynomials and then its basis functions, at `t`."""
         polynomials = from_dense(curve.polynomials.evaluate(t, derivative))
         return side_by_side([polynomials, self.bases[curve].evaluate(t, derivative)])
 
     def to_curve(self, curve: Curve, centered: bool) -> Sparse:
-        """From the coefficients to those of `curve_functions`."""
-        basis, own = self.bases[curve], self._raw[curve]
-        raw = self.to_raw[own].toarray()
+        """Return the map from the coefficients to those of `curve_functions`."""
+        basis = self.bases[curve]
+        raw = self.to_raw[self._raw[curve]].toarray()
         if basis.is_fixed:
             functions = from_dense(raw[basis.order :])
         else:
@@ -139,11 +130,11 @@ class Design:
         return stacked([from_dense(powers), functions], 2)
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
-        """The dense matrix that takes the coefficients to the curve at `t`."""
+        """Return the dense matrix that takes the coefficients to the curve at `t`."""
         return self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered).toarray()
 
     def level(self, curve: Curve) -> Floats:
-        """What centring took from the curve: the intercept and the main effect of its `by`."""
+        """Return the contrast for what centring took: the intercept and any `by`'s main effect."""
         terms, smooth = self.fixed.terms, curve.smooth
         weights = np.zeros(len(self.fixed.names))
         if smooth.by is not None and smooth.levels is None:
@@ -158,11 +149,25 @@ class Design:
         return weights @ self.to_raw
 
     def _carrier(self) -> int | None:
-        """The intercept's raw column. Failing that, the first level of the factor or the constant
-        of the curve that stands in for it."""
+        """Return the raw column of the intercept, or of whatever stands in for it.
+
+        That is the first level of a factor or, failing that, the constant of a curve.
+        """
         fixed = self.fixed
         for columns in fixed.terms.slices.values():
             if columns and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
                 return columns[0]
         constants = [self._raw[curve][0] for curve in fixed.curves if curve.smooth.by is None]
         return next((column for column in constants if fixed.is_kept[column]), None)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised(Penalty):
+    """A penalty of the design, and the curve that it belongs to."""
+
+    curve: Curve
+
+    @property
+    def label(self) -> str:
+        """The name of this penalty's λ."""
+        return self.curve.penalty_labels[self.place]

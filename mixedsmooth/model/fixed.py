@@ -20,7 +20,7 @@ _FEW_CODES = 5
 
 
 class FixedPart:
-    """The raw columns are the ordinary ones, then those of each curve. Aliased ones are dropped.
+    """The ordinary columns and then each curve's unpenalised ones, less any that are aliased.
 
     Every curve brings a constant. Where the ordinary terms already span it, as an intercept or a
     main effect does, it is dropped in silence, and that is what centres the curve.
@@ -29,7 +29,7 @@ class FixedPart:
 
     Attributes
     ----------
-    raw, names : the raw columns
+    raw, names : the raw columns, before any is dropped, and their names
     informative : the same, or their differences from the first row of each cluster
     of_curve : for each curve, its raw columns: the polynomials, then any unpenalised basis
     basis, matrix : the well-conditioned columns that the fit uses in their place
@@ -47,15 +47,14 @@ class FixedPart:
             parts.append(curve_columns(curve, curve.t, curve.multiplier))
             order, count = curve.first_basis.order, parts[-1].shape[1]
             self.of_curve.append(len(self.names) + np.arange(count))
-            own = [*curve.polynomials.names[:order]]
-            own += [f"function {j + 2}" for j in range(count - order)]
-            self.names += [f"the {name} of {curve.label}" for name in own]
+            functions = [*curve.polynomials.names[:order]]
+            functions += [f"function {j + 2}" for j in range(count - order)]
+            self.names += [f"the {name} of {curve.label}" for name in functions]
         require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
         self.raw = self.informative = columns_together(parts)
         if within:
-            self.informative = (
-                self.raw - self.raw.tocsr()[within.first_rows[within.codes]]
-            ).tocsc()
+            first = within.first_rows[within.codes]
+            self.informative = (self.raw - self.raw.tocsr()[first]).tocsc()
             _require_varying(curves, within)
 
         self.basis = self._choose_basis()
@@ -90,6 +89,7 @@ class FixedPart:
         return any(curve.penalty_labels for curve in self.curves)
 
     def notes(self) -> Iterator[str]:
+        """Yield notes on columns that the clusters absorb, and on a `by` that looks like codes."""
         if self.within and (absorbed := [name for name in self.absorbed if name != "Intercept"]):
             yield (
                 f"Not estimable, being constant within every level of {self.within.name!r}, and "
@@ -101,9 +101,7 @@ class FixedPart:
             is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
             if by is None or by.column is None or curve.level is not None or not is_alone:
                 continue
-            if self.within and np.array_equal(
-                curve.t, curve.t[self.within.first_rows][self.within.codes]
-            ):
+            if self.within and _is_constant(curve.t, self.within):
                 continue
             values = pd.unique(curve.multiplier)
             if len(values) <= _FEW_CODES and np.all(values == np.rint(values)):
@@ -113,7 +111,7 @@ class FixedPart:
                 )
 
     def encode(self, table: Table) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
-        """The raw columns on new rows, and each curve's t and multiplier there."""
+        """Return the raw columns at new rows, and each curve's t and multiplier there."""
         parts, inputs = [self.terms.encode(table)], []
         encoded = {smooth: smooth.encode(table) for smooth in {c.smooth for c in self.curves}}
         for curve in self.curves:
@@ -123,9 +121,9 @@ class FixedPart:
         return columns_together(parts), inputs
 
     def on(self, table: Table) -> "FixedPart":
-        """The same columns at other rows."""
+        """Return the same columns at other rows."""
         other, (raw, inputs) = copy.copy(self), self.encode(table)
-        other.curves = tuple(c.on(*own) for c, own in zip(self.curves, inputs, strict=True))
+        other.curves = tuple(c.on(*pair) for c, pair in zip(self.curves, inputs, strict=True))
         other.raw = other.informative = raw
         other.matrix = self.basis.of(raw)
         return other
@@ -142,7 +140,7 @@ class FixedPart:
         return other
 
     def breaches(self, raw: Sparse, dropped: Ints) -> tuple[Ints, Ints]:
-        """Where in `raw[:, dropped]` new rows break the relations that made those aliased."""
+        """Find where in `raw[:, dropped]` new rows break the relations that made those aliased."""
         relations = self.basis.transform @ self.basis.coordinates[:, dropped]
         gap = abs(raw[:, dropped] - raw @ relations)
         size = abs(raw[:, dropped]) + abs(raw) @ abs(relations)
@@ -151,7 +149,7 @@ class FixedPart:
         return excess.row[is_broken], excess.col[is_broken]
 
     def not_estimable(self, raw: Sparse) -> Bools:
-        """The new rows whose prediction would depend on the coefficient of a dropped column."""
+        """Mark the new rows whose prediction depends on the coefficient of a dropped column."""
         return np.isin(np.arange(raw.shape[0]), self.breaches(raw, self._dropped)[0])
 
     def curves_in(self, variable: str) -> tuple[Curve, ...]:
@@ -160,64 +158,66 @@ class FixedPart:
         return tuple(curve for curve in plain if [v.name for v in curve.variables] == [variable])
 
     def overlaps(self) -> Iterator[tuple[Curve, list[Curve]]]:
-        """Each curve that lost a column to others, such as a slope they share, and those others."""
-        for curve, own in zip(self.curves, self.of_curve, strict=True):
-            for column in own[1:][~self.is_kept[own[1:]]]:
+        """Yield each curve that lost a column to others, such as a shared slope, with those."""
+        shapes = {c: columns[1:] for c, columns in zip(self.curves, self.of_curve, strict=True)}
+        for curve, columns in shapes.items():
+            for column in columns[~self.is_kept[columns]]:
                 relation = (self.basis.transform @ self.basis.coordinates[:, [column]]).toarray()
                 sizes = np.abs(relation[:, 0]) * self.basis.lengths / self.basis.lengths[column]
-                pairs = zip(self.curves, self.of_curve, strict=True)
-                if others := [
-                    c for c, its in pairs if c is not curve and any(sizes[its[1:]] > 1e-6)
-                ]:
+                if others := [c for c in shapes if c is not curve and any(sizes[shapes[c]] > 1e-6)]:
                     yield curve, others
 
     def unpenalised_edf(self, curve: Curve) -> int:
+        """Return how many of the curve's unpenalised columns are kept."""
         return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
 
     def has_dropped_functions(self, curve: Curve) -> bool:
-        own = self.of_curve[self.curves.index(curve)]
-        return not self.is_kept[own[curve.first_basis.order :]].all()
+        """Say whether any of the curve's unpenalised basis functions is aliased."""
+        columns = self.of_curve[self.curves.index(curve)]
+        return not self.is_kept[columns[curve.first_basis.order :]].all()
 
     def in_user_units(self) -> Floats:
-        """The kept columns, dense, with each curve's polynomials as plain powers of t."""
+        """Return the kept columns, dense, with each curve's polynomials as plain powers of t."""
         columns = self.raw.toarray()
-        for curve, own in zip(self.curves, self.of_curve, strict=True):
+        for curve, places in zip(self.curves, self.of_curve, strict=True):
             powers = curve.polynomials.powers(curve.t)
-            columns[:, own[: curve.first_basis.order]] = curve.multiplier[:, None] * powers
+            columns[:, places[: curve.first_basis.order]] = curve.multiplier[:, None] * powers
         return columns[:, self.is_kept]
 
     def log_volume(self) -> float:
-        """log |det T|, where `in_user_units()` is `matrix` times T."""
+        """Return log |det T|, where `in_user_units()` is `matrix` times T."""
         kept = self.basis.kept
         volume = -np.log(np.abs(self.basis.transform[kept].diagonal())).sum()
-        for curve, own in zip(self.curves, self.of_curve, strict=True):
-            is_kept = self.is_kept[own[: curve.first_basis.order]]
+        for curve, places in zip(self.curves, self.of_curve, strict=True):
+            is_kept = self.is_kept[places[: curve.first_basis.order]]
             volume += curve.polynomials.log_scales()[is_kept].sum()
         return float(volume)
 
 
-def _require_varying(curves: Sequence[Curve], within: Groups) -> None:
-    first = within.first_rows[within.codes]
-    for curve in curves:
-        is_matched_on = np.array_equal(curve.t, curve.t[first])
-        if is_matched_on and curve.level is not None:
-            raise InputError(
-                f"Only differences between the curves of {curve.smooth.label} are estimable, "
-                f"because {curve.smooth.variable.name} is constant within every level of "
-                f"{within.name!r}. Give by a column of 0 and 1, whose curve is that difference."
-            )
-        if is_matched_on and np.array_equal(curve.multiplier, curve.multiplier[first]):
-            raise InputError(
-                f"{curve.label} is not estimable, because {curve.smooth.variable.name} is constant "
-                f"within every level of {within.name!r}. Leave it out, or let it modify an "
-                "exposure with by=."
-            )
-
-
 def curve_columns(curve: Curve, t: Floats, multiplier: Floats) -> Sparse:
-    """A curve's unpenalised columns."""
+    """Return a curve's unpenalised columns: its polynomials, then any unpenalised basis."""
     polynomials = curve.polynomial_columns(t, multiplier)
     if not curve.first_basis.is_fixed:
         return polynomials
     functions = curve.basis_columns(curve.first_basis, t, multiplier)
     return columns_together([polynomials, functions])
+
+
+def _is_constant(values: Floats, within: Groups) -> bool:
+    return np.array_equal(values, values[within.first_rows][within.codes])
+
+
+def _require_varying(curves: Sequence[Curve], within: Groups) -> None:
+    for curve in (curve for curve in curves if _is_constant(curve.t, within)):
+        if curve.level is not None:
+            raise InputError(
+                f"Only differences between the curves of {curve.smooth.label} are estimable, "
+                f"because {curve.smooth.variable.name} is constant within every level of "
+                f"{within.name!r}. Give by a column of 0 and 1, whose curve is that difference."
+            )
+        if _is_constant(curve.multiplier, within):
+            raise InputError(
+                f"{curve.label} is not estimable, because {curve.smooth.variable.name} is constant "
+                f"within every level of {within.name!r}. Leave it out, or let it modify an "
+                "exposure with by=."
+            )

@@ -17,7 +17,7 @@ _MOST_AUTO_KNOTS = 30
 
 
 class LevelCurves:
-    """Reads a table as `Terms` does.
+    """The columns of a random curve, read from a table as `Terms` reads ordinary ones.
 
     The columns are the spline's principal components, orthogonal over the rows to its polynomials.
     Their squares sum to one in the average row, so their common variance is what the curves add
@@ -29,6 +29,7 @@ class LevelCurves:
         self.columns, self.label = self._smooth.columns, term.label
 
     def learn(self, table: Table) -> Sparse:
+        """Fix the knots and the components on the fit's rows, and return the columns there."""
         term, t = self._term, self._smooth.variable.learn(table)
         distinct = distinct_values(term.fold(t, t.min()))
         if term.is_auto() and len(distinct) > term.order:
@@ -47,6 +48,7 @@ class LevelCurves:
         return self.encode(table)
 
     def encode(self, table: Table) -> Sparse:
+        """Return the columns at new rows."""
         t = self._smooth.variable.encode(table)
         powers = self._polynomials.evaluate(t)
         return sparse.csc_array(self._basis.evaluate(t) @ self._mixes - powers @ self._projection)

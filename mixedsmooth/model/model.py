@@ -30,7 +30,7 @@ from mixedsmooth.smoothers.term import SmoothTerm
 
 
 class Model(FormulaColumns):
-    """Holds no reference to the user's frame or functions, so that a fit pickles.
+    """A specification met with data. It holds no frame or function of the user's, so it pickles.
 
     Attributes
     ----------
@@ -46,9 +46,7 @@ class Model(FormulaColumns):
     def __init__(self, specification: Specification, frame: pd.DataFrame, backend: Any) -> None:
         super().__init__(specification, frame.columns)
         self.backend, self.idle_sets = backend, 0
-        self.table = complete_rows(
-            frame, self.columns, specification.weights, specification.missing
-        )
+        self.table = complete_rows(frame, self.columns, specification)
         self.outcome, self.event = read_response(self._response, self.table)
         if idle := specification.family.idle_rows(self):
             exclude = np.zeros(len(frame), dtype=bool)
@@ -71,47 +69,40 @@ class Model(FormulaColumns):
         for label in (label for label in labels if labels.count(label) > 1):
             raise InputError(f"The formula has {label} twice. Give each curve once.")
         terms = _with_main_effects(self._terms, self.smooths, self._available)
-        self.fixed = FixedPart(
-            terms, curves, table, self.clusters if self.family.ignores_level() else None
-        )
+        within = self.clusters if self.family.ignores_level() else None
+        self.fixed = FixedPart(terms, curves, table, within)
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:
         return smooth.learn(self.table, len(self.clusters), Curve)
 
     @cached_property
     def tally(self) -> Tally:
-        return Tally.of(self.table, self.clusters, (own.levels for own in self.random))
+        """The counts of the rows, the clusters, the levels and what was left out."""
+        return Tally.of(self.table, self.clusters, (term.levels for term in self.random))
 
     def on(self, frame: pd.DataFrame) -> "Model | None":
-        """With the same codings, for other whole clusters. None if no row is usable."""
+        """Return this model, coded alike, on other whole clusters; None if no row is usable."""
         table = usable_rows(frame, self.table.names, self.specification.weights, self.table.clocks)
         if not len(table):
             return None
         other, columns = copy.copy(self), self.clusters.columns
-        groupings = {columns, *(own.levels.columns for own in self.random)} - {()}
-        groups = {own: Groups.of(table, own) for own in groupings}
+        groupings = {columns, *(term.levels.columns for term in self.random)} - {()}
+        groups = {grouping: Groups.of(table, grouping) for grouping in groupings}
         other.table, other.clusters = table, groups.get(columns) or Groups.each_row(len(table))
         other.outcome = self._outcome(table)
         other.offset, other.rows = offset_of(self.offsets, table), self.new_rows(table)
-        other.random = [
-            replace(own, levels=groups[own.levels.columns], matrix=own.encode(table))
-            for own in self.random
-        ]
+        other.random = [term.on(table, groups[term.levels.columns]) for term in self.random]
         other.fixed = self.fixed.on(table)
         return other
 
     def with_terms(self, terms: Mapping[str, SmoothTerm]) -> "Model":
-        """This model with other terms for the curves that they label."""
-        if all(terms.get(curve.label, curve.term) is curve.term for curve in self.fixed.curves):
+        """Return this model with other terms for the curves that they label."""
+        curves, clusters = self.fixed.curves, len(self.clusters)
+        if all(terms.get(curve.label, curve.term) is curve.term for curve in curves):
             return self
-        curves = [
-            curve.with_term(terms[curve.label], len(self.clusters))
-            if curve.label in terms
-            else curve
-            for curve in self.fixed.curves
-        ]
+        changed = [c.with_term(terms[c.label], clusters) if c.label in terms else c for c in curves]
         other = copy.copy(self)
-        other.fixed = FixedPart(self.fixed.terms, curves, self.table, self.fixed.within)
+        other.fixed = FixedPart(self.fixed.terms, changed, self.table, self.fixed.within)
         return other
 
     def with_stand_ins(self) -> "Model":
@@ -131,10 +122,8 @@ class Model(FormulaColumns):
 
     def observed(self, residuals: Floats, weights: Floats, share: float = 1.0) -> Observed:
         """Return what a covariance is bound to, if it explains that `share` of the residuals."""
-        variance, rows = (
-            share * np.mean(weights * residuals**2),
-            replace(self.rows, weights=weights),
-        )
+        variance = share * np.mean(weights * residuals**2)
+        rows = replace(self.rows, weights=weights)
         return Observed(rows, self.clusters, residuals, variance, self.tally.clusters)
 
     def _rows(self, table: Table, variance_terms: Floats) -> Rows:
@@ -149,7 +138,7 @@ class Model(FormulaColumns):
         return Rows(table, weights, variance_terms, tuple(self._variance.names[1:]))
 
     def new_outcome(self, frame: pd.DataFrame) -> Floats | None:
-        """The response on every row of `frame`, NaN where missing; None if it lacks the columns."""
+        """Return the response at each row of `frame`, NaN if missing; None if it lacks a column."""
         if not all(labels_for(frame, name) for name in self._response.columns):
             return None
         table = Table(frame, self._response.columns, clocks=self.table.clocks)
@@ -164,7 +153,14 @@ class Model(FormulaColumns):
         return self._response.encode(table)
 
     def new_rows(self, table: Table) -> Rows:
+        """Return the weights and the terms of the variance formula at new rows."""
         return self._rows(table, self._variance.encode(table)[:, 1:].toarray())
+
+
+def random_terms(model: Model, residuals: Floats) -> list[RandomTerm]:
+    """Return the model's random terms, with their scale and start taken from some residuals."""
+    clusters, coded = model.clusters, model.random
+    return [RandomTerm(c.levels, c.names, c.matrix, clusters, residuals, c.curve) for c in coded]
 
 
 def _variance_matrix(terms: Terms, table: Table) -> Floats:
@@ -180,7 +176,7 @@ def _variance_matrix(terms: Terms, table: Table) -> Floats:
 
 
 def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str]) -> Terms:
-    """A factor `by` brings its main effect, which carries the levels of its centred curves."""
+    """Add each factor `by`'s main effect, which carries the levels of its centred curves."""
     for smooth in smooths:
         if smooth.levels is None:
             continue
@@ -193,11 +189,3 @@ def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str])
                 f"{smooth.term.by} too, or leave it out: the curves bring their main effect."
             )
     return terms
-
-
-def random_terms(model: Model, residuals: Floats) -> list[RandomTerm]:
-    """Return the model's random terms, with their scale and start taken from some residuals."""
-    return [
-        RandomTerm(coded.levels, coded.names, coded.matrix, model.clusters, residuals, coded.curve)
-        for coded in model.random
-    ]

@@ -36,17 +36,15 @@ class Predictor:
         """Return the design and the offset at the rows of a `table`."""
         fixed = self._fixed
         raw, inputs = fixed.encode(table)
-        parts = [
-            curve.basis_columns(basis, t, multiplier)
-            for curve, basis, (t, multiplier) in zip(fixed.curves, self._bases, inputs, strict=True)
-            if not basis.is_fixed
-        ]
-        design = side_by_side([fixed.basis.of(raw), *parts])
-        return NewRows(design, offset_of(self._offsets, table), raw, inputs)
+        parts = [fixed.basis.of(raw)]
+        for curve, basis, (t, multiplier) in zip(fixed.curves, self._bases, inputs, strict=True):
+            if not basis.is_fixed:
+                parts.append(curve.basis_columns(basis, t, multiplier))
+        return NewRows(side_by_side(parts), offset_of(self._offsets, table), raw, inputs)
 
 
 class NewRows(NamedTuple):
-    """η is `design` times the coefficients, plus `offset`.
+    """New rows, at which η is `design` times the coefficients, plus `offset`.
 
     `raw` holds the fixed columns as they were coded, and `inputs` each curve's t and multiplier.
     """

@@ -30,18 +30,25 @@ class RandomColumns:
 
     @property
     def names(self) -> list[str]:
+        """The name of each effect."""
         return [self.terms.names[place] for place in self.places]
 
     @property
     def curve(self) -> str | None:
-        """If they are a curve's components, which share one variance, its label."""
+        """The label of the curve, if the effects are its components and so share one variance."""
         return self.terms.label
 
     def encode(self, table: Table) -> Floats:
+        """Return the effects' columns at new rows."""
         return self.terms.encode(table)[:, self.places].toarray()
+
+    def on(self, table: Table, levels: Groups) -> "RandomColumns":
+        """Return the same effects at other rows, which fall into those `levels`."""
+        return RandomColumns(levels, self.terms, self.places, self.encode(table))
 
 
 def reader_of(spec: RandomSpec, available: set[str]) -> Terms | LevelCurves:
+    """Return what will code a random term's effects: ordinary terms, or a curve's components."""
     if isinstance(spec.effects, str):
         return Terms(spec.effects, available)
     return LevelCurves(spec.effects, available)
@@ -50,6 +57,7 @@ def reader_of(spec: RandomSpec, available: set[str]) -> Terms | LevelCurves:
 def random_columns(
     specs: Sequence[tuple[RandomSpec, Terms | LevelCurves]], table: Table
 ) -> list[RandomColumns]:
+    """Code the random terms on the fit's rows. A term with `||` gives a set for each effect."""
     groupings: dict[tuple[str, ...], Groups] = {}
     sets: list[RandomColumns] = []
     for spec, terms in specs:
@@ -77,33 +85,14 @@ def random_columns(
     return sets
 
 
-def _refuse_duplicates(sets: Sequence[RandomColumns]) -> None:
-    for place, columns in enumerate(sets):
-        alike = [other for other in sets[: place + 1] if other.levels.same_as(columns.levels)]
-        if columns.curve and columns.curve in [other.curve for other in alike[:-1]]:
-            raise InputError(f"The formula has ({columns.curve} | {columns.levels.name}) twice.")
-        if columns.curve:
-            continue
-        alike = [other for other in alike if not other.curve]
-        names = [f"{name} | {other.levels.name}" for other in alike for name in other.names]
-        redundant = redundant_columns(np.hstack([other.matrix for other in alike]))
-        if redundant:
-            raise InputError(
-                f"The random effect ({names[redundant[0]]}) adds nothing to the others on the same "
-                f"groups of rows, {enumerate_few(names)}. Leave it out; a slope with no "
-                "intercept is written (0 + t | id). (s(t) | id) brings both."
-            )
-
-
 def find_clusters(
     table: Table, cluster: str | None, random: Sequence[RandomColumns], covariance: Dependence
 ) -> Groups:
-    """The sets of rows that are independent of each other."""
+    """Return the sets of rows that are independent of each other."""
     if cluster is not None:
         clusters = Groups.of(table, [cluster])
         for columns in random:
-            row = columns.levels.straddling_row(clusters)
-            if row is not None:
+            if (row := columns.levels.straddling_row(clusters)) is not None:
                 raise InputError(
                     f"cluster={cluster!r} says that its levels are independent, but the random "
                     f"effect of {columns.levels.describe(row)} is shared by several. If those are "
@@ -121,13 +110,13 @@ def find_clusters(
 def refuse_confounded(
     random: Sequence[RandomColumns], clusters: Groups, covariance: Dependence
 ) -> None:
-    """Random intercepts that the data cannot tell from the errors."""
+    """Refuse a random intercept that the data cannot tell from the errors."""
     for columns in random:
         levels = columns.levels
         if not (levels.sizes.max() == 1 or covariance.includes_intercept()):
             continue
-        if redundant_columns(np.column_stack([columns.matrix, np.ones(len(columns.matrix))])) == []:
-            continue
+        if not redundant_columns(np.column_stack([columns.matrix, np.ones(len(columns.matrix))])):
+            continue  # the effects do not span an intercept
         if levels.sizes.max() == 1 and covariance.estimates_variance():
             raise InputError(
                 f"Every level of {levels.name!r} has one row, so its random intercept cannot be "
@@ -138,4 +127,21 @@ def refuse_confounded(
                 f"{type(covariance).__name__} already includes a random intercept for "
                 f"{levels.name!r}, so the two cannot both be estimated. Leave out the intercept "
                 f"and give cluster={levels.name!r}, or use Independence()."
+            )
+
+
+def _refuse_duplicates(sets: Sequence[RandomColumns]) -> None:
+    for place, columns in enumerate(sets):
+        alike = [other for other in sets[: place + 1] if other.levels.same_as(columns.levels)]
+        if curve := columns.curve:
+            if curve in [other.curve for other in alike[:-1]]:
+                raise InputError(f"The formula has ({curve} | {columns.levels.name}) twice.")
+            continue
+        alike = [other for other in alike if not other.curve]
+        names = [f"{name} | {other.levels.name}" for other in alike for name in other.names]
+        if redundant := redundant_columns(np.hstack([other.matrix for other in alike])):
+            raise InputError(
+                f"The random effect ({names[redundant[0]]}) adds nothing to the others on the same "
+                f"groups of rows, {enumerate_few(names)}. Leave it out; a slope with no "
+                "intercept is written (0 + t | id). (s(t) | id) brings both."
             )

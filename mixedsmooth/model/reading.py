@@ -36,7 +36,7 @@ class FormulaColumns:
 
         self.mean_columns = _columns_of([self._terms, *self.smooths, *self.offsets])
         self.offset_columns = _columns_of(self.offsets)
-        self.slope_columns = _columns_of(own for _, own in self.effects)
+        self.slope_columns = _columns_of(reader for _, reader in self.effects)
         self.level_columns = [name for spec in parsed.random for name in spec.grouping]
         self.error_columns = [*self._variance.columns, *covariance.variance_columns()]
         self.error_columns += [weights] if weights else []
@@ -45,18 +45,16 @@ class FormulaColumns:
                 f"The response {response.column!r} is also a term of the formula. Remove it there."
             )
         names = [*response.columns, *self.mean_columns, *self.slope_columns, *self.level_columns]
-        names += [
-            *self.error_columns,
-            *covariance.columns(),
-            *filter(None, [specification.cluster]),
-        ]
+        names += [*self.error_columns, *covariance.columns()]
+        names += [specification.cluster] if specification.cluster else []
         names += [*specification.other_columns, *specification.family.columns]
         self.columns = list(dict.fromkeys(names))
 
     def cells(self) -> list[str]:
-        """The text of each ordinary term, anywhere, that is more than a column."""
-        readers = [self._terms, self._variance, *(own for _, own in self.effects)]
-        return [text for own in readers if isinstance(own, Terms) for text in own.compound_terms()]
+        """Return the text of each ordinary term, anywhere, that is more than a column."""
+        random = [reader for _, reader in self.effects if isinstance(reader, Terms)]
+        readers = [self._terms, self._variance, *random]
+        return [text for reader in readers for text in reader.compound_terms()]
 
 
 def _columns_of(readers: Iterable[Terms | Smooth | Variable | LevelCurves]) -> list[str]:
