@@ -7,7 +7,6 @@ variance. The hypothesis is about the true curve, so a spline serves for a kerne
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
@@ -33,27 +32,31 @@ _FEWEST_COMPONENTS = 20
 _MOST_COMPONENTS = 400
 
 
-def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Uncertainty) -> Outcome:
+def against_null(
+    fit: Estimate, curves: Sequence[Curve], null: str, uncertainty: Uncertainty
+) -> Outcome:
+    """Test that all the `curves` obey `null`, by cluster scores unless the errors are "model"."""
     _require_testable(fit, curves, null)
     if isinstance(fit, QuadraticEstimate):  # it has no penalty, and no likelihood to start from
         if null == "straight" and (steps := [c.label for c in curves if not c.first_basis.degree]):
             raise InputError(f"{steps[0]} is made of steps, so it has no line. Raise its degree.")
         rows = _constraints(fit.design, curves, null)
-        return wald(rows @ fit.coefficients, spread.of_coefficients(sparse.csr_array(rows)), spread)
-    base = _Base.of(fit, curves, null)
-    own = [curve for curve in base.design.fixed.curves if curve.label in base.edf]
-    rows = _constraints(base.design, own, null)
+        covariance = uncertainty.of_coefficients(sparse.csr_array(rows))
+        return wald(rows @ fit.coefficients, covariance, uncertainty)
+    base = _NullFit(fit, curves, null)
+    tested = [curve for curve in base.design.fixed.curves if curve.label in base.edf]
+    rows = _constraints(base.design, tested, null)
     solved = base.solution.bread(rows.T)
     mixes = np.linalg.inv(np.linalg.cholesky(rows @ solved))
     fixed, on_fixed = mixes @ rows @ base.coefficients, solved @ mixes.T
-    sizes, scores, on_rest = base.penalised_scores(own)
+    sizes, scores, on_rest = base.penalised_scores(tested)
     if not len(fixed) + len(sizes):
         raise InputError(f"The other terms leave nothing of {curves[0].label} to test.")
-    count, square, is_robust = len(fixed), float(fixed @ fixed), spread.kind != "model"
+    count, square, is_robust = len(fixed), float(fixed @ fixed), uncertainty.kind != "model"
     if is_robust:
         residuals = base.solution.residuals + base.design.matrix @ (on_fixed @ fixed)
-        covariance = base.solution.equations.covariance
-        by_cluster = covariance.clusters.indicator(covariance.solve(residuals)).tocsr()
+        marginal = base.solution.equations.covariance
+        by_cluster = marginal.clusters.indicator(marginal.solve(residuals)).tocsr()
         directions = np.hstack([on_fixed, on_rest])
         square, scores = _studentised(by_cluster @ base.design.matrix @ directions, count)
     if not len(scores):
@@ -61,13 +64,13 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, spread: Unce
         return Outcome(square, count, float(special.chdtrc(count, square)), method)
     ratio = LikelihoodRatio(sizes[: len(scores)])
     statistic, edf = ratio.statistic(scores)
-    method = "restricted likelihood ratio" + " of cluster scores" * is_robust
+    method = "restricted likelihood ratio" + (" of cluster scores" if is_robust else "")
     return Outcome(square + statistic, count + edf, ratio.tail(square + statistic, count), method)
 
 
 def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
-    """The p-value of a restricted likelihood ratio between a spline and its polynomials."""
-    sizes = _Base.of(fit, [curve], "zero").penalised_scores([curve])[0]
+    """Return the p-value of a restricted likelihood ratio of a spline to its polynomials."""
+    sizes = _NullFit(fit, [curve], "zero").penalised_scores([curve])[0]
     return LikelihoodRatio(sizes).tail(statistic, 0) if len(sizes) else 1.0
 
 
@@ -86,9 +89,8 @@ def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None
         tested = [curve for curve in (loser, *others) if curve in curves]
         is_only_line = not loser.first_basis.is_fixed and loser.first_basis.order < 3
         # All a factor's levels together say how they differ from the common curve.
-        are_all_levels = loser.level is not None and set(tested) >= {
-            curve for curve in (loser, *others) if curve.smooth is loser.smooth
-        }
+        siblings = {curve for curve in (loser, *others) if curve.smooth is loser.smooth}
+        are_all_levels = loser.level is not None and siblings <= set(tested)
         if tested and not are_all_levels and not (null == "straight" and is_only_line):
             raise InputError(
                 f"{loser.label} and {others[0].label} overlap, so the data cannot say which has "
@@ -101,20 +103,14 @@ def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None
             raise InputError(f"{curve.label} has two values of t, so it is straight anyway.")
 
 
-@dataclass(frozen=True)
-class _Base:
+class _NullFit:
     """A least-squares fit in which the tested curves have no penalised part.
 
     `edf` is what they had in the real fit, by label.
     """
 
-    design: Design
-    solution: Solution
-    coefficients: Floats
-    edf: dict[str, float]
-
-    @classmethod
-    def of(cls, fit: Estimate, curves: Sequence[Curve], null: str) -> "_Base":
+    def __init__(self, fit: Estimate, curves: Sequence[Curve], null: str) -> None:
+        """Refit at the same covariance, with an infinite λ for each of the `curves`."""
         edf, design, working = fit.edf_terms, fit.design, fit.working
         stand_ins = {
             curve.label: _stand_in(curve, edf[curve.label], curve in curves)
@@ -135,13 +131,13 @@ class _Base:
             slack = zip(design.penalised, WeightRanges(equations).slack, strict=True)
             held |= {part.label: weight for part, weight in slack if part.label in stand_ins}
         weights = [np.inf if p.curve.label in tested else held[p.label] for p in design.penalised]
-        solution = Solution(equations, np.array(weights))
-        coefficients = solution.coefficients[: design.size].copy()
-        coefficients[: design.n_fixed] += working.baseline
-        return cls(design, solution, coefficients, tested)
+        self.design, self.edf = design, tested
+        self.solution = Solution(equations, np.array(weights))
+        self.coefficients = self.solution.coefficients[: design.size].copy()
+        self.coefficients[: design.n_fixed] += working.baseline
 
     def _directions(self, curves: Sequence[Curve]) -> Floats:
-        """The coefficients of the curves' leading components, scaled by the prior."""
+        """Return the coefficients of the curves' leading components, scaled by the prior."""
         design, equations = self.design, self.solution.equations
         directions = [np.empty((equations.design.shape[1], 0))]
         for curve in curves:
@@ -150,17 +146,15 @@ class _Base:
                 values, projection = basis.evaluate(curve.used_t), design.projections[curve]
                 gram = (values.T @ values).toarray()
                 gram -= (values.T @ curve.polynomials.evaluate(curve.used_t)) @ projection
-                least = _FEWEST_COMPONENTS * len(basis.units)
-                count = min(
-                    max(least, round(2 * self.edf[curve.label])), _MOST_COMPONENTS // len(curves)
-                )
+                count = max(_FEWEST_COMPONENTS * len(basis.units), round(2 * self.edf[curve.label]))
+                count = min(count, _MOST_COMPONENTS // len(curves))
                 mixes = principal_components(basis, gram, count)
                 directions.append(np.zeros((len(directions[0]), mixes.shape[1])))
                 directions[-1][part.columns] = mixes
         return np.hstack(directions)
 
     def penalised_scores(self, curves: Sequence[Curve]) -> tuple[Floats, Floats, Floats]:
-        """μ and w of `LikelihoodRatio`, and the coefficients of the column that each w tests."""
+        """Return μ and w of `LikelihoodRatio`, and the coefficients of the column each w tests."""
         solution, directions = self.solution, self._directions(curves)
         gram, right = solution.equations.gram_matrix, solution.equations.right
         if not directions.shape[1]:
@@ -177,7 +171,7 @@ class _Base:
 
 
 def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
-    """With room for a good deal more than the curve's `edf`."""
+    """Return a spline for the curve, with room for a good deal more than its `edf`."""
     order = min(2, len(curve.distinct) - 1)
     count = max(2 * _FEWEST_COMPONENTS, 3 * edf) if is_tested else 1.5 * edf + 3
     knots = by_resolution(curve.distinct, min(round(count), 2 * _MOST_COMPONENTS), order)
@@ -191,32 +185,31 @@ def _needs_spline(curve: Curve, null: str) -> bool:
 
 
 def _constraints(design: Design, curves: Sequence[Curve], null: str) -> Floats:
-    """Independent rows that take the coefficients to zero if the unpenalised parts obey `null`."""
+    """Return independent contrasts that are zero if the curves' unpenalised parts obey `null`."""
     parts = []
     for curve in curves:
         basis, t = design.bases[curve], curve.distinct[:: 1 + len(curve.distinct) // 20_000]
-        count = basis.order + basis.size * basis.is_fixed
+        count = basis.order + basis.size if basis.is_fixed else basis.order
         values = design.curve_functions(curve, t, 0)[:, :count].toarray()
         line = np.column_stack([np.ones(len(t)), (t - t.mean(axis=0)) / t.std(axis=0)])
         allowed = np.linalg.qr(line[:, : {"zero": 0, "constant": 1, "straight": 3}[null]]).Q
         excluded = _row_basis(values - allowed @ (allowed.T @ values), values)
         to_curve = design.to_curve(curve, centered=True)[:count, : design.n_fixed].toarray()
         parts.append(_row_basis(excluded @ to_curve, to_curve))
-    return np.pad(
-        _row_basis(np.vstack(parts), np.ones(1)), ((0, 0), (0, design.size - design.n_fixed))
-    )
+    on_fixed = _row_basis(np.vstack(parts), np.ones(1))
+    return np.pad(on_fixed, ((0, 0), (0, design.size - design.n_fixed)))
 
 
 def _row_basis(matrix: Floats, source: Floats) -> Floats:
-    """Without the directions that are rounding error beside `source`."""
+    """Return a basis for the rows, less the directions that are rounding error beside `source`."""
     _, sizes, rows = np.linalg.svd(matrix, full_matrices=False)
     return rows[sizes > 1e-10 * np.linalg.norm(source)]
 
 
 def _studentised(scores: Floats, fixed: int) -> tuple[float, Floats]:
-    """A chi-square from the first `fixed` columns of clusters' scores, and normals from the rest.
+    """Turn the first `fixed` columns of cluster scores into a chi-square, and the rest normal.
 
-    Each column's total is judged by its own spread, given the columns before it: Roy's step-down.
+    Each column's total is judged by its own variance, given the columns before it: Roy's step-down.
     The first few go together, as Hotelling's F. Too many columns for the clusters are left out.
     """
     count = len(scores)

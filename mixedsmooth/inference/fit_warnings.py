@@ -59,17 +59,8 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     yield from _about_level_curves(fit)
 
 
-def _is_identified(information: Floats | None) -> bool:
-    """Say whether the data bear on every combination of the covariance parameters."""
-    if information is None:
-        return True
-    if (sizes := information.diagonal()).min() < 1e-14:
-        return False
-    return bool(np.linalg.eigvalsh(information / np.sqrt(np.outer(sizes, sizes)))[0] > 1e-9)
-
-
 def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmoothWarning]:
-    """Where an unpenalised curve is asked for at points that the data do not hold down."""
+    """Warn if an unpenalised curve is wanted at points that the data do not hold down."""
     if fit.design.fixed.has_dropped_functions(curve):
         yield MixedSmoothWarning(
             f"The data do not determine all of {curve.label}, so parts of this curve and its "
@@ -88,9 +79,18 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
             )
 
 
+def _is_identified(information: Floats | None) -> bool:
+    """Say whether the data bear on every combination of the covariance parameters."""
+    if information is None:
+        return True
+    if (sizes := information.diagonal()).min() < 1e-14:
+        return False
+    return bool(np.linalg.eigvalsh(information / np.sqrt(np.outer(sizes, sizes)))[0] > 1e-9)
+
+
 def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     for label, search in fit.searches.items():
-        is_first = label == next(name for name, own in fit.searches.items() if own is search)
+        is_first = label == next(name for name, other in fit.searches.items() if other is search)
         if search.end and is_first:
             yield BoundaryWarning(
                 f"The best bandwidth for {label}, {search.best:.4g}, is at the end of the range "
@@ -108,7 +108,7 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 
 def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
-    """Each level's curve is centred over its own rows, so main effects also compare those rows."""
+    """Warn if main effects mislead, each level's curve being centred over different times."""
     design = fit.design
     for first in (curve for curve in design.fixed.curves if curve.level == 0):
         others = [c for c in design.fixed.curves if c.smooth is first.smooth and c.level]
@@ -116,13 +116,11 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             continue
         coefficients = design.to_curve(first, centered=True) @ fit.coefficients
         totals = [c.products(first.polynomials, design.bases[first])[0] for c in others]
-        shifts = [own @ coefficients / own[0] for own in totals]
+        shifts = [total @ coefficients / total[0] for total in totals]
         contrasts = np.transpose([design.level(curve) for curve in others] - design.level(first))
         variances = np.sum(contrasts * fit.map.model_covariance(contrasts), axis=0)
-        if (
-            np.any((np.square(shifts) > 4 * variances) & (variances > 0))
-            and not fit.engine.is_exact
-        ):
+        is_shifted = (np.square(shifts) > 4 * variances) & (variances > 0)
+        if is_shifted.any() and not fit.engine.is_exact:
             yield MixedSmoothWarning(
                 f"The groups of {first.smooth.label} were seen at different values of "
                 f"{first.smooth.variable.name}, and each curve is centred over its own rows. So "
@@ -131,17 +129,17 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 
 def _about_level_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
-    """Where a typical level's data outweigh the prior on most components, it wants more."""
+    """Ask for more knots if a typical level's data outweigh the prior on most components."""
     marginal = fit.marginal
     terms = zip(fit.model.random, marginal.each_term(fit.parameters), strict=True)
-    for own, (term, parameters) in terms:
-        if own.terms.is_approximate:
+    for columns, (term, parameters) in terms:
+        if columns.terms.is_approximate:
             random = marginal.loadings(fit.parameters).power(2).sum(axis=1)
             noise = np.maximum(fit.map.covariance.diagonal - random, 1e-300)
             signal = np.sum((term.columns * parameters[0]) ** 2 / noise[:, None], axis=0)
             if np.mean(signal / (signal + len(term.levels))) > 0.6:
                 yield MixedSmoothWarning(
-                    f"The curves of ({own.curve} | {term.levels.name}) are rough enough to use "
+                    f"The curves of ({columns.curve} | {term.levels.name}) are rough enough to use "
                     "most of their knots, and more might move them. Give it more with knots=."
                 )
 
@@ -166,13 +164,10 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 
 
 def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
-    """The correlation of residuals next to each other in t, if it is plain and unmodelled."""
+    """Return the correlation of residuals adjacent in t if it is plain and unmodelled, or zero."""
     marginal = fit.marginal
-    if (
-        marginal.terms
-        or marginal.errors.groups.sizes.max() > 1
-        or marginal.clusters.sizes.max() == 1
-    ):
+    is_modelled = marginal.terms or marginal.errors.groups.sizes.max() > 1
+    if is_modelled or marginal.clusters.sizes.max() == 1:
         return 0.0
     curves = fit.design.fixed.curves
     total, squares, pairs, variance = fit.map.sum(neighbour_sums, fit.model, curves.index(curve))
@@ -183,7 +178,11 @@ def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
 
 
 def neighbour_sums(fit: LinearMap, model: Model, which: int) -> Floats:
-    """Of the products of neighbours, their squares, their number, and the residuals' squares."""
+    """Return four sums that test the residuals for serial correlation along curve `which`.
+
+    They are the total of the products of neighbours in a cluster, the total of those products'
+    squares, their number, and the total of the squared residuals. All use standardised residuals.
+    """
     clusters, curve = model.clusters, model.fixed.curves[which]
     standard = np.sign(fit.residuals) * np.sqrt(np.abs(fit.residuals * fit.weighted_residuals))
     along = curve.t.reshape(len(standard), -1)[:, 0]

@@ -8,20 +8,21 @@ from mixedsmooth.exceptions import require_room
 from mixedsmooth.solver.linear_map import LinearMap
 
 
-def row_weights(fit: LinearMap, rows: Sparse) -> Floats:
-    """`rows` times A, as a dense matrix."""
-    count, size = fit.design.shape
-    matrix = np.empty((rows.shape[0], count))
-    is_tall = rows.shape[0] > size and size * count <= 2**25
-    whole = np.ascontiguousarray(fit.weights(np.eye(size)).T) if is_tall else None
-    for part in chunks(len(matrix), max(count, size)):
-        matrix[part] = rows[part] @ whole if is_tall else fit.weights(rows[part].toarray().T).T
+def hat_matrix(fit: LinearMap, random_effects: bool) -> Floats:
+    """Return H = WA or, with the BLUPs, H + ZGZ'Ṽ⁻¹(I - H), as a dense matrix."""
+    count, covariance = fit.design.shape[0], fit.covariance
+    advice = "hat_operator() multiplies by it at any size, and leverage() gives its diagonal."
+    require_room(count**2, f"The hat matrix of {count:,} rows", advice)
+    matrix = row_weights(fit, fit.design)
+    for part in chunks(count, count) if random_effects else ():
+        left = np.eye(count, part.stop - part.start, k=-part.start) - matrix[:, part]
+        matrix[:, part] += covariance.random_part(covariance.solve(left))
     return matrix
 
 
 def hat_operator(fit: LinearMap, random_effects: bool) -> LinearOperator:
-    """H or, with the BLUPs, H + ZGZ'Ṽ⁻¹(I - H)."""
-    covariance = fit.covariance
+    """Return H or, with the BLUPs, H + ZGZ'Ṽ⁻¹(I - H), as an operator that is never formed."""
+    count, covariance = fit.design.shape[0], fit.covariance
 
     def forward(responses: Floats) -> Floats:
         responses = np.asarray(responses, dtype=float)
@@ -35,22 +36,16 @@ def hat_operator(fit: LinearMap, random_effects: bool) -> LinearOperator:
         direct = covariance.solve(covariance.random_part(values)) if random_effects else 0.0
         return direct + fit.weights(fit.design.T @ (values - direct))
 
-    return LinearOperator(
-        (fit.design.shape[0],) * 2,
-        matvec=forward,
-        rmatvec=backward,
-        matmat=forward,
-        rmatmat=backward,
-        dtype=float,
-    )
+    products = {"matvec": forward, "matmat": forward, "rmatvec": backward, "rmatmat": backward}
+    return LinearOperator((count, count), dtype=float, **products)
 
 
-def hat_matrix(fit: LinearMap, random_effects: bool) -> Floats:
-    count, covariance = fit.design.shape[0], fit.covariance
-    advice = "hat_operator() multiplies by it at any size, and leverage() gives its diagonal."
-    require_room(count**2, f"The hat matrix of {count:,} rows", advice)
-    matrix = row_weights(fit, fit.design)
-    for part in chunks(count if random_effects else 0, count):
-        left = np.eye(count, part.stop - part.start, k=-part.start) - matrix[:, part]
-        matrix[:, part] += covariance.random_part(covariance.solve(left))
+def row_weights(fit: LinearMap, rows: Sparse) -> Floats:
+    """Return `rows` times A, the map from the response to the coefficients, as a dense matrix."""
+    count, size = fit.design.shape
+    matrix = np.empty((rows.shape[0], count))
+    is_tall = rows.shape[0] > size and size * count <= 2**25
+    whole = np.ascontiguousarray(fit.weights(np.eye(size)).T) if is_tall else None
+    for part in chunks(len(matrix), max(count, size)):
+        matrix[part] = rows[part] @ whole if is_tall else fit.weights(rows[part].toarray().T).T
     return matrix

@@ -13,23 +13,16 @@ from mixedsmooth.solver.deletion import Deletion, why_no_other_clusters
 
 
 class Influence(NamedTuple):
-    """By cluster. `changes` has a column for each ordinary coefficient."""
+    """Each cluster's Cook's distance, and the change in each ordinary coefficient without it."""
 
     distances: Floats
     changes: Floats
 
 
-def why_no_influence(fit: Estimate) -> str | None:
-    if "jackknife" not in fit.error_kinds or fit.why_not("influence"):
-        return NO_DELETION
-    if fit.has_diverged:
-        return "the fit did not converge"
-    return why_no_other_clusters(fit.map)
-
-
 def influence(fit: Estimate) -> Influence:
-    """Without cluster i the coefficients change by -A_i e_i, for its left-out residuals e_i.
+    """Return what leaving out each cluster does to the fit.
 
+    Without cluster i the coefficients change by -A_i e_i, for its left-out residuals e_i.
     Cook's distance is the squared change in every fitted value, weighted by Ṽ⁻¹, over the edf.
     """
     if obstacle := why_no_influence(fit):
@@ -54,33 +47,42 @@ def influence(fit: Estimate) -> Influence:
     if failed.any():
         distances[failed] = changes[failed] = np.nan
         first = clusters.describe(clusters.first_rows[np.argmax(failed)])
-        others = f", or without any one of {failed.sum() - 1} others" * bool(failed.sum() > 1)
+        others = f", or without any one of {failed.sum() - 1} others" if failed.sum() > 1 else ""
         message = f"Part of the model cannot be estimated without {first}{others}. That gives NaN."
         warnings.warn(message, MixedSmoothWarning, stacklevel=3)
     return Influence(distances / linear.edf, changes)
 
 
+def why_no_influence(fit: Estimate) -> str | None:
+    """Return the reason that the fit has no `influence`, or None if it has."""
+    if "jackknife" not in fit.error_kinds or fit.why_not("influence"):
+        return NO_DELETION
+    if fit.has_diverged:
+        return "the fit did not converge"
+    return why_no_other_clusters(fit.map)
+
+
 def _recentring(fit: Estimate, sums: Sparse, count: int) -> Floats:
-    """A refit centres each curve over the rows that remain, which moves what carries its level."""
+    """Return the changes that arise because a refit centres each curve over the rows left."""
     design, clusters = fit.design, fit.map.covariance.clusters
     changes = np.zeros((len(clusters), count))
     for curve in design.fixed.curves:
         if not (carriers := design.carriers(curve)).any():
             continue
-        own = clusters.indicator(None if curve.level is None else curve.multiplier)
-        totals = (own @ design.curve_functions(curve, curve.t, 0)).tocsc()
+        members = clusters.indicator(None if curve.level is None else curve.multiplier)
+        totals = (members @ design.curve_functions(curve, curve.t, 0)).tocsc()
         to_curve = design.to_curve(curve, centered=True)
         # The sum over each cluster's rows, of the curve that is fitted without them.
         lost = totals @ (to_curve @ fit.coefficients)
         for part in chunks(to_curve.shape[0], len(clusters.codes)):
             moves = sums @ fit.map.weights(to_curve[part].T.toarray())
             lost -= np.einsum("ck,ck->c", totals[:, part].toarray(), moves)
-        changes -= np.outer(lost / np.maximum(own.sum() - own.sum(axis=1), 1), carriers)
+        changes -= np.outer(lost / np.maximum(members.sum() - members.sum(axis=1), 1), carriers)
     return changes
 
 
 def _root(gram: Floats) -> Floats:
-    """R with RR' = `gram`, which may be singular, and whose columns may differ in scale."""
+    """Return R with RR' = `gram`, which may be singular, and whose columns may differ in scale."""
     scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
     return scales[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0])

@@ -5,7 +5,7 @@ the null. A variance τ makes that of w_k into 1 + τμ_k, so twice the log rati
 
     Σ w_k² τμ_k/(1 + τμ_k) - log(1 + τμ_k).
 
-This is the spectral form of Crainiceanu and Ruppert (2004).
+This is the spectral form of Crainiceanu and Ruppert (2004, JRSS B).
 """
 
 import math
@@ -21,7 +21,7 @@ _STEP = 0.4  # in log τ
 
 
 class LikelihoodRatio:
-    """`sizes` holds μ, largest first. The statistic is the ratio's largest value over a grid."""
+    """Twice the log ratio, maximised over a grid of τ. `sizes` holds μ, largest first."""
 
     def __init__(self, sizes: Floats) -> None:
         sizes = sizes / sizes[0]
@@ -31,12 +31,12 @@ class LikelihoodRatio:
         self._logdets = np.log1p(self._ratios).sum(axis=0)
 
     def statistic(self, scores: Floats) -> tuple[float, float]:
-        """Its value, and the degrees of freedom of the alternative that gives it."""
+        """Return the statistic, and the degrees of freedom of the alternative that gives it."""
         profile = scores**2 @ self._shrinkage - self._logdets
         return float(profile.max()), float(self._shrinkage[:, np.argmax(profile)].sum())
 
     def tail(self, statistic: float, fixed: int) -> float:
-        """The chance that it reaches `statistic`, with a chi-square on `fixed` df added to it.
+        """Return the chance that the ratio plus a chi-square on `fixed` df reaches `statistic`.
 
         The seeded draws come from the alternatives that could give such a value, and are weighted
         back to the null. That keeps the relative error near 2% however far out the tail is.

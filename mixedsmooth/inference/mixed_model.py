@@ -1,4 +1,7 @@
-"""The fit's parts as explicit matrices: its mixed model, and one curve's smoother."""
+"""The fit's parts as explicit matrices: its mixed model, and one curve's smoother.
+
+A spline's smoother is equation (6) of Lin, Wang, Welsh and Carroll (2004, Biometrika).
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +25,7 @@ from mixedsmooth.solver.validation import nearly_interpolates
 
 
 class MixedModel(NamedTuple):
-    """y - offset = Xβ + Zb + e, where b has covariance G and e has covariance R."""
+    """The matrices of y - offset = Xβ + Zb + e, where b has covariance G and e has covariance R."""
 
     X: Floats
     Z: Floats
@@ -31,7 +34,7 @@ class MixedModel(NamedTuple):
 
 
 def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> PenalisedEstimate:
-    """`fit` itself, unless it has no mixed model or lacks a likelihood that is needed."""
+    """Return `fit`, or refuse `wanted` if it has no mixed model or lacks a needed likelihood."""
     fit.require(wanted)
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):
         advice = "Compare by cv or gcv, or use s() and a parametric covariance."
@@ -42,10 +45,11 @@ def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> 
 
 
 def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
+    """Return the fit's mixed model. The random terms go in Z if `random_effects`, or else in R."""
     design, model, marginal = fit.design, fit.model, fit.marginal
-    terms = list(zip(model.random, marginal.each_term(fit.parameters), strict=True))
-    terms = terms if random_effects else []
-    width = design.size + sum(len(own.levels) * len(own.names) for own, _ in terms)
+    pairs = zip(model.random, marginal.each_term(fit.parameters), strict=True)
+    terms = list(pairs) if random_effects else []
+    width = design.size + sum(len(coded.levels) * len(coded.names) for coded, _ in terms)
     rows = len(model.outcome)
     require_room(max(rows, width) * width, "The mixed model's dense Z", "Fit a sample to see it.")
     errors = (marginal.error_matrix if random_effects else marginal.matrix)(fit.parameters)
@@ -53,40 +57,34 @@ def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
     columns: list[Floats] = [np.empty((rows, 0))]
     covariances: list[Floats] = [np.empty((0, 0))]
     for part in (part for part in design.penalised if not part.place):
-        curve = part.curve
+        curve, basis, projection = part.curve, part.basis, design.projections[part.curve]
         polynomials = curve.polynomial_columns(curve.t, curve.multiplier)
-        orthogonal = (
-            design.matrix[:, part.columns].toarray() - polynomials @ design.projections[curve]
-        )
-        weights = (
-            fit.log_weights if part.basis.has_exact_limits else fit.solution.finite_log_weights
-        )
-        mixes, variances = part.basis.independent(weights[design.penalties_of(curve)])
+        orthogonal = design.matrix[:, part.columns].toarray() - polynomials @ projection
+        weights = fit.log_weights if basis.has_exact_limits else fit.solution.finite_log_weights
+        mixes, variances = basis.independent(weights[design.penalties_of(curve)])
         columns.append(orthogonal @ mixes)
         covariances.append(np.diag(variances))
-    for own, (term, parameters) in terms:
-        columns.append(by_level(own.matrix, own.levels.codes, len(own.levels)).toarray())
-        covariances.append(np.kron(np.eye(len(own.levels)), term.covariance(parameters)))
-    return MixedModel(
-        design.fixed.in_user_units(), np.hstack(columns), block_diag(*covariances), errors
-    )
+    for coded, (term, parameters) in terms:
+        columns.append(by_level(coded.matrix, coded.levels.codes, len(coded.levels)).toarray())
+        covariances.append(np.kron(np.eye(len(coded.levels)), term.covariance(parameters)))
+    fixed = design.fixed.in_user_units()
+    return MixedModel(fixed, np.hstack(columns), block_diag(*covariances), errors)
 
 
 def log_likelihood(fit: PenalisedEstimate) -> float:
-    """Of `mixed_model`: restricted, unless the fit was by ML."""
-    fixed = fit.design.fixed
-    constant = 2 * fixed.log_volume() - fit.design.n_fixed * np.log(2 * np.pi)
-    return -(fit.deviance() + (fit.request.select != "ml") * constant) / 2
+    """Return the log likelihood of the `mixed_model`: restricted, unless the fit was by ML."""
+    constant = 2 * fit.design.fixed.log_volume() - fit.design.n_fixed * np.log(2 * np.pi)
+    return -(fit.deviance() + (0.0 if fit.request.select == "ml" else constant)) / 2
 
 
 def count_parameters(fit: Estimate) -> int:
-    """Each estimated λ counts once, as the variance component that it is."""
+    """Count the parameters. Each estimated λ is one, as the variance component that it is."""
     free = sum(fit.request.is_free(part.label) for part in fit.design.penalised)
     return fit.design.n_fixed + len(fit.engine.box) + free
 
 
 def aic(fit: PenalisedEstimate) -> float:
-    """By ML, refitting if need be."""
+    """Return the AIC by ML, refitting if need be."""
     if fit.request.select != "ml":
         fit.model.backend.require_rows("aic after a fit that was not by ML", "Fit with select='ml'")
         with one_thread():
@@ -106,7 +104,7 @@ def aic(fit: PenalisedEstimate) -> float:
 
 
 def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
-    """The curve at `t` from a fit of that curve alone, with its constant, at the same Ṽ and λ."""
+    """Return the map from y to the curve at `t`, fitted alone with its constant at this Ṽ and λ."""
     working, part = fit.working, fit.design.penalised_part(curve)
     require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
     if fit.design.fixed.within:
@@ -116,14 +114,13 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     raw = curve_columns(curve, curve.t, curve.multiplier)
     transform = ColumnBasis(raw, range(raw.shape[1])).transform
     columns, rows = [raw @ transform], [curve_columns(curve, t, np.ones(len(t))) @ transform]
-    penalties, own = [], fit.design.penalties_of(curve)
+    penalties, places = [], fit.design.penalties_of(curve)
     if part is not None:
         place = slice(transform.shape[1], transform.shape[1] + part.basis.size)
-        penalties = [Penalty(place, part.basis, direction) for direction in range(len(own))]
+        penalties = [Penalty(place, part.basis, direction) for direction in range(len(places))]
         columns.append(fit.design.matrix[:, part.columns])
         rows.append(part.basis.evaluate(t))
     system = System(sparse.hstack(columns, "csr"), penalties, working.layout, working.response)
     equations = Equations(system, fit.parameters, fit.map.covariance)
-    return row_weights(
-        PenalisedMap(Solution(equations, fit.log_weights[own])), sparse.hstack(rows, "csr")
-    )
+    solution = Solution(equations, fit.log_weights[places])
+    return row_weights(PenalisedMap(solution), sparse.hstack(rows, "csr"))

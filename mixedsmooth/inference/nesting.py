@@ -5,7 +5,6 @@ from dataclasses import fields
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.linalg.column_basis import redundant_columns
@@ -14,16 +13,14 @@ from mixedsmooth.model.random_effects import RandomColumns
 
 
 def is_nested(small: Estimate, large: Estimate) -> bool:
-    return (
-        has_fixed_part(large, small)
-        and _has_splines(large, small)
-        and all(_has_effects(large, own) for own in small.model.random)
-        and _has_errors(large, small)
-    )
+    """Say whether `large` has all of `small`: its fixed part, splines, effects and errors."""
+    has_mean = has_fixed_part(large, small) and _has_splines(large, small)
+    term_checks = (_has_effects(large, term) for term in small.model.random)
+    return has_mean and all(term_checks) and _has_errors(large, small)
 
 
 def variances(fit: Estimate) -> set[str]:
-    """The names of those that the model does not hold at zero. A spline's is its λ's."""
+    """Return the names of the variances that are not held at zero. A spline's is that of its λ."""
     named = fit.marginal.components(fit.parameters)
     random = [name for name in named if name not in _errors(fit) and name.startswith("var(")]
     splines = [p.label for p in fit.design.penalised if fit.request.lam.get(p.label) != np.inf]
@@ -31,14 +28,15 @@ def variances(fit: Estimate) -> set[str]:
 
 
 def has_fixed_part(large: Estimate, small: Estimate) -> bool:
-    own, other = large.design.fixed.matrix, small.design.fixed.matrix
+    """Say whether the fixed columns of `large` span those of `small`, and any change of offset."""
+    outer, inner = large.design.fixed.matrix, small.design.fixed.matrix
     offsets = large.model.offset - small.model.offset
-    columns = sparse.hstack([own, other, sparse.csr_array(offsets[:, None])], format="csc")
-    return len(redundant_columns(columns)) == other.shape[1] + 1
+    columns = sparse.hstack([outer, inner, sparse.csr_array(offsets[:, None])], format="csc")
+    return len(redundant_columns(columns)) == inner.shape[1] + 1
 
 
 def _held_weight(fit: Estimate, label: str) -> float | None:
-    """nλ if it is held; infinite for a spline that the model lacks."""
+    """Return nλ if it is held, None if it is free, and infinity if the model lacks the spline."""
     if label not in [part.label for part in fit.design.penalised]:
         return np.inf
     lam = fit.request.lam.get(label)
@@ -51,48 +49,37 @@ def _has_splines(large: Estimate, small: Estimate) -> bool:
         if part.label in curves and not _is_same_spline(part.curve, curves[part.label]):
             return False
     labels = {*curves, *(part.label for part in small.design.penalised)}
-    return all(_held_weight(large, own) in (None, _held_weight(small, own)) for own in labels)
+    return all(_held_weight(large, name) in (None, _held_weight(small, name)) for name in labels)
 
 
 def _is_same_spline(first: Curve, second: Curve) -> bool:
-    options = {option.name for option in fields(first.term)} - {
-        *first.term.arguments,
-        "by",
-        "lam",
-        "edf",
-    }
+    ignored = {*first.term.arguments, "by", "lam", "edf"}
+    options = {option.name for option in fields(first.term)} - ignored
     pairs = [(getattr(first.term, name), getattr(second.term, name)) for name in options]
     pairs += [(first.t, second.t), (first.multiplier, second.multiplier)]
     return all(np.array_equal(*pair) for pair in pairs)
 
 
 def _has_effects(large: Estimate, small: RandomColumns) -> bool:
-    def covers(columns: Floats) -> bool:
-        both = np.hstack([columns, small.matrix])
-        return len(redundant_columns(both)) == small.matrix.shape[1]
-
-    for own in large.model.random:
-        if own.levels.same_as(small.levels) and own.curve == small.curve:
-            is_alike = own.matrix.shape == small.matrix.shape and np.allclose(
-                own.matrix, small.matrix
-            )
-            if is_alike or (not own.curve and covers(own.matrix)):
-                return True
+    inner = small.matrix
+    alike = (term for term in large.model.random if term.levels.same_as(small.levels))
+    for outer in (term.matrix for term in alike if term.curve == small.curve):
+        if outer.shape == inner.shape and np.allclose(outer, inner):
+            return True
+        if not small.curve and len(redundant_columns(np.hstack([outer, inner]))) == inner.shape[1]:
+            return True
     return False
 
 
 def _errors(fit: Estimate) -> dict[str, float]:
-    marginal = fit.marginal
-    return marginal.errors.components(fit.parameters[marginal.error_slice])
+    return fit.marginal.errors.components(fit.parameters[fit.marginal.error_slice])
 
 
 def _has_errors(large: Estimate, small: Estimate) -> bool:
     old, new = small.model, large.model
     inner, outer = small.marginal, large.marginal
     is_diagonal = inner.errors.groups.sizes.max() == 1
-    if not np.array_equal(old.rows.weights, new.rows.weights):
-        return False
-    if not new.family.contains(old.family):
+    if not (np.array_equal(old.rows.weights, new.rows.weights) and new.family.contains(old.family)):
         return False
     if new.fixed.within:
         return old.clusters.same_as(new.clusters)

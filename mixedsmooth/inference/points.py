@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.kernels.second_stage import SecondStage
 from mixedsmooth.model.curves import Curve
@@ -14,7 +15,7 @@ from mixedsmooth.model.curves import Curve
 
 @dataclass(frozen=True)
 class Points:
-    """Their `values` are `rows` times the coefficients, plus `on_residuals`' times r.
+    """Estimates whose `values` are `rows` times the coefficients, plus `on_residuals`' times r.
 
     `unseen` is the variance that no coefficient carries.
     """
@@ -31,18 +32,27 @@ class Points:
         values, rows = self.values - other.values, self.rows - other.rows
         return Points(values, rows, weights, self.unseen + other.unseen)
 
+    def variances(self, uncertainty: Uncertainty) -> Floats:
+        """Return the whole variance of each point."""
+        return uncertainty.variances(self.rows, self.on_residuals) + self.unseen
+
 
 class Reader(ABC):
+    """A function of t that can be read off a fit."""
+
     @abstractmethod
-    def at(self, t: Floats) -> Points: ...
+    def at(self, t: Floats) -> Points:
+        """Return the function's points at `t`."""
 
     @abstractmethod
     def needs_residuals(self, t: Floats) -> Bools:
-        """Which of `t` cost a weight for every row."""
+        """Mark those of `t` that cost a weight for every row."""
 
 
 @dataclass(frozen=True)
 class Fitted(Reader):
+    """A curve as it was fitted, or one of its derivatives."""
+
     fit: Estimate
     curve: Curve
     derivative: int
@@ -66,6 +76,8 @@ class Fitted(Reader):
 
 @dataclass(frozen=True)
 class Difference(Reader):
+    """The `first` function less the `second`."""
+
     first: Reader
     second: Reader
 
@@ -76,15 +88,10 @@ class Difference(Reader):
         return self.first.at(t) - self.second.at(t)
 
 
-def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
-    """Return the variance of the curve at `t` that no coefficient carries."""
-    given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)[:1]
-    variance = fit.design.bases[curve].variance_off_knots(t, derivative, given)
-    return variance * np.exp(-fit.log_weights[places]).sum()
-
-
 @dataclass(frozen=True)
 class Refined(Reader):
+    """A curve refitted to the partial residuals by a local polynomial of bandwidth `h`."""
+
     stage: SecondStage
     curve: Curve
     derivative: int
@@ -97,7 +104,15 @@ class Refined(Reader):
     def at(self, t: Floats) -> Points:
         stage, fit = self.stage, self.stage.fit
         weights = stage.weights(t, self.derivative, self.h)[stage.curves.index(self.curve)].T
-        level = fit.design.level(self.curve) * (self.centered and not self.derivative)
+        is_centred = self.centered and not self.derivative
+        level = fit.design.level(self.curve) if is_centred else np.zeros(len(fit.coefficients))
         rows = (stage.functions.T @ weights).T @ stage.to_curves - level
         values = stage.partial @ weights - level @ fit.coefficients
         return Points(values, rows, weights, np.zeros(len(t)))
+
+
+def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
+    """Return the variance of the curve at `t` that no coefficient carries."""
+    given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)[:1]
+    variance = fit.design.bases[curve].variance_off_knots(t, derivative, given)
+    return variance * np.exp(-fit.log_weights[places]).sum()

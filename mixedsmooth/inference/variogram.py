@@ -12,32 +12,8 @@ _MOST_PAIRS = 100_000
 _BINS = 12
 
 
-def subjects_of(fit: Estimate) -> Groups | None:
-    """The finest grouping with repeated rows. Of crossed ones, that of the errors or the first."""
-    model, found = fit.model, None
-    series = fit.marginal.errors.groups
-    for own in [series, *(own.levels for own in model.random), model.clusters]:
-        if own.sizes.max() > 1 and (found is None or own.is_within(found)):
-            found = own
-    return found
-
-
-def _pairs(subjects: Groups, times: Floats) -> Ints:
-    """All of them, or a sample in which near neighbours are well represented."""
-    rows, starts = subjects.ordered(np.ones(len(times), dtype=bool), times)
-    later = np.repeat(starts[1:], np.diff(starts)) - np.arange(len(rows)) - 1
-    if later.sum() <= _MOST_PAIRS:
-        first = np.repeat(np.arange(len(rows)), later)
-        steps = np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later) + 1
-    else:
-        rng = np.random.default_rng(0)
-        first = rng.choice(np.flatnonzero(later), _MOST_PAIRS)
-        steps = ((later[first] + 1.0) ** rng.random(_MOST_PAIRS)).astype(int)
-    return rows[np.column_stack([first, first + steps])]
-
-
 def variogram(residuals: Residuals, subjects: Groups, times: Floats) -> pd.DataFrame:
-    """By bin: the mean `lag`, and the `observed` and `fitted` half squared difference."""
+    """Return, by bin, the mean `lag` and the `observed` and `fitted` half squared difference."""
     pairs = _pairs(subjects, times)
     lags = np.diff(times[pairs])[:, 0]
     unit = 10 ** np.floor(np.log10(np.maximum(lags, 1e-9 * (lags.max() or 1.0))))
@@ -48,3 +24,26 @@ def variogram(residuals: Residuals, subjects: Groups, times: Floats) -> pd.DataF
     each = {"lag": lags, "observed": observed, "fitted": 1 - residuals.correlations(pairs)}
     grouped = pd.DataFrame(each).groupby(bins)
     return grouped.mean().assign(pairs=grouped.size()).reset_index(drop=True)
+
+
+def subjects_of(fit: Estimate) -> Groups | None:
+    """Return the finest grouping with repeated rows; if crossed, the errors' or else the first."""
+    model, finest = fit.model, None
+    for groups in [fit.marginal.errors.groups, *(t.levels for t in model.random), model.clusters]:
+        if groups.sizes.max() > 1 and (finest is None or groups.is_within(finest)):
+            finest = groups
+    return finest
+
+
+def _pairs(subjects: Groups, times: Floats) -> Ints:
+    """Return all pairs of a subject's rows, or a sample that represents near neighbours well."""
+    rows, starts = subjects.ordered(np.ones(len(times), dtype=bool), times)
+    later = np.repeat(starts[1:], np.diff(starts)) - np.arange(len(rows)) - 1
+    if later.sum() <= _MOST_PAIRS:
+        first = np.repeat(np.arange(len(rows)), later)
+        steps = np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later) + 1
+    else:
+        rng = np.random.default_rng(0)
+        first = rng.choice(np.flatnonzero(later), _MOST_PAIRS)
+        steps = ((later[first] + 1.0) ** rng.random(_MOST_PAIRS)).astype(int)
+    return rows[np.column_stack([first, first + steps])]

@@ -19,24 +19,25 @@ class Outcome(NamedTuple):
     method: str
 
 
-def wald(gaps: Floats, covariance: Floats, spread: Uncertainty) -> Outcome:
-    """Of independent estimates with that `covariance`, which miss their values by `gaps`."""
-    count, clusters = len(gaps), spread.n_clusters
+def wald(gaps: Floats, covariance: Floats, uncertainty: Uncertainty) -> Outcome:
+    """Test linearly independent constraints, whose estimates miss their values by `gaps`."""
+    count, clusters, kind = len(gaps), uncertainty.n_clusters, uncertainty.kind
     errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    if spread.kind != "model" and (count >= clusters or values[0] < 1e-13):
+    if kind != "model" and (count >= clusters or values[0] < 1e-13):
         raise too_few_clusters(count, clusters)
     statistic = float(np.sum((gaps / errors @ vectors) ** 2 / values))
-    if spread.kind == "model" or (spread.kind != "jackknife" and count == 1):
+    if kind == "model" or (kind != "jackknife" and count == 1):
         return Outcome(statistic, count, float(special.chdtrc(count, statistic)), "Wald chi-square")
     # Hotelling's reference allows for the noise in a sandwich, which grows with each constraint.
     left = clusters - count
-    ratio = statistic * left / (count * (spread.degrees_of_freedom or clusters))
+    ratio = statistic * left / (count * (uncertainty.degrees_of_freedom or clusters))
     method = f"Wald, as Hotelling's F({count}, {left})"
     return Outcome(statistic, count, float(special.fdtrc(count, left, ratio)), method)
 
 
 def too_few_clusters(count: int, clusters: int) -> InputError:
+    """Return the refusal for a sandwich that has too few clusters for `count` constraints."""
     return InputError(
         f"A sandwich from these {clusters} clusters cannot test {count} constraints at once. Test "
         "fewer, or refit with se='model'."
