@@ -26,40 +26,56 @@ from mixedsmooth.smoothers.basis import Basis, Polynomials
 MOST_DISTINCT = 2**20
 
 
-def fewer_values(parts: Sequence[Floats], most: int | None = None) -> Floats:
-    """The distinct points with the smallest hashes, and the extremes, however they were split."""
-    points, most = np.concatenate(parts), most or MOST_DISTINCT
-    points = np.unique(points, axis=0 if points.ndim == 2 else None)
-    if len(points) <= most:
-        return points
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(points + 0.0), index=False).to_numpy()
-    ends = np.ravel([points.argmin(axis=0), points.argmax(axis=0)])
-    return points[np.union1d(np.argpartition(hashes, most)[:most], ends)]
+def model_of(specification: Specification, data: Any, backend: Any) -> "PartitionedModel":
+    """Shuffle the rows into the backend's partitions, and code the model on a sample of them."""
+    reading = FormulaColumns(specification, data.columns)
+    keys = cluster_columns(reading)
+    partitions = backend.partitions = Partitions(data, reading.columns, keys)
+    frame, tally = SchemaSampler(reading, keys).of(partitions)
+    require_rows(tally.rows, tally.dropped, tally.missing, specification)
+    if tally.clusters == 1:
+        raise InputError(
+            "All the rows are one cluster, which Dask cannot share out. Use compute()."
+        )
+    while True:  # grow the sample until it aliases only the columns that all the rows do
+        model = PartitionedModel(specification, frame, backend, tally)
+        if model.fixed.is_kept.all():
+            return model
+        grown = together([frame, partitions.reduce(partial(_unseen, model.light()), together)])
+        if len(grown) == len(frame):
+            return model
+        frame = grown
+
+
+class PartitionedModel(Model):
+    """A model whose rows are those of `frame`, the schema sample, but whose `tally` counts all."""
+
+    def __init__(
+        self, specification: Specification, frame: pd.DataFrame, backend: Any, tally: Tally
+    ) -> None:
+        self.frame, self.tally = frame, tally
+        super().__init__(replace(specification, missing="drop"), frame, backend)
+        require_rowwise(self)
+
+    def _curves_of(self, smooth: Smooth) -> list[Curve]:
+        return smooth.learn(self.table, self.tally.clusters, partial(_PartitionedCurve, self))
+
+    def light(self) -> Model:
+        """Return this model on one row, which is cheap to send to the workers."""
+        model = self.on(self.frame[:1])
+        assert model
+        vars(model).update(frame=None, backend=None)
+        return model
 
 
 class _PartitionedCurve(Curve):
-    def __init__(self, model: "PartitionedModel", *arguments: Any) -> None:
-        self._partitions, table = model.backend.partitions, model.table
-        self._read = partial(
-            usable_rows, names=table.names, weights=model.specification.weights, clocks=table.clocks
-        )
+    """A curve that takes its distinct values and its centring from every partition."""
+
+    def __init__(self, model: PartitionedModel, *arguments: Any) -> None:
+        self._partitions = model.backend.partitions
+        table, weights = model.table, model.specification.weights
+        self._read = partial(usable_rows, names=table.names, weights=weights, clocks=table.clocks)
         super().__init__(*arguments)
-
-    def _reduce(self, function: Callable[[Floats, Floats], Floats], combine: Any) -> Floats:
-        """`function` takes a partition's t and multiplier."""
-        read, smooth, level = self._read, self.smooth, self.level
-
-        def of(frame: pd.DataFrame) -> Floats | None:
-            if not len(table := read(frame)):
-                return None
-            t, by = smooth.encode(table)
-            return (
-                function(t, by)
-                if level is None
-                else function(t[by == level], by[by == level] * 0 + 1)
-            )
-
-        return self._partitions.reduce(of, combine)
 
     def _distinct(self) -> Floats:
         fold, start = self.term.fold, self.t.min()
@@ -75,56 +91,38 @@ class _PartitionedCurve(Curve):
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
         return self._reduce(lambda t, _: inner_products(polynomials, basis, t), sum)
 
+    def _reduce(self, function: Callable[[Floats, Floats], Floats], combine: Any) -> Floats:
+        """Apply `function` to each partition's t and multiplier, and combine the results."""
+        read, smooth, level = self._read, self.smooth, self.level
 
-class PartitionedModel(Model):
-    """Its rows are those of `frame`, the schema sample. Its `tally` counts them all."""
+        def on_partition(frame: pd.DataFrame) -> Floats | None:
+            if not len(table := read(frame)):
+                return None
+            t, by = smooth.encode(table)
+            if level is None:
+                return function(t, by)
+            return function(t[by == level], np.ones(np.sum(by == level)))
 
-    def __init__(
-        self, specification: Specification, frame: pd.DataFrame, backend: Any, tally: Tally
-    ) -> None:
-        self.frame, self.tally = frame, tally
-        super().__init__(replace(specification, missing="drop"), frame, backend)
-        require_rowwise(self)
-
-    def _curves_of(self, smooth: Smooth) -> list[Curve]:
-        return smooth.learn(self.table, self.tally.clusters, partial(_PartitionedCurve, self))
-
-    def light(self) -> Model:
-        """For one row, and so cheap to send to the workers."""
-        model = self.on(self.frame[:1])
-        assert model
-        vars(model).update(frame=None, backend=None)
-        return model
+        return self._partitions.reduce(on_partition, combine)
 
 
 def _unseen(model: Model, frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Rows that give a column of its own to one that the schema sample found aliased."""
-    if (own := model.on(frame)) is None:
+    """Return a row of the partition for each column that is aliased in the sample but not here."""
+    if (local := model.on(frame)) is None:
         return None
-    rows, columns = model.fixed.breaches(own.fixed.raw, np.flatnonzero(~model.fixed.is_kept))
-    return frame[own.table.used].iloc[rows[np.unique(columns, return_index=True)[1]]]
+    rows, columns = model.fixed.breaches(local.fixed.raw, np.flatnonzero(~model.fixed.is_kept))
+    return frame[local.table.used].iloc[rows[np.unique(columns, return_index=True)[1]]]
 
 
-def model_of(specification: Specification, data: Any, backend: Any) -> PartitionedModel:
-    """Shuffle the rows into the backend's partitions, and code the model on a sample of them."""
-    reading, weights = FormulaColumns(specification, data.columns), specification.weights
-    keys = cluster_columns(reading)
-    partitions = backend.partitions = Partitions(data, reading.columns, keys)
-    groupings = [*dict.fromkeys(spec.grouping for spec, _ in reading.effects)]
-    survey = SchemaSampler(
-        reading.columns, keys, groupings, specification.covariance, weights, reading.cells()
-    )
-    frame, tally = survey.of(partitions)
-    require_rows(tally.rows, tally.dropped, tally.missing, weights, specification.missing)
-    if tally.clusters == 1:
-        raise InputError(
-            "All the rows are one cluster, which Dask cannot share out. Use compute()."
-        )
-    while True:
-        model = PartitionedModel(specification, frame, backend, tally)
-        if model.fixed.is_kept.all():
-            return model
-        grown = together([frame, partitions.reduce(partial(_unseen, model.light()), together)])
-        if len(grown) == len(frame):
-            return model
-        frame = grown
+def fewer_values(parts: Sequence[Floats], most: int | None = None) -> Floats:
+    """Return the distinct points or, past `most`, the extremes and those with the least hashes.
+
+    The choice does not depend on how the points were split into `parts`.
+    """
+    points, most = np.concatenate(parts), most or MOST_DISTINCT
+    points = np.unique(points, axis=0 if points.ndim == 2 else None)
+    if len(points) <= most:
+        return points
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(points + 0.0), index=False).to_numpy()
+    ends = np.ravel([points.argmin(axis=0), points.argmax(axis=0)])
+    return points[np.union1d(np.argpartition(hashes, most)[:most], ends)]

@@ -1,6 +1,15 @@
 """Dask as a backend: each sum over the clusters is a map over the partitions, added up.
 
-The pipeline runs on the client, on a model that has only the schema sample's rows.
+The pipeline runs on the client, on a model that holds only the schema sample: a few rows that show
+every level and extreme. A fit goes through this file from top to bottom:
+
+1. `DaskBackend.model` shuffles each cluster into one partition (`partitions.py`), draws the sample
+   (`schema_sample.py`), and codes the model on it, with knots from every row (`all_rows.py`).
+2. `DaskBackend.system` gives the solver a system whose sums are `PartitionSums`. Each sum sends a
+   `task` to the workers, where a `Shard` computes one partition's share (`shard.py`).
+3. `DaskBackend.close` takes the last sums, which `PartitionedMap` then serves to the inference.
+
+The result's members with an entry for each row stay lazy (`lazy_rows.py`).
 """
 
 from collections.abc import Callable, Sequence
@@ -21,9 +30,9 @@ from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.all_rows import fewer_values, model_of
-from mixedsmooth.partitioned.partitions import Partitions
+from mixedsmooth.partitioned.partitions import Partitions, PartitionTask
 from mixedsmooth.partitioned.refusals import IN_MEMORY, refusal
-from mixedsmooth.partitioned.shard import Recipe, Shard, State
+from mixedsmooth.partitioned.shard import Recipe, Shard, ShardWork, State
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.deletion import Deletion, obstacles
 from mixedsmooth.solver.penalised_map import PenalisedMap
@@ -33,42 +42,31 @@ from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution
 from mixedsmooth.solver.validation import left_out_squares
 
 T = TypeVar("T")
-_KEPT_VALUES = 2**14
-
-
-class Kept(NamedTuple):
-    """The sums at a finished fit's estimate, by task."""
-
-    bases: Sequence[Basis]
-    state: State
-    sums: dict[tuple[Any, ...], Any]
+_KEPT_VALUES = 2**14  # of a curve's distinct values, once the fit is finished
 
 
 class DaskBackend(Backend):
     """The rows of one fit, on Dask."""
 
     partitions: Partitions
-    kept: Kept | None = None
+    kept: "Kept | None" = None
 
     def model(self, specification: Specification, data: Any) -> Model:
+        """Put the rows on the cluster, and return the model of their schema sample."""
         model = model_of(specification, data, self)
         self._light = model.light()
         return model
 
-    def task(
-        self, working: WorkingModel, bases: Sequence[Basis], work: Callable[[Shard], Any]
-    ) -> Callable[..., Any]:
-        """Return the function that does `work` on a partition's share of a working model."""
-        assert working.predictor
-        return partial(Recipe(working.engine.on(self._light), working.predictor).run, bases, work)
-
     def system(self, working: WorkingModel, design: Design | None) -> System:
-        """Its layout has no rows. Its design is the sample's, by which PIRLS judges a step."""
+        """Return a system whose sums are over the partitions.
+
+        Its layout has no rows. Its design is the sample's, by which PIRLS judges a step.
+        """
         model, marginal = working.engine.model, working.layout.marginal
         matrix, penalties = (design or model.fixed).matrix, design.penalised if design else []
         system = System(matrix, penalties, _no_rows(marginal), np.empty(0), ties_mean=True)
-        system.n_rows, bases = model.tally.rows, [*design.bases.values()] if design else []
-        system.sums = PartitionSums(self, working, bases)
+        bases = [*design.bases.values()] if design else []
+        system.n_rows, system.sums = model.tally.rows, PartitionSums(self, working, bases)
         # With sufficient statistics, one pass serves for every value of the parameters.
         is_worth_it = design and not self.kept and marginal.is_uniform and len(marginal.box)
         if is_worth_it and has_room(len(model.tally.sizes), system.pattern):
@@ -76,6 +74,11 @@ class DaskBackend(Backend):
             if strata := self.partitions.reduce(task, _all_strata):
                 system.sums = Strata(strata, system)
         return system
+
+    def task(self, working: WorkingModel, bases: Sequence[Basis], work: ShardWork) -> PartitionTask:
+        """Return the function that does `work` on a partition's share of a working model."""
+        assert working.predictor
+        return partial(Recipe(working.engine.on(self._light), working.predictor).run, bases, work)
 
     def reuse(self, working: WorkingModel, system: System) -> System:
         assert working.predictor
@@ -91,27 +94,23 @@ class DaskBackend(Backend):
 
         return total
 
-    def require_rows(self, what: str, remedy: str = "") -> None:
-        raise refusal(what, remedy or IN_MEMORY)
-
     def close(self, fit: Any) -> Any:
         """Take every sum that a result can ask for, so that the cluster may then be closed."""
-        bases, state, curves = (
-            [*fit.design.bases.values()],
-            State.of(fit.solution),
-            fit.model.fixed.curves,
-        )
+        bases, curves = [*fit.design.bases.values()], fit.model.fixed.curves
         tasks: list[tuple[Any, ...]] = [(_residual_squares,), (left_out_squares,), (obstacles,)]
         tasks += [(_meat, "robust"), (_meat, "jackknife")]
         tasks += [(neighbour_sums, Model, which) for which in range(len(curves))]
-        sums = self.partitions.sum(
-            self.task(fit.working, bases, methodcaller("shares", state, tasks))
-        )
+        state = State.of(fit.solution)
+        work = methodcaller("shares", state, tasks)
+        sums = self.partitions.sum(self.task(fit.working, bases, work))
         self.kept = Kept(bases, state, dict(zip(tasks, sums, strict=True)))
-        fit.design.projections  # noqa: B018
+        fit.design.projections  # noqa: B018 (cached now, because it takes a pass over the rows)
         for curve in curves:  # the knots are settled, and predict() ships the fit
             curve.distinct = fewer_values([curve.distinct], _KEPT_VALUES)
         return replace(fit)
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        raise refusal(what, remedy or IN_MEMORY)
 
 
 class PartitionSums(Sums):
@@ -119,24 +118,6 @@ class PartitionSums(Sums):
 
     def __init__(self, backend: DaskBackend, working: WorkingModel, bases: Sequence[Basis]) -> None:
         self._backend, self.working, self._bases = backend, working, bases
-
-    def _over_partitions(self, method: str, *arguments: Any) -> Any:
-        task = self._backend.task(self.working, self._bases, methodcaller(method, *arguments))
-        return self._backend.partitions.sum(task)
-
-    def _kept(self, parameters: Floats) -> Kept | None:
-        kept = self._backend.kept
-        is_same = (
-            kept and kept.bases == self._bases and np.array_equal(kept.state.parameters, parameters)
-        )
-        return kept if is_same else None
-
-    def sum(self, solution: Solution, *task: Any) -> Any:
-        """Return a `LinearMap.sum` at a solution."""
-        kept = self._kept(solution.equations.parameters)
-        if kept and np.array_equal(kept.state.log_weights, solution.log_weights):
-            return kept.sums[task]
-        return self._over_partitions("shares", State.of(solution), [task])[0]
 
     def products(self, equations: Equations) -> Products:
         if kept := self._kept(equations.parameters):
@@ -153,11 +134,30 @@ class PartitionSums(Sums):
         state, task = State.of(likelihood.solution), (_derivatives, likelihood.to_fixed)
         return Derivatives(*self._over_partitions("shares", state, [task])[0])
 
+    def sum(self, solution: Solution, *task: Any) -> Any:
+        """Return a `LinearMap.sum` at a solution. `task` is a function and its arguments."""
+        kept = self._kept(solution.equations.parameters)
+        if kept and np.array_equal(kept.state.log_weights, solution.log_weights):
+            return kept.sums[task]
+        return self._over_partitions("shares", State.of(solution), [task])[0]
+
     def linear_map(self, solution: Solution) -> "PartitionedMap":
         return PartitionedMap(solution, self)
 
     def require_rows(self) -> None:
         raise refusal("Anything that needs a weight for every row")
+
+    def _over_partitions(self, method: str, *arguments: Any) -> Any:
+        """Return the total, over the partitions, of that method of `Shard`."""
+        task = self._backend.task(self.working, self._bases, methodcaller(method, *arguments))
+        return self._backend.partitions.sum(task)
+
+    def _kept(self, parameters: Floats) -> "Kept | None":
+        """Return the finished fit's sums, if they are for these bases and parameters."""
+        kept = self._backend.kept
+        if kept and kept.bases == self._bases and np.array_equal(kept.state.parameters, parameters):
+            return kept
+        return None
 
 
 class PartitionedMap(PenalisedMap):
@@ -176,9 +176,9 @@ class PartitionedMap(PenalisedMap):
         return self._model.tally.clusters
 
     def sum(self, task: Callable[..., T], *arguments: Any) -> T:
-        return self._sums.sum(
-            self.solution, task, *(Model if a is self._model else a for a in arguments)
-        )
+        # The class `Model` stands for the model, which each shard replaces with its own.
+        portable = [Model if argument is self._model else argument for argument in arguments]
+        return self._sums.sum(self.solution, task, *portable)
 
     def special_covariance(self, kind: str) -> Floats | None:
         if kind == "model":
@@ -187,11 +187,20 @@ class PartitionedMap(PenalisedMap):
         return self._bread(self._bread(meat).T)
 
 
+class Kept(NamedTuple):
+    """The sums at a finished fit's estimate, by task, and the bases and state that they are for."""
+
+    bases: Sequence[Basis]
+    state: State
+    sums: dict[tuple[Any, ...], Any]
+
+
 def _no_rows(marginal: CovarianceModel) -> Layout:
     return Layout(marginal, chosen=np.zeros(len(marginal.clusters.codes), dtype=bool))
 
 
 def _all_strata(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
+    """Add up the partitions' sufficient statistics, or return none if any partition lacks them."""
     return add_up(parts) if all(parts) else {}
 
 
@@ -203,13 +212,14 @@ def _residual_squares(fit: PenalisedMap) -> float:
     return fit.residual_squares
 
 
+def _derivatives(fit: PenalisedMap, to_fixed: Sparse | None) -> Derivatives:
+    """Return a partition's share of the likelihood's derivatives in the covariance parameters."""
+    gradient, curvature, directions = Likelihood(fit.solution, to_fixed).by_rows()
+    weighted = fit.covariance.solve(directions)
+    return Derivatives(gradient, curvature, directions.T @ weighted, fit.design.T @ weighted)
+
+
 def _meat(fit: PenalisedMap, kind: str) -> Floats:
     """Return Σ s_i s_i' for the clusters' scores, from their plain or left-out residuals."""
     scores = fit.cluster_scores(fit.residuals if kind == "robust" else Deletion(fit).residuals()[0])
     return (scores.T @ scores).toarray()
-
-
-def _derivatives(fit: PenalisedMap, to_fixed: Sparse | None) -> Derivatives:
-    gradient, curvature, directions = Likelihood(fit.solution, to_fixed).by_rows()
-    weighted = fit.covariance.solve(directions)
-    return Derivatives(gradient, curvature, directions.T @ weighted, fit.design.T @ weighted)

@@ -13,7 +13,7 @@ from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.response import usable_rows
 from mixedsmooth.options import require_choice
-from mixedsmooth.partitioned.partitions import Partitions, each_partition
+from mixedsmooth.partitioned.partitions import Partitions, PartitionTask, each_partition
 from mixedsmooth.partitioned.refusals import refusal
 from mixedsmooth.partitioned.shard import Shard, State
 from mixedsmooth.results.result import Result
@@ -23,6 +23,95 @@ _REPEATS = (
     "were assigned to it or combined with its columns. On their own they are right. To combine "
     "them, fit a frame with a unique index."
 )
+
+
+class PartitionedResult(Result):
+    """A result whose members with an entry for each row are lazy."""
+
+    _fit: PenalisedEstimate
+
+    @property
+    def fittedvalues(self) -> Any:
+        return self._lazy_means("fitted", _means, conditional=False)
+
+    @property
+    def fittedvalues_conditional(self) -> Any:
+        return self._lazy_means("fitted", _means, conditional=True)
+
+    @property
+    def resid(self) -> Any:
+        return self._lazy_means("residual", _residuals, conditional=False)
+
+    @property
+    def resid_conditional(self) -> Any:
+        return self._lazy_means("residual", _residuals, conditional=True)
+
+    def leverage(self, random_effects: bool = False) -> Any:
+        work = partial(_leverage, random_effects=random_effects)
+        return self._lazy("leverage", work, needs_clusters=True)
+
+    @property
+    def edf_conditional(self) -> float:
+        task = self._task(lambda shard, state: _leverage(shard, state, True).sum())
+        return self._once("edf", lambda: float(self._partitions.sum(task)))
+
+    @property
+    def dropped(self) -> Any:
+        model = self._fit.model
+        names, weights = model.table.names, model.specification.weights
+
+        def left_out(frame: pd.DataFrame) -> pd.Series:
+            is_used = usable_rows(frame, names, weights).used
+            return pd.Series(0.0, frame.index[~is_used], name="dropped")
+
+        return each_partition(self._partitions.given, left_out, "dropped").index
+
+    @property
+    def random_effects(self) -> dict[str, Any]:
+        model, lazy = self._fit.model, {}
+        for name, levels in {term.levels.name: term.levels for term in model.random}.items():
+            names = [n for term in model.random if term.levels.name == name for n in term.names]
+            empty = _flat(pd.DataFrame(index=levels.labels, columns=names, dtype=float))[:0]
+            lazy[name] = self._partitions.frames(self._task(partial(_effects, name=name)), empty)
+        return lazy
+
+    def predict(self, data: Any, *, random_effects: bool = False, scale: str = "response") -> Any:
+        if random_effects:
+            raise refusal("predict(random_effects=True)", "Use fittedvalues_conditional")
+        if not is_dask(data):
+            return super().predict(data, scale=scale)
+        require_choice("scale", scale, ["response", "link", "marginal"])
+        return each_partition(data, partial(self.predict, scale=scale), "estimate")
+
+    def _lazy_means(self, name: str, work: Callable[..., Floats], conditional: bool) -> Any:
+        conditional = conditional and bool(self._fit.model.random)
+        work = partial(work, coefficients=self._fit.coefficients, conditional=conditional)
+        return self._lazy(name, work, needs_clusters=conditional)
+
+    def _lazy(self, name: str, work: Callable[..., Floats], needs_clusters: bool) -> Any:
+        """Return `work`'s values as a lazy Series, from the shuffled rows if it needs clusters."""
+        partitions = self._partitions
+        task = self._task(lambda shard, state: (shard.model.table.used, work(shard, state=state)))
+
+        def in_place(frame: pd.DataFrame) -> pd.Series:
+            rows, values = task(frame) or (slice(0), [])
+            return pd.Series(values, frame.index[rows], float, name)
+
+        if not needs_clusters:
+            return each_partition(partitions.given, in_place, name)
+        lazy = partitions.by_row(task, name)
+        if partitions.has_repeated_labels:
+            warnings.warn(_REPEATS, MixedSmoothWarning, stacklevel=3)
+        return lazy
+
+    def _task(self, work: Callable[..., Any]) -> PartitionTask:
+        """Return the function that calls `work(shard, state)` on a partition, at the estimate."""
+        fit, work = self._fit, partial(work, state=State.of(self._fit.solution))
+        return fit.model.backend.task(fit.working, [*fit.design.bases.values()], work)
+
+    @property
+    def _partitions(self) -> Partitions:
+        return self._fit.model.backend.partitions
 
 
 def _means(shard: Shard, state: State, coefficients: Floats, conditional: bool) -> Floats:
@@ -42,111 +131,16 @@ def _leverage(shard: Shard, state: State, random_effects: bool) -> Floats:
 
 
 def _effects(shard: Shard, state: State, name: str) -> pd.DataFrame:
-    fit = shard.map(state)
+    """Return the BLUPs of a partition's levels of the grouping `name`."""
+    fit, frames = shard.map(state), []
     terms = zip(shard.model.random, fit.marginal.each_term(state.parameters), strict=True)
-    frames = [
-        pd.DataFrame(
-            term.effects(own, fit.weighted_residuals), columns.levels.labels, columns.names
-        )
-        for columns, (term, own) in terms
-        if columns.levels.name == name
-    ]
+    for columns, (term, parameters) in terms:
+        if columns.levels.name == name:
+            effects = term.effects(parameters, fit.weighted_residuals)
+            frames.append(pd.DataFrame(effects, columns.levels.labels, columns.names))
     return _flat(pd.concat(frames, axis=1))
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Dask has no index of several levels."""
+    """Turn an index of several levels into columns, since Dask has no such index."""
     return frame.reset_index() if frame.index.nlevels > 1 else frame
-
-
-class PartitionedResult(Result):
-    """A result whose members with an entry for each row are lazy."""
-
-    _fit: PenalisedEstimate
-
-    @property
-    def _partitions(self) -> Partitions:
-        return self._fit.model.backend.partitions
-
-    def _task(self, work: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-        work = partial(work, state=State.of(self._fit.solution), **options)
-        return self._fit.model.backend.task(
-            self._fit.working, [*self._fit.design.bases.values()], work
-        )
-
-    def _lazy(
-        self, name: str, work: Callable[..., Floats], needs_clusters: bool, **options: Any
-    ) -> Any:
-        partitions = self._partitions
-        task = self._task(
-            lambda shard, **own: (shard.model.table.used, work(shard, **own)), **options
-        )
-
-        def in_place(frame: pd.DataFrame) -> pd.Series:
-            rows, values = task(frame) or (slice(0), [])
-            return pd.Series(values, frame.index[rows], float, name)
-
-        if not needs_clusters:
-            return each_partition(partitions.given, in_place, name)
-        lazy = partitions.by_row(task, name)
-        if partitions.has_repeated_labels:
-            warnings.warn(_REPEATS, MixedSmoothWarning, stacklevel=3)
-        return lazy
-
-    def _lazy_means(self, name: str, work: Callable[..., Floats], conditional: bool) -> Any:
-        conditional = conditional and bool(self._fit.model.random)
-        options = {"coefficients": self._fit.coefficients, "conditional": conditional}
-        return self._lazy(name, work, conditional, **options)
-
-    @property
-    def fittedvalues(self) -> Any:
-        return self._lazy_means("fitted", _means, False)
-
-    @property
-    def fittedvalues_conditional(self) -> Any:
-        return self._lazy_means("fitted", _means, True)
-
-    @property
-    def resid(self) -> Any:
-        return self._lazy_means("residual", _residuals, False)
-
-    @property
-    def resid_conditional(self) -> Any:
-        return self._lazy_means("residual", _residuals, True)
-
-    def leverage(self, random_effects: bool = False) -> Any:
-        return self._lazy("leverage", _leverage, True, random_effects=random_effects)
-
-    @property
-    def edf_conditional(self) -> float:
-        task = self._task(lambda shard, state: _leverage(shard, state, True).sum())
-        return self._once("edf", lambda: float(self._partitions.sum(task)))
-
-    @property
-    def dropped(self) -> Any:
-        model = self._fit.model
-        names, weights = model.table.names, model.specification.weights
-
-        def left_out(frame: pd.DataFrame) -> pd.Series:
-            return pd.Series(
-                0.0, frame.index[~usable_rows(frame, names, weights).used], name="dropped"
-            )
-
-        return each_partition(self._partitions.given, left_out, "dropped").index
-
-    @property
-    def random_effects(self) -> dict[str, Any]:
-        model, lazy = self._fit.model, {}
-        for name, levels in {own.levels.name: own.levels for own in model.random}.items():
-            names = [n for own in model.random if own.levels.name == name for n in own.names]
-            empty = _flat(pd.DataFrame(index=levels.labels, columns=names, dtype=float))[:0]
-            lazy[name] = self._partitions.frames(self._task(_effects, name=name), empty)
-        return lazy
-
-    def predict(self, data: Any, *, random_effects: bool = False, scale: str = "response") -> Any:
-        if random_effects:
-            raise refusal("predict(random_effects=True)", "Use fittedvalues_conditional")
-        if not is_dask(data):
-            return super().predict(data, scale=scale)
-        require_choice("scale", scale, ["response", "link", "marginal"])
-        return each_partition(data, partial(self.predict, scale=scale), "estimate")

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import dask
@@ -18,73 +18,14 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.progress_bar import tick
 
+PartitionTask = Callable[[pd.DataFrame], Any]
+
 # Each row carries its cluster's hash, its place in the user's frame, and its label there.
 KEY, PLACE, LABEL = "mixedsmooth key", "mixedsmooth place", "mixedsmooth label"
 
 _MOST_ROWS = 250_000  # in a partition; a pass needs some 700 bytes for each
 _FAN_IN = 8
 _PLACES = 2**36  # for each of the user's partitions
-
-
-class _Task:
-    """Hides a function's arguments from Dask, which would search them and hash them.
-
-    A refusal is returned and not raised, since a worker would log it as a crash.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def __call__(self, *arguments: Any) -> Any:
-        for failure in (own for own in arguments if isinstance(own, Exception)):
-            return failure
-        try:
-            with one_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                return self._function(*arguments)
-        except (InputError, np.linalg.LinAlgError) as error:
-            return error
-
-
-def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function goes to the workers once, however many tasks call it."""
-    shared = dask.delayed(_Task(function), pure=False, traverse=False)
-    return lambda *arguments: dask.delayed(operator.call, pure=False)(shared, *arguments)
-
-
-def _hashes(column: pd.Series) -> Ints:
-    """The same for equal values, whatever type each partition holds them in."""
-    codes, values = pd.factorize(column)
-    if isinstance(values, pd.CategoricalIndex):
-        values = values.astype(values.categories.dtype)
-    if values.dtype.kind in "mM":
-        values = pd.Index(values.as_unit("s").asi8)
-    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-    hashes, is_text = pd.util.hash_array(numbers + 0.0), np.isnan(numbers)
-    hashes[is_text] = pd.util.hash_array(np.array([*map(str, values[is_text])], dtype=object))
-    return np.append(hashes, np.uint64(0))[codes]  # a missing value has the code -1
-
-
-def _tagged(frame: pd.DataFrame, number: int, keys: Sequence[str]) -> pd.DataFrame:
-    places = number * _PLACES + np.arange(len(frame))
-    columns = {name: _hashes(frame[name]) for name in keys}
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(columns or {PLACE: places}), index=False)
-    tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places, LABEL: frame.index.array}
-    return frame.reset_index(drop=True).assign(**tags)
-
-
-def _with_known_levels(column: Any) -> Any:
-    """In order of appearance, as compute() has them. Dask's own as_known() scrambles them."""
-    found = dask.compute(*(part.cat.categories for part in column.to_delayed()))
-    return column.cat.set_categories(found[0].append([*found[1:]]).unique())
-
-
-def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """A shuffle leaves the rows in order of arrival, which would show in the last digits."""
-    return frame.sort_values(PLACE).set_index(LABEL)
-
-
-def _relabelled(frame: pd.DataFrame, name: str, index_name: object) -> pd.Series:
-    return frame.set_index(LABEL)[name].rename_axis(index_name)
 
 
 class Partitions:
@@ -102,10 +43,8 @@ class Partitions:
                 data = data.assign(**{name: _with_known_levels(data[name])})
         data = data.optimize()  # which may merge partitions
         self._divisions, self._index_name = data.divisions, data._meta.index.name
-        parts = [
-            dask.delayed(_tagged, pure=False)(part, number, keys)
-            for number, part in enumerate(data.to_delayed())
-        ]
+        tag = dask.delayed(_tagged, pure=False)
+        parts = [tag(part, number, keys) for number, part in enumerate(data.to_delayed())]
         frame = dd.from_delayed(parts, _tagged(data._meta, 0, keys), verify_meta=False)
         if keys:
             count = max(len(parts), math.ceil(len(data) / _MOST_ROWS))
@@ -113,63 +52,31 @@ class Partitions:
         self._frame = frame.map_partitions(_in_order, meta=_in_order(frame._meta)).persist()
         self._held: list[Any] | None = self._frame.to_delayed()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_held": None}
+    def reduce(self, function: PartitionTask, combine: Callable[..., Any]) -> Any:
+        """Apply `function` to each partition, and merge the results up a tree.
 
-    def _require_rows(self) -> None:
-        if self._held is None:
-            raise InputError("A pickled fit to a Dask frame has no rows. Use predict().")
-
-    @property
-    def given(self) -> Any:
-        """The columns as they came. Dask knows how to line up what is made from them alone."""
-        self._require_rows()
-        return self._given
-
-    @property
-    def _parts(self) -> Any:
-        self._require_rows()
-        if any(own.client.status != "running" for own in futures_of(self._frame)[:1]):
-            raise InputError(
-                "This needs the rows that the fit kept on a Dask cluster, whose Client has closed. "
-                "Compute it while that is open."
-            )
-        return self._held
-
-    @cached_property
-    def has_repeated_labels(self) -> bool:
-        return bool(
-            self._parts and self._frame.index.to_series().nunique().compute() < len(self._frame)
-        )
-
-    def reduce(self, function: Callable[[pd.DataFrame], Any], combine: Callable[..., Any]) -> Any:
-        """`combine` takes a list of results. None stands for a partition with nothing to give."""
+        `combine` takes a list of results. None stands for a partition with nothing to give.
+        """
 
         def merged(*results: Any) -> Any:
-            present = [own for own in results if own is not None]
+            present = [result for result in results if result is not None]
             return combine(present) if present else None
 
         tick()
         results, merge = [*map(_lazy(function), self._parts)], _lazy(merged)
-        while True:
+        while len(results) > _FAN_IN:
             results = [merge(*results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
-            if len(results) == 1:
-                break
-        if isinstance(total := results[0].compute(), Exception):
-            raise total
-        return total
+        return _unless_failed(merge(*results).compute())
 
-    def sum(self, function: Callable[[pd.DataFrame], Any]) -> Any:
-        """Tuples add up entry by entry."""
+    def sum(self, function: PartitionTask) -> Any:
+        """Return the total of `function` over the partitions. Tuples add up entry by entry."""
         return self.reduce(function, _sum)
 
-    def frames(self, function: Callable[[pd.DataFrame], Any], empty: pd.DataFrame) -> Any:
-        """Lazily. `empty` gives the results' columns, and stands for None."""
+    def frames(self, function: PartitionTask, empty: pd.DataFrame) -> Any:
+        """Return the results as a lazy frame. `empty` gives their columns, and stands for None."""
 
         def checked(result: Any) -> pd.DataFrame:
-            if isinstance(result, Exception):
-                raise result
-            return empty if result is None else result
+            return empty if result is None else _unless_failed(result)
 
         parts = map(dask.delayed(checked, pure=False), map(_lazy(function), self._parts))
         return dd.from_delayed([*parts], empty, verify_meta=False)
@@ -177,7 +84,10 @@ class Partitions:
     def by_row(
         self, function: Callable[[pd.DataFrame], tuple[Any, Floats] | None], name: str
     ) -> Any:
-        """A lazy Series, in the user's order and partitions. `function` gives some rows' values."""
+        """Return a lazy Series in the user's order and partitions.
+
+        `function` returns which of a partition's rows have values, and those values.
+        """
 
         def with_places(frame: pd.DataFrame) -> pd.DataFrame:
             rows, values = (len(frame) and function(frame)) or (slice(0), np.empty(0))
@@ -188,27 +98,122 @@ class Partitions:
         divisions = [number * _PLACES for number in range(len(self._divisions))]
         placed = self.frames(with_places, empty).set_index(PLACE, divisions=divisions)
         relabel = dask.delayed(_relabelled, pure=False)
-        return dd.from_delayed(
-            [relabel(part, name, self._index_name) for part in placed.to_delayed()],
-            _relabelled(empty, name, self._index_name),
-            divisions=self._divisions if self._divisions[0] is not None else None,
-            verify_meta=False,
+        parts = [relabel(part, name, self._index_name) for part in placed.to_delayed()]
+        meta = _relabelled(empty, name, self._index_name)
+        known = self._divisions if self._divisions[0] is not None else None
+        return dd.from_delayed(parts, meta, divisions=known, verify_meta=False)
+
+    @property
+    def given(self) -> Any:
+        """The columns as they came. Dask knows how to line up what is made from them alone."""
+        self._require_rows()
+        return self._given
+
+    @cached_property
+    def has_repeated_labels(self) -> bool:
+        """Whether any label occurs twice in the user's index."""
+        return bool(
+            self._parts and self._frame.index.to_series().nunique().compute() < len(self._frame)
         )
+
+    @property
+    def _parts(self) -> Any:
+        self._require_rows()
+        if any(future.client.status != "running" for future in futures_of(self._frame)[:1]):
+            raise InputError(
+                "This needs the rows that the fit kept on a Dask cluster, whose Client has closed. "
+                "Compute it while that is open."
+            )
+        return self._held
+
+    def _require_rows(self) -> None:
+        if self._held is None:
+            raise InputError("A pickled fit to a Dask frame has no rows. Use predict().")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": None}
+
+
+def each_partition(data: Any, function: Callable[[pd.DataFrame], pd.Series], name: str) -> Any:
+    """Return a lazy Series of floats with the partitions of `data`, from `function` of each."""
+
+    def checked(frame: pd.DataFrame, task: _Guarded) -> pd.Series:
+        return _unless_failed(task(frame))
+
+    task = dask.delayed(_Guarded(function), pure=False, traverse=False)
+    return data.map_partitions(checked, task, meta=pd.Series([], data._meta.index, float, name))
+
+
+def _with_known_levels(column: Any) -> Any:
+    """Set the levels in order of appearance, as compute() does. Dask's as_known() mixes them."""
+    first, *rest = dask.compute(*(part.cat.categories for part in column.to_delayed()))
+    return column.cat.set_categories(first.append(rest).unique())
+
+
+def _tagged(frame: pd.DataFrame, number: int, keys: Sequence[str]) -> pd.DataFrame:
+    """Add the columns `KEY`, `PLACE` and `LABEL` to the user's partition of that `number`."""
+    places = number * _PLACES + np.arange(len(frame))
+    columns = {name: _hashes(frame[name]) for name in keys}
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(columns or {PLACE: places}), index=False)
+    tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places, LABEL: frame.index.array}
+    return frame.reset_index(drop=True).assign(**tags)
+
+
+def _hashes(column: pd.Series) -> Ints:
+    """Return hashes that agree for equal values, whatever type each partition holds them in."""
+    codes, values = pd.factorize(column)
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.astype(values.categories.dtype)
+    if values.dtype.kind in "mM":
+        values = pd.Index(values.as_unit("s").asi8)
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    hashes, is_text = pd.util.hash_array(numbers + 0.0), np.isnan(numbers)
+    hashes[is_text] = pd.util.hash_array(np.array([*map(str, values[is_text])], dtype=object))
+    return np.append(hashes, np.uint64(0))[codes]  # a missing value has the code -1
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """Restore the user's order. A shuffle's order of arrival would show in the last digits."""
+    return frame.sort_values(PLACE).set_index(LABEL)
+
+
+def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a delayed `function` that goes to the workers once, however many tasks call it."""
+    shared = dask.delayed(_Guarded(function), pure=False, traverse=False)
+    return partial(dask.delayed(operator.call, pure=False), shared)
+
+
+class _Guarded:
+    """A function whose arguments are hidden from Dask, which would search them and hash them.
+
+    A refusal is returned and not raised, since a worker would log it as a crash.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        for failure in (argument for argument in arguments if isinstance(argument, Exception)):
+            return failure
+        try:
+            with one_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                return self._function(*arguments)
+        except (InputError, np.linalg.LinAlgError) as error:
+            return error
+
+
+def _unless_failed(result: Any) -> Any:
+    """Return the result of a `_Guarded` function, or raise the refusal that it returned."""
+    if isinstance(result, Exception):
+        raise result
+    return result
 
 
 def _sum(results: Sequence[Any]) -> Any:
     if isinstance(results[0], tuple):
-        return tuple(_sum(own) for own in zip(*results, strict=True))
+        return tuple(_sum(entries) for entries in zip(*results, strict=True))
     return reduce(operator.add, results)
 
 
-def each_partition(data: Any, function: Callable[[pd.DataFrame], pd.Series], name: str) -> Any:
-    """A lazy Series of floats with the partitions of `data`."""
-
-    def checked(frame: pd.DataFrame, task: _Task) -> pd.Series:
-        if isinstance(result := task(frame), Exception):
-            raise result
-        return result
-
-    task = dask.delayed(_Task(function), pure=False, traverse=False)
-    return data.map_partitions(checked, task, meta=pd.Series([], data._meta.index, float, name))
+def _relabelled(frame: pd.DataFrame, name: str, index_name: object) -> pd.Series:
+    return frame.set_index(LABEL)[name].rename_axis(index_name)

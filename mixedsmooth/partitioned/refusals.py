@@ -10,12 +10,11 @@ from mixedsmooth.model.reading import FormulaColumns
 IN_MEMORY = "Fit a frame that is in memory, such as a sample of the clusters"
 
 
-def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:
-    return InputError(f"{what} is not available for a Dask frame. {remedy}.")
-
-
 def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
-    """Those that name a cluster, or none if every row is one. It refuses before any data move."""
+    """Return the columns that name a cluster, or none if every row is one.
+
+    A model that Dask cannot fit is refused here, before any data move.
+    """
     options = reading.specification
     cluster, covariance, family = options.cluster, options.covariance, options.family
     if not isinstance(family, Family):
@@ -47,9 +46,12 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
 
 
 def require_rowwise(model: Model) -> None:
-    """A transform that learns from the rows would learn from the schema sample's alone."""
+    """Refuse a transform that learns from the rows, since it would see only the schema sample's."""
     for spec in model.table.codings.values():
-        for transform in (name for name, state in spec.transform_state.items() if state):
-            raise refusal(
-                f"{transform}, which depends on all the rows,", "Compute that column first"
-            )
+        for name in (name for name, state in spec.transform_state.items() if state):
+            raise refusal(f"{name}, which depends on all the rows,", "Compute that column first")
+
+
+def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:
+    """Return the error that says `what` is not available on Dask, and names a remedy."""
+    return InputError(f"{what} is not available for a Dask frame. {remedy}.")
