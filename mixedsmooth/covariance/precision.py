@@ -32,13 +32,13 @@ class Gradients:
     errors : with respect to the errors' working parameters
     directions : (rows, those parameters), ∂V₀ V₀⁻¹r for each
     terms : for each random term, with respect to LL' in the folded clusters
-    spread : V₀⁻¹W middle at W's stored entries, in the loose rows
+    weighted_product : V₀⁻¹W middle at W's stored entries, in the loose rows
     """
 
     errors: Floats
     directions: Floats
     terms: list[Floats]
-    spread: Floats
+    weighted_product: Floats
 
 
 class _Batch:
@@ -68,9 +68,9 @@ class _Batch:
         """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
         out[self.rows] = np.einsum("njk,njk->nj", self.inverse, units.together(self.rows))
 
-    def spread(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+    def weighted_product(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
-        blocks.spread(design, self.rows, middle, self.inverse, out)
+        blocks.weighted_product(design, self.rows, middle, self.inverse, out)
 
     def gradients(
         self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
@@ -80,8 +80,8 @@ class _Batch:
         `dense` is `middle` again, if that is small, and `u` is V₀⁻¹r.
         """
         rows, inverse, weighted = self.rows, self.inverse, u[self.rows]
-        if len(out.spread) and not self.is_folded:
-            projected = blocks.spread(design, rows, middle, inverse, out.spread)
+        if len(out.weighted_product) and not self.is_folded:
+            projected = blocks.weighted_product(design, rows, middle, inverse, out.weighted_product)
         elif dense is None:
             projected = blocks.project(design, rows, middle)
         else:
@@ -119,9 +119,9 @@ class _Series:
         present, codes = np.unique(units.codes[self.rows], return_inverse=True)
         out[self.rows] = series.unit_shares(self.inverse, self._starts, codes, len(present))
 
-    def spread(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+    def weighted_product(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
-        series.spread(design, self.rows, self._starts, middle, self.inverse, out)
+        series.weighted_product(design, self.rows, self._starts, middle, self.inverse, out)
 
     def gradients(
         self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
@@ -135,8 +135,8 @@ class _Series:
             direction = series.multiply_derivative(generators, change, starts, weighted)
             errors[index] = of_logdet - weighted @ direction
             out.directions[rows, index] = direction
-        if len(out.spread):
-            self.spread(design, middle, out.spread)
+        if len(out.weighted_product):
+            self.weighted_product(design, middle, out.weighted_product)
         traces = series.trace_derivatives(design, rows, starts, middle, self.inverse, of_inverse)
         return [errors + traces]
 
@@ -215,10 +215,10 @@ class Precision:
         self._each(lambda part: part.unit_shares(units, by_row))
         return np.bincount(units.codes, by_row)
 
-    def spread(self, design: Sparse, middle: Compressed) -> Floats:
+    def weighted_product(self, design: Sparse, middle: Compressed) -> Floats:
         """Return V₀⁻¹W middle at W's stored entries. Row by row against W, it gives leverages."""
         out = np.zeros(design.nnz)
-        self._each(lambda part: part.spread(design, middle, out))
+        self._each(lambda part: part.weighted_product(design, middle, out))
         return out
 
     def folded_leverage(self, design: Sparse, middle: Compressed) -> Floats:
@@ -246,8 +246,8 @@ class Precision:
         dense = pattern.dense(values) if self._is_small(pattern) else None
         count = len(self.layout.marginal.errors.box)
         terms = [np.zeros((len(term.names),) * 2) for term in self.layout.marginal.terms]
-        spread = np.zeros(design.nnz if len(self.layout.loose) else 0)
-        out = Gradients(np.zeros(count), np.zeros((len(weighted), count)), terms, spread)
+        weighted_product = np.zeros(design.nnz if len(self.layout.loose) else 0)
+        out = Gradients(np.zeros(count), np.zeros((len(weighted), count)), terms, weighted_product)
         for shares in self._each(lambda part: part.gradients(design, middle, dense, weighted, out)):
             for total, share in zip([out.errors, *out.terms], shares, strict=False):
                 total += share

@@ -147,6 +147,7 @@ class Engine(ABC):
     can_profile : whether it has a criterion in which to profile any parameters of its own
     nodes : of the quadrature that integrates the random effects out
     tolerance : a change in degrees of freedom or in a working parameter that no longer matters
+    rounds_before_holding : after which λ is held, if two values can each favour the other's weights
     most_iterations : of Newton's method on the likelihood
     no_maximum, no_solution : the messages for a likelihood or for equations that have none
     error_kinds : the kinds of standard error that are valid
@@ -156,6 +157,7 @@ class Engine(ABC):
     has_likelihood = is_exact = is_conditional = False
     can_profile = True
     nodes, tolerance, most_iterations = 1, 1e-6, 200
+    rounds_before_holding: int | None = None
     no_maximum: str
     no_solution: str
     error_kinds: tuple[str, ...] = ("model", "robust", "jackknife")

@@ -38,6 +38,7 @@ class PirlsEngine(Engine):
     """
 
     unit, tolerance, most_iterations = 1.0, 1e-5, 60
+    rounds_before_holding = 40
     free: Ints = np.empty(0, dtype=int)
     no_maximum = (
         "the likelihood has no maximum that could be found. A curve or a random term may all but "

@@ -14,7 +14,7 @@ from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, Line, polish, resc
 from mixedsmooth.solver.system import Solution
 
 _MOST_ROUNDS = 100
-_ROUNDS_WITH_SCANS, _ROUNDS_BEFORE_HOLDING = 20, 40
+_ROUNDS_WITH_SCANS = 20
 _NEARLY_SETTLED = 0.02  # in degrees of freedom, and in the working parameters
 _FAR = 30.0  # a move in the parameters after which the last scan says nothing
 _UNSETTLED = (
@@ -38,6 +38,8 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
             break
+        if round_ == engine.rounds_before_holding:
+            search.free = search.free[:0]
         # 1. With the working model held, move each λ that the likelihood does not set.
         trial = search.step(iterate.solution, round_)
         if engine.has_likelihood and round_ > 0 and search.has_settled(engine.tolerance):
@@ -53,7 +55,8 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
             break
     else:
         iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
-    if len(search.free) and not iterate.failure and search.criterion(iterate.solution) == np.inf:
+    is_judged = len(request.free(design)) > len(by_likelihood) and not iterate.failure
+    if is_judged and search.criterion(iterate.solution) == np.inf:
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
         iterate = replace(iterate, failure=failure)
     return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
@@ -74,8 +77,6 @@ class _WorkingSearch:
 
     def step(self, start: Solution, round_: int) -> Solution:
         """Return the solution at better weights, which is `start` itself if none has moved."""
-        if round_ == _ROUNDS_BEFORE_HOLDING:  # two values of λ can each favour the other's weights
-            self.free = self.free[:0]
         trial = start
         is_scan_due = self._scans == 0 or (self._scans == 1 and self._moved < _NEARLY_SETTLED)
         if len(self.free) and is_scan_due:

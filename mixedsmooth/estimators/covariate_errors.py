@@ -13,8 +13,6 @@ from mixedsmooth.covariance.mismeasured import ByMeasurement, ByOccasion, Noise
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.estimators.estimator import Estimator
 from mixedsmooth.exceptions import InputError, suggest
-from mixedsmooth.families.gaussian import Gaussian
-from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.options import require_number
@@ -28,11 +26,12 @@ _FORMS = (
 def with_measurement_error(specification: Specification, given: Any) -> Specification:
     """Check the user's `measurement_error`, and add it to the specification."""
     covariance = as_covariance(given)
-    is_gaussian = specification.family == Gaussian(Identity())
-    if not is_gaussian or isinstance(specification.covariance, Estimator):
-        raise InputError(
-            "measurement_error is for a Gaussian response and a parametric covariance."
-        )
+    refusal = InputError(
+        "measurement_error is for a Gaussian response and a parametric covariance."
+    )
+    specification.family.require_linear(refusal)
+    if isinstance(specification.covariance, Estimator):
+        raise refusal
     columns = occasion_column(covariance)
     return replace(specification, measurement_error=covariance, other_columns=columns)
 

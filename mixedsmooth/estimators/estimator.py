@@ -7,8 +7,6 @@ from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.gaussian import Gaussian
-from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
 
 # The pipeline's fit of the mean, at a covariance that it can bind.
@@ -29,10 +27,8 @@ class ClusterEstimator(Estimator, Dependence):
     def require_suits(self, model: Model) -> None:
         """Refuse a model that is not Gaussian, or has a random term."""
         name = type(self).__name__
-        if model.family != Gaussian(Identity()):
-            raise InputError(
-                f"{name} is for a Gaussian response. Use Exchangeable(), AR1() or Unstructured()."
-            )
+        remedy = "Use Exchangeable(), AR1() or Unstructured()"
+        model.family.require_linear(InputError(f"{name} is for a Gaussian response. {remedy}."))
         if model.random:
             raise InputError(
                 f"{name} allows for all the correlation within a cluster, which leaves none for a "

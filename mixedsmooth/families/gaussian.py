@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.family import Family, Parameter, RowDerivatives, Values
 from mixedsmooth.families.links import Identity
 
@@ -18,6 +19,10 @@ class Gaussian(Family):
 
     def heading(self, covariance: str) -> dict[str, str]:
         return {"Errors": f"Gaussian, {covariance}"}
+
+    def require_linear(self, refusal: InputError) -> None:
+        if self.link != Identity():
+            raise refusal
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         scale = float(np.mean(weights * (y - eta) ** 2))

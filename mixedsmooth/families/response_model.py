@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Link, Log
 
 
@@ -50,6 +51,10 @@ class ResponseModel:
     def contains(self, other: "ResponseModel") -> bool:
         """Say whether `other` is a special case of it."""
         return self == other
+
+    def require_linear(self, refusal: InputError) -> None:
+        """Raise the `refusal`, unless the model is a linear one with Gaussian errors."""
+        raise refusal
 
     def idle_rows(self, model: Any) -> tuple[Bools, int] | None:
         """Mark any rows of a `Model` that say nothing, and count the clusters that they make."""

@@ -49,7 +49,7 @@ def influence(fit: Estimate) -> Influence:
         first = clusters.describe(clusters.first_rows[np.argmax(failed)])
         others = f", or without any one of {failed.sum() - 1} others" if failed.sum() > 1 else ""
         message = f"Part of the model cannot be estimated without {first}{others}. That gives NaN."
-        warnings.warn(message, MixedSmoothWarning, stacklevel=3)
+        warnings.warn(message, MixedSmoothWarning, stacklevel=6)
     return Influence(distances / linear.edf, changes)
 
 

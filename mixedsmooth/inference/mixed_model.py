@@ -33,7 +33,9 @@ class MixedModel(NamedTuple):
     R: Sparse
 
 
-def least_squares(fit: Estimate, wanted: str, needs_likelihood: bool = True) -> PenalisedEstimate:
+def require_mixed_model(
+    fit: Estimate, wanted: str, needs_likelihood: bool = True
+) -> PenalisedEstimate:
     """Return `fit`, or refuse `wanted` if it has no mixed model or lacks a needed likelihood."""
     fit.require(wanted)
     if not isinstance(fit, PenalisedEstimate) or (needs_likelihood and fit.why_no_likelihood):

@@ -13,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.coupling import Coupling
+from mixedsmooth.engines.criterion import Coupling
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.step_control import MOST_STEPS, UNSETTLED, StepControl

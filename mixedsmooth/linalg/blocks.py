@@ -68,10 +68,10 @@ def transposed_times(design: Sparse, rows: Ints, values: Floats) -> Floats:
 
 def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
     """Return the blocks W_i middle W_i'."""
-    return spread(design, rows, middle, precision=np.empty((0, 0, 0)), out=np.empty(0))
+    return weighted_product(design, rows, middle, precision=np.empty((0, 0, 0)), out=np.empty(0))
 
 
-def spread(
+def weighted_product(
     design: Sparse, rows: Ints, middle: Compressed, precision: Floats, out: Floats
 ) -> Floats:
     """Return the blocks W_i middle W_i', and write precision_i W_i middle to `out`.

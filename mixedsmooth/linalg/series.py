@@ -60,7 +60,7 @@ def add_gram(
     _add_gram(compressed(design), rows, starts, precision, target, *workspace(design, rows, starts))
 
 
-def spread(
+def weighted_product(
     design: Sparse, rows: Ints, starts: Ints, middle: Compressed, precision: Floats, out: Floats
 ) -> None:
     """Add precision W middle to `out` at the design's stored entries."""

@@ -24,9 +24,9 @@ _NO_EVENT = re.compile(
 
 
 def complete_rows(frame: pd.DataFrame, names: list[str], options: Specification) -> Table:
-    """Return the `usable_rows` of a fit, which must pass `require_rows`."""
+    """Return the `usable_rows` of a fit, which must pass `require_usable_rows`."""
     table = usable_rows(frame, names, options.weights)
-    require_rows(len(table), len(table.dropped), table.missing_counts, options)
+    require_usable_rows(len(table), len(table.dropped), table.missing_counts, options)
     return table
 
 
@@ -43,7 +43,9 @@ def usable_rows(
     return Table(frame, names, exclude=weightless, clocks=clocks)
 
 
-def require_rows(used: int, dropped: int, gaps: Mapping[str, int], options: Specification) -> None:
+def require_usable_rows(
+    used: int, dropped: int, gaps: Mapping[str, int], options: Specification
+) -> None:
     """Refuse data with no usable row or, under missing="raise", with `gaps` in any column."""
     counts = ", ".join(f"{name!r} in {n:,}" for name, n in gaps.items())
     if options.missing == "raise" and counts:

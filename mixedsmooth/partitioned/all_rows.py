@@ -15,7 +15,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.curves import Curve, Smooth, inner_products
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.reading import FormulaColumns
-from mixedsmooth.model.response import require_rows, usable_rows
+from mixedsmooth.model.response import require_usable_rows, usable_rows
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.partitions import Partitions
 from mixedsmooth.partitioned.refusals import cluster_columns, require_rowwise
@@ -32,7 +32,7 @@ def model_of(specification: Specification, data: Any, backend: Any) -> "Partitio
     keys = cluster_columns(reading)
     partitions = backend.partitions = Partitions(data, reading.columns, keys)
     frame, tally = SchemaSampler(reading, keys).of(partitions)
-    require_rows(tally.rows, tally.dropped, tally.missing, specification)
+    require_usable_rows(tally.rows, tally.dropped, tally.missing, specification)
     if tally.clusters == 1:
         raise InputError(
             "All the rows are one cluster, which Dask cannot share out. Use compute()."

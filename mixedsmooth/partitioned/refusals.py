@@ -2,8 +2,6 @@
 
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.family import Family
-from mixedsmooth.families.gaussian import Gaussian
-from mixedsmooth.families.links import Identity
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.reading import FormulaColumns
 
@@ -31,9 +29,9 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
         if reader.label:
             raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
     groupings = [spec.grouping for spec, _ in reading.effects]
-    if family != Gaussian(Identity()) and (groupings or not cluster):
+    if groupings or not cluster:
         remedy = "Give cluster= and no random term"
-        raise refusal(f"A {family.name} model that is not a GEE", remedy)
+        family.require_linear(refusal(f"A {family.name} model that is not a GEE", remedy))
     keys = (cluster,) if cluster else min(groupings, key=len, default=())
     for grouping in groupings:
         if not set(keys) <= set(grouping):

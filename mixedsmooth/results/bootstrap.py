@@ -223,5 +223,5 @@ def resample(fit: Estimate, n: int, seed: int | None, jobs: int) -> Bootstrap:
         raise InputError(f"There is no bootstrap of a fit that did not converge: {fit.failure}.")
     bootstrap = Bootstrap(fit, n, seed, jobs)
     for warning in bootstrap._warnings():
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=4)
     return bootstrap

@@ -102,7 +102,7 @@ class Matrices(Predictions):
         float
             The restricted log likelihood, unless the fit had `select="ml"`.
         """
-        return float(mixed_model.log_likelihood(mixed_model.least_squares(self._fit, "llf")))
+        return float(mixed_model.log_likelihood(mixed_model.require_mixed_model(self._fit, "llf")))
 
     @property
     def aic(self) -> float:
@@ -113,7 +113,7 @@ class Matrices(Predictions):
         float
             The AIC by maximum likelihood, from a refit if this fit was not by ML.
         """
-        fit = mixed_model.least_squares(self._fit, "aic")
+        fit = mixed_model.require_mixed_model(self._fit, "aic")
         return self._once("aic", lambda: mixed_model.aic(fit))
 
     def smoothing_criterion(self, term: str | None = None) -> pd.Series:
@@ -381,5 +381,5 @@ class Matrices(Predictions):
             A named tuple of `X`, `Z`, `G` and `R`, for y - offset = Xβ + Zb + e, where b has
             covariance G and e has covariance R.
         """
-        fit = mixed_model.least_squares(self._fit, "mixed model", needs_likelihood=False)
+        fit = mixed_model.require_mixed_model(self._fit, "mixed model", needs_likelihood=False)
         return mixed_model.mixed_model(fit, random_effects)

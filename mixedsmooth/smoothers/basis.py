@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh, qr, solve_triangular
+from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 
 SETTLED = 0.02  # of the curve's standard error
@@ -169,18 +169,22 @@ class PenalisedBasis(Basis):
         pairs = zip(self._roots, self.matrices, strict=True)
         return all(len(root) == np.count_nonzero(penalty.diagonal()) for root, penalty in pairs)
 
-    def _factor(self, log_weights: Floats) -> tuple[list[Floats], list[Floats], Floats, Ints]:
-        """Return the weighted roots, each one's rows of Q, R and the pivots of their stacked QR.
+    def _graded(self, log_weights: Floats) -> tuple[Floats, list[Floats], Floats]:
+        """Return a rotation, the weighted penalties after it, and the Cholesky root of their sum.
 
-        With the longest rows first, that stays accurate however far apart the weights are.
+        Each penalty in turn, from the heaviest, adds the directions that are new to it, and is
+        exactly zero in all later ones. So its rounding error never reaches a lighter one's
+        (Wood 2011, JRSS B).
         """
-        scales = np.exp(np.minimum(log_weights, 300) / 2)
-        roots = [scale * root for scale, root in zip(scales, self._roots, strict=True)]
-        stacked = np.vstack(roots)
-        order = np.argsort(-np.abs(stacked).max(axis=1))
-        q, r, pivots = qr(stacked[order], mode="economic", pivoting=True)
-        splits = np.cumsum([*map(len, roots[:-1])], dtype=int)
-        return roots, np.split(q[np.argsort(order)], splits), r, pivots
+        weights, sizes = np.exp(np.minimum(log_weights, 300)), [np.sum(b**2) for b in self._roots]
+        turn, parts = np.empty((self.size, 0)), np.zeros((len(weights), self.size, self.size))
+        for place in np.argsort(-weights * sizes):
+            root = self._roots[place]
+            _, lengths, directions = np.linalg.svd(root - root @ turn @ turn.T, full_matrices=False)
+            turn = np.hstack([turn, directions[lengths**2 > 1e-18 * sizes[place]].T])
+            turned, count = root @ turn, turn.shape[1]
+            parts[place, :count, :count] = weights[place] * turned.T @ turned
+        return turn, [*parts], cholesky(parts.sum(axis=0))
 
     def quadratic_form(self, place: int, coefficients: Floats) -> float:
         """Return one penalty's value, summed over the columns of `coefficients`."""
@@ -191,20 +195,19 @@ class PenalisedBasis(Basis):
 
     def log_determinant(self, log_weights: Floats) -> float:
         """Return log|S|, where S is the weighted sum of the penalties."""
-        return 2 * float(np.log(np.abs(self._factor(log_weights)[2].diagonal())).sum())
+        return 2 * float(np.log(self._graded(log_weights)[2].diagonal()).sum())
 
     def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
         """Return combinations of the functions that the prior makes independent, and variances."""
-        *_, r, pivots = self._factor(log_weights)
-        return solve_triangular(r, np.eye(self.size))[np.argsort(pivots)], np.ones(self.size)
+        turn, _, root = self._graded(log_weights)
+        return turn @ solve_triangular(root, np.eye(self.size)), np.ones(self.size)
 
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
         """Return S⁻¹S_k times a vector or matrix: the part that each penalty answers for."""
         if len(log_weights) == 1:
             return [coefficients]
-        roots, blocks, r, pivots = self._factor(log_weights)
-        parts = (q.T @ (root @ coefficients) for root, q in zip(roots, blocks, strict=True))
-        return [solve_triangular(r, part)[np.argsort(pivots)] for part in parts]
+        turn, parts, root = self._graded(log_weights)
+        return [turn @ cho_solve((root, False), part @ turn.T @ coefficients) for part in parts]
 
     def describe_limit(self, penalty: str) -> str:
         """Return what the curve is when that penalty's λ is infinite."""

@@ -1,7 +1,7 @@
 """B-splines and their combinations, and the unpenalised basis on evenly spaced knots.
 
-That basis gives the regression splines in equation (2.2) of Cheng, Honda and Li (2016, Annals of
-Statistics).
+That basis gives the regression splines in equation (2.2) of Cheng, Honda and Li (2015,
+arXiv:1501.00538).
 
 Splines with compact support are held as a band: a row for each B-spline, in which the coefficient
 of spline c is in column c modulo the band's width. No more splines than that meet in an interval.

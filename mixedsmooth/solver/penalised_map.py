@@ -82,7 +82,7 @@ class PenalisedMap(LinearMap):
         """Find the leverages in one pass, from the entries of C⁻¹ on the pattern of C."""
         system, equations = self.solution.system, self._equations
         design, middle = equations.design, on_pattern(system.pattern, self.solution.factor.inverse)
-        terms = design.data * equations.precision.spread(design, middle)
+        terms = design.data * equations.precision.weighted_product(design, middle)
         if not random_effects:
             terms[system.random_entries] = 0.0
         by_entry = sparse.csr_array((terms, design.indices, design.indptr), design.shape)

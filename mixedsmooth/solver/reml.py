@@ -105,7 +105,9 @@ class Likelihood:
         solution, entries = self.solution, self.system.random_entries
         terms, loose = self.system.layout.marginal.terms, self.system.layout.loose
         effects = solution.coefficients[solution.equations.design.indices[entries]]
-        in_entries = gradients.spread[entries] - solution.weighted_residuals[loose, None] * effects
+        in_entries = (
+            gradients.weighted_product[entries] - solution.weighted_residuals[loose, None] * effects
+        )
         stops = np.cumsum([len(term.names) for term in terms])
         parts = np.split(in_entries, stops, axis=1)[:-1]
         return [2 * term.columns[loose].T @ part for term, part in zip(terms, parts, strict=True)]

@@ -43,8 +43,8 @@ def split(data):
 
 
 @pytest.fixture(autouse=True)
-def small_skeleton(monkeypatch):
-    """In this process, so that the skeleton is not simply all the rows."""
+def small_schema_sample(monkeypatch):
+    """In this process, so that the schema sample is not simply all the rows."""
     monkeypatch.setattr(schema_sample, "_SAMPLE", 30)
     monkeypatch.setattr(schema_sample, "_LEVELS", 16)
     with dask.config.set(scheduler="synchronous"):

@@ -128,3 +128,12 @@ def test_refusals():
     ]:
         with pytest.raises(ms.InputError, match=message):
             call()
+
+
+def test_a_warning_points_at_the_callers_line():
+    data = SMALL.assign(rare=SMALL["id"] == 3)
+    result = fit("y ~ rare + (1 | id)", data)
+    for call in (lambda: result.bootstrap(12, seed=0), result.influence):
+        with pytest.warns(ms.MixedSmoothWarning) as caught:
+            call()
+        assert caught[0].filename == __file__
