@@ -21,7 +21,7 @@ from mixedsmooth.families import family_named
 from mixedsmooth.families.by_cluster import OwnCriterion
 from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.uncertainty import KINDS
-from mixedsmooth.linalg.cholesky import backend_name
+from mixedsmooth.linalg.cholesky import cholesky_name
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.options import require_choice, require_number
@@ -243,7 +243,7 @@ def fit_criterion(
 
 
 def _run(specification: Specification, data: Any, backend: Backend, progress: object) -> Estimate:
-    backend_name()  # a bad choice of Cholesky back end is refused before any work
+    cholesky_name()  # a bad choice of Cholesky back end is refused before any work
     with one_thread(), showing(progress):
         return estimate(specification, data, backend)
 
@@ -257,7 +257,7 @@ def _finish(
     messages += replicates._warnings() if replicates else []
     for message in messages:
         warnings.warn(message, stacklevel=3)
-    return result_type(fit, kind, tuple(map(str, messages)), backend_name(), replicates)
+    return result_type(fit, kind, tuple(map(str, messages)), cholesky_name(), replicates)
 
 
 def _held_values(criterion: Criterion, preliminary: Any) -> dict[str, float]:

@@ -55,12 +55,11 @@ def fit_mean(model: Model, request: Request) -> Estimate:
 
 
 def conclude(fit: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
-    """Choose the kind of standard error, and gather all that the user must know."""
+    """Take the last stage, which the API calls once it has any bootstrap replicates."""
+    # 5. Choose the kind of standard error, and gather all that the user must know.
     kind, about_errors = choose_kind(fit, se)
-    notes, doubts = (
-        map(MixedSmoothWarning, fit.request.notes),
-        map(MixedSmoothWarning, fit.map.error_warnings(kind)),
-    )
+    notes = [MixedSmoothWarning(note) for note in fit.request.notes]
+    doubts = [MixedSmoothWarning(doubt) for doubt in fit.map.error_warnings(kind)]
     return kind, [*fit_warnings(fit), *notes, *about_errors, *doubts]
 
 

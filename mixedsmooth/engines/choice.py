@@ -30,7 +30,7 @@ _ENGINES: dict[tuple[str, str], Callable[[Model], Engine]] = {
 
 
 def engine_for(model: Model) -> Engine:
-    """Return the engine for a model. This is the one place that tells the kinds apart."""
+    """Return the engine for a model, by its family and how its rows are correlated."""
     family, covariance = model.family, model.covariance
     if engine := _ENGINES.get((family.name, family.link.name)):
         if model.specification.quadrature is not None:

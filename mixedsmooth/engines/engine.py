@@ -142,6 +142,7 @@ class Engine(ABC):
     ----------
     box, parameters : the variances and any other parameters, on their working scale
     has_likelihood : whether `likelihood` sets those, and can set λ. Otherwise `update` sets them.
+    is_linear : whether the working model is the model itself, whatever the coefficients
     is_exact : whether the fixed columns fit the response exactly, which leaves nothing to find
     is_conditional : whether the family, and not Ṽ, describes the rows given their random effects
     can_profile : whether it has a criterion in which to profile any parameters of its own
@@ -154,7 +155,7 @@ class Engine(ABC):
     refusals : for each feature of a result that it rules out, the message
     """
 
-    has_likelihood = is_exact = is_conditional = False
+    has_likelihood = is_linear = is_exact = is_conditional = False
     can_profile = True
     nodes, tolerance, most_iterations = 1, 1e-6, 200
     rounds_before_holding: int | None = None

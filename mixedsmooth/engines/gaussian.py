@@ -15,9 +15,9 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.likelihood import maximise, onto_limits
-from mixedsmooth.engines.pilot import first_guesses, independent_errors, pair_sums, rough_fit
 from mixedsmooth.engines.refinement import first_design
 from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, random_terms
@@ -31,7 +31,7 @@ from mixedsmooth.solver.validation import nearly_interpolates
 class GaussianEngine(Engine):
     """The engine for a linear model, whose parameters are those of the errors and random terms."""
 
-    has_likelihood = True
+    has_likelihood = is_linear = True
     no_maximum = (
         "the likelihood has no maximum that could be found. The covariance may be too rich for "
         "the data, or fit them exactly: simplify it, or fix some of its parameters"

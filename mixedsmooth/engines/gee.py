@@ -20,9 +20,9 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.moments import least_misfit, misfit_sums
-from mixedsmooth.engines.pilot import independent_errors
 from mixedsmooth.engines.pirls import PirlsEngine, pirls
 from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.rough_fit import independent_errors
 from mixedsmooth.engines.step_control import SEPARATION
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model

@@ -103,15 +103,22 @@ class Quadrature(Integrator):
         self._log_masses = np.log(masses) + self._nodes**2 / 2  # the integrand has its own density
 
     def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
+        """Integrate. The gradient has a direct term, and one for each way that the nodes move.
+
+        The direct term is the posterior mean of the rows' scores. The nodes are the mode plus
+        multiples of precision^(-1/2). The precision follows η through the rows' information w, and
+        the mode changes by -wz/precision for a unit change in a row's η.
+        """
         codes, z = as_index(loadings.indices), loadings.data
         posterior = self.posterior(likelihood, eta, loadings)
-        integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores = posterior
-        # The nodes move with η too, through the mode and the precision.
-        rises = shares * (pushes - mode - offsets)
-        by_precision = -(1 + np.sum(rises * offsets, axis=0)) / (2 * precision)
-        pulls = by_precision.take(codes) * z**2 * self._information_derivative(likelihood, at_mode)
-        by_mode = rises.sum(axis=0) + _totals(codes, len(mode), z * pulls)
-        gradient = _moved(pulls, rows.information * z, -by_mode / precision, codes)
+        integrals, mode, precision, at_mode, rows, offsets, shares, slopes, scores = posterior
+        # Each `by_` is a derivative of the log integral.
+        by_node = shares * (slopes - mode - offsets)
+        by_precision = -(1 + np.sum(by_node * offsets, axis=0)) / (2 * precision)
+        by_information = by_precision.take(codes) * z**2
+        through_w = by_information * self._information_derivative(likelihood, at_mode)
+        by_mode = by_node.sum(axis=0) + _totals(codes, len(mode), z * through_w)
+        gradient = _moved(through_w, rows.information * z, -by_mode / precision, codes)
         for score, share in zip(scores, shares, strict=True):
             gradient = _moved(gradient, score, share, codes)
         logdet = float(np.log(precision).sum())
@@ -141,8 +148,8 @@ class Quadrature(Integrator):
         shares = np.exp(logs - logs.max(axis=0))
         integrals = logs.max(axis=0) + np.log(shares.sum(axis=0) / np.sqrt(precision))
         shares /= shares.sum(axis=0)
-        pushes = np.array(level_scores)
-        return Posterior(integrals, mode, precision, at_mode, rows, offsets, shares, pushes, scores)
+        slopes = np.array(level_scores)
+        return Posterior(integrals, mode, precision, at_mode, rows, offsets, shares, slopes, scores)
 
 
 class Posterior(NamedTuple):
@@ -152,7 +159,7 @@ class Posterior(NamedTuple):
     ----------
     log_integrals, mode, precision : by level
     eta, rows : the predictor and the rows' derivatives, at the mode
-    offsets, shares, pushes : by node and level, its distance from the mode, its posterior
+    offsets, shares, slopes : by node and level, its distance from the mode, its posterior
         probability, and the likelihood's derivative in the effect there
     scores : by node, the rows' scores there
     """
@@ -164,7 +171,7 @@ class Posterior(NamedTuple):
     rows: RowDerivatives
     offsets: Floats
     shares: Floats
-    pushes: Floats
+    slopes: Floats
     scores: Sequence[Floats]
 
 
@@ -185,10 +192,10 @@ class Laplace(Integrator):
         inverse = on_pattern(pattern, factor.inverse)
         variances = blocks.project(loadings, _each_row(loadings), inverse)
         # log|D| moves with η directly, and through the mode.
-        pulls = variances.ravel() * self._information_derivative(likelihood, at_mode) / 2
-        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ pulls))
+        direct = variances.ravel() * self._information_derivative(likelihood, at_mode) / 2
+        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ direct))
         value = float(rows.loglik.sum() - (mode @ mode + factor.logdet) / 2)
-        return Integral(value, rows.score - pulls + through_mode, at_mode, rows, factor.logdet)
+        return Integral(value, rows.score - direct + through_mode, at_mode, rows, factor.logdet)
 
     def _factor(self, loadings: Sparse, weights: Floats) -> tuple[Pattern, Factor]:
         """Return the pattern of D, and its factor for those weights."""

@@ -22,7 +22,10 @@ _PIRLS_STEPS, _MOST_FAILURES = 40, 8
 
 
 def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
-    """Climb from `start`, and from any better peak, holding the weights that are not `free`."""
+    """Climb from `start`, and from any better peak, holding the weights that are not `free`.
+
+    `to_fixed` is None for REML. For ML it picks out the fixed effects, which are not integrated.
+    """
     best, value = _climb(start, free, to_fixed)
     for _ in range(3):
         try:

@@ -7,7 +7,7 @@ Every such fit takes the same steps, and the engine decides what each of them do
    models of PIRLS come from laplace.py for a mixed model, or from gee.py or criterion.py.
 2. `choose_smoothness` finds λ and the variances (smoothness.py). By REML or ML it leaves them all
    to Newton's method (likelihood.py), which calls `engine.refit` at each trial.
-3. `refine` adds knots to the curves that need them (refinement.py), and step 2 is taken again.
+3. `add_knots` serves the curves that need more (refinement.py), and step 2 is taken again.
 4. `engine.finish` gives the working model to report, from which inference follows.
 """
 
@@ -22,7 +22,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.engine import Engine, Iterate
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.engines.refinement import has_run_out, refine
+from mixedsmooth.engines.refinement import add_knots, has_run_out
 from mixedsmooth.engines.request import CRITERIA, Request, unit_weight
 from mixedsmooth.engines.smoothness import choose_smoothness
 from mixedsmooth.exceptions import BoundaryWarning, ConvergenceWarning, MixedSmoothWarning
@@ -38,7 +38,7 @@ _ILL_CONDITIONED = 1e12
 def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
     """Choose the smoothness, and choose it again on more knots for as long as they matter."""
     iterate = choose_smoothness(engine.start(request), request)
-    while not iterate.failure and (finer := refine(iterate, request)):
+    while not iterate.failure and (finer := add_knots(iterate, request)):
         iterate = iterate.engine.on_design(iterate, *finer)
         iterate = choose_smoothness(iterate, request)
     try:

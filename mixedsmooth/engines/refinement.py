@@ -16,7 +16,7 @@ from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.system import Equations, Solution
 
-_IF_SERIAL = 1.3  # serial errors have less fine detail than the pilot assumed, which frees a curve
+_IF_SERIAL = 1.3  # serial errors have less fine detail than a rough fit saw, which frees a curve
 
 
 class Refinement(NamedTuple):
@@ -32,13 +32,13 @@ def first_design(design: Design, edf: Floats, request: Request, layout: Layout) 
     bases = {}
     for curve in dict.fromkeys(part.curve for part in design.penalised if part.curve.is_refined):
         guess = request.edf.get(curve.label, freer * edf[design.penalties_of(curve)].sum())
-        # A fixed lam may make the curve much straighter than the pilot's.
+        # A fixed lam may make the curve much straighter than the rough fit's.
         is_sure = curve.label not in request.lam
         bases[curve] = curve.first_basis.for_edf(curve.distinct, guess, is_sure)
     return design.with_bases(bases)
 
 
-def refine(iterate: Iterate, request: Request) -> Refinement | None:
+def add_knots(iterate: Iterate, request: Request) -> Refinement | None:
     """Give more knots to the curves that need them, or return None if none does."""
     design, solution = iterate.design, iterate.solution
     if finer := outgrown(design, solution):

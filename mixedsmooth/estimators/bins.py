@@ -11,7 +11,6 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.columns import core_span
 from mixedsmooth.engines.engine import Engine
 from mixedsmooth.engines.penalised import PenalisedEstimate, fit_penalised, fit_pilot
-from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
@@ -39,7 +38,7 @@ def fit_bins(model: Model, engine: Engine, request: Request) -> PenalisedEstimat
         seen.add(widths)
         for label, term in terms.items():
             # Under a link the working response moves with the bins, so the pilot's is kept.
-            earlier, judge = searches.get(label), pilot if isinstance(engine, PirlsEngine) else fit
+            earlier, judge = searches.get(label), fit if engine.is_linear else pilot
             if earlier is None or judge is not pilot:
                 pilot_edf = pilot.edf_terms[label]
                 searches[label] = _search(judge, label, term, request.select, pilot_edf)

@@ -29,7 +29,7 @@ def choose_bandwidth(
     `pilot_edf` says roughly how wiggly the curves are. `what` and `remedy` word a refusal.
     """
     candidates = _candidates(problem)
-    plenty = plenty_of_edf(pilot_edf, problem.parametric.to_fixed.shape[1])
+    plenty = plenty_of_edf(pilot_edf, problem.parametric.slopes_to_fixed.shape[1])
     try:
         if select == "ebbs":
             return _ebbs(problem, candidates, plenty)

@@ -17,7 +17,6 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.engine import Engine, WorkingModel
 from mixedsmooth.engines.gaussian import refit_covariance
 from mixedsmooth.engines.penalised import fit_pilot
-from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.gaussian import Gaussian
@@ -47,7 +46,7 @@ def fit_kernel(model: Model, engine: Engine, request: Request) -> KernelEstimate
     if request.select == "plugin" and (message := model.family.refusals.get("plugin")):
         raise InputError(message)
     pilot = _pilot(model, engine, request)
-    if isinstance(engine, PirlsEngine):
+    if not engine.is_linear:
         return solve_equations(_fit_linear(pilot, request, may_iterate=False))
     return _fit_linear(pilot, request, may_iterate=not (engine.is_exact or pilot.failure))
 

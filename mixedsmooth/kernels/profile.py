@@ -62,17 +62,17 @@ class Profile(LinearMap):
     def coefficients(self, responses: Floats) -> Floats:
         slopes = self._slopes.T @ responses
         curve = self.smoother.apply(responses) - self._smoothed @ slopes
-        return np.concatenate([self._parametric.to_fixed @ slopes, curve])
+        return np.concatenate([self._parametric.slopes_to_fixed @ slopes, curve])
 
     def weights(self, contrasts: Floats) -> Floats:
         fixed, curve = np.split(contrasts, [self._parametric.matrix.shape[1]])
-        on_slopes = self._parametric.to_fixed.T @ fixed - self._smoothed.T @ curve
+        on_slopes = self._parametric.slopes_to_fixed.T @ fixed - self._smoothed.T @ curve
         return self.smoother.transposed(curve) + self._slopes @ on_slopes
 
     def for_scores(self, rows: Floats) -> Floats:
-        to_fixed = self._parametric.to_fixed
-        slopes = (rows[:, : len(to_fixed)] @ to_fixed @ self._inverse).T
-        return np.vstack([to_fixed, -self._smoothed]) @ slopes
+        slopes_to_fixed = self._parametric.slopes_to_fixed
+        slopes = (rows[:, : len(slopes_to_fixed)] @ slopes_to_fixed @ self._inverse).T
+        return np.vstack([slopes_to_fixed, -self._smoothed]) @ slopes
 
     def cluster_hat(self) -> ClusterHat:
         of_curve, clusters = self.smoother.cluster_hat(), self.covariance.clusters
@@ -120,14 +120,14 @@ class Parametric:
 
     Attributes
     ----------
-    matrix, to_fixed : all the fixed columns, and the combinations of them that are X. X is
+    matrix, slopes_to_fixed : all the fixed columns, and the combinations of them that are X. X is
         centred, or backfitting would depend on the origin of every covariate.
     baseline, response : the least-squares fit on X and the curves' constants, as coefficients of
         `matrix`, and what it leaves. Smoothing that keeps its digits when y has a large mean.
     """
 
     matrix: Sparse
-    to_fixed: Floats
+    slopes_to_fixed: Floats
     baseline: Floats
     response: Floats
 
@@ -145,9 +145,9 @@ class Parametric:
         spanning = (fixed.basis.coordinates[:, chosen] @ basis.transform).toarray()
         overlaps = (fixed.matrix.T @ (fixed.matrix @ spanning[:, :count])).T @ spanning
         means = np.linalg.solve(overlaps[:, :count], overlaps[:, count:])
-        to_fixed = spanning[:, count:] - spanning[:, :count] @ means
+        slopes_to_fixed = spanning[:, count:] - spanning[:, :count] @ means
         baseline = spanning @ basis.least_squares(raw @ basis.transform, target)
-        return cls(fixed.matrix, to_fixed, baseline, target - fixed.matrix @ baseline)
+        return cls(fixed.matrix, slopes_to_fixed, baseline, target - fixed.matrix @ baseline)
 
     @classmethod
     def none(cls, target: Floats, support: Support) -> "Parametric":
@@ -159,7 +159,7 @@ class Parametric:
     @cached_property
     def columns(self) -> Floats:
         """The centred matrix X."""
-        return self.matrix @ self.to_fixed
+        return self.matrix @ self.slopes_to_fixed
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,7 @@ class SolvedKernel(KernelEstimate):
         x, profiles = self.parametric.columns, not self.term.backfits
         theta, columns = self.solved[design.n_fixed :], design.matrix[:, design.n_fixed :]
         updated, in_theta, theta_by_beta = self.equations.update(self.linear.smoother, theta, x)
-        directions, coupling = np.vstack([self.parametric.to_fixed, theta_by_beta]), None
+        directions, coupling = np.vstack([self.parametric.slopes_to_fixed, theta_by_beta]), None
         if len(engine.free):
             assert self.working.expansion
             coupling = Coupling(self.working.expansion, self.linear, profiles)

@@ -4,6 +4,7 @@ Everything it needs of the rows is s = B'Ṽ⁻¹y, M = B'Ṽ⁻¹B and d, the s
 units' precisions. The curve is the ordinary local polynomial P, with weights d, applied to the
 pseudo-observations θ + (s - Mθ)/d. So θ = Ts, where (I - P + P M/d) T = P/d.
 
+B interpolates from the nodes to the rows, and a unit is a cluster's rows that share a value of t.
 Under a diagonal covariance M is d, and this is the ordinary local polynomial.
 """
 

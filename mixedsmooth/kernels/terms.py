@@ -181,7 +181,7 @@ class Local(KernelTerm):
             raise InputError(f"{engine.refusals['local'].format(self.label)} Use {others}.")
 
     def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
-        has_slopes = fit.parametric.to_fixed.shape[1] > 0
+        has_slopes = fit.parametric.slopes_to_fixed.shape[1] > 0
         if has_slopes and not self.undersmooth and fit.map.covariance.is_correlated():
             has_by = any(curve.smooth.by for curve in fit.curves)
             other = "s()" if has_by else f"sur({self.variable})"

@@ -28,7 +28,7 @@ def _cholmod_problem() -> str | None:
     return None
 
 
-def backend_name() -> str:
+def cholesky_name() -> str:
     """Name the back end: CHOLMOD if it is installed, unless MIXEDSMOOTH_BACKEND says otherwise."""
     name = os.environ.get("MIXEDSMOOTH_BACKEND")
     if not name:
@@ -50,7 +50,7 @@ class Analysis:
         positions = (np.arange(len(pattern)), pattern.indices, pattern.indptr)
         self._by_column = sparse.csr_matrix(positions, (pattern.size, pattern.size)).tocsc()
         self._by_column.has_canonical_format = True
-        backend = importlib.import_module(_MODULES[backend_name()])
+        backend = importlib.import_module(_MODULES[cholesky_name()])
         self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))), pattern.is_complete)
 
     def _lower(self, values: Floats) -> Sparse:

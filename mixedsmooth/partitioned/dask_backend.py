@@ -4,9 +4,10 @@ The pipeline runs on the client, on a model that holds only the schema sample: a
 every level and extreme. A fit goes through this file from top to bottom:
 
 1. `DaskBackend.model` shuffles each cluster into one partition (`partitions.py`), draws the sample
-   (`schema_sample.py`), and codes the model on it, with knots from every row (`all_rows.py`).
+   (`schema_sample.py`), and codes the model on it, with knots from every row (`model.py`).
 2. `DaskBackend.system` gives the solver a system whose sums are `PartitionSums`. Each sum sends a
-   `task` to the workers, where a `Shard` computes one partition's share (`shard.py`).
+   `task` to the workers, where a `Shard` computes one partition's share (`shard.py`). With only a
+   random intercept, one pass collects `Strata` instead, and the search needs no more.
 3. `DaskBackend.close` takes the last sums, which `PartitionedMap` then serves to the inference.
 
 The result's members with an entry for each row stay lazy (`lazy_rows.py`).
@@ -29,7 +30,7 @@ from mixedsmooth.inference.fit_warnings import neighbour_sums
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
-from mixedsmooth.partitioned.all_rows import fewer_values, model_of
+from mixedsmooth.partitioned.model import fewer_values, model_of
 from mixedsmooth.partitioned.partitions import Partitions, PartitionTask
 from mixedsmooth.partitioned.refusals import IN_MEMORY, refusal
 from mixedsmooth.partitioned.shard import Recipe, Shard, ShardWork, State
@@ -95,7 +96,7 @@ class DaskBackend(Backend):
         return total
 
     def close(self, fit: Any) -> Any:
-        """Take every sum that a result can ask for, so that the cluster may then be closed."""
+        """Take the sums that errors and warnings need, so that the cluster may then be closed."""
         bases, curves = [*fit.design.bases.values()], fit.model.fixed.curves
         tasks: list[tuple[Any, ...]] = [(_residual_squares,), (left_out_squares,), (obstacles,)]
         tasks += [(_meat, "robust"), (_meat, "jackknife")]
@@ -107,7 +108,7 @@ class DaskBackend(Backend):
         fit.design.projections  # noqa: B018 (cached now, because it takes a pass over the rows)
         for curve in curves:  # the knots are settled, and predict() ships the fit
             curve.distinct = fewer_values([curve.distinct], _KEPT_VALUES)
-        return replace(fit)
+        return replace(fit)  # without its cached solution and map, which now come from `kept`
 
     def require_rows(self, what: str, remedy: str = "") -> None:
         raise refusal(what, remedy or IN_MEMORY)

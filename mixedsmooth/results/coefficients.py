@@ -34,7 +34,7 @@ class Coefficients:
     _fit: Estimate
     _se: str
     _notes: tuple[str, ...]
-    _backend: str
+    _cholesky: str
     _replicates: Bootstrap | None
     _cache: dict[object, Any]
 
@@ -43,11 +43,11 @@ class Coefficients:
         fit: Estimate,
         se: str,
         notes: tuple[str, ...],
-        backend: str,
+        cholesky: str,
         replicates: Bootstrap | None = None,
     ) -> None:
-        vars(self).update(_fit=fit, _se=se, _notes=notes, _backend=backend, _replicates=replicates)
-        vars(self).update(_cache={})
+        vars(self).update(_fit=fit, _se=se, _notes=notes, _cholesky=cholesky)
+        vars(self).update(_replicates=replicates, _cache={})
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
@@ -56,7 +56,7 @@ class Coefficients:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._fit, self._se, self._notes, self._backend, self._replicates)
+        return type(self), (self._fit, self._se, self._notes, self._cholesky, self._replicates)
 
     def __repr__(self) -> str:
         formula = self._fit.model.specification.formula
@@ -126,7 +126,7 @@ class Coefficients:
         str
             "cholmod" or "scipy".
         """
-        return self._backend
+        return self._cholesky
 
     # Estimates
 

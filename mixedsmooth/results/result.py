@@ -1,4 +1,7 @@
-"""The result of a fit. This last layer adds what is printed and drawn."""
+"""The result of a fit: what is printed and drawn, on top of three other layers.
+
+`params` and `bse` are in coefficients.py, `curve` in predictions.py, and the rest in matrices.py.
+"""
 
 import os
 from typing import TYPE_CHECKING, Any

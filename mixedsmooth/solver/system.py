@@ -168,8 +168,8 @@ class Equations:
 class Solution:
     """The penalised fit of some equations, with the factor of C.
 
-    `log_weights` holds the log of each penalty's multiplier, which may be infinite. Raises
-    `LinAlgError` if C is not positive definite in floating point.
+    `log_weights` holds the log of each penalty's weight, which is nλ in its basis's units and may
+    be infinite. Raises `LinAlgError` if C is not positive definite in floating point.
     """
 
     def __init__(self, equations: Equations, log_weights: Floats) -> None:

@@ -10,7 +10,7 @@ from support import SMALL, close, fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedsmooth.linalg import blocks, series
-from mixedsmooth.linalg.cholesky import Analysis, backend_name, factor_once
+from mixedsmooth.linalg.cholesky import Analysis, cholesky_name, factor_once
 from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import one_thread
@@ -38,7 +38,7 @@ def positive_definite(kind):
 
 
 def test_the_back_end_is_the_one_asked_for():
-    assert fit("y ~ s(t)", SMALL).backend == os.environ.get("MIXEDSMOOTH_BACKEND", backend_name())
+    assert fit("y ~ s(t)", SMALL).backend == os.environ.get("MIXEDSMOOTH_BACKEND", cholesky_name())
 
 
 @pytest.mark.parametrize("kind", ["one", "dense", "banded", "scattered", "crossed"])

@@ -15,7 +15,7 @@ from scipy import sparse
 from support import fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.partitioned import all_rows, schema_sample
+from mixedsmooth.partitioned import schema_sample
 
 
 def cohort():
@@ -285,7 +285,7 @@ def test_values_assigned_to_the_frame_meet_their_rows(tmp_path):
 
 
 def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
-    monkeypatch.setattr(all_rows, "MOST_DISTINCT", 250)
+    monkeypatch.setattr("mixedsmooth.partitioned.model.MOST_DISTINCT", 250)
     ours, theirs = (own.curve() for own in both("y ~ x + s(age) + (1 | id)"))
     assert 0 < np.max(abs(ours["estimate"] - theirs["estimate"]) / theirs["se"]) < 0.04
 
