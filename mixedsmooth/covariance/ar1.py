@@ -232,12 +232,10 @@ class _Decay(Correlation):
 
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         steps = self._steps[rows]
-        if self._spec.within is None and (steps == steps[0]).all():  # as with scheduled visits
+        if (steps == steps[0]).all():  # as with scheduled visits
             steps = steps[:1]
         lags = _lags(steps)
         correlation, derivative = self._at_lags(parameters, lags)
-        if self._spec.within is not None:
-            correlation *= self.groups.together(rows)
         return correlation, (correlation * (lags * derivative) for _ in parameters)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:

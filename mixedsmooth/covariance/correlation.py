@@ -32,7 +32,7 @@ class Correlation(ABC):
         """Return the correlation of each line of `rows`, and its derivative in each parameter.
 
         `rows` has the shape (n, m), and each result (n, m, m). A line holds any rows of one
-        cluster, in any order.
+        cluster, in any order. Entries between different `groups` are ignored.
         """
 
     @abstractmethod

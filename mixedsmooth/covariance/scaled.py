@@ -47,8 +47,10 @@ class ScaledErrors(Errors):
         nugget: float | bool = False,
         nugget_may_vanish: bool = True,
     ) -> None:
-        self._correlation = correlation
-        self.groups, self.order = correlation.groups, correlation.order
+        check_variance_options(None, scale)
+        if taken := {"scale", "nugget"} & {*correlation.components(correlation.box.start)}:
+            raise InputError(f"A correlation's parameter cannot be called {taken.pop()!r}.")
+        self._hold(correlation, observed.clusters)
         self._weights, self.has_series = observed.rows.weights, correlation.has_links
         if not self.has_series:
             self.groups.require_small("This correlation", "Use AR1.", observed.clusters)
@@ -73,10 +75,17 @@ class ScaledErrors(Errors):
             floor = 0.0 if nugget_may_vanish else _NEGLIGIBLE
             self.box += Box.of([math.log1p(0.5 / _NUGGET_KNEE)], floor, _LOG_VARIANCE_RANGE)
 
+    def _hold(self, correlation: Correlation, clusters: Groups) -> None:
+        self._correlation, self.groups, self.order = (
+            correlation,
+            correlation.groups,
+            correlation.order,
+        )
+        self._splits_clusters = len(self.groups) > len(clusters) and not correlation.is_constant
+
     def on(self, rows: Rows, clusters: Groups) -> Errors:
         other = copy.copy(self)
-        other._correlation = correlation = self._correlation.on(rows.table, clusters)
-        other.groups, other.order = correlation.groups, correlation.order
+        other._hold(self._correlation.on(rows.table, clusters), clusters)
         other._weights = rows.weights
         other._terms = self._standard(rows.variance_terms[:, : len(self._names)])
         return other
@@ -104,6 +113,8 @@ class ScaledErrors(Errors):
         deviations = np.sqrt(self._variances(parameters, terms, weights))
         scales = np.einsum("nj,nk->njk", deviations, deviations)
         correlation, changes = self._correlation.blocks(parameters[self._of_correlation], rows)
+        if self._splits_clusters:
+            scales = scales * self.groups.together(rows)
         serial = scales * correlation
 
         def derivatives() -> Iterator[Floats]:

@@ -30,7 +30,8 @@ class FamilyEngine(PirlsEngine):
         super().__init__(model, eta)
         self.family: Family = cast(Family, model.family)
         self.unit = self.family.link.unit(model.outcome)
-        self._held = {p.name: scale for p in declared if p.is_dispersion and scale is not None}
+        self.held = [p for p in declared if p.is_dispersion and scale is not None]
+        self._held = dict.fromkeys((p.name for p in self.held), scale or 1.0)
         self.estimated = [parameter for parameter in declared if parameter.name not in self._held]
 
     def _set_covariance(self, marginal: CovarianceModel, box: Box) -> None:

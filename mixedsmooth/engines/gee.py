@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
@@ -38,11 +38,23 @@ class GeeEngine(FamilyEngine):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
+        for place, parameter in enumerate(self.estimated):
+            if bounds := parameter.gee_bounds:
+                self.estimated[place] = replace(parameter, lower=bounds[0], upper=bounds[1])
         self.parameters = np.array([p.link(p.start) for p in self.estimated])
         errors = self._unweighted(model.covariance, self.pearson(self.eta)[0])
         self._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
         if len(errors.box):
             self._require_small("a random term, or fix rho and scale")
+
+    def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """A GEE takes only the family's mean and variance, whatever its score may be."""
+        if self.family.is_exponential:  # then the score gives the same, and keeps a tail's digits
+            return super().pearson(eta, rows)
+        y, prior = self.model.outcome[rows], self.model.rows.weights[rows]
+        deviations = np.sqrt(self.family.variance(prior, eta, self.values))
+        rates = self.family.link.derivative(eta) / deviations
+        return np.sign(rates) * (y - self.family.mean(eta)) / deviations, np.abs(rates)
 
     def at(self, eta: Floats) -> WorkingModel:
         (residuals, roots), structure = self.pearson(eta), self.marginal.errors
@@ -82,10 +94,11 @@ class GeeEngine(FamilyEngine):
     def with_moments(self, working: WorkingModel) -> Self:
         """Return the engine with its parameters estimated at a working model's η."""
         backend, parameters, count = self.model.backend, self.parameters.copy(), self.count
-        if self.estimated:  # by the likelihood under independence
+        if self.estimated:  # by the likelihood under independence, with any dispersion free
             loss = backend.summed(replace(working, engine=self), _negative_loglik)
-            box = sum((parameter.box for parameter in self.estimated), Box.empty())
-            parameters[count:] = _minimum(loss, replace(box, start=parameters[count:]))
+            box = sum((parameter.box for parameter in self.estimated + self.held), Box.empty())
+            start = np.append(parameters[count:], box.start[len(self.estimated) :])
+            parameters[count:] = _minimum(loss, replace(box, start=start))[: len(self.estimated)]
         if count:
             working = replace(working, engine=self.with_parameters(parameters))
             rows = self.model.tally.rows
@@ -138,7 +151,8 @@ def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float
     family, y, prior = engine.family, engine.model.outcome, engine.model.rows.weights
 
     def at(estimates: Floats) -> float:
-        values = engine.with_parameters(estimates).values
+        pairs = zip(engine.estimated + engine.held, estimates, strict=True)
+        values = {p.name: float(p.link.inverse(estimate)) for p, estimate in pairs}
         loglik = family.in_mean(y, prior, eta, values).loglik.sum()
         return -loglik - family.constant(y, prior, values)
 
@@ -158,4 +172,5 @@ def _minimum(loss: Callable[[Floats], float], box: Box) -> Floats:
     bounds, options = np.column_stack([box.lower, box.upper]), {"xatol": 1e-7}
     if len(box) > 1:
         return minimize(loss, box.start, method="Nelder-Mead", bounds=bounds, options=options).x
-    return minimize_scalar(lambda x: loss(np.array([x])), bounds=bounds[0], options=options).x
+    best = minimize_scalar(lambda x: loss(np.array([x])), bounds=bounds[0], options=options)
+    return np.array([best.x])

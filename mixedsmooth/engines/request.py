@@ -47,6 +47,11 @@ def read_request(model: Model) -> tuple[Model, "Request"]:
     lam = {label: value for label, term in splines.items() if (value := held.get(label, term.lam))}
     without_lam = {label: term for label, term in splines.items() if label not in lam}
     edf = {label: term.edf for label, term in without_lam.items() if term.edf is not None}
+    for curve in curves:
+        if curve.term.edf is not None and len(curve.penalty_labels) > 1:
+            raise InputError(f"{curve.label} has several penalties, which one edf cannot set.")
+    for label, value in lam.items():
+        require_smoothing(f"lam of {label}", value)
     h = {label: held[label] for label in windows if label in held}
     if select not in (None, "reml", "ml") and not splines and not windows:
         notes.append(f"select={select!r} has nothing to choose: no term has a lambda or bandwidth.")

@@ -22,7 +22,7 @@ class Binomial(Family):
     wanted = (
         "between 0 and 1. For counts of successes, give their share, with the trials as weights"
     )
-    is_log_concave = is_orthogonal = True
+    is_exponential = is_log_concave = is_orthogonal = True
     has_error_variance = False
     link: ProbabilityLink
 

@@ -35,6 +35,7 @@ class Parameter:
     ----------
     is_dispersion : whether it only multiplies the variance, as a GEE's working covariance does
     negligible : an estimate below this is tried at `lower`
+    gee_bounds : those that a GEE takes in place of `lower` and `upper`, if they differ
     at_lower : the warning for an estimate at `lower`, if the plain one would not do
     """
 
@@ -45,6 +46,7 @@ class Parameter:
     link: Link = field(default_factory=Log)
     is_dispersion: bool = False
     negligible: float = 0.0
+    gee_bounds: tuple[float, float] | None = None
     at_lower: str = ""
 
     @property
@@ -71,12 +73,14 @@ class Family(ResponseModel, ABC):
     wanted : what the response must be, for a message
     predictors : the mean, and then each parameter that can have a linear predictor. With several,
         a row's `score` has a first axis for them and its `information` two, on their links' scales.
+    is_exponential : whether the score is (y - μ)μ'/variance, as in a generalised linear model
     is_log_concave : whether the observed information is never negative, so that it can be a weight
     is_orthogonal : whether the parameters' errors are independent of the mean's, in large samples
     """
 
     wanted: ClassVar[str] = "in its range"
     predictors: ClassVar[tuple[str, ...]] = ("mean",)
+    is_exponential: ClassVar[bool] = False
     is_log_concave: ClassVar[bool] = False
     is_orthogonal: ClassVar[bool] = False
 

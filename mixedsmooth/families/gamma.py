@@ -15,7 +15,7 @@ class Gamma(Family):
     """The gamma distribution, whose variance is the scale times μ², over the weight."""
 
     name, wanted = "gamma", "positive"
-    is_log_concave = is_orthogonal = True
+    is_exponential = is_log_concave = is_orthogonal = True
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         start = spread_about_mean(y, self.mean(eta))

@@ -14,7 +14,7 @@ class Gaussian(Family):
     """The normal distribution, whose variance is the scale over the weight."""
 
     name, links, variance_names = "gaussian", (Identity(),), ("scale", "nugget")
-    is_log_concave = is_orthogonal = has_normal_residuals = True
+    is_exponential = is_log_concave = is_orthogonal = has_normal_residuals = True
     label = "gaussian"
 
     def heading(self, covariance: str) -> dict[str, str]:

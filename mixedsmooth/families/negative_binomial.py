@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,8 @@ class NegativeBinomial(Poisson):
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         start = spread_about_mean(y, self.mean(eta))
         lower, upper, negligible = 1e-6 / max(y.mean(), 1), math.exp(10), 1e-3 / y.mean()
-        return [Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)]
+        alpha = Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)
+        return [replace(alpha, gee_bounds=(math.exp(-12), math.exp(8)))]
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values

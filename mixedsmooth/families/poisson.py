@@ -15,7 +15,7 @@ class Poisson(Family):
     """The Poisson distribution, whose variance is the mean over the weight."""
 
     name, wanted, measure = "poisson", "a count, zero or more", "probability"
-    is_log_concave = is_orthogonal = True
+    is_exponential = is_log_concave = is_orthogonal = True
     has_error_variance = False
 
     def derivatives(

@@ -98,5 +98,9 @@ def _has_errors(large: Estimate, small: Estimate) -> bool:
         return False
     if isinstance(rich, Unstructured):
         return {*simple.columns(), *old.error_columns} <= set(new.error_columns)
-    is_same_kind = is_diagonal or (type(simple), simple.columns()) == (type(rich), rich.columns())
+    # Every option must agree, but for those that the larger model estimates.
+    options = vars(rich).keys() - {"variance", "nugget", *_errors(large)}
+    is_same_kind = is_diagonal or (
+        type(simple) is type(rich) and all(vars(simple)[k] == vars(rich)[k] for k in options)
+    )
     return is_same_kind and _errors(small).keys() <= _errors(large).keys()

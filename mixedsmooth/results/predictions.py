@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mixedsmooth.exceptions import InputError
@@ -146,9 +147,10 @@ class Predictions(Coefficients):
         critical = uncertainty.critical_value(level)
         new = NewData(self._fit, data, random_effects, "link", observation=kind == "observation")
         table = interval(new.mean(), new.variance(uncertainty), critical)
-        table["se"] *= link.derivative(table["estimate"].to_numpy())
+        table["se"] *= np.abs(link.derivative(table["estimate"].to_numpy()))
         ends = ["estimate", "lower", "upper"]
         table[ends] = link.inverse(table[ends].to_numpy())
+        table[ends[1:]] = np.sort(table[ends[1:]].to_numpy(), axis=1)  # a link may be decreasing
         return table
 
     def curve(

@@ -82,6 +82,10 @@ class Basis(ABC):
 
     def null_space(self, t: Floats) -> Polynomials:
         """Return the unpenalised functions. The first is the constant, which centres the curve."""
+        if self.order < 1:
+            raise InputError(
+                f"{type(self).__name__} needs an order of at least 1, for the constant."
+            )
         return Polynomials(t, self.order)
 
     def describe(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from support import close, green_silverman
 
 import mixedsmooth as ms
@@ -17,6 +17,7 @@ from mixedsmooth.covariance import COVARIANCES
 from mixedsmooth.covariance.base import Covariance
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.covariance.scaled import ScaledErrors
+from mixedsmooth.data.groups import Groups
 
 
 class Cycle(Correlation):
@@ -112,6 +113,47 @@ def test_it_serves_a_gee_with_a_variance_function():
     deviations = np.sqrt(mean * np.exp(slope * x))
     working = covariance_of(data, 0, scale, rho, frequency) * np.outer(deviations, deviations)
     assert abs((x * mean) @ np.linalg.solve(working, data["count"] - mean)) < 1e-5
+
+
+@dataclass(frozen=True, repr=False)
+class CycleWithin(DampedCycle):
+    within: str = "half"
+    stretch: float = 1.0
+    nugget: bool = False
+
+    def columns(self):
+        return (self.time, self.within)
+
+    def bind(self, observed):
+        table = observed.rows.table
+        groups = observed.clusters.split_by(Groups.of(table, [self.within]))
+        cycle = Cycle(self.stretch * table.numbers(self.time, "the time"), groups)
+        return ScaledErrors(observed, cycle, None, self.nugget)
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.BoundaryWarning")
+def test_groups_within_a_cluster_are_independent():
+    data = DATA.assign(half=DATA["t"] > 5)
+    result = ms.fit("y ~ x + t + (1 | id)", data, covariance=CycleWithin("t"), select="ml")
+    between, *serial = result.variance_components
+    together = np.equal.outer(*[data["half"].to_numpy()] * 2)
+    dense = covariance_of(data, between, 0, 1, 0) + together * covariance_of(data, 0, *serial)
+    close(result.llf, stats.multivariate_normal(result.fittedvalues, dense).logpdf(data["y"]))
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
+@pytest.mark.parametrize("stretch", [1.0, 2.0])
+def test_structures_are_nested_only_if_their_other_options_agree(stretch):
+    data = DATA.assign(half=DATA["t"] > 5)
+    structures = CycleWithin("t"), CycleWithin("t", stretch=stretch, nugget=True)
+    table = ms.compare(*(ms.fit("y ~ x + t", data, cluster="id", covariance=c) for c in structures))
+    assert table["pvalue"].notna().any() == (stretch == 1)
+
+
+def test_a_parameter_cannot_take_the_name_of_the_scale(monkeypatch):
+    monkeypatch.setattr(Cycle, "components", lambda self, values: {"scale": values[0]})
+    with pytest.raises(ms.InputError, match="cannot be called 'scale'"):
+        ms.fit("y ~ x", DATA, cluster="id", covariance=DampedCycle("t"))
 
 
 def test_the_command_knows_it(tmp_path, capsys):

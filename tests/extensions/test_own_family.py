@@ -1,5 +1,7 @@
 """A family with two parameters, added from outside the package by the manual's recipe."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ import mixedsmooth as ms
 from mixedsmooth.cli import main
 from mixedsmooth.families import FAMILIES
 from mixedsmooth.families.family import Family, Parameter, RowDerivatives
-from mixedsmooth.families.links import Identity
+from mixedsmooth.families.links import Identity, Link, Log
 
 
 class Student(Family):
@@ -66,10 +68,40 @@ class LocationAndScale(Family):
         return np.full(eta.shape, values["sigma"] ** 2)
 
 
+class LogRate(Link):
+    name = "log_rate"
+
+    def __call__(self, mean):
+        return -np.log(mean)
+
+    def inverse(self, eta):
+        return Log().inverse(-eta)
+
+    def derivative(self, eta):
+        return -self.inverse(eta)
+
+
+class Rate(Family):
+    """The exponential distribution, whose mean falls as η rises."""
+
+    name, links = "rate", (LogRate(),)
+
+    def derivatives(self, y, weights, eta, values):
+        ratio = y / self.mean(eta)
+        return RowDerivatives(weights * (eta - ratio), weights * (1 - ratio), weights * ratio)
+
+    def information(self, weights, eta, values):
+        return weights * np.ones(eta.shape)
+
+    def variance(self, weights, eta, values):
+        return self.mean(eta) ** 2 / weights
+
+
 @pytest.fixture(autouse=True)
 def registered():
     FAMILIES.add(Student)
     FAMILIES.add(LocationAndScale)
+    FAMILIES.add(Rate)
 
 
 def cohort(deviation):
@@ -151,6 +183,37 @@ def test_every_engine_serves_it(terms, options):
     assert abs(result.params["x"] - 100) < 3 * result.bse["x"] < 20
     assert "nu" in result.summary()
     assert len(result.plot_diagnostics(ax=Figure()).axes) == 4
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.BoundaryWarning")
+def test_a_gee_takes_only_the_mean_and_the_variance():
+    data, options = cohort(0.6), {"cluster": "id", "se": "robust"}
+    ours = ms.fit("y ~ x + t", data, family="student", **options)
+    least_squares = ms.fit("y ~ x + t", data, **options)
+    close(ours.params, least_squares.params)
+    close(ours.bse, least_squares.bse)
+
+
+def test_a_gee_estimates_the_shape_with_the_dispersion_free():
+    class Dispersed(Student):
+        name = "dispersed"
+
+        def parameters(self, y, weights, eta):
+            sigma, nu = super().parameters(y, weights, eta)
+            return [replace(sigma, is_dispersion=True), nu]
+
+    FAMILIES.add(Dispersed)
+    data = cohort(0.0)
+    result = ms.fit("y ~ x + bspline(t, df=5)", data, family="dispersed", cluster="id")
+    nu = stats.t.fit(data["y"] - result.fittedvalues, floc=0)[0]
+    assert result.variance_components["nu"] == pytest.approx(nu, rel=1e-3)
+
+
+def test_a_decreasing_link_gives_the_same_means_and_intervals():
+    data, options = cohort(0.6), {"cluster": "id", "covariance": ms.Exchangeable()}
+    ours, gamma = (ms.fit("y ~ x + t", data, family=f, **options) for f in ("rate", "gamma"))
+    close(ours.params, -gamma.params, 1e-6)
+    close(ours.predict_interval(data[:5]), gamma.predict_interval(data[:5]), 1e-6)
 
 
 def test_a_kernel_beside_a_random_term_needs_a_concave_likelihood():

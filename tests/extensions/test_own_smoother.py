@@ -150,3 +150,17 @@ def test_it_takes_by_and_reaches_other_processes():
 def test_penalties_that_leave_a_direction_free_are_refused():
     with pytest.raises(ms.InputError, match="leave some combination of its functions unpenalised"):
         ms.fit("y ~ ps(t, kind='unsound')", SMALL)
+
+
+@pytest.mark.parametrize(
+    ("owner", "option", "value", "message"),
+    [
+        (PSpline, "edf", 5, "several penalties, which one edf cannot set"),
+        (PSpline, "lam", -1, "lam of .* a positive number"),
+        (PSplines, "order", 0, "needs an order of at least 1"),
+    ],
+)
+def test_options_that_make_no_sense_are_refused(monkeypatch, owner, option, value, message):
+    monkeypatch.setattr(owner, option, property(lambda _: value, lambda *_: None), raising=False)
+    with pytest.raises(ms.InputError, match=message):
+        ms.fit("y ~ ps(t)", SMALL)
