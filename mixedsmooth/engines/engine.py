@@ -147,7 +147,7 @@ class Engine(ABC):
     is_conditional : whether the family, and not Ṽ, describes the rows given their random effects
     can_profile : whether it has a criterion in which to profile any parameters of its own
     nodes : of the quadrature that integrates the random effects out
-    tolerance : a change in degrees of freedom or in a working parameter that no longer matters
+    tolerance : a change in degrees of freedom or in a working parameter too small to matter
     rounds_before_holding : after which λ is held, if two values can each favour the other's weights
     most_iterations : of Newton's method on the likelihood
     no_maximum, no_solution : the messages for a likelihood or for equations that have none
