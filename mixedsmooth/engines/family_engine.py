@@ -1,7 +1,7 @@
 """What the engines for a family of row distributions share: mixed models and GEEs."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class FamilyEngine(PirlsEngine):
     """An engine for rows that each have a distribution from a family.
 
     `parameters` are the `count` of the covariance, and then those of the family that are
-    `estimated`. The family's dispersion is held at `scale`, if that is given.
+    `estimated`. The family's dispersion is `held` at `scale`, if that is given.
     """
 
     def __init__(self, model: Model, scale: float | None) -> None:
@@ -31,8 +31,8 @@ class FamilyEngine(PirlsEngine):
         self.family: Family = cast(Family, model.family)
         self.unit = self.family.link.unit(model.outcome)
         self.held = [p for p in declared if p.is_dispersion and scale is not None]
-        self._held = dict.fromkeys((p.name for p in self.held), scale or 1.0)
-        self.estimated = [parameter for parameter in declared if parameter.name not in self._held]
+        self.estimated = [parameter for parameter in declared if parameter not in self.held]
+        self._scale = scale
 
     def _set_covariance(self, marginal: CovarianceModel, box: Box) -> None:
         self.marginal, self._layout, self.count = marginal, Layout(marginal), len(box)
@@ -43,8 +43,10 @@ class FamilyEngine(PirlsEngine):
     def values(self) -> dict[str, float]:
         """The family's parameters, by name."""
         estimates = self.parameters[len(self.parameters) - len(self.estimated) :]
-        pairs = zip(self.estimated, estimates, strict=True)
-        return {p.name: float(p.link.inverse(estimate)) for p, estimate in pairs} | self._held
+        return self._with_held(named_values(self.estimated, estimates))
+
+    def _with_held(self, values: Values) -> dict[str, Any]:
+        return {**values, **{parameter.name: self._scale for parameter in self.held}}
 
     def _family_limits(self, values: Values) -> list[str]:
         return [note for p in self.estimated for note in p.limits(values[p.name])]
@@ -67,6 +69,12 @@ class FamilyEngine(PirlsEngine):
     def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
         """Mark all the rows but those whose mean is at the edge of its range and going further."""
         return ~((weights < 1e-3) & (change * eta > 0))
+
+
+def named_values(parameters: Sequence[Parameter], estimates: Floats) -> dict[str, float]:
+    """Return the parameters by name, given their estimates on their links' scales."""
+    pairs = zip(parameters, estimates, strict=True)
+    return {parameter.name: float(parameter.link.inverse(value)) for parameter, value in pairs}
 
 
 def family_start(model: Model) -> tuple[Floats, Sequence[Parameter]]:

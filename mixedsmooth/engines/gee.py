@@ -18,7 +18,7 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import Iterate, WorkingModel
-from mixedsmooth.engines.family_engine import FamilyEngine
+from mixedsmooth.engines.family_engine import FamilyEngine, named_values
 from mixedsmooth.engines.moments import least_misfit, misfit_sums
 from mixedsmooth.engines.pirls import PirlsEngine, pirls
 from mixedsmooth.engines.request import Request
@@ -151,8 +151,7 @@ def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float
     family, y, prior = engine.family, engine.model.outcome, engine.model.rows.weights
 
     def at(estimates: Floats) -> float:
-        pairs = zip(engine.estimated + engine.held, estimates, strict=True)
-        values = {p.name: float(p.link.inverse(estimate)) for p, estimate in pairs}
+        values = named_values(engine.estimated + engine.held, estimates)
         loglik = family.in_mean(y, prior, eta, values).loglik.sum()
         return -loglik - family.constant(y, prior, values)
 

@@ -40,7 +40,7 @@ class LaplaceEngine(FamilyEngine):
     def __init__(self, model: Model, nodes: int) -> None:
         super().__init__(model, model.covariance.scale)
         y, prior, self.nodes = model.outcome, model.rows.weights, nodes
-        values = {parameter.name: parameter.start for parameter in self.estimated} | self._held
+        values = self._with_held({parameter.name: parameter.start for parameter in self.estimated})
         # An effect on the scale of η is of the order of its unit, whatever the data.
         signs = np.where(self.family.in_mean(y, prior, self.eta, values).score > 0, 1.0, -1.0)
         errors = self._unweighted(Independence(scale=1.0), signs)
