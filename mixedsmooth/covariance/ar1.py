@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -103,6 +103,27 @@ class AR1(Covariance):
 
     def estimates_variance(self) -> bool:
         return self.scale is None or self.nugget is True
+
+    def doubts(self, errors: Errors, groupings: Sequence[Groups], clusters: Groups) -> list[str]:
+        """Warn if a series runs through several levels that are observed side by side."""
+        if self.within is not None or errors.order is None:
+            return []
+        rows = errors.groups.ordered(np.ones(len(errors.order), dtype=bool), errors.order)[0]
+        for levels in sorted(groupings, key=len, reverse=True):
+            cells = errors.groups.split_by(levels)
+            # Levels that follow one another in time make one stretch each.
+            stretches = 1 + np.count_nonzero(np.diff(cells.codes[rows]))
+            if len(errors.groups) < len(cells) < stretches:
+                series = f"each level of {clusters.name!r}" if clusters.columns else "all the rows"
+                column = next(
+                    (c for c in levels.columns[::-1] if c not in clusters.columns), levels.name
+                )
+                return [
+                    f"AR1 treats {series} as one series, which runs through several levels of "
+                    f"{levels.name!r}. For a series in each of those, as nlme would fit, give "
+                    f"within={column!r}."
+                ]
+        return []
 
     def bind(self, observed: Observed) -> Errors:
         decay = _Decay(self, observed)

@@ -6,7 +6,7 @@ Those are free of the data's units and of order one, so that one optimiser serve
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeAlias
 
@@ -57,6 +57,7 @@ class Errors(ABC):
     why_no_likelihood : the reason, if the fit that uses it has no likelihood
     method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
+    is_definite : whether `blocks` are sure to be positive definite, and serve any rows of a cluster
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     """
 
@@ -67,7 +68,7 @@ class Errors(ABC):
     why_no_likelihood: str | None = None
     method: str | None = None
     has_series = is_uniform = False
-    n_absorbed = 0
+    is_definite, n_absorbed = True, 0
 
     @abstractmethod
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
@@ -112,8 +113,12 @@ class Errors(ABC):
         """Return the parameters, with any that have all but reached a limit put on it."""
         return parameters
 
+    def vanishing(self, parameters: Floats, information: Floats | None) -> list[str]:
+        """Return a sentence if a variance has gone to zero, given the parameters' `information`."""
+        return []
+
     def limits(self, parameters: Floats) -> list[str]:
-        """Return a sentence for each estimate that is at a limit."""
+        """Return a sentence for each other estimate that is at a limit."""
         return []
 
     def remarks(self) -> list[str]:
@@ -180,6 +185,10 @@ class Dependence:
     def includes_intercept(self) -> bool:
         """Say whether its estimate would absorb a random intercept for the cluster."""
         return False
+
+    def doubts(self, errors: Errors, groupings: Sequence[Groups], clusters: Groups) -> list[str]:
+        """Return any warnings about its `errors`, beside random terms on those `groupings`."""
+        return []
 
 
 class Covariance(Dependence, ABC):

@@ -6,7 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import LARGEST_DENSE
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, few_columns
@@ -14,6 +15,8 @@ from mixedsmooth.linalg.threads import by_batch
 
 # Takes a vector v and Ṽ⁻¹v, and gives each cluster's block of a hat matrix times its part of v.
 ClusterHat: TypeAlias = Callable[[Floats, Floats], Floats]
+
+_MOST_INFLATION = 1e4  # of a residual when its cluster is left out, past which digits are lost
 
 
 class ClusterProjection:
@@ -47,3 +50,32 @@ class ClusterProjection:
             scores = (self._apart.T @ vector[self._large]).reshape(-1, len(self._middle))
             product[self._large, 0] = self._apart @ (scores @ self._middle.T).ravel()
         return product[:, 0]
+
+
+class DeletionBlocks:
+    """The inverse of I - H_ii for every small cluster. It is V_i(V_i - W_i F W_i')⁻¹.
+
+    `middle` is F = C⁻¹, dense. Raises `LinAlgError` if some cluster all but determines its own fit.
+    """
+
+    def __init__(
+        self, design: Sparse, middle: Floats, marginal: CovarianceModel, parameters: Floats
+    ) -> None:
+        middle = np.ascontiguousarray(middle)
+
+        def of_batch(rows: Ints) -> Floats:
+            covariance = marginal.blocks(parameters, rows)
+            inverse = blocks.invert(covariance - few_columns.project(design, rows, middle))[0]
+            if np.einsum("njj,njj->nj", inverse, covariance).max() > _MOST_INFLATION:
+                raise np.linalg.LinAlgError("a cluster's residuals have almost no variance")
+            return covariance @ inverse
+
+        self._batches = marginal.clusters.all_batches
+        self._inverses = by_batch(of_batch, self._batches)
+
+    def solve(self, vector: Floats) -> Floats:
+        """Return each cluster's inverse times its part of a vector."""
+        solved = np.empty((len(vector), 1))
+        for rows, inverses in zip(self._batches, self._inverses, strict=True):
+            blocks.multiply(rows, inverses, vector[:, None], solved)
+        return solved[:, 0]

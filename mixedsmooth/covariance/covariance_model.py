@@ -33,11 +33,16 @@ class CovarianceModel:
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """Return Ṽ for each line of `rows`, which must lie in one cluster."""
         errors, _ = self.errors.blocks(parameters[self.error_slice], rows)
-        return errors + self.random_blocks(parameters, rows)
+        return errors + self.random_blocks(parameters, rows) if self.terms else errors
 
     def random_blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """Return ZGZ' for each line of `rows`."""
         return reduce(np.add, (term.blocks(phi, rows) for term, phi in self.each_term(parameters)))
+
+    @property
+    def tied_groups(self) -> Groups:
+        """The sets of rows that have a block of Ṽ."""
+        return self.clusters if self.terms else self.errors.groups
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -56,6 +61,20 @@ class CovarianceModel:
         """Return Z times a root of G, whose outer product is the random terms' covariance."""
         parts = [term.loadings(phi) for term, phi in self.each_term(parameters)]
         return sparse.hstack([sparse.csr_array((len(self.clusters.codes), 0)), *parts], "csr")
+
+    def effects(self, places: Sequence[int]) -> int:
+        """Count the effects that a row has in the terms at those places."""
+        return sum(len(self.terms[place].names) for place in places)
+
+    def row_loadings(self, parameters: Floats, places: Sequence[int], rows: Ints) -> Floats:
+        """Return the entries of `loadings` for the terms at those places, as (rows, effects)."""
+        parts = [np.empty((len(rows), 0))]
+        for place in places:
+            term = self.terms[place]
+            parts.append(
+                term.columns.take(rows, axis=0) @ term.root(parameters[self.term_slices[place]])
+            )
+        return parts[-1] if len(parts) <= 2 else np.hstack(parts)
 
     def error_matrix(self, parameters: Floats) -> Sparse:
         """Return R, the covariance of the errors, for all the rows."""
@@ -110,10 +129,11 @@ class CovarianceModel:
             if not np.array_equal(limit, parameters[part]):
                 yield part, limit
 
-    def limits(self, parameters: Floats) -> list[str]:
+    def limits(self, parameters: Floats, information: Floats | None = None) -> list[str]:
         """Return a sentence for each estimate that is at a limit."""
         notes = [note for term, phi in self.each_term(parameters) for note in term.limits(phi)]
-        return notes + self.errors.limits(parameters[self.error_slice])
+        own = parameters[self.error_slice]
+        return notes + self.errors.vanishing(own, information) + self.errors.limits(own)
 
 
 def _require_room(partitions: list[Groups]) -> None:

@@ -17,6 +17,8 @@ class CurvedErrors(WorkingErrors):
     nothing. `less` is taken from every covariance, for a random intercept to put back.
     """
 
+    is_definite = False
+
     def __init__(
         self,
         clusters: Groups,

@@ -14,7 +14,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_number
 
 # How near singular the largest block may come: the log of its eigenvalues' ratio.
-_LIMIT = 14.0
+_LIMIT, _MOST_POSITIVE = 14.0, 25.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,7 +94,7 @@ class _Constant(Correlation):
         pairs = clusters.sizes @ (clusters.sizes - 1)
         guess = float(np.clip(products / pairs / np.mean(residuals**2), 0, 0.9))
         start = math.log((1 + (largest - 1) * guess) / (1 - guess))
-        self.box = Box.of([start], -_LIMIT, _LIMIT + math.log(largest))
+        self.box = Box.of([start], -_LIMIT, _MOST_POSITIVE)
 
     def constant(self, parameters: Floats) -> tuple[float, list[float]]:
         if self._rho is not None:

@@ -1,6 +1,7 @@
 """The way each row's covariance is handled, so that every model costs time linear in the rows."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -8,11 +9,12 @@ from scipy import sparse
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
-from mixedsmooth.covariance.random_term import by_level
+from mixedsmooth.covariance.random_term import RandomTerm, by_level
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.linalg.elimination import Levels
 from mixedsmooth.linalg.pattern import stored
-from mixedsmooth.linalg.threads import parcels
+from mixedsmooth.linalg.threads import parcels, row_parcels
 
 # Inverting a dense block costs its size squared for each row. Past this, sparse columns and
 # running sums are cheaper.
@@ -20,6 +22,7 @@ LARGEST_DENSE = 32
 # Sparse columns cost the square of their number, so many effects make larger blocks worth folding.
 _ROWS_PER_EFFECT = 4
 _LARGEST_FOLDED = 160
+_MOST_ELIMINATED = 6  # effects, where a dense block would serve too
 
 
 def _is_short(groups: Groups, chosen: Bools, most: int) -> Bools:
@@ -27,43 +30,85 @@ def _is_short(groups: Groups, chosen: Bools, most: int) -> Bools:
     return (sizes <= most)[groups.codes]
 
 
+def largest_grouping(terms: Sequence[RandomTerm]) -> list[int]:
+    """Return the places of the terms on the grouping that has the most effects in all."""
+    alike = [[k for k, other in enumerate(terms) if other.levels is term.levels] for term in terms]
+    counts = [sum(len(terms[k].names) * len(terms[k].levels) for k in places) for places in alike]
+    return alike[int(np.argmax(counts))] if terms else []
+
+
+def in_parcels(rows: Ints, starts: Ints) -> list[Levels]:
+    """Cut some groups' rows into runs of whole groups, each a task for one thread."""
+    edges = [starts[run.start : run.stop + 1] for run in parcels(np.diff(starts))]
+    return [Levels(rows[own[0] : own[-1]], own - own[0]) for own in edges]
+
+
 class Layout:
     """A split of Ṽ into a block-diagonal part V₀ and random effects that become columns.
 
-    Given `chosen`, it lays out the covariance of those rows alone.
+    With independent errors, the effects of the largest grouping are eliminated, and so are part of
+    V₀. Otherwise a small cluster's effects are folded into a dense block, which is also quicker
+    for many effects or several groupings, if it `may_invert` blocks. Without `fold`, every effect
+    is a column. Given `chosen`, it lays out the covariance of those rows alone.
 
     Attributes
     ----------
     folded : batches of small clusters, whose blocks of V₀ include their random effects
     plain : batches of the other rows' small groups, whose blocks hold the errors alone
     series : batches of long groups, as their rows and starts, which `linalg.series` handles
-    loose : the rows outside `folded`, whose random effects are columns of the design
+    eliminated : runs of the largest grouping's levels, which `linalg.elimination` handles
+    inner, outer : the places of that grouping's random terms, and of the others
+    loose : the rows outside `folded`, whose `outer` random effects are columns of the design
     """
 
     def __init__(
-        self, marginal: CovarianceModel, fold: bool = True, chosen: Bools | None = None
+        self,
+        marginal: CovarianceModel,
+        fold: bool = True,
+        chosen: Bools | None = None,
+        may_invert: bool = True,
     ) -> None:
-        self.marginal = marginal
-        clusters, errors = marginal.clusters, marginal.errors
-        chosen = np.ones(len(clusters.codes), dtype=bool) if chosen is None else chosen
+        self.marginal, errors = marginal, marginal.errors
+        count = len(marginal.clusters.codes)
+        chosen = np.ones(count, dtype=bool) if chosen is None else chosen
+        self._is_whole = bool(chosen.all())
+        self.folded: list[Ints] = []
+        self.plain: list[Ints] = []
+        self.series: list[Levels] = []
+        self.eliminated: list[Levels] = []
+        self.inner: list[int] = []
+        self.outer = list(range(len(marginal.terms)))
 
-        effects = sum(len(term.names) for term in marginal.terms)
-        most = min(max(_ROWS_PER_EFFECT * effects, LARGEST_DENSE), _LARGEST_FOLDED)
-        is_folded = np.zeros(len(chosen), dtype=bool)
-        if fold and marginal.terms:
-            is_folded = chosen & _is_short(clusters, chosen, most)
+        is_folded = np.zeros(count, dtype=bool)
+        if fold and marginal.terms and may_invert:
+            effects = sum(len(term.names) for term in marginal.terms)
+            most = min(max(_ROWS_PER_EFFECT * effects, LARGEST_DENSE), _LARGEST_FOLDED)
+            is_folded = chosen & _is_short(marginal.clusters, chosen, most)
+        if errors.has_series and len(errors.groups) == count:
+            inner = largest_grouping(marginal.terms) if fold else []
+            is_simple = inner == self.outer and marginal.effects(inner) <= _MOST_ELIMINATED
+            if is_simple or not np.array_equal(is_folded, chosen):
+                self._eliminate(inner, chosen)
+                return
         is_long = chosen & ~is_folded & errors.has_series
         if is_long.any():
             is_long &= ~_is_short(errors.groups, chosen, LARGEST_DENSE)
-        self.folded = list(clusters.batches(is_folded))
+        self.folded = list(marginal.clusters.batches(is_folded))
         self.plain = list(errors.groups.batches(chosen & ~is_folded & ~is_long))
-        rows, starts = errors.groups.ordered(is_long, errors.order)
-        self.series: list[tuple[Ints, Ints]] = []
-        for run in parcels(np.diff(starts)):
-            edges = starts[run.start : run.stop + 1]
-            self.series.append((rows[edges[0] : edges[-1]], edges - edges[0]))
+        self.series = in_parcels(*errors.groups.ordered(is_long, errors.order))
         self.loose = np.flatnonzero(chosen & ~is_folded if marginal.terms else [])
-        self._is_whole = bool(chosen.all())
+
+    def _eliminate(self, inner: list[int], chosen: Bools) -> None:
+        self.inner, self.outer = inner, [place for place in self.outer if place not in inner]
+        self.loose = np.flatnonzero(chosen if self.outer else [])
+        if inner:
+            levels = self.marginal.terms[inner[0]].levels
+            self.eliminated = in_parcels(
+                *(levels.runs if self._is_whole else levels.ordered(chosen))
+            )
+        elif len(rows := np.flatnonzero(chosen).astype(np.int32)):
+            runs = [rows[run] for run in row_parcels(len(rows))]
+            self.eliminated = [Levels(run, np.array([0, len(run)])) for run in runs]
 
     @property
     def has_strata(self) -> bool:
@@ -71,11 +116,9 @@ class Layout:
         return self._is_whole and not len(self.loose) and self.marginal.is_uniform
 
     @property
-    def by_size(self) -> list[Ints]:
-        """Every block of V₀, in batches of one size."""
-        if self.series:
-            return list(self.marginal.errors.groups.batches())
-        return self.folded + self.plain
+    def outer_terms(self) -> list[RandomTerm]:
+        """The random terms whose effects are columns in the loose rows."""
+        return [self.marginal.terms[place] for place in self.outer]
 
     def with_errors(self, errors: Errors) -> "Layout":
         """Return the same layout for other errors, which must have the same groups."""
@@ -87,21 +130,23 @@ class Layout:
         """Return the pattern of the loose rows' columns: each row has an entry for each effect."""
         rows = len(self.marginal.clusters.codes)
         parts = [sparse.csr_array((rows, 0))]
-        for term in self.marginal.terms if len(self.loose) else ():
+        for term in self.outer_terms if len(self.loose) else ():
             codes = np.full(rows, -1)
-            levels, places = np.unique(term.levels.codes[self.loose], return_inverse=True)
-            codes[self.loose] = places
-            parts.append(by_level(np.ones(term.columns.shape), codes, len(levels)))
+            is_present = np.bincount(term.levels.codes[self.loose]) > 0
+            codes[self.loose] = (np.cumsum(is_present) - 1)[term.levels.codes[self.loose]]
+            parts.append(by_level(np.ones(term.columns.shape), codes, int(is_present.sum())))
         return side_by_side(parts)
 
     def random_values(self, parameters: Floats) -> Floats:
         """Return the entries of `random_columns` as (loose rows, effects), for N(0, I) effects."""
-        pairs = self.marginal.each_term(parameters)
-        return np.hstack([term.columns[self.loose] @ term.root(phi) for term, phi in pairs])
+        return self.marginal.row_loadings(parameters, self.outer, self.loose)
 
     def touched(self, design: Sparse) -> Sparse:
         """Mark the columns that the rows of each block of V₀ touch, and that it ties together."""
-        codes = self.marginal.errors.groups.codes.copy()
+        groups = (
+            self.marginal.terms[self.inner[0]].levels if self.inner else self.marginal.errors.groups
+        )
+        codes = groups.codes.copy()
         for rows in self.folded:
             codes[rows] = codes[rows[:, :1]]
         return stored(Groups(codes).indicator().tocsr()) @ stored(design)

@@ -65,6 +65,7 @@ class MarginalCovariance:
         layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
         phi = self.parameters[self.marginal.error_slice]
         generators = [errors.series(phi, rows, starts)[0] for rows, starts in layout.series]
+        layout.plain += [rows[:, None] for rows, _ in layout.eliminated]
         return layout, [errors.blocks(phi, rows)[0] for rows in layout.plain], generators
 
     def times(self, matrix: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -11,16 +12,18 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.linalg import blocks, few_columns, series
+from mixedsmooth.linalg import blocks, by_rows, few_columns, series
 from mixedsmooth.linalg.cholesky import Analysis, Factor
+from mixedsmooth.linalg.elimination import Elimination, Levels
 from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.threads import in_threads, parcels
-from mixedsmooth.linalg.window import Compressed, on_pattern
+from mixedsmooth.linalg.window import Compressed, compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 
 T = TypeVar("T")
 
 _MOST_DENSE = 2**20  # entries
+_LIGHT = 50_000  # rows that repay a thread, in a pass that does little with each
 
 
 @dataclass(frozen=True)
@@ -33,19 +36,24 @@ class Gradients:
     directions : (rows, those parameters), ∂V₀ V₀⁻¹r for each
     terms : for each random term, with respect to LL' in the folded clusters
     weighted_product : V₀⁻¹W middle at W's stored entries, in the loose rows
+    in_eliminated : (rows, effects), half the derivatives of the first two terms, without rr', in
+        the eliminated effects' loadings
+    leverage : the diagonal of the hat matrix with every random effect, in the eliminated rows
     """
 
     errors: Floats
     directions: Floats
     terms: list[Floats]
     weighted_product: Floats
+    in_eliminated: Floats
+    leverage: Floats
 
 
 class _Batch:
     """Small blocks of V₀ of one size, with their dense inverses."""
 
     def __init__(self, marginal: CovarianceModel, phi: Floats, rows: Ints, folded: bool) -> None:
-        self.rows, self.is_folded = rows, folded
+        self.rows, self.is_folded, self._marginal, self._parameters = rows, folded, marginal, phi
         self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
         self._terms = marginal.terms if folded else ()
         if folded:
@@ -64,6 +72,10 @@ class _Batch:
         else:
             blocks.add_gram(design, self.rows, self.inverse, target)
 
+    def diagonal(self, out: Floats) -> None:
+        """Write its rows of the diagonal of V₀⁻¹ to `out`."""
+        out[self.rows] = np.einsum("njj->nj", self.inverse)
+
     def unit_shares(self, units: Groups, out: Floats) -> None:
         """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
         out[self.rows] = np.einsum("njk,njk->nj", self.inverse, units.together(self.rows))
@@ -71,6 +83,14 @@ class _Batch:
     def weighted_product(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
         blocks.weighted_product(design, self.rows, middle, self.inverse, out)
+
+    def add_leverage(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+        """Write to `out` what its random effects add to each row's leverage: diag(ZGZ'P)."""
+        if self.is_folded:
+            rows, inverse = self.rows, self.inverse
+            random = self._marginal.random_blocks(self._parameters, rows)
+            residual = inverse - inverse @ blocks.project(design, rows, middle) @ inverse
+            out[rows] = np.einsum("njk,njk->nj", random, residual)
 
     def gradients(
         self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
@@ -98,8 +118,6 @@ class _Batch:
 class _Series:
     """Long blocks of V₀, with the generators of their inverse. Its methods match `_Batch`'s."""
 
-    is_folded = False
-
     def __init__(self, marginal: CovarianceModel, phi: Floats, rows: Ints, starts: Ints) -> None:
         self.rows, self._starts = rows, starts
         self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
@@ -114,6 +132,10 @@ class _Series:
         """Add its share of W'V₀⁻¹W to `target`."""
         series.add_gram(design, self.rows, self._starts, self.inverse, target)
 
+    def diagonal(self, out: Floats) -> None:
+        """Write its rows of the diagonal of V₀⁻¹ to `out`."""
+        out[self.rows] = self.inverse[0]
+
     def unit_shares(self, units: Groups, out: Floats) -> None:
         """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
         present, codes = np.unique(units.codes[self.rows], return_inverse=True)
@@ -122,6 +144,9 @@ class _Series:
     def weighted_product(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
         series.weighted_product(design, self.rows, self._starts, middle, self.inverse, out)
+
+    def add_leverage(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+        """Leave `out` as it is, since these blocks hold no random effects."""
 
     def gradients(
         self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
@@ -141,7 +166,73 @@ class _Series:
         return [errors + traces]
 
 
-_Part: TypeAlias = _Batch | _Series
+class _Eliminated:
+    """Independent errors with one grouping's effects, or none. Its methods match `_Batch`'s."""
+
+    def __init__(self, layout: Layout, phi: Floats, levels: Levels) -> None:
+        marginal, self.rows = layout.marginal, levels.rows
+        self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
+        variances = self._errors.blocks(self._phi, self.rows[:, None])[0].ravel()
+        if not 0 < variances.min() <= variances.max() < np.inf:
+            raise np.linalg.LinAlgError("a covariance block is not positive definite")
+        self._loadings = marginal.row_loadings(phi, layout.inner, self.rows)
+        self._factors = Elimination(levels, self._loadings, 1 / variances)
+        self.logdet = float(np.log(variances).sum()) + self._factors.logdet
+
+    def multiply(self, matrix: Floats, out: Floats) -> None:
+        """Write its rows of V₀⁻¹ times `matrix` to `out`."""
+        out[self.rows] = self._factors.times(matrix.take(self.rows, axis=0))
+
+    def add_gram(self, design: Sparse, target: Compressed, half: Floats | None) -> None:
+        """Add its share of W'V₀⁻¹W to `target`."""
+        self._factors.add_gram(design, target)
+
+    def diagonal(self, out: Floats) -> None:
+        """Write its rows of the diagonal of V₀⁻¹ to `out`."""
+        weights, whitened = self._factors.weights, self._factors.whitened
+        out[self.rows] = weights * (1 - weights * np.einsum("nq,nq->n", whitened, whitened))
+
+    def unit_shares(self, units: Groups, out: Floats) -> None:
+        """Write to `out` its rows' shares of 1'V₀⁻¹1 over their units."""
+        weights, sizes = self._factors.weights, np.diff(self._factors.levels.starts)
+        levels = Groups(np.repeat(np.arange(len(sizes)), sizes))
+        cells = Groups(units.codes[self.rows]).split_by(levels)
+        weighted = weights[:, None] * self._factors.whitened
+        totals = (cells.indicator() @ weighted)[cells.codes]
+        out[self.rows] = weights - np.einsum("nq,nq->n", weighted, totals)
+
+    def weighted_product(
+        self, design: Sparse, middle: Compressed, out: Floats
+    ) -> tuple[Floats, Floats]:
+        """Write its rows of V₀⁻¹W middle to `out`, and return `in_eliminated` and `leverage`."""
+        weights = self._factors.weights
+        in_effects, squares = self._factors.inverse_times_rows(design, middle, out)
+        by_rows.scale(compressed(design), self.rows, weights, out)
+        return weights[:, None] * in_effects, weights * squares
+
+    def add_leverage(self, design: Sparse, middle: Compressed, out: Floats) -> None:
+        """Write to `out` what its random effects add to each row's leverage: diag(ZGZ'P)."""
+        if self._factors.effects:
+            in_effects = self.weighted_product(design, middle, np.empty(design.nnz))[0]
+            out[self.rows] = np.einsum("nq,nq->n", in_effects, self._loadings)
+
+    def gradients(
+        self, design: Sparse, middle: Compressed, dense: Floats | None, u: Floats, out: Gradients
+    ) -> list[Floats]:
+        """Return its share of `errors`, and write its other rows to `out`. `u` is V₀⁻¹r."""
+        rows, weighted = self.rows, u[self.rows]
+        out.in_eliminated[rows], leverage = self.weighted_product(
+            design, middle, out.weighted_product
+        )
+        out.leverage[rows], errors = leverage, np.empty(len(self._phi))
+        score = self._factors.weights * (1 - leverage) - weighted**2
+        for index, change in enumerate(self._errors.blocks(self._phi, rows[:, None])[1]):
+            errors[index] = score @ change.ravel()
+            out.directions[rows, index] = change.ravel() * weighted
+        return [errors]
+
+
+_Part: TypeAlias = _Batch | _Series | _Eliminated
 
 
 class Precision:
@@ -152,19 +243,18 @@ class Precision:
 
     def __init__(self, layout: Layout, parameters: Floats) -> None:
         self.layout, self.parameters = layout, parameters
-        plans: list[tuple[Ints, Ints | None, bool]] = [(rows, None, True) for rows in layout.folded]
-        plans += [(rows, None, False) for rows in layout.plain]
-        plans += [(rows, starts, False) for rows, starts in layout.series]
-        self._sizes = [rows.size for rows, _, _ in plans]
-        runs = [plans[run] for run in parcels(self._sizes)]
-        inverted = in_threads(lambda run: [self._invert(*plan) for plan in run], runs)
+        marginal = layout.marginal
+        plans: list[Callable[[], _Part]] = []
+        plans += [partial(_Batch, marginal, parameters, rows, True) for rows in layout.folded]
+        plans += [partial(_Batch, marginal, parameters, rows, False) for rows in layout.plain]
+        plans += [partial(_Series, marginal, parameters, *levels) for levels in layout.series]
+        plans += [partial(_Eliminated, layout, parameters, levels) for levels in layout.eliminated]
+        self._sizes = [rows.size for rows in layout.folded + layout.plain]
+        self._sizes += [len(rows) for rows, _ in layout.series + layout.eliminated]
+        runs = [plans[run] for run in parcels(self._sizes, _LIGHT if layout.eliminated else 0)]
+        inverted = in_threads(lambda run: [plan() for plan in run], runs)
         self._parts = [part for run in inverted for part in run]
         self.logdet = float(sum(part.logdet for part in self._parts))
-
-    def _invert(self, rows: Ints, starts: Ints | None, is_folded: bool) -> _Part:
-        if starts is None:
-            return _Batch(self.layout.marginal, self.parameters, rows, is_folded)
-        return _Series(self.layout.marginal, self.parameters, rows, starts)
 
     def _runs(self, work: Callable[[list[_Part]], T], overhead: int = 0) -> Iterator[T]:
         tick()
@@ -175,19 +265,22 @@ class Precision:
         return [result for run in runs for result in run]
 
     def _is_small(self, pattern: Pattern) -> bool:
-        """Say whether a matrix on `pattern` is best held dense."""
+        """Say whether a matrix on `pattern` is best held dense, for passes over dense blocks."""
+        if self.layout.eliminated:
+            return False
         return pattern.is_complete and pattern.size**2 <= min(30 * sum(self._sizes), _MOST_DENSE)
 
     def times(self, values: Floats) -> Floats:
         """Return V₀⁻¹ times a vector or a matrix."""
         matrix = np.require(values.reshape(len(values), -1), float, ["C", "W"])
         product = np.zeros(matrix.shape)
-        overhead = 50_000 // max(matrix.shape[1], 1)
+        overhead = _LIGHT // max(matrix.shape[1], 1)
         self._each(lambda part: part.multiply(matrix, product), overhead)
         return product.reshape(values.shape)
 
     def gram(self, design: Sparse, pattern: Pattern) -> Floats:
         """Return the entries of W'V₀⁻¹W on `pattern`."""
+        design.sum_duplicates()  # which also puts each row's columns in order
 
         def work(run: list[_Part]) -> Floats:
             target = on_pattern(pattern, np.zeros(len(pattern)))
@@ -209,6 +302,13 @@ class Precision:
         values[pattern.diagonal] += 1.0
         return pattern, Analysis(pattern).factor(values)
 
+    def diagonal(self) -> Floats:
+        """Return the diagonal of V₀⁻¹."""
+        diagonal = np.zeros(len(self.layout.marginal.clusters.codes))
+        for part in self._parts:
+            part.diagonal(diagonal)
+        return diagonal
+
     def unit_sums(self, units: Groups) -> Floats:
         """Return 1'V₀⁻¹1 over the rows of each unit."""
         by_row = np.zeros(len(units.codes))
@@ -222,17 +322,9 @@ class Precision:
         return out
 
     def folded_leverage(self, design: Sparse, middle: Compressed) -> Floats:
-        """Return what the folded random effects add to each row's leverage: diag(ZGZ'P)."""
+        """Return what the random effects within V₀ add to each row's leverage."""
         added = np.zeros(design.shape[0])
-
-        def work(part: _Part) -> None:
-            if part.is_folded:
-                rows, inverse = part.rows, part.inverse
-                random = self.layout.marginal.random_blocks(self.parameters, rows)
-                residual = inverse - inverse @ blocks.project(design, rows, middle) @ inverse
-                added[rows] = np.einsum("njk,njk->nj", random, residual)
-
-        self._each(work)
+        self._each(lambda part: part.add_leverage(design, middle, added))
         return added
 
     def gradients(
@@ -244,10 +336,15 @@ class Precision:
         """
         middle = on_pattern(pattern, values)
         dense = pattern.dense(values) if self._is_small(pattern) else None
-        count = len(self.layout.marginal.errors.box)
-        terms = [np.zeros((len(term.names),) * 2) for term in self.layout.marginal.terms]
-        weighted_product = np.zeros(design.nnz if len(self.layout.loose) else 0)
-        out = Gradients(np.zeros(count), np.zeros((len(weighted), count)), terms, weighted_product)
+        layout, rows, count = self.layout, len(weighted), len(self.layout.marginal.errors.box)
+        out = Gradients(
+            errors=np.zeros(count),
+            directions=np.zeros((rows, count)),
+            terms=[np.zeros((len(term.names),) * 2) for term in layout.marginal.terms],
+            weighted_product=np.zeros(design.nnz if len(layout.loose) or layout.eliminated else 0),
+            in_eliminated=np.zeros((rows, layout.marginal.effects(layout.inner))),
+            leverage=np.zeros(rows if layout.eliminated else 0),
+        )
         for shares in self._each(lambda part: part.gradients(design, middle, dense, weighted, out)):
             for total, share in zip([out.errors, *out.terms], shares, strict=False):
                 total += share

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Errors, Observed, Rows, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
@@ -15,7 +15,9 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.column_basis import whitening
 from mixedsmooth.options import require_number
 
-_LOG_VARIANCE_RANGE = 25.0
+# How far the log variance may move. Floating point sets these: a dense block is singular once its
+# random effects outweigh its errors by much more, and residuals have no digits beyond the second.
+_LOG_VARIANCE_RANGE, _IF_INDEPENDENT = 25.0, 55.0
 _NEGLIGIBLE = 1e-7  # of the starting variance
 # The nugget is this share of the starting variance times expm1(parameter): linear near zero,
 # which it can then reach, and logarithmic beyond.
@@ -70,6 +72,8 @@ class ScaledErrors(Errors):
         self._n_terms = self._terms.shape[1]
         self._of_correlation = slice(self._n_terms, self._n_terms + len(correlation.box))
         self.box = Box.of(np.zeros(self._n_terms), -_LOG_VARIANCE_RANGE, _LOG_VARIANCE_RANGE)
+        if self._free_scale and len(self.groups) == len(self._weights) and not nugget:
+            self.box.lower[0] = -_IF_INDEPENDENT
         self.box += correlation.box
         if nugget is True:
             floor = 0.0 if nugget_may_vanish else _NEGLIGIBLE
@@ -202,15 +206,29 @@ class ScaledErrors(Errors):
             moved[0] = self.box.lower[0]
         return moved
 
+    def _has_vanished(self, parameters: Floats) -> Bools:
+        return self._variances(parameters, self._terms, np.ones(1)) < _NEGLIGIBLE * self._typical
+
+    def vanishing(self, parameters: Floats, information: Floats | None) -> list[str]:
+        own, vanished = slice(self._n_terms), self._has_vanished(parameters)
+        if not (self._n_terms and vanished.any()):
+            return []
+        is_inside = np.all(np.abs(parameters[own]) < -self.box.lower[own])
+        if (
+            is_inside
+            and information is not None
+            and np.linalg.eigvalsh(information[own, own])[0] > 0.1
+        ):
+            return []  # it is tiny, but the data determine it
+        part, where = (
+            "serial" if self._nugget else "error",
+            "" if vanished.all() else " in some rows",
+        )
+        return [f"The {part} variance is at its bound, zero{where}."]
+
     def limits(self, parameters: Floats) -> list[str]:
         notes = []
-        serial = self._variances(parameters, self._terms, np.ones(1))
-        vanished = serial < _NEGLIGIBLE * self._typical
-        part = "serial" if self._nugget else "error"
-        if self._n_terms and vanished.any():
-            where = "" if vanished.all() else " in some rows"
-            notes.append(f"The {part} variance is at its bound, zero{where}.")
-        if not vanished.all():
+        if not self._has_vanished(parameters).all():
             notes += self._correlation.limits(parameters[self._of_correlation])
             is_white = self._correlation.is_white(parameters[self._of_correlation])
             if is_white and self._nugget is True and self._free_scale and not self.box.lower[-1]:

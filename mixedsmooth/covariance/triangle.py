@@ -7,6 +7,7 @@ Newton's method reaches it as fast as any other.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.box import Box
@@ -95,3 +96,8 @@ def variances_and_correlations(matrix: Floats, prefix: str, names: list[str]) ->
     for j, k in zip(*np.triu_indices(len(names), 1), strict=True):
         named[f"cor({prefix}: {names[j]}, {names[k]})"] = correlations[j, k]
     return named
+
+
+def in_square(root: Floats, in_root: Floats) -> Floats:
+    """Take a derivative in every entry of a triangle L to that in LL'."""
+    return lapack.dtrtrs(root, in_root.T, lower=True, trans=True)[0].T / 2

@@ -77,6 +77,12 @@ class Groups:
         first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
         return first
 
+    @cached_property
+    def runs(self) -> tuple[Ints, Ints]:
+        """All the rows in the order of their groups, and where each group starts among them."""
+        rows = np.argsort(self.codes, kind="stable").astype(np.int32)
+        return rows, np.concatenate([[0], np.cumsum(self.sizes)])
+
     def describe(self, row: int) -> str:
         """Name the group that holds `row`, for a message."""
         if self.labels is None:
@@ -137,17 +143,25 @@ class Groups:
         starts = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
         return rows[order].astype(np.int32), starts
 
-    def batches(self, chosen: Bools | None = None) -> Iterator[Ints]:
-        """Yield the groups of the `chosen` rows in arrays of shape (groups, size), by size."""
+    def batches(self, chosen: Bools | None = None, most_rows: int = 0) -> Iterator[Ints]:
+        """Yield the groups of the `chosen` rows in arrays of shape (groups, size), by size.
+
+        Each has up to `most_rows` rows or, by default, as many as its dense blocks allow.
+        """
         if chosen is not None and not chosen.any():
             return
-        rows, starts = self.ordered(np.ones(len(self.codes), bool) if chosen is None else chosen)
+        rows, starts = self.runs if chosen is None or chosen.all() else self.ordered(chosen)
         sizes = np.diff(starts)
         for size in np.flatnonzero(np.bincount(sizes)).tolist():
             block_rows = rows[starts[:-1][sizes == size, None] + np.arange(size)]
-            step = max(1, _BATCH_ENTRIES // size**2)
+            step = max(1, most_rows // size if most_rows else _BATCH_ENTRIES // size**2)
             for start in range(0, len(block_rows), step):
                 yield block_rows[start : start + step]
+
+    @cached_property
+    def all_batches(self) -> list[Ints]:
+        """The `batches` of all the rows."""
+        return [*self.batches()]
 
     def match(self, table: Table) -> Ints:
         """Return the group of each row of new data, or -1 for one that the fit never saw."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
+
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import as_frame
 from mixedsmooth.engines.engine import WorkingModel
@@ -29,9 +31,11 @@ class Backend:
         matrix, layout = (design or working.engine.model.fixed).matrix, working.layout
         system = System(matrix, design.penalised if design else [], layout, working.response)
         if design and layout.has_strata:
-            batches = layout.by_size
-            if has_room(len({rows.shape[1] for rows in batches}), system.pattern):
-                system.sums = Strata(stratify(matrix, working.response, batches), system)
+            groups = layout.marginal.tied_groups
+            if has_room(len(np.flatnonzero(np.bincount(groups.sizes))), system.pattern):
+                system.sums = Strata(
+                    stratify(matrix, working.response, groups, system.pattern), system
+                )
         return system
 
     def reuse(self, working: WorkingModel, system: System) -> System:

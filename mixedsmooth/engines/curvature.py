@@ -1,6 +1,7 @@
 """Standard errors from the observed information of a likelihood with its effects integrated out."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.approximate_likelihood import gradient_changes, parameter_changes
 from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.system import Solution
 
-_STEP = 1e-3  # of a difference, in a working parameter
+_STEP = 1e-5  # of a difference, in η's unit
 
 
 class ObservedMap(PenalisedMap):
@@ -26,7 +28,7 @@ class ObservedMap(PenalisedMap):
     @cached_property
     def _observed(self) -> list[Floats]:
         with one_thread():
-            return observed_covariance(self._working.engine, self._working.eta, self.solution)
+            return observed_covariance(self, self._working)
 
     def special_covariance(self, kind: str) -> Floats | None:
         return self._observed[0] if kind == "model" and self._observed else None
@@ -35,42 +37,28 @@ class ObservedMap(PenalisedMap):
         return self._observed[-1] @ matrix if self._observed else super()._bread(matrix)
 
 
-def observed_covariance(engine: Any, eta: Floats, solution: Solution) -> list[Floats]:
+def observed_covariance(fit: PenalisedMap, working: WorkingModel) -> list[Floats]:
     """Return the coefficients' covariance with the parameters estimated, and then with them held.
 
     Both come from the likelihood's curvature in the coefficients and the parameters. The working
     model's covariance is a few percent out, and misses that a larger variance means larger
     coefficients. Either one is left out unless its curvature is that of a maximum.
     """
-    system, parameters = solution.system, engine.parameters
-    design, size = system.mean_design, system.n_mean
-    centre = engine.integral(eta)[0]
-    hessian = np.zeros((size + len(parameters),) * 2)
-    columns = design.tocsc()
-    for index in range(size):
-        column = columns[:, [index]].toarray()[:, 0]
-        step = 1e-5 * engine.unit / (np.abs(column).max() or 1.0)
-        moved = engine.integral(eta + step * column)[0]
-        hessian[:size, index] = design.T @ (centre.gradient - moved.gradient) / step
-    for weight, penalty in zip(solution.weights, system.penalties, strict=True):
-        hessian[penalty.columns, penalty.columns] += weight * penalty.matrix.toarray()
-
-    def both_ways(direction: Floats) -> tuple[Floats, float]:
-        """Return the Hessian's entries for a direction: with the coefficients, and with itself."""
-        up = engine.with_parameters(parameters + _STEP * direction).integral(eta)[0]
-        down = engine.with_parameters(parameters - _STEP * direction).integral(eta)[0]
-        curvature = (2 * centre.value - up.value - down.value) / _STEP**2
-        return design.T @ (down.gradient - up.gradient) / (2 * _STEP), curvature
-
-    units, corner = np.eye(len(parameters)), hessian[size:, size:]
-    for index, unit in enumerate(units):
-        hessian[:size, size + index], corner[index, index] = both_ways(unit)
-        hessian[size + index, :size] = hessian[:size, size + index]
-        for other in range(index):
-            shared = both_ways(unit + units[other])[1] - corner[index, index] - corner[other, other]
-            corner[index, other] = corner[other, index] = shared / 2
+    engine: Any = working.engine
+    working, size = replace(working, integral=engine.integral(working.eta)), fit.design.shape[1]
+    if engine.integrator.has_information:
+        information = fit.sum(_information, working)
+    else:
+        steps = (
+            _STEP * engine.unit / np.maximum(abs(fit.design).max(axis=0).toarray().ravel(), 1e-100)
+        )
+        changes = [fit.sum(gradient_changes, working, move, 0.0)[0] for move in np.diag(steps)]
+        information = -np.array(changes) / steps[:, None]
+    information += fit.solution.penalty_times(np.eye(size))
+    border, corner = parameter_changes(fit, working, np.arange(len(engine.parameters)))
+    hessian = np.block([[information, -border], [-border.T, -corner]])
     # A parameter at its bound, or a flat one, is taken as known.
-    is_free = np.append(np.ones(size, dtype=bool), corner.diagonal() > 0.1)
+    is_free = np.append(np.ones(size, dtype=bool), corner.diagonal() < -0.1)
     covariances = []
     for kept in (is_free, np.arange(len(hessian)) < size):
         block = hessian[np.ix_(kept, kept)]
@@ -79,3 +67,7 @@ def observed_covariance(engine: Any, eta: Floats, solution: Solution) -> list[Fl
             inverse_root = solve_triangular(root, np.eye(len(block)), lower=True)[:, :size]
             covariances.append(inverse_root.T @ inverse_root)
     return covariances
+
+
+def _information(fit: PenalisedMap, working: WorkingModel) -> Floats:
+    return working.integral.information(fit.design)

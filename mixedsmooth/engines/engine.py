@@ -59,6 +59,7 @@ class WorkingModel:
     deviance, logdet : -2 log likelihood and log|Ṽ|, where Laplace's approximation needs them
     effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
     expansion : the derivatives of a criterion
+    integral : the `Integral` over the random effects, while the search lasts
     """
 
     engine: "Engine"
@@ -71,6 +72,7 @@ class WorkingModel:
     logdet: float = np.nan
     effect_scores: Floats | None = None
     expansion: CriterionDerivatives | None = None
+    integral: Any = None
     predictor: LinearPredictor | None = None
     baseline: Floats | float = 0.0
 
@@ -92,7 +94,8 @@ class Iterate:
     ----------
     failure : why the search has stopped short, if it has
     heading : the last step's change in the coefficients, if they are running off
-    information : the information matrix of the engine's parameters, given exact derivatives
+    information : the information matrix of the engine's parameters
+    slack : if PIRLS made it, how many standard errors it was allowed to stop short
     """
 
     working: WorkingModel
@@ -102,6 +105,7 @@ class Iterate:
     failure: str | None = None
     heading: Floats | None = None
     information: Floats | None = None
+    slack: float | None = None
 
     @property
     def engine(self) -> "Engine":
@@ -128,8 +132,8 @@ class MarginalLikelihood(Protocol):
         """The value of -2 log likelihood."""
 
     @property
-    def derivatives(self) -> tuple[Floats, Floats, Floats] | None:
-        """The gradient, the information and the rest of the Hessian, or None if it has none.
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """The exact gradient, the information, and an approximation to the rest of the Hessian.
 
         They are in the engine's parameters and then in every log λ.
         """
@@ -146,8 +150,12 @@ class Engine(ABC):
     is_exact : whether the fixed columns fit the response exactly, which leaves nothing to find
     is_conditional : whether the family, and not Ṽ, describes the rows given their random effects
     can_profile : whether it has a criterion in which to profile any parameters of its own
+    unit : a change in η that matters
     nodes : of the quadrature that integrates the random effects out
     tolerance : a change in degrees of freedom or in a working parameter too small to matter
+    least_gain : a fall in -2 log likelihood too small to seek
+    slack : the share of a step in the parameters by which a trial's coefficients may be off, if
+        the likelihood allows for that
     rounds_before_holding : after which λ is held, if two values can each favour the other's weights
     most_iterations : of Newton's method on the likelihood
     no_maximum, no_solution : the messages for a likelihood or for equations that have none
@@ -157,7 +165,8 @@ class Engine(ABC):
 
     has_likelihood = is_linear = is_exact = is_conditional = False
     can_profile = True
-    nodes, tolerance, most_iterations = 1, 1e-6, 200
+    unit, nodes, tolerance, most_iterations = 1.0, 1, 1e-6, 200
+    least_gain, slack = 1e-11, 0.0
     rounds_before_holding: int | None = None
     no_maximum: str
     no_solution: str
@@ -240,17 +249,17 @@ class Engine(ABC):
     def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
         """Fit the coefficients at this engine's parameters and those weights, from `iterate`."""
 
+    @abstractmethod
     def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
         """Fit the coefficients of a design with other knots."""
-        working = iterate.working
-        solution = Solution(Equations(working.system(design), working.parameters), log_weights)
-        return self.refit(Iterate(working, design, solution, np.empty(0)), log_weights)
 
     def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
         """Refit at the weights of `trial`, after any step in parameters with no likelihood.
 
         The number returned is how far that step moved them.
         """
+        if self.has_likelihood and trial is iterate.solution:  # `maximise` will refit
+            return iterate, 0.0
         return self.refit(replace(iterate, solution=trial), trial.log_weights), 0.0
 
     @abstractmethod

@@ -35,7 +35,11 @@ class FamilyEngine(PirlsEngine):
         self._scale = scale
 
     def _set_covariance(self, marginal: CovarianceModel, box: Box) -> None:
-        self.marginal, self._layout, self.count = marginal, Layout(marginal), len(box)
+        self.marginal, self._layout, self.count = (
+            marginal,
+            Layout(marginal, may_invert=False),
+            len(box),
+        )
         self.box = sum((parameter.box for parameter in self.estimated), box)
         self.parameters = self.box.start
 

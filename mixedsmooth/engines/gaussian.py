@@ -15,7 +15,7 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.likelihood import maximise, onto_limits
-from mixedsmooth.engines.refinement import first_design
+from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
 from mixedsmooth.exceptions import InputError
@@ -23,9 +23,9 @@ from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, random_terms
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
 from mixedsmooth.solver.penalised_map import map_of
-from mixedsmooth.solver.reml import Likelihood, quick_criterion
+from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
 from mixedsmooth.solver.system import Equations, Solution
-from mixedsmooth.solver.validation import nearly_interpolates
+from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
 
 
 class GaussianEngine(Engine):
@@ -43,7 +43,11 @@ class GaussianEngine(Engine):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._design, weights, rows = Design(model.fixed), model.rows.weights, len(model.outcome)
+        self._design, weights, rows = (
+            coarse_design(model.fixed),
+            model.rows.weights,
+            len(model.outcome),
+        )
         if not self._design.size:
             raise InputError(
                 "The formula has no term for the mean. Keep the intercept: y ~ 1 + ..."
@@ -77,13 +81,11 @@ class GaussianEngine(Engine):
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
-        model, design = self.model, self._design
+        model = self.model
         layout = Layout(independent_errors(model.observed(residuals, model.rows.weights)))
-        rough = rough_fit(self._with(_layout=layout).first_working().system(design))
+        self._design, rough = rough_fit(self._with(_layout=layout).first_working(), self._design)
         self._log_weights, self._edf = first_guesses(rough, map_of(rough).sum(pair_sums, model))
-        if any(part.curve.is_refined for part in design.penalised):
-            self._design = Design(model.fixed)  # frees the matrix, which other knots will replace
-        return residuals - design.matrix @ rough.coefficients
+        return residuals - self._design.matrix @ rough.coefficients
 
     def prefers_cv(self) -> bool:
         """Prefer CV for clusters whose correlation is not modelled, which REML takes for signal."""
@@ -93,7 +95,10 @@ class GaussianEngine(Engine):
 
     def start(self, request: Request) -> Iterate:
         working = self.first_working()
-        design = first_design(self._design, self._edf, request, self._layout)
+        is_serial = self._layout.marginal.errors.order is not None
+        design = first_design(self._design, self._edf, request, is_serial)
+        if design is not self._design:
+            self._design.free_matrix()
         equations = Equations(working.system(design), self.parameters)
         log_weights = request.with_held(self.model, design, self._log_weights)
         return self._iterate(working, design, Solution(equations, log_weights))
@@ -144,7 +149,8 @@ class GaussianEngine(Engine):
 
     def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
         iterate.solution.equations.known_covariance = None  # it holds a block for every cluster
-        return super().on_design(iterate, design, log_weights)
+        equations = Equations(iterate.working.system(design), self.parameters)
+        return self._iterate(iterate.working, design, Solution(equations, log_weights))
 
     def describe(self, method: str, smoothness: str) -> str:
         covariance = self._layout.marginal.errors.method
@@ -174,24 +180,19 @@ class GaussianEngine(Engine):
 def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
     """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
     system, marginal = solution.system, solution.system.layout.marginal
-    criterion = quick_criterion(to_fixed)
-    spare = system.n_rows - (system.n_fixed if to_fixed is None else 0)
     # Another λ wants another scale. Where every variance can follow, that has a closed form.
     can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
-
-    def profiled(other: Solution) -> float:
-        squares = other.quick_squares
-        # ML is unbounded as the curves approach interpolation.
-        if to_fixed is not None and 2 * system.n_mean > spare and nearly_interpolates(other):
-            return np.inf
-        return criterion(other) - squares + spare * np.log(squares)
-
-    moved = rescan(solution, free, profiled if can_rescale else criterion, LIKELIHOOD_MARGIN)
+    # ML is then unbounded as the curves approach interpolation.
+    is_unbounded = can_rescale and to_fixed is not None
+    most_edf = MOST_OF_THE_ROWS * (system.n_rows - system.n_fixed) if is_unbounded else np.inf
+    criterion = HeldLikelihood(to_fixed, can_rescale, most_edf)
+    spare = criterion.spare_rows(solution)
+    moved = rescan(solution, free, criterion, LIKELIHOOD_MARGIN)
     if moved is not solution:
         return _rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
     for rival in marginal.rivals(solution.equations.parameters):
         moved = Solution(Equations(system, rival), solution.log_weights)
-        if can_rescale and profiled(moved) < profiled(solution) - LIKELIHOOD_MARGIN:
+        if can_rescale and criterion(moved) < criterion(solution) - LIKELIHOOD_MARGIN:
             return _rescaled(moved, moved.quick_squares / spare, free)
         to_beat = Likelihood(solution, to_fixed).value - LIKELIHOOD_MARGIN
         if Likelihood(moved, to_fixed).value < to_beat:

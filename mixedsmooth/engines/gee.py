@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
@@ -20,15 +20,16 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import FamilyEngine, named_values
 from mixedsmooth.engines.moments import least_misfit, misfit_sums
-from mixedsmooth.engines.pirls import PirlsEngine, pirls
+from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import independent_errors
-from mixedsmooth.engines.step_control import SEPARATION
-from mixedsmooth.model.design import Design
+from mixedsmooth.engines.smoothness import edf_moved
+from mixedsmooth.engines.step_control import MOST_STEPS, SEPARATION, unsettled
 from mixedsmooth.model.model import Model
-from mixedsmooth.solver.system import Solution, System
+from mixedsmooth.solver.system import Solution
 
-_ONLY_A_START = 1e-3  # in η, and far below the pace of separated rows
+_KEEPING_PACE, _EXACT = 0.02, 1e-7
+_MOST_RETREATS = 4
 
 
 class GeeEngine(FamilyEngine):
@@ -38,9 +39,6 @@ class GeeEngine(FamilyEngine):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
-        for place, parameter in enumerate(self.estimated):
-            if bounds := parameter.gee_bounds:
-                self.estimated[place] = replace(parameter, lower=bounds[0], upper=bounds[1])
         self.parameters = np.array([p.link(p.start) for p in self.estimated])
         errors = self._unweighted(model.covariance, self.pearson(self.eta)[0])
         self._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
@@ -60,36 +58,68 @@ class GeeEngine(FamilyEngine):
         (residuals, roots), structure = self.pearson(eta), self.marginal.errors
         moments, values = self.parameters[: self.count], self.values
         named = structure.components(moments) | {p.name: values[p.name] for p in self.estimated}
-        limits = structure.limits(moments) + self._family_limits(values)
+        limits = self.marginal.limits(moments) + self._family_limits(values)
         errors = HeldErrors(structure, moments, roots**2, named, limits)
         errors.why_no_likelihood = "a GEE has no likelihood"
         response = eta - self.model.offset + residuals / roots
         layout = self._layout.with_errors(errors)
         return WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
 
-    def _first_fit(
-        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
-    ) -> Iterate:
-        """Fit under independence first, because a correlation can hide separation.
+    def start(self, request: Request) -> Iterate:
+        """Fit the curves under independence first, so that the moments come from a fair fit.
 
-        A working correlation can give the equations a root by chance when the rows are separated.
+        A working correlation can also hide separation, by giving the equations a root by chance.
         """
-        if self.marginal.errors.groups.sizes.max() == 1:
-            return pirls(self, design, system, log_weights, coefficients)
         ones = np.ones(len(self.model.outcome))
         errors = independent_errors(self.model.observed(ones, ones)).errors
-        plain = self._with_errors(errors, self.model, np.empty(0))
-        plain_system = plain.at_coefficients(design, coefficients).system(design)
-        rough = pirls(plain, design, plain_system, log_weights, coefficients, _ONLY_A_START)
+        plain = self._with_errors(errors, self.model, np.empty(0))._with(eta=self.eta)
+        rough = PirlsEngine.start(plain, request)
         if rough.failure == SEPARATION:
             return rough
-        engine = self.with_moments(rough.working)
-        return pirls(engine, design, system, log_weights, rough.coefficients)
+        engine, log_weights = self.with_moments(rough.working), rough.solution.log_weights.copy()
+        if self.count:  # keep the curves as the scale changes
+            scale = (
+                self.model.backend.summed(rough.working, _pearson_squares)() / self.model.tally.rows
+            )
+            log_weights[request.free(rough.design)] -= np.log(max(scale, 1e-100))
+        # The correlated equations may have no root at that λ, so they wait for the search.
+        return engine._iterate_at(rough.design, log_weights, rough.coefficients)
 
     def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
-        engine = self.with_moments(iterate.working)
+        """Refit with new moments. If the equations have no root, try again with freer curves.
+
+        A curve that is too stiff leaves large residuals, which a correlation spreads to other rows.
+        """
+        engine, start = self.with_moments(iterate.working), replace(iterate, solution=trial)
         shift = np.abs(engine._position() - self._position()).max(initial=0.0)
-        return engine.refit(replace(iterate, solution=trial), trial.log_weights), shift
+        # While λ and the moments are still moving, the coefficients need only keep pace.
+        pace = max(shift, edf_moved(iterate.solution, trial), iterate.slack is None)
+        slack = max(_KEEPING_PACE * min(pace, 1.0), _EXACT)
+        first = engine.refit(start, trial.log_weights, slack=slack)
+        free, log_weights = request.free(iterate.design), trial.log_weights.copy()
+        has_no_root = first.failure and first.heading is None
+        for _ in range(_MOST_RETREATS if has_no_root and len(free) else 0):
+            log_weights[free] = np.minimum(log_weights, trial.equations.ranges.stiff)[free] - 2
+            if not (moved := engine.refit(start, log_weights.copy(), slack=slack)).failure:
+                return moved, max(shift, 1.0)
+        return first, max(shift, 1.0 if iterate.slack is None else iterate.slack)
+
+    def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
+        """Also mark any row with a large residual, since no deviance will hold it back."""
+        return super().needs_care(eta, change, weights) | (np.abs(self.pearson(eta)[0]) > 1)
+
+    def _explain(self, iterate: Iterate) -> str | None:
+        if (
+            iterate.heading is None
+            and iterate.failure == unsettled(MOST_STEPS)
+            and self.model.covariance.correlates_rows()
+        ):
+            return (
+                "the estimating equations seem to have no solution with this working correlation, "
+                "as when the mean fits some rows badly. Make the mean more flexible, or use "
+                "Independence()"
+            )
+        return super()._explain(iterate)
 
     def with_moments(self, working: WorkingModel) -> Self:
         """Return the engine with its parameters estimated at a working model's η."""

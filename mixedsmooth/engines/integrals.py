@@ -1,231 +1,220 @@
-"""The likelihood with the random effects integrated out, and its gradient in the linear predictor.
+"""Laplace's approximation to some clusters' likelihood, with its exact derivatives.
 
 The effects b are standard normal, and Z holds their columns. At their mode, s and w are the rows'
-scores and observed information, and D = I + Z'WZ.
+scores and observed information, and D = I + Z'WZ. The approximation is Σℓ_j - b'b/2 - log|D|/2.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.effects import Curvature, Effects
+from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.families.family import RowDerivatives
-from mixedsmooth.families.normal import hermite_rule
-from mixedsmooth.linalg import blocks
-from mixedsmooth.linalg.cholesky import Analysis, Factor
-from mixedsmooth.linalg.compiled import compiled
-from mixedsmooth.linalg.pattern import Pattern, as_index, stored
-from mixedsmooth.linalg.threads import in_threads
-from mixedsmooth.linalg.window import on_pattern
 
-# From η to the rows' log likelihoods and their derivatives.
-RowLikelihood: TypeAlias = Callable[[Floats], RowDerivatives]
-# From the rows' information w and a vector v to D⁻¹v.
-Solver: TypeAlias = Callable[[Floats, Floats], Floats]
 _MOST_STEPS = 200
-_ROWS_FOR_THREADS = 50_000
+# All are changes in η, in its unit.
+_SETTLED, _NOISE, _SURELY_DOWNHILL, _LONGEST_STEP = 1e-9, 1e-6, 0.01, 4.0
 
 
-def integrator_for(loadings: Sparse, nodes: int, unit: float) -> "Integrator":
-    """Return the integrator for random effects whose Z has the pattern of `loadings`."""
-    if not loadings.nnz:
-        return Integrator(0, unit)
-    rows, effects = loadings.shape
-    return Quadrature(effects, unit, nodes) if loadings.nnz == rows else Laplace(effects, unit)
+class Sensitivity(NamedTuple):
+    """A function's whole derivative in η, and what it needs for those in the parameters.
 
-
-class Integral(NamedTuple):
-    """The integrated log likelihood `value`, and its `gradient` in the linear predictor.
-
-    The rest is at the effects' mode, where the predictor is `eta`.
+    `scores` and `information` are its derivatives in each row's s and w at the mode, for a change
+    that does not come through that row's predictor. `equations` is its derivative in Z's - b, which
+    the mode makes zero.
     """
 
-    value: float
-    gradient: Floats
     eta: Floats
-    rows: RowDerivatives
-    logdet: float  # of D
+    scores: Floats
+    information: Floats
+    equations: Floats
 
 
-class Integrator:
-    """The integral over `size` random effects. This base class serves a model that has none.
+class LowRank(NamedTuple):
+    """A matrix with a block for each level: a diagonal, plus each of some vectors' squares.
 
-    Each search for the mode starts from the last. `unit` is a change in η that matters.
+    Each vector has an entry for each row, and each of `multiples` one for each level.
     """
 
-    def __init__(self, size: int, unit: float) -> None:
-        self._mode, self._unit = np.zeros(size), unit
-
-    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
-        rows = likelihood(eta)
-        return Integral(float(rows.loglik.sum()), rows.score, eta, rows, 0.0)
-
-    def _find_mode(
-        self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse, solve: Solver
-    ) -> tuple[Floats, RowDerivatives]:
-        """Find the effects' mode by Newton's method. Raises `LinAlgError` if there is none."""
-
-        def at(mode: Floats) -> tuple[float, Floats, RowDerivatives]:
-            rows = likelihood(eta + loadings @ mode)
-            return rows.loglik.sum() - mode @ mode / 2, mode, rows
-
-        value, mode, rows = at(self._mode)
-        for _ in range(_MOST_STEPS):
-            try:
-                step = solve(rows.information, loadings.T @ rows.score - mode)
-            except np.linalg.LinAlgError:  # the likelihood is not concave here
-                step = solve(np.abs(rows.information), loadings.T @ rows.score - mode)
-            size = np.abs(loadings @ step).max() / self._unit
-            step, least = step * min(1.0, 4 / (size or 1)), value - 1e-9 * (1 + abs(value))
-            while not (trial := at(mode + step))[0] >= least and np.abs(step).max() > 1e-12:
-                step /= 2
-            value, mode, rows = trial
-            if max(size, np.abs(step).max()) < 1e-7:  # and what is left is its square
-                self._mode = mode
-                return mode, rows
-        raise np.linalg.LinAlgError("the random effects have no mode")
-
-    def _information_derivative(self, likelihood: RowLikelihood, eta: Floats) -> Floats:
-        """Return the derivative in η of each row's information, by a central difference."""
-        step = 1e-4 * self._unit
-        change = likelihood(eta + step).information - likelihood(eta - step).information
-        return change / (2 * step)
+    diagonal: Floats
+    vectors: list[Floats]
+    multiples: list[Floats]
 
 
-class Quadrature(Integrator):
-    """Adaptive Gauss-Hermite quadrature, for one effect a level. One node is Laplace's method."""
+class Laplace:
+    """The approximation for those `effects` and `loadings`, whose mode is sought from `start`.
 
-    def __init__(self, levels: int, unit: float, nodes: int) -> None:
-        super().__init__(levels, unit)
-        self._nodes, masses = hermite_rule(nodes)
-        self._log_masses = np.log(masses) + self._nodes**2 / 2  # the integrand has its own density
-
-    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
-        """Integrate. The gradient has a direct term, and one for each way that the nodes move.
-
-        The direct term is the posterior mean of the rows' scores. The nodes are the mode plus
-        multiples of precision^(-1/2). The precision follows η through the rows' information w, and
-        the mode changes by -wz/precision for a unit change in a row's η.
-        """
-        codes, z = as_index(loadings.indices), loadings.data
-        posterior = self.posterior(likelihood, eta, loadings)
-        integrals, mode, precision, at_mode, rows, offsets, shares, slopes, scores = posterior
-        # Each `by_` is a derivative of the log integral.
-        by_node = shares * (slopes - mode - offsets)
-        by_precision = -(1 + np.sum(by_node * offsets, axis=0)) / (2 * precision)
-        by_information = by_precision.take(codes) * z**2
-        through_w = by_information * self._information_derivative(likelihood, at_mode)
-        by_mode = by_node.sum(axis=0) + _totals(codes, len(mode), z * through_w)
-        gradient = _moved(through_w, rows.information * z, -by_mode / precision, codes)
-        for score, share in zip(scores, shares, strict=True):
-            gradient = _moved(gradient, score, share, codes)
-        logdet = float(np.log(precision).sum())
-        return Integral(float(integrals.sum()), gradient, at_mode, rows, logdet)
-
-    def posterior(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> "Posterior":
-        """Place the nodes around each level's mode, and weigh them."""
-        codes, z = as_index(loadings.indices), loadings.data
-        total = partial(_totals, codes, loadings.shape[1])
-
-        def precision_of(information: Floats) -> Floats:
-            if (precision := 1 + total(information * z**2)).min() <= 0:
-                raise np.linalg.LinAlgError("a random effect is not at a maximum")
-            return precision
-
-        mode, rows = self._find_mode(likelihood, eta, loadings, lambda w, v: v / precision_of(w))
-        at_mode, precision = _moved(eta, z, mode, codes), precision_of(rows.information)
-        offsets = np.outer(self._nodes, precision**-0.5)
-
-        def at_node(offset: Floats) -> tuple[Floats, Floats, Floats]:
-            loglik, score, _ = likelihood(_moved(at_mode, z, offset, codes))
-            return total(loglik), total(z * score), score
-
-        each = in_threads if len(eta) > _ROWS_FOR_THREADS else map
-        logliks, level_scores, scores = zip(*each(at_node, list(offsets)), strict=True)
-        logs = np.array(logliks) - (mode + offsets) ** 2 / 2 + self._log_masses[:, None]
-        shares = np.exp(logs - logs.max(axis=0))
-        integrals = logs.max(axis=0) + np.log(shares.sum(axis=0) / np.sqrt(precision))
-        shares /= shares.sum(axis=0)
-        slopes = np.array(level_scores)
-        return Posterior(integrals, mode, precision, at_mode, rows, offsets, shares, slopes, scores)
-
-
-class Posterior(NamedTuple):
-    """The distribution of each level's effect given the data, on the nodes of a quadrature.
+    Raises `LinAlgError` if there is no mode.
 
     Attributes
     ----------
-    log_integrals, mode, precision : by level
-    eta, rows : the predictor and the rows' derivatives, at the mode
-    offsets, shares, slopes : by node and level, its distance from the mode, its posterior
-        probability, and the likelihood's derivative in the effect there
-    scores : by node, the rows' scores there
+    mode, eta, rows, curvature : b, and the predictor, the rows' derivatives and D there
     """
 
-    log_integrals: Floats
-    mode: Floats
-    precision: Floats
-    eta: Floats
-    rows: RowDerivatives
-    offsets: Floats
-    shares: Floats
-    slopes: Floats
-    scores: Sequence[Floats]
+    def __init__(
+        self,
+        likelihood: RowLikelihood,
+        eta: Floats,
+        effects: Effects,
+        loadings: Floats,
+        start: Floats,
+    ) -> None:
+        self.likelihood, self.effects, self.loadings = likelihood, effects, loadings
+        self.mode, self.eta = start, eta + effects.times(loadings, start)
+        self.rows, last = likelihood(self.eta), np.inf
+        for _ in range(_MOST_STEPS):
+            step, is_concave = self._newton_step()
+            change = effects.times(loadings, step)
+            size = max(np.abs(change).max() / likelihood.unit, np.abs(step).max(initial=0.0))
+            if size < _SETTLED or last / 2 < size < _NOISE:
+                break
+            self._move(step, change, is_safe=is_concave and size < _SURELY_DOWNHILL)
+            last = size
+        if not (size < _NOISE and is_concave):
+            raise np.linalg.LinAlgError("the random effects have no mode")
+        score = self.rows.score - self.rows.information * change  # the last step, to first order
+        loglik = self.rows.loglik + self.rows.score * change
+        self.mode, self.rows = self.mode + step, self.rows._replace(loglik=loglik, score=score)
+        self.eta, self._last_change = self.eta + change, change
 
+    def _newton_step(self) -> tuple[Floats, bool]:
+        """Factor D, and return the step and whether the log density is concave here."""
+        effects, loadings, information = self.effects, self.loadings, self.rows.information
+        gradient = effects.transposed_times(loadings, self.rows.score) - self.mode
+        try:
+            self.curvature = Curvature(effects, loadings, information)
+        except np.linalg.LinAlgError:
+            return Curvature(effects, loadings, np.abs(information)).solve(gradient), False
+        return self.curvature.solve(gradient), True
 
-class Laplace(Integrator):
-    """Laplace's approximation, for any random terms."""
+    def _move(self, step: Floats, change: Floats, is_safe: bool) -> None:
+        """Take the step, shortened in each cluster until it raises that cluster's log density."""
+        if is_safe:
+            self.mode, self.eta = self.mode + step, self.eta + change
+            self.rows = self.likelihood(self.eta)
+            return
+        effects, starts = self.effects, self.effects.cluster_starts[:-1]
 
-    _analysis: tuple[Pattern, Analysis] | None = None
+        def density(mode: Floats, rows: RowDerivatives) -> Floats:
+            prior = np.bincount(effects.clusters, mode**2, len(starts)) / 2
+            return np.add.reduceat(rows.loglik, starts) - prior
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_analysis": None}  # it may hold a factor
+        before, longest = density(self.mode, self.rows), _LONGEST_STEP * self.likelihood.unit
+        shares = longest / np.maximum(np.maximum.reduceat(np.abs(change), starts), longest)
+        for _ in range(60):
+            mode = self.mode + shares[effects.clusters] * step
+            eta = self.eta + shares[effects.row_clusters] * change
+            rows = self.likelihood(eta)
+            is_better = density(mode, rows) >= before - 1e-9 * (1 + np.abs(before))
+            if is_better.all():
+                self.mode, self.eta, self.rows = mode, eta, rows
+                return
+            shares[~is_better] /= 2
+        raise np.linalg.LinAlgError("the random effects have no mode")
 
-    def __call__(self, likelihood: RowLikelihood, eta: Floats, loadings: Sparse) -> Integral:
-        def solve(information: Floats, right: Floats) -> Floats:
-            return self._factor(loadings, information)[1].solve(right)
+    @cached_property
+    def slopes(self) -> tuple[Floats, Floats]:
+        """The values of w' and w''."""
+        return self.likelihood.information_slopes(self.eta, self.rows)
 
-        mode, rows = self._find_mode(likelihood, eta, loadings, solve)
-        (pattern, factor), at_mode = self._factor(loadings, rows.information), eta + loadings @ mode
-        inverse = on_pattern(pattern, factor.inverse)
-        variances = blocks.project(loadings, _each_row(loadings), inverse)
-        # log|D| moves with η directly, and through the mode.
-        direct = variances.ravel() * self._information_derivative(likelihood, at_mode) / 2
-        through_mode = rows.information * (loadings @ factor.solve(loadings.T @ direct))
-        value = float(rows.loglik.sum() - (mode @ mode + factor.logdet) / 2)
-        return Integral(value, rows.score - direct + through_mode, at_mode, rows, factor.logdet)
+    def through_mode(
+        self, by_information: Floats, by_eta: Floats | float = 0.0, by_mode: Floats | float = 0.0
+    ) -> Sensitivity:
+        """Follow a function of w, of the predictor at the mode and of b, as the mode moves.
 
-    def _factor(self, loadings: Sparse, weights: Floats) -> tuple[Pattern, Factor]:
-        """Return the pattern of D, and its factor for those weights."""
-        if self._analysis is None:
-            pattern = Pattern.covering(loadings.shape[1], stored(loadings).T @ stored(loadings))
-            self._analysis = pattern, Analysis(pattern)
-        pattern, analysis = self._analysis
-        target = on_pattern(pattern, np.zeros(len(pattern)))
-        blocks.add_gram(loadings, _each_row(loadings), weights[:, None, None].copy(), target)
-        target.data[pattern.diagonal] += 1.0
-        return pattern, analysis.factor(target.data)
+        The arguments are its partial derivatives in those three.
+        """
+        effects, loadings = self.effects, self.loadings
+        direct = by_information * self.slopes[0] + by_eta
+        by_equations = self.curvature.solve(effects.transposed_times(loadings, direct) + by_mode)
+        by_scores = effects.times(loadings, by_equations)
+        return Sensitivity(
+            direct - self.rows.information * by_scores, by_scores, by_information, by_equations
+        )
 
+    def in_loadings(self, sensitivity: Sensitivity) -> Floats:
+        """Return such a function's derivatives in the entries of Z."""
+        places = self.effects.places
+        through_eta = sensitivity.eta[:, None] * self.mode.take(places)
+        return through_eta + self.rows.score[:, None] * sensitivity.equations.take(places)
 
-def _each_row(loadings: Sparse) -> Ints:
-    return np.arange(loadings.shape[0], dtype=np.int32)[:, None]
+    def in_family(self, sensitivity: Sensitivity, likelihood: RowLikelihood) -> Floats:
+        """Return what moves as such a function does, when `likelihood` has other parameters."""
+        rows = likelihood(self.eta)
+        return sensitivity.scores * rows.score + sensitivity.information * rows.information
 
+    @property
+    def value(self) -> float:
+        """The log likelihood, less the family's constant."""
+        logdet = self.curvature.logdet
+        if self.effects.size:  # D was factored before the last step
+            logdet += (self.curvature.variances * self.slopes[0]) @ self._last_change
+        return float(self.rows.loglik.sum() - (self.mode @ self.mode + logdet) / 2)
 
-@compiled
-def _totals(codes: Ints, count: int, values: Floats) -> Floats:
-    """Add up the values of each of `count` levels."""
-    totals = np.zeros(count)
-    for row in range(len(codes)):
-        totals[np.uint32(codes[row])] += values[row]
-    return totals
+    @cached_property
+    def _of_determinant(self) -> Sensitivity:
+        return self.through_mode(-self.curvature.variances / 2)
 
+    @property
+    def gradient(self) -> Floats:
+        """The derivative of `value` in η."""
+        return self.rows.score + self._of_determinant.eta if self.effects.size else self.rows.score
 
-@compiled
-def _moved(start: Floats, rates: Floats, by_level: Floats, codes: Ints) -> Floats:
-    """Return start + rates * by_level[codes], with no temporary arrays."""
-    moved = np.empty(len(start))
-    for row in range(len(start)):
-        moved[row] = start[row] + rates[row] * by_level[np.uint32(codes[row])]
-    return moved
+    def random_part(self) -> Floats:
+        """Return ZZ' times `gradient`."""
+        effects = self.effects.transposed_times(self.loadings, self.gradient)
+        return self.effects.times(self.loadings, effects)
+
+    def parameter_gradient(self) -> tuple[Floats, Floats]:
+        """Return the derivatives of `value` in the entries of Z and in the family's parameters."""
+        rows, moving = self.rows, self._of_determinant
+        direct = rows.score[:, None] * self.mode.take(self.effects.places)
+        direct -= rows.information[:, None] * self.curvature.inverse_times_rows
+        in_family = self.likelihood.in_parameters(
+            lambda other: other(self.eta).loglik + self.in_family(moving, other)
+        )
+        return direct + self.in_loadings(moving), in_family
+
+    def information(self) -> LowRank:
+        """Return minus the Hessian of `value` in η, if there is only one grouping."""
+        total, whitened = self._of_log_determinant(1.0, 0.0), self.curvature.inner.whitened
+        total.vectors.extend((self.rows.information[:, None] * whitened).T)
+        total.multiples.extend([-np.ones(len(self.effects.levels.starts) - 1)] * self.effects.count)
+        return total._replace(diagonal=total.diagonal + self.rows.information)
+
+    def _after_mode(self, values: Floats) -> Floats:
+        """Return M' times a vector, where M = I - ZD⁻¹Z'W takes a move in η to that at the mode."""
+        whitened, effects = self.curvature.inner.whitened, self.effects
+        totals = effects.level_totals(whitened * values[:, None])[effects.codes]
+        return values - self.rows.information * np.einsum("nq,nq->n", whitened, totals)
+
+    def _of_log_determinant(self, multiple: Floats | float, extra: Floats | float) -> LowRank:
+        """Return a multiple, by level, of the Hessian of log|D|/2, plus M' diag(extra) M.
+
+        With ZD⁻¹Z' = KK' and u = hw'/2, that Hessian is M'NM. N has the diagonal hw''/2 - w'KK'u,
+        less half the square of w'k_a k_b for each pair of K's columns.
+        """
+        effects, (first, second) = self.effects, self.slopes
+        whitened, variances = self.curvature.inner.whitened, self.curvature.variances
+        multiple = multiple * np.ones(len(effects.levels.starts) - 1)
+        diagonal = variances * second / 2 + first * self.through_mode(-variances / 2).scores
+        total = LowRank(multiple[effects.codes] * diagonal + extra, [], [])
+        for a, column in enumerate(whitened.T):
+            # M' diag(c) M = diag(c) less the symmetric product of WK with the mean of cK and M'cK.
+            weighted = total.diagonal * column
+            other = (weighted + self._after_mode(weighted)) / 2
+            self._add_product(total, -self.rows.information * column, other)
+            for b in range(a + 1):
+                total.vectors.append(self._after_mode(first * column * whitened[:, b]))
+                total.multiples.append(-multiple / (2 if a == b else 1))
+        return total
+
+    def _add_product(self, total: LowRank, left: Floats, right: Floats) -> None:
+        """Add ab' + ba' to `total`, as a difference of squares of vectors of one size."""
+        lengths = [np.sqrt(self.effects.level_totals(v**2)) + 1e-150 for v in (left, right)]
+        left, right = left / lengths[0][self.effects.codes], right / lengths[1][self.effects.codes]
+        total.vectors.extend([left + right, left - right])
+        total.multiples.extend([lengths[0] * lengths[1] / 2, -lengths[0] * lengths[1] / 2])

@@ -5,9 +5,8 @@ penalised coefficients, as in Wood (2011, JRSS B). The coefficients maximise tha
 the penalty, using its exact gradient, so this is not PQL.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,14 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
 from mixedsmooth.engines.curvature import ObservedMap
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import LEAST_WEIGHT, FamilyEngine
-from mixedsmooth.engines.integrals import Integral, integrator_for
+from mixedsmooth.engines.integrals import Laplace
+from mixedsmooth.engines.integrator import Integral, Integrator
+from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.model import Model, random_terms
 from mixedsmooth.solver.linear_map import LinearMap
@@ -36,6 +39,7 @@ class LaplaceEngine(FamilyEngine):
     """The engine for a generalised mixed or additive model. `nodes` is the quadrature's size."""
 
     has_likelihood = is_conditional = True
+    slack = 0.1
 
     def __init__(self, model: Model, nodes: int) -> None:
         super().__init__(model, model.covariance.scale)
@@ -46,31 +50,38 @@ class LaplaceEngine(FamilyEngine):
         errors = self._unweighted(Independence(scale=1.0), signs)
         marginal = CovarianceModel(errors, random_terms(model, self.unit * signs), model.clusters)
         widest = np.full(len(marginal.box), np.inf)
-        for term, part in zip(marginal.terms, marginal.term_slices, strict=True):
-            widest[part] = np.inf if term.curve else _LARGEST_DEVIATION
+        for coded, part in zip(model.random, marginal.term_slices, strict=True):
+            widest[part] = np.inf if coded.curve else _LARGEST_DEVIATION
+            if model.absorbs(coded):  # then the data say nothing of its variance
+                widest[part] = 0.0
         # Rows that say little about η, as binary ones do, show little of a variance in their signs.
         information = self.family.information(prior, self.eta, values).mean() * self.unit**2
         start = marginal.box.start / np.sqrt(np.clip(information, 0.2, 1))
         lower = np.maximum(marginal.box.lower, -widest)
         upper = np.minimum(marginal.box.upper, widest)
-        self._set_covariance(marginal, Box(start, lower, upper))
-        self._integrator = integrator_for(marginal.loadings(start), nodes, self.unit)
+        self._set_covariance(marginal, Box(np.clip(start, lower, upper), lower, upper))
+        self._constants: dict[str, Any] = {}
+        self.integrator = Integrator(self._layout, nodes, y, prior)
         if model.random:
             self.refusals = {**self.refusals, **MARGINAL_ONLY}
 
     def at(self, eta: Floats) -> WorkingModel:
-        return self._working(eta, is_observed=self.family.is_log_concave)
+        return self._working(eta, self.integral(eta), is_observed=self.family.is_log_concave)
 
     def reported(self, eta: Floats) -> WorkingModel:
-        return self._working(eta, is_observed=False)
+        return replace(self._working(eta, self.integral(eta), is_observed=False), integral=None)
 
-    def _working(self, eta: Floats, is_observed: bool) -> WorkingModel:
+    def _final(self, working: WorkingModel) -> WorkingModel:
+        final = self._working(working.eta, working.integral, is_observed=False)
+        return replace(final, predictor=working.predictor)
+
+    def _working(self, eta: Floats, integral: Integral, is_observed: bool) -> WorkingModel:
         """Weight the rows by their observed or their expected information, at the effects' mode."""
-        integral, loadings = self.integral(eta)
         prior, values = self.model.rows.weights, self.values
-        weights = integral.rows.information
-        if not is_observed:
-            weights = self.family.information(prior, integral.eta, values)
+        if is_observed:
+            weights = integral.at_mode(lambda part: part.rows.information)
+        else:
+            weights = integral.at_mode(lambda part: part.likelihood.expected(part.eta))
         weights = np.maximum(weights, LEAST_WEIGHT * prior)
         limits = self._family_limits(values)
         errors = HeldErrors(self.marginal.errors, np.empty(0), weights, values, limits)
@@ -79,19 +90,69 @@ class LaplaceEngine(FamilyEngine):
         if not self.family.is_log_concave:  # then the integral's determinant has other weights
             logdet = MarginalCovariance(layout, parameters).logdet
         # Ṽ times the likelihood's gradient, so that the working model has the same one.
-        residuals = integral.gradient / weights + loadings @ (loadings.T @ integral.gradient)
-        response, deviance = eta - self.model.offset + residuals, -2 * integral.value
-        working = WorkingModel(self, eta, response, weights, layout, parameters)
-        return replace(working, deviance=deviance, logdet=logdet, effect_scores=integral.rows.score)
+        residuals = integral.gradient / weights + integral.at_mode(Laplace.random_part)
+        deviance = -2 * (integral.value + self._constant())
+        response, scores = (
+            eta - self.model.offset + residuals,
+            integral.at_mode(lambda part: part.rows.score),
+        )
+        return WorkingModel(
+            self,
+            eta,
+            response,
+            weights,
+            layout,
+            parameters,
+            deviance,
+            logdet,
+            scores,
+            integral=integral,
+        )
 
-    def integral(self, eta: Floats) -> tuple[Integral, Sparse]:
-        """Return the whole log likelihood with the random effects integrated out, and Z."""
-        y, prior, values = self.model.outcome, self.model.rows.weights, self.values
-        loadings = self.marginal.loadings(self.parameters)
-        likelihood = partial(self.family.in_mean, y, prior, values=values)
-        integral = self._integrator(likelihood, eta, loadings)
-        value = integral.value + self.family.constant(y, prior, values)
-        return integral._replace(value=value), loadings
+    def _constant(self) -> float:
+        """Return the part of the log likelihood that is free of η, which is kept for its values."""
+        if self._constants.get("values") != (values := self.values):
+            constant = self.family.constant(self.model.outcome, self.model.rows.weights, values)
+            self._constants = {"values": values, "constant": constant}
+        return self._constants["constant"]
+
+    def integral(self, eta: Floats) -> Integral:
+        """Return the likelihood with the random effects integrated out."""
+        data = self.model.outcome, self.model.rows.weights
+        likelihood = RowLikelihood(self.family, *data, self.values, self.unit, (*self.estimated,))
+        return self.integrator(likelihood, eta, self.parameters)
+
+    def in_parameters(self, derivatives: Sequence[Floats]) -> Floats:
+        """Take derivatives in each L, and in the family's parameters, to those in `parameters`."""
+        pairs = zip(self.marginal.terms, derivatives, strict=False)
+        return np.concatenate([*(term.triangle.entries(d) for term, d in pairs), derivatives[-1]])
+
+    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> IntegratedLikelihood:
+        return IntegratedLikelihood(iterate, to_fixed)
+
+    def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
+        to_fixed, is_moved = request.to_fixed(iterate.design), False
+        if (
+            to_fixed is not None
+            and self.model.random
+            and iterate.design.penalised
+            and not iterate.failure
+        ):
+            iterate, is_moved = self._with_fixed_at_maximum(iterate, to_fixed), True
+        last, value = self._reported(iterate, request, is_moved)
+        return replace(last, working=replace(last.working, integral=None)), value
+
+    def _with_fixed_at_maximum(self, iterate: Iterate, to_fixed: Sparse) -> Iterate:
+        """Let the fixed effects allow for the splines' determinant too, as lme4 does for ML.
+
+        That moves them by hundredths of a standard error, so one step of Newton's method is enough.
+        """
+        # Each of these moves one fixed effect, with the splines at their best.
+        directions = iterate.solution.bread(to_fixed.T.toarray())
+        gradient = self.likelihood(iterate, to_fixed).in_coefficients @ directions
+        step = -directions @ np.linalg.solve(to_fixed @ directions, gradient)
+        moved = iterate.at(self, iterate.coefficients + step, iterate.solution.log_weights)
+        return replace(moved, information=iterate.information)
 
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         yield from self.marginal.near_limits(self.parameters[: self.count])

@@ -2,21 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.box import Box
-from mixedsmooth.engines.engine import Engine, Iterate
-from mixedsmooth.solver.line_search import WeightRanges
+from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.solver.newton import minimise
-from mixedsmooth.solver.system import Solution
+from mixedsmooth.solver.spline_variances import SplineVariances
 
-_ZERO_VARIANCE = 1e-25
-_STEP = 1e-3  # of a difference, in a working parameter
-_FOLLOWED = 1e-6  # what PIRLS may leave of the change in η over that step
-_MOST_FOR_HESSIAN = 10
+_EXACT = 1e-6  # in standard errors
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
 
@@ -43,19 +37,22 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
 def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
     """Run Newton's method from `start`, and return where it ends and the criterion there."""
     engine, objective = start.engine, Objective(start, free, to_fixed)
+    limits = engine.noise(start), engine.most_iterations, engine.least_gain
     try:
-        minimum = minimise(objective, objective.box, engine.noise(start), engine.most_iterations)
+        minimum = minimise(objective, objective.box, *limits)
     except _Stuck:
-        return replace(objective.latest, failure=engine.no_maximum), np.inf
+        return replace(
+            objective.latest, failure=objective.latest.failure or engine.no_maximum
+        ), np.inf
     point, count = minimum.point, objective.count
-    best, exact = point.iterate, (point.likelihood.derivatives if count else None)
-    if len(straight := objective.splines.straight(point.position[count:])):
-        log_weights = best.solution.log_weights.copy()
-        log_weights[straight] = np.inf
-        best = replace(best, solution=Solution(best.solution.equations, log_weights))
-    failure = None if minimum.converged else engine.no_maximum
-    information = exact[1][:count, :count] if exact else None
-    return replace(best, failure=failure, information=information), point.value
+    information = point.likelihood.derivatives[1][:count, :count] if count else None
+    best, weights = point.iterate, objective.splines.with_limits(point.position[count:])
+    if best.slack:
+        best = best.engine.refit(best, weights, slack=_EXACT)
+    best = replace(best, solution=best.solution.at(weights), information=information)
+    return replace(
+        best, failure=best.failure if minimum.converged else engine.no_maximum
+    ), point.value
 
 
 class Objective:
@@ -69,29 +66,36 @@ class Objective:
         box, self.splines = start.engine.box, SplineVariances(start.solution, free)
         within = np.clip(start.engine.parameters, box.lower, box.upper)
         self.count, self.box = len(box), replace(box, start=within) + self.splines.box
+        self._accepted: tuple[Floats, Floats] | None = None
 
     def __call__(self, position: Floats) -> "_Point":
-        if (iterate := self.fit(position)).failure:
-            raise np.linalg.LinAlgError(iterate.failure)
-        return _Point(self, position, iterate)
-
-    def fit(self, position: Floats, settled: float | None = None) -> Iterate:
-        """Fit the coefficients at a position."""
-        engine, log_weights = self.split(position)
-        if not np.array_equal(engine.parameters, self.latest.engine.parameters):
+        engine, parameters = self.latest.engine, position[: self.count]
+        if not np.array_equal(parameters, engine.parameters):
+            engine = engine.with_parameters(parameters)
             # It holds a block for every cluster, which is seldom needed again.
             self.latest.solution.equations.known_covariance = None
-        iterate = engine.refit(self.latest, log_weights, settled=settled, most_steps=_PIRLS_STEPS)
-        if iterate.failure:
-            self._failures += 1
-        if self._failures > _MOST_FAILURES:
+        log_weights, slack = self.splines.log_weights(position[self.count :]), self._slack(position)
+        iterate = engine.refit(self.latest, log_weights, slack=slack, most_steps=_PIRLS_STEPS)
+        if not iterate.failure:
+            return _Point(self, position, iterate)
+        self._failures += 1
+        if self._accepted is None:  # then there is no better iterate to report
+            self.latest, self._failures = iterate, _MOST_FAILURES
+        if self._failures >= _MOST_FAILURES:
             raise _Stuck
-        return iterate
+        raise np.linalg.LinAlgError(iterate.failure)
 
-    def split(self, position: Floats) -> tuple[Engine, Floats]:
-        """Return the engine at a position, and the log weights."""
-        engine = self.latest.engine.with_parameters(position[: self.count])
-        return engine, self.splines.log_weights(position[self.count :])
+    def _slack(self, position: Floats) -> float:
+        """Return by how many standard errors a trial's coefficients may be off."""
+        share, length = self.latest.engine.slack, 1.0 if len(position) else 0.0
+        if share and self._accepted:
+            step = position - self._accepted[0]
+            length = min(float(np.sqrt(abs(step @ self._accepted[1] @ step) / 2)), 1.0)
+        return max(share * length, _EXACT) if share else 0.0
+
+    def accept(self, point: "_Point", hessian: Floats) -> None:
+        """Make a point the one from which later trials start."""
+        self.latest, self._accepted = point.iterate, (point.position, hessian)
 
 
 class _Point:
@@ -105,66 +109,12 @@ class _Point:
     def derivatives(self) -> tuple[Floats, Floats]:
         """Accept this point as the latest, and return the gradient and the approximate Hessian."""
         objective, count = self._objective, self._objective.count
-        objective.latest = self.iterate
-        if (exact := self.likelihood.derivatives) is None:
-            return self._by_differences()
-        gradient, information, curvature = exact
+        gradient, information, curvature = self.likelihood.derivatives
         used = np.append(np.arange(count), count + objective.splines.free)
         chain = np.append(np.ones(count), objective.splines.chain(self.position[count:]))
-        hessian = (information + curvature)[np.ix_(used, used)]
-        return chain * gradient[used], hessian * np.outer(chain, chain)
-
-    def _by_differences(self) -> tuple[Floats, Floats]:
-        """Difference the likelihood, with the coefficients following each parameter in a line."""
-        objective, here, units = self._objective, self.iterate, np.eye(len(self.position))
-        ahead = [objective.fit(self.position + _STEP * unit, _FOLLOWED) for unit in units]
-        moves = np.array([iterate.coefficients - here.coefficients for iterate in ahead])
-
-        def rise(steps: Floats) -> float:
-            engine, log_weights = objective.split(self.position + _STEP * steps)
-            moved = here.at(engine, here.coefficients + steps @ moves, log_weights)
-            return engine.likelihood(moved, objective.to_fixed).value - self.value
-
-        others = np.where(self.position - _STEP < objective.box.lower, 2.0, -1.0)
-        first, second = (np.array([*map(rise, steps)]) for steps in (units, np.diag(others)))
-        hessian = np.diag(2 * (first - second / others) / (1 - others))
-        # With many parameters, the optimiser learns the other entries from its steps.
-        for j, k in combinations(range(len(units)), 2) if len(units) <= _MOST_FOR_HESSIAN else ():
-            hessian[j, k] = hessian[k, j] = rise(units[j] + units[k]) - first[j] - first[k]
-        return (first - hessian.diagonal() / 2) / _STEP, hessian / _STEP**2
-
-
-class SplineVariances:
-    """Working parameters for the `free` penalties of a solution, whose other weights are held.
-
-    A penalty's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
-    that gives it about one degree of freedom. A straight line is then the bound at zero, which
-    Newton's method reaches in a step, and not a point at infinity.
-    """
-
-    def __init__(self, start: Solution, free: Ints) -> None:
-        self._held, self.free = start.log_weights, free
-        self._knee, self._least, self.box = np.empty(0), np.empty(0), Box.empty()
-        if len(free):
-            ranges = WeightRanges(start.equations)
-            self._knee = knee = ranges.stiff[free]
-            self._least = np.maximum(np.exp(knee - start.equations.rigid[free]), _ZERO_VARIANCE)
-            here = np.log1p(np.maximum(np.exp(knee - start.log_weights[free]) - self._least, 0.0))
-            self.box = Box(here, np.zeros(len(free)), np.maximum(knee - ranges.floor[free], 1.0))
-
-    def log_weights(self, position: Floats) -> Floats:
-        """Return every penalty's log weight."""
-        log_weights = self._held.copy()
-        log_weights[self.free] = self._knee - np.log(np.expm1(position) + self._least)
-        return log_weights
-
-    def chain(self, position: Floats) -> Floats:
-        """Return the derivative of each free log weight in its parameter."""
-        return -np.exp(position) / (np.expm1(position) + self._least)
-
-    def straight(self, position: Floats) -> Ints:
-        """Return the places of the penalties whose λ is infinite."""
-        return self.free[position <= _ZERO_VARIANCE]
+        hessian = (information + curvature)[used][:, used] * np.outer(chain, chain)
+        objective.accept(self, hessian)
+        return chain * gradient[used], hessian
 
 
 class _Stuck(Exception):

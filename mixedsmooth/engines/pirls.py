@@ -4,40 +4,50 @@ Each step is the penalised fit of a working linear model whose response is η + 
 scores s. So the Gaussian solver, and all that follows from it, serve as they stand.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, islice
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, Self, cast
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.engines.approximate_likelihood import ApproximateLikelihood
 from mixedsmooth.engines.engine import NO_PSEUDO_OBSERVATIONS, Engine, Iterate, WorkingModel
-from mixedsmooth.engines.refinement import first_design, outgrown
+from mixedsmooth.engines.refinement import coarse_design, first_design, outgrown
 from mixedsmooth.engines.request import Request
-from mixedsmooth.engines.step_control import MOST_STEPS, SEPARATION, UNSETTLED, StepControl
+from mixedsmooth.engines.step_control import (
+    MOST_STEPS,
+    NEARLY_LINEAR,
+    SEPARATION,
+    StepControl,
+    unsettled,
+)
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
-from mixedsmooth.solver.reml import Likelihood, quick_criterion
-from mixedsmooth.solver.system import System
+from mixedsmooth.solver.reml import HeldLikelihood
+from mixedsmooth.solver.system import Equations, Solution
 
 _FIRST_EDF = 5.0
 _SCAN_MARGIN = 1.0  # the working model's likelihood is only a rough guide to the true one
-_STEP = 1e-3  # of a difference, in standard errors
+ROUGHLY = 1.0  # standard errors, for a fit that is only a start
+_MOST_FIRST_SCANS = 4
+_MOST_HALVINGS, _MOST_DAMPINGS = 40, 6
 
 
 class PirlsEngine(Engine):
     """An engine whose coefficients are found by `pirls`, starting from `eta`.
 
-    `unit` is a change in η that matters, and `free` places a criterion's estimated parameters.
+    `free` places a criterion's estimated parameters.
     """
 
-    unit, tolerance, most_iterations = 1.0, 1e-5, 60
+    tolerance, most_iterations, least_gain = 1e-5, 60, 1e-9
     rounds_before_holding = 40
     free: Ints = np.empty(0, dtype=int)
     no_maximum = (
@@ -69,56 +79,80 @@ class PirlsEngine(Engine):
         return "ml" if self.has_likelihood and not has_more else "reml"
 
     def start(self, request: Request) -> Iterate:
-        working, design = self.first_working(), Design(self.model.fixed)
-        first_edf = np.full(len(design.penalised), _FIRST_EDF)
-        design = first_design(design, first_edf, request, working.layout)
-        penalties = design.penalised
-        coefficients = np.pad(self.model.least_squares(self.eta), (0, design.size - design.n_fixed))
-        log_weights = request.with_held(self.model, design, np.full(len(penalties), np.inf))
-        iterate = self._first_fit(design, working.system(design), log_weights, coefficients)
-        if iterate.failure:
-            return iterate
-        # The search is costly, so the working model first says roughly how many knots it needs.
-        refined = np.array([k for k in request.free(design) if penalties[k].curve.is_refined])
-        if finer := outgrown(design, rescan(iterate.solution, refined, quick_criterion(None), 0.0)):
-            iterate = iterate.engine.on_design(iterate, *finer)
-        free, to_fixed = self.by_likelihood(request, design), request.to_fixed(iterate.design)
-        return _scan(iterate, free, to_fixed, 0.0) or iterate
+        """Fit with each free λ infinite, and then at the λ that each working model suggests."""
+        model, design = self.model, coarse_design(self.model.fixed)
+        design = first_design(design, np.full(len(design.penalised), _FIRST_EDF), request)
+        coefficients = np.pad(model.least_squares(self.eta), (0, design.size - design.n_fixed))
+        log_weights = request.with_held(model, design, np.full(len(design.penalised), np.inf))
+        iterate = pirls(self._iterate_at(design, log_weights, coefficients), ROUGHLY)
+        free = request.free(design)
+        # Without a likelihood, the working model's scale is unknown too.
+        criterion = HeldLikelihood(None, not self.has_likelihood, model.tally.rows / 3)
+        for _ in range(0 if iterate.failure else _MOST_FIRST_SCANS):
+            best = rescan(iterate.solution, free, criterion, _SCAN_MARGIN)
+            if finer := outgrown(iterate.design, best):
+                moved = self.on_design(iterate, *finer)
+            elif best is not iterate.solution:
+                moved = self.refit(replace(iterate, solution=best), best.log_weights, slack=ROUGHLY)
+            else:
+                break
+            if moved.failure:  # the search proper may yet find a λ that has a fit
+                break
+            iterate = moved
+        return iterate
 
     def first_working(self) -> WorkingModel:
         return self.at_coefficients(None, self.model.least_squares(self.eta))
 
-    def _first_fit(
-        self, design: Design, system: System, log_weights: Floats, coefficients: Floats
-    ) -> Iterate:
-        """Fit the coefficients for the first time, with each free λ infinite."""
-        return pirls(self, design, system, log_weights, coefficients)
+    def _iterate_at(self, design: Design, log_weights: Floats, coefficients: Floats) -> Iterate:
+        """Return the iterate at those coefficients of a design that has no system yet."""
+        working = self.at_coefficients(design, coefficients)
+        equations = Equations(working.system(design), working.parameters)
+        return Iterate(working, design, Solution(equations, log_weights), coefficients)
 
     def refit(
-        self, iterate: Iterate, log_weights: Floats, change: Floats | float = 0.0, **control: Any
+        self, iterate: Iterate, log_weights: Floats, change: Floats | None = None, **control: Any
     ) -> Iterate:
-        """Start from the last working model's solution at those weights, plus any `change`."""
-        start = iterate.solution.at(log_weights).mean_coefficients + change
-        return pirls(self, iterate.design, iterate.solution.system, log_weights, start, **control)
+        """Go on from the iterate's coefficients, plus any `change` for new parameters."""
+        solution = iterate.solution.at(log_weights)
+        if self is iterate.engine and iterate.slack is not None:
+            return pirls(
+                Iterate(iterate.working, iterate.design, solution, iterate.coefficients), **control
+            )
+        # With new parameters there is no deviance to beat. Only a short step is taken on trust.
+        step = solution.mean_coefficients - iterate.coefficients
+        is_short = np.abs(iterate.design.matrix @ step).max() < NEARLY_LINEAR * self.unit
+        start = iterate.coefficients + is_short * step + (0.0 if change is None else change)
+        return pirls(iterate.at(self, start, log_weights), **control)
 
-    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> "LaplaceApproximation":
-        logdets = Likelihood(iterate.solution, to_fixed).logdets
-        return LaplaceApproximation(iterate.penalised_deviance + logdets - iterate.working.logdet)
+    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
+        start = design.carried_from(iterate.design, iterate.coefficients)
+        return pirls(self._iterate_at(design, log_weights, start), slack=ROUGHLY)
+
+    def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> ApproximateLikelihood:
+        return ApproximateLikelihood(iterate, to_fixed)
 
     def noise(self, iterate: Iterate) -> float:
-        """Return how far the value may rise on the way, as a differenced gradient is inexact."""
+        """Return how far the value may rise on the way, as PIRLS is not run to its very end."""
         return 1e-5
 
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
-        return _scan(best, free, to_fixed, _SCAN_MARGIN)
+        if best.failure:
+            return None
+        other = rescan(best.solution, free, HeldLikelihood(to_fixed), _SCAN_MARGIN)
+        return (
+            None if other is best.solution else self.refit(best, other.log_weights, slack=ROUGHLY)
+        )
 
     def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
-        design, failure = iterate.design, self._explain(iterate)
-        to_fixed = request.to_fixed(design)
-        is_moved = to_fixed is not None and self.model.random and design.penalised and not failure
-        if is_moved:
-            iterate = _with_fixed_at_maximum(iterate, to_fixed)
-        value, solution = self.likelihood(iterate, to_fixed).value, iterate.solution
+        return self._reported(iterate, request, is_moved=False)
+
+    def _reported(
+        self, iterate: Iterate, request: Request, is_moved: bool
+    ) -> tuple[Iterate, float]:
+        """Do as `finish` does, keeping coefficients that were moved off the solution."""
+        design, failure, solution = iterate.design, self._explain(iterate), iterate.solution
+        value = ApproximateLikelihood(iterate, request.to_fixed(design)).value
         working = iterate.working if failure else self._final(iterate.working)
         if working is not iterate.working:
             solution = working.solve(solution.system, solution.log_weights)
@@ -191,88 +225,80 @@ class PirlsEngine(Engine):
         return None
 
 
-def pirls(
-    engine: PirlsEngine,
-    design: Design,
-    system: System,
-    log_weights: Floats,
-    coefficients: Floats,
-    settled: float | None = None,
-    most_steps: int = MOST_STEPS,
-) -> Iterate:
-    """Iterate from `coefficients`, halving any step that raises the penalised deviance.
+def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Iterate:
+    """Iterate from `now`, halving any step that makes the fit worse.
 
-    Raises `LinAlgError` only if the first working model has no solution.
+    It may stop with `slack` standard errors still to go, once the steps are short.
     """
+    engine, design = cast(PirlsEngine, now.engine), now.design
     control = engine.step_control()
-    control.settled = settled or control.settled
-    working = engine.at_coefficients(design, coefficients)
-    now = Iterate(working, design, working.solve(system, log_weights), coefficients)
     for _ in range(most_steps):
         step = now.solution.mean_coefficients - now.coefficients
         change, weights = design.matrix @ step / engine.unit, now.working.weights * engine.unit**2
-        if control.is_over(change, weights):
-            if control.failure:
-                return replace(now, failure=control.failure, heading=step)
-            return replace(now, coefficients=now.coefficients + step)
+        is_over = control.is_over(change, weights)
+        if control.failure:
+            return replace(now, failure=control.failure, heading=step)
+        if is_over or (control.is_short and slack and step @ now.solution.times(step) < slack**2):
+            return replace(now, slack=0.0 if is_over else slack)
         at_risk = engine.needs_care(now.working.eta, change, weights)
         plain = control.plain(step, change, weights, at_risk)
         # Take the first of these that does no harm: a bolder step, the plain one, or its halves.
         bolder = [engine.newton_step(now), control.mixed(step, change, weights)]
-        trials = [bold for bold in bolder if bold is not None]
-        trials += [plain / 2**halvings for halvings in range(40)]
-        moved = next(filter(None, (_attempt(now, trial) for trial in trials)), None)
+        halves = (plain / 2**halvings for halvings in range(_MOST_HALVINGS))
+        trials = chain((bold for bold in bolder if bold is not None), halves)
+        try:
+            moved = (
+                _first_better(now, trials)
+                if np.isfinite(now.working.deviance)
+                else _damped(now, trials, plain, control.is_short)
+            )
+        except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone
+            return replace(now, failure=SEPARATION, heading=step)
         if moved is None:
             return replace(now, failure="no step improves the fit, though it is not at its best")
         control.took(moved.coefficients - now.coefficients)
-        try:
-            now = replace(moved, solution=moved.working.solve(system, log_weights))
-        except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone
-            return replace(now, failure=SEPARATION, heading=step)
-    return replace(now, failure=UNSETTLED)
+        now = moved
+    return replace(now, failure=unsettled(most_steps))
 
 
-def _attempt(now: Iterate, step: Floats) -> Iterate | None:
-    """Return the iterate moved by `step`, but for its solution, or None if that is worse."""
-    try:
-        working = now.engine.at_coefficients(now.design, now.coefficients + step)
-    except np.linalg.LinAlgError:
-        return None
-    moved = replace(now, coefficients=now.coefficients + step, working=working)
+def _first_better(now: Iterate, steps: Iterable[Floats]) -> Iterate | None:
+    """Take the first of the steps that does not raise the penalised deviance, if there is one."""
     before = now.penalised_deviance
-    slack = 1e-9 * (len(working.eta) + abs(before))
-    return None if moved.penalised_deviance > before + slack else moved
+    for moved in _with_working_models(now, steps):
+        if moved.penalised_deviance <= before + 1e-9 * (len(now.working.eta) + abs(before)):
+            return _solved(moved)
+    return None
 
 
-def _scan(iterate: Iterate, free: Ints, to_fixed: Sparse | None, margin: float) -> Iterate | None:
-    """Refit at the best λ of a grid on the working model, if that is better by `margin`."""
-    if iterate.failure:
-        return None
-    best = rescan(iterate.solution, free, quick_criterion(to_fixed), margin)
-    return None if best is iterate.solution else iterate.engine.refit(iterate, best.log_weights)
+def _damped(now: Iterate, steps: Iterable[Floats], plain: Floats, is_short: bool) -> Iterate | None:
+    """Take the first step that shrinks the estimating function U, by the present U'C⁻¹U.
 
-
-class LaplaceApproximation(NamedTuple):
-    """The penalised deviance, plus log|C| - log|penalty|₊. ML takes C's random block alone."""
-
-    value: float
-    derivatives: None = None
-
-
-def _with_fixed_at_maximum(iterate: Iterate, to_fixed: Sparse) -> Iterate:
-    """Let the fixed effects allow for the splines' determinant too, as lme4 does for ML.
-
-    That moves them by hundredths of a standard error, so one step of Newton's method is enough.
+    Scoring need not shrink it at all. So a short step is taken as it is, and if a few halvings
+    fail, so is the `plain` one.
     """
-    engine, solution = iterate.engine, iterate.solution
 
-    def moved(step: Floats) -> Iterate:
-        return iterate.at(engine, iterate.coefficients + step, solution.log_weights)
+    def size(iterate: Iterate) -> float:
+        function = iterate.solution.times(iterate.solution.mean_coefficients - iterate.coefficients)
+        return float(function @ now.solution.bread(function))
 
-    # Each of these raises the penalised deviance by one, with the splines at their best.
-    directions = solution.bread(to_fixed.T.toarray())
-    root = np.linalg.cholesky(to_fixed @ directions)
-    directions = solve_triangular(root, directions.T, lower=True)
-    before = engine.likelihood(iterate, to_fixed).value
-    after = np.array([engine.likelihood(moved(_STEP * d), to_fixed).value for d in directions])
-    return moved(-((after - before) / _STEP - _STEP) @ directions / 2)
+    for moved in _with_working_models(now, islice(steps, _MOST_DAMPINGS)):
+        with suppress(np.linalg.LinAlgError):
+            moved = _solved(moved)
+            if is_short or size(moved) <= size(now):
+                return moved
+    return next(map(_solved, _with_working_models(now, chain([plain], steps))), None)
+
+
+def _with_working_models(now: Iterate, steps: Iterable[Floats]) -> Iterator[Iterate]:
+    """Yield the iterate after each step that has a working model. Its solution is the old one."""
+    for step in steps:
+        try:
+            working = now.engine.at_coefficients(now.design, now.coefficients + step)
+        except np.linalg.LinAlgError:
+            continue
+        yield replace(now, coefficients=now.coefficients + step, working=working)
+
+
+def _solved(moved: Iterate) -> Iterate:
+    old = moved.solution
+    return replace(moved, solution=moved.working.solve(old.system, old.log_weights))

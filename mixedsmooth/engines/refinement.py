@@ -1,22 +1,28 @@
-"""The one refinement of knots: a curve gets enough that many more would hardly move it."""
+"""The one refinement of knots: a curve gets enough that many more would hardly move it.
 
-from collections.abc import Iterator
+A search starts on few knots. A curve whose knots are not the fit's to choose, as when it has one at
+each distinct value, gets them all once λ has been found on those few.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Iterate
+from mixedsmooth.engines.knot_checks import hiding_detail, moves_on
 from mixedsmooth.engines.request import Request
-from mixedsmooth.engines.smoothness import scan_margin
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
+from mixedsmooth.model.fixed import FixedPart
+from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.system import Equations, Solution
 
 _IF_SERIAL = 1.3  # serial errors have less fine detail than a rough fit saw, which frees a curve
+_FEW_COLUMNS = 300  # with which a search is no quicker for starting on fewer
 
 
 class Refinement(NamedTuple):
@@ -26,15 +32,40 @@ class Refinement(NamedTuple):
     log_weights: Floats
 
 
-def first_design(design: Design, edf: Floats, request: Request, layout: Layout) -> Design:
-    """Choose knots for each penalty's guessed `edf`, or for the edf that the user fixed."""
-    freer = 1 if layout.marginal.errors.order is None else _IF_SERIAL
+def coarse_design(fixed: FixedPart) -> Design:
+    """Return the design on which a search starts."""
+    design = Design(fixed)
+    if design.size - design.n_fixed <= _FEW_COLUMNS:
+        return design
+    return design.with_bases({c: c.first_basis.coarser() for c in fixed.curves if not c.is_refined})
+
+
+def with_detail(model: Model, design: Design, solution: Solution) -> Design:
+    """Return the design with many knots for each curve that a rough fit could not follow."""
+    edf = {curve: _edf_of(curve, design, solution) for curve in design.bases}
+    can_grow = [
+        c for c, basis in design.bases.items() if c.is_refined or basis is not c.first_basis
+    ]
+    crowded = [curve for curve in can_grow if 2 * edf[curve] > design.bases[curve].size]
     bases = {}
-    for curve in dict.fromkeys(part.curve for part in design.penalised if part.curve.is_refined):
+    for curve in {*crowded, *hiding_detail(model, design, solution, can_grow)}:
+        basis = curve.first_basis
+        bases[curve] = basis.detailed(curve.distinct, edf[curve]) if curve.is_refined else basis
+    return design.with_bases(bases)
+
+
+def first_design(design: Design, edf: Floats, request: Request, is_serial: bool = False) -> Design:
+    """Choose knots for each penalty's guessed `edf`, or for the edf that the user fixed."""
+    freer = _IF_SERIAL if is_serial else 1
+    bases = {}
+    for curve in dict.fromkeys(part.curve for part in design.penalised):
         guess = request.edf.get(curve.label, freer * edf[design.penalties_of(curve)].sum())
-        # A fixed lam may make the curve much straighter than the rough fit's.
-        is_sure = curve.label not in request.lam
-        bases[curve] = curve.first_basis.for_edf(curve.distinct, guess, is_sure)
+        if curve.is_refined:
+            # A fixed lam may make the curve much straighter than the rough fit's.
+            is_sure = curve.label not in request.lam
+            bases[curve] = curve.first_basis.for_edf(curve.distinct, guess, is_sure)
+        elif not all(map(request.is_free, curve.penalty_labels)):
+            bases[curve] = curve.first_basis
     return design.with_bases(bases)
 
 
@@ -43,13 +74,34 @@ def add_knots(iterate: Iterate, request: Request) -> Refinement | None:
     design, solution = iterate.design, iterate.solution
     if finer := outgrown(design, solution):
         return finer
-    growing = _growing(design, solution)
-    choices = {curve: basis.finer(curve.distinct, edf) for curve, basis, edf in growing}
+    whole = design.with_bases({c: c.first_basis for c in design.bases if not c.is_refined})
+    if whole is not design:
+        return Refinement(whole, solution.log_weights)
+    choices = _worth_trying(iterate, request)
     # The curves that have only one way to grow share a trial.
     trials = [{curve: bases[0] for curve, bases in choices.items() if len(bases) == 1}]
     trials += [{curve: basis} for curve, bases in choices.items() if bases[1:] for basis in bases]
     outcomes = (_try_bases(iterate, request, trial) for trial in trials if trial)
     return next(filter(None, outcomes), None)
+
+
+def _worth_trying(iterate: Iterate, request: Request) -> dict[Curve, Sequence[Basis]]:
+    """Return the finer bases of each curve, unless it is a spline that passes the quick checks."""
+    model, design, solution = iterate.engine.model, iterate.design, iterate.solution
+    growing = {curve: (basis, edf) for curve, basis, edf in _growing(design, solution)}
+    choices = {curve: basis.finer(curve.distinct, edf) for curve, (basis, edf) in growing.items()}
+    splines = {c: bases[0] for c, bases in choices.items() if bases and bases[0].equivalent_order}
+    for curve, move in moves_on(model, design, solution, splines).items():
+        errors = _standard_errors(
+            curve, splines[curve].check_points(curve.distinct), design, solution
+        )
+        if not splines[curve].has_moved(move / errors):
+            del choices[curve]
+    chosen = [curve for curve in splines if request.is_free(curve.label)]
+    for curve in hiding_detail(model, design, solution, [] if iterate.engine.is_exact else chosen):
+        basis, edf = growing[curve]
+        choices[curve] = [basis.detailed(curve.distinct, edf)]
+    return choices
 
 
 def outgrown(design: Design, solution: Solution) -> Refinement | None:
@@ -64,7 +116,11 @@ def _growing(design: Design, solution: Solution) -> Iterator[tuple[Curve, Basis,
     """Yield each curve that could have more knots, with its basis and penalised edf."""
     for curve, basis in design.bases.items():
         if curve.is_refined and basis.penalties and not has_run_out(curve, basis):
-            yield curve, basis, float(solution.penalised_edf[design.penalties_of(curve)].sum())
+            yield curve, basis, _edf_of(curve, design, solution)
+
+
+def _edf_of(curve: Curve, design: Design, solution: Solution) -> float:
+    return float(solution.penalised_edf[design.penalties_of(curve)].sum())
 
 
 def has_run_out(curve: Curve, basis: Basis) -> bool:
@@ -80,8 +136,8 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
     trial = Solution(equations, solution.log_weights)
     if not iterate.engine.is_exact:  # a feature too sharp for the old knots shows at a smaller λ
         free = np.array([k for k in request.free(fine) if fine.penalised[k].curve in bases])
-        margin = scan_margin(request, trial)
-        trial = rescan(trial, free, request.criterion(fine), margin, only_lower=True)
+        criterion = request.criterion(fine)
+        trial = rescan(trial, free, criterion, criterion.margin(trial), only_lower=True)
     moved = [curve for curve in bases if _has_moved(curve, design, solution, fine, trial)]
     if not moved:
         return None
@@ -93,9 +149,17 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
 def _has_moved(curve: Curve, coarse: Design, old: Solution, fine: Design, new: Solution) -> bool:
     """Say whether the finer knots move the curve by enough of its standard error to matter."""
     t = fine.bases[curve].check_points(curve.distinct)
-    rows = fine.curve_rows(curve, t, 0, centered=True)
-    before = coarse.curve_rows(curve, t, 0, centered=True) @ old.mean_coefficients
-    variances = np.einsum("ij,ji->i", rows, new.bread(rows.T))
+    before, after = (
+        design.curve_functions(curve, t, 0) @ (design.to_curve(curve, True) @ fit.mean_coefficients)
+        for design, fit in [(coarse, old), (fine, new)]
+    )
+    return fine.bases[curve].has_moved((after - before) / _standard_errors(curve, t, fine, new))
+
+
+def _standard_errors(curve: Curve, t: Floats, design: Design, solution: Solution) -> Floats:
+    """Return the centred curve's standard errors at `t`, as a yardstick for a move."""
+    functions, to_curve = design.curve_functions(curve, t, 0), design.to_curve(curve, True)
+    covariance = to_curve @ solution.bread(to_curve.T.toarray())
+    variances = np.einsum("ij,ij->i", functions @ covariance, functions.toarray())
     # Centring pins a nearly straight curve at one point, where any move would look large.
-    errors = np.sqrt(np.maximum(variances, np.median(variances) / 4))
-    return fine.bases[curve].has_moved((rows @ new.mean_coefficients - before) / errors)
+    return np.sqrt(np.maximum(variances, np.median(variances) / 4))

@@ -13,10 +13,9 @@ from mixedsmooth.model.design import Design, Penalised
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.term import SmoothTerm, require_smoothing
 from mixedsmooth.smoothers.windowed import require_bandwidth
-from mixedsmooth.solver import validation
 from mixedsmooth.solver.line_search import SmoothnessCriterion
-from mixedsmooth.solver.penalised_map import map_of
-from mixedsmooth.solver.reml import quick_criterion
+from mixedsmooth.solver.prediction_error import Cv, Gcv, PredictionError
+from mixedsmooth.solver.reml import HeldLikelihood
 
 SELECTORS = {
     "reml": "REML",
@@ -29,10 +28,7 @@ SELECTORS = {
 
 
 # The selectors that judge a solution of the working model, and need no likelihood.
-CRITERIA: dict[str, SmoothnessCriterion] = {
-    "gcv": lambda solution: validation.gcv(map_of(solution)),
-    "cv": lambda solution: validation.cv(map_of(solution)),
-}
+CRITERIA: dict[str, PredictionError] = {"gcv": Gcv(), "cv": Cv()}
 
 
 def read_request(model: Model) -> tuple[Model, "Request"]:
@@ -117,7 +113,7 @@ class Request:
 
     def criterion(self, design: Design) -> SmoothnessCriterion:
         """Return what judges a solution with its covariance held."""
-        return CRITERIA.get(self.select) or quick_criterion(self.to_fixed(design))
+        return CRITERIA.get(self.select) or HeldLikelihood(self.to_fixed(design))
 
     def with_held(self, model: Model, design: Design, log_weights: Floats) -> Floats:
         """Return the log weights, with each λ that is fixed put in."""

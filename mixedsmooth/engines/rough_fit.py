@@ -8,27 +8,40 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Observed
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.engines.refinement import with_detail
+from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
-from mixedsmooth.solver.line_search import polish, rescan
+from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.reml import HeldLikelihood
 from mixedsmooth.solver.system import Equations, Solution, System
 
+_MOST_SCANS, _ROUGH_MARGIN = 2, 0.05
 
-def rough_fit(system: System) -> Solution:
-    """Return the solution at roughly the best weights by REML, with the variance profiled out."""
-    spare = system.n_rows - system.n_fixed
 
-    def criterion(solution: Solution) -> float:
-        # Correlated errors tempt this fit to interpolate, which would leave no residuals.
-        if system.n_mean > system.n_rows / 3 and solution.penalised_edf.sum() > spare / 3:
-            return np.inf
-        return solution.logdets + spare * np.log(solution.quick_squares)
+def rough_fit(working: WorkingModel, design: Design) -> tuple[Design, Solution]:
+    """Return the solution at roughly the best weights, on more knots if the first are too few."""
+    solution = _scanned(working.system(design), np.full(len(design.penalised), np.inf))
+    finer = with_detail(working.engine.model, design, solution)
+    if finer is design:
+        return design, solution
+    return finer, _scanned(working.system(finer), solution.log_weights)
 
-    every = np.arange(len(system.penalties))
-    solution = Solution(Equations(system, np.empty(0)), np.full(len(every), np.inf))
-    for _ in range(min(len(every), 2)):
-        solution = rescan(solution, every, criterion, 0.0)
-    return polish(solution, every, criterion)
+
+def _scanned(system: System, log_weights: Floats) -> Solution:
+    """Scan every weight by REML, with the variance profiled out."""
+    # Correlated errors tempt this fit to interpolate, which would leave no residuals.
+    criterion = HeldLikelihood(is_profiled=True, most_edf=(system.n_rows - system.n_fixed) / 3)
+    solution, every = (
+        Solution(Equations(system, np.empty(0)), log_weights),
+        np.arange(len(log_weights)),
+    )
+    for _ in range(min(len(every), _MOST_SCANS)):
+        before, solution = solution, rescan(solution, every, criterion, _ROUGH_MARGIN)
+        if solution is before:
+            break
+    return solution
 
 
 def pair_sums(fit: LinearMap, model: Model) -> Floats:

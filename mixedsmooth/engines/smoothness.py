@@ -7,14 +7,17 @@ import numpy as np
 from mixedsmooth.arrays import Ints
 from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.likelihood import maximise, onto_limits
-from mixedsmooth.engines.request import CRITERIA, Request
+from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
-from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, Line, polish, rescan
+from mixedsmooth.solver.descent import descend
+from mixedsmooth.solver.line_search import Line, rescan
+from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.system import Solution
 
 _MOST_ROUNDS = 100
 _ROUNDS_WITH_SCANS = 20
+_ROUGH_ROUNDS = 10
 _NEARLY_SETTLED = 0.02  # in degrees of freedom, and in the working parameters
 _FAR = 30.0  # a move in the parameters after which the last scan says nothing
 _UNSETTLED = (
@@ -34,7 +37,7 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
     if engine.is_exact:
         return replace(iterate, solution=match_edf(iterate.solution, design, request))
     by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
-    search = _WorkingSearch(request, design, by_likelihood)
+    search = _WorkingSearch(request, design, by_likelihood, is_rough=not engine.is_linear)
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
             break
@@ -52,11 +55,13 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
         if engine.has_likelihood and not iterate.failure:
             iterate = maximise(iterate, by_likelihood, to_fixed)
         elif search.has_settled(engine.tolerance):
+            if iterate.slack and not iterate.failure:
+                iterate = iterate.engine.refit(iterate, trial.log_weights)
             break
     else:
         iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
     is_judged = len(request.free(design)) > len(by_likelihood) and not iterate.failure
-    if is_judged and search.criterion(iterate.solution) == np.inf:
+    if is_judged and not search.has_value(iterate.solution):
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
         iterate = replace(iterate, failure=failure)
     return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
@@ -67,10 +72,13 @@ class _WorkingSearch:
 
     A grid is scanned at the start, and again once the working model has nearly settled. If that
     second scan moves λ, it is due again. `free` places the penalties that `criterion` sets.
+    The search `is_rough` at first if the working model is going to change.
     """
 
-    def __init__(self, request: Request, design: Design, by_likelihood: Ints) -> None:
-        self._request, self._design = request, design
+    def __init__(
+        self, request: Request, design: Design, by_likelihood: Ints, is_rough: bool
+    ) -> None:
+        self._request, self._design, self._is_rough = request, design, is_rough
         self.free = np.setdiff1d(request.free(design), by_likelihood)
         self.criterion = request.criterion(design)
         self._scans, self._moved = 0, np.inf
@@ -80,11 +88,12 @@ class _WorkingSearch:
         trial = start
         is_scan_due = self._scans == 0 or (self._scans == 1 and self._moved < _NEARLY_SETTLED)
         if len(self.free) and is_scan_due:
-            margin = scan_margin(self._request, start) if self._scans else 0.0
+            margin = self.criterion.margin(start) if self._scans else 0.0
             trial = rescan(start, self.free, self.criterion, margin)
             has_jumped = trial is not start and round_ < _ROUNDS_WITH_SCANS
             self._scans = 1 if has_jumped else self._scans + 1
-        trial = match_edf(polish(trial, self.free, self.criterion), self._design, self._request)
+        trial = descend(trial, self.free, self.criterion, self._is_rough and round_ < _ROUGH_ROUNDS)
+        trial = match_edf(trial, self._design, self._request)
         self._moved = edf_moved(start, trial)
         return trial
 
@@ -98,6 +107,11 @@ class _WorkingSearch:
         """Say whether the scans are over, and this round has moved less than `tolerance`."""
         return (self._scans == 2 or not len(self.free)) and self._moved < tolerance
 
+    def has_value(self, solution: Solution) -> bool:
+        """Say whether the criterion is finite. It is sure to be, far from interpolation."""
+        is_far = map_of(solution).n_clusters > 5 * solution.system.n_mean
+        return is_far or self.criterion(solution) < np.inf
+
 
 def _last_refit(iterate: Iterate, trial: Solution) -> Iterate:
     """Refit at weights that have moved too little to change the parameters or their information."""
@@ -105,13 +119,6 @@ def _last_refit(iterate: Iterate, trial: Solution) -> Iterate:
         return iterate
     refitted = iterate.engine.refit(iterate, trial.log_weights)
     return replace(refitted, information=iterate.information)
-
-
-def scan_margin(request: Request, solution: Solution) -> float:
-    """Return the amount by which a point of a grid must beat `solution` to take its place."""
-    if request.select in CRITERIA:
-        return 1e-9 * CRITERIA[request.select](solution)
-    return LIKELIHOOD_MARGIN
 
 
 def match_edf(solution: Solution, design: Design, request: Request) -> Solution:

@@ -7,14 +7,18 @@ import numpy as np
 from mixedsmooth.arrays import Bools, Floats
 
 MOST_STEPS = 200
-UNSETTLED = f"the estimates were still moving after {MOST_STEPS} steps"
 SEPARATION = "separation"
 
 # All in units of η.
 _SETTLED = 1e-9
 _NOISE = 1e-5  # accepted once the steps have stopped shrinking
-_NEARLY_LINEAR = 0.3
+NEARLY_LINEAR = 0.3
 LONGEST_STEP = 4.0
+
+
+def unsettled(steps: int) -> str:
+    """Return the words for an iteration that ran out of steps."""
+    return f"the estimates were still moving after {steps} steps"
 
 
 class StepControl:
@@ -43,6 +47,11 @@ class StepControl:
         is_only_noise = len(self._sizes) > 6 and min(self._sizes[:-5]) / 2 < size < _NOISE
         return bool(size < self.settled or is_only_noise or self.failure)
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the last step seen is too short to be a sign of separation."""
+        return self._sizes[-1] < NEARLY_LINEAR
+
     def plain(
         self, step: Floats, change: Floats, weights: Floats, rows: Bools | bool = True
     ) -> Floats:
@@ -56,7 +65,7 @@ class StepControl:
 
     def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
         """Return Anderson's mixture of the last few steps, or None if they cannot give one."""
-        if np.abs(change).max() > _NEARLY_LINEAR:
+        if np.abs(change).max() > NEARLY_LINEAR:
             self._recent.clear()
             return None
         self._recent.append((self._position + step, change))

@@ -36,6 +36,14 @@ class Binomial(Family):
         loglik = events * a + others * d
         return RowDerivatives(loglik, events * b - others * e, events * c + others * f)
 
+    def information_slopes(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
+    ) -> tuple[Floats, Floats] | None:
+        if self.link != Logit():
+            return None
+        mean, information = y - rows.score / weights, rows.information
+        return information * (1 - 2 * mean), information * (1 - 6 * information / weights)
+
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         is_mixed = (y > 0) & (y < 1)  # otherwise there is one way
         y, weights = y[is_mixed], weights[is_mixed]
@@ -98,29 +106,33 @@ def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:
 
 
 def _logit_derivatives(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
-    """Return the derivatives under the logit link, with one exponential for both outcomes.
-
-    NumPy's exponential is quicker than a compiled loop's.
-    """
-    if not y.shape == weights.shape == eta.shape:
+    """Return the derivatives under the logit link, with one exponential for both outcomes."""
+    if not y.shape == weights.shape == eta.shape[-1:]:
         y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))
-    shape = eta.shape
-    y, weights, eta = (np.require(array, float, ["C", "W"]).ravel() for array in (y, weights, eta))
-    small = np.exp(-np.abs(eta))
-    parts = _logit_parts(y, weights, eta, small, np.log(1 + small))
-    return RowDerivatives(*parts.reshape(3, *shape))
+    flat = [np.require(array, float, ["C", "W"]).ravel() for array in (y, weights, eta)]
+    return RowDerivatives(*_logit_parts(*flat).reshape(3, *eta.shape))
 
 
 @compiled
-def _logit_parts(y: Floats, weights: Floats, eta: Floats, small: Floats, logs: Floats) -> Floats:
+def _logit_parts(y: Floats, weights: Floats, eta: Floats) -> Floats:
+    """Return the derivatives for each of some sets of η, which lie end to end."""
     parts = np.empty((3, len(eta)))
-    for row in range(len(eta)):
-        larger = 1 / (1 + small[row])
-        smaller = small[row] * larger
-        # The share of the trials that had the less likely outcome, and that outcome's side.
-        side = math.copysign(1.0, -eta[row])
-        surprises = (1 - side) / 2 + side * y[row]
-        parts[0, row] = -weights[row] * (logs[row] + surprises * abs(eta[row]))
-        parts[1, row] = weights[row] * side * (surprises - smaller)
-        parts[2, row] = weights[row] * smaller * larger
+    for start in range(0, len(eta), max(len(y), 1)):
+        own = slice(start, start + len(y))
+        predictors, loglik, score, information = (
+            eta[own],
+            parts[0, own],
+            parts[1, own],
+            parts[2, own],
+        )
+        for row in range(len(y)):
+            small = math.exp(-abs(predictors[row]))
+            larger = 1 / (1 + small)
+            smaller = small * larger
+            # The share of the trials that had the less likely outcome, and that outcome's side.
+            side = math.copysign(1.0, -predictors[row])
+            surprises = (1 - side) / 2 + side * y[row]
+            loglik[row] = -weights[row] * (math.log(1 + small) + surprises * abs(predictors[row]))
+            score[row] = weights[row] * side * (surprises - smaller)
+            information[row] = weights[row] * smaller * larger
     return parts

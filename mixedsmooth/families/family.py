@@ -35,7 +35,6 @@ class Parameter:
     ----------
     is_dispersion : whether it only multiplies the variance, as a GEE's working covariance does
     negligible : an estimate below this is tried at `lower`
-    gee_bounds : those that a GEE takes in place of `lower` and `upper`, if they differ
     at_lower : the warning for an estimate at `lower`, if the plain one would not do
     """
 
@@ -46,7 +45,6 @@ class Parameter:
     link: Link = field(default_factory=Log)
     is_dispersion: bool = False
     negligible: float = 0.0
-    gee_bounds: tuple[float, float] | None = None
     at_lower: str = ""
 
     @property
@@ -93,6 +91,15 @@ class Family(ResponseModel, ABC):
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
         """Return each row's log likelihood less `constant`, score and observed information."""
+
+    def information_slopes(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
+    ) -> tuple[Floats, Floats] | None:
+        """Return the observed information's first two derivatives in the mean's η, given `rows`.
+
+        Without them, a fit takes differences of each row's information.
+        """
+        return None
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         """Return any part of the whole log likelihood that is free of η, and so was left out."""

@@ -28,6 +28,11 @@ class Gamma(Family):
         ratio = bounded_exp(gap)
         return RowDerivatives(shape * (gap - ratio + 1), shape * (ratio - 1), shape * ratio)
 
+    def information_slopes(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
+    ) -> tuple[Floats, Floats] | None:
+        return -rows.information, rows.information
+
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         shape = weights / values["scale"]
         return float(np.sum(shape * (np.log(shape) - 1) - special.gammaln(shape) - np.log(y)))

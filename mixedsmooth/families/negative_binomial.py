@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -24,8 +23,7 @@ class NegativeBinomial(Poisson):
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         start = spread_about_mean(y, self.mean(eta))
         lower, upper, negligible = 1e-6 / max(y.mean(), 1), math.exp(10), 1e-3 / y.mean()
-        alpha = Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)
-        return [replace(alpha, gee_bounds=(math.exp(-12), math.exp(8)))]
+        return [Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)]
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
@@ -35,6 +33,12 @@ class NegativeBinomial(Poisson):
         loglik = y * (_log_odds(y, alpha) - _log_odds(mean, alpha)) - excess / alpha
         information = weights * mean * (1 + alpha * y) / inflation**2
         return RowDerivatives(weights * loglik, weights * (y - mean) / inflation, information)
+
+    def information_slopes(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
+    ) -> tuple[Floats, Floats] | None:
+        share = 1 / (1 + values["alpha"] * self.mean(eta))
+        return rows.information * (2 * share - 1), rows.information * (1 - 6 * share * (1 - share))
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         # As a correction to Poisson's, it stays smooth to the last digit as α goes to zero.

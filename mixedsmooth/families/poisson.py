@@ -26,6 +26,11 @@ class Poisson(Family):
         loglik = weights * (y * gap - (mean - y))
         return RowDerivatives(loglik, weights * (y - mean), weights * mean)
 
+    def information_slopes(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
+    ) -> tuple[Floats, Floats] | None:
+        return rows.information, rows.information
+
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
 

@@ -24,7 +24,6 @@ from mixedsmooth.model.design import Design
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline_term import Spline
-from mixedsmooth.solver.line_search import WeightRanges
 from mixedsmooth.solver.system import Equations, Solution
 
 NULLS = ("zero", "constant", "straight")
@@ -128,7 +127,7 @@ class _NullFit:
         tested = {curve.label: edf[curve.label] for curve in curves}
         held = dict(zip((p.label for p in fit.design.penalised), fit.log_weights, strict=True))
         if stand_ins.keys() - tested.keys():  # those are all but unpenalised
-            slack = zip(design.penalised, WeightRanges(equations).slack, strict=True)
+            slack = zip(design.penalised, equations.ranges.slack, strict=True)
             held |= {part.label: weight for part, weight in slack if part.label in stand_ins}
         weights = [np.inf if p.curve.label in tested else held[p.label] for p in design.penalised]
         self.design, self.edf = design, tested

@@ -37,14 +37,27 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             f"Dropped as aliased, being combinations of other columns: {enumerate_few(aliased)}."
         )
     yield from map(MixedSmoothWarning, [*fit.design.fixed.notes(), *marginal.errors.notes])
+    groupings, limits = (
+        [term.levels for term in marginal.terms],
+        marginal.limits(fit.parameters, fit.information),
+    )
+    yield from map(
+        MixedSmoothWarning,
+        fit.model.covariance.doubts(marginal.errors, groupings, marginal.clusters),
+    )
     if fit.engine.is_exact:
         yield BoundaryWarning(
             "The unpenalised terms fit the response exactly. Every estimated variance is at its "
             "bound, zero, to rounding, and no correlation or likelihood has a meaning."
         )
     else:
-        yield from map(BoundaryWarning, marginal.limits(fit.parameters))
-    if not (_is_identified(fit.information) or marginal.limits(fit.parameters)):
+        yield from map(BoundaryWarning, limits)
+    if absorbed := [term.written for term in fit.model.random if fit.model.absorbs(term)]:
+        yield MixedSmoothWarning(
+            f"The data do not identify the variance of {enumerate_few(absorbed)}, because the "
+            "fixed effects already include each level's. Leave out one or the other."
+        )
+    elif not (_is_identified(fit.information) or limits):
         yield MixedSmoothWarning(
             "The data do not identify every covariance parameter: other values of "
             "variance_components fit equally well. Simplify the random terms or the covariance."

@@ -5,7 +5,6 @@ This is Example 3 of Lin and Carroll (2006, JRSS B).
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,16 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
-from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.criteria.bound import BoundCriterion
 from mixedsmooth.criteria.protocol import Clusters, Criterion
 from mixedsmooth.engines.criterion import CriterionEngine
+from mixedsmooth.engines.effects import Effects
 from mixedsmooth.engines.engine import WorkingModel
-from mixedsmooth.engines.integrals import Posterior, Quadrature
 from mixedsmooth.engines.laplace import LaplaceEngine
+from mixedsmooth.engines.quadrature import Quadrature
+from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families.by_cluster import ClusterCriterion
-from mixedsmooth.families.family import RowDerivatives
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 
@@ -88,14 +87,14 @@ class RandomIntercept(Criterion):
         return self.posterior(data, eta, params["sd"]).log_integrals
 
     def gradient(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
-        shares, _, gradients = self._at_nodes(data, eta, params["sd"])
+        shares, _, gradients = _at_nodes(self.posterior(data, eta, params["sd"]))
         return _posterior_mean(shares, gradients)
 
     def hessian(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
         """Return the gradient's posterior variance, less the posterior mean of the information."""
-        shares, normals, gradients = self._at_nodes(data, eta, params["sd"])
-        at_nodes = (eta + params["sd"] * normals[:, :, None]).reshape(len(normals), -1)
-        weights = self._rows(data, at_nodes).information.reshape(-1, *eta.shape)
+        posterior = self.posterior(data, eta, params["sd"])
+        shares, normals, gradients = _at_nodes(posterior)
+        weights = posterior.at_nodes.information.reshape(-1, *eta.shape)
         gradients -= _posterior_mean(shares, gradients)
         hessian = (shares[:, :, None] * gradients).transpose(1, 2, 0) @ gradients.transpose(1, 0, 2)
         plain, once, twice = (_posterior_mean(shares * normals**p, weights) for p in range(3))
@@ -104,23 +103,21 @@ class RandomIntercept(Criterion):
         hessian[:, :-1, -1] -= once
         return hessian
 
-    def posterior(self, data: Clusters, eta: Floats, sd: float) -> Posterior:
+    def posterior(self, data: Clusters, eta: Floats, sd: float) -> Quadrature:
         """Return the distribution of each cluster's standard normal, given its data."""
-        count, size = eta.shape
-        loadings = by_level(np.full((eta.size, 1), sd), np.arange(eta.size) // size, count)
-        quadrature = Quadrature(count, self._pilot.unit, self._pilot.nodes)
-        return quadrature.posterior(partial(self._rows, data), eta.ravel(), loadings)
+        starts, pilot = np.arange(0, eta.size + 1, eta.shape[1]), self._pilot
+        weights = data.columns[self.columns[0]].ravel() if self.columns else np.ones(eta.size)
+        likelihood = RowLikelihood(pilot.family, data.y.ravel(), weights, pilot.values, pilot.unit)
+        effects, loadings = Effects(starts, starts, 1), np.full((eta.size, 1), float(sd))
+        start = np.zeros(len(eta))
+        return Quadrature(likelihood, eta.ravel(), effects, loadings, start, pilot.nodes, True)
 
-    def _at_nodes(self, data: Clusters, eta: Floats, sd: float) -> tuple[Floats, Floats, Floats]:
-        """Return each node's posterior probability, its normal, and the gradient given that."""
-        posterior = self.posterior(data, eta, sd)
-        normals = posterior.mode + posterior.offsets
-        scores = np.reshape(posterior.scores, (-1, *eta.shape))
-        return posterior.shares, normals, np.dstack([scores, normals * scores.sum(axis=2)])
 
-    def _rows(self, data: Clusters, eta: Floats) -> RowDerivatives:
-        weights = data.columns[self.columns[0]].ravel() if self.columns else np.ones(data.y.size)
-        return self._pilot.family.in_mean(data.y.ravel(), weights, eta, self._pilot.values)
+def _at_nodes(posterior: Quadrature) -> tuple[Floats, Floats, Floats]:
+    """Return each node's posterior probability, its normal, and the gradient given that."""
+    normals = posterior.mode + posterior.offsets
+    scores = posterior.at_nodes.score.reshape(*normals.shape, -1)
+    return posterior.shares, normals, np.dstack([scores, normals * scores.sum(axis=2)])
 
 
 def _posterior_mean(shares: Floats, values: Floats) -> Floats:

@@ -16,7 +16,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.criterion import Coupling
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.pirls import PirlsEngine
-from mixedsmooth.engines.step_control import MOST_STEPS, UNSETTLED, StepControl
+from mixedsmooth.engines.step_control import MOST_STEPS, StepControl, unsettled
 from mixedsmooth.kernels.finished import KernelEstimate
 from mixedsmooth.kernels.local_equations import LocalEquations
 from mixedsmooth.kernels.profile import KernelCurve, Profile
@@ -81,7 +81,9 @@ def _newton(fit: "SolvedKernel") -> "SolvedKernel":
             corrections = fit.corrections + rest.reshape(corrections.shape)
             fit = fit.moved(solved, engine, reach=fit.equations.reach, corrections=corrections)
         else:
-            return replace(fit, failure=f"{UNSETTLED}. Give {label} a larger h, or use s()")
+            return replace(
+                fit, failure=f"{unsettled(MOST_STEPS // 2)}. Give {label} a larger h, or use s()"
+            )
     failure = (
         f"there is separation in some window of {label}, whose local fit has no finite solution. "
         "Use a larger h, degree=0, or s()"

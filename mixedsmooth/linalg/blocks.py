@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.compiled import compiled, inlined
-from mixedsmooth.linalg.pattern import find
 from mixedsmooth.linalg.window import (
     Compressed,
     add_multiple,
@@ -56,14 +56,9 @@ def multiply(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> None:
 def add_gram(design: Sparse, rows: Ints, precision: Floats, target: Compressed) -> None:
     """Add Σ W_i' precision_i W_i to `target`."""
     if rows.shape[1] == 1:
-        _add_rows(compressed(design), rows.ravel(), precision.ravel(), target)
+        by_rows.add_gram(compressed(design), rows.ravel(), precision.ravel(), target)
     else:
         _add_gram(compressed(design), rows, precision, target, *_workspace(design, rows))
-
-
-def transposed_times(design: Sparse, rows: Ints, values: Floats) -> Floats:
-    """Return W'v, for a vector v that has `values` at `rows` and is zero elsewhere."""
-    return _transposed_times(compressed(design), rows, values, np.zeros(design.shape[1]))
 
 
 def project(design: Sparse, rows: Ints, middle: Compressed) -> Floats:
@@ -149,30 +144,6 @@ def _multiply_small(rows: Ints, blocks: Floats, matrix: Floats, out: Floats) -> 
                 for k in range(size):
                     total += blocks[index, j, k] * gathered[k]
                 out[np.uint32(rows[index, j]), column] = total
-
-
-@compiled
-def _transposed_times(design: Compressed, rows: Ints, values: Floats, out: Floats) -> Floats:
-    for index in range(len(rows)):
-        for entry in entries(design, rows[index]):
-            out[np.uint32(design.indices[entry])] += values[index] * design.data[entry]
-    return out
-
-
-@compiled
-def _add_rows(design: Compressed, rows: Ints, weights: Floats, target: Compressed) -> None:
-    indptr, indices, data = design
-    for index in range(len(rows)):
-        first = np.uint32(indptr[rows[index]])
-        for entry in range(first, np.uint32(indptr[rows[index] + 1])):
-            value = weights[index] * data[entry]
-            for other in range(first, entry + np.uint32(1)):
-                line = np.uint32(max(indices[entry], indices[other]))
-                start, stop = target.indptr[line], target.indptr[line + np.uint32(1)]
-                position = start + min(indices[entry], indices[other])
-                if stop - start <= line:
-                    position = find(target.indices, start, stop, position - start)
-                target.data[np.uint32(position)] += value * data[other]
 
 
 @compiled

@@ -1,22 +1,30 @@
-"""Sparse Cholesky: one analysis of a pattern, then a factor for each set of values."""
+"""Cholesky factors: one analysis of a pattern, then a factor for each set of values.
+
+A sparse pattern goes to CHOLMOD or SuperLU. A complete one needs no ordering, and goes to LAPACK.
+"""
 
 import copy
 import importlib
+import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.pattern import Pattern
-from mixedsmooth.linalg.selected_inverse import SelectedInverse, whole_inverse
+from mixedsmooth.linalg.selected_inverse import SelectedInverse
+from mixedsmooth.linalg.threads import dense_threads
 from mixedsmooth.options import require_choice
 
 _MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
+_INDEFINITE = "the matrix is not positive definite"
 
 
 @cache
@@ -47,11 +55,13 @@ class Analysis:
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
+        if pattern.is_complete:
+            return
         positions = (np.arange(len(pattern)), pattern.indices, pattern.indptr)
         self._by_column = sparse.csr_matrix(positions, (pattern.size, pattern.size)).tocsc()
         self._by_column.has_canonical_format = True
         backend = importlib.import_module(_MODULES[cholesky_name()])
-        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))), pattern.is_complete)
+        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))))
 
     def _lower(self, values: Floats) -> Sparse:
         lower = copy.copy(self._by_column)  # SciPy's constructor costs as much as a small factor
@@ -61,34 +71,68 @@ class Analysis:
     @cached_property
     def selected_inverse(self) -> Callable[[Sparse], Floats]:
         """The function that takes a triangular factor to the inverse's entries on the pattern."""
-        if self.pattern.is_complete:
-            return whole_inverse
         return SelectedInverse(self.pattern, self._symbolic.permutation)
 
     def factor(self, values: Floats) -> "Factor":
         """Factor the matrix with these values. Raise `LinAlgError` unless positive definite."""
+        if self.pattern.is_complete:
+            return _DenseFactor(self.pattern.size, values)
         if not (np.isfinite(values).all() and np.all(values[self.pattern.diagonal] > 0)):
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
-        return Factor(self, self._symbolic.factor(self._lower(values)))
+            raise np.linalg.LinAlgError(_INDEFINITE)
+        return _SparseFactor(self, self._symbolic.factor(self._lower(values)))
 
 
-class Factor:
-    """The Cholesky factor of one matrix."""
+class Factor(ABC):
+    """The Cholesky factor of one matrix, with that matrix's log determinant."""
 
-    def __init__(self, analysis: Analysis, numeric: Any) -> None:
-        self._analysis = analysis
-        self._numeric = numeric
-        self.logdet: float = numeric.logdet
+    logdet: float
 
+    @abstractmethod
     def solve(self, right: Floats) -> Floats:
         """Return the inverse times a vector or a matrix."""
+
+    @cached_property
+    @abstractmethod
+    def inverse(self) -> Floats:
+        """The entries of the inverse that lie on the matrix's own pattern."""
+
+
+class _SparseFactor(Factor):
+    """A back end's factor."""
+
+    def __init__(self, analysis: Analysis, numeric: Any) -> None:
+        self._analysis, self._numeric, self.logdet = analysis, numeric, numeric.logdet
+
+    def solve(self, right: Floats) -> Floats:
         right = np.asfortranarray(right, dtype=float)
         return self._numeric.solve(right).reshape(right.shape) if right.size else right
 
     @cached_property
     def inverse(self) -> Floats:
-        """The entries of the inverse that lie on the matrix's own pattern."""
         return self._analysis.selected_inverse(self._numeric.triangle())
+
+
+class _DenseFactor(Factor):
+    """LAPACK's factor. A complete pattern's values are in its order for a packed triangle."""
+
+    def __init__(self, size: int, values: Floats) -> None:
+        self._root, self.logdet = np.empty((0, 0)), 0.0
+        if size:
+            with dense_threads(size):
+                self._root, failed = lapack.dpotrf(lapack.dtpttr(size, values)[0], 0, 0, 1)
+            self.logdet = np.nan if failed else 2 * float(np.log(self._root.diagonal()).sum())
+        if not math.isfinite(self.logdet):
+            raise np.linalg.LinAlgError(_INDEFINITE)
+
+    def solve(self, right: Floats) -> Floats:
+        return lapack.dpotrs(self._root, right)[0] if right.size else right
+
+    @cached_property
+    def inverse(self) -> Floats:
+        if not len(self._root):
+            return np.empty(0)
+        with dense_threads(len(self._root)):
+            return lapack.dtrttp(lapack.dpotri(self._root)[0])[0]
 
 
 def factor_once(matrix: Sparse) -> Factor:

@@ -21,18 +21,14 @@ _INDEFINITE = "the matrix is not positive definite"
 
 
 class Symbolic:
-    """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle.
+    """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle."""
 
-    A pattern that `is_complete` keeps its order.
-    """
-
-    def __init__(self, lower: Sparse, is_complete: bool) -> None:
-        order = "natural" if is_complete else "default"
+    def __init__(self, lower: Sparse) -> None:
         if _SERIES_05:
-            self._factor = cholmod.CholeskyFactor(lower, lower=True, order=order)
+            self._factor = cholmod.CholeskyFactor(lower, lower=True, order="default")
             self.permutation: Ints = np.array(self._factor.perm)
         else:
-            self._factor = cholmod.analyze(lower, ordering_method=order)
+            self._factor = cholmod.analyze(lower)
             self.permutation = np.array(self._factor.P())
 
     def factor(self, lower: Sparse) -> "Numeric":

@@ -28,6 +28,8 @@ class ColumnBasis:
         The lengths of the matrix's columns, with 1 for a column of zeros.
     kept : list of int
         The kept columns, in the order taken.
+    dense_coordinates : array
+        The same as `coordinates`, dense.
     """
 
     def __init__(self, matrix: Floats | Sparse, order: Iterable[int]) -> None:
@@ -66,7 +68,7 @@ class ColumnBasis:
             self._inverse_factor[n, : n + 1] = np.append(-weights, 1.0) / np.sqrt(outside)
             self.kept.append(column)
 
-        self._coordinates = coordinates[: len(self.kept)] * lengths
+        self.dense_coordinates = coordinates[: len(self.kept)] * lengths
 
     @cached_property
     def transform(self) -> Sparse:
@@ -76,7 +78,7 @@ class ColumnBasis:
     @cached_property
     def coordinates(self) -> Sparse:
         """The sparse (kept, columns) matrix that takes the basis back to the columns."""
-        return from_dense(self._coordinates.T).T
+        return from_dense(self.dense_coordinates.T).T
 
     def of(self, matrix: Sparse) -> Sparse:
         """Return `matrix @ transform` as a CSR matrix."""

@@ -15,9 +15,12 @@ def add_half_gram(design: Sparse, rows: Ints, precision: Floats, half: Floats) -
     _add_half_gram(compressed(design), rows, precision, half)
 
 
-def gram_of_totals(design: Sparse, rows: Ints) -> Floats:
-    """Return Σ W_i'11'W_i, as values on the complete pattern."""
-    return doubled(_half_of_totals(compressed(design), rows, np.zeros((design.shape[1],) * 2)))
+def products_of_totals(
+    design: Sparse, rows: Ints, starts: Ints, left: Floats, right: Floats
+) -> Floats:
+    """Return the symmetric part of Σ W_i' left_i right_i' W_i, over runs of `rows`."""
+    half = _half_of_products(compressed(design), rows, starts, left, right, design.shape[1])
+    return (half + half.T) / 2
 
 
 def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | None = None) -> Floats:
@@ -78,22 +81,26 @@ def _add_half_gram(design: Compressed, rows: Ints, precision: Floats, half: Floa
 
 
 @compiled
-def _half_of_totals(design: Compressed, rows: Ints, half: Floats) -> Floats:
-    slot, active = np.zeros(len(half), np.uint32), np.zeros(len(half), np.uint32)
-    totals = np.zeros(len(half) + 1)
-    for index in range(len(rows)):
+def _half_of_products(
+    design: Compressed, rows: Ints, starts: Ints, left: Floats, right: Floats, size: int
+) -> Floats:
+    slot, active = np.zeros(size, np.uint32), np.zeros(size, np.uint32)
+    half, first, second = np.zeros((size, size)), np.zeros(size + 1), np.zeros(size + 1)
+    for group in range(len(starts) - 1):
         width = 0
-        for j in range(rows.shape[1]):
-            width = _touch(design, rows[index, j], slot, active, width)
-            for entry in entries(design, rows[index, j]):
-                totals[slot[np.uint32(design.indices[entry])]] += design.data[entry]
+        for row in rows[starts[group] : starts[group + 1]]:
+            width = _touch(design, row, slot, active, width)
+            for entry in entries(design, row):
+                place = slot[np.uint32(design.indices[entry])]
+                first[place] += left[row] * design.data[entry]
+                second[place] += right[row] * design.data[entry]
         for k in range(width):
-            column, total = active[k], totals[k + 1]
+            column, a, b = active[k], first[k + 1], second[k + 1]
             for other in range(k):
-                half[column, active[other]] += total * totals[other + 1]
-            half[column, column] += 0.5 * total * total
+                half[column, active[other]] += a * second[other + 1] + b * first[other + 1]
+            half[column, column] += a * b
         for k in range(width):
-            slot[active[k]], totals[k + 1] = 0, 0.0
+            slot[active[k]], first[k + 1], second[k + 1] = 0, 0.0, 0.0
     return half
 
 

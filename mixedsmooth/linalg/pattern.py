@@ -8,6 +8,8 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled, inlined
 
+LARGEST_MADE_DENSE = 3_000
+
 
 @inlined
 def find(indices: Ints, start: int, stop: int, target: int) -> int:
@@ -56,9 +58,29 @@ def _fill(indptr: Ints, indices: Ints, values: Floats, matrix: Floats) -> None:
             matrix[row, indices[entry]] = matrix[indices[entry], row] = values[entry]
 
 
+@compiled
+def _block(diagonal: Ints, values: Floats) -> Floats:
+    block = np.empty((len(diagonal), len(diagonal)))
+    for row in range(len(diagonal)):
+        for column in range(row + 1):
+            block[row, column] = block[column, row] = values[diagonal[row] - row + column]
+    return block
+
+
+@compiled
+def _counting(size: int) -> Ints:
+    indices, place = np.empty(size * (size + 1) // 2, np.int32), 0
+    for row in range(size):
+        for column in range(row + 1):
+            indices[place] = column
+            place += 1
+    return indices
+
+
 def as_index(values: Ints) -> Ints:
     """Convert indices to the one integer type of the compiled loops, so that each compiles once."""
-    return np.require(values, np.int32, ["C", "W"])
+    values = np.ascontiguousarray(values, np.int32)
+    return values if values.flags.writeable else values.copy()
 
 
 def stored(matrix: Sparse) -> Sparse:
@@ -90,9 +112,7 @@ class Pattern:
     @classmethod
     def complete(cls, size: int) -> "Pattern":
         """Return the pattern that holds every entry."""
-        lengths = np.arange(1, size + 1)
-        indptr = as_index(np.append(0, np.cumsum(lengths)))
-        return cls(indptr, np.arange(indptr[-1], dtype=np.int32) - indptr[:-1].repeat(lengths))
+        return cls(as_index(np.arange(size + 1).cumsum()), _counting(size))
 
     @classmethod
     def covering(cls, size: int, *matrices: Sparse) -> "Pattern":
@@ -112,6 +132,11 @@ class Pattern:
         """Whether the pattern holds every entry of the lower triangle."""
         return 2 * len(self) == self.size * (self.size + 1)
 
+    def filled_in(self) -> "Pattern":
+        """Return the complete pattern if this is so full that its factor would be, or else this."""
+        is_full = self.size <= LARGEST_MADE_DENSE and len(self) > 0.08 * self.size**2
+        return Pattern.complete(self.size) if is_full else self
+
     def __len__(self) -> int:
         return len(self.indices)
 
@@ -122,6 +147,8 @@ class Pattern:
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Return the positions in the flat array of some entries of the lower triangle."""
+        if self.is_complete:
+            return self.indptr[rows] + columns
         return find_all(self.indptr, self.indices, as_index(rows), as_index(columns))
 
     def pack(self, matrix: Sparse) -> Floats:
@@ -141,6 +168,10 @@ class Pattern:
         matrix = np.zeros((self.size, self.size))
         _fill(self.indptr, self.indices, values, matrix)
         return matrix
+
+    def block(self, values: Floats, columns: slice) -> Floats:
+        """Return a dense block on the diagonal, all of which the pattern must hold."""
+        return _block(self.diagonal[columns], values)
 
     def times(self, values: Floats, vector: Floats) -> Floats:
         """Multiply `vector` by each of the matrices whose flat values are the rows of `values`."""

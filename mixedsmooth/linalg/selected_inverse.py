@@ -20,12 +20,6 @@ from mixedsmooth.linalg.window import compressed
 _DENSE_WORK = 50_000
 
 
-def whole_inverse(triangle: Sparse) -> Floats:
-    """Return the inverse's lower triangle, for a complete pattern, which keeps its order."""
-    inverse, _ = lapack.dpotri(triangle.toarray(order="F"), lower=True, overwrite_c=True)
-    return inverse[np.tri(len(inverse), dtype=bool)]
-
-
 class SelectedInverse:
     """The plan for one pattern and ordering. Call it with each numeric factor."""
 

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from itertools import chain, pairwise
 from typing import Any, TypeVar
@@ -27,6 +28,7 @@ _LARGE_MATRIX = 1_000
 
 # The limit belongs to the process, so only the first of nested or concurrent callers sets it.
 _claim = threading.Lock()
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
 @cache
@@ -40,8 +42,12 @@ def _pools() -> tuple[Any, list[Any]]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Keep BLAS and OpenMP to one thread during the block."""
+    """Keep BLAS and OpenMP to one thread during the block, whose passes share one pool."""
     with ExitStack() as undo:
+        if _pool.get() is None:  # a pool that outlived the block would hang in a forked child
+            pool = ThreadPoolExecutor(thread_count())
+            undo.callback(pool.shutdown, cancel_futures=True)
+            undo.callback(_pool.reset, _pool.set(pool))
         if _claim.acquire(blocking=False):
             undo.callback(_claim.release)
             blas, openmp = _pools()
@@ -66,9 +72,11 @@ def parcels(rows: Sequence[int] | Any, overhead: int = 0) -> list[slice]:
 
     The runs do not depend on the number of threads, so neither does the order of any sum.
     """
+    if len(rows) < 2:
+        return [slice(0, 1)] * len(rows)
     totals = np.cumsum(rows)
-    if not len(totals) or totals[-1] < 2 * max(_FEWEST_ROWS, overhead):
-        return [slice(0, len(totals))] if len(totals) else []
+    if totals[-1] < 2 * max(_FEWEST_ROWS, overhead):
+        return [slice(0, len(totals))]
     each = max(min(totals[-1] // 8, _MOST_ROWS), _FEWEST_ROWS, overhead)
     stops = np.searchsorted(totals, np.linspace(0, totals[-1], totals[-1] // each + 1)[1:]) + 1
     return [slice(*ends) for ends in pairwise([0, *np.unique(stops).tolist()])]
@@ -90,7 +98,9 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         with np.errstate(**handling):
             return function(item)
 
-    # A pool that outlived the call would hang in a forked child.
+    if shared := _pool.get():
+        yield from shared.map(call, items)
+        return
     pool = ThreadPoolExecutor(min(count, len(items)))
     try:
         yield from pool.map(call, items)

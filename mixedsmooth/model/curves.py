@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.groups import Groups
@@ -99,9 +99,14 @@ class Curve:
         self.polynomials = self._polynomials()
 
     @property
+    def rows(self) -> Ints | slice:
+        """The rows over which the curve is centred: its level's, or all."""
+        return slice(None) if self.level is None else np.flatnonzero(self.multiplier)
+
+    @property
     def used_t(self) -> Floats:
-        """The values of t at the rows over which the curve is centred."""
-        return self.t if self.level is None else self.t[self.multiplier != 0]
+        """The values of t at those rows."""
+        return self.t[self.rows]
 
     def _distinct(self) -> Floats:
         return distinct_values(self.t if self.smooth.by is None else self.t[self.multiplier != 0])

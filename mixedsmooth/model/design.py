@@ -47,6 +47,25 @@ class Design:
             return self
         return Design(self.fixed, self.bases | dict(bases))
 
+    def carried_from(self, other: "Design", coefficients: Floats) -> Floats:
+        """Return the coefficients that give nearly the same curves as those of another design."""
+        carried = np.pad(coefficients[: self.n_fixed], (0, self.size - self.n_fixed))
+        for curve, columns in self._columns.items():
+            basis, old = self.bases[curve], coefficients[other._columns[curve]]
+            if basis is other.bases[curve]:
+                carried[columns] = old
+                continue
+            t = basis.check_points(curve.distinct)
+            functions = self.curve_functions(curve, t, 0)
+            gram, own = (functions.T @ functions).toarray(), slice(basis.order, None)
+            for penalty in basis.matrices:  # a trace of each settles what the points leave free
+                gram[own, own] += 1e-6 * gram.trace() / penalty.trace() * penalty.toarray()
+            right = functions.T @ (other.bases[curve].evaluate(t) @ old)
+            fitted = np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal()), right)
+            carried[columns] = fitted[own]
+            carried[: self.n_fixed] += self._polynomial_coordinates(curve) @ fitted[: basis.order]
+        return carried
+
     @cached_property
     def matrix(self) -> Sparse:
         """The design W at the fit's rows."""
@@ -62,15 +81,22 @@ class Design:
         runs = row_parcels(self.fixed.matrix.shape[0])
         return stacked(in_threads(parcel, runs), len(runs))
 
+    def free_matrix(self) -> None:
+        """Release the memory of `matrix`, which is built again if it is wanted."""
+        vars(self).pop("matrix", None)
+
     @cached_property
     def projections(self) -> dict[Curve, Floats]:
         """For each curve, the polynomials nearest to its basis functions."""
         return {curve: curve.projection(basis) for curve, basis in self.bases.items()}
 
+    def _polynomial_coordinates(self, curve: Curve) -> Floats:
+        """Return the fixed coefficients that give each of the curve's polynomials, as columns."""
+        return self.fixed.basis.dense_coordinates[:, self._raw[curve][: curve.first_basis.order]]
+
     def _moved(self, curve: Curve) -> Floats:
         """Return the fixed coefficients that the curve's basis functions hand over."""
-        polynomials = self._raw[curve][: curve.first_basis.order]
-        return self.fixed.basis.coordinates.toarray()[:, polynomials] @ self.projections[curve]
+        return self._polynomial_coordinates(curve) @ self.projections[curve]
 
     def _to_fixed(self) -> Floats:
         return np.hstack([np.eye(self.n_fixed), *map(self._moved, self._columns)])

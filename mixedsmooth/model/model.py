@@ -22,7 +22,12 @@ from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.codings import Terms, offset_of
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
-from mixedsmooth.model.random_effects import find_clusters, random_columns, refuse_confounded
+from mixedsmooth.model.random_effects import (
+    RandomColumns,
+    find_clusters,
+    random_columns,
+    refuse_confounded,
+)
 from mixedsmooth.model.reading import FormulaColumns
 from mixedsmooth.model.response import complete_rows, read_response, usable_rows
 from mixedsmooth.model.specification import Specification
@@ -119,6 +124,16 @@ class Model(FormulaColumns):
     def least_squares(self, values: Floats) -> Floats:
         """Return the coefficients of the fixed columns that best fit `values` less the offset."""
         return self.fixed.basis.least_squares(self.fixed.matrix, values - self.offset)
+
+    def absorbs(self, term: RandomColumns) -> bool:
+        """Say whether the fixed columns span all of a random term's, judging by one draw."""
+        shape = len(term.levels), len(term.names)
+        if shape[0] > self.fixed.matrix.shape[1]:
+            return False
+        effects = np.random.default_rng(0).normal(size=shape) / np.linalg.norm(term.matrix, axis=0)
+        draw = np.einsum("nq,nq->n", term.matrix, effects[term.levels.codes])
+        left = draw - self.fixed.matrix @ self.fixed.basis.least_squares(self.fixed.matrix, draw)
+        return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(draw))
 
     def observed(self, residuals: Floats, weights: Floats, share: float = 1.0) -> Observed:
         """Return what a covariance is bound to, if it explains that `share` of the residuals."""

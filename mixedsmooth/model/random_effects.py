@@ -38,6 +38,12 @@ class RandomColumns:
         """The label of the curve, if the effects are its components and so share one variance."""
         return self.terms.label
 
+    @property
+    def written(self) -> str:
+        """The term, much as a formula writes it."""
+        effects = ["1" if name == "Intercept" else name for name in self.names]
+        return f"({self.curve or ' + '.join(effects)} | {self.levels.name})"
+
     def encode(self, table: Table) -> Floats:
         """Return the effects' columns at new rows."""
         return self.terms.encode(table)[:, self.places].toarray()

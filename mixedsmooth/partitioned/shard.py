@@ -11,6 +11,7 @@ import pandas as pd
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.engine import Engine, LinearPredictor, WorkingModel
+from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
@@ -42,11 +43,11 @@ class Shard:
 
     def strata(self) -> dict[int, Stratum]:
         """Return the sufficient statistics, which are empty unless the covariance is uniform."""
-        layout, marginal = self._working.layout, self._working.layout.marginal
+        marginal = self._working.layout.marginal
         if not marginal.is_uniform:
             return {}
-        batches = [*marginal.clusters.batches()] if len(layout.loose) else layout.by_size
-        return stratify(self.matrix, self._working.response, batches)
+        pattern = Pattern.complete(self.matrix.shape[1])
+        return stratify(self.matrix, self._working.response, marginal.tied_groups, pattern)
 
     def products(self, parameters: Floats) -> Products:
         """Return the cross-products under the whole of Ṽ, so no random effects reach the sum."""

@@ -107,6 +107,14 @@ class Basis(ABC):
         """
         return np.zeros(len(t))
 
+    def coarser(self) -> "Basis":
+        """Return a smaller basis with the same penalties, on which a search for λ can start."""
+        return self
+
+    def detailed(self, distinct: Floats, edf: float) -> "Basis":
+        """Return a basis for a curve that may have detail far finer than this one can see."""
+        return self
+
     def for_edf(self, distinct: Floats, edf: float, is_sure: bool) -> "Basis":
         """Return the basis to start from, for a curve that is guessed to have that `edf`."""
         return self

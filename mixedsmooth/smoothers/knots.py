@@ -4,8 +4,14 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 
+FEWEST_KNOTS = 30
 KNOT_AT_EACH_UP_TO = 200
 MOST_KNOTS = 5_000
+
+
+def first_count(distinct: int) -> int:
+    """Return how many knots to start from. A curve's edf grows as the fifth root of the data."""
+    return max(10 * round(0.65 * distinct**0.2), FEWEST_KNOTS)
 
 
 def at_quantiles(distinct: Floats, count: int) -> Floats:

@@ -25,7 +25,7 @@ from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
-from mixedsmooth.smoothers.knots import by_resolution
+from mixedsmooth.smoothers.knots import FEWEST_KNOTS, KNOT_AT_EACH_UP_TO, by_resolution
 from mixedsmooth.smoothers.natural import NaturalBSplines
 from mixedsmooth.smoothers.wiener import IntegratedWiener, gauss_rule
 
@@ -36,7 +36,7 @@ _ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
 
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
-_FEWEST_KNOTS, _MOST_AUTO_KNOTS = 30, 2_500
+_MOST_AUTO_KNOTS = 2_500
 
 
 class SmoothingSpline(PenalisedBasis):
@@ -149,13 +149,22 @@ class SmoothingSpline(PenalisedBasis):
         return f"{len(self.knots):,} knots"
 
     def _resized(self, distinct: Floats, edf: float, at_least: int, is_sure: bool = True) -> Basis:
-        # Rounded up to a multiple of ten, so that rounding error in edf seldom changes the knots.
-        count = max(10 * math.ceil(_KNOTS_PER_DF * (edf + 1) / 10), at_least)
+        count = max(_knots_for(edf), at_least)
         knots = by_resolution(distinct, min(count, _MOST_AUTO_KNOTS), self.roughness_order)
         return self.with_knots(knots, edf if is_sure else 0.0)
 
     def for_edf(self, distinct: Floats, edf: float, is_sure: bool) -> Basis:
-        return self._resized(distinct, edf, _FEWEST_KNOTS, is_sure)
+        if _knots_for(edf) <= len(self.knots):
+            return self
+        return self._resized(distinct, edf, 0, is_sure)
+
+    def coarser(self) -> Basis:
+        if len(self.knots) <= 2 * FEWEST_KNOTS:
+            return self
+        return self.with_knots(by_resolution(self.knots, FEWEST_KNOTS, self.roughness_order), 0.0)
+
+    def detailed(self, distinct: Floats, edf: float) -> Basis:
+        return self._resized(distinct, edf, max(2 * len(self.knots), KNOT_AT_EACH_UP_TO))
 
     def outgrown(self, distinct: Floats, edf: float) -> Basis | None:
         if len(self.knots) >= min(_FEWEST_PER_DF * edf, len(distinct)):
@@ -172,6 +181,11 @@ class SmoothingSpline(PenalisedBasis):
 
     def check_points(self, distinct: Floats) -> Floats:
         return np.concatenate([self.knots, (self.knots[1:] + self.knots[:-1]) / 2])
+
+
+def _knots_for(edf: float) -> int:
+    # Rounded up to a multiple of ten, so that rounding error in edf seldom changes the knots.
+    return 10 * math.ceil(_KNOTS_PER_DF * (edf + 1) / 10)
 
 
 def _thin(x: Floats, spacing: float, order: int) -> list[int]:

@@ -12,7 +12,13 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.cyclic import CyclicSpline, phases
-from mixedsmooth.smoothers.knots import KNOT_AT_EACH_UP_TO, MOST_KNOTS, at_quantiles, by_resolution
+from mixedsmooth.smoothers.knots import (
+    KNOT_AT_EACH_UP_TO,
+    MOST_KNOTS,
+    at_quantiles,
+    by_resolution,
+    first_count,
+)
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.term import SmoothTerm, is_positive, require_smoothing
 
@@ -83,7 +89,7 @@ class Spline(SmoothTerm):
                 f"{within}, and has {len(distinct)}. Use an ordinary term{lower}, or leave it out."
             )
         if self.is_refined(distinct):
-            knots = by_resolution(distinct, KNOT_AT_EACH_UP_TO, self.order)
+            knots = by_resolution(distinct, first_count(len(distinct)), self.order)
         elif isinstance(self.knots, str):
             if len(distinct) > MOST_KNOTS:
                 raise InputError(

@@ -133,6 +133,12 @@ class TensorSpline(PenalisedBasis):
     def describe_limit(self, penalty: str) -> str:
         return f"straight in {penalty}"
 
+    def coarser(self) -> Basis:
+        if self.size <= 4 * _FIRST_KNOTS**2:
+            return self
+        fewer = [by_resolution(knots, _FIRST_KNOTS * 3 // 2, 2) for knots in self.knots]
+        return TensorSpline(fewer, self._names)
+
     def _finer_knots(self, distinct: Floats) -> list[tuple[Floats, Floats]]:
         """Give half as many knots again to each margin that has the values, the coarser first."""
         old_t, old_u = self.knots

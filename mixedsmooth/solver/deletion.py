@@ -1,10 +1,12 @@
 """Residuals with each cluster left out in turn, without refitting."""
 
 from collections import deque
+from functools import cached_property
 
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.solver.linear_map import LinearMap
 
 _TOLERANCE = 1e-12
@@ -19,24 +21,29 @@ class Deletion:
     That is exact for least squares with Ṽ and the penalties held, and close for a kernel. H_ii is
     small unless there are few clusters. Conjugate residuals in the inner product of Ṽ⁻¹, with a
     step length for each cluster, then reach rounding error in a few products, and need no dense
-    matrix for a large cluster.
+    matrix for a large cluster. If every cluster is small, a map may give the blocks themselves.
     """
 
     def __init__(self, fit: LinearMap) -> None:
-        self._fit, self._cluster_hat = fit, fit.cluster_hat()
-        self._codes = fit.covariance.clusters.codes
+        self._fit, self._codes = fit, fit.marginal.clusters.codes
+
+    @cached_property
+    def _cluster_hat(self) -> ClusterHat:
+        return self._fit.cluster_hat()
 
     def residuals(self) -> tuple[Floats, Bools]:
         """Return the left-out residuals e, and a mask of the clusters that have none."""
-        return self._solve(self._fit.residuals)
+        return self.solve(self._fit.residuals)
 
     def indispensable(self) -> Bools:
         """Mark the clusters that cannot be predicted from the others."""
         # The residuals are orthogonal to just the directions that would show this. Noise is not.
-        return self._solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
+        return self.solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
 
-    def _solve(self, right: Floats) -> tuple[Floats, Bools]:
+    def solve(self, right: Floats) -> tuple[Floats, Bools]:
         """Return the solution, and a mask of the clusters for which there is none."""
+        if (blocks := self._fit.deletion_blocks) is not None:
+            return blocks.solve(right), np.zeros(len(self._fit.marginal.clusters), dtype=bool)
         solve, codes = self._fit.covariance.solve, self._codes
         right = self._informative(right)
         answer, left, weighted_left = np.zeros(len(right)), right, solve(right)

@@ -1,20 +1,59 @@
 """Searches along one penalty's log weight, with the covariance held."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.solver.system import Solution
 
-SmoothnessCriterion: TypeAlias = Callable[[Solution], float]
-
-_STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
-_STENCIL = 0.01
+STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
+_NEARLY_STRAIGHT = 4.0
+_REACH = 27.0  # how far below a solution's log weight its `Spectrum` keeps enough digits
+_DOUBT = 4.0  # by how much a guide may be out, in the units of a deviance
 LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
+
+
+# From a solution, a penalty's place and some log weights, to a criterion at each of those.
+Along: TypeAlias = Callable[[Solution, int, Floats], Floats]
+
+
+class Slopes(NamedTuple):
+    """A gradient in the log weights, and a Hessian in the multiples of the splines' variances."""
+
+    gradient: Floats
+    hessian: Floats
+
+
+class SmoothnessCriterion(ABC):
+    """What judges a solution with its covariance held. Less is better."""
+
+    has_spectral_form = False
+
+    @abstractmethod
+    def __call__(self, solution: Solution) -> float:
+        """Return its value, which may be infinite."""
+
+    def along(self, solution: Solution, index: int, positions: Floats) -> Floats:
+        """Return its values at other log weights of one penalty, if it `has_spectral_form`."""
+        raise TypeError(f"{type(self).__name__} needs a solution for every weight")
+
+    def guide(self, solution: Solution) -> Along | None:
+        """Return a cheap stand-in for `along`, in the units of a deviance, if one is close."""
+        return None
+
+    def margin(self, solution: Solution) -> float:
+        """Return the amount by which a point of a grid must beat `solution` to take its place."""
+        return LIKELIHOOD_MARGIN
+
+    @abstractmethod
+    def derivatives(self, solution: Solution) -> tuple[float, Slopes]:
+        """Return a value that rises with it, in the units of a deviance, and its derivatives."""
 
 
 def rescan(
@@ -24,72 +63,138 @@ def rescan(
     margin: float,
     only_lower: bool = False,
 ) -> Solution:
-    """Apply `Line.scan` to each of `indices` in turn. Return `solution` itself if none moves."""
-    for index in indices:
+    """Move each of `indices` to the best point of a grid. Return `solution` if none moves.
+
+    Where the criterion has a spectral form, all the scans start from one solution.
+    """
+    system, in_turn = solution.system, list(indices)
+    spectral = [k for k in indices if system.holds_block(system.penalties[k])]
+    if criterion.has_spectral_form and spectral:
+        with suppress(np.linalg.LinAlgError):
+            solution = _scan_together(solution, spectral, criterion, margin, only_lower)
+            in_turn = [index for index in indices if index not in spectral]
+    for index in in_turn:
         line = Line(solution, index)
-        solution = line.at(line.scan(criterion, margin, only_lower))
+        values_at = partial(line.values, criterion)
+        if system.holds_block(system.penalties[index]) and (guide := criterion.guide(solution)):
+            values_at = partial(line.guided, criterion, guide)
+        position, gain = line.scan(values_at, only_lower)
+        solution = line.at(position) if gain > margin else solution
     return solution
 
 
-def polish(solution: Solution, indices: Ints, criterion: SmoothnessCriterion) -> Solution:
-    """Apply `Line.polish` to each of `indices` in turn."""
-    for index in indices:
-        line = Line(solution, index)
-        solution = line.at(line.polish(criterion))
-    return solution
+def _scan_together(
+    solution: Solution,
+    indices: list[int],
+    criterion: SmoothnessCriterion,
+    margin: float,
+    only_lower: bool,
+) -> Solution:
+    """Take every scan's move or, if they clash, the best. Raises `LinAlgError` if that is none."""
+    # At an infinite weight C⁻¹ has no digits left of the data.
+    highest = solution.equations.ranges.stiff + _NEARLY_STRAIGHT
+    log_weights = solution.log_weights.copy()
+    log_weights[indices] = np.minimum(log_weights, highest)[indices]
+    near, lines = solution.at(log_weights), [Line(solution, index) for index in indices]
+    scans = [
+        line.scan(partial(line.spectral, criterion.along, near), only_lower, 3) for line in lines
+    ]
+    positions, gains = np.transpose(scans)
+    if not (is_moved := gains > margin).any():
+        return solution
+    here, best = criterion(solution), int(np.argmax(gains))
+    if is_moved.sum() > 1:
+        log_weights = solution.log_weights.copy()
+        log_weights[np.array(indices)[is_moved]] = positions[is_moved]
+        with suppress(np.linalg.LinAlgError):
+            if criterion(together := solution.at(log_weights)) < here - max(
+                margin, gains[best] / 2
+            ):
+                return together
+    if criterion(alone := lines[best].at(positions[best])) < here - margin:
+        return alone
+    raise np.linalg.LinAlgError("the spectrum has lost its digits")
 
 
 class Line:
     """The solutions as the log weight of the penalty at `index` varies and the others are held."""
 
     def __init__(self, solution: Solution, index: int) -> None:
-        self._solution, self._index, ranges = solution, index, WeightRanges(solution.equations)
+        self._solution, self._index = solution, index
         self.position = float(solution.log_weights[index])
-        self._stiff, self._slack = ranges.stiff[index], ranges.slack[index]
-        self._floor = ranges.floor[index]
+        self._stiff, self._slack, self._floor = (at[index] for at in solution.equations.ranges)
         # One step multiplies the degrees of freedom by about 1.6.
         self._stride = float(solution.system.penalties[index].basis.roughness_order)
 
     def at(self, position: float) -> Solution:
         """Return the solution at that log weight."""
-        if position == self.position:
-            return self._solution
         log_weights: Floats = self._solution.log_weights.copy()
         log_weights[self._index] = position
-        return Solution(self._solution.equations, log_weights)
+        return self._solution.at(log_weights)
 
-    def scan(self, criterion: SmoothnessCriterion, margin: float, only_lower: bool) -> float:
-        """Return the best point of a grid if it beats the present one by `margin`, or else that."""
-        best, position = np.inf, self._stiff + 2
+    def scan(
+        self, values_at: Callable[[Floats], Iterator[float]], only_lower: bool, points: int = 1
+    ) -> tuple[float, float]:
+        """Return the best point of a grid, and by how much it beats the present one.
+
+        The grid has that many `points` to a stride, and passes `slack` only while the values fall.
+        """
+        top = self._stiff + 2
         if only_lower:
-            best, position = self.position, min(position, self.position - self._stride)
-        least = self._value(criterion, best)
-        while position > self._floor:
-            value = self._value(criterion, position)
+            top = min(top, self.position - self._stride)
+        grid = np.arange(top, self._floor, -self._stride / points)
+        if not only_lower and self.position < np.inf:
+            grid = np.append(np.inf, grid)
+        values = values_at(np.append(self.position, grid))
+        here = next(values)
+        best, least = self.position, np.inf
+        for position, value in zip(grid, values, strict=True):
             if value < least:
                 best, least = position, value
             elif position < self._slack:
                 break
-            position -= self._stride
-        return best if least < self._value(criterion, self.position) - margin else self.position
+        return (best, here - least) if least < here else (self.position, 0.0)
 
-    def polish(self, criterion: SmoothnessCriterion) -> float:
-        """Step towards the nearest minimum. Repeated calls converge on it quadratically."""
-        position, top = self.position, self._stiff + _STRAIGHT
-        value_at = partial(self._value, criterion)
-        if position < top:
-            below, here, above = (value_at(position + h * _STENCIL) for h in (-1, 0, 1))
-            curvature = below - 2 * here + above if max(below, here, above) < np.inf else 0.0
-            if abs(below - above) * _STENCIL < 0.4 * curvature:
-                return position + (below - above) * _STENCIL / (2 * curvature)
-        low = max(min(position, self._stiff + 2) - self._stride, self._floor)
-        high = top if position > self._stiff else position + self._stride
-        minimum = minimize_scalar(
-            lambda x: min(value_at(x), 1e100), bounds=(low, high), options={"xatol": 0.02}
-        )
-        if position > self._stiff and value_at(np.inf) <= minimum.fun:
-            return np.inf
-        return float(minimum.x) if minimum.fun <= value_at(position) else position
+    def values(self, criterion: SmoothnessCriterion, positions: Floats) -> Iterator[float]:
+        """Yield the criterion at each position, from a solution there."""
+        for position in positions:
+            try:
+                yield criterion(self.at(position))
+            except np.linalg.LinAlgError:
+                yield np.inf
+
+    def spectral(self, along: Along, near: Solution, positions: Floats) -> Iterator[float]:
+        """Yield a criterion at each position, from the spectrum of `near` within its reach."""
+        positions, index = np.minimum(positions, self._stiff + STRAIGHT), self._index
+        while len(positions):
+            is_reached = np.abs(positions - near.log_weights[index]) <= _REACH
+            count = len(positions) if is_reached.all() else int(np.argmin(is_reached))
+            if count:
+                yield from along(near, index, positions[:count])
+            else:
+                near = Line(near, index).at(min(positions[0], self._stiff + _NEARLY_STRAIGHT))
+            positions = positions[count:]
+
+    def guided(
+        self, criterion: SmoothnessCriterion, guide: Along, positions: Floats
+    ) -> Iterator[float]:
+        """Do as `values` does, but yield infinity wherever the guide has no promising minimum."""
+        grid = positions[1:]
+        count = max(int(np.sum(grid > self._slack - 2 * self._stride)), 1)
+        try:
+            rough = np.array([*self.spectral(guide, self._solution, grid[:count])])
+        except np.linalg.LinAlgError:
+            rough = np.empty(0)
+        if not len(rough) or np.argmin(rough) == count - 1:
+            yield from self.values(criterion, positions)
+            return
+        sides = np.pad(rough, 1, constant_values=np.inf)
+        is_promising = (rough <= np.minimum(sides[:-2], sides[2:])) & (rough < rough.min() + _DOUBT)
+        # The minimum beside the present weight is Newton's method's to find.
+        is_promising &= ~np.isclose(grid[:count], self.position, rtol=0, atol=self._stride)
+        is_tried = np.concatenate([[is_promising.any()], is_promising, np.zeros(len(grid) - count)])
+        for position, is_worth_it in zip(positions, is_tried, strict=True):
+            yield next(self.values(criterion, np.array([position]))) if is_worth_it else np.inf
 
     def with_edf(self, target: float) -> float | None:
         """Return the log weight at which the penalised part has `target` edf, if there is one."""
@@ -118,28 +223,3 @@ class Line:
         step = self._stride / 3
         steps = np.arange(np.floor((low - here) / step), (self._stiff + 4 - here) / step)
         return sorted({*(here + step * steps), self.position})
-
-    def _value(self, criterion: SmoothnessCriterion, position: float) -> float:
-        try:
-            return criterion(self.at(position))
-        except np.linalg.LinAlgError:
-            return np.inf
-
-
-class WeightRanges:
-    """Landmarks on each penalty's log weight.
-
-    Attributes
-    ----------
-    stiff : the spline has at most one degree of freedom beyond its polynomials
-    slack : the data outweigh the penalty on nearly every column
-    floor : the smallest weight to consider
-    """
-
-    def __init__(self, equations: Equations) -> None:
-        balance = [ratios[ratios > 0] for ratios in equations.balance]
-        least = np.array([1e-9 * ratios.max() for ratios in balance])
-        self.stiff = np.log(np.maximum(equations.limiting_edf, least))
-        slack = np.log([0.01 * np.sort(ratios)[len(ratios) // 10] for ratios in balance])
-        self.slack = np.minimum(slack, self.stiff - 4)
-        self.floor = self.slack - 40

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
-from mixedsmooth.covariance.cluster_blocks import ClusterHat
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, DeletionBlocks
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.marginal import MarginalCovariance
 
@@ -47,6 +47,11 @@ class LinearMap(ABC):
     @abstractmethod
     def cluster_hat(self) -> ClusterHat:
         """Return the product with the blocks H_ii, through which each cluster predicts itself."""
+
+    @cached_property
+    def deletion_blocks(self) -> DeletionBlocks | None:
+        """The inverse of each I - H_ii, if that is cheap and none is near singular."""
+        return None
 
     @property
     @abstractmethod

@@ -15,6 +15,7 @@ from mixedsmooth.box import Box
 # √g standard errors from the optimum.
 _CONVERGED = 1e-11
 _CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
+_ON_A_RIDGE = 1e-8
 _RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
 _MOST_STEPS = 200
 _PATIENCE = 15  # steps on the approximate Hessian before paying for a differenced one
@@ -35,14 +36,19 @@ P = TypeVar("P", bound=Evaluation)
 
 @dataclass(frozen=True)
 class Minimum(Generic[P]):
-    """The point at which a search stopped, and whether it had converged."""
+    """The point at which a search stopped, whether it had converged, and where it would go next."""
 
     point: P
     converged: bool
+    ahead: Floats
 
 
 def minimise(
-    evaluate: Callable[[Floats], P], box: Box, noise: float, most_steps: int = _MOST_STEPS
+    evaluate: Callable[[Floats], P],
+    box: Box,
+    noise: float,
+    most_steps: int = _MOST_STEPS,
+    least_gain: float = _CONVERGED,
 ) -> Minimum[P]:
     """Minimise a criterion within the box, from the box's start.
 
@@ -50,19 +56,27 @@ def minimise(
     """
     position, point = box.start, evaluate(box.start)
     if not len(box):
-        return Minimum(point, True)
+        return Minimum(point, True, position)
     gradient, approximate = point.derivatives()
     hessian, radius = approximate, 2.0
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
+    values: deque[float] = deque(maxlen=10)
     least, idle, spent = np.inf, 0, 0
     for count in range(most_steps):
-        to_come = _step(position, gradient, hessian, 1.0, box)[1]
+        ahead, to_come = _step(position, gradient, hessian, 1.0, box)
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
         least = min(least, to_come)
-        if to_come < _CONVERGED or idle > 5 or radius < 1e-10:
-            return Minimum(point, to_come < _CLOSE_ENOUGH)
+        # On a ridge, an approximate Hessian goes on promising a slope that is not there.
+        values.append(point.value)
+        is_stalled = len(values) == values.maxlen and values[0] - values[-1] < 10 * noise
+        if is_stalled and _step(position, gradient, _convex(hessian), 1.0, box)[1] < _ON_A_RIDGE:
+            return Minimum(point, True, position)
+        if to_come < least_gain or idle > 5 or radius < 1e-10:
+            return Minimum(point, to_come < _CLOSE_ENOUGH, ahead)
 
-        target, expected = _step(position, gradient, hessian, radius, box)
+        target, expected = ahead, to_come
+        if np.linalg.norm(ahead - position) > 0.9 * min(radius, 1.0):
+            target, expected = _step(position, gradient, hessian, radius, box)
         step = target - position
         trial = _attempt(evaluate, target)
         gain = -np.inf if trial is None else point.value - trial.value
@@ -86,7 +100,7 @@ def minimise(
         else:
             secants.clear()
         hessian = _corrected(approximate, secants)
-    return Minimum(point, False)
+    return Minimum(point, False, position)
 
 
 def _step(
@@ -94,6 +108,7 @@ def _step(
 ) -> tuple[Floats, float]:
     """Return where the quadratic model leads within the radius and the bounds, and its gain."""
     free = ~((position <= box.lower) & (gradient > 0) | (position >= box.upper) & (gradient < 0))
+    free &= box.lower < box.upper
     target = position.copy()
     while free.any():
         block, moved = hessian[np.ix_(free, free)], target - position
@@ -113,6 +128,11 @@ def _step(
     target = np.clip(target, box.lower, box.upper)
     step = target - position
     return target, float(-gradient @ step - step @ hessian @ step / 2)
+
+
+def _convex(hessian: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(hessian)
+    return vectors * np.abs(values) @ vectors.T
 
 
 def _within_ball(gradient: Floats, hessian: Floats, radius: float) -> Floats:

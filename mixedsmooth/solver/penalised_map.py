@@ -1,15 +1,18 @@
 """Penalised generalised least squares as a linear map: A = C⁻¹W'Ṽ⁻¹."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection, DeletionBlocks
 from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.layout import LARGEST_DENSE
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.exceptions import require_room
+from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE
 from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
@@ -50,6 +53,17 @@ class PenalisedMap(LinearMap):
         return lambda values, weighted: self._cluster_projection(weighted)
 
     @cached_property
+    def deletion_blocks(self) -> DeletionBlocks | None:
+        marginal, size = self.marginal, self.design.shape[1]
+        is_small = 1 < marginal.clusters.sizes.max() <= LARGEST_DENSE and size <= LARGEST_MADE_DENSE
+        if not (is_small and marginal.errors.is_definite):
+            return None
+        with suppress(np.linalg.LinAlgError):
+            middle = self.solution.bread(np.eye(size))
+            return DeletionBlocks(self.design, middle, marginal, self._equations.parameters)
+        return None
+
+    @cached_property
     def _cluster_projection(self) -> ClusterProjection:
         middle = self.solution.bread(np.eye(self.design.shape[1]))
         return ClusterProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
@@ -73,6 +87,11 @@ class PenalisedMap(LinearMap):
     @cached_property
     def weighted_residuals(self) -> Floats:
         return self.solution.weighted_residuals
+
+    @cached_property
+    def precisions(self) -> Floats:
+        """The diagonal of V₀⁻¹, which is that of Ṽ⁻¹ if every random effect is folded."""
+        return self._equations.precision.diagonal()
 
     @property
     def residual_squares(self) -> float:

@@ -8,15 +8,19 @@ in place of C's, which adds log|LC⁻¹L'|, where L picks out the fixed effects.
 are REML's with C⁻¹ less a matrix of low rank.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.precision import Gradients
-from mixedsmooth.solver.system import Derivatives, Solution
+from mixedsmooth.covariance.triangle import in_square
+from mixedsmooth.solver.line_search import Slopes, SmoothnessCriterion
+from mixedsmooth.solver.spectrum import Spectrum
+from mixedsmooth.solver.system import Derivatives, Solution, no_derivatives
 
 
 class Likelihood:
@@ -29,12 +33,12 @@ class Likelihood:
     def __init__(self, solution: Solution, to_fixed: Sparse | None) -> None:
         self.solution, self.system, self.to_fixed = solution, solution.system, to_fixed
         # ML's inverse is C⁻¹ less the outer product of this.
-        self._low_rank = np.zeros((self.system.pattern.size, 0))
+        self.low_rank = np.zeros((self.system.pattern.size, 0))
         self.logdets = solution.logdets
         if to_fixed is not None and to_fixed.shape[0]:
             solved = solution.solve(to_fixed.T.toarray())
             root = np.linalg.cholesky(to_fixed @ solved[: to_fixed.shape[1]])
-            self._low_rank = solve_triangular(root, solved.T, lower=True).T
+            self.low_rank = solve_triangular(root, solved.T, lower=True).T
             self.logdets += 2 * np.log(root.diagonal()).sum()
 
     @cached_property
@@ -46,15 +50,27 @@ class Likelihood:
 
     @cached_property
     def derivatives(self) -> tuple[Floats, Floats, Floats]:
-        """The gradient, the average information, and the curvature from G = LL'.
+        """The gradient, the average information, and the rest of the Hessian that is cheap.
 
         The information is a'Pa, where P maps y to Ṽ⁻¹r and a holds ∂Ṽ Ṽ⁻¹r for each parameter.
-        With the curvature it approximates the Hessian, even where a variance is zero.
+        The rest comes from G = LL', which counts even where a variance is zero, and from each
+        spline's own observed information. A spline's second derivatives are in its variance, as a
+        multiple of the present one.
         """
+        has_parameters = len(self.system.layout.marginal.box)
+        return self.with_weights(self.system.sums.derivatives(self) if has_parameters else None)
+
+    @cached_property
+    def logdets_in_weights(self) -> Floats:
+        """The derivatives of the log determinants in the log weights."""
+        taken = self.solution.penalty_squares(self.low_rank) if self.low_rank.size else 0.0
+        return -self.solution.penalised_edf - taken
+
+    def with_weights(self, in_covariance: Derivatives | None) -> tuple[Floats, Floats, Floats]:
+        """Extend the derivatives in the parameters of Ṽ, unless they are held, to the weights."""
         solution, pattern = self.solution, self.system.pattern
-        in_covariance = self._in_covariance()
-        in_weights = solution.penalty_squares(solution.coefficients) - solution.penalised_edf
-        in_weights -= solution.penalty_squares(self._low_rank)
+        in_covariance = in_covariance or no_derivatives(self.system)
+        in_weights = solution.penalty_squares(solution.coefficients) + self.logdets_in_weights
         gradient = np.append(in_covariance.gradient, in_weights)
 
         # A weight's a is -W times its part of the coefficients, and PW is V₀⁻¹WC⁻¹ penalty.
@@ -68,66 +84,128 @@ class Likelihood:
         information[count:, :count] = information[:count, count:].T
         information[count:, count:] = np.reshape(weighted, parts.T.shape) @ solved[:, count:]
         curvature[:count, :count] = in_covariance.curvature
+        curvature[count:, count:] = np.diag(self._beyond_average(information.diagonal()[count:]))
         return gradient, (information + information.T) / 2, curvature
 
-    def _in_covariance(self) -> Derivatives:
-        if len(self.system.layout.marginal.box):
-            return self.system.sums.derivatives(self)
-        nothing = np.empty((0, 0))
-        return Derivatives(np.empty(0), nothing, nothing, np.empty((self.system.pattern.size, 0)))
+    def _beyond_average(self, average: Floats) -> Floats:
+        """Return what takes each spline's average information to the observed one.
+
+        That is the average less the expected, which is the trace of the square of the spline's
+        block of the hat matrix. For a nearly straight one it would be lost in rounding.
+        """
+        solution, beyond = self.solution, np.zeros(len(average))
+        for penalty, places in self.system.blocks:
+            index = places.start
+            is_alone = len(penalty.basis.units) == 1 and self.system.holds_block(penalty)
+            if is_alone and solution.penalised_edf[index] > 1e-3:
+                taken = self.low_rank[penalty.columns]
+                inverse = solution.block_inverse(penalty) - taken @ taken.T
+                hat = np.eye(len(inverse)) - solution.weights[index] * (penalty.matrix @ inverse)
+                beyond[index] = average[index] - np.einsum("jk,kj->", hat, hat)
+        return np.maximum(beyond, -0.7 * average)  # far from the optimum it can be negative
+
+    @cached_property
+    def gradients(self) -> Gradients:
+        """The derivatives that take a pass over the rows."""
+        equations, weighted = self.solution.equations, self.solution.weighted_residuals
+        return equations.precision.gradients(
+            equations.design, self.system.pattern, self.inverse, weighted
+        )
 
     def by_rows(self) -> tuple[Floats, Floats, Floats]:
         """Return the gradient, the curvature and the D of `Derivatives`, from one pass."""
-        equations, pattern = self.solution.equations, self.system.pattern
         weighted, marginal = self.solution.weighted_residuals, self.system.layout.marginal
-        gradients = equations.precision.gradients(equations.design, pattern, self.inverse, weighted)
-
         count = len(marginal.box)
         gradient, curvature = np.empty(count), np.zeros((count, count))
         directions = np.empty((len(weighted), count))
-        gradient[marginal.error_slice] = gradients.errors
-        directions[:, marginal.error_slice] = gradients.directions
-        by_term = marginal.terms, marginal.term_slices, gradients.terms, self._in_loose(gradients)
-        for term, part, folded, loose in zip(*by_term, strict=True):
-            parameters = equations.parameters[part]
-            root = term.root(parameters)
-            gradient[part] = term.triangle.entries(2 * folded @ root + loose)
-            in_g = folded + solve_triangular(root, loose.T, lower=True, trans="T").T / 2
-            curvature[part, part] = term.triangle.curvature(in_g)
-            scores = term.scores(weighted)
+        gradient[marginal.error_slice] = self.gradients.errors
+        directions[:, marginal.error_slice] = self.gradients.directions
+        by_term = marginal.terms, marginal.term_slices, self.gradients.terms, self.in_loadings()
+        for term, part, folded, (rows, in_loadings) in zip(*by_term, strict=True):
+            parameters = self.solution.equations.parameters[part]
+            root, scores = term.root(parameters), term.scores(weighted)
+            effects = (scores @ root).take(term.levels.codes[rows], axis=0)
+            in_root = 2 * term.columns[rows].T @ (in_loadings - weighted[rows, None] * effects)
+            gradient[part] = term.triangle.entries(2 * folded @ root + in_root)
+            curvature[part, part] = term.triangle.curvature(folded + in_square(root, in_root))
             for index, change in enumerate(term.triangle.derivatives(parameters), part.start):
                 moved = (scores @ change).take(term.levels.codes, axis=0)
                 directions[:, index] = np.einsum("nq,nq->n", term.columns, moved)
         return gradient, curvature, directions
 
-    def _in_loose(self, gradients: Gradients) -> list[Floats]:
-        """Return each random term's gradient in L through the design's columns, for loose rows."""
-        solution, entries = self.solution, self.system.random_entries
-        terms, loose = self.system.layout.marginal.terms, self.system.layout.loose
-        effects = solution.coefficients[solution.equations.design.indices[entries]]
-        in_entries = (
-            gradients.weighted_product[entries] - solution.weighted_residuals[loose, None] * effects
-        )
-        stops = np.cumsum([len(term.names) for term in terms])
-        parts = np.split(in_entries, stops, axis=1)[:-1]
-        return [2 * term.columns[loose].T @ part for term, part in zip(terms, parts, strict=True)]
+    def in_loadings(self) -> list[tuple[Ints | slice, Floats]]:
+        """Return, for each random term, half the derivative of log|Ṽ| + log|C| in its loadings.
+
+        Each comes after the rows that it is for, which are those outside dense blocks.
+        """
+        layout, gradients = self.system.layout, self.gradients
+        in_outer = gradients.weighted_product[self.system.random_entries]
+        rows = slice(None) if layout.eliminated else layout.loose
+        by_place = {}
+        for places, values in [(layout.inner, gradients.in_eliminated), (layout.outer, in_outer)]:
+            start = 0
+            for place in places:
+                stop = start + len(layout.marginal.terms[place].names)
+                by_place[place], start = (rows, values[:, start:stop]), stop
+        return [by_place[place] for place in sorted(by_place)]
 
     @cached_property
     def inverse(self) -> Floats:
         """The entries on the pattern of C⁻¹, or of what stands for it under ML."""
         pattern, inverse = self.system.pattern, self.solution.factor.inverse
-        for column in self._low_rank.T:
+        for column in self.low_rank.T:
             inverse = inverse - column[pattern.rows] * column[pattern.indices]
         return inverse
 
     @property
     def best_scale(self) -> float:
         """The multiple of Ṽ at which the criterion is level in Ṽ's scale, for the same curves."""
-        solution, low_rank = self.solution, self._low_rank
+        solution, low_rank = self.solution, self.low_rank
         spent = solution.edf - low_rank.shape[1] + solution.penalty_squares(low_rank).sum()
         return solution.residual_squares / max(self.system.n_rows - spent, 0.5)
 
 
-def quick_criterion(to_fixed: Sparse | None) -> Callable[[Solution], float]:
-    """Return the criterion with no pass over the data, good enough to compare points of a grid."""
-    return lambda solution: Likelihood(solution, to_fixed).logdets + solution.quick_squares
+@dataclass(frozen=True)
+class HeldLikelihood(SmoothnessCriterion):
+    """The criterion with no pass over the data, good enough to compare points of a grid.
+
+    Attributes
+    ----------
+    to_fixed : as for `Likelihood`
+    is_profiled : whether Ṽ's scale and every weight follow each solution, to their best multiple
+    most_edf : the penalised degrees of freedom past which a solution is ruled out
+    """
+
+    has_spectral_form = True
+    to_fixed: Sparse | None = None
+    is_profiled: bool = False
+    most_edf: float = np.inf
+
+    def __call__(self, solution: Solution) -> float:
+        if self._may_exceed(solution) and solution.penalised_edf.sum() > self.most_edf:
+            return np.inf
+        logdets = Likelihood(solution, self.to_fixed).logdets
+        return logdets + self._of_squares(solution, solution.quick_squares)
+
+    def along(self, solution: Solution, index: int, positions: Floats) -> Floats:
+        here, spectrum = Likelihood(solution, self.to_fixed), Spectrum(solution, index, positions)
+        values = here.logdets + spectrum.change_in_logdets(here.low_rank)
+        if self._may_exceed(solution):
+            values[spectrum.edf - solution.system.n_fixed > self.most_edf] = np.inf
+        return values + self._of_squares(solution, spectrum.squares)
+
+    def derivatives(self, solution: Solution) -> tuple[float, Slopes]:
+        assert not self.is_profiled
+        likelihood = Likelihood(solution, self.to_fixed)
+        gradient, information, curvature = likelihood.with_weights(None)
+        return likelihood.value, Slopes(gradient, information + curvature)
+
+    def spare_rows(self, solution: Solution) -> int:
+        """Count the rows from which this criterion estimates Ṽ's scale."""
+        return solution.system.n_rows - (solution.system.n_fixed if self.to_fixed is None else 0)
+
+    def _may_exceed(self, solution: Solution) -> bool:
+        return solution.system.n_mean - solution.system.n_fixed > self.most_edf
+
+    def _of_squares(self, solution: Solution, squares: Any) -> Any:
+        return self.spare_rows(solution) * np.log(squares) if self.is_profiled else squares

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.linalg import blocks, few_columns
+from mixedsmooth.data.groups import Groups
+from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import in_threads, parcels
-from mixedsmooth.linalg.window import on_pattern
+from mixedsmooth.linalg.window import compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 
 _MOST_ENTRIES = 2**23
+_BATCH_ROWS = 10_000
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
 LEAST_UNEXPLAINED = 1e-3
 # So is the Gram matrix within clusters, whose rounding error grows with the variances' ratio.
@@ -40,32 +42,34 @@ class Stratum:
         return Stratum(*(left + right for left, right in pairs))
 
 
-def stratify(design: Sparse, response: Floats, batches: list[Ints]) -> dict[int, Stratum]:
-    """Return the strata by size of cluster, with 0 for the contrasts within clusters.
+def stratify(
+    design: Sparse, response: Floats, groups: Groups, pattern: Pattern
+) -> dict[int, Stratum]:
+    """Return the strata by size of cluster, with 0 for the contrasts within clusters."""
+    design.sum_duplicates()
+    matrix, width = compressed(design), design.shape[1]
 
-    Each of `batches` holds the rows of some clusters of one size.
-    """
-    pattern = Pattern.complete(design.shape[1])
+    def stratum(count: int, gram: Floats, rows: Ints, projected: Floats) -> Stratum:
+        right = by_rows.transposed_times(matrix, width, rows, projected)
+        return Stratum(count, gram, right, float(projected @ projected))
 
-    def of_batch(rows: Ints) -> dict[int, Stratum]:
-        count, size = rows.shape
-        whole = on_pattern(pattern, np.zeros(len(pattern)))
-        blocks.add_gram(design, rows.reshape(-1, 1), np.ones((rows.size, 1, 1)), whole)
-        values = response[rows].ravel()
-        means = np.repeat(values.reshape(rows.shape).sum(axis=1) / size, size)
-
-        def stratum(count: int, gram: Floats, projected: Floats) -> Stratum:
-            right = blocks.transposed_times(design, rows.ravel(), projected)
-            return Stratum(count, gram, right, float(projected @ projected))
-
+    def of_batch(batch: Ints) -> dict[int, Stratum]:
+        (count, size), rows = batch.shape, batch.ravel()
+        values, whole, between = response[rows], *np.zeros((2, len(pattern)))
+        by_rows.add_gram(matrix, rows, np.ones(len(rows)), on_pattern(pattern, whole))
         if size == 1:
-            return {1: stratum(count, whole.data, values)}
-        gram = few_columns.gram_of_totals(design, rows) / size
-        within = stratum(rows.size - count, whole.data - gram, values - means)
-        return {0: within, size: stratum(count, gram, means)}
+            return {1: stratum(count, whole, rows, values)}
+        starts = np.arange(0, len(rows) + 1, size)
+        totals = by_rows.level_totals(matrix, width, rows, starts, np.ones((len(rows), 1)))
+        shares = np.full(count, 1 / size)
+        by_rows.add_gram(totals, by_rows.every_row(totals), shares, on_pattern(pattern, between))
+        means = np.repeat(values.reshape(count, size).sum(axis=1) / size, size)
+        within = stratum(len(rows) - count, whole - between, rows, values - means)
+        return {0: within, size: stratum(count, between, rows, means)}
 
     tick()
-    runs = [batches[run] for run in parcels([rows.size for rows in batches], len(pattern) // 4)]
+    batches = [*groups.batches(most_rows=_BATCH_ROWS)]
+    runs = [batches[run] for run in parcels([rows.size for rows in batches], len(pattern) // 100)]
     total: dict[int, Stratum] = {}
     for part in in_threads(lambda run: add_up([*map(of_batch, run)]), runs):
         total = add_up([total, part])
@@ -82,8 +86,8 @@ def add_up(parts: list[dict[int, Stratum]]) -> dict[int, Stratum]:
 
 
 def has_room(sizes: int, pattern: Pattern) -> bool:
-    """Say whether the strata for that many sizes of cluster fit in memory as dense matrices."""
-    return pattern.is_complete and sizes * len(pattern) <= _MOST_ENTRIES
+    """Say whether the strata for that many sizes of cluster fit in memory."""
+    return sizes == 1 or sizes * len(pattern) <= _MOST_ENTRIES
 
 
 class Strata(Sums):

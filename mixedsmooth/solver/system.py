@@ -17,7 +17,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
@@ -26,12 +25,14 @@ from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
-from mixedsmooth.linalg.pattern import Pattern, as_index, lower_entries
+from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.smoothers.basis import PenalisedBasis
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
 _ALWAYS_DENSE = 400
+# A sparse pattern holds the whole block of a basis up to this size, for `Solution.block_inverse`.
+_LARGEST_WHOLE_BLOCK = 300
 # An infinite weight is this far, in logarithms, above the data's: it zeroes the coefficients.
 _RIGID = 90.0
 # Any further, and rounding error in a singular penalty would reach what it leaves free.
@@ -59,17 +60,18 @@ class System:
         firsts = [(k, penalty) for k, penalty in enumerate(penalties) if penalty.place == 0]
         self.blocks = [(first, slice(k, k + len(first.basis.units))) for k, first in firsts]
         self.n_fixed = self.n_mean - sum(first.basis.size for first, _ in self.blocks)
+        design.sum_duplicates()  # which also puts each row's columns in order
         if len(layout.loose):
             design = side_by_side([design, layout.random_columns()])
-        parts = (design.data, as_index(design.indices), as_index(design.indptr))
-        self._design = sparse.csr_array(parts, shape=design.shape)
-        effects = sum(len(term.names) for term in layout.marginal.terms)
+        self._design = design = copy.copy(design)
+        design.indices, design.indptr = as_index(design.indices), as_index(design.indptr)
+        effects = layout.marginal.effects(layout.outer)
         # Where each loose row's random-effect entries, which come last, lie in the design's data.
         self.random_entries = design.indptr[layout.loose + 1, None] + np.arange(-effects, 0)
 
         self.n_rows = len(response)
         self.sums = Sums()
-        placed = [lower_entries(penalty.matrix, penalty.columns.start) for penalty in penalties]
+        placed = [penalty.lower_entries for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
         self.penalty_entries = [(self.pattern.locate(i, j), values) for i, j, values in placed]
@@ -77,8 +79,11 @@ class System:
     def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]], ties_mean: bool) -> Pattern:
         size = self._design.shape[1]
         # With many rows, too, a factor costs less than the search for what it could leave out.
-        is_cheaper_dense = size == self.n_mean and (ties_mean or size**2 < 2 * self.n_rows)
-        if size <= _ALWAYS_DENSE or is_cheaper_dense:
+        is_cheaper_dense = size**2 < 2 * self.n_rows or (ties_mean and size == self.n_mean)
+        is_modest = size <= LARGEST_MADE_DENSE
+        lengths = np.diff(self._design.indptr).astype(float)
+        is_well_filled = is_modest and lengths @ lengths > size**2 and lengths.mean() > 0.04 * size
+        if size <= _ALWAYS_DENSE or is_cheaper_dense or is_well_filled:
             return Pattern.complete(size)
         touched = self.layout.touched(self._design)
         widths = np.diff(touched.indptr).astype(float)
@@ -89,9 +94,16 @@ class System:
         )
         if size <= 3 * _ALWAYS_DENSE and widths @ widths > 20.0 * size**2:
             return Pattern.complete(size)
-        if ties_mean:
-            penalties = [(*np.tril_indices(self.n_mean), np.empty(0))]
-        return Pattern.of_entries(size, [lower_entries(touched.T @ touched), *penalties])
+        whole = [p.columns for p, _ in self.blocks if p.basis.size <= _LARGEST_WHOLE_BLOCK]
+        entries = [lower_entries(touched.T @ touched), *penalties]
+        for columns in [slice(0, self.n_mean)] if ties_mean else whole:
+            first, second = np.tril_indices(columns.stop - columns.start)
+            entries.append((columns.start + first, columns.start + second, np.empty(0)))
+        return Pattern.of_entries(size, entries).filled_in()
+
+    def holds_block(self, penalty: "Penalty") -> bool:
+        """Say whether the pattern has an entry for every pair of that penalty's columns."""
+        return self.pattern.is_complete or penalty.basis.size <= _LARGEST_WHOLE_BLOCK
 
     def on(self, layout: Layout, response: Floats) -> "System":
         """Return the system for another response, and a layout that differs only in its errors."""
@@ -103,10 +115,10 @@ class System:
         """Return W, with the random effects' columns at those covariance parameters."""
         if not len(self.layout.loose):
             return self._design
-        data = self._design.data.copy()
-        data[self.random_entries] = self.layout.random_values(parameters)
-        parts = (data, self._design.indices, self._design.indptr)
-        return sparse.csr_array(parts, shape=self._design.shape)
+        design = copy.copy(self._design)
+        design.data = design.data.copy()
+        design.data[self.random_entries] = self.layout.random_values(parameters)
+        return design
 
 
 class Equations:
@@ -163,6 +175,30 @@ class Equations:
         """For each penalty, the limit of its degrees of freedom times its weight, as that grows."""
         rigid = Solution(self, self.rigid)
         return rigid.penalised_edf * rigid.weights
+
+    @cached_property
+    def ranges(self) -> "WeightRanges":
+        """The landmarks on each penalty's log weight."""
+        balance = [np.sort(ratios[ratios > 0]) for ratios in self.balance]
+        stiff = np.log(np.maximum(self.limiting_edf, [1e-9 * ratios[-1] for ratios in balance]))
+        slack = np.log([0.01 * ratios[len(ratios) // 10] for ratios in balance])
+        slack = np.minimum(slack, stiff - 4)
+        return WeightRanges(stiff, slack, slack - 40)
+
+
+class WeightRanges(NamedTuple):
+    """Landmarks on each penalty's log weight.
+
+    Attributes
+    ----------
+    stiff : the spline has at most one degree of freedom beyond its polynomials
+    slack : the data outweigh the penalty on nearly every column
+    floor : the smallest weight to consider
+    """
+
+    stiff: Floats
+    slack: Floats
+    floor: Floats
 
 
 class Solution:
@@ -239,6 +275,20 @@ class Solution:
             product[penalty.columns] += weight * (penalty.matrix @ matrix[penalty.columns])
         return product
 
+    def each_penalty_times(self, coefficients: Floats) -> Floats:
+        """Return each weighted penalty times a vector, as columns."""
+        products = np.zeros((len(coefficients), len(self.weights)))
+        for index, penalty in enumerate(self.system.penalties):
+            products[penalty.columns, index] = penalty.matrix @ coefficients[penalty.columns]
+        return products * self.weights
+
+    def times(self, coefficients: Floats) -> Floats:
+        """Return C times some coefficients of the mean, with the random effects' columns held."""
+        padded = np.zeros(self.system.pattern.size)
+        padded[: len(coefficients)] = coefficients
+        product = self.system.pattern.times(self.equations.gram[None], padded)[0]
+        return product[: len(coefficients)] + self.penalty_times(coefficients)
+
     @cached_property
     def penalised_edf(self) -> Floats:
         """Each penalty's share of tr H, beyond its polynomials."""
@@ -254,6 +304,10 @@ class Solution:
             parts = first.basis.split(self.finite_log_weights[places], hat[first.columns])
             edf[places] = [np.trace(part) for part in parts]
         return edf
+
+    def block_inverse(self, penalty: "Penalty") -> Floats:
+        """Return the block of C⁻¹ for a penalty's columns, if the system `holds_block`."""
+        return self.system.pattern.block(self.factor.inverse, penalty.columns)
 
     def penalised_parts(self) -> Floats:
         """Return, as columns, the part of the coefficients that each penalty answers for."""
@@ -302,7 +356,12 @@ class Penalty:
         """The diagonal of the penalty's matrix."""
         return self.matrix.diagonal()
 
-    @property
+    @cached_property
+    def lower_entries(self) -> tuple[Ints, Ints, Floats]:
+        """The rows and columns of C, and the values, of the matrix's lower triangle."""
+        return lower_entries(self.matrix, self.columns.start)
+
+    @cached_property
     def is_penalised(self) -> Bools:
         """The mask of the `columns` that this penalty acts on."""
         return self.diagonal > 0
@@ -328,6 +387,12 @@ class Derivatives(NamedTuple):
     curvature: Floats
     squares: Floats
     cross: Floats
+
+
+def no_derivatives(system: System) -> Derivatives:
+    """Return the derivatives for a covariance that has no parameters, or is held."""
+    nothing = np.empty((0, 0))
+    return Derivatives(np.empty(0), nothing, nothing, np.empty((system.pattern.size, 0)))
 
 
 class Sums:

@@ -3,9 +3,12 @@
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.linalg import few_columns
 from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Solution
+
+MOST_OF_THE_ROWS = 0.8
 
 
 def gcv(fit: LinearMap) -> float:
@@ -23,6 +26,27 @@ def left_out_squares(fit: LinearMap) -> float:
     """Return e'Ṽ⁻¹e for the left-out residuals e, or infinity if some cluster has none."""
     left_out, failed = Deletion(fit).residuals()
     return np.inf if failed.any() else float(left_out @ fit.covariance.solve(left_out))
+
+
+def left_out_sums(fit: LinearMap) -> tuple[float, Floats, Floats]:
+    """Return `left_out_squares`, and the two sums over the clusters that its gradient needs.
+
+    Let g_i be the cluster's score at e_i, and a_i its score at (I - H_ii)⁻¹e_i. The sums are those
+    of a_i and of the symmetric part of g_i a_i'.
+    """
+    deletion, covariance = Deletion(fit), fit.covariance
+    left_out, failed = deletion.residuals()
+    weighted, again = covariance.solve(left_out), covariance.solve(deletion.solve(left_out)[0])
+    products = few_columns.products_of_totals(
+        fit.design, *covariance.clusters.runs, weighted, again
+    )
+    return np.inf if failed.any() else float(left_out @ weighted), fit.design.T @ again, products
+
+
+def score_products(fit: LinearMap) -> Floats:
+    """Return the sum of the outer products of the clusters' scores."""
+    runs, weighted = fit.marginal.clusters.runs, fit.weighted_residuals
+    return few_columns.products_of_totals(fit.design, *runs, weighted, weighted)
 
 
 def mean_square(fit: LinearMap, errors: Floats) -> float:
@@ -43,4 +67,4 @@ def nearly_interpolates(solution: Solution) -> bool:
 
 def is_interpolating(edf: float, spare_rows: float) -> bool:
     """Say whether the edf takes up most of the rows that the fixed columns leave spare."""
-    return bool(edf > 0.8 * spare_rows)
+    return bool(edf > MOST_OF_THE_ROWS * spare_rows)

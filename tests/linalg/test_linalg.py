@@ -82,7 +82,7 @@ def test_the_pattern_is_analysed_once_however_many_steps(monkeypatch):
         lambda self, pattern: sizes.append(pattern.size) or analyse(self, pattern),
     )
     fit("y ~ s(t, knots=10) + (1 | id) + (1 | rater)", SMALL)
-    assert sizes.count(10 + 40 + 9) == 1
+    assert sizes.count(10 + 9) == 1  # the subjects are eliminated
 
 
 @pytest.mark.parametrize("size", [1, 7, 60])

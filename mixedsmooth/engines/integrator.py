@@ -1,0 +1,159 @@
+"""The integrated likelihood of all the rows, by runs of whole clusters on every core."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.engines.effects import Curvature, cluster_parcels
+from mixedsmooth.engines.integrals import Laplace
+from mixedsmooth.engines.quadrature import Quadrature
+from mixedsmooth.engines.row_likelihood import RowLikelihood
+from mixedsmooth.linalg import by_rows
+from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.threads import in_threads
+from mixedsmooth.linalg.window import compressed, on_pattern
+from mixedsmooth.progress_bar import tick
+
+T = TypeVar("T")
+_MOST_EFFECTS = 6  # in a level, for an information whose rank grows as their square
+
+
+class Integrator:
+    """What integrates out the random effects of a layout. Each mode is sought from the last."""
+
+    def __init__(self, layout: Layout, nodes: int, y: Floats, weights: Floats) -> None:
+        self.marginal, self.order, self._nodes = layout.marginal, layout.inner + layout.outer, nodes
+        self._parcels = [*cluster_parcels(layout)]
+        self.rows = [rows for rows, _ in self._parcels]
+        self._data = [(y[rows], weights[rows]) for rows in self.rows]
+        self._modes = [np.zeros(effects.size) for _, effects in self._parcels]
+        self.has_information = (
+            not layout.outer and self.marginal.effects(self.order) <= _MOST_EFFECTS
+        )
+
+    def __call__(self, likelihood: RowLikelihood, eta: Floats, parameters: Floats) -> "Integral":
+        """Integrate, at the variances' `parameters`. Raises `LinAlgError` if there is no mode."""
+
+        def integrate(place: int) -> tuple[Laplace, Floats]:
+            (rows, effects), (y, weights) = self._parcels[place], self._data[place]
+            own = replace(likelihood, y=y, weights=weights)
+            loadings = self.marginal.row_loadings(parameters, self.order, rows)
+            arguments = own, eta[rows], effects, loadings, self._modes[place]
+            part = Laplace(*arguments) if self._nodes == 1 else Quadrature(*arguments, self._nodes)
+            return part, part.gradient
+
+        tick()
+        parts, gradients = zip(*in_threads(integrate, range(len(self.rows))), strict=True)
+        self._modes = [part.mode for part in parts]
+        return Integral(self, parts, self.gathered(gradients))
+
+    def gathered(self, parts: Iterable[Floats]) -> Floats:
+        """Return a value for each row, in the data's order, from those of each run."""
+        values = np.empty(len(self.marginal.clusters.codes))
+        for rows, part in zip(self.rows, parts, strict=True):
+            values[rows] = part
+        return values
+
+
+class Integral:
+    """The integrated log likelihood's `value`, less the family's constant, and its derivatives.
+
+    Attributes
+    ----------
+    gradient : in η
+    logdet : log|D|
+    """
+
+    def __init__(self, integrator: Integrator, parts: Sequence[Laplace], gradient: Floats) -> None:
+        self._integrator, self._parts, self.gradient = integrator, parts, gradient
+        self.value = sum(part.value for part in parts)
+        self.logdet = sum(part.curvature.logdet for part in parts)
+
+    def at_mode(self, read: Callable[[Laplace], Floats]) -> Floats:
+        """Return something that each run has for its rows, for all the rows."""
+        return self._integrator.gathered(map(read, self._parts))
+
+    def _each(self, work: Callable[[Laplace, Ints], T]) -> list[T]:
+        pairs = [*zip(self._parts, self._integrator.rows, strict=True)]
+        return [*in_threads(lambda pair: work(*pair), pairs)]
+
+    def _in_roots(self, rows: Ints, in_loadings: Floats) -> list[Floats]:
+        """Take derivatives in some rows' entries of Z to those in each random term's L."""
+        terms, in_roots, start = self._integrator.marginal.terms, {}, 0
+        for place in self._integrator.order:
+            columns = terms[place].columns.take(rows, axis=0)
+            in_roots[place] = columns.T @ in_loadings[:, start : start + columns.shape[1]]
+            start += columns.shape[1]
+        return [in_roots[place] for place in range(len(terms))]
+
+    @cached_property
+    def parameter_gradient(self) -> list[Floats]:
+        """The derivatives of the whole log likelihood in each L, and in the family's parameters."""
+
+        def of_part(part: Laplace, rows: Ints) -> list[Floats]:
+            in_loadings, in_family = part.parameter_gradient()
+            in_family += part.likelihood.in_parameters(RowLikelihood.constant)
+            return [*self._in_roots(rows, in_loadings), in_family]
+
+        return [np.sum(shares, axis=0) for shares in zip(*self._each(of_part), strict=True)]
+
+    def determinant_gradient(
+        self, weights: Floats, leverage: Floats, in_loadings: Floats, is_observed: bool
+    ) -> tuple[Floats, list[Floats]]:
+        """Return the derivatives of log|C| in η, and in the parameters as `parameter_gradient` has.
+
+        C has the rows' `weights`, which are their observed or expected information at the mode.
+        log|C| is the log determinant of the joint equations less that of their D. For those
+        equations, `leverage` is the derivative in each log weight, and `in_loadings` is half that
+        in Z.
+        """
+
+        def of_part(part: Laplace, rows: Ints) -> tuple[Floats, list[Floats]]:
+            own, likelihood = weights[rows], part.likelihood
+            curvature = (
+                part.curvature if is_observed else Curvature(part.effects, part.loadings, own)
+            )
+            by_weights = leverage[rows] / own - curvature.variances
+            direct = 2 * (in_loadings[rows] - own[:, None] * curvature.inverse_times_rows)
+            if is_observed:
+                moving = part.through_mode(by_weights)
+            else:
+                by_eta = by_weights * likelihood.expected_slope(part.eta)
+                moving = part.through_mode(np.zeros(len(rows)), by_eta)
+            in_family = likelihood.in_parameters(partial(part.in_family, moving))
+            if not is_observed:
+                in_family += likelihood.in_parameters(
+                    lambda other: by_weights * other.expected(part.eta)
+                )
+            return moving.eta, [*self._in_roots(rows, direct + part.in_loadings(moving)), in_family]
+
+        in_eta, in_parameters = zip(*self._each(of_part), strict=True)
+        totals = [np.sum(shares, axis=0) for shares in zip(*in_parameters, strict=True)]
+        return self._integrator.gathered(in_eta), totals
+
+    def information(self, design: Sparse) -> Floats:
+        """Return minus the Hessian in a design's coefficients, given `has_information`."""
+        matrix, pattern = compressed(design), Pattern.complete(design.shape[1])
+
+        def of_part(part: Laplace, rows: Ints) -> Floats:
+            total, (diagonal, vectors, multiples) = (
+                on_pattern(pattern, np.zeros(len(pattern))),
+                part.information(),
+            )
+            by_rows.add_gram(matrix, rows, diagonal, total)
+            if vectors:
+                starts = part.effects.levels.starts
+                sums = by_rows.level_totals(
+                    matrix, pattern.size, rows, starts, np.column_stack(vectors)
+                )
+                by_rows.add_gram(
+                    sums, by_rows.every_row(sums), np.column_stack(multiples).ravel(), total
+                )
+            return total.data
+
+        return pattern.dense(np.sum(self._each(of_part), axis=0))

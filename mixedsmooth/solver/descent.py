@@ -1,0 +1,58 @@
+"""Newton's method in several log λ at once, with the covariance held."""
+
+from functools import partial
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.solver.line_search import STRAIGHT, SmoothnessCriterion
+from mixedsmooth.solver.newton import minimise
+from mixedsmooth.solver.spline_variances import SplineVariances
+from mixedsmooth.solver.system import Solution
+
+_SMALL_GAIN = 0.02
+
+
+def descend(
+    start: Solution, free: Ints, criterion: SmoothnessCriterion, is_rough: bool = False
+) -> Solution:
+    """Return the solution at the criterion's nearest minimum in the `free` weights.
+
+    A search that `is_rough` takes its last step unchecked, as one that will be repeated can.
+    """
+    if not len(free):
+        return start
+    splines = SplineVariances(start, free, least=np.exp(-STRAIGHT))
+    evaluate, noise = partial(_Point, criterion, start, splines), 1e-9 + 1e-11 * start.system.n_rows
+    try:
+        if is_rough:
+            rough = minimise(evaluate, splines.box, noise, least_gain=_SMALL_GAIN)
+            return start.at(splines.with_limits(rough.ahead))
+        best = minimise(evaluate, splines.box, noise).point
+    except np.linalg.LinAlgError:  # it has no value at the start
+        return start
+    return best.solution.at(splines.with_limits(best.position))
+
+
+class _Point:
+    """The criterion at one position, as `minimise` takes it."""
+
+    def __init__(
+        self,
+        criterion: SmoothnessCriterion,
+        start: Solution,
+        splines: SplineVariances,
+        position: Floats,
+    ) -> None:
+        self.position, self._splines = position, splines
+        self.solution = start.at(splines.log_weights(position))
+        self.value, self._slopes = criterion.derivatives(self.solution)
+        if not np.isfinite(self.value):
+            raise np.linalg.LinAlgError("the criterion has no value")
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """Return the gradient and the Hessian in the working parameters."""
+        free, chain = self._splines.free, self._splines.chain(self.position)
+        gradient = chain * self._slopes.gradient[free]
+        hessian = self._slopes.hessian[np.ix_(free, free)] * np.outer(chain, chain)
+        return gradient, hessian + np.diag(gradient)

@@ -1,0 +1,47 @@
+"""The scale on which Newton's method moves each λ."""
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.box import Box
+from mixedsmooth.solver.system import Solution
+
+_ZERO_VARIANCE = 1e-25
+
+
+class SplineVariances:
+    """Working parameters for the `free` penalties of a solution, whose other weights are held.
+
+    A penalty's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
+    that gives it about one degree of freedom. A straight line is then the bound at zero, which
+    Newton's method reaches in a step, and not a point at infinity. At the bound, τ/τ₀ is `least`.
+    """
+
+    def __init__(self, start: Solution, free: Ints, least: float = _ZERO_VARIANCE) -> None:
+        self._held, self.free = start.log_weights, free
+        self._knee, self._least, self.box = np.empty(0), np.empty(0), Box.empty()
+        if len(free):
+            ranges = start.equations.ranges
+            self._knee = knee = ranges.stiff[free]
+            self._least = np.maximum(np.exp(knee - start.equations.rigid[free]), least)
+            here = np.log1p(np.maximum(np.exp(knee - start.log_weights[free]) - self._least, 0.0))
+            self.box = Box(here, np.zeros(len(free)), np.maximum(knee - ranges.floor[free], 1.0))
+
+    def log_weights(self, position: Floats) -> Floats:
+        """Return every penalty's log weight."""
+        log_weights = self._held.astype(float)
+        moved = self._knee - np.log(np.expm1(position) + self._least)
+        # The way there and back leaves rounding error, which would cost the start a new factor.
+        is_start = (position == self.box.start) & (position > 0)
+        log_weights[self.free] = np.where(is_start, self._held[self.free], moved)
+        return log_weights
+
+    def chain(self, position: Floats) -> Floats:
+        """Return the derivative of each free log weight in its parameter."""
+        return -np.exp(position) / (np.expm1(position) + self._least)
+
+    def with_limits(self, position: Floats) -> Floats:
+        """Return every penalty's log weight, with each that is at its bound made infinite."""
+        log_weights = self.log_weights(position)
+        log_weights[self.free[position <= _ZERO_VARIANCE]] = np.inf
+        return log_weights

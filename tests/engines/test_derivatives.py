@@ -1,0 +1,166 @@
+"""Each analytic derivative of a criterion, against differences of its value."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense_criteria import jacobian
+from support import MODELS, OUTCOMES, close, fit, real_data
+
+from mixedsmooth.engines.likelihood import Objective
+from mixedsmooth.families import FAMILIES, family_named
+from mixedsmooth.solver.prediction_error import Cv, Gcv
+from mixedsmooth.solver.reml import HeldLikelihood
+
+pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore:The response varies")]
+
+ROWS = OUTCOMES[OUTCOMES["id"] <= 40].sample(frac=1, random_state=0)
+ROWS = ROWS.assign(rater=np.arange(len(ROWS)) % 7, site=ROWS["id"] % 5)
+CURVE = "x + s(t, knots=8)"
+BINARY = {"family": "binomial"}
+UNDER_A_LINK = {
+    "additive": (f"event ~ {CURVE} + s(x, by=years, knots=5)", BINARY),
+    "probit": (f"event ~ {CURVE}", BINARY | {"link": "probit"}),
+    "quadrature": (f"event ~ {CURVE} + (1 | id)", BINARY),
+    "three nodes": (
+        f"event ~ {CURVE} + (0 + t | id)",
+        BINARY | {"link": "cloglog", "quadrature": 3},
+    ),
+    "slopes": (f"serial ~ {CURVE} + (1 + t | id)", {"family": "poisson"}),
+    "two terms": (f"serial ~ {CURVE} + (1 + t + x || id)", {"family": "poisson"}),
+    "nested": (f"share ~ {CURVE} + (1 | site/id)", BINARY | {"weights": "trials"}),
+    "crossed": (f"serial ~ {CURVE} + (1 + x | rater) + (1 + t | id)", {"family": "poisson"}),
+    "dispersion": (f"serial ~ {CURVE} + (1 | id)", {"family": "negative_binomial"}),
+    "scale": (f"years ~ {CURVE} + (1 | id) + (1 | rater)", {"family": "gamma"}),
+    "no curve": ("serial ~ x + (1 | id)", {"family": "negative_binomial", "quadrature": 2}),
+}
+
+
+def away_from_the_optimum(result, method):
+    """The likelihood with every trial fitted to its end, and a position where it is not level."""
+    estimate = result._fit
+    engine = estimate.engine._with(slack=0.0)
+    start = engine.refit(estimate.iterate, np.minimum(estimate.log_weights, 1.0))
+    to_fixed = estimate.design.to_fixed if method == "ml" else None
+    objective = Objective(start, np.arange(len(estimate.log_weights)), to_fixed)
+    shifts = np.random.default_rng(0).uniform(0.1, 0.3, len(objective.box))
+    return objective, np.maximum(objective.box.start, -3) + shifts
+
+
+def require_exact_gradient(objective, position):
+    gradient, _ = objective(position).derivatives()
+    steps = 1e-4 * np.eye(len(position))
+    changes = [objective(position + h).value - objective(position - h).value for h in steps]
+    np.testing.assert_allclose(gradient, np.array(changes) / 2e-4, rtol=1e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("name", UNDER_A_LINK)
+def test_the_gradient_under_a_link(name, method):
+    formula, options = UNDER_A_LINK[name]
+    require_exact_gradient(*away_from_the_optimum(fit(formula, ROWS, **options), method))
+
+
+@pytest.mark.parametrize("name", ["dispersion", "scale"])
+def test_the_gradient_with_expected_weights_and_differenced_slopes(name, monkeypatch):
+    formula, options = UNDER_A_LINK[name]
+    family = FAMILIES[options["family"]]
+    monkeypatch.setattr(family, "is_log_concave", False)
+    monkeypatch.setattr(family, "information_slopes", lambda *_: None)
+    require_exact_gradient(*away_from_the_optimum(fit(formula, ROWS, **options), "reml"))
+
+
+def test_the_gradient_for_matched_sets():
+    data, options = real_data("endometrial_matched"), {"family": "conditional_logistic"}
+    result = fit("case ~ gall_bladder + s(oestrogen_months)", data, cluster="set", **options)
+    require_exact_gradient(*away_from_the_optimum(result, "reml"))
+
+
+@pytest.mark.parametrize("name", ["additive", "quadrature", "crossed", "dispersion"])
+def test_a_trial_that_stops_short_is_corrected(name):
+    formula, options = UNDER_A_LINK[name]
+    objective, position = away_from_the_optimum(fit(formula, ROWS, **options), "reml")
+    exact = objective(position).iterate
+    direction = exact.solution.bread(np.random.default_rng(0).normal(size=len(exact.coefficients)))
+    step = 0.01 * direction / np.sqrt(direction @ exact.solution.times(direction))
+    short = exact.at(exact.engine, exact.coefficients + step, exact.solution.log_weights)
+    ours, right = (exact.engine.likelihood(at, None) for at in (replace(short, slack=1e-4), exact))
+    assert ours.value == pytest.approx(right.value, abs=3e-5)
+    np.testing.assert_allclose(ours.derivatives[0], right.derivatives[0], atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in UNDER_A_LINK if name not in ("nested", "crossed", "scale")]
+)
+def test_the_information_about_the_coefficients(name):
+    formula, options = UNDER_A_LINK[name]
+    estimate = fit(formula, ROWS, **options)._fit
+    engine = estimate.engine.with_parameters(np.maximum(estimate.engine.parameters, -3) + 0.5)
+    design, eta = estimate.design.matrix, estimate.working.eta
+    assert engine.integrator.has_information
+
+    def gradient(coefficients):
+        return design.T @ engine.integral(eta + design @ coefficients).gradient
+
+    still = np.zeros(design.shape[1])
+    close(engine.integral(eta).information(design), -jacobian(gradient, still, 3e-4), 1e-6)
+    slopes = jacobian(lambda at: engine.integral(eta + design @ at).value, still, 3e-4)
+    close(gradient(still), slopes, 1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "conditional_logistic"])
+def test_a_familys_information_slopes(name):
+    family, eta, weights = family_named(name, None), np.linspace(-2, 1, 7), np.full(7, 5.0)
+    y, values = np.array([1, 0.5, 3, 2, 5, 1, 4]) / 5, {"scale": 0.4, "alpha": 0.4}
+    up, here, down = (family.derivatives(y, weights, eta + h, values) for h in (1e-3, 0, -1e-3))
+    first, second = family.information_slopes(y, weights, eta, values, here) or np.zeros((2, 7))
+    close(first, (up.information - down.information) / 2e-3, 1e-6)
+    close(second, (up.information - 2 * here.information + down.information) / 1e-6, 1e-6)
+
+
+def held_criteria(estimate):
+    to_fixed = estimate.design.to_fixed
+    return {"reml": HeldLikelihood(), "ml": HeldLikelihood(to_fixed), "gcv": Gcv(), "cv": Cv()}
+
+
+WITH_CURVES = ["independent clusters", "by", "ar1 long", "crossed", "surface", "subject curves"]
+
+
+@pytest.mark.parametrize("select", ["reml", "ml", "gcv", "cv"])
+@pytest.mark.parametrize("name", WITH_CURVES)
+def test_derivatives_in_the_weights_with_the_covariance_held(name, select):
+    formula, data, options = MODELS[name]
+    estimate = fit(formula, data, **options)._fit
+    if select == "cv" and estimate.map.n_clusters == 1:
+        pytest.skip("crossed effects leave no cluster to leave out")
+    criterion = held_criteria(estimate)[select]
+    here = np.minimum(estimate.log_weights, estimate.solution.equations.ranges.stiff) - 0.5
+
+    def at(log_weights):
+        return criterion.derivatives(estimate.solution.at(log_weights))
+
+    gradient, hessian = at(here)[1]
+    close(gradient, jacobian(lambda moved: np.array([at(moved)[0]]), here)[0], 1e-5)
+    # The Hessian is in the variances. GCV's is exact, and REML's on a lone penalty's diagonal.
+    exact = jacobian(lambda moved: at(moved)[1].gradient, here) + np.diag(gradient)
+    if select == "gcv":
+        close(hessian, exact, 1e-5)
+    elif select == "reml" and name != "surface":
+        is_convex = exact.diagonal() > 0.5 * hessian.diagonal()
+        assert np.all(hessian.diagonal() > exact.diagonal() - 1e-5)
+        assert np.isclose(hessian.diagonal(), exact.diagonal(), 1e-4)[is_convex].any()
+
+
+@pytest.mark.parametrize("select", ["reml", "ml", "gcv"])
+@pytest.mark.parametrize("name", WITH_CURVES)
+def test_a_spectrum_gives_the_criterion_along_each_weight(name, select):
+    formula, data, options = MODELS[name]
+    estimate = fit(formula, data, **options)._fit
+    criterion, ranges = held_criteria(estimate)[select], estimate.solution.equations.ranges
+    solution = estimate.solution.at(np.minimum(estimate.log_weights, ranges.stiff))
+    for index, unit in enumerate(np.eye(len(solution.weights))):
+        shifts = np.array([-12.0, -3, 0, 2, 10])
+        values = criterion.along(solution, index, solution.log_weights[index] + shifts)
+        close(
+            values, [criterion(solution.at(solution.log_weights + s * unit)) for s in shifts], 1e-7
+        )
