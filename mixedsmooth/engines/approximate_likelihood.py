@@ -15,7 +15,7 @@ from mixedsmooth.covariance.triangle import in_square
 from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.reml import Likelihood
-from mixedsmooth.solver.system import Derivatives, Sums, no_derivatives
+from mixedsmooth.solver.system import Derivatives, no_derivatives
 
 _STEP = 1e-5  # of a difference, in η's unit or in a working parameter
 _EXACT = 1e-6  # in standard errors
@@ -179,7 +179,7 @@ class IntegratedLikelihood(ApproximateLikelihood):
             np.insert(np.insert(matrix, before, 0, axis=0), before, 0, axis=1)
             for matrix in (information, curvature)
         )
-        in_scores, in_parameters = parameter_changes(map_of(solution), iterate.working, family)
+        in_scores, in_parameters = map_of(solution).sum(parameter_changes, iterate.working, family)
         moves = [
             solution.factor.solve(cross)[: len(in_scores)],
             solution.bread(np.hstack([-in_scores, self._pulls])),
@@ -214,9 +214,8 @@ def _direct_sums(
         in_eta, of_determinant = integral.determinant_gradient(*arguments)
         in_coefficients = fit.design.T @ in_eta
         in_parameters = [a + b for a, b in zip(in_parameters, of_determinant, strict=True)]
-    derivatives = (
-        Sums().derivatives(likelihood) if engine.count else no_derivatives(fit.solution.system)
-    )
+    system = fit.solution.system
+    derivatives = system.sums.derivatives(likelihood) if engine.count else no_derivatives(system)
     return (
         fit.design.T @ integral.gradient,
         in_coefficients,
@@ -246,6 +245,6 @@ def parameter_changes(
         np.empty((len(engine.parameters), len(places))),
     )
     for column, move in enumerate(_STEP * np.eye(len(engine.parameters))[places]):
-        in_scores[:, column], *changes = fit.sum(gradient_changes, working, still, move)
+        in_scores[:, column], *changes = gradient_changes(fit, working, still, move)
         in_parameters[:, column] = engine.in_parameters(changes)
     return in_scores / _STEP, in_parameters / _STEP

@@ -42,6 +42,10 @@ class Backend:
         """Return the system of another working model with the same design, for this one."""
         return system.on(working.layout, working.response)
 
+    def with_totals(self, working: WorkingModel) -> WorkingModel:
+        """Return a working model with any deviance and log determinant summed over all the rows."""
+        return working
+
     def summed(self, working: WorkingModel, task: SumTask[T]) -> Callable[..., T]:
         """Return the function `task(engine, eta)`, with its values summed over all the clusters."""
         return task(working.engine, working.eta)

@@ -60,6 +60,8 @@ class WorkingModel:
     effect_scores : what stands for Ṽ⁻¹r in the random effects' modes
     expansion : the derivatives of a criterion
     integral : the `Integral` over the random effects, while the search lasts
+    is_reported : whether its weights are those for the standard errors, where PIRLS has others
+    held_back : coefficients whose predictor was taken from the response, to cancel a step
     """
 
     engine: "Engine"
@@ -75,6 +77,12 @@ class WorkingModel:
     integral: Any = None
     predictor: LinearPredictor | None = None
     baseline: Floats | float = 0.0
+    is_reported: bool = False
+    held_back: Floats | None = None
+
+    def without_step(self, design: Sparse, step: Floats) -> "WorkingModel":
+        """Return it with its response moved, so that its solution is less by `step`."""
+        return replace(self, response=self.response - design @ step, held_back=step)
 
     def system(self, design: Design | None) -> System:
         """Return its system for a design or, given None, for the fixed columns alone."""
@@ -200,7 +208,12 @@ class Engine(ABC):
         """Return the working model at coefficients of a design, or of the fixed columns."""
         working = self.at(self.model.offset + (design or self.model.fixed).matrix @ coefficients)
         bases = [*design.bases.values()] if design else []
-        return replace(working, predictor=LinearPredictor(bases, coefficients))
+        working = replace(working, predictor=LinearPredictor(bases, coefficients))
+        return self.model.backend.with_totals(working)
+
+    def reported(self, eta: Floats) -> WorkingModel:
+        """Return the working model whose weights the standard errors and edf should have."""
+        return self.at(eta)
 
     @abstractmethod
     def first_working(self) -> WorkingModel:
@@ -287,6 +300,10 @@ class Engine(ABC):
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
         """Return the map from which inference follows."""
         return map_of(solution)
+
+    def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
+        """List the arguments of each `LinearMap.sum` that its map and its warnings will take."""
+        return []
 
     def has_diverged(self, failure: str | None) -> bool:
         """Say whether that failure leaves the working model no guide to anything."""

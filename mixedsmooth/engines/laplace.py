@@ -7,7 +7,8 @@ the penalty, using its exact gradient, so this is not PQL.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from mixedsmooth.box import Box
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.covariance.independence import Independence
+from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
-from mixedsmooth.engines.curvature import ObservedMap
+from mixedsmooth.engines.curvature import observed_covariance, observed_information
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import LEAST_WEIGHT, FamilyEngine
 from mixedsmooth.engines.integrals import Laplace
@@ -60,20 +62,38 @@ class LaplaceEngine(FamilyEngine):
         lower = np.maximum(marginal.box.lower, -widest)
         upper = np.minimum(marginal.box.upper, widest)
         self._set_covariance(marginal, Box(np.clip(start, lower, upper), lower, upper))
-        self._constants: dict[str, Any] = {}
-        self.integrator = Integrator(self._layout, nodes, y, prior)
+        self._meet_rows()
         if model.random:
             self.refusals = {**self.refusals, **MARGINAL_ONLY}
+
+    def _meet_rows(self) -> None:
+        model = self.model
+        self._constants: dict[str, Any] = {}
+        self.integrator = Integrator(self._layout, self.nodes, model.outcome, model.rows.weights)
+
+    def on(self, model: Model) -> Self:
+        self.family.require_possible(model)
+        unweighted = replace(model.rows, weights=np.ones(len(model.outcome)))
+        pairs = zip(self.marginal.terms, model.random, strict=True)
+        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
+        errors = self.marginal.errors.on(unweighted, model.clusters)
+        other = self._with(
+            model=model, eta=None, marginal=CovarianceModel(errors, terms, model.clusters)
+        )
+        other._layout = Layout(other.marginal, may_invert=False)
+        other._meet_rows()
+        return other
 
     def at(self, eta: Floats) -> WorkingModel:
         return self._working(eta, self.integral(eta), is_observed=self.family.is_log_concave)
 
     def reported(self, eta: Floats) -> WorkingModel:
-        return replace(self._working(eta, self.integral(eta), is_observed=False), integral=None)
+        working = self._working(eta, self.integral(eta), is_observed=False)
+        return replace(working, integral=None, is_reported=True)
 
     def _final(self, working: WorkingModel) -> WorkingModel:
         final = self._working(working.eta, working.integral, is_observed=False)
-        return replace(final, predictor=working.predictor)
+        return replace(final, predictor=working.predictor, is_reported=True)
 
     def _working(self, eta: Floats, integral: Integral, is_observed: bool) -> WorkingModel:
         """Weight the rows by their observed or their expected information, at the effects' mode."""
@@ -165,9 +185,18 @@ class LaplaceEngine(FamilyEngine):
             return "a variance is running off to infinity, as when few levels have both outcomes"
         return super()._explain(iterate)
 
+    def _needs_curvature(self, failed: bool) -> bool:
+        return not (failed or (self.family.is_orthogonal and not self.count))
+
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
-        is_enough = failed or (self.family.is_orthogonal and not self.count)
-        return map_of(solution) if is_enough else ObservedMap(solution, working)
+        fit = map_of(solution)
+        if self._needs_curvature(failed):
+            fit.find_observed = partial(observed_covariance, working=working)
+        return fit
+
+    def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
+        for_errors = [(observed_information, working)] if self._needs_curvature(failed) else []
+        return [*for_errors, (_pearson_sums, working)]
 
     def _method(self, method: str) -> str:
         if self.nodes == 1:
@@ -176,15 +205,26 @@ class LaplaceEngine(FamilyEngine):
 
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
         """Warn of overdispersion, under which a family with no dispersion understates errors."""
-        y, prior = self.model.outcome, self.model.rows.weights
-        if not (remedy := self.family.overdispersion_remedy(y)):
+        if not (remedy := self.family.overdispersion_remedy(self.model.outcome)):
             return
-        rows = self.family.in_mean(y, prior, fit.eta(conditional=True), self.values)
-        squares = rows.score**2 / np.maximum(rows.information, 1e-300)
-        excess = np.minimum(squares, 100.0) - 1
-        if squares.mean() > _OVERDISPERSED and excess.sum() > 3 * np.linalg.norm(excess):
+        squares, excess, excess_squares = fit.map.sum(_pearson_sums, fit.working)
+        dispersion = squares / self.model.tally.rows
+        if dispersion > _OVERDISPERSED and excess > 3 * np.sqrt(excess_squares):
             yield MixedSmoothWarning(
-                f"The response varies {squares.mean():.2g} times as much as a {self.family.name} "
+                f"The response varies {dispersion:.2g} times as much as a {self.family.name} "
                 "one, so model-based standard errors are too small, and chosen curves too rough. "
                 f"Use {remedy}, or se='robust'."
             )
+
+
+def _pearson_sums(fit: LinearMap, working: WorkingModel) -> Floats:
+    """Return the sum of the squared Pearson residuals, and two sums that test their excess."""
+    engine: Any = working.engine
+    y, prior, eta = engine.model.outcome, engine.model.rows.weights, working.eta
+    if engine.model.random:
+        scores = fit.weighted_residuals if working.effect_scores is None else working.effect_scores
+        eta = eta + fit.covariance.random_part(scores)
+    rows = engine.family.in_mean(y, prior, eta, engine.values)
+    squares = rows.score**2 / np.maximum(rows.information, 1e-300)
+    excess = np.minimum(squares, 100.0) - 1
+    return np.array([squares.sum(), excess.sum(), excess @ excess])

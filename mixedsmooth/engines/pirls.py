@@ -158,17 +158,13 @@ class PirlsEngine(Engine):
             solution = working.solve(solution.system, solution.log_weights)
         if failure or is_moved:  # move the response, so that its solution is these coefficients
             step = solution.mean_coefficients - iterate.coefficients
-            working = replace(working, response=working.response - design.matrix @ step)
+            working = working.without_step(design.matrix, step)
             solution = working.solve(iterate.solution.system, solution.log_weights)
         return replace(iterate, working=working, solution=solution, failure=failure), value
 
     def _final(self, working: WorkingModel) -> WorkingModel:
         """Return the working model to report, given the last one of PIRLS."""
         return self.reported(working.eta)
-
-    def reported(self, eta: Floats) -> WorkingModel:
-        """Return the working model whose weights the standard errors and edf should have."""
-        return self.at(eta)
 
     def _explain(self, iterate: Iterate) -> str | None:
         """Return the failure in words that say what to do about it."""

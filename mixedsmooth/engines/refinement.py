@@ -22,6 +22,7 @@ from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.system import Equations, Solution
 
 _IF_SERIAL = 1.3  # serial errors have less fine detail than a rough fit saw, which frees a curve
+_CROWDED = 0.75  # degrees of freedom for each function, past which they cannot be foreseen
 _FEW_COLUMNS = 300  # with which a search is no quicker for starting on fewer
 
 
@@ -46,7 +47,7 @@ def with_detail(model: Model, design: Design, solution: Solution) -> Design:
     can_grow = [
         c for c, basis in design.bases.items() if c.is_refined or basis is not c.first_basis
     ]
-    crowded = [curve for curve in can_grow if 2 * edf[curve] > design.bases[curve].size]
+    crowded = [curve for curve in can_grow if edf[curve] > _CROWDED * design.bases[curve].size]
     bases = {}
     for curve in {*crowded, *hiding_detail(model, design, solution, can_grow)}:
         basis = curve.first_basis

@@ -62,7 +62,10 @@ def first_guesses(rough: Solution, sums: Floats) -> tuple[Floats, Floats]:
     left = max(1 - np.clip(means[1:] / means[0], 0.02, 1.0).sum(), 0.1)
     orders = np.array([penalty.basis.roughness_order for penalty in rough.system.penalties])
     log_weights = rough.log_weights - np.log(rough.quick_squares / rough.system.n_rows)
-    return log_weights, rough.penalised_edf * left ** (-0.5 / orders)
+    # More knots would add the tail of the smoother's eigenvalues, which fall as the power -2p.
+    shares = rough.penalised_edf / [penalty.basis.size for penalty in rough.system.penalties]
+    edf = rough.penalised_edf * (1 + np.abs(shares) ** (2 * orders - 1) / (2 * orders - 1))
+    return log_weights, edf * left ** (-0.5 / orders)
 
 
 def independent_errors(observed: Observed) -> CovarianceModel:

@@ -7,6 +7,7 @@ variance. The hypothesis is about the true curve, so a spline serves for a kerne
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
@@ -21,9 +22,12 @@ from mixedsmooth.inference.uncertainty import KINDS, Uncertainty
 from mixedsmooth.inference.wald import Outcome, too_few_clusters, wald
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
-from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
+from mixedsmooth.model.model import Model
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline_term import Spline
+from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Equations, Solution
 
 NULLS = ("zero", "constant", "straight")
@@ -53,11 +57,9 @@ def against_null(
         raise InputError(f"The other terms leave nothing of {curves[0].label} to test.")
     count, square, is_robust = len(fixed), float(fixed @ fixed), uncertainty.kind != "model"
     if is_robust:
-        residuals = base.solution.residuals + base.design.matrix @ (on_fixed @ fixed)
-        marginal = base.solution.equations.covariance
-        by_cluster = marginal.clusters.indicator(marginal.solve(residuals)).tocsr()
         directions = np.hstack([on_fixed, on_rest])
-        square, scores = _studentised(by_cluster @ base.design.matrix @ directions, count)
+        by_cluster = map_of(base.solution).sum(_cluster_scores, on_fixed @ fixed, directions)
+        square, scores = _studentised(by_cluster, count)
     if not len(scores):
         method = "cluster score chi-square" if is_robust else "Wald chi-square"
         return Outcome(square, count, float(special.chdtrc(count, square)), method)
@@ -74,7 +76,6 @@ def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
 
 
 def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
-    fit.model.backend.require_rows(f"A test of {curves[0].smooth.label}", "Look at its band")
     if fit.error_kinds != KINDS:
         raise InputError(
             "A curve has no test under measurement error or a criterion of your own. See whether "
@@ -117,8 +118,9 @@ class _NullFit:
             if fit.kernel_curve(curve) or (curve in curves and _needs_spline(curve, null))
         }
         if isinstance(fit, PenalisedEstimate) and not stand_ins:
-            equations = fit.solution.equations
+            model, equations = fit.model, fit.solution.equations
         else:
+            fit.model.backend.require_rows(f"This test of {curves[0].label}", "Use null='constant'")
             model = fit.model.with_terms(stand_ins)
             bases = {c: basis for c, basis in design.bases.items() if c.label not in stand_ins}
             design, working = Design(model.fixed, bases), fit.engine.with_terms(model, working)
@@ -130,7 +132,7 @@ class _NullFit:
             slack = zip(design.penalised, equations.ranges.slack, strict=True)
             held |= {part.label: weight for part, weight in slack if part.label in stand_ins}
         weights = [np.inf if p.curve.label in tested else held[p.label] for p in design.penalised]
-        self.design, self.edf = design, tested
+        self.design, self.edf, self._model, self._map = design, tested, model, fit.map
         self.solution = Solution(equations, np.array(weights))
         self.coefficients = self.solution.coefficients[: design.size].copy()
         self.coefficients[: design.n_fixed] += working.baseline
@@ -142,9 +144,9 @@ class _NullFit:
         for curve in curves:
             if part := design.penalised_part(curve):
                 basis: PenalisedBasis = part.basis
-                values, projection = basis.evaluate(curve.used_t), design.projections[curve]
-                gram = (values.T @ values).toarray()
-                gram -= (values.T @ curve.polynomials.evaluate(curve.used_t)) @ projection
+                which = design.fixed.curves.index(curve)
+                gram, cross = self._map.sum(curve_gram, self._model, which, basis)
+                gram = gram - cross @ design.projections[curve]
                 count = max(_FEWEST_COMPONENTS * len(basis.units), round(2 * self.edf[curve.label]))
                 count = min(count, _MOST_COMPONENTS // len(curves))
                 mixes = principal_components(basis, gram, count)
@@ -167,6 +169,13 @@ class _NullFit:
         turn = turn[:, kept] / np.sqrt(sizes[kept])
         scores = (right @ directions - solution.coefficients @ weighted) @ turn
         return sizes[kept], scores, rest[: self.design.size] @ turn
+
+
+def curve_gram(fit: LinearMap, model: Model, which: int, basis: Basis) -> tuple[Floats, Floats]:
+    """Return B'B and B'P over a curve's rows, for a basis B and the curve's polynomials P."""
+    curve = model.fixed.curves[which]
+    values = basis.evaluate(curve.used_t)
+    return (values.T @ values).toarray(), values.T @ curve.polynomials.evaluate(curve.used_t)
 
 
 def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
@@ -205,18 +214,38 @@ def _row_basis(matrix: Floats, source: Floats) -> Floats:
     return rows[sizes > 1e-10 * np.linalg.norm(source)]
 
 
-def _studentised(scores: Floats, fixed: int) -> tuple[float, Floats]:
+@dataclass(frozen=True)
+class _Scores:
+    """The scores of `count` clusters and then a column of ones, as the R of their QR factors."""
+
+    count: int
+    triangle: Floats
+
+    def __add__(self, other: "_Scores") -> "_Scores":
+        stacked = np.vstack([self.triangle, other.triangle])
+        return _Scores(self.count + other.count, np.asarray(np.linalg.qr(stacked, mode="r")))
+
+
+def _cluster_scores(fit: PenalisedMap, removed: Floats, directions: Floats) -> _Scores:
+    """Return the scores along some directions, once the coefficients `removed` leave the fit."""
+    scores = fit.cluster_scores(fit.residuals + fit.design @ removed) @ directions
+    with_ones = np.column_stack([scores, np.ones(len(scores))])
+    return _Scores(len(scores), np.asarray(np.linalg.qr(with_ones, mode="r")))
+
+
+def _studentised(scores: "_Scores", fixed: int) -> tuple[float, Floats]:
     """Turn the first `fixed` columns of cluster scores into a chi-square, and the rest normal.
 
     Each column's total is judged by its own variance, given the columns before it: Roy's step-down.
     The first few go together, as Hotelling's F. Too many columns for the clusters are left out.
     """
-    count = len(scores)
+    count = scores.count
     if fixed >= count - 1:
         raise too_few_clusters(fixed + 1, count)
-    basis, triangle = np.linalg.qr(scores[:, : max(fixed + 1, count // 2)])
+    used = min(max(fixed + 1, count // 2), scores.triangle.shape[1] - 1)
+    triangle, totals = scores.triangle[:used, :used], scores.triangle[:used, -1]
     sizes = np.linalg.norm(triangle, axis=0)
-    explained = (basis.sum(axis=0) * (np.abs(triangle.diagonal()) > 1e-8 * sizes)) ** 2
+    explained = (totals * (np.abs(triangle.diagonal()) > 1e-8 * sizes)) ** 2
     left = np.maximum(count - np.cumsum(explained), 1e-12)
     freedom = count - 1 - np.arange(len(left))
     tails = special.stdtr(freedom, -np.sqrt(explained * freedom / left))[fixed:]

@@ -1,7 +1,8 @@
 """Building sparse matrices with one copy. SciPy's general routes cost a small fit half its time."""
 
+import copy
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,21 @@ from mixedsmooth.linalg.pattern import as_index
 from mixedsmooth.linalg.window import Compressed, compressed
 
 
+def csr_from(data: Floats, indices: Ints, indptr: Ints, width: int) -> Sparse:
+    """Return the CSR matrix of those arrays, which are trusted to be valid, with 32-bit indices."""
+    matrix = copy.copy(_empty(len(indptr) - 1, width))
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+@lru_cache(maxsize=512)
+def _empty(height: int, width: int) -> Sparse:
+    """Return a matrix of that shape to copy, since SciPy's checks cost more than most uses."""
+    matrix = sparse.csr_array((height, width))
+    matrix.indptr = matrix.indptr[:1].copy()
+    return matrix
+
+
 def dense_if_full(matrix: Sparse) -> Floats | Sparse:
     """Make a sparse matrix dense if at least half of its entries are stored."""
     is_full = sparse.issparse(matrix) and 2 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]
@@ -21,7 +37,7 @@ def dense_if_full(matrix: Sparse) -> Floats | Sparse:
 
 def from_dense(matrix: Floats) -> Sparse:
     """Convert a dense matrix to CSR. The result's transpose is CSC, at no cost."""
-    return sparse.csr_array(_nonzeros(np.require(matrix, float, ["C", "W"])), shape=matrix.shape)
+    return csr_from(*_nonzeros(np.require(matrix, float, ["C", "W"])), matrix.shape[1])
 
 
 @compiled
@@ -47,8 +63,9 @@ def row_range(matrix: Sparse, rows: slice) -> Sparse:
         return matrix
     indptr = matrix.indptr[start : stop + 1]
     entries = slice(indptr[0], indptr[-1])
-    parts = (matrix.data[entries], matrix.indices[entries], indptr - indptr[0])
-    return sparse.csr_array(parts, shape=(stop - start, matrix.shape[1]))
+    return csr_from(
+        matrix.data[entries], matrix.indices[entries], indptr - indptr[0], matrix.shape[1]
+    )
 
 
 def stacked(parts: Iterable[Sparse], count: int) -> Sparse:
@@ -66,9 +83,7 @@ def stacked(parts: Iterable[Sparse], count: int) -> Sparse:
         data[filled:stop], indices[filled:stop] = part.data, part.indices
         pointers.append(as_index(part.indptr[1:] + filled))
         filled = stop
-    indptr = np.concatenate(pointers)
-    shape = (len(indptr) - 1, part.shape[1])
-    return sparse.csr_array((data[:filled], indices[:filled], indptr), shape=shape)
+    return csr_from(data[:filled], indices[:filled], np.concatenate(pointers), part.shape[1])
 
 
 def _with_room(values: Floats, size: int) -> Floats:
@@ -93,7 +108,7 @@ def side_by_side(parts: Sequence[Sparse]) -> Sparse:
     for part in parts:
         _append(compressed(part), width, whole)
         width += int(part.shape[1])
-    return sparse.csr_array((whole.data, whole.indices, indptr), shape=(len(indptr) - 1, width))
+    return csr_from(whole.data, whole.indices, indptr, width)
 
 
 @compiled

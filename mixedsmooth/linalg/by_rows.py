@@ -23,7 +23,7 @@ def add_gram(matrix: Compressed, rows: Ints, weights: Floats, target: Compressed
     """Add Σ w_j a_j a_j' over `rows` to the symmetric `target`. `weights` has one for each."""
     size = len(target.indptr) - 1
     if not _suits_blas(matrix, rows, target):
-        _add_gram(matrix, rows, weights, target)
+        (_add_whole_gram if _is_complete(target) else _add_gram)(matrix, rows, weights, target)
         return
     gram = np.zeros((size, size), order="F")
     for sign in (1.0, -1.0):
@@ -48,11 +48,15 @@ def times_symmetric(matrix: Compressed, rows: Ints, middle: Compressed, out: Flo
         _keep_stored(matrix, rows[run], blas.dsymm(1.0, whole, dense.T).T, out)
 
 
+def _is_complete(symmetric: Compressed) -> bool:
+    return 2 * len(symmetric.data) == len(symmetric.indptr) * (len(symmetric.indptr) - 1)
+
+
 def _suits_blas(matrix: Compressed, rows: Ints, symmetric: Compressed) -> bool:
     size = len(symmetric.indptr) - 1
-    if size < _FEWEST_FOR_BLAS or 2 * len(symmetric.data) < size * (size + 1):
+    if size < _FEWEST_FOR_BLAS or not _is_complete(symmetric):
         return False
-    return _mean_square_length(matrix.indptr, rows) > (_DENSE_FROM * size) ** 2
+    return _mean_square_length(matrix.indptr, rows) > (_DENSE_FROM * size + 5) ** 2
 
 
 def _runs(count: int, size: int) -> list[slice]:
@@ -85,10 +89,51 @@ def _keep_stored(matrix: Compressed, rows: Ints, dense: Floats, out: Floats) -> 
 
 
 @inlined
+def _start(symmetric: Compressed, column: int) -> Any:
+    return np.uint64(symmetric.indptr[np.uint32(column)])
+
+
+@inlined
 def _line(symmetric: Compressed, column: int) -> tuple[Any, Any, bool]:
     """Return where a row of the lower triangle starts and stops, and whether it has no gaps."""
     start, stop = symmetric.indptr[np.uint32(column)], symmetric.indptr[np.uint32(column + 1)]
     return np.int64(start), np.int64(stop), stop - start > column
+
+
+@compiled
+def _add_whole_gram(matrix: Compressed, rows: Ints, weights: Floats, target: Compressed) -> None:
+    """Serve a complete pattern. Four of its rows at a time are three times as fast."""
+    (indptr, indices, data), values, one = matrix, target.data, np.uint64(1)
+    for index in range(len(rows)):
+        first, weight = np.uint64(indptr[np.uint32(rows[index])]), weights[index]
+        stop = np.uint64(indptr[np.uint32(rows[index] + 1)])
+        while stop >= first + np.uint64(4):
+            d, c, b, a = stop - one, stop - np.uint64(2), stop - np.uint64(3), stop - np.uint64(4)
+            at_a, at_b = _start(target, indices[a]), _start(target, indices[b])
+            at_c, at_d = _start(target, indices[c]), _start(target, indices[d])
+            of_a, of_b, of_c, of_d = (
+                weight * data[a],
+                weight * data[b],
+                weight * data[c],
+                weight * data[d],
+            )
+            for other in range(first, b):
+                column, value = np.uint64(indices[other]), data[other]
+                values[at_a + column] += of_a * value
+                values[at_b + column] += of_b * value
+                values[at_c + column] += of_c * value
+                values[at_d + column] += of_d * value
+            values[at_b + np.uint64(indices[b])] += of_b * data[b]
+            values[at_c + np.uint64(indices[b])] += of_c * data[b]
+            values[at_d + np.uint64(indices[b])] += of_d * data[b]
+            values[at_c + np.uint64(indices[c])] += of_c * data[c]
+            values[at_d + np.uint64(indices[c])] += of_d * data[c]
+            values[at_d + np.uint64(indices[d])] += of_d * data[d]
+            stop = a
+        for entry in range(first, stop):
+            at, value = _start(target, indices[entry]), weight * data[entry]
+            for other in range(first, entry + one):
+                values[at + np.uint64(indices[other])] += value * data[other]
 
 
 @compiled

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled, inlined
@@ -127,7 +128,7 @@ class Pattern:
         rows, columns = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], max(size, 1))
         return cls(np.searchsorted(rows, np.arange(size + 1)), columns)
 
-    @property
+    @cached_property
     def is_complete(self) -> bool:
         """Whether the pattern holds every entry of the lower triangle."""
         return 2 * len(self) == self.size * (self.size + 1)
@@ -175,6 +176,8 @@ class Pattern:
 
     def times(self, values: Floats, vector: Floats) -> Floats:
         """Multiply `vector` by each of the matrices whose flat values are the rows of `values`."""
+        if self.is_complete and self.size > 30:
+            return np.array([blas.dspmv(self.size, 1.0, own, vector) for own in values])
         return _symmetric_products(self.indptr, self.indices, values, vector)
 
     def product_diagonal(self, left: Floats, right: Floats) -> Floats:

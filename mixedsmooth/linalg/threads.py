@@ -24,6 +24,7 @@ U = TypeVar("U")
 
 # A parcel's rows repay the start of a thread, and take so short a time that Ctrl-C is prompt.
 _FEWEST_ROWS, _MOST_ROWS = 4_000, 60_000
+_LIGHT_ROWS = 12_000  # whose work still fits in the cache
 _LARGE_MATRIX = 1_000
 
 # The limit belongs to the process, so only the first of nested or concurrent callers sets it.
@@ -83,8 +84,9 @@ def parcels(rows: Sequence[int] | Any, overhead: int = 0) -> list[slice]:
 
 
 def row_parcels(rows: int) -> list[slice]:
-    """Cut single rows into runs, each a task. The runs are long, since a row's work is light."""
-    return [slice(start, start + _MOST_ROWS) for start in range(0, max(rows, 1), _MOST_ROWS)]
+    """Cut single rows into runs of about one length, each a task."""
+    each = -(-rows // max(round(rows / min(_LIGHT_ROWS, _MOST_ROWS)), 1)) or 1
+    return [slice(start, start + each) for start in range(0, max(rows, 1), each)]
 
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:

@@ -26,6 +26,7 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.inference.curve_tests import curve_gram
 from mixedsmooth.inference.fit_warnings import neighbour_sums
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
@@ -79,7 +80,15 @@ class DaskBackend(Backend):
     def task(self, working: WorkingModel, bases: Sequence[Basis], work: ShardWork) -> PartitionTask:
         """Return the function that does `work` on a partition's share of a working model."""
         assert working.predictor
-        return partial(Recipe(working.engine.on(self._light), working.predictor).run, bases, work)
+        engine = working.engine.on(self._light)
+        recipe = Recipe(engine, working.predictor, working.is_reported, working.held_back)
+        return partial(recipe.run, bases, work)
+
+    def with_totals(self, working: WorkingModel) -> WorkingModel:
+        if np.isnan(working.deviance):
+            return working
+        deviance, logdet = self.partitions.sum(self.task(working, [], Shard.totals))
+        return replace(working, deviance=deviance, logdet=logdet)
 
     def reuse(self, working: WorkingModel, system: System) -> System:
         assert working.predictor
@@ -101,10 +110,13 @@ class DaskBackend(Backend):
         tasks: list[tuple[Any, ...]] = [(_residual_squares,), (left_out_squares,), (obstacles,)]
         tasks += [(_meat, "robust"), (_meat, "jackknife")]
         tasks += [(neighbour_sums, Model, which) for which in range(len(curves))]
-        state = State.of(fit.solution)
+        penalised = [which for which, curve in enumerate(curves) if curve.penalty_labels]
+        tasks += [(curve_gram, Model, which, bases[which]) for which in penalised]
+        tasks += fit.engine.last_sums(fit.working, bool(fit.failure))
+        state, tasks = State.of(fit.solution), [_portable(task, fit.working) for task in tasks]
         work = methodcaller("shares", state, tasks)
         sums = self.partitions.sum(self.task(fit.working, bases, work))
-        self.kept = Kept(bases, state, dict(zip(tasks, sums, strict=True)))
+        self.kept = Kept(bases, _position(fit.working), state, [*zip(tasks, sums, strict=True)])
         fit.design.projections  # noqa: B018 (cached now, because it takes a pass over the rows)
         for curve in curves:  # the knots are settled, and predict() ships the fit
             curve.distinct = fewer_values([curve.distinct], _KEPT_VALUES)
@@ -139,7 +151,9 @@ class PartitionSums(Sums):
         """Return a `LinearMap.sum` at a solution. `task` is a function and its arguments."""
         kept = self._kept(solution.equations.parameters)
         if kept and np.array_equal(kept.state.log_weights, solution.log_weights):
-            return kept.sums[task]
+            for other, total in kept.sums:
+                if other[0] is task[0] and other == task:
+                    return total
         return self._over_partitions("shares", State.of(solution), [task])[0]
 
     def linear_map(self, solution: Solution) -> "PartitionedMap":
@@ -154,11 +168,15 @@ class PartitionSums(Sums):
         return self._backend.partitions.sum(task)
 
     def _kept(self, parameters: Floats) -> "Kept | None":
-        """Return the finished fit's sums, if they are for these bases and parameters."""
+        """Return the finished fit's sums, if they are for this working model and parameters."""
         kept = self._backend.kept
-        if kept and kept.bases == self._bases and np.array_equal(kept.state.parameters, parameters):
-            return kept
-        return None
+        if not (kept and kept.bases == self._bases):
+            return None
+        here, there = (
+            [parameters, *_position(self.working)],
+            [kept.state.parameters, *kept.position],
+        )
+        return kept if _is_same(here, there) else None
 
 
 class PartitionedMap(PenalisedMap):
@@ -177,23 +195,41 @@ class PartitionedMap(PenalisedMap):
         return self._model.tally.clusters
 
     def sum(self, task: Callable[..., T], *arguments: Any) -> T:
-        # The class `Model` stands for the model, which each shard replaces with its own.
-        portable = [Model if argument is self._model else argument for argument in arguments]
-        return self._sums.sum(self.solution, task, *portable)
+        return self._sums.sum(self.solution, task, *_portable(arguments, self._sums.working))
 
     def special_covariance(self, kind: str) -> Floats | None:
         if kind == "model":
-            return None
+            return super().special_covariance(kind)
         meat = self.sum(_meat, kind) * (1 - 1 / self.n_clusters if kind == "jackknife" else 1)
         return self._bread(self._bread(meat).T)
 
 
 class Kept(NamedTuple):
-    """The sums at a finished fit's estimate, by task, and the bases and state that they are for."""
+    """The sums at a finished fit's estimate, each after its task, and what they are for."""
 
     bases: Sequence[Basis]
+    position: list[Any]
     state: State
-    sums: dict[tuple[Any, ...], Any]
+    sums: list[tuple[tuple[Any, ...], Any]]
+
+
+def _portable(task: Sequence[Any], working: WorkingModel) -> tuple[Any, ...]:
+    """Put classes in the place of the model and the working model, as `Shard.shares` takes them."""
+    model = working.engine.model
+    return tuple(
+        WorkingModel if isinstance(part, WorkingModel) else Model if part is model else part
+        for part in task
+    )
+
+
+def _is_same(left: Sequence[Any], right: Sequence[Any]) -> bool:
+    return len(left) == len(right) and all(map(np.array_equal, left, right))
+
+
+def _position(working: WorkingModel) -> list[Any]:
+    """Return what tells one of a fit's working models from another with the same bases."""
+    assert working.predictor
+    return [working.engine.parameters, working.predictor.coefficients, working.is_reported]
 
 
 def _no_rows(marginal: CovarianceModel) -> Layout:
@@ -214,10 +250,7 @@ def _residual_squares(fit: PenalisedMap) -> float:
 
 
 def _derivatives(fit: PenalisedMap, to_fixed: Sparse | None) -> Derivatives:
-    """Return a partition's share of the likelihood's derivatives in the covariance parameters."""
-    gradient, curvature, directions = Likelihood(fit.solution, to_fixed).by_rows()
-    weighted = fit.covariance.solve(directions)
-    return Derivatives(gradient, curvature, directions.T @ weighted, fit.design.T @ weighted)
+    return fit.solution.system.sums.derivatives(Likelihood(fit.solution, to_fixed))
 
 
 def _meat(fit: PenalisedMap, kind: str) -> Floats:

@@ -118,7 +118,7 @@ def _means(shard: Shard, state: State, coefficients: Floats, conditional: bool) 
     eta, family = shard.model.offset + shard.matrix @ coefficients, shard.model.family
     if conditional:
         fit = shard.map(state)
-        eta += fit.covariance.random_part(fit.weighted_residuals)
+        eta += fit.covariance.random_part(shard.effect_scores(fit))
     return family.mean(eta)
 
 
@@ -136,7 +136,7 @@ def _effects(shard: Shard, state: State, name: str) -> pd.DataFrame:
     terms = zip(shard.model.random, fit.marginal.each_term(state.parameters), strict=True)
     for columns, (term, parameters) in terms:
         if columns.levels.name == name:
-            effects = term.effects(parameters, fit.weighted_residuals)
+            effects = term.effects(parameters, shard.effect_scores(fit))
             frames.append(pd.DataFrame(effects, columns.levels.labels, columns.names))
     return _flat(pd.concat(frames, axis=1))
 

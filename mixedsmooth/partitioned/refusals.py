@@ -29,9 +29,6 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
         if reader.label:
             raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
     groupings = [spec.grouping for spec, _ in reading.effects]
-    if groupings or not cluster:
-        remedy = "Give cluster= and no random term"
-        family.require_linear(refusal(f"A {family.name} model that is not a GEE", remedy))
     keys = (cluster,) if cluster else min(groupings, key=len, default=())
     for grouping in groupings:
         if not set(keys) <= set(grouping):

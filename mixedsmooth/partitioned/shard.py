@@ -17,17 +17,22 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.strata import Stratum, stratify
-from mixedsmooth.solver.system import Equations, Products, Solution, Sums, System
+from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 
 ShardWork = Callable[["Shard"], Any]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What takes a partition to its working model: an engine with no rows to speak of, and η."""
+    """What takes a partition to its working model: an engine with no rows to speak of, and η.
+
+    The other attributes are those of `WorkingModel`.
+    """
 
     engine: Engine
     predictor: LinearPredictor
+    is_reported: bool
+    held_back: Floats | None
 
     def run(self, bases: Sequence[Basis], work: ShardWork, frame: pd.DataFrame) -> Any:
         """Return the result of `work` on a partition's shard, or None if it has no usable row."""
@@ -56,12 +61,26 @@ class Shard:
     def shares(self, state: "State", tasks: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
         """Return this partition's part of each `LinearMap.sum`.
 
-        A task is a function and its arguments, among which `Model` stands for this shard's model.
+        A task is a function and its arguments, among which the classes `Model` and `WorkingModel`
+        stand for this shard's.
         """
-        fit, shares = self.map(state), []
-        for task, *arguments in tasks:
-            shares.append(task(fit, *(self.model if a is Model else a for a in arguments)))
-        return tuple(shares)
+
+        def local(argument: Any) -> Any:
+            if argument is WorkingModel:
+                return self._working
+            return self.model if argument is Model else argument
+
+        fit = self.map(state)
+        return tuple(task(fit, *map(local, arguments)) for task, *arguments in tasks)
+
+    def totals(self) -> tuple[float, float]:
+        """Return the working model's deviance and log determinant."""
+        return self._working.deviance, self._working.logdet
+
+    def effect_scores(self, fit: PenalisedMap) -> Floats:
+        """Return the vector that GZ' takes to the predicted random effects, given its `map`."""
+        scores = self._working.effect_scores
+        return fit.weighted_residuals if scores is None else scores
 
     def map(self, state: "State") -> PenalisedMap:
         """Return the fit to all the rows, seen from these. The others act as one more penalty."""
@@ -97,7 +116,11 @@ class Shard:
 
     @cached_property
     def _working(self) -> WorkingModel:
-        return self.engine.at(self.eta)
+        recipe = self._recipe
+        working = (self.engine.reported if recipe.is_reported else self.engine.at)(self.eta)
+        if recipe.held_back is None:
+            return working
+        return working.without_step(self.matrix, recipe.held_back)
 
     @cached_property
     def _design(self) -> Design | None:
@@ -137,3 +160,10 @@ class _Given(Sums):
 
     def products(self, equations: Equations) -> Products:
         return self._products
+
+    def derivatives(self, likelihood: Any) -> Derivatives:
+        """Return this partition's share, under the whole of Ṽ as `Shard.products` is."""
+        gradient, curvature, directions = likelihood.by_rows()
+        weighted = likelihood.solution.equations.covariance.solve(directions)
+        cross = likelihood.system.mean_design.T @ weighted
+        return Derivatives(gradient, curvature, directions.T @ weighted, cross)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.assembly import csr_from
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import as_index
 from mixedsmooth.smoothers.basis import Basis
@@ -39,7 +40,7 @@ def evaluate_band(
     """
     x = np.require(x, float, ["C", "W"])
     parts = _evaluate_band(padded, degree, band, x, as_index(places), lead)
-    return sparse.csr_array(parts, shape=(len(x), places.max() + 1))
+    return csr_from(*parts, int(places.max()) + 1)
 
 
 def intervals_of(knots: Floats, x: Floats) -> Ints:
@@ -60,33 +61,60 @@ def _intervals(knots: Floats, x: Floats) -> Ints:
 
 
 @compiled
+def _pieces(padded: Floats, degree: int, band: Floats, lead: int) -> Floats:
+    """Return the band's polynomials by interval, power and spline, in the interval's own unit."""
+    count, width = len(padded) - 2 * degree - 1, band.shape[1]
+    pieces = np.zeros((count, degree + 1, width))
+    splines, carried = np.zeros((degree + 1, degree + 1)), np.zeros(degree + 1)
+    for interval in range(count):
+        start = padded[interval + degree]
+        length = padded[interval + degree + 1] - start
+        splines[:] = 0.0
+        splines[0, 0] = 1.0
+        for level in range(1, degree + 1):  # the recurrence of Cox and de Boor
+            carried[:] = 0.0
+            for k in range(level):
+                low, high = (
+                    padded[interval + degree + 1 + k - level],
+                    padded[interval + degree + 1 + k],
+                )
+                rate, below = 1 / (high - low), 0.0
+                for power in range(level + 1):
+                    share = splines[k, power] * rate
+                    splines[k, power] = carried[power] + (high - start) * share - length * below
+                    carried[power], below = (start - low) * share + length * below, share
+            for power in range(level + 1):
+                splines[level, power] = carried[power]
+        for place in range(width):
+            column = (max(interval - lead, 0) + place) % width
+            for k in range(degree + 1):
+                for power in range(degree + 1):
+                    pieces[interval, power, place] += splines[k, power] * band[interval + k, column]
+    return pieces
+
+
+@compiled
 def _evaluate_band(
     padded: Floats, degree: int, band: Floats, x: Floats, places: Ints, lead: int
 ) -> tuple[Floats, Ints, Ints]:
-    width, values, count = band.shape[1], np.empty(degree + 1), 0
-    data, indices = np.empty(len(x) * width), np.empty(len(x) * width, np.int32)
-    indptr = np.zeros(len(x) + 1, np.int32)
-    intervals = _intervals(padded[degree : len(padded) - degree], x)
+    width, count = band.shape[1], np.uint64(0)
+    data, indices = np.empty(len(x) * width + 1), np.empty(len(x) * width + 1, np.int32)
+    indptr, knots = np.zeros(len(x) + 1, np.int32), padded[degree : len(padded) - degree]
+    intervals, pieces = _intervals(knots, x), _pieces(padded, degree, band, lead)
     for row in range(len(x)):
-        at, interval = x[row], intervals[row]
-        values[0] = 1.0
-        for level in range(1, degree + 1):  # the recurrence of Cox and de Boor
-            carried = 0.0
-            for k in range(level):
-                low = padded[np.uint64(interval + degree + 1 + k - level)]
-                high = padded[np.uint64(interval + degree + 1 + k)]
-                share = values[np.uint64(k)] / (high - low)
-                values[np.uint64(k)], carried = carried + (high - at) * share, (at - low) * share
-            values[np.uint64(level)] = carried
-        first = max(interval - lead, 0)
-        column = np.int64(np.uint32(first) % np.uint32(width))
-        for spline in range(first, min(interval - lead + width, len(places))):
-            total, place = 0.0, places[np.uint64(spline)]
-            for k in range(degree + 1):
-                total += values[np.uint64(k)] * band[np.uint64(interval + k), np.uint64(column)]
-            data[np.uint64(count)], indices[np.uint64(count)] = total, place
-            count += (total != 0.0) & (place >= 0)
-            column = (column + 1) * (column + 1 < width)
+        interval = np.uint64(intervals[row])
+        at = (x[row] - knots[interval]) / (knots[interval + np.uint64(1)] - knots[interval])
+        first = max(intervals[row] - lead, 0)
+        for place in range(min(intervals[row] - lead + width, len(places)) - first):
+            total = pieces[interval, np.uint64(degree), place]
+            if degree == 3:  # the usual case, which is quicker with no loop
+                total = (total * at + pieces[interval, 2, place]) * at + pieces[interval, 1, place]
+                total = total * at + pieces[interval, 0, place]
+            else:
+                for power in range(degree - 1, -1, -1):
+                    total = total * at + pieces[interval, power, place]
+            data[count], indices[count] = total, places[np.uint64(first + place)]
+            count += np.uint64((total != 0.0) & (indices[count] >= 0))
         indptr[row + 1] = count
     return data[:count], indices[:count], indptr
 

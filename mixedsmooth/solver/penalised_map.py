@@ -1,5 +1,6 @@
 """Penalised generalised least squares as a linear map: A = C⁻¹W'Ṽ⁻¹."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from mixedsmooth.covariance.layout import LARGEST_DENSE
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE
+from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
@@ -24,9 +26,14 @@ def map_of(solution: Solution) -> "PenalisedMap":
 
 
 class PenalisedMap(LinearMap):
-    """The linear map of a `Solution`, which reuses its factor of C."""
+    """The linear map of a `Solution`, which reuses its factor of C.
+
+    A likelihood whose curvature is not C sets `find_observed`. That returns the coefficients'
+    covariance with the parameters estimated and then with them held, less any that has none.
+    """
 
     is_symmetric = True
+    find_observed: Callable[["PenalisedMap"], list[Floats]] | None = None
 
     def __init__(self, solution: Solution) -> None:
         self.solution, self._equations = solution, solution.equations
@@ -117,8 +124,16 @@ class PenalisedMap(LinearMap):
     def for_scores(self, rows: Floats) -> Floats:
         return self.solution.bread(rows.T)
 
+    @cached_property
+    def _observed(self) -> list[Floats]:
+        with one_thread():
+            return self.find_observed(self) if self.find_observed else []
+
+    def special_covariance(self, kind: str) -> Floats | None:
+        return self._observed[0] if kind == "model" and self._observed else None
+
     def _bread(self, matrix: Floats) -> Floats:
-        return self.solution.bread(matrix)
+        return self._observed[-1] @ matrix if self._observed else self.solution.bread(matrix)
 
     def cluster_scores(self, errors: Floats) -> Sparse:
         """Return a row W_i'Ṽ⁻¹e_i for each cluster."""

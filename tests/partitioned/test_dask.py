@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import warnings
+from functools import partial
 
 import dask
 import dask.dataframe as dd
@@ -141,6 +142,54 @@ def test_each_model(formula, options):
         same(ours.llf, theirs.llf)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("event ~ x + s(age) + (1 | id)", {"family": "binomial"}),
+        ("count ~ x + s(t, knots=6) + (1 + t | id)", {"family": "poisson", "select": "ml"}),
+        ("event ~ x + (1 | id/half)", {"family": "binomial", "link": "probit"}),
+        ("count ~ arm + (1 | site)", {"family": "negative_binomial", "quadrature": 1}),
+        ("I(count + 0.5) ~ x + s(t)", {"family": "gamma"}),
+    ],
+)
+def test_mixed_and_additive_models_under_a_link(formula, options):
+    """The two searches start from different rows, and each stops within 1e-4 standard errors."""
+    ours, theirs = both(formula, DATA.reset_index(drop=True), **options)
+    close = partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4)
+    close(ours.llf, theirs.llf, rtol=1e-8, atol=0)
+    close(ours.fittedvalues_conditional.compute(), theirs.fittedvalues_conditional)
+    if name := next(iter(theirs.random_effects), None):
+        close(ours.random_effects[name].compute().sort_index(), theirs.random_effects[name])
+    copy = pickle.loads(pickle.dumps(ours))
+    for member in ("params", "bse", "edf_terms", "variance_components", "gcv"):
+        close(getattr(copy, member), getattr(theirs, member), err_msg=member)
+    close(copy.cov_params("robust"), theirs.cov_params("robust"), atol=1e-7)
+    assert ours._notes == theirs._notes
+
+
+def test_a_count_that_is_not_whole_is_refused_wherever_it_lies():
+    data = DATA.assign(count=np.arange(len(DATA)) + 0.5 * (np.arange(len(DATA)) == 333))
+    with pytest.raises(ms.InputError, match="not a whole number"):
+        ms.fit("count ~ z + (1 | id)", split(data)[0], family="poisson")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ s(t) + s(u, by=arm) + (1 | id)", {}),
+        ("y ~ s(t) + s(u) + (1 | id/half)", {"se": "robust"}),
+        ("count ~ bspline(t) + s(u, edf=3)", GEE | {"family": "poisson"}),
+    ],
+)
+def test_curves_are_tested_as_in_memory(formula, options):
+    ours, theirs = both(formula, **options)
+    for curve in theirs._fit.design.fixed.curves:
+        for null in ("zero", "straight"):
+            found, expected = (fit.test(curve.label, null=null) for fit in (ours, theirs))
+            np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-5, atol=1e-6)
+            np.testing.assert_allclose(found.pvalue, expected.pvalue, rtol=1e-3)
+
+
 def test_the_criterion_away_from_the_estimate_of_a_gee():
     ours, theirs = both("count ~ x + s(t, knots=5, lam=0.01)", **GEE, family="poisson")
     same(ours.smoothing_criterion().to_numpy(), theirs.smoothing_criterion().to_numpy())
@@ -185,7 +234,7 @@ def test_every_other_member_is_right_or_refused(tmp_path):
     same(*(own.smoothing_criterion("s(t, by=arm)[a]").to_numpy() for own in (ours, theirs)))
     ours.report(tmp_path / "fit.html")
     assert (tmp_path / "fit.html").read_text("utf-8").count("<img") == 2
-    assert str(copy.summary()).split("Smooth")[0] == str(theirs.summary()).split("Smooth")[0]
+    assert str(copy.summary()) == str(theirs.summary())
     for name in (
         "hat_matrix",
         "hat_operator",
@@ -203,7 +252,6 @@ def test_every_other_member_is_right_or_refused(tmp_path):
         with pytest.raises(ms.InputError, match=f"{name} .*not available for a Dask frame"):
             getattr(ours, name)()
     for call in [
-        lambda: ours.test("s(t, by=arm)"),
         lambda: ours.predict(DATA, random_effects=True),
         lambda: ours.curve("s(t, by=arm)[a]", refine=True),
         lambda: ours.plot(residuals=True),
@@ -298,7 +346,7 @@ def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
         ("y ~ (s(t) | id)", {}, r"\(s\(t\) \| id\) is not available"),
         ("y ~ t", {"cluster": "id", "covariance": ms.Nonparametric("t")}, "Nonparametric is not"),
         ("y ~ t", {"covariance": ms.AR1("t")}, "AR1 with no clusters"),
-        ("count ~ t + (1 | id)", {"family": "poisson"}, "poisson model that is not a GEE"),
+        ("count ~ t + (1 | id) + (1 | rater)", {"family": "poisson"}, "rater crossed with id"),
         ("event ~ t", {"family": "conditional_logistic", "cluster": "id"}, "conditional_logistic"),
         ("y ~ x + (1 | id)", {"measurement_error": {"x": 0.1}}, "measurement_error is not"),
         ("y ~ center(x)", {}, r"center\(x\), which depends on all the rows"),
