@@ -159,9 +159,11 @@ class CriterionEngine(PirlsEngine):
         step, size = self.newton(coupling)
         distance = float(np.abs(size).max())
         norms = np.maximum(np.linalg.norm(expansion.parameter_scores[:, self.free], axis=0), 1e-300)
+        # How the coefficients follow the parameters is known only nearby.
+        followed = step if distance <= _FAR else 0 * step
 
         def merit(share: float) -> float:
-            change, parameters = share * coupling.moves @ step, self.parameters + share * step
+            change, parameters = share * coupling.moves @ followed, self.parameters + share * step
             if bound.has_value:  # the penalty's gradient balances the scores
                 return bound.value(eta + change, parameters) - expansion.scores @ change
             totals = bound.gradient(eta + change, parameters)[1].sum(axis=0)
@@ -177,7 +179,7 @@ class CriterionEngine(PirlsEngine):
                     share *= factor
             bound.learn_units(eta, self.parameters + share * step, decades=2)
         engine = self.with_parameters(self.parameters + share * step)
-        change = share * coupling.on_coefficients @ step
+        change = share * coupling.on_coefficients @ followed
         return engine.refit(iterate, trial.log_weights, change), distance
 
     def newton(self, coupling: "Coupling", shift: Floats | float = 0.0) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
     iterate = choose_smoothness(engine.start(request), request)
     while not iterate.failure and (finer := add_knots(iterate, request)):
         iterate = iterate.engine.on_design(iterate, *finer)
-        iterate = choose_smoothness(iterate, request)
+        iterate = choose_smoothness(iterate, request, is_resumed=True)
     try:
         return PenalisedEstimate.of(iterate, request)
     except np.linalg.LinAlgError as error:  # the data do not determine the engine's parameters

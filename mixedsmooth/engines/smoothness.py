@@ -26,18 +26,19 @@ _UNSETTLED = (
 )
 
 
-def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
+def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = False) -> Iterate:
     """Find every λ and the engine's parameters.
 
     The likelihood sets all that it can at once. By REML or ML that is everything, so the first
     round does the work and the second finds nothing left to move. Any λ that GCV, CV or a fixed
-    edf sets is found on the working model, in turn with the rest.
+    edf sets is found on the working model, in turn with the rest. A search `is_resumed` if it
+    starts from the answer on other knots.
     """
     design, engine = iterate.design, iterate.engine
     if engine.is_exact:
         return replace(iterate, solution=match_edf(iterate.solution, design, request))
     by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
-    search = _WorkingSearch(request, design, by_likelihood, is_rough=not engine.is_linear)
+    search = _WorkingSearch(request, design, by_likelihood, not engine.is_linear, is_resumed)
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
             break
@@ -63,6 +64,11 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
     is_judged = len(request.free(design)) > len(by_likelihood) and not iterate.failure
     if is_judged and not search.has_value(iterate.solution):
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
+        if limits := iterate.working.layout.marginal.limits(iterate.working.parameters):
+            failure = (
+                f"{request.select.upper()} has no value at this covariance, which is all but "
+                f"singular: {limits[0]} Use Independence(), or fix the correlation"
+            )
         iterate = replace(iterate, failure=failure)
     return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
 
@@ -70,18 +76,24 @@ def choose_smoothness(iterate: Iterate, request: Request) -> Iterate:
 class _WorkingSearch:
     """The search on the working model for each λ that a criterion or a fixed edf sets.
 
-    A grid is scanned at the start, and again once the working model has nearly settled. If that
-    second scan moves λ, it is due again. `free` places the penalties that `criterion` sets.
+    A grid is scanned at the start, unless it `is_resumed`, and once the working model has nearly
+    settled. If that scan moves λ, it is due again.
+    `free` places the penalties that `criterion` sets.
     The search `is_rough` at first if the working model is going to change.
     """
 
     def __init__(
-        self, request: Request, design: Design, by_likelihood: Ints, is_rough: bool
+        self,
+        request: Request,
+        design: Design,
+        by_likelihood: Ints,
+        is_rough: bool,
+        is_resumed: bool,
     ) -> None:
         self._request, self._design, self._is_rough = request, design, is_rough
         self.free = np.setdiff1d(request.free(design), by_likelihood)
         self.criterion = request.criterion(design)
-        self._scans, self._moved = 0, np.inf
+        self._scans, self._moved = int(is_resumed), np.inf
 
     def step(self, start: Solution, round_: int) -> Solution:
         """Return the solution at better weights, which is `start` itself if none has moved."""

@@ -1,5 +1,6 @@
 """Newton's method in several log λ at once, with the covariance held."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.spline_variances import SplineVariances
 from mixedsmooth.solver.system import Solution
 
-_SMALL_GAIN = 0.02
+_SMALL_GAIN, _SHORT_STEP = 0.02, 0.5
 
 
 def descend(
@@ -18,17 +19,20 @@ def descend(
 ) -> Solution:
     """Return the solution at the criterion's nearest minimum in the `free` weights.
 
-    A search that `is_rough` takes its last step unchecked, as one that will be repeated can.
+    A search that `is_rough` takes a short last step unchecked, as one that will be repeated can.
     """
     if not len(free):
         return start
     splines = SplineVariances(start, free, least=np.exp(-STRAIGHT))
     evaluate, noise = partial(_Point, criterion, start, splines), 1e-9 + 1e-11 * start.system.n_rows
+    box = splines.box
     try:
         if is_rough:
-            rough = minimise(evaluate, splines.box, noise, least_gain=_SMALL_GAIN)
-            return start.at(splines.with_limits(rough.ahead))
-        best = minimise(evaluate, splines.box, noise).point
+            rough = minimise(evaluate, box, noise, least_gain=_SMALL_GAIN)
+            if np.abs(rough.ahead - rough.point.position).max() < _SHORT_STEP:
+                return start.at(splines.with_limits(rough.ahead))
+            box = replace(box, start=rough.point.position)
+        best = minimise(evaluate, box, noise).point
     except np.linalg.LinAlgError:  # it has no value at the start
         return start
     return best.solution.at(splines.with_limits(best.position))

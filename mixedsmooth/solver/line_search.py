@@ -51,6 +51,10 @@ class SmoothnessCriterion(ABC):
         """Return the amount by which a point of a grid must beat `solution` to take its place."""
         return LIKELIHOOD_MARGIN
 
+    def is_hopeless(self, value: float, least: float) -> bool:
+        """Say whether a scan to rougher curves may end at `value`, after the `least` so far."""
+        return False
+
     @abstractmethod
     def derivatives(self, solution: Solution) -> tuple[float, Slopes]:
         """Return a value that rises with it, in the units of a deviance, and its derivatives."""
@@ -156,24 +160,34 @@ class Line:
         return (best, here - least) if least < here else (self.position, 0.0)
 
     def values(self, criterion: SmoothnessCriterion, positions: Floats) -> Iterator[float]:
-        """Yield the criterion at each position, from a solution there."""
-        for position in positions:
-            try:
-                yield criterion(self.at(position))
-            except np.linalg.LinAlgError:
-                yield np.inf
+        """Yield the criterion at one position and then down a grid, from a solution at each."""
+        yield self._value(criterion, positions[0])
+        value = least = np.inf
+        for position in positions[1:]:
+            value = (
+                np.inf if criterion.is_hopeless(value, least) else self._value(criterion, position)
+            )
+            least = min(least, value)
+            yield value
+
+    def _value(self, criterion: SmoothnessCriterion, position: float) -> float:
+        try:
+            return criterion(self.at(position))
+        except np.linalg.LinAlgError:
+            return np.inf
 
     def spectral(self, along: Along, near: Solution, positions: Floats) -> Iterator[float]:
-        """Yield a criterion at each position, from the spectrum of `near` within its reach."""
+        """Yield a criterion at each position, from the spectrum of `near` if that is in reach."""
         positions, index = np.minimum(positions, self._stiff + STRAIGHT), self._index
-        while len(positions):
-            is_reached = np.abs(positions - near.log_weights[index]) <= _REACH
-            count = len(positions) if is_reached.all() else int(np.argmin(is_reached))
-            if count:
-                yield from along(near, index, positions[:count])
-            else:
-                near = Line(near, index).at(min(positions[0], self._stiff + _NEARLY_STRAIGHT))
-            positions = positions[count:]
+        is_near = np.abs(positions - near.log_weights[index]) <= _REACH
+        values = np.full(len(positions), np.nan)
+        values[is_near] = along(near, index, positions[is_near])
+        for place, position in enumerate(positions):
+            if np.isnan(values[place]):
+                other = Line(near, index).at(min(position, self._stiff + _NEARLY_STRAIGHT))
+                is_new = np.isnan(values) & (np.abs(positions - other.log_weights[index]) <= _REACH)
+                values[is_new] = along(other, index, positions[is_new])
+            yield values[place]
 
     def guided(
         self, criterion: SmoothnessCriterion, guide: Along, positions: Floats
@@ -194,7 +208,7 @@ class Line:
         is_promising &= ~np.isclose(grid[:count], self.position, rtol=0, atol=self._stride)
         is_tried = np.concatenate([[is_promising.any()], is_promising, np.zeros(len(grid) - count)])
         for position, is_worth_it in zip(positions, is_tried, strict=True):
-            yield next(self.values(criterion, np.array([position]))) if is_worth_it else np.inf
+            yield self._value(criterion, position) if is_worth_it else np.inf
 
     def with_edf(self, target: float) -> float | None:
         """Return the log weight at which the penalised part has `target` edf, if there is one."""

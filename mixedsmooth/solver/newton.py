@@ -61,8 +61,8 @@ def minimise(
     hessian, radius = approximate, 2.0
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
     values: deque[float] = deque(maxlen=10)
-    least, idle, spent = np.inf, 0, 0
-    for count in range(most_steps):
+    least, idle, spent, waited = np.inf, 0, 0, 0.0
+    for _ in range(most_steps):
         ahead, to_come = _step(position, gradient, hessian, 1.0, box)
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
         least = min(least, to_come)
@@ -90,9 +90,10 @@ def minimise(
         previous = gradient
         position, point = target, trial
         gradient, approximate = point.derivatives()
-        if count >= max(_PATIENCE, len(box)) and spent < _MOST_DIFFERENCES:
+        waited += 1.0 if expected < 1 else 0.4
+        if waited > max(_PATIENCE, len(box)) and spent < _MOST_DIFFERENCES:
             spent += len(box)
-            hessian = _differenced(evaluate, position, gradient, box, approximate)
+            hessian = _differenced(evaluate, position, gradient, box, approximate, noise)
             continue
         # A long step's secant describes some other place, and spoils the earlier ones too.
         if expected < 4.0:
@@ -165,13 +166,18 @@ def _attempt(evaluate: Callable[[Floats], P], position: Floats) -> P | None:
 
 
 def _differenced(
-    evaluate: Callable[[Floats], P], position: Floats, gradient: Floats, box: Box, rough: Floats
+    evaluate: Callable[[Floats], P],
+    position: Floats,
+    gradient: Floats,
+    box: Box,
+    rough: Floats,
+    noise: float,
 ) -> Floats:
     """Difference the gradient for a Hessian, keeping the `rough` one's row where that fails."""
     hessian = rough.copy()
     for index in range(len(position)):
         moved = position.copy()
-        size = 1e-4 / np.sqrt(max(abs(rough[index, index]), 1.0))
+        size = np.clip(1e3 * noise, 1e-4, 1e-2) / np.sqrt(max(abs(rough[index, index]), 1.0))
         moved[index] += size if position[index] + size <= box.upper[index] else -size
         if (point := _attempt(evaluate, moved)) is not None:
             hessian[index] = (point.derivatives()[0] - gradient) / (moved - position)[index]

@@ -19,6 +19,14 @@ from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
 
+_CLUSTERS_PER_COLUMN = 5
+_LARGEST_AMONG_FEW = 200  # rows of a cluster, which has so much leverage that iterating is slow
+
+
+def has_many_clusters(fit: LinearMap) -> bool:
+    """Say whether the clusters are so many, beside the columns, that each has little leverage."""
+    return fit.n_clusters >= _CLUSTERS_PER_COLUMN * fit.design.shape[1]
+
 
 def map_of(solution: Solution) -> "PenalisedMap":
     """Return the linear map of a solution, wherever its rows are."""
@@ -62,17 +70,18 @@ class PenalisedMap(LinearMap):
     @cached_property
     def deletion_blocks(self) -> DeletionBlocks | None:
         marginal, size = self.marginal, self.design.shape[1]
-        is_small = 1 < marginal.clusters.sizes.max() <= LARGEST_DENSE and size <= LARGEST_MADE_DENSE
+        most = LARGEST_DENSE if has_many_clusters(self) else _LARGEST_AMONG_FEW
+        is_small = 1 < marginal.clusters.sizes.max() <= most and size <= LARGEST_MADE_DENSE
         if not (is_small and marginal.errors.is_definite):
             return None
         with suppress(np.linalg.LinAlgError):
-            middle = self.solution.bread(np.eye(size))
+            middle = self.solution.mean_inverse
             return DeletionBlocks(self.design, middle, marginal, self._equations.parameters)
         return None
 
     @cached_property
     def _cluster_projection(self) -> ClusterProjection:
-        middle = self.solution.bread(np.eye(self.design.shape[1]))
+        middle = self.solution.mean_inverse
         return ClusterProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
 
     @property

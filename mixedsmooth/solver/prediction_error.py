@@ -10,12 +10,13 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.solver import validation
+from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.line_search import Along, Slopes, SmoothnessCriterion
-from mixedsmooth.solver.penalised_map import map_of
+from mixedsmooth.solver.penalised_map import PenalisedMap, has_many_clusters, map_of
 from mixedsmooth.solver.spectrum import Spectrum
 from mixedsmooth.solver.system import Solution
 
-_CLUSTERS_PER_COLUMN = 5
+_HOPELESS = 3.0  # times the least so far: rougher curves then only add to the variance
 
 
 class PredictionError(SmoothnessCriterion):
@@ -61,9 +62,12 @@ class Gcv(PredictionError):
 class Cv(PredictionError):
     """Leave-one-cluster-out cross-validation.
 
-    The gradient is exact. The Hessian is that of r'Ṽ⁻¹r + 2 tr(ΣM), the criterion to first order
-    in each cluster's leverage, with M the clusters' products of scores.
+    The gradient is exact. With many clusters the Hessian is that of r'Ṽ⁻¹r + 2 tr(ΣM), which is CV
+    to first order in each one's leverage, with M the clusters' products of scores.
     """
+
+    def is_hopeless(self, value: float, least: float) -> bool:
+        return value > _HOPELESS * least
 
     def __call__(self, solution: Solution) -> float:
         return validation.cv(map_of(solution))
@@ -71,7 +75,7 @@ class Cv(PredictionError):
     def guide(self, solution: Solution) -> Along | None:
         """Return the first-order criterion, if the clusters are many beside the columns."""
         fit = map_of(solution)
-        if fit.n_clusters < _CLUSTERS_PER_COLUMN * solution.system.n_mean:
+        if not has_many_clusters(fit):
             return None
         products = fit.sum(validation.score_products)
 
@@ -83,12 +87,56 @@ class Cv(PredictionError):
         return along
 
     def _with_slopes(self, solution: Solution) -> tuple[float, Slopes]:
-        fit, moves = map_of(solution), _Moves(solution)
+        if not has_many_clusters(fit := map_of(solution)):
+            squares, *slopes = fit.sum(_left_out_derivatives)
+            return validation.per_row(fit, squares), _of_logarithm(squares, Slopes(*slopes))
+        moves = _Moves(solution)
         squares, total, products = fit.sum(validation.left_out_sums)
         trace = moves.of_trace(moves.inverse @ products @ moves.inverse)
         gradient = 2 * (trace.gradient - total @ moves.in_coefficients)
         hessian = moves.of_residual_squares().hessian + 2 * trace.hessian
         return validation.per_row(fit, squares), _of_logarithm(squares, Slopes(gradient, hessian))
+
+
+def _left_out_derivatives(fit: PenalisedMap) -> tuple[float, Floats, Floats]:
+    """Return e'Ṽ⁻¹e for the left-out residuals e, with its exact gradient and Hessian.
+
+    Without cluster i, Σ_i and β_i take the place of Σ and β, and W_iΣ_i is (I - H_ii)⁻¹W_iΣ. So
+    e_i moves by d_k = W_iΣ_iS_kβ_i, and d_k by δ_jk d_k - W_iΣ_i(S_jΣ_iS_k + S_kΣ_iS_j)β_i.
+    """
+    solution, deletion, solve = fit.solution, Deletion(fit), fit.covariance.solve
+    inverse, penalties = solution.mean_inverse, solution.system.penalties
+    left_out, failed = deletion.residuals()
+    if failed.any():
+        return np.inf, np.zeros(len(penalties)), np.zeros((len(penalties),) * 2)
+    # These have a row for each cluster: β_i, and Σ_iW_i'Ṽ⁻¹e_i.
+    coefficients = solution.mean_coefficients - fit.cluster_scores(left_out) @ inverse
+    adjoints = fit.cluster_scores(deletion.solve(left_out)[0]) @ inverse
+    rows = np.repeat(np.arange(len(left_out)), np.diff(fit.design.indptr))
+    clusters = fit.marginal.clusters.codes[rows]
+
+    def own_predictions(by_cluster: Floats) -> Floats:
+        terms = fit.design.data * by_cluster[clusters, fit.design.indices]
+        return np.bincount(rows, terms, len(left_out))
+
+    def penalised(by_cluster: Floats) -> list[Floats]:
+        pairs = zip(solution.weights, penalties, strict=True)
+        return [weight * (p.matrix @ by_cluster[:, p.columns].T).T for weight, p in pairs]
+
+    pulls, moves, returns = penalised(coefficients), [], []
+    cross = np.empty((len(penalties),) * 2)
+    for j, (penalty, pulled) in enumerate(zip(penalties, penalised(adjoints), strict=True)):
+        moves.append(deletion.solve(own_predictions(pulls[j] @ inverse[penalty.columns]))[0])
+        back = pulled @ inverse[penalty.columns]
+        returns.append(own_predictions(back))
+        cross[j] = [
+            np.vdot(back[:, p.columns], pull) for p, pull in zip(penalties, pulls, strict=True)
+        ]
+    weighted = solve(np.transpose(moves))
+    gradient, cross = 2 * left_out @ weighted, cross + np.array(returns) @ weighted
+    # The diagonal has the gradient twice, because the Hessian is in the splines' variances.
+    hessian = 2 * (np.array(moves) @ weighted - cross - cross.T + np.diag(gradient))
+    return float(left_out @ solve(left_out)), gradient, hessian
 
 
 class _Moves:
@@ -102,7 +150,7 @@ class _Moves:
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._penalties = solution, solution.system.penalties
-        self.inverse = inverse = solution.bread(np.eye(solution.system.n_mean))
+        self.inverse = inverse = solution.mean_inverse
         self.around_gram = inverse - inverse @ solution.penalty_times(inverse)
         self._pulls = solution.each_penalty_times(solution.mean_coefficients)
         self.in_coefficients = -inverse @ self._pulls

@@ -309,6 +309,14 @@ class Solution:
         """Return the block of C⁻¹ for a penalty's columns, if the system `holds_block`."""
         return self.system.pattern.block(self.factor.inverse, penalty.columns)
 
+    @cached_property
+    def mean_inverse(self) -> Floats:
+        """The mean's block of C⁻¹, dense."""
+        pattern, size = self.system.pattern, self.system.n_mean
+        if pattern.is_complete:
+            return pattern.block(self.factor.inverse, slice(0, size))
+        return self.bread(np.eye(size))
+
     def penalised_parts(self) -> Floats:
         """Return, as columns, the part of the coefficients that each penalty answers for."""
         parts = np.zeros((len(self.coefficients), len(self.weights)))

@@ -9,6 +9,7 @@ from support import MODELS, OUTCOMES, close, fit, real_data
 
 from mixedsmooth.engines.likelihood import Objective
 from mixedsmooth.families import FAMILIES, family_named
+from mixedsmooth.solver.penalised_map import has_many_clusters
 from mixedsmooth.solver.prediction_error import Cv, Gcv
 from mixedsmooth.solver.reml import HeldLikelihood
 
@@ -141,9 +142,10 @@ def test_derivatives_in_the_weights_with_the_covariance_held(name, select):
 
     gradient, hessian = at(here)[1]
     close(gradient, jacobian(lambda moved: np.array([at(moved)[0]]), here)[0], 1e-5)
-    # The Hessian is in the variances. GCV's is exact, and REML's on a lone penalty's diagonal.
+    # The Hessian is in the variances. It is exact for GCV, for CV with few clusters, and on a lone
+    # penalty's diagonal for REML.
     exact = jacobian(lambda moved: at(moved)[1].gradient, here) + np.diag(gradient)
-    if select == "gcv":
+    if select == "gcv" or (select == "cv" and not has_many_clusters(estimate.map)):
         close(hessian, exact, 1e-5)
     elif select == "reml" and name != "surface":
         is_convex = exact.diagonal() > 0.5 * hessian.diagonal()

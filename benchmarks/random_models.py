@@ -1,0 +1,141 @@
+"""Models drawn at random with their data, and the judgement of a fit to one. sweep.py runs them."""
+
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import mixedsmooth as ms
+
+FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+STRUCTURES = ["none", "intercept", "intercept", "slope", "crossed", "marginal", "marginal"]
+# Each takes a covariate's ranks, between 0 and 1.
+SHAPES = {
+    "flat": lambda u, rng: 0 * u,
+    "gentle": lambda u, rng: 0.7 * np.sin(rng.uniform(3, 9) * u + rng.uniform(0, 6)),
+    "steep": lambda u, rng: 2.5 * np.tanh(rng.uniform(4, 25) * (u - rng.uniform(0.3, 0.7))),
+    "spiky": lambda u, rng: 3 * np.exp(-(((u - rng.uniform(0.2, 0.8)) / 0.04) ** 2)),
+}
+COVARIATES = {
+    "even": lambda rng, rows: rng.random(rows),
+    "skewed": lambda rng, rows: rng.lognormal(0, 1, rows),
+    "clumped": lambda rng, rows: rng.integers(0, 6, rows) + rng.normal(0, 0.08, rows),
+}
+TERMS = {"intercept": "(1 | id)", "slope": "(1 + x | id)", "crossed": "(1 | id) + (1 | rater)"}
+# What a fit may rightly end with, in place of an estimate.
+TRUE_ENDS = ("separation", "No level of", "in every row", "running off", "no solution", "singular")
+
+
+@dataclass
+class Case:
+    """A model and its data. The column `eta` is the true predictor less the random effects."""
+
+    seed: int
+    family: str
+    link: str | None
+    structure: str
+    curves: list[str]
+    correlation: str | None
+    data: pd.DataFrame
+
+    def formula(self, terms: list[str] | None = None) -> str:
+        terms = terms or [f"s({name})" for name in self.curves]
+        random = [TERMS[self.structure]] if self.structure in TERMS else []
+        return " + ".join(["y ~ x", *terms, *random])
+
+    def fit(self, terms: list[str] | None = None, **options: object) -> ms.Result:
+        if self.correlation:
+            arguments = ["visit"] * (self.correlation == "AR1")
+            options |= {"cluster": "id", "covariance": getattr(ms, self.correlation)(*arguments)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ms.MixedSmoothWarning)
+            return ms.fit(
+                self.formula(terms), self.data, family=self.family, link=self.link, **options
+            )
+
+    def __str__(self) -> str:
+        words = [self.family, self.link, self.correlation or self.structure]
+        sizes = f"{len(self.curves)} curves, {len(self.data)} rows, {self.data['id'].nunique()} ids"
+        return f"{self.seed}: {' '.join(filter(None, words))}, {sizes}"
+
+
+def draw(seed: int) -> Case:
+    """Return the case with that number."""
+    rng = np.random.default_rng([seed, 2026])
+    family, structure = FAMILIES[seed % len(FAMILIES)], str(rng.choice(STRUCTURES))
+    link = (
+        str(rng.choice(["logit", "logit", "probit", "cloglog"])) if family == "binomial" else None
+    )
+    clusters, count = round(5 * 100 ** rng.random()), int(rng.integers(1, 7))
+    size = max(rng.integers(3, 12), 50 * count // clusters)
+    ids = np.repeat(np.arange(clusters), rng.integers(max(size // 2, 2), 2 * size, clusters))
+    rows = len(ids)
+    data = pd.DataFrame({"id": ids, "x": rng.normal(size=rows), "rater": rng.integers(0, 12, rows)})
+    data["visit"] = data.groupby("id").cumcount()
+    eta = 0.4 * data["x"].to_numpy()
+    for k in range(count):
+        data[f"t{k}"] = t = COVARIATES[rng.choice([*COVARIATES])](rng, rows)
+        shape = SHAPES[rng.choice([*SHAPES])](stats.rankdata(t) / rows, rng)
+        eta = eta + (shape - shape.mean()) / count**0.3
+    deviation = rng.choice([0, 0.1, 0.5, 1, 3, 1000 if family == "gaussian" else 2])
+    effects, normal, correlation = np.zeros(rows), rng.normal(size=rows), None
+    if structure in TERMS:
+        effects += deviation * rng.normal(size=clusters)[ids]
+    if structure == "slope":
+        effects += rng.choice([0, 0.3, 0.7]) * rng.normal(size=clusters)[ids] * data["x"]
+    if structure == "crossed":
+        effects += rng.choice([0, 0.5, 1.5]) * rng.normal(size=12)[data["rater"]]
+    if structure == "marginal":  # a copula leaves each row its own marginal mean
+        share = rng.choice([0, 0.3, 0.8])
+        normal = np.sqrt(share) * rng.normal(size=clusters)[ids] + np.sqrt(1 - share) * normal
+        correlation = str(rng.choice(["Independence", "Exchangeable", "AR1"]))
+    data["eta"] = eta = eta + rng.uniform(-1, 1)
+    data["y"] = _response(family, link, np.asarray(eta + effects), normal, rng)
+    return Case(seed, family, link, structure, [f"t{k}" for k in range(count)], correlation, data)
+
+
+def _response(family, link, eta, normal, rng) -> np.ndarray:
+    if family == "gaussian":
+        return eta + rng.choice([0.01, 0.3, 1, 3]) * normal
+    uniform, mean = special.ndtr(normal), np.exp(eta)
+    if family == "binomial":
+        chances = {"logit": special.expit(eta), "probit": special.ndtr(eta)}
+        return 1.0 * (uniform < chances.get(link, -np.expm1(-mean)))
+    if family == "poisson":
+        return stats.poisson.ppf(uniform, mean)
+    shape = rng.choice([0.7, 3, 50])
+    if family == "gamma":
+        return stats.gamma.ppf(uniform, shape, scale=mean / shape)
+    return stats.nbinom.ppf(uniform, shape, shape / (shape + mean))
+
+
+def outcome(case: Case) -> dict:
+    """Fit a case on default options, and say how it ended.
+
+    A sensible fit's centred predictor is within three standard errors of the truth, plus half of
+    the truth's own spread for detail that the data do not show. All are root mean squares.
+    """
+    start = time.perf_counter()
+    try:
+        fit = case.fit()
+        message = None if fit.converged else fit._fit.failure
+    except ms.InputError as error:
+        message = str(error)
+    if message:
+        is_true = any(words in message for words in TRUE_ENDS)
+        end = "explained" if is_true else "failed"
+        return {"end": end, "message": message, "seconds": time.perf_counter() - start}
+    errors = fit.bse.to_numpy()
+    seconds, truth = time.perf_counter() - start, case.data["eta"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.MixedSmoothWarning)
+        error = np.std(fit.predict(case.data, scale="link") - truth)
+        curves = [fit.curve(f"s({t})", at=case.data[t][:300])["se"] for t in case.curves]
+    spread = np.sqrt(np.sum(np.square(curves), axis=0).mean() + errors[1] ** 2)
+    share = error / (3 * spread + truth.std() / 2)
+    end = "sensible" if share < 1 and np.isfinite(errors).all() else "wild"
+    message = f"error {error:.3g}, standard error {spread:.3g}, signal {truth.std():.3g}"
+    return {"end": end, "message": message, "seconds": seconds}
