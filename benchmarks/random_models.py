@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,15 @@ import mixedsmooth as ms
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
 STRUCTURES = ["none", "intercept", "intercept", "slope", "crossed", "marginal", "marginal"]
-# Each takes a covariate's ranks, between 0 and 1.
+# Each takes a covariate, spread from about 0 to 1.
 SHAPES = {
     "flat": lambda u, rng: 0 * u,
     "gentle": lambda u, rng: 0.7 * np.sin(rng.uniform(3, 9) * u + rng.uniform(0, 6)),
     "steep": lambda u, rng: 2.5 * np.tanh(rng.uniform(4, 25) * (u - rng.uniform(0.3, 0.7))),
     "spiky": lambda u, rng: 3 * np.exp(-(((u - rng.uniform(0.2, 0.8)) / 0.04) ** 2)),
 }
-COVARIATES = {
-    "even": lambda rng, rows: rng.random(rows),
-    "skewed": lambda rng, rows: rng.lognormal(0, 1, rows),
-    "clumped": lambda rng, rows: rng.integers(0, 6, rows) + rng.normal(0, 0.08, rows),
-}
 TERMS = {"intercept": "(1 | id)", "slope": "(1 + x | id)", "crossed": "(1 | id) + (1 | rater)"}
-# What a fit may rightly end with, in place of an estimate.
-TRUE_ENDS = ("separation", "No level of", "in every row", "running off", "no solution", "singular")
+REFUSALS = ("No level of", "in every row")  # of responses that hardly vary
 
 
 @dataclass
@@ -77,8 +71,8 @@ def draw(seed: int) -> Case:
     data["visit"] = data.groupby("id").cumcount()
     eta = 0.4 * data["x"].to_numpy()
     for k in range(count):
-        data[f"t{k}"] = t = COVARIATES[rng.choice([*COVARIATES])](rng, rows)
-        shape = SHAPES[rng.choice([*SHAPES])](stats.rankdata(t) / rows, rng)
+        data[f"t{k}"], spread = _covariate(rng, rows)
+        shape = SHAPES[rng.choice([*SHAPES])](spread, rng)
         eta = eta + (shape - shape.mean()) / count**0.3
     deviation = rng.choice([0, 0.1, 0.5, 1, 3, 1000 if family == "gaussian" else 2])
     effects, normal, correlation = np.zeros(rows), rng.normal(size=rows), None
@@ -95,6 +89,14 @@ def draw(seed: int) -> Case:
     data["eta"] = eta = eta + rng.uniform(-1, 1)
     data["y"] = _response(family, link, np.asarray(eta + effects), normal, rng)
     return Case(seed, family, link, structure, [f"t{k}" for k in range(count)], correlation, data)
+
+
+def _covariate(rng, rows) -> tuple[np.ndarray, np.ndarray]:
+    """Return an even, skewed or clumped covariate, and the scale on which its curve is drawn."""
+    kind, even = rng.integers(3), rng.random(rows)
+    if kind == 2:
+        even = (np.floor(6 * even) + rng.normal(0, 0.08, rows)) / 5
+    return np.exp(special.ndtri(even)) if kind == 1 else even, even
 
 
 def _response(family, link, eta, normal, rng) -> np.ndarray:
@@ -115,27 +117,38 @@ def _response(family, link, eta, normal, rng) -> np.ndarray:
 def outcome(case: Case) -> dict:
     """Fit a case on default options, and say how it ended.
 
-    A sensible fit's centred predictor is within three standard errors of the truth, plus half of
-    the truth's own spread for detail that the data do not show. All are root mean squares.
+    In nine rows of ten, a sensible fit's centred predictor is within three standard errors of the
+    truth, plus half of the truth's own spread for detail that the data do not show.
     """
     start = time.perf_counter()
     try:
         fit = case.fit()
-        message = None if fit.converged else fit._fit.failure
     except ms.InputError as error:
-        message = str(error)
-    if message:
-        is_true = any(words in message for words in TRUE_ENDS)
-        end = "explained" if is_true else "failed"
-        return {"end": end, "message": message, "seconds": time.perf_counter() - start}
-    errors = fit.bse.to_numpy()
-    seconds, truth = time.perf_counter() - start, case.data["eta"]
+        end = "explained" if any(words in str(error) for words in REFUSALS) else "failed"
+        return {"end": end, "message": str(error), "seconds": time.perf_counter() - start}
+    errors, seconds = fit.bse.to_numpy(), time.perf_counter() - start
+    if not fit.converged:
+        end = "explained" if _is_true(fit._fit.failure, fit, case) else "failed"
+        return {"end": end, "message": fit._fit.failure, "seconds": seconds}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.MixedSmoothWarning)
-        error = np.std(fit.predict(case.data, scale="link") - truth)
-        curves = [fit.curve(f"s({t})", at=case.data[t][:300])["se"] for t in case.curves]
-    spread = np.sqrt(np.sum(np.square(curves), axis=0).mean() + errors[1] ** 2)
-    share = error / (3 * spread + truth.std() / 2)
-    end = "sensible" if share < 1 and np.isfinite(errors).all() else "wild"
-    message = f"error {error:.3g}, standard error {spread:.3g}, signal {truth.std():.3g}"
-    return {"end": end, "message": message, "seconds": seconds}
+        gaps = (fit.predict(case.data, scale="link") - case.data["eta"]).to_numpy()
+        curves = [fit.curve(f"s({t})", at=case.data[t])["se"] for t in case.curves]
+    spreads = np.sqrt(np.sum(np.square(curves), axis=0) + (errors[1] * case.data["x"]) ** 2)
+    allowed = 3 * np.hypot(spreads, np.median(spreads)) + case.data["eta"].std() / 2
+    share = np.mean(np.abs(gaps - np.median(gaps)) < allowed)
+    end = "sensible" if share >= 0.9 and np.isfinite(errors).all() else "wild"
+    return {
+        "end": end,
+        "message": f"{share:.0%} of the rows are near the truth",
+        "seconds": seconds,
+    }
+
+
+def _is_true(failure: str, fit: ms.Result, case: Case) -> bool:
+    """Check a failure's stated cause, as far as other evidence can."""
+    if "Independence()" in failure:  # the remedy must work
+        return replace(case, correlation="Independence").fit().converged
+    means = fit.fittedvalues_conditional
+    at_edge = np.minimum(means, 1 - means if case.family == "binomial" else 1) < 0.01
+    return any(words in failure for words in ("separat", "running off")) and at_edge.mean() > 0.2

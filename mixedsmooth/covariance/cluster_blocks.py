@@ -16,7 +16,7 @@ from mixedsmooth.linalg.threads import by_batch
 # Takes a vector v and Ṽ⁻¹v, and gives each cluster's block of a hat matrix times its part of v.
 ClusterHat: TypeAlias = Callable[[Floats, Floats], Floats]
 
-_MOST_INFLATION = 1e4  # of a residual when its cluster is left out, past which digits are lost
+_MOST_INFLATION = 1e7  # of a residual when its cluster is left out, past which digits are lost
 
 
 class ClusterProjection:

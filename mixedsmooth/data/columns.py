@@ -180,7 +180,8 @@ def rank_of_values(values: Floats) -> Ints:
 def distinct_values(values: Floats) -> Floats:
     """Return the sorted values or points. Values that differ only by rounding count as one."""
     if values.ndim > 1:
-        return np.unique(values, axis=0)
+        ordered = values[np.lexsort(values.T[::-1])]
+        return ordered[np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))[: len(values)]]
     distinct = np.unique(values)
     return distinct[_is_new(distinct)]
 

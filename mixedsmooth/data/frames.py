@@ -72,6 +72,8 @@ def _from_polars(column: Any) -> pd.Series:
 
 def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
     """List the columns that a name means. A file's header may differ from it in letter case."""
+    if frame.columns.inferred_type == "string" and frame.columns.is_unique and name in frame:
+        return [name]
     exact = [label for label in frame.columns if label == name]
     if exact or LOOK_ALIKES not in frame.attrs:
         return exact

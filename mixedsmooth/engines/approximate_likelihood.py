@@ -5,7 +5,9 @@ minimise the first two terms. S is the weighted sum of the penalties, and ML tak
 of C's random block alone. C has the working weights, which move with β and so with every parameter.
 """
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +20,17 @@ from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Derivatives, no_derivatives
 
 _STEP = 1e-5  # of a difference, in η's unit or in a working parameter
-_EXACT = 1e-6  # in standard errors
+_EXACT, _NEARLY_EXACT = 1e-6, 1e-4  # in standard errors
 _MOST_STEPS = 30
 _SMALL_PIVOT = 1e-5
+_NEARLY_RIGID = 25.0
 
 
 class ApproximateLikelihood:
     """V for an engine with no parameters, whose working model has the true curvature."""
 
     def __init__(self, iterate: Iterate, to_fixed: Sparse | None) -> None:
+        iterate = replace(iterate, coefficients=_exact_where_rigid(iterate))
         self._iterate, self._to_fixed = iterate, to_fixed
         self._working = Likelihood(iterate.solution, to_fixed)
         self._pulls = iterate.solution.each_penalty_times(iterate.coefficients)
@@ -53,7 +57,7 @@ class ApproximateLikelihood:
         """The derivatives, with a difference of log|C| along each λ's move in the coefficients."""
         iterate, gradient = self._iterate, self._in_weights()
         for index, move in enumerate(-iterate.solution.bread(self._pulls).T):
-            if step := 10 * small_step(iterate, move):
+            if step := small_step(iterate, move):
                 ends = [iterate.coefficients + h * move for h in (step, -step)]
                 moved = [
                     iterate.at(iterate.engine, end, iterate.solution.log_weights) for end in ends
@@ -65,10 +69,27 @@ class ApproximateLikelihood:
         return gradient, *self._working.with_weights(None)[1:]
 
 
+def _exact_where_rigid(iterate: Iterate) -> Floats:
+    """Return the coefficients, with the solution's own for any curve that is all but straight.
+
+    Those are too small to move η, or to survive a step's rounding. Yet they decide whether the
+    curve should leave its bound.
+    """
+    solution, coefficients = iterate.solution, iterate.coefficients.copy()
+    if not solution.system.penalties:
+        return coefficients
+    is_rigid = solution.finite_log_weights > solution.equations.ranges.stiff + _NEARLY_RIGID
+    for penalty in compress(solution.system.penalties, is_rigid):
+        if penalty.basis.has_exact_limits and iterate.slack is not None:
+            own = np.flatnonzero(penalty.is_penalised) + penalty.columns.start
+            coefficients[own] = solution.coefficients[own]
+    return coefficients
+
+
 def small_step(iterate: Iterate, move: Floats) -> float:
     """Return the multiple of a move in the coefficients that suits a difference, or 0 for none."""
     size = np.abs(iterate.design.matrix @ move).max()
-    return _STEP * iterate.engine.unit / size if size > 1e-100 else 0.0
+    return 10 * _STEP * iterate.engine.unit / size if size > 1e-100 else 0.0
 
 
 class _Sums(NamedTuple):
@@ -124,18 +145,25 @@ class IntegratedLikelihood(ApproximateLikelihood):
         for _ in range(_MOST_STEPS):
             if (size := left @ ahead) <= enough or not (step := small_step(iterate, direction)):
                 break
-            changes = map_of(solution).sum(gradient_changes, iterate.working, step * direction, 0.0)
-            product = solution.penalty_times(direction) - changes[0] / step
+            changes = self._changes_along(direction, step)
+            product = solution.penalty_times(direction) - changes[0]
             if not (curvature := direction @ product) > 0:
                 break
             share = size / curvature
             adjoint, left = adjoint + share * direction, left - share * product
-            along = [
-                a + share * change / step for a, change in zip(along, changes[1:], strict=True)
-            ]
+            along = [a + share * change for a, change in zip(along, changes[1:], strict=True)]
             ahead = solution.bread(left)
             direction = ahead + (left @ ahead) / size * direction
         return adjoint + ahead, along
+
+    def _changes_along(self, direction: Floats, step: float) -> list[Floats]:
+        """Return `gradient_changes` per unit of `direction`, by a central difference at the end."""
+        iterate = self._iterate
+        task = partial(map_of(iterate.solution).sum, gradient_changes, iterate.working)
+        if (iterate.slack or 0.0) > _NEARLY_EXACT:
+            return [change / step for change in task(step * direction, 0.0)]
+        ends = zip(task(5 * step * direction, 0.0), task(-5 * step * direction, 0.0), strict=True)
+        return [(above - below) / (10 * step) for above, below in ends]
 
     @cached_property
     def value(self) -> float:
@@ -159,9 +187,9 @@ class IntegratedLikelihood(ApproximateLikelihood):
 
         working = Derivatives(*self._sums.working)
         marginal = engine.marginal
-        for term, part, in_root in zip(marginal.terms, marginal.term_slices, whole, strict=False):
-            root = term.root(engine.parameters[part])
-            if np.abs(root.diagonal()).min() > _SMALL_PIVOT:
+        by_term = zip(marginal.terms, marginal.term_slices, _roots(engine), whole, strict=False)
+        for term, part, root, in_root in by_term:
+            if _is_regular(root):
                 working.curvature[part, part] = term.triangle.curvature(in_square(root, in_root))
         information, curvature = self._working.with_weights(working)[1:]
         if not engine.estimated:
@@ -192,6 +220,14 @@ class IntegratedLikelihood(ApproximateLikelihood):
         return information, (curvature + curvature.T) / 2
 
 
+def _roots(engine: Any) -> list[Floats]:
+    return [term.root(own) for term, own in engine.marginal.each_term(engine.parameters)]
+
+
+def _is_regular(root: Floats) -> bool:
+    return bool(np.abs(root.diagonal()).min() > _SMALL_PIVOT)
+
+
 def _direct_sums(
     fit: PenalisedMap, working: WorkingModel, to_fixed: Sparse | None
 ) -> tuple[Any, ...]:
@@ -215,6 +251,7 @@ def _direct_sums(
         in_coefficients = fit.design.T @ in_eta
         in_parameters = [a + b for a, b in zip(in_parameters, of_determinant, strict=True)]
     system = fit.solution.system
+    likelihood.is_for_information = all(map(_is_regular, _roots(engine)))
     derivatives = system.sums.derivatives(likelihood) if engine.count else no_derivatives(system)
     return (
         fit.design.T @ integral.gradient,

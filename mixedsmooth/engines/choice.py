@@ -94,7 +94,8 @@ def choose_selector(request: Request, model: Model, engine: Engine) -> Request:
             raise InputError(f"select='cv' is impossible, because {obstacle}. Use {select!r}.")
         note = f"Smoothness was chosen by {select.upper()} and not by CV, because {obstacle}."
         request = request.with_note(note)
-    return replace(request, select=select)
+    may_fail = request.select == "auto" and select == "cv" and not engine.is_linear
+    return replace(request, select=select, fallback="reml" if may_fail and not windows else None)
 
 
 def _obstacle_to_cv(engine: Engine) -> str | None:

@@ -104,6 +104,7 @@ class Iterate:
     heading : the last step's change in the coefficients, if they are running off
     information : the information matrix of the engine's parameters
     slack : if PIRLS made it, how many standard errors it was allowed to stop short
+    is_cycling : whether λ is held because the search went round between very different values
     """
 
     working: WorkingModel
@@ -114,6 +115,7 @@ class Iterate:
     heading: Floats | None = None
     information: Floats | None = None
     slack: float | None = None
+    is_cycling: bool = False
 
     @property
     def engine(self) -> "Engine":
@@ -263,8 +265,10 @@ class Engine(ABC):
         """Fit the coefficients at this engine's parameters and those weights, from `iterate`."""
 
     @abstractmethod
-    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
-        """Fit the coefficients of a design with other knots."""
+    def on_design(
+        self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
+    ) -> Iterate:
+        """Fit the coefficients of a design with other knots, given a `Refinement`."""
 
     def update(self, iterate: Iterate, trial: Solution, request: Request) -> tuple[Iterate, float]:
         """Refit at the weights of `trial`, after any step in parameters with no likelihood.

@@ -147,9 +147,13 @@ class GaussianEngine(Engine):
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         return iterate.solution.system.layout.marginal.near_limits(self.parameters)
 
-    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
-        iterate.solution.equations.known_covariance = None  # it holds a block for every cluster
-        equations = Equations(iterate.working.system(design), self.parameters)
+    def on_design(
+        self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
+    ) -> Iterate:
+        old = iterate.solution.equations
+        old.known_covariance = None  # it holds a block for every cluster
+        equations = equations or Equations(iterate.working.system(design), self.parameters)
+        equations.take_limits(old.limiting_edf)
         return self._iterate(iterate.working, design, Solution(equations, log_weights))
 
     def describe(self, method: str, smoothness: str) -> str:

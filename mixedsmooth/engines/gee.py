@@ -24,18 +24,23 @@ from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import independent_errors
 from mixedsmooth.engines.smoothness import edf_moved
-from mixedsmooth.engines.step_control import MOST_STEPS, SEPARATION, unsettled
+from mixedsmooth.engines.step_control import (
+    SEPARATION,
+    UNSETTLED,
+    StepControl,
+)
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.system import Solution
 
 _KEEPING_PACE, _EXACT = 0.02, 1e-7
-_MOST_RETREATS = 4
+_MOST_RETREATS, _PATIENCE = 4, 30
 
 
 class GeeEngine(FamilyEngine):
     """The engine for a GEE, whose working covariance has the scale: the dispersion stays at one."""
 
     refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
+    _has_deviance = False  # whose gradient is the estimating function, as under independence
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
@@ -63,7 +68,16 @@ class GeeEngine(FamilyEngine):
         errors.why_no_likelihood = "a GEE has no likelihood"
         response = eta - self.model.offset + residuals / roots
         layout = self._layout.with_errors(errors)
-        return WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
+        working = WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
+        if not self._has_deviance:
+            return working
+        rows = self.family.in_mean(self.model.outcome, self.model.rows.weights, eta, values)
+        return replace(working, deviance=-2 * rows.loglik.sum(), logdet=-2 * np.log(roots).sum())
+
+    @property
+    def has_unknown_scale(self) -> bool:
+        family = self.family  # a binary response has only the variance that its mean gives it
+        return family.has_error_variance or bool(family.overdispersion_remedy(self.model.outcome))
 
     def start(self, request: Request) -> Iterate:
         """Fit the curves under independence first, so that the moments come from a fair fit.
@@ -72,12 +86,13 @@ class GeeEngine(FamilyEngine):
         """
         ones = np.ones(len(self.model.outcome))
         errors = independent_errors(self.model.observed(ones, ones)).errors
-        plain = self._with_errors(errors, self.model, np.empty(0))._with(eta=self.eta)
+        plain = self._with_errors(errors, self.model, np.empty(0))
+        plain = plain._with(eta=self.eta, _has_deviance=self.family.is_exponential)
         rough = PirlsEngine.start(plain, request)
         if rough.failure == SEPARATION:
             return rough
         engine, log_weights = self.with_moments(rough.working), rough.solution.log_weights.copy()
-        if self.count:  # keep the curves as the scale changes
+        if self.count and self.has_unknown_scale:  # keep the curves as the scale changes
             scale = (
                 self.model.backend.summed(rough.working, _pearson_squares)() / self.model.tally.rows
             )
@@ -104,6 +119,9 @@ class GeeEngine(FamilyEngine):
                 return moved, max(shift, 1.0)
         return first, max(shift, 1.0 if iterate.slack is None else iterate.slack)
 
+    def step_control(self) -> StepControl:
+        return StepControl() if self._has_deviance else StepControl(patience=_PATIENCE)
+
     def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
         """Also mark any row with a large residual, since no deviance will hold it back."""
         return super().needs_care(eta, change, weights) | (np.abs(self.pearson(eta)[0]) > 1)
@@ -111,7 +129,7 @@ class GeeEngine(FamilyEngine):
     def _explain(self, iterate: Iterate) -> str | None:
         if (
             iterate.heading is None
-            and iterate.failure == unsettled(MOST_STEPS)
+            and (iterate.failure or "").startswith(UNSETTLED)
             and self.model.covariance.correlates_rows()
         ):
             return (

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.spline_variances import SplineVariances
 
 _EXACT = 1e-6  # in standard errors
+_TINY, _NEARBY = 1e-3, 0.3  # steps in the working parameters
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
 
@@ -39,16 +41,17 @@ def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate
     engine, objective = start.engine, Objective(start, free, to_fixed)
     limits = engine.noise(start), engine.most_iterations, engine.least_gain
     try:
-        minimum = minimise(objective, objective.box, *limits)
+        minimum = minimise(objective, objective.box, *limits, takes_last_step=True)
     except _Stuck:
         return replace(
             objective.latest, failure=objective.latest.failure or engine.no_maximum
         ), np.inf
     point, count = minimum.point, objective.count
     information = point.likelihood.derivatives[1][:count, :count] if count else None
-    best, weights = point.iterate, objective.splines.with_limits(point.position[count:])
-    if best.slack:
-        best = best.engine.refit(best, weights, slack=_EXACT)
+    best, end = point.iterate, minimum.ahead if minimum.is_short else point.position
+    weights = objective.splines.with_limits(end[count:])
+    if best.slack or minimum.is_short:
+        best = objective.refit(best, end[:count], weights, slack=_EXACT)
     best = replace(best, solution=best.solution.at(weights), information=information)
     return replace(
         best, failure=best.failure if minimum.converged else engine.no_maximum
@@ -66,16 +69,14 @@ class Objective:
         box, self.splines = start.engine.box, SplineVariances(start.solution, free)
         within = np.clip(start.engine.parameters, box.lower, box.upper)
         self.count, self.box = len(box), replace(box, start=within) + self.splines.box
+        self._slopes = np.zeros((len(start.coefficients), self.count))
         self._accepted: tuple[Floats, Floats] | None = None
 
     def __call__(self, position: Floats) -> "_Point":
-        engine, parameters = self.latest.engine, position[: self.count]
-        if not np.array_equal(parameters, engine.parameters):
-            engine = engine.with_parameters(parameters)
-            # It holds a block for every cluster, which is seldom needed again.
-            self.latest.solution.equations.known_covariance = None
         log_weights, slack = self.splines.log_weights(position[self.count :]), self._slack(position)
-        iterate = engine.refit(self.latest, log_weights, slack=slack, most_steps=_PIRLS_STEPS)
+        iterate = self.refit(
+            self.latest, position[: self.count], log_weights, slack=slack, most_steps=_PIRLS_STEPS
+        )
         if not iterate.failure:
             return _Point(self, position, iterate)
         self._failures += 1
@@ -84,6 +85,25 @@ class Objective:
         if self._failures >= _MOST_FAILURES:
             raise _Stuck
         raise np.linalg.LinAlgError(iterate.failure)
+
+    def refit(
+        self, start: Iterate, parameters: Floats, log_weights: Floats, **control: Any
+    ) -> Iterate:
+        """Fit at other parameters, from where earlier fits suggest the coefficients will go."""
+        if not (step := parameters - start.engine.parameters).any():
+            return start.engine.refit(start, log_weights, **control)
+        # It holds a block for every cluster, which is seldom needed again.
+        start.solution.equations.known_covariance = None
+        engine = start.engine.with_parameters(parameters)
+        if engine.is_linear:
+            return engine.refit(start, log_weights)
+        held = start.solution.at(log_weights)
+        change = self._slopes @ step * (np.abs(step).max() < _NEARBY)
+        moved = engine.refit(replace(start, solution=held), log_weights, change=change, **control)
+        if not moved.failure and np.abs(step).max() > _TINY:  # Broyden's update
+            missed = moved.solution.mean_coefficients - held.mean_coefficients - self._slopes @ step
+            self._slopes += np.outer(missed, step / (step @ step))
+        return moved
 
     def _slack(self, position: Floats) -> float:
         """Return by how many standard errors a trial's coefficients may be off."""

@@ -23,7 +23,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.engine import Engine, Iterate
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.refinement import add_knots, has_run_out
-from mixedsmooth.engines.request import CRITERIA, Request, unit_weight
+from mixedsmooth.engines.request import CRITERIA, SELECTORS, Request, unit_weight
 from mixedsmooth.engines.smoothness import choose_smoothness
 from mixedsmooth.exceptions import BoundaryWarning, ConvergenceWarning, MixedSmoothWarning
 from mixedsmooth.solver.line_search import Line
@@ -36,20 +36,44 @@ _ILL_CONDITIONED = 1e12
 
 
 def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
-    """Choose the smoothness, and choose it again on more knots for as long as they matter."""
-    iterate = choose_smoothness(engine.start(request), request)
-    while not iterate.failure and (finer := add_knots(iterate, request)):
-        iterate = iterate.engine.on_design(iterate, *finer)
-        iterate = choose_smoothness(iterate, request, is_resumed=True)
+    """Search, and search again by any fallback if the default selector finds no fit."""
+    start, name = engine.start(request), SELECTORS[request.select]
+    iterate = _search(start, request)
+    if (iterate.failure or iterate.is_cycling) and request.fallback and not start.failure:
+        note = (
+            f"Smoothness was chosen by {SELECTORS[request.fallback]} of the working model, because "
+            f"{name} did not settle on a fit."
+        )
+        other = replace(request.with_note(note), select=request.fallback)
+        if not (second := _search(start, other)).failure:
+            iterate, request, name = second, other, SELECTORS[other.select]
+    if iterate.is_cycling and not iterate.failure:
+        request = request.with_note(
+            f"{name} goes round between rougher and smoother curves, each best under another's "
+            "working weights. The smoothest is kept. Compare it with a fit whose edf is fixed."
+        )
     try:
         return PenalisedEstimate.of(iterate, request)
     except np.linalg.LinAlgError as error:  # the data do not determine the engine's parameters
         return PenalisedEstimate.of(replace(iterate, failure=str(error)), request)
 
 
+def _search(start: Iterate, request: Request) -> Iterate:
+    """Choose the smoothness, and choose it again on more knots for as long as they matter."""
+    iterate = choose_smoothness(start, request)
+    if iterate.is_cycling and request.fallback and request.select != request.fallback:
+        return iterate
+    while not iterate.failure and (finer := add_knots(iterate, request)):
+        moved = replace(iterate.engine.on_design(iterate, *finer), is_cycling=iterate.is_cycling)
+        iterate = choose_smoothness(moved, request, is_resumed=True)
+    return iterate
+
+
 def fit_pilot(engine: Engine, request: Request) -> "PenalisedEstimate":
     """Fit the spline that stands in for a term with a bandwidth, to give it a covariance."""
-    return fit_penalised(engine, replace(request, select=engine.pilot_select(request.select)))
+    return fit_penalised(
+        engine, replace(request, select=engine.pilot_select(request.select), fallback=None)
+    )
 
 
 @dataclass(frozen=True)
@@ -129,7 +153,11 @@ class PenalisedEstimate(Estimate):
     def criterion_by_lambda(self, label: str) -> dict[float, float]:
         """Return the criterion along one λ. A likelihood's is measured from its value here."""
         index = [part.label for part in self.design.penalised].index(label)
-        line, values = Line(self.solution, index), {}
+        system = self.working.system(self.design)  # with none of the search's landmarks
+        line, values = (
+            Line(Solution(Equations(system, self.parameters), self.log_weights), index),
+            {},
+        )
         unit = unit_weight(self.model, self.design.penalised[index])
         criterion = CRITERIA.get(self.request.select, self._deviance_at)
         origin = 0.0 if self.request.select in CRITERIA else criterion(self.solution)

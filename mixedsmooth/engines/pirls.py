@@ -37,7 +37,7 @@ from mixedsmooth.solver.system import Equations, Solution
 _FIRST_EDF = 5.0
 _SCAN_MARGIN = 1.0  # the working model's likelihood is only a rough guide to the true one
 ROUGHLY = 1.0  # standard errors, for a fit that is only a start
-_MOST_FIRST_SCANS = 4
+_MOST_FIRST_SCANS, _MOST_SHORTENINGS = 4, 3
 _MOST_HALVINGS, _MOST_DAMPINGS = 40, 6
 
 
@@ -47,7 +47,7 @@ class PirlsEngine(Engine):
     `free` places a criterion's estimated parameters.
     """
 
-    tolerance, most_iterations, least_gain = 1e-5, 60, 1e-9
+    tolerance, most_iterations, least_gain = 1e-5, 60, 3e-9
     rounds_before_holding = 40
     free: Ints = np.empty(0, dtype=int)
     no_maximum = (
@@ -78,6 +78,11 @@ class PirlsEngine(Engine):
         has_more = len(self.box) or self.model.fixed.has_penalties
         return "ml" if self.has_likelihood and not has_more else "reml"
 
+    @property
+    def has_unknown_scale(self) -> bool:
+        """Whether the first working models may be out by a constant factor."""
+        return not self.has_likelihood
+
     def start(self, request: Request) -> Iterate:
         """Fit with each free λ infinite, and then at the λ that each working model suggests."""
         model, design = self.model, coarse_design(self.model.fixed)
@@ -86,20 +91,40 @@ class PirlsEngine(Engine):
         log_weights = request.with_held(model, design, np.full(len(design.penalised), np.inf))
         iterate = pirls(self._iterate_at(design, log_weights, coefficients), ROUGHLY)
         free = request.free(design)
-        # Without a likelihood, the working model's scale is unknown too.
-        criterion = HeldLikelihood(None, not self.has_likelihood, model.tally.rows / 3)
+        # A small scale would reward a curve for separating the outcomes.
+        least = 0.0 if model.family.has_error_variance else 1.0
+        criterion = HeldLikelihood(None, self.has_unknown_scale, model.tally.rows / 3, least)
         for _ in range(0 if iterate.failure else _MOST_FIRST_SCANS):
             best = rescan(iterate.solution, free, criterion, _SCAN_MARGIN)
-            if finer := outgrown(iterate.design, best):
-                moved = self.on_design(iterate, *finer)
-            elif best is not iterate.solution:
-                moved = self.refit(replace(iterate, solution=best), best.log_weights, slack=ROUGHLY)
-            else:
-                break
-            if moved.failure:  # the search proper may yet find a λ that has a fit
+            if best is iterate.solution or not (moved := self._towards(iterate, best, criterion)):
                 break
             iterate = moved
+        if not iterate.failure and (finer := outgrown(iterate.design, iterate.solution)):
+            moved = self.on_design(iterate, *finer)
+            iterate = iterate if moved.failure else moved
         return iterate
+
+    def _towards(self, now: Iterate, best: Solution, criterion: HeldLikelihood) -> Iterate | None:
+        """Refit at the weights of `best`, or part of the way if the true likelihood gets worse.
+
+        A row that the present curve fits badly can lead a working model far astray.
+        """
+        scale = criterion.scale(best)
+
+        def value(iterate: Iterate) -> float:
+            logdets = iterate.solution.logdets - iterate.working.logdet
+            return iterate.penalised_deviance / scale + logdets
+
+        origin = np.minimum(now.solution.log_weights, best.equations.ranges.stiff + 2)
+        for _ in range(_MOST_SHORTENINGS):
+            moved = self.refit(replace(now, solution=best), best.log_weights, slack=ROUGHLY)
+            if not (moved.failure or value(moved) > value(now)):
+                return moved
+            is_lower = best.log_weights < origin
+            if not is_lower.any():
+                break
+            best = best.at(np.where(is_lower, (origin + best.log_weights) / 2, best.log_weights))
+        return None
 
     def first_working(self) -> WorkingModel:
         return self.at_coefficients(None, self.model.least_squares(self.eta))
@@ -125,9 +150,13 @@ class PirlsEngine(Engine):
         start = iterate.coefficients + is_short * step + (0.0 if change is None else change)
         return pirls(iterate.at(self, start, log_weights), **control)
 
-    def on_design(self, iterate: Iterate, design: Design, log_weights: Floats) -> Iterate:
+    def on_design(
+        self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
+    ) -> Iterate:
         start = design.carried_from(iterate.design, iterate.coefficients)
-        return pirls(self._iterate_at(design, log_weights, start), slack=ROUGHLY)
+        moved = self._iterate_at(design, log_weights, start)
+        moved.solution.equations.take_limits(iterate.solution.equations.limiting_edf)
+        return pirls(moved, slack=ROUGHLY)
 
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> ApproximateLikelihood:
         return ApproximateLikelihood(iterate, to_fixed)
@@ -236,6 +265,8 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
             return replace(now, failure=control.failure, heading=step)
         if is_over or (control.is_short and slack and step @ now.solution.times(step) < slack**2):
             return replace(now, slack=0.0 if is_over else slack)
+        if control.is_stuck:
+            break
         at_risk = engine.needs_care(now.working.eta, change, weights)
         plain = control.plain(step, change, weights, at_risk)
         # Take the first of these that does no harm: a bolder step, the plain one, or its halves.
@@ -254,7 +285,7 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
             return replace(now, failure="no step improves the fit, though it is not at its best")
         control.took(moved.coefficients - now.coefficients)
         now = moved
-    return replace(now, failure=unsettled(most_steps))
+    return replace(now, failure=unsettled(control.steps))
 
 
 def _first_better(now: Iterate, steps: Iterable[Floats]) -> Iterate | None:

@@ -13,6 +13,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.knot_checks import hiding_detail, moves_on
 from mixedsmooth.engines.request import Request
+from mixedsmooth.linalg import few_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.fixed import FixedPart
@@ -27,10 +28,14 @@ _FEW_COLUMNS = 300  # with which a search is no quicker for starting on fewer
 
 
 class Refinement(NamedTuple):
-    """A design with more knots for the curves that need them, and where to start its fit."""
+    """A design with more knots for the curves that need them, and where to start its fit.
+
+    `equations` are those of the present working model on that design, if a trial has made them.
+    """
 
     design: Design
     log_weights: Floats
+    equations: Equations | None = None
 
 
 def coarse_design(fixed: FixedPart) -> Design:
@@ -134,6 +139,7 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
     design, solution = iterate.design, iterate.solution
     fine, known = design.with_bases(bases), solution.equations
     equations = Equations(iterate.working.system(fine), known.parameters, known.known_covariance)
+    equations.take_limits(known.limiting_edf)
     trial = Solution(equations, solution.log_weights)
     if not iterate.engine.is_exact:  # a feature too sharp for the old knots shows at a smaller λ
         free = np.array([k for k in request.free(fine) if fine.penalised[k].curve in bases])
@@ -143,24 +149,35 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
     if not moved:
         return None
     if len(moved) < len(bases):
-        fine = design.with_bases({curve: bases[curve] for curve in moved})
-    return Refinement(fine, trial.log_weights)
+        return Refinement(design.with_bases({c: bases[c] for c in moved}), trial.log_weights)
+    return Refinement(fine, trial.log_weights, equations)
 
 
 def _has_moved(curve: Curve, coarse: Design, old: Solution, fine: Design, new: Solution) -> bool:
     """Say whether the finer knots move the curve by enough of its standard error to matter."""
     t = fine.bases[curve].check_points(curve.distinct)
     before, after = (
-        design.curve_functions(curve, t, 0) @ (design.to_curve(curve, True) @ fit.mean_coefficients)
+        design.bases[curve].evaluate(t) @ fit.coefficients[design.columns_of(curve)]
         for design, fit in [(coarse, old), (fine, new)]
     )
-    return fine.bases[curve].has_moved((after - before) / _standard_errors(curve, t, fine, new))
+    polynomials = np.linalg.qr(curve.polynomials.evaluate(t)).Q  # which the fit takes up
+    move = after - before - polynomials @ (polynomials.T @ (after - before))
+    return fine.bases[curve].has_moved(move / _standard_errors(curve, t, fine, new))
 
 
 def _standard_errors(curve: Curve, t: Floats, design: Design, solution: Solution) -> Floats:
-    """Return the centred curve's standard errors at `t`, as a yardstick for a move."""
-    functions, to_curve = design.curve_functions(curve, t, 0), design.to_curve(curve, True)
-    covariance = to_curve @ solution.bread(to_curve.T.toarray())
-    variances = np.einsum("ij,ij->i", functions @ covariance, functions.toarray())
+    """Return the standard errors of the curve centred over `t`, as a yardstick for a move."""
+    to_curve, is_own = design.to_uncentred(curve)
+    if solution.system.pattern.is_complete:
+        covariance = to_curve @ (to_curve @ solution.mean_inverse).T
+    else:
+        covariance = to_curve @ solution.bread(to_curve.T.toarray())
+    is_own[0] = False
+    removed = np.linalg.qr(curve.polynomials.evaluate(t)[:, ~is_own]).Q
+    functions = design.curve_functions(curve, t, 0)
+    products, projections = functions @ covariance, (functions.T @ removed).T
+    products -= removed @ (projections @ covariance)
+    variances = few_columns.times_own(functions, np.arange(len(t)), products)
+    variances -= np.einsum("ij,ij->i", products @ projections.T, removed)
     # Centring pins a nearly straight curve at one point, where any move would look large.
     return np.sqrt(np.maximum(variances, np.median(variances) / 4))

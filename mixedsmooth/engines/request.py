@@ -86,7 +86,8 @@ class Request:
     """How each curve's smoothness is to be set: by `select`, unless its `lam` or `edf` is fixed.
 
     `h` holds the bandwidths given by `smoothing=`, which are used as they stand. `notes` say where
-    the user's request could not be met as it was written.
+    the user's request could not be met as it was written. `fallback` is the selector to try if this
+    one, which was only the default, finds no fit.
     """
 
     select: str
@@ -94,6 +95,7 @@ class Request:
     edf: Mapping[str, float]
     h: Mapping[str, float]
     notes: tuple[str, ...] = ()
+    fallback: str | None = None
 
     def is_free(self, label: str) -> bool:
         """Say whether the data are to choose that λ."""

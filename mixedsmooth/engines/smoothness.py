@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedsmooth.arrays import Ints
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.likelihood import maximise, onto_limits
 from mixedsmooth.engines.request import Request
@@ -17,8 +17,10 @@ from mixedsmooth.solver.system import Solution
 
 _MOST_ROUNDS = 100
 _ROUNDS_WITH_SCANS = 20
-_ROUGH_ROUNDS = 10
+_ROUGH_ROUNDS, _MOST_LONG_MOVES = 10, 7
 _NEARLY_SETTLED = 0.02  # in degrees of freedom, and in the working parameters
+_SAME_MINIMUM, _WOBBLE = 2.0, 0.005  # degrees of freedom
+_CLOSED = 0.02  # of a round's move: this near an earlier round, a search is in a cycle
 _FAR = 30.0  # a move in the parameters after which the last scan says nothing
 _UNSETTLED = (
     f"the smoothness and the parameters were still changing after {_MOST_ROUNDS} rounds. "
@@ -39,13 +41,17 @@ def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = Fal
         return replace(iterate, solution=match_edf(iterate.solution, design, request))
     by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
     search = _WorkingSearch(request, design, by_likelihood, not engine.is_linear, is_resumed)
+    if iterate.is_cycling:
+        search.hold(is_cycling=True)
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
             break
         if round_ == engine.rounds_before_holding:
-            search.free = search.free[:0]
+            search.hold(is_cycling=search.moved > _SAME_MINIMUM)
         # 1. With the working model held, move each λ that the likelihood does not set.
         trial = search.step(iterate.solution, round_)
+        if search.is_lost:
+            break
         if engine.has_likelihood and round_ > 0 and search.has_settled(engine.tolerance):
             iterate = _last_refit(iterate, trial)
             break
@@ -61,6 +67,7 @@ def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = Fal
             break
     else:
         iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
+    iterate = replace(iterate, is_cycling=search.is_cycling)
     is_judged = len(request.free(design)) > len(by_likelihood) and not iterate.failure
     if is_judged and not search.has_value(iterate.solution):
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
@@ -93,31 +100,69 @@ class _WorkingSearch:
         self._request, self._design, self._is_rough = request, design, is_rough
         self.free = np.setdiff1d(request.free(design), by_likelihood)
         self.criterion = request.criterion(design)
-        self._scans, self._moved = int(is_resumed), np.inf
+        self._rounds_without_value = self._wobbles = self._long_moves = 0
+        self.is_cycling = False
+        self._visited: list[tuple[Floats, Floats]] = []  # each round's edf and log weights
+        self._left: list[Floats] = []  # the edf at each minimum from which a scan has jumped
+        self._scans, self.moved = int(is_resumed), np.inf
 
     def step(self, start: Solution, round_: int) -> Solution:
         """Return the solution at better weights, which is `start` itself if none has moved."""
         trial = start
-        is_scan_due = self._scans == 0 or (self._scans == 1 and self._moved < _NEARLY_SETTLED)
+        is_scan_due = self._scans == 0 or (self._scans == 1 and self.moved < _NEARLY_SETTLED)
         if len(self.free) and is_scan_due:
             margin = self.criterion.margin(start) if self._scans else 0.0
             trial = rescan(start, self.free, self.criterion, margin)
+            # Two minima can each be the better one under the other's working weights.
+            if any(np.abs(trial.penalised_edf - edf).max() < _SAME_MINIMUM for edf in self._left):
+                trial = start
             has_jumped = trial is not start and round_ < _ROUNDS_WITH_SCANS
+            if has_jumped and self._scans and self._is_rough:
+                self._left.append(start.penalised_edf)
             self._scans = 1 if has_jumped else self._scans + 1
         trial = descend(trial, self.free, self.criterion, self._is_rough and round_ < _ROUGH_ROUNDS)
+        has_none = len(self.free) and trial is start and not self.has_value(start)
+        self._rounds_without_value = self._rounds_without_value + 1 if has_none else 0
         trial = match_edf(trial, self._design, self._request)
-        self._moved = edf_moved(start, trial)
-        return trial
+        last, self.moved = self.moved, edf_moved(start, trial)
+        self._wobbles += last < self.moved < _WOBBLE and self._scans == 2
+        if self._wobbles > 1:  # what is left is the criterion's rounding error
+            self.hold(is_cycling=False)
+        return self._out_of_cycle(trial) if self._is_rough and len(self.free) else trial
+
+    def _out_of_cycle(self, trial: Solution) -> Solution:
+        """Hold the smoothest weights of a cycle, if the search comes back or never slows down."""
+        edf = trial.penalised_edf
+        gaps = [np.abs(edf - earlier).max() for earlier, _ in self._visited]
+        self._visited.append((edf, trial.log_weights))
+        if len(gaps) < 2 or gaps[-1] < _NEARLY_SETTLED:
+            return trial
+        self._long_moves += gaps[-1] > _SAME_MINIMUM
+        is_back = min(gaps) < _CLOSED * gaps[-1]
+        if not is_back and self._long_moves < _MOST_LONG_MOVES:
+            return trial
+        self.hold(is_cycling=gaps[-1] > _SAME_MINIMUM)
+        cycle = self._visited[int(np.argmin(gaps)) + 1 if is_back else 2 :]
+        return trial.at(min(cycle, key=lambda visit: visit[0].sum())[1])
+
+    def hold(self, is_cycling: bool) -> None:
+        """Leave every weight where it is. A cycle that matters `is_cycling`."""
+        self.free, self.is_cycling = self.free[:0], self.is_cycling or is_cycling
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the criterion has had no value for several rounds."""
+        return self._rounds_without_value > 2
 
     def allow_for(self, shift: float, round_: int) -> None:
         """Count a move in the engine's parameters, and start the scans again if it was far."""
-        self._moved = max(self._moved, shift)
+        self.moved = max(self.moved, shift)
         if shift >= _FAR and round_ <= _ROUNDS_WITH_SCANS:
             self._scans = 0
 
     def has_settled(self, tolerance: float) -> bool:
         """Say whether the scans are over, and this round has moved less than `tolerance`."""
-        return (self._scans == 2 or not len(self.free)) and self._moved < tolerance
+        return (self._scans == 2 or not len(self.free)) and self.moved < tolerance
 
     def has_value(self, solution: Solution) -> bool:
         """Say whether the criterion is finite. It is sure to be, far from interpolation."""

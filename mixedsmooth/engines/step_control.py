@@ -7,7 +7,7 @@ import numpy as np
 from mixedsmooth.arrays import Bools, Floats
 
 MOST_STEPS = 200
-SEPARATION = "separation"
+SEPARATION, UNSETTLED = "separation", "the estimates were still moving"
 
 # All in units of η.
 _SETTLED = 1e-9
@@ -18,7 +18,7 @@ LONGEST_STEP = 4.0
 
 def unsettled(steps: int) -> str:
     """Return the words for an iteration that ran out of steps."""
-    return f"the estimates were still moving after {steps} steps"
+    return f"{UNSETTLED} after {steps} steps"
 
 
 class StepControl:
@@ -26,11 +26,14 @@ class StepControl:
 
     Each step comes with the `change` that it makes in the rows, and their `weights`. Scoring
     converges only linearly where its Hessian is approximate. Near the end, Anderson's mixture of
-    the last few steps makes up for that.
+    the last few steps makes up for that. It gives up if `patience` steps do not halve their size.
     """
 
-    def __init__(self, settled: float = _SETTLED, longest: float = LONGEST_STEP) -> None:
+    def __init__(
+        self, settled: float = _SETTLED, longest: float = LONGEST_STEP, patience: int = MOST_STEPS
+    ) -> None:
         self.settled, self._longest, self._share = settled, longest, 1.0
+        self._patience = patience
         self._last: Floats | None = None
         self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=6)
         self._sizes: list[float] = []
@@ -51,6 +54,17 @@ class StepControl:
     def is_short(self) -> bool:
         """Whether the last step seen is too short to be a sign of separation."""
         return self._sizes[-1] < NEARLY_LINEAR
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that it has seen."""
+        return len(self._sizes)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether its patience has run out."""
+        earlier, recent = self._sizes[: -self._patience], self._sizes[-self._patience :]
+        return bool(earlier) and min(recent) > min(earlier) / 2
 
     def plain(
         self, step: Floats, change: Floats, weights: Floats, rows: Bools | bool = True

@@ -13,6 +13,7 @@ from mixedsmooth.families.links import CLogLog, Logit, ProbabilityLink, Probit
 from mixedsmooth.families.poisson import count_chances, require_whole
 from mixedsmooth.families.response_model import ResponseModel
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.elementary import exp_of_minus, log_one_plus
 
 
 class Binomial(Family):
@@ -126,13 +127,13 @@ def _logit_parts(y: Floats, weights: Floats, eta: Floats) -> Floats:
             parts[2, own],
         )
         for row in range(len(y)):
-            small = math.exp(-abs(predictors[row]))
+            small = exp_of_minus(abs(predictors[row]))
             larger = 1 / (1 + small)
             smaller = small * larger
             # The share of the trials that had the less likely outcome, and that outcome's side.
             side = math.copysign(1.0, -predictors[row])
             surprises = (1 - side) / 2 + side * y[row]
-            loglik[row] = -weights[row] * (math.log(1 + small) + surprises * abs(predictors[row]))
+            loglik[row] = -weights[row] * (log_one_plus(small) + surprises * abs(predictors[row]))
             score[row] = weights[row] * side * (surprises - smaller)
             information[row] = weights[row] * smaller * larger
     return parts

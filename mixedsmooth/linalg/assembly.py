@@ -11,7 +11,7 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import as_index
-from mixedsmooth.linalg.window import Compressed, compressed
+from mixedsmooth.linalg.window import Compressed, compressed, entries
 
 
 def csr_from(data: Floats, indices: Ints, indptr: Ints, width: int) -> Sparse:
@@ -37,23 +37,63 @@ def dense_if_full(matrix: Sparse) -> Floats | Sparse:
 
 def from_dense(matrix: Floats) -> Sparse:
     """Convert a dense matrix to CSR. The result's transpose is CSC, at no cost."""
-    return csr_from(*_nonzeros(np.require(matrix, float, ["C", "W"])), matrix.shape[1])
+    matrix = np.require(matrix, float, ["C", "W"])
+    out = _with_entries(len(matrix), matrix.size + 1)
+    _nonzeros(matrix, out)
+    return _trimmed(out, matrix.shape[1])
+
+
+def _with_entries(rows: int, room: int) -> Compressed:
+    """Make room for a matrix. NumPy's large arrays are quicker to fill than a compiled loop's."""
+    return Compressed(np.zeros(rows + 1, np.int32), np.empty(room, np.int32), np.empty(room))
+
+
+def _trimmed(parts: Compressed, width: int) -> Sparse:
+    data, indices = parts.data[: parts.indptr[-1]], parts.indices[: parts.indptr[-1]]
+    if 2 * len(data) < len(parts.data):
+        data, indices = data.copy(), indices.copy()
+    return csr_from(data, indices, parts.indptr, width)
 
 
 @compiled
-def _nonzeros(matrix: Floats) -> tuple[Floats, Ints, Ints]:
-    count = 0
+def _nonzeros(matrix: Floats, out: Compressed) -> None:
+    count = np.uint64(0)
     for row in range(matrix.shape[0]):
         for column in range(matrix.shape[1]):
-            count += matrix[row, column] != 0.0
-    data, indices = np.empty(count + 1), np.empty(count + 1, np.int32)
-    indptr, count = np.zeros(len(matrix) + 1, np.int32), 0
-    for row in range(matrix.shape[0]):
-        for column in range(matrix.shape[1]):
-            data[count], indices[count] = matrix[row, column], column
-            count += matrix[row, column] != 0.0
-        indptr[row + 1] = count
-    return data[:count], indices[:count], indptr
+            out.data[count], out.indices[count] = matrix[row, column], column
+            count += np.uint64(matrix[row, column] != 0.0)
+        out.indptr[row + 1] = count
+
+
+def row_kronecker(left: Sparse, right: Sparse, kept: Ints) -> Sparse:
+    """Return the Kronecker product of each pair of rows, at the `kept` columns."""
+    places = np.full(left.shape[1] * right.shape[1], -1, np.int32)
+    places[kept] = np.arange(len(kept))
+    room = int(np.diff(left.indptr).astype(np.int64) @ np.diff(right.indptr))
+    out = _with_entries(left.shape[0], room + 1)
+    _row_kronecker(compressed(left), compressed(right), places.reshape(left.shape[1], -1), out)
+    return _trimmed(out, len(kept))
+
+
+@compiled
+def _row_kronecker(left: Compressed, right: Compressed, places: Ints, out: Compressed) -> None:
+    count = np.uint64(0)
+    for row in range(len(left.indptr) - 1):
+        for first in entries(left, row):
+            line = places[np.uint32(left.indices[first])]
+            for second in entries(right, row):
+                out.indices[count] = place = line[np.uint32(right.indices[second])]
+                out.data[count] = left.data[first] * right.data[second]
+                count += np.uint64(place >= 0)
+        out.indptr[row + 1] = count
+
+
+def at_rows(matrix: Sparse, rows: Ints, factors: Floats, height: int) -> Sparse:
+    """Place a matrix's rows at those increasing `rows` of a taller one, each times its factor."""
+    lengths, indptr = np.diff(matrix.indptr), np.zeros(height + 1, np.int32)
+    indptr[rows + 1] = lengths
+    data = matrix.data * np.repeat(factors, lengths)
+    return csr_from(data, as_index(matrix.indices), np.cumsum(indptr, out=indptr), matrix.shape[1])
 
 
 def row_range(matrix: Sparse, rows: slice) -> Sparse:

@@ -84,7 +84,10 @@ class ColumnBasis:
         """Return `matrix @ transform` as a CSR matrix."""
         if sparse.issparse(matrix := dense_if_full(matrix)):
             return (matrix @ self.transform).tocsr()
-        return from_dense(matrix @ self.transform.toarray())
+        transform = self.transform.toarray()
+        if self.transform.nnz == len(self.kept) == len(transform) and transform.diagonal().all():
+            return from_dense(np.multiply(matrix, transform.diagonal(), order="C"))
+        return from_dense(matrix @ transform)
 
     def _solve(self, right: Floats) -> Floats:
         """Solve the normal equations of the first `len(right)` columns of the basis."""

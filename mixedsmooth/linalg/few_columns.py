@@ -23,6 +23,20 @@ def products_of_totals(
     return (half + half.T) / 2
 
 
+def times_own(design: Sparse, codes: Ints, coefficients: Floats) -> Floats:
+    """Return each row times the row of `coefficients` that its code picks."""
+    return _times_own(compressed(design), codes, np.ascontiguousarray(coefficients))
+
+
+@compiled
+def _times_own(design: Compressed, codes: Ints, coefficients: Floats) -> Floats:
+    products = np.zeros(len(codes))
+    for row in range(len(codes)):
+        for entry in entries(design, row):
+            products[row] += design.data[entry] * coefficients[codes[row], design.indices[entry]]
+    return products
+
+
 def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | None = None) -> Floats:
     """Return the blocks W_i middle W_i'. A `middle` that is not symmetric needs its transpose."""
     projected = _project_lower(compressed(design), rows, middle)

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import formulaic
@@ -44,7 +44,7 @@ class Terms:
     def __init__(self, text: str, available: set[str]) -> None:
         self.text = text
         with _explaining(text):
-            self._formula: Any = formulaic.Formula(text)
+            self._formula: Any = _parsed(text)
             if not isinstance(self._formula, formulaic.SimpleFormula):
                 raise InputError(f"{text!r} must be a sum of terms, with no '~' or '|'.")
         # To formulaic a factor is any operand of a term: a bare column, an expression or a number.
@@ -312,6 +312,12 @@ def _explaining(text: str) -> Iterator[None]:
     except Exception as error:
         cause = (str(error).splitlines() or [type(error).__name__])[0]
         raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """Parse a formula once, since a bootstrap or a simulation repeats it."""
+    return formulaic.Formula(text)
 
 
 def _term_name(term: Any) -> str:

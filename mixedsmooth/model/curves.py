@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.column_names import factor_column
@@ -14,7 +13,7 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.assembly import from_dense
+from mixedsmooth.linalg.assembly import at_rows, from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.codings import Variable, refuse_numbers_as_text
 from mixedsmooth.smoothers.basis import Basis, Polynomials
@@ -101,7 +100,7 @@ class Curve:
     @property
     def rows(self) -> Ints | slice:
         """The rows over which the curve is centred: its level's, or all."""
-        return slice(None) if self.level is None else np.flatnonzero(self.multiplier)
+        return slice(None) if self.level is None else np.flatnonzero(self.multiplier != 0)
 
     @property
     def used_t(self) -> Floats:
@@ -145,15 +144,18 @@ class Curve:
 
     def polynomial_columns(self, t: Floats, multiplier: Floats) -> Sparse:
         """Return the unpenalised polynomials at `t`, each row times its multiplier."""
-        return from_dense(self.polynomials.evaluate(t).T * multiplier).T
+        if self.level is None:
+            return from_dense(self.polynomials.evaluate(t).T * multiplier).T
+        rows = np.flatnonzero(multiplier != 0)
+        powers = from_dense(self.polynomials.evaluate(t[rows]))
+        return at_rows(powers, rows, multiplier[rows], len(t)).tocsc()
 
     def basis_columns(self, basis: Basis, t: Floats, multiplier: Floats) -> Sparse:
         """Return the functions of `basis` at `t`, each row times its multiplier."""
         if self.smooth.by is None:
             return basis.evaluate(t)
-        rows = np.flatnonzero(multiplier)
-        placed = (multiplier[rows], rows, np.arange(len(rows) + 1))
-        return sparse.csc_array(placed, shape=(len(t), len(rows))).tocsr() @ basis.evaluate(t[rows])
+        rows = np.flatnonzero(multiplier != 0)
+        return at_rows(basis.evaluate(t[rows]), rows, multiplier[rows], len(t))
 
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
         """Return the `inner_products` over the rows on which the curve is centred."""

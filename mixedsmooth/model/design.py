@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.linalg.assembly import csr_from, from_dense, row_range, side_by_side, stacked
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
@@ -154,6 +154,24 @@ class Design:
         powers = raw[: basis.order] - self.projections[curve] @ functions
         powers[0] += 0.0 if centered else self.level(curve)
         return stacked([from_dense(powers), functions], 2)
+
+    def columns_of(self, curve: Curve) -> slice:
+        """Return the columns of a penalised curve's basis functions."""
+        return self._columns[curve]
+
+    def to_uncentred(self, curve: Curve) -> tuple[Sparse, Bools]:
+        """Return `to_curve` for a penalised curve as it is fitted, with no pass over the rows.
+
+        The mask marks the polynomials that are its own, and were not dropped as aliased.
+        """
+        raw, columns = self._raw[curve], self._columns[curve]
+        powers = np.zeros((len(raw), self.size))
+        powers[:, : self.n_fixed] = self.fixed.basis.transform.toarray()[raw]
+        places = np.arange(columns.stop - columns.start + 1, dtype=np.int32)
+        functions = csr_from(
+            np.ones(len(places) - 1), places[:-1] + columns.start, places, self.size
+        )
+        return stacked([from_dense(powers), functions], 2), self.fixed.is_kept[raw]
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
         """Return the dense matrix that takes the coefficients to the curve at `t`."""

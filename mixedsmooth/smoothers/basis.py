@@ -221,6 +221,10 @@ class PenalisedBasis(Basis):
         turn, parts, root = self._graded(log_weights)
         return [turn @ cho_solve((root, False), part @ turn.T @ coefficients) for part in parts]
 
+    def ranks(self, log_weights: Floats) -> Floats:
+        """Return each tr(S⁻¹S_k): the number of functions that each penalty answers for."""
+        return np.array([*map(np.trace, self.split(log_weights, np.eye(self.size)))])
+
     def describe_limit(self, penalty: str) -> str:
         """Return what the curve is when that penalty's λ is infinite."""
         if len(self.penalties) > 1:

@@ -111,7 +111,9 @@ class SmoothingSpline(PenalisedBasis):
 
     @cached_property
     def _penalty_logdet(self) -> float:
-        return factor_once(self.penalty).logdet
+        if self.size > KNOT_AT_EACH_UP_TO:
+            return factor_once(self.penalty).logdet
+        return 2 * float(np.log(np.linalg.cholesky(self.penalty.toarray()).diagonal()).sum())
 
     def log_determinant(self, log_weights: Floats) -> float:
         return self.size * log_weights[0] + self._penalty_logdet

@@ -7,16 +7,17 @@ design keeps the sparse basis.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import cholesky, eigh, solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.data.column_names import single_column, unquote
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.assembly import from_dense, row_kronecker, side_by_side
 from mixedsmooth.options import require_choice
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
 from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
@@ -46,17 +47,19 @@ class _Margin:
     gram, penalty : integrals over the knots' range, taken as one unit long
     modes, undone : the functions that make both diagonal, as columns, and that matrix's inverse
     roughness : of each mode
+    logdets : of `gram`, and of its block for the line
     """
 
     def __init__(self, knots: Floats) -> None:
         self._spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
-        self._middle = (knots[0] + knots[-1]) / 2
+        self.knots, self._middle = knots, (knots[0] + knots[-1]) / 2
         nodes, weights = gauss_rule(knots, 4)
         values = self.evaluate(nodes).toarray()
         self.gram = values.T @ (values * weights[:, None]) / self.span
         self.penalty = np.pad(self._spline.penalty.toarray(), (2, 0))
         # Triangular factors keep exact zeros, so that a huge weight never leaks onto the line.
         root = cholesky(self.gram)
+        self.logdets = 2 * np.cumsum(np.log(root.diagonal()))[[-1, 1]]
         inverse = solve_triangular(root, np.eye(len(root)))
         prior = root[2:, 2:] @ np.linalg.solve(self.penalty[2:, 2:], root[2:, 2:].T)
         turn = np.eye(len(root))
@@ -67,46 +70,50 @@ class _Margin:
     def evaluate(self, t: Floats) -> Sparse:
         """Return the constant, the line and the spline's functions at `t`."""
         line = np.column_stack([np.ones(len(t)), (t - self._middle) / self.span])
-        return sparse.hstack([sparse.csr_array(line), self._spline.evaluate(t)], format="csr")
+        return side_by_side([from_dense(line), self._spline.evaluate(t)])
 
 
 class TensorSpline(PenalisedBasis):
     """The penalised part of a surface, for points given as the rows (t, u).
 
-    `knots` holds the knots of each variable, and `names` their names.
+    `margins` has one for each variable, and `names` their names.
     """
 
     order, degree, has_exact_limits = 4, 0, True
 
-    def __init__(self, knots: Sequence[Floats], names: Sequence[str]) -> None:
-        self.knots, self._names = knots, names
-        self._margins = first, second = _Margin(knots[0]), _Margin(knots[1])
+    def __init__(self, margins: Sequence[_Margin], names: Sequence[str]) -> None:
+        self.knots, self._names = [margin.knots for margin in margins], names
+        self._margins = first, second = margins
         roughness = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
         self._kept = kept = np.flatnonzero(roughness.any(axis=0))
         self.size, self._roughness = len(kept), roughness.reshape(2, -1)[:, kept]
         self.units = (second.span / first.span**3, first.span / second.span**3)
+        whole = np.array([len(second.gram), len(first.gram)])
+        logdets = np.array([margin.logdets for margin in self._margins])
+        self._volume = float(whole @ logdets[:, 0] - 2 * logdets[:, 1].sum())
 
-        def product(left: Floats, right: Floats) -> Floats:
-            return np.kron(left, right)[np.ix_(kept, kept)]
+    def _product(self, left: Floats, right: Floats) -> Floats:
+        return np.kron(left, right).take(self._kept, axis=0).take(self._kept, axis=1)
 
-        penalties = product(first.penalty, second.gram), product(first.gram, second.penalty)
-        self.matrices = [sparse.csr_array(penalty) for penalty in penalties]
-        self._modes = product(first.modes, second.modes)
-        self._undone = product(first.undone, second.undone)
-        self._volume = 2 * np.linalg.slogdet(self._undone)[1]
+    @cached_property
+    def matrices(self) -> list[Sparse]:
+        first, second = self._margins
+        pairs = (first.penalty, second.gram), (first.gram, second.penalty)
+        return [from_dense(self._product(*pair)) for pair in pairs]
+
+    def _on_both(self, left: Floats, right: Floats, coefficients: Floats) -> Floats:
+        """Return `_product(left, right)` times a vector or a matrix, one margin at a time."""
+        padded = np.zeros((len(left) * len(right), coefficients[0].size))
+        padded[self._kept] = coefficients.reshape(self.size, -1)
+        product = right @ (left @ padded.reshape(len(left), -1)).reshape(len(left), len(right), -1)
+        return product.reshape(len(padded), -1)[self._kept].reshape(coefficients.shape)
 
     def null_space(self, t: Floats) -> Polynomials:
         return Bilinear(t, self.order)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
         left, right = (margin.evaluate(x) for margin, x in zip(self._margins, t.T, strict=True))
-        # Each entry on the left takes a copy of its row on the right.
-        copies = right[np.repeat(np.arange(len(t)), np.diff(left.indptr))]
-        counts = np.diff(copies.indptr)
-        values = np.repeat(left.data, counts) * copies.data
-        columns = np.repeat(left.indices, counts) * right.shape[1] + copies.indices
-        shape = (len(t), left.shape[1] * right.shape[1])
-        return sparse.csr_array((values, columns, copies.indptr[left.indptr]), shape)[:, self._kept]
+        return row_kronecker(left, right, self._kept)
 
     @property
     def penalties(self) -> Mapping[str, Sparse]:
@@ -120,12 +127,18 @@ class TensorSpline(PenalisedBasis):
         return float(np.log(self._precisions(log_weights).sum(axis=0)).sum() + self._volume)
 
     def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
-        return self._modes, 1 / self._precisions(log_weights).sum(axis=0)
+        modes = self._product(*(margin.modes for margin in self._margins))
+        return modes, 1 / self._precisions(log_weights).sum(axis=0)
 
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
-        precisions, on_modes = self._precisions(log_weights), self._undone @ coefficients
+        (first, second), precisions = self._margins, self._precisions(log_weights)
+        on_modes = self._on_both(first.undone, second.undone, coefficients)
         shares = precisions / precisions.sum(axis=0)
-        return [self._modes @ (on_modes.T * share).T for share in shares]
+        return [self._on_both(first.modes, second.modes, (on_modes.T * s).T) for s in shares]
+
+    def ranks(self, log_weights: Floats) -> Floats:
+        precisions = self._precisions(log_weights)
+        return (precisions / precisions.sum(axis=0)).sum(axis=1)
 
     def describe(self) -> str:
         return f"{len(self.knots[0])} by {len(self.knots[1])} knots"
@@ -133,11 +146,16 @@ class TensorSpline(PenalisedBasis):
     def describe_limit(self, penalty: str) -> str:
         return f"straight in {penalty}"
 
+    def _with_knots(self, knots: Sequence[Floats]) -> "TensorSpline":
+        pairs = zip(self._margins, knots, strict=True)
+        margins = [old if new is old.knots else _Margin(new) for old, new in pairs]
+        return TensorSpline(margins, self._names)
+
     def coarser(self) -> Basis:
         if self.size <= 4 * _FIRST_KNOTS**2:
             return self
         fewer = [by_resolution(knots, _FIRST_KNOTS * 3 // 2, 2) for knots in self.knots]
-        return TensorSpline(fewer, self._names)
+        return self._with_knots(fewer)
 
     def _finer_knots(self, distinct: Floats) -> list[tuple[Floats, Floats]]:
         """Give half as many knots again to each margin that has the values, the coarser first."""
@@ -149,7 +167,7 @@ class TensorSpline(PenalisedBasis):
 
     def finer(self, distinct: Floats, edf: float) -> Sequence[Basis]:
         # One margin at a time, because a surface is often much rougher one way than the other.
-        return [TensorSpline(knots, self._names) for knots in self._finer_knots(distinct)]
+        return [self._with_knots(knots) for knots in self._finer_knots(distinct)]
 
     def has_run_out(self, distinct: Floats) -> bool:
         return self.order + self.size > _MOST_FUNCTIONS / 1.5 and bool(self._finer_knots(distinct))
@@ -196,4 +214,6 @@ class Tensor(SmoothTerm):
                 knots.append(at_quantiles(values, count))
             else:
                 knots.append(by_resolution(values, _FIRST_KNOTS, 2))
-        return TensorSpline(knots, [single_column(text) or text for text in self.variables])
+        return TensorSpline(
+            [*map(_Margin, knots)], [single_column(text) or text for text in self.variables]
+        )

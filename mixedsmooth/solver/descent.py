@@ -11,7 +11,7 @@ from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.spline_variances import SplineVariances
 from mixedsmooth.solver.system import Solution
 
-_SMALL_GAIN, _SHORT_STEP = 0.02, 0.5
+_SMALL_GAIN, _SHORT_STEP, _FEW_STEPS = 0.02, 0.5, 12
 
 
 def descend(
@@ -24,18 +24,20 @@ def descend(
     if not len(free):
         return start
     splines = SplineVariances(start, free, least=np.exp(-STRAIGHT))
-    evaluate, noise = partial(_Point, criterion, start, splines), 1e-9 + 1e-11 * start.system.n_rows
+    evaluate, noise = partial(_Point, criterion, start, splines), 1e-6 + 1e-9 * start.system.n_rows
     box = splines.box
     try:
         if is_rough:
-            rough = minimise(evaluate, box, noise, least_gain=_SMALL_GAIN)
+            rough = minimise(evaluate, box, noise, _FEW_STEPS, _SMALL_GAIN)
             if np.abs(rough.ahead - rough.point.position).max() < _SHORT_STEP:
                 return start.at(splines.with_limits(rough.ahead))
             box = replace(box, start=rough.point.position)
-        best = minimise(evaluate, box, noise).point
+        best = minimise(evaluate, box, noise, takes_last_step=True)
     except np.linalg.LinAlgError:  # it has no value at the start
         return start
-    return best.solution.at(splines.with_limits(best.position))
+    return best.point.solution.at(
+        splines.with_limits(best.ahead if best.is_short else best.point.position)
+    )
 
 
 class _Point:

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.solver.system import Solution
+from mixedsmooth.solver.system import Penalty, Solution, System
 
 STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
 _NEARLY_STRAIGHT = 4.0
 _REACH = 27.0  # how far below a solution's log weight its `Spectrum` keeps enough digits
+_LARGE_BLOCK = 120
 _DOUBT = 4.0  # by how much a guide may be out, in the units of a deviance
 LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 
@@ -72,7 +73,7 @@ def rescan(
     Where the criterion has a spectral form, all the scans start from one solution.
     """
     system, in_turn = solution.system, list(indices)
-    spectral = [k for k in indices if system.holds_block(system.penalties[k])]
+    spectral = [k for k in indices if _suits_spectrum(system, system.penalties[k])]
     if criterion.has_spectral_form and spectral:
         with suppress(np.linalg.LinAlgError):
             solution = _scan_together(solution, spectral, criterion, margin, only_lower)
@@ -85,6 +86,12 @@ def rescan(
         position, gain = line.scan(values_at, only_lower)
         solution = line.at(position) if gain > margin else solution
     return solution
+
+
+def _suits_spectrum(system: System, penalty: Penalty) -> bool:
+    """Say whether a spectrum is cheaper than a factor at each point of a grid."""
+    is_most = penalty.basis.size > max(0.75 * system.pattern.size, _LARGE_BLOCK)
+    return system.holds_block(penalty) and not is_most
 
 
 def _scan_together(
@@ -181,7 +188,8 @@ class Line:
         positions, index = np.minimum(positions, self._stiff + STRAIGHT), self._index
         is_near = np.abs(positions - near.log_weights[index]) <= _REACH
         values = np.full(len(positions), np.nan)
-        values[is_near] = along(near, index, positions[is_near])
+        if is_near.any():
+            values[is_near] = along(near, index, positions[is_near])
         for place, position in enumerate(positions):
             if np.isnan(values[place]):
                 other = Line(near, index).at(min(position, self._stiff + _NEARLY_STRAIGHT))

@@ -15,6 +15,7 @@ from mixedsmooth.box import Box
 # √g standard errors from the optimum.
 _CONVERGED = 1e-11
 _CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
+_NEARLY_THERE, _SHORT_STEP = 5e-5, 0.01
 _ON_A_RIDGE = 1e-8
 _RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
 _MOST_STEPS = 200
@@ -36,11 +37,15 @@ P = TypeVar("P", bound=Evaluation)
 
 @dataclass(frozen=True)
 class Minimum(Generic[P]):
-    """The point at which a search stopped, whether it had converged, and where it would go next."""
+    """The point at which a search stopped, whether it had converged, and where it would go next.
+
+    It `is_short` if it has left that last step to its caller.
+    """
 
     point: P
     converged: bool
     ahead: Floats
+    is_short: bool = False
 
 
 def minimise(
@@ -49,10 +54,12 @@ def minimise(
     noise: float,
     most_steps: int = _MOST_STEPS,
     least_gain: float = _CONVERGED,
+    takes_last_step: bool = False,
 ) -> Minimum[P]:
     """Minimise a criterion within the box, from the box's start.
 
-    `evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error.
+    `evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error. For a
+    caller that `takes_last_step` itself, it stops once the steps shrink so fast that that will do.
     """
     position, point = box.start, evaluate(box.start)
     if not len(box):
@@ -61,7 +68,7 @@ def minimise(
     hessian, radius = approximate, 2.0
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
     values: deque[float] = deque(maxlen=10)
-    least, idle, spent, waited = np.inf, 0, 0, 0.0
+    least, last_gain, idle, spent, waited = np.inf, 0.0, 0, 0, 0.0
     for _ in range(most_steps):
         ahead, to_come = _step(position, gradient, hessian, 1.0, box)
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
@@ -73,6 +80,9 @@ def minimise(
             return Minimum(point, True, position)
         if to_come < least_gain or idle > 5 or radius < 1e-10:
             return Minimum(point, to_come < _CLOSE_ENOUGH, ahead)
+        is_close = to_come < _NEARLY_THERE and np.abs(ahead - position).max() < _SHORT_STEP
+        if takes_last_step and is_close and to_come**2 < least_gain * last_gain:
+            return Minimum(point, True, ahead, is_short=True)
 
         target, expected = ahead, to_come
         if np.linalg.norm(ahead - position) > 0.9 * min(radius, 1.0):
@@ -87,7 +97,7 @@ def minimise(
         if trial is None or gain < -noise:
             continue
 
-        previous = gradient
+        previous, last_gain = gradient, min(expected, 1.0)
         position, point = target, trial
         gradient, approximate = point.derivatives()
         waited += 1.0 if expected < 1 else 0.4
@@ -110,9 +120,13 @@ def _step(
     """Return where the quadratic model leads within the radius and the bounds, and its gain."""
     free = ~((position <= box.lower) & (gradient > 0) | (position >= box.upper) & (gradient < 0))
     free &= box.lower < box.upper
+    if free.all():  # the usual case, in which no bound is met
+        step = _within_ball(gradient, hessian, radius)
+        if ((box.lower <= position + step) & (position + step <= box.upper)).all():
+            return position + step, float(-gradient @ step - step @ hessian @ step / 2)
     target = position.copy()
     while free.any():
-        block, moved = hessian[np.ix_(free, free)], target - position
+        block, moved = hessian[free][:, free], target - position
         free_gradient = (gradient + hessian @ moved)[free] - block @ moved[free]
         step = np.zeros(len(position))
         step[free] = _within_ball(free_gradient, block, radius) - moved[free]

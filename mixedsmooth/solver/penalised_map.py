@@ -28,6 +28,13 @@ def has_many_clusters(fit: LinearMap) -> bool:
     return fit.n_clusters >= _CLUSTERS_PER_COLUMN * fit.design.shape[1]
 
 
+def has_small_clusters(fit: LinearMap) -> bool:
+    """Say whether each cluster is best left out through a dense block."""
+    most, marginal = LARGEST_DENSE if has_many_clusters(fit) else _LARGEST_AMONG_FEW, fit.marginal
+    is_small = marginal.clusters.sizes.max() <= most and fit.design.shape[1] <= LARGEST_MADE_DENSE
+    return bool(is_small and marginal.errors.is_definite)
+
+
 def map_of(solution: Solution) -> "PenalisedMap":
     """Return the linear map of a solution, wherever its rows are."""
     return solution.system.sums.linear_map(solution) or PenalisedMap(solution)
@@ -69,10 +76,8 @@ class PenalisedMap(LinearMap):
 
     @cached_property
     def deletion_blocks(self) -> DeletionBlocks | None:
-        marginal, size = self.marginal, self.design.shape[1]
-        most = LARGEST_DENSE if has_many_clusters(self) else _LARGEST_AMONG_FEW
-        is_small = 1 < marginal.clusters.sizes.max() <= most and size <= LARGEST_MADE_DENSE
-        if not (is_small and marginal.errors.is_definite):
+        marginal = self.marginal
+        if marginal.clusters.sizes.max() == 1 or not has_small_clusters(self):
             return None
         with suppress(np.linalg.LinAlgError):
             middle = self.solution.mean_inverse

@@ -5,14 +5,21 @@ and the coefficients β by -ΣS_kβ, from which all the derivatives follow.
 """
 
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.linalg import few_columns
 from mixedsmooth.solver import validation
 from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.line_search import Along, Slopes, SmoothnessCriterion
-from mixedsmooth.solver.penalised_map import PenalisedMap, has_many_clusters, map_of
+from mixedsmooth.solver.penalised_map import (
+    PenalisedMap,
+    has_many_clusters,
+    has_small_clusters,
+    map_of,
+)
 from mixedsmooth.solver.spectrum import Spectrum
 from mixedsmooth.solver.system import Solution
 
@@ -73,10 +80,10 @@ class Cv(PredictionError):
         return validation.cv(map_of(solution))
 
     def guide(self, solution: Solution) -> Along | None:
-        """Return the first-order criterion, if the clusters are many beside the columns."""
+        """Return the first-order criterion for many clusters, or CV itself for few small ones."""
         fit = map_of(solution)
         if not has_many_clusters(fit):
-            return None
+            return _left_out_along if has_small_clusters(fit) else None
         products = fit.sum(validation.score_products)
 
         def along(near: Solution, index: int, positions: Floats) -> Floats:
@@ -98,6 +105,30 @@ class Cv(PredictionError):
         return validation.per_row(fit, squares), _of_logarithm(squares, Slopes(gradient, hessian))
 
 
+def _left_out_along(solution: Solution, index: int, positions: Floats) -> Floats:
+    fit = map_of(solution)
+    squares = fit.sum(_left_out_after, *Spectrum(solution, index, positions).changes)
+    return fit.rank * np.log(np.where(squares > 0, squares, np.inf))
+
+
+def _left_out_after(
+    fit: PenalisedMap, directions: Floats, shrinkages: Floats, moves: Floats
+) -> Floats:
+    """Return e'Ṽ⁻¹e after each of a spectrum's `changes`. V_i⁻¹e_i is (V_i - W_iΣW_i')⁻¹r_i."""
+    solution, squares = fit.solution, np.zeros(len(moves))
+    inverse = np.ascontiguousarray(solution.mean_inverse)
+    for rows in fit.marginal.clusters.all_batches:
+        covariance = fit.marginal.blocks(solution.equations.parameters, rows)
+        left = covariance - few_columns.project(fit.design, rows, inverse)
+        columns = (fit.design[rows.ravel()] @ directions).reshape(*rows.shape, -1)
+        residuals = fit.residuals[rows, None] + columns @ moves.T
+        for place, shrinkage in enumerate(shrinkages):
+            blocks = left + columns * shrinkage @ columns.swapaxes(1, 2)
+            weighted = np.linalg.solve(blocks, residuals[..., place, None])
+            squares[place] += np.vdot(weighted, covariance @ weighted)
+    return squares
+
+
 def _left_out_derivatives(fit: PenalisedMap) -> tuple[float, Floats, Floats]:
     """Return e'Ṽ⁻¹e for the left-out residuals e, with its exact gradient and Hessian.
 
@@ -106,18 +137,17 @@ def _left_out_derivatives(fit: PenalisedMap) -> tuple[float, Floats, Floats]:
     """
     solution, deletion, solve = fit.solution, Deletion(fit), fit.covariance.solve
     inverse, penalties = solution.mean_inverse, solution.system.penalties
+    no_value = np.inf, np.zeros(len(penalties)), np.zeros((len(penalties),) * 2)
+    has_blocks = has_small_clusters(fit) and fit.marginal.clusters.sizes.max() > 1
+    if has_blocks and fit.deletion_blocks is None:  # some cluster all but determines its own fit
+        return no_value
     left_out, failed = deletion.residuals()
     if failed.any():
-        return np.inf, np.zeros(len(penalties)), np.zeros((len(penalties),) * 2)
+        return no_value
     # These have a row for each cluster: β_i, and Σ_iW_i'Ṽ⁻¹e_i.
     coefficients = solution.mean_coefficients - fit.cluster_scores(left_out) @ inverse
     adjoints = fit.cluster_scores(deletion.solve(left_out)[0]) @ inverse
-    rows = np.repeat(np.arange(len(left_out)), np.diff(fit.design.indptr))
-    clusters = fit.marginal.clusters.codes[rows]
-
-    def own_predictions(by_cluster: Floats) -> Floats:
-        terms = fit.design.data * by_cluster[clusters, fit.design.indices]
-        return np.bincount(rows, terms, len(left_out))
+    own_predictions = partial(few_columns.times_own, fit.design, fit.marginal.clusters.codes)
 
     def penalised(by_cluster: Floats) -> list[Floats]:
         pairs = zip(solution.weights, penalties, strict=True)

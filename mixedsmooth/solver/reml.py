@@ -27,8 +27,11 @@ class Likelihood:
     """The criterion, -2 log likelihood less its constant, at one solution.
 
     `to_fixed` is L for ML, or None for REML. Derivatives are with respect to the working
-    covariance parameters, then the log weights.
+    covariance parameters, then the log weights. If it `is_for_information` alone, and the errors
+    are held, the others in the covariance parameters are left at zero, which saves a pass.
     """
+
+    is_for_information = False
 
     def __init__(self, solution: Solution, to_fixed: Sparse | None) -> None:
         self.solution, self.system, self.to_fixed = solution, solution.system, to_fixed
@@ -115,22 +118,28 @@ class Likelihood:
     def by_rows(self) -> tuple[Floats, Floats, Floats]:
         """Return the gradient, the curvature and the D of `Derivatives`, from one pass."""
         weighted, marginal = self.solution.weighted_residuals, self.system.layout.marginal
-        count = len(marginal.box)
-        gradient, curvature = np.empty(count), np.zeros((count, count))
+        count, parameters = len(marginal.box), self.solution.equations.parameters
+        gradient, curvature = np.zeros(count), np.zeros((count, count))
         directions = np.empty((len(weighted), count))
+        by_term = [
+            (t, part, t.scores(weighted))
+            for t, part in zip(marginal.terms, marginal.term_slices, strict=True)
+        ]
+        for term, part, scores in by_term:
+            for index, change in enumerate(term.triangle.derivatives(parameters[part]), part.start):
+                moved = (scores @ change).take(term.levels.codes, axis=0)
+                directions[:, index] = np.einsum("nq,nq->n", term.columns, moved)
+        if self.is_for_information:
+            return gradient, curvature, directions
         gradient[marginal.error_slice] = self.gradients.errors
         directions[:, marginal.error_slice] = self.gradients.directions
-        by_term = marginal.terms, marginal.term_slices, self.gradients.terms, self.in_loadings()
-        for term, part, folded, (rows, in_loadings) in zip(*by_term, strict=True):
-            parameters = self.solution.equations.parameters[part]
-            root, scores = term.root(parameters), term.scores(weighted)
+        shares = zip(by_term, self.gradients.terms, self.in_loadings(), strict=True)
+        for (term, part, scores), folded, (rows, in_loadings) in shares:
+            root = term.root(parameters[part])
             effects = (scores @ root).take(term.levels.codes[rows], axis=0)
             in_root = 2 * term.columns[rows].T @ (in_loadings - weighted[rows, None] * effects)
             gradient[part] = term.triangle.entries(2 * folded @ root + in_root)
             curvature[part, part] = term.triangle.curvature(folded + in_square(root, in_root))
-            for index, change in enumerate(term.triangle.derivatives(parameters), part.start):
-                moved = (scores @ change).take(term.levels.codes, axis=0)
-                directions[:, index] = np.einsum("nq,nq->n", term.columns, moved)
         return gradient, curvature, directions
 
     def in_loadings(self) -> list[tuple[Ints | slice, Floats]]:
@@ -174,12 +183,14 @@ class HeldLikelihood(SmoothnessCriterion):
     to_fixed : as for `Likelihood`
     is_profiled : whether Ṽ's scale and every weight follow each solution, to their best multiple
     most_edf : the penalised degrees of freedom past which a solution is ruled out
+    least_scale : the smallest such multiple
     """
 
     has_spectral_form = True
     to_fixed: Sparse | None = None
     is_profiled: bool = False
     most_edf: float = np.inf
+    least_scale: float = 0.0
 
     def __call__(self, solution: Solution) -> float:
         if self._may_exceed(solution) and solution.penalised_edf.sum() > self.most_edf:
@@ -204,8 +215,17 @@ class HeldLikelihood(SmoothnessCriterion):
         """Count the rows from which this criterion estimates Ṽ's scale."""
         return solution.system.n_rows - (solution.system.n_fixed if self.to_fixed is None else 0)
 
+    def scale(self, solution: Solution) -> float:
+        """Return the multiple of Ṽ at which it judges a solution."""
+        best = solution.quick_squares / self.spare_rows(solution)
+        return max(best, self.least_scale) if self.is_profiled else 1.0
+
     def _may_exceed(self, solution: Solution) -> bool:
         return solution.system.n_mean - solution.system.n_fixed > self.most_edf
 
     def _of_squares(self, solution: Solution, squares: Any) -> Any:
-        return self.spare_rows(solution) * np.log(squares) if self.is_profiled else squares
+        if not self.is_profiled:
+            return squares
+        rows = self.spare_rows(solution)
+        scale = np.maximum(squares / rows, self.least_scale)
+        return rows * np.log(scale) + squares / scale

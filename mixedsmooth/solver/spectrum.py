@@ -84,6 +84,11 @@ class Spectrum:
         return np.trace(self._solution.bread(middle)) - self._shrinkage @ shares
 
     @property
+    def changes(self) -> tuple[Floats, Floats, Floats]:
+        """D, and the rows s and m for each position: C⁻¹ falls by D diag(s) D', and β by Dm."""
+        return self._directions[0], self._shrinkage, self._shrinkage * self._coordinates
+
+    @property
     def residual_squares(self) -> Floats:
         """The values of r'Ṽ⁻¹r."""
         (directions, penalised), moves = self._directions, self._shrinkage * self._coordinates

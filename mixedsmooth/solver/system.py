@@ -37,6 +37,7 @@ _LARGEST_WHOLE_BLOCK = 300
 _RIGID = 90.0
 # Any further, and rounding error in a singular penalty would reach what it leaves free.
 _STIFF = 18.0
+_LEAST_BY_DIFFERENCE = 0.01  # degrees of freedom
 
 
 class System:
@@ -71,6 +72,8 @@ class System:
 
         self.n_rows = len(response)
         self.sums = Sums()
+        # `Equations.limiting_edf` over the total balance, which its copies share during a search.
+        self.known_limits: list[Floats] = []
         placed = [penalty.lower_entries for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
@@ -164,6 +167,12 @@ class Equations:
         """The Gram matrix W'V₀⁻¹W in sparse form."""
         return self.system.pattern.unpack(self.gram).tocsc()
 
+    def gram_columns(self, columns: slice) -> Floats:
+        """Return some columns of the Gram matrix, dense."""
+        if self.system.pattern.is_complete:
+            return self.system.pattern.dense(self.gram)[:, columns]
+        return self.gram_matrix[:, columns].toarray()
+
     @cached_property
     def rigid(self) -> Floats:
         """The log weights that stand for infinite ones."""
@@ -172,9 +181,21 @@ class Equations:
 
     @cached_property
     def limiting_edf(self) -> Floats:
-        """For each penalty, the limit of its degrees of freedom times its weight, as that grows."""
-        rigid = Solution(self, self.rigid)
-        return rigid.penalised_edf * rigid.weights
+        """For each penalty, the limit of its degrees of freedom times its weight, as that grows.
+
+        It is only a landmark, so it is found once for a system and then scaled with the data.
+        """
+        if not self.system.known_limits:
+            rigid = Solution(self, self.rigid)
+            self.take_limits(rigid.penalised_edf * rigid.weights)
+        return self.system.known_limits[0] * self._total_balance()
+
+    def take_limits(self, limiting_edf: Floats) -> None:
+        """Set the system's `limiting_edf`, as from the same equations on other knots."""
+        self.system.known_limits[:] = [limiting_edf / self._total_balance()]
+
+    def _total_balance(self) -> Floats:
+        return np.array([ratios.sum() for ratios in self.balance]) + 1e-300
 
     @cached_property
     def ranges(self) -> "WeightRanges":
@@ -297,13 +318,22 @@ class Solution:
             return edf
         shares = system.pattern.product_diagonal(self.factor.inverse, self.equations.gram)
         for first, places in system.blocks:
-            if len(first.basis.units) == 1:
-                edf[places] = shares[first.columns].sum()
-                continue
-            hat = self.factor.solve(self.equations.gram_matrix[:, first.columns].toarray())
-            parts = first.basis.split(self.finite_log_weights[places], hat[first.columns])
-            edf[places] = [np.trace(part) for part in parts]
+            total = shares[first.columns].sum()
+            edf[places] = (
+                total if len(first.basis.units) == 1 else self._split(first, places, total)
+            )
         return edf
+
+    def _split(self, first: "Penalty", places: slice, total: float) -> Floats:
+        """Share a basis's `total` edf among its penalties, by a difference if that is accurate."""
+        system, basis, log_weights = self.system, first.basis, self.finite_log_weights[places]
+        pairs = zip(system.penalties[places], system.penalty_entries[places], strict=True)
+        taken = [penalty.both_triangles @ self.factor.inverse[at] for penalty, (at, _) in pairs]
+        edf = basis.ranks(log_weights) - self.weights[places] * taken
+        if edf.min() > _LEAST_BY_DIFFERENCE and abs(edf.sum() - total) < 1e-9 * total:
+            return edf
+        hat = self.factor.solve(self.equations.gram_columns(first.columns))
+        return np.array([*map(np.trace, basis.split(log_weights, hat[first.columns]))])
 
     def block_inverse(self, penalty: "Penalty") -> Floats:
         """Return the block of C⁻¹ for a penalty's columns, if the system `holds_block`."""
@@ -368,6 +398,12 @@ class Penalty:
     def lower_entries(self) -> tuple[Ints, Ints, Floats]:
         """The rows and columns of C, and the values, of the matrix's lower triangle."""
         return lower_entries(self.matrix, self.columns.start)
+
+    @cached_property
+    def both_triangles(self) -> Floats:
+        """The values of `lower_entries`, doubled off the diagonal."""
+        rows, columns, values = self.lower_entries
+        return np.where(rows == columns, values, 2 * values)
 
     @cached_property
     def is_penalised(self) -> Bools:

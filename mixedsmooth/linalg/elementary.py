@@ -1,0 +1,38 @@
+"""The exponential and the logarithm for compiled loops, to within a few units in the last place.
+
+They are plain arithmetic, so a loop can run them on several rows at once, which it cannot do with
+the C library's. That makes a logistic likelihood about twice as fast.
+"""
+
+import math
+
+import numpy as np
+
+from mixedsmooth.linalg.compiled import inlined
+
+# log 2 in two parts, of which the first times any exponent is exact.
+_LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves a number's nearest integer in the last bits
+_EXP_TERMS = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
+_ATANH_TERMS = 2 / np.arange(33, 0, -2)
+
+
+@inlined
+def exp_of_minus(x: float) -> float:
+    """Return exp(-x) for x ≥ 0, taking anything past 700 as 700."""
+    x = 700.0 if x > 700.0 else x
+    rounded = np.float64(_ROUNDER - x * (1 / math.log(2)))
+    exponent = rounded - _ROUNDER
+    rest, total = (-x - exponent * _LOG_TWO_HIGH) - exponent * _LOG_TWO_LOW, 0.0
+    for place in range(14):
+        total = total * rest + _EXP_TERMS[place]
+    return total * np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+
+
+@inlined
+def log_one_plus(x: float) -> float:
+    """Return log(1 + x) for x between 0 and 1, which is twice the atanh of x/(2 + x)."""
+    ratio, total = x / (2 + x), 0.0
+    for place in range(17):
+        total = total * (ratio * ratio) + _ATANH_TERMS[place]
+    return total * ratio
