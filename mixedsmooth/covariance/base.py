@@ -81,6 +81,16 @@ class Errors(ABC):
         inverse, logdet = invert(self.blocks(parameters, rows[:1])[0])
         return inverse.repeat(len(rows), axis=0), logdet * len(rows)
 
+    def contract(
+        self, parameters: Floats, rows: Ints, score: Floats, u: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return ⟨score, ∂V⟩ for each parameter, and ∂V u with the parameters on a last axis."""
+        gradient, directions = np.empty(len(parameters)), np.empty((*rows.shape, len(parameters)))
+        for index, change in enumerate(self.blocks(parameters, rows)[1]):
+            gradient[index] = np.einsum("njk,njk->", score, change)
+            directions[..., index] = np.einsum("njk,nk->nj", change, u)
+        return gradient, directions
+
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         """Return long groups' covariance and its derivatives, as generators of `linalg.series`."""
         raise TypeError(f"{type(self).__name__} has dense blocks only")

@@ -108,10 +108,7 @@ class _Batch:
             projected = few_columns.project(design, rows, dense)
         score = inverse - inverse @ projected @ inverse
         score -= np.einsum("nj,nk->njk", weighted, weighted)
-        errors = np.empty(len(self._phi))
-        for index, change in enumerate(self._errors.blocks(self._phi, rows)[1]):
-            errors[index] = np.einsum("njk,njk->", score, change)
-            out.directions[rows, index] = np.einsum("njk,nk->nj", change, weighted)
+        errors, out.directions[rows] = self._errors.contract(self._phi, rows, score, weighted)
         return [errors, *(term.contract(score, rows) for term in self._terms)]
 
 

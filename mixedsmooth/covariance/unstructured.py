@@ -14,6 +14,7 @@ from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.options import require_column_name
 
 _MOST_OCCASIONS = 50
@@ -147,6 +148,19 @@ class _Occasions(Errors):
         derivatives = ((units * change).take(pairs) * scales for change in changes)
         return self._matrix(parameters).take(pairs) * scales, derivatives
 
+    def contract(
+        self, parameters: Floats, rows: Ints, score: Floats, u: Floats
+    ) -> tuple[Floats, Floats]:
+        codes, count, root = self._codes[rows], len(self._names), self._triangle.root(parameters)
+        scales = self._deviations[rows] * self._units[codes]
+        pairs = codes[:, :, None] * count + codes[:, None, :]
+        scaled = score * scales[:, :, None] * scales[:, None, :]
+        in_square = np.bincount(pairs.ravel(), scaled.ravel(), count**2).reshape(count, count)
+        by_occasion = np.zeros((len(rows), count))
+        np.put_along_axis(by_occasion, codes, scales * u, axis=1)
+        directions = _directions(codes, scales, root, by_occasion, by_occasion @ root)
+        return self._triangle.entries(2 * in_square @ root), directions
+
     def components(self, parameters: Floats) -> dict[str, float]:
         matrix = np.where(self._pairs > 0, self._matrix(parameters), np.nan)
         return variances_and_correlations(matrix, self._occasions.name, self._names)
@@ -168,3 +182,20 @@ class _Occasions(Errors):
             f"The covariance between occasions of {self._occasions.name!r} is at its bound, "
             "singular. There may be too few clusters for so many occasions."
         ]
+
+
+@compiled
+def _directions(codes: Ints, scales: Floats, root: Floats, u: Floats, turned: Floats) -> Floats:
+    """Return ∂(LL')u for each entry (a, b) of L, which is L_b u_a + e_a L_b'u. `turned` is L'u."""
+    count = len(root)
+    directions = np.empty((*codes.shape, count * (count + 1) // 2))
+    for cluster in range(codes.shape[0]):
+        for row in range(codes.shape[1]):
+            code, scale, line = codes[cluster, row], scales[cluster, row], directions[cluster, row]
+            for a in range(count):
+                start, own = a * (a + 1) // 2, scale * (a == code)
+                for b in range(a + 1):
+                    line[start + b] = (
+                        scale * u[cluster, a] * root[code, b] + own * turned[cluster, b]
+                    )
+    return directions

@@ -14,18 +14,24 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
-from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.likelihood import Objective, maximise, onto_limits
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, random_terms
+from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
+from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
-from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.solver.system import Equations, Solution, System
 from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
+
+_MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 200
+_HEAD_START_STEPS = 8
 
 
 class GaussianEngine(Engine):
@@ -78,6 +84,36 @@ class GaussianEngine(Engine):
         self.parameters = self.box.start.copy()
         if self.is_exact:
             self.parameters[len(errors.box) :] = 0.0
+        elif self._is_worth_a_head_start():
+            self.parameters = self._fitted_to(residuals)
+
+    def _is_worth_a_head_start(self) -> bool:
+        """Say whether each step of the search will be a long pass, mostly spent on the mean."""
+        layout, rows = self._layout, len(self.model.outcome)
+        is_long = rows > max(_MANY_ROWS, 50 * self._design.size) and bool(self._design.penalised)
+        return is_long and 0 < len(self.box) < 20 and not (layout.has_strata or len(layout.loose))
+
+    def _fitted_to(self, residuals: Floats) -> Floats:
+        """Return about the best parameters for the rough fit's residuals, in some clusters."""
+        clusters = self.model.clusters
+        stride = max(min(len(residuals) // _SAMPLE_ROWS, len(clusters) // _SAMPLE_CLUSTERS), 1)
+        layout = self._layout
+        if stride > 1:
+            layout = Layout(layout.marginal, chosen=clusters.codes % stride == 0)
+        system = System(from_dense(np.ones((len(residuals), 1))), [], layout, residuals)
+        none = np.empty(0, dtype=int)
+        try:
+            solution = Solution(Equations(system, self.parameters), none)
+            start = Iterate(self.first_working(), Design(self.model.fixed), solution, none)
+            objective = Objective(start, none, None)
+            best = minimise(objective, objective.box, 0.01, _HEAD_START_STEPS, 0.5).ahead
+            Equations(system, best)
+        except np.linalg.LinAlgError:
+            return self.parameters
+        # A bound is a poor place to start, since the likelihood is often flat there.
+        return (
+            best if np.all((self.box.lower < best) & (best < self.box.upper)) else self.parameters
+        )
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
@@ -101,7 +137,12 @@ class GaussianEngine(Engine):
             self._design.free_matrix()
         equations = Equations(working.system(design), self.parameters)
         log_weights = request.with_held(self.model, design, self._log_weights)
-        return self._iterate(working, design, Solution(equations, log_weights))
+        solution = Solution(equations, log_weights)
+        if not np.array_equal(self.parameters, self.box.start) and not self.is_exact:
+            # After a head start, this too is cheaper than the passes that it saves.
+            free = self.by_likelihood(request, design)
+            solution = descend(solution, free, request.criterion(design), is_rough=True)
+        return self._iterate(working, design, solution)
 
     def first_working(self) -> WorkingModel:
         return self.at_coefficients(None, self._baseline)

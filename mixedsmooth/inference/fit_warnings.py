@@ -161,7 +161,8 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     chosen = [curve for curve in fit.design.fixed.curves if fit.was_chosen(curve.label)]
     if not chosen:
         return
-    others = fit.map.edf - sum(fit.edf_terms[curve.label] for curve in chosen)
+    edf = fit.edf_terms
+    others = fit.map.edf - sum(edf[curve.label] for curve in chosen)
     if is_interpolating(fit.map.edf - others, fit.model.tally.rows - others):
         yield MixedSmoothWarning(
             "The curves all but interpolate the data. If the errors are correlated, give a "

@@ -11,10 +11,12 @@ from scipy.linalg import blas, lapack
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.linalg.compiled import compiled, inlined
 from mixedsmooth.linalg.pattern import find
+from mixedsmooth.linalg.threads import in_threads
 from mixedsmooth.linalg.window import Compressed, entries, open_window
 
 # BLAS is so much quicker for each product that it wins from about this share of full rows.
 _DENSE_FROM = 0.3
+_WIDE = 128  # columns
 _FEWEST_FOR_BLAS = 12  # columns
 _DENSE_ENTRIES = 2**16  # in a run, which then stays in the processor's cache
 
@@ -228,3 +230,18 @@ def scale(matrix: Compressed, rows: Ints, factors: Floats, values: Floats) -> No
     for index in range(len(rows)):
         for entry in entries(matrix, rows[index]):
             values[entry] *= factors[index]
+
+
+def symmetric_product(left: Floats, right: Floats) -> Floats:
+    """Return left'right, which must be symmetric. A wide one takes only its lower blocks."""
+    size = left.shape[1]
+    if size <= _WIDE:
+        return left.T @ right
+    product, stops = np.zeros((size, size)), range(size, 0, -_WIDE)
+
+    def fill(stop: int) -> None:
+        own = slice(max(stop - _WIDE, 0), stop)
+        product[own, :stop] = left[:, own].T @ right[:, :stop]
+
+    [*in_threads(fill, stops)]
+    return np.tril(product) + np.tril(product, -1).T

@@ -32,10 +32,12 @@ class Design:
         self.n_fixed = size = fixed.matrix.shape[1]
         self.penalised: list[Penalised] = []
         self._columns: dict[Curve, slice] = {}
+        self._places: dict[Curve, Ints] = {}
         for curve, basis in self.bases.items():
             if not basis.is_fixed:
                 self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
+            self._places[curve] = len(self.penalised) + np.arange(len(basis.penalties))
             for place in range(len(basis.penalties)):
                 self.penalised.append(Penalised(self._columns[curve], basis, place, curve))
         self.size = size
@@ -134,7 +136,7 @@ class Design:
 
     def penalties_of(self, curve: Curve) -> Ints:
         """Return the places of the curve's penalties in `penalised`."""
-        return np.flatnonzero([part.curve is curve for part in self.penalised])
+        return self._places[curve]
 
     def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
         """Return the curve's polynomials and then its basis functions, at `t`."""

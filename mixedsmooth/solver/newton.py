@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats
@@ -18,7 +19,7 @@ _CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
 _NEARLY_THERE, _SHORT_STEP = 5e-5, 0.01
 _ON_A_RIDGE = 1e-8
 _RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
-_MOST_STEPS = 200
+_MOST_STEPS, _MANY = 200, 30
 _PATIENCE = 15  # steps on the approximate Hessian before paying for a differenced one
 _MOST_DIFFERENCES = 800  # gradients spent on differenced Hessians
 
@@ -152,6 +153,10 @@ def _convex(hessian: Floats) -> Floats:
 
 def _within_ball(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     """Return the exact minimiser of the quadratic model over a ball."""
+    if len(gradient) > _MANY:  # a factor is far quicker, and mostly enough
+        step, failed = lapack.dposv(hessian + _RIDGE * np.eye(len(hessian)), -gradient)[1:]
+        if not failed and np.linalg.norm(step) <= radius:
+            return step
     values, vectors = np.linalg.eigh(hessian)
     rotated = vectors.T @ gradient
     concave = values[0] < -max(1e-4, 1e-10 * values[-1])

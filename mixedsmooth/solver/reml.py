@@ -18,9 +18,12 @@ from scipy.linalg import solve_triangular
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.precision import Gradients
 from mixedsmooth.covariance.triangle import in_square
+from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.solver.line_search import Slopes, SmoothnessCriterion
 from mixedsmooth.solver.spectrum import Spectrum
 from mixedsmooth.solver.system import Derivatives, Solution, no_derivatives
+
+_MANY_PENALTIES = 20
 
 
 class Likelihood:
@@ -80,12 +83,16 @@ class Likelihood:
         parts, count = solution.penalised_parts(), len(in_covariance.gradient)
         right = np.hstack([in_covariance.cross, solution.penalty_times(parts)])
         solved = solution.factor.solve(right)
-        weighted = [pattern.times(solution.equations.gram[None], part)[0] for part in parts.T]
+        if pattern.is_complete or parts.shape[1] < _MANY_PENALTIES:
+            gram = solution.equations.gram[None]
+            weighted = np.reshape([pattern.times(gram, part)[0] for part in parts.T], parts.T.shape)
+        else:
+            weighted = from_dense(parts.T) @ solution.equations.gram_matrix
         information, curvature = np.zeros((2, len(gradient), len(gradient)))
         information[:count] = -in_covariance.cross.T @ solved
         information[:count, :count] += in_covariance.squares
         information[count:, :count] = information[:count, count:].T
-        information[count:, count:] = np.reshape(weighted, parts.T.shape) @ solved[:, count:]
+        information[count:, count:] = weighted @ solved[:, count:]
         curvature[:count, :count] = in_covariance.curvature
         curvature[count:, count:] = np.diag(self._beyond_average(information.diagonal()[count:]))
         return gradient, (information + information.T) / 2, curvature

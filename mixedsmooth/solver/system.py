@@ -24,6 +24,7 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.linalg.by_rows import symmetric_product
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
@@ -463,8 +464,8 @@ class Sums:
         equations = likelihood.solution.equations
         gradient, curvature, directions = likelihood.by_rows()
         weighted = equations.precision.times(directions)
-        squares, cross = directions.T @ weighted, equations.design.T @ weighted
-        return Derivatives(gradient, curvature, squares, cross)
+        squares = symmetric_product(directions, weighted)
+        return Derivatives(gradient, curvature, squares, equations.design.T @ weighted)
 
     def linear_map(self, solution: Solution) -> Any:
         """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
