@@ -1,96 +1,89 @@
-# One timed fit for speed.py. Arguments: a peer, a model, a CSV file, and a JSON list of times.
-suppressPackageStartupMessages(library(mgcv))
+# One timed fit for speed.py. Arguments: a peer, a race of races.py as JSON, and a CSV file.
+# The peer "data" writes the race's data set from lme4 to that file instead.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
-model <- arguments[2]
-if (peer == "InstEval") {
-  write.csv(lme4::InstEval, arguments[3], row.names = FALSE)
+race <- jsonlite::fromJSON(arguments[2])
+package <- switch(peer, bam = , gamm = "mgcv", geeglm = "geepack", data = "lme4", peer)
+if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
+if (peer == "data") {
+  write.csv(get(race$rows), arguments[3], row.names = FALSE)
   cat("{}")
   quit()
 }
-cohort <- read.csv(arguments[3])
-grid <- data.frame(t = jsonlite::fromJSON(arguments[4]), x1 = 0, x2 = 0, id = factor(0))
-mean_part <- y ~ x1 + x2 + s(t, bs = "cr", k = 40)
-threads <- as.integer(Sys.getenv("BAM_THREADS", "1"))
-effects <- if (model == "slope") "(1 + t | id)" else "(1 | id)"
 
-# Each fits, and returns a function that gives the curve on the grid.
+cohort <- read.csv(arguments[3], stringsAsFactors = TRUE)
+for (group in c(unlist(race$groups), if (nzchar(race$errors)) "id")) {
+  cohort[[group]] <- factor(cohort[[group]])
+}
+curves <- unlist(race$curves)
+family <- get(race$family)()
+size <- if (length(curves) == 1 && !nzchar(race$by)) 40 else 20
+with_terms <- function(...) {
+  as.formula(paste(race$response, "~", paste(c(sub("^C", "factor", race$linear), ...), collapse = "+")))
+}
+smooths <- if (nzchar(race$surface)) {
+  sprintf("te(t, %s, bs = 'cr', k = c(15, 10))", race$surface)
+} else if (nzchar(race$by)) {
+  c(race$by, sprintf("s(t, by = %s, bs = 'cr', k = %d)", race$by, size))
+} else {
+  sprintf("s(%s, bs = 'cr', k = %d)", curves, size)
+}
+
+# Each fits, and returns a function that gives the linear predictor without the random effects.
 peers <- list(
+  # It ignores any clusters.
+  bam = function(rows) {
+    threads <- as.integer(Sys.getenv("BAM_THREADS", "1"))
+    fit <- bam(with_terms(smooths), family, rows, discrete = TRUE, nthreads = threads)
+    function(new) predict(fit, new)
+  },
   gamm = function(rows) {
     fit <- gamm(
-      mean_part,
-      random = if (model == "slope") list(id = ~ 1 + t) else list(id = ~1),
-      correlation = if (model == "ar1") corCAR1(form = ~ t | id),
-      data = rows, method = "REML"
+      with_terms(smooths), list(id = ~1), nlme::corCAR1(form = ~ t | id), data = rows, method = "REML"
     )
-    function() predict(fit$gam, grid)
-  },
-  gamm4 = function(rows) {
-    fit <- gamm4::gamm4(mean_part, random = as.formula(paste("~", effects)), data = rows)
-    function() predict(fit$gam, grid)
-  },
-  bam = function(rows) {
-    fit <- bam(
-      y ~ x1 + x2 + s(t, bs = "cr", k = 40) + s(id, bs = "re"),
-      family = if (model == "logistic") binomial else gaussian,
-      data = rows, discrete = TRUE, nthreads = threads
-    )
-    function() predict(fit, grid, exclude = "s(id)", discrete = FALSE)
-  },
-  "bam, no clusters" = function(rows) {
-    fit <- bam(mean_part, data = rows, discrete = TRUE, nthreads = threads)
-    function() predict(fit, grid)
-  },
-  # The spline's penalised columns take the place of a dummy factor's.
-  "lme4 by hand" = function(rows) {
-    smooth <- smoothCon(s(t, bs = "cr", k = 40), rows, absorb.cons = TRUE)[[1]]
-    split <- eigen(smooth$S[[1]], symmetric = TRUE)
-    to_random <- split$vectors[, 1:38] %*% diag(split$values[1:38]^-0.5)
-    rows$spline <- factor(rep_len(1:38, nrow(rows)))
-    parts <- lme4::lFormula(paste("y ~ x1 + x2 + t + (1 | spline) +", effects), rows)
-    own <- nrow(parts$reTrms$Zt) - 37:0
-    columns <- as(t(smooth$X %*% to_random), "CsparseMatrix")
-    parts$reTrms$Zt <- rbind(parts$reTrms$Zt[-own, ], columns)
-    deviance <- do.call(lme4::mkLmerDevfun, parts)
-    best <- lme4::optimizeLmer(deviance, calc.derivs = FALSE)
-    fit <- lme4::mkMerMod(environment(deviance), best, parts$reTrms, fr = parts$fr)
-    function() {
-      line <- lme4::fixef(fit)
-      line[1] + line["t"] * grid$t +
-        PredictMat(smooth, grid) %*% to_random %*% as.vector(lme4::getME(fit, "b"))[own]
-    }
+    function(new) predict(fit$gam, new)
   },
   geeglm = function(rows) {
-    ends <- range(rows$t)
-    inner <- seq(ends[1], ends[2], length.out = 11)[2:10]
-    fit <- geepack::geeglm(
-      y ~ x1 + x2 + splines::bs(t, knots = inner, Boundary.knots = ends),
-      family = binomial, data = rows, id = id, corstr = "exchangeable"
-    )
-    function() predict(fit, grid)
+    formula <- with_terms("splines::bs(t, df = 14)")
+    fit <- geeglm(formula, family, rows, id = id, corstr = "exchangeable")
+    function(new) predict(fit, new)
   },
-  lmer = function(rows) {
-    fit <- lme4::lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), rows)
-    function() lme4::fixef(fit)[["service"]]
+  lme4 = function(rows) {
+    effects <- sprintf("(1 | %s)", race$groups)
+    if (nzchar(race$slope)) effects[1] <- sprintf("(1 + %s | %s)", race$slope, race$groups[1])
+    rows$prior <- if (nzchar(race$weights)) rows[[race$weights]] else 1
+    fit <- if (race$family == "gaussian") {
+      lmer(with_terms(effects), rows)
+    } else {
+      glmer(with_terms(effects), rows, family, weights = prior)
+    }
+    vcov(fit)
+    function(new) predict(fit, new, re.form = NA)
+  },
+  LMMsolver = function(rows) {
+    splines <- reformulate(sprintf("spl1D(%s, nseg = %d)", curves, size - 3))
+    effects <- c(unlist(race$groups), if (nzchar(race$slope)) paste0("id:", race$slope))
+    random <- if (length(effects)) reformulate(effects)
+    fit <- LMMsolve(with_terms(), random, splines, data = rows)
+    function(new) {
+      slopes <- coef(fit)[race$linear]
+      trends <- lapply(seq_along(curves), function(k) obtainSmoothTrend(fit, newdata = new, which = k)$ypred)
+      Reduce(`+`, trends) + as.vector(as.matrix(new[race$linear]) %*% unlist(slopes))
+    }
   }
 )
-package <- switch(peer, gamm4 = "gamm4", geeglm = "geepack", lmer = , "lme4 by hand" = "lme4", "mgcv")
-if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 
-timed <- function(rows) {
-  if (peer != "lmer") rows$id <- factor(rows$id)
-  seconds <- system.time(curve <- peers[[peer]](rows))[["elapsed"]]
-  list(seconds = seconds, curve = curve)
-}
-invisible(suppressMessages(try(timed(head(cohort, 1000)), silent = TRUE)))
+invisible(suppressMessages(try(peers[[peer]](head(cohort, 1000)), silent = TRUE)))
 seconds <- c()
 while (sum(seconds) < 2) {
-  found <- timed(cohort)
-  seconds <- c(seconds, found$seconds)
+  start <- Sys.time()
+  predictor <- suppressMessages(peers[[peer]](cohort))
+  seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
 }
 report <- list(
   seconds = median(seconds),
   version = sprintf("%s %s on R %s", package, packageVersion(package), getRversion())
 )
-report[[if (peer == "lmer") "slope" else "curve"]] <- as.vector(found$curve())
+some <- head(cohort, 20000)
+if ("eta" %in% names(some)) report$error <- sd(predictor(some) - some$eta)
 cat(jsonlite::toJSON(report, auto_unbox = TRUE, digits = NA))

@@ -1,8 +1,8 @@
 """Time mixedsmooth beside its peers, on the same data in the same run.
 
 Every fit has a process of its own, and follows a small fit that loads the code. The time is that
-of the fitting call, from a data frame. The memory is the process's peak. The error is the root
-mean square distance of the fitted curve from the true one.
+of the fitting call, from a data frame. The memory is the process's peak. The error is the standard
+deviation of the fitted predictor about the true one.
 """
 
 import argparse
@@ -21,24 +21,12 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
+from races import RACES, Race, as_json
+
 HERE = Path(__file__).resolve().parent
-MSSM = Path(sys.prefix) / "mssm"  # an environment inside this one
+PEERS = Path(sys.prefix) / "peers"  # an environment inside this one
+FROM_PYPI = ("gpboost", "mixedlm-rs")
 ABSENT = 3  # how peers.R says that it lacks a package
-YARDSTICK = "bam, no clusters"
-# The work, its model and rows, the peers, and the target for their best time over ours.
-RACES = [
-    ("Random intercept", "intercept", 2_000, ["bam", "gamm", "mssm"], 2),
-    ("Intercept and AR(1)", "ar1", 2_000, ["gamm"], 5),
-    ("Random intercept", "intercept", 20_000, ["mssm", "lme4 by hand", "bam", "gamm4", "gamm"], 50),
-    ("Intercept and slope", "slope", 20_000, ["lme4 by hand", "gamm4", "gamm", "mssm"], 100),
-    ("Intercept and AR(1)", "ar1", 20_000, ["gamm"], 100),
-    ("Logistic, random intercept", "logistic", 20_000, ["mssm", "bam"], 20),
-    ("Logistic GEE", "gee", 100_000, ["geeglm"], 5),
-    ("InstEval, crossed", "crossed", 73_421, ["lmer"], 1.5),
-    ("Random intercept", "intercept", 1_000_000, [YARDSTICK], 1 / 1.5),
-    ("Intercept and AR(1)", "ar1", 1_000_000, [YARDSTICK], 1 / 4),
-    ("`sur`, exchangeable", "sur", 1_000_000, ["our spline"], 1 / 3),
-]
 SCALED = {
     "intercept": "Random intercept",
     "ar1": "Intercept and AR(1)",
@@ -85,69 +73,71 @@ def run(*command: object, limit: float = 3600, **environment: str) -> dict:
 
 
 class Bench:
-    def __init__(self, folder: Path, limit: float) -> None:
-        self.folder, self.limit, self.versions = folder, limit, set()
-        self.has_r, self.curve = bool(shutil.which("Rscript")), {"grid": [0]}
+    def __init__(self, folder: Path, options: argparse.Namespace) -> None:
+        self.folder, self.options, self.versions = folder, options, set()
 
-    def data(self, model: str, rows: int, suffix: str = "pkl") -> Path | None:
+    def r(self, *arguments: object, **environment: str) -> dict:
+        if not shutil.which("Rscript"):
+            return {"note": "not installed"}
+        return run("Rscript", HERE / "peers.R", *arguments, limit=self.options.limit, **environment)
+
+    def data(self, model: str, rows: int) -> Path | None:
         """Made in another process, because a child's peak memory starts from its parent's."""
-        path = self.folder / f"data.{suffix}"
-        if model != "crossed":
-            self.curve = run(sys.executable, HERE / "workloads.py", "save", model, rows, path)
-            return path
-        path = path.with_suffix(".csv")
-        is_made = self.has_r and "MB" in run("Rscript", HERE / "peers.R", "InstEval", model, path)
-        return path if is_made else None
+        if model == "crossed":
+            return self.race_data("insteval")
+        run(sys.executable, HERE / "workloads.py", "save", model, rows, self.folder / "data.pkl")
+        return self.folder / "data.pkl"
 
-    def ours(self, model: str, path: Path, *members: str, **environment: str) -> dict:
-        found = run(
-            sys.executable, HERE / "workloads.py", "fit", model, path, *members, **environment
-        )
+    def race_data(self, name: str) -> Path | None:
+        path, race = self.folder / "data.csv", RACES[name]
+        if self.options.data and (given := self.options.data / f"{name}.csv").exists():
+            return given
+        if isinstance(race.rows, str):
+            return path if "MB" in self.r("data", as_json(race), path) else None
+        run(sys.executable, HERE / "races.py", "save", name, path)
+        return path
+
+    def ours(
+        self,
+        model: str,
+        path: Path,
+        *members: str,
+        script: str = "workloads.py",
+        **environment: str,
+    ) -> dict:
+        found = run(sys.executable, HERE / script, "fit", model, path, *members, **environment)
         if "note" in found:
             raise SystemExit(f"The fit of {model} {found['note']}.")
+        self.versions.add(found["version"])
         return found
 
-    def peer(self, name: str, model: str, path: Path) -> dict:
-        grid = json.dumps(self.curve["grid"])
-        if name == "our spline":
-            return self.ours("intercept", path)
-        if name == "mssm" and has_mssm():
-            return run(
-                MSSM / "bin/python",
-                "-Wignore",
-                HERE / "peer_mssm.py",
-                model,
-                path,
-                grid,
-                limit=self.limit,
-            )
-        if name == "mssm" or not self.has_r:
-            return {"note": "not installed"}
-        # bam's own threads fight OpenBLAS's, so it gets the better of the two kinds alone.
-        own_threads = {"BAM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
-        tries = [
-            run("Rscript", HERE / "peers.R", name, model, path, grid, limit=self.limit, **threads)
-            for threads in [{}, own_threads][: 1 + name.startswith("bam")]
-        ]
-        return min(tries, key=lambda found: found.get("seconds", math.inf))
+    def peer(self, name: str, race: Race, path: Path) -> dict:
+        if name not in FROM_PYPI:
+            # bam's own threads fight OpenBLAS's, so it gets the better of the two kinds alone.
+            own_threads = {"BAM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
+            kinds = [{}, own_threads] if name == "bam" else [{}]
+            tries = [self.r(name, as_json(race), path, **threads) for threads in kinds]
+            found = min(tries, key=lambda found: found.get("seconds", math.inf))
+        elif has_python_peers():
+            command = PEERS / "bin/python", "-Wignore", HERE / "peers.py", name, as_json(race), path
+            found = run(*command, limit=self.options.limit)
+        else:
+            found = {"note": "not installed"}
+        if "version" in found:
+            self.versions.add(found["version"])
+        return found
 
     def cells(self, found: dict) -> list[str]:
-        if "note" in found:
-            return [found["note"], "", ""]
-        self.versions.add(found["version"])
-        if "slope" in found:
-            accuracy = f"slope {found['slope']:.5f}"
-        else:
-            gaps = [a - b for a, b in zip(found["curve"], self.curve["truth"], strict=True)]
-            accuracy = f"{math.hypot(*gaps) / math.sqrt(len(gaps)):.4f}"
-        return [f"{found['seconds']:.3g}", f"{found['MB']:,.0f}", accuracy]
+        return [f"{found['seconds']:.3g}", f"{found['MB']:,.0f}"]
 
 
-def has_mssm() -> bool:
-    done = MSSM / "installed"
+def has_python_peers() -> bool:
+    done = PEERS / "installed"
     if not done.exists():
-        subprocess.run([sys.executable, "-m", "venv", MSSM], check=False)
-        if not subprocess.run([MSSM / "bin/pip", "-q", "install", "mssm"], check=False).returncode:
+        subprocess.run([sys.executable, "-m", "venv", PEERS], check=False)
+        if not subprocess.run(
+            [PEERS / "bin/pip", "-q", "install", *FROM_PYPI], check=False
+        ).returncode:
             done.touch()
     return done.exists()
 
@@ -163,29 +153,64 @@ def heading(*cells: str, text: int = 1) -> None:
 
 
 def peers(bench: Bench) -> None:
-    """Each peer's time over ours."""
-    heading("Work", "Rows", "Fit", "Seconds", "Peak MB", "Error", "Ratio", "Target", text=3)
-    for work, model, rows, names, target in RACES:
-        if not (path := bench.data(model, rows, "csv")):
-            line(work, f"{rows:,}", "needs lme4 for its data", *[""] * 5)
+    """The fastest peer's time over ours."""
+    columns = (
+        "Seconds",
+        "Peak MB",
+        "Error",
+        "Fastest peer",
+        "Seconds",
+        "Error",
+        "Ratio",
+        "Other peers",
+    )
+    heading("Model", "Rows", *columns)
+    for name in bench.options.races:
+        race = RACES[name]
+        if not (path := bench.race_data(name)):
+            line(race.title, "needs lme4 for its data", *[""] * len(columns))
             continue
-        ours = bench.ours(model, path)
-        found = {name: bench.peer(name, model, path) for name in names}
-        ratios = {n: own["seconds"] / ours["seconds"] for n, own in found.items() if "MB" in own}
-        best = min(ratios.values(), default=None)
-        verdict = "" if best is None else "met" if best >= target else "**missed**"
-        line(
-            work,
-            f"{rows:,}",
-            "mixedsmooth",
-            *bench.cells(ours),
-            "",
-            f"{target:.2f}".removesuffix(".00") + f" {verdict}",
-        )
-        for name, own in found.items():
-            line(
-                "", "", name, *bench.cells(own), f"{ratios[name]:.3g}" if name in ratios else "", ""
-            )
+        with path.open() as file:
+            rows = sum(1 for _ in file) - 1
+        run(sys.executable, HERE / "races.py", "compile", name, path)
+        ours = bench.ours(name, path, script="races.py")
+        found = [(peer, bench.peer(peer, race, path)) for peer in race.peers]
+        (fastest, best), *others = sorted(found, key=lambda pair: pair[1].get("seconds", math.inf))
+        ratio = f"{best['seconds'] / ours['seconds']:.3g}" if "seconds" in best else ""
+        theirs = fastest, _seconds(best), _error(best), ratio
+        rest = "; ".join(f"{peer} {_seconds(other)}" for peer, other in others)
+        line(race.title, f"{rows:,}", *bench.cells(ours), _error(ours), *theirs, rest)
+
+
+def _seconds(found: dict) -> str:
+    return f"{found['seconds']:.3g}" if "seconds" in found else found["note"]
+
+
+def _error(found: dict) -> str:
+    return f"{found['error']:.4f}" if "error" in found else ""
+
+
+def growth(bench: Bench) -> None:
+    """More and more curves, with a random intercept."""
+    heading("Curves", "Seconds", "Peak MB", "Time over half the curves")
+    before = None
+    for count in (1, 2, 4, 8, 16):
+        found = bench.ours(f"curves_{count}", bench.race_data(f"curves_{count}"), script="races.py")
+        line(count, *bench.cells(found), f"{found['seconds'] / before:.1f}" if before else "")
+        before = found["seconds"]
+
+
+def large(bench: Bench) -> None:
+    """Models with many coefficients or parameters."""
+    heading("Model", "Rows", "Seconds", "Peak MB")
+    for name, model, rows in [
+        ("`te(t, u, knots=40)`", "surface", 20_000),
+        ("200 curves by a factor", "by", 20_000),
+        ("`Unstructured` on 50 occasions", "unstructured", 20_000),
+        ("A curve, and 200,000 subjects crossed with 500 raters", "raters", 3_000_000),
+        ("`sur(t, h=0.3)`, exchangeable", "sur", 1_000_000),
+    ]:
+        line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
 
 
 def scaling(bench: Bench) -> None:
@@ -224,7 +249,6 @@ def backends(bench: Bench) -> None:
         ("Subject curves", "curves", 10_000),
         ("Subject curves", "curves", 40_000),
         ("Subject curves", "curves", 160_000),
-        ("The same as sparse columns", "sparse curves", 10_000),
         ("`Nonparametric`", "nonparametric", 10_000),
         ("`Nonparametric`", "nonparametric", 100_000),
     ]:
@@ -232,7 +256,7 @@ def backends(bench: Bench) -> None:
             both = [
                 bench.ours(model, path, MIXEDSMOOTH_BACKEND=own) for own in ("cholmod", "scipy")
             ]
-            line(name, f"{rows:,}", *(cell for own in both for cell in bench.cells(own)[:2]))
+            line(name, f"{rows:,}", *(cell for own in both for cell in bench.cells(own)))
 
 
 def startup(bench: Bench) -> None:
@@ -263,13 +287,18 @@ def startup(bench: Bench) -> None:
 
 
 def main() -> None:
-    sections = {own.__name__: own for own in (peers, scaling, members, backends, startup)}
+    sections = {
+        own.__name__: own for own in (peers, scaling, growth, large, members, backends, startup)
+    }
+    raced = [name for name, race in RACES.items() if race.peers]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--limit", type=float, default=60, help="seconds for a peer's process")
+    parser.add_argument("--races", nargs="+", choices=list(RACES), default=raced)
+    parser.add_argument("--data", type=Path, help="a folder of NAME.csv to race on instead")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.limit)
+        bench = Bench(Path(folder), options)
         run(sys.executable, HERE / "workloads.py", "compile")
         for name in options.only:
             sections[name](bench)

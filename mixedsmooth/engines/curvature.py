@@ -1,5 +1,6 @@
 """Standard errors from the observed information of a likelihood with its effects integrated out."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,14 @@ from scipy.linalg import solve_triangular
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.approximate_likelihood import gradient_changes, parameter_changes
 from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.solver.penalised_map import PenalisedMap
 
 _STEP = 1e-5  # of a difference, in η's unit
+_NO_CURVATURE = (
+    "The likelihood's curvature is not that of a maximum, so the standard errors take the "
+    "variances as known, and may be too small. Simplify the random terms."
+)
 
 
 def observed_covariance(fit: PenalisedMap, working: WorkingModel) -> list[Floats]:
@@ -35,6 +41,8 @@ def observed_covariance(fit: PenalisedMap, working: WorkingModel) -> list[Floats
             root = np.linalg.cholesky((block + block.T) / 2)
             inverse_root = solve_triangular(root, np.eye(len(block)), lower=True)[:, :size]
             covariances.append(inverse_root.T @ inverse_root)
+    if len(covariances) < 2:
+        warnings.warn(_NO_CURVATURE, MixedSmoothWarning, stacklevel=2)
     return covariances
 
 

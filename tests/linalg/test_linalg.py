@@ -9,11 +9,13 @@ from scipy import sparse
 from support import SMALL, close, fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mixedsmooth.linalg import blocks, series
+from mixedsmooth.linalg import assembly, blocks, by_rows, elementary, series
 from mixedsmooth.linalg.cholesky import Analysis, cholesky_name, factor_once
 from mixedsmooth.linalg.column_basis import ColumnBasis
+from mixedsmooth.linalg.elimination import Elimination, Levels
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.linalg.window import compressed, on_pattern
 
 pytestmark = pytest.mark.solver
 
@@ -141,3 +143,46 @@ def test_thread_limits_are_given_back():
     finish.set()
     other.join()
     assert counts() == before
+
+
+def test_the_exponential_and_logarithm_of_the_compiled_loops():
+    for x in np.append(np.geomspace(1e-300, 700, 400), np.arange(0, 30, 0.0625)):
+        assert elementary.exp_of_minus(x) == pytest.approx(np.exp(-x), rel=1e-15, abs=0)
+        assert elementary.log_one_plus(np.exp(-x)) == pytest.approx(
+            np.log1p(np.exp(-x)), rel=1e-15, abs=0
+        )
+    assert np.isnan(elementary.exp_of_minus(np.nan))
+
+
+@pytest.mark.parametrize("density", [0.05, 0.9])
+def test_sums_over_rows_match_dense_products(density):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(90, 140)) * (rng.random((90, 140)) < density)
+    matrix, weights, pattern = (
+        assembly.from_dense(dense),
+        rng.normal(size=90),
+        Pattern.complete(140),
+    )
+    gram = on_pattern(pattern, np.zeros(len(pattern)))
+    by_rows.add_gram(compressed(matrix), np.arange(90, dtype=np.int32), weights, gram)
+    close(pattern.dense(gram.data), dense.T * weights @ dense)
+    close(by_rows.symmetric_product(dense, weights[:, None] * dense), dense.T * weights @ dense)
+    kept, left, right = np.arange(1, 48, 2), dense[:, :6], dense[:, 6:14]
+    product = assembly.row_kronecker(assembly.from_dense(left), assembly.from_dense(right), kept)
+    close(product.toarray(), np.einsum("nj,nk->njk", left, right).reshape(90, -1)[:, kept])
+
+
+@pytest.mark.parametrize("size", [1.0, 1e5])
+def test_eliminating_a_grouping_inverts_its_blocks(size):
+    rng, starts = np.random.default_rng(0), np.array([0, 1, 5, 12])
+    loadings, weights = size * rng.normal(size=(12, 2)), rng.uniform(0.5, 2, 12)
+    design, pattern = rng.normal(size=(12, 4)), Pattern.complete(4)
+    factors = Elimination(Levels(np.arange(12, dtype=np.int32), starts), loadings, weights)
+    codes = np.repeat(np.arange(3), np.diff(starts))
+    covariance = np.diag(1 / weights) + loadings @ loadings.T * (codes[:, None] == codes)
+    gram = on_pattern(pattern, np.zeros(len(pattern)))
+    factors.add_gram(assembly.from_dense(design), gram)
+    tolerance = 1e-13 * size**2  # of the dense inverse
+    close(factors.times(design), np.linalg.solve(covariance, design), tolerance)
+    close(pattern.dense(gram.data), design.T @ np.linalg.solve(covariance, design), tolerance)
+    close(factors.logdet - np.log(weights).sum(), np.linalg.slogdet(covariance)[1], tolerance)

@@ -75,6 +75,8 @@ def test_a_very_close_fit_keeps_its_digits():
         ("y ~ x + s(t) + (1 | site)", {"covariance": ms.AR1("t", nugget=True)}),
         ("y ~ x + sur(t, h=1)", EXCHANGEABLE),
         ("I(1 * (y > 1)) ~ x + bspline(t)", {"family": "binomial", **EXCHANGEABLE}),
+        ("I(1 * (y > 1)) ~ x + s(t) + (1 | id)", {"family": "binomial"}),
+        ("I(1 * (y > 1)) ~ x + (1 | site/id)", {"family": "binomial"}),
     ],
 )
 def test_threads_change_nothing(formula, options, monkeypatch):
@@ -85,6 +87,7 @@ def test_threads_change_nothing(formula, options, monkeypatch):
     whole = numbers()
     monkeypatch.setattr(threads, "_FEWEST_ROWS", 20)
     monkeypatch.setattr(threads, "_MOST_ROWS", 30)
+    monkeypatch.setattr("mixedsmooth.engines.effects._PARCEL_ROWS", 20)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     alone = numbers()
     monkeypatch.setenv("OMP_NUM_THREADS", "3")

@@ -1,0 +1,238 @@
+"""The models on which speed.py races the peers, and their data.
+
+    races.py save NAME PATH    writes the data
+    races.py compile NAME PATH compiles what its fit needs
+    races.py fit NAME PATH     times our fit
+
+The column `eta` is the true linear predictor less the random effects.
+"""
+
+import json
+import statistics
+import sys
+import time
+import warnings
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import mixedsmooth as ms
+
+
+@dataclass(frozen=True)
+class Race:
+    """A model, in parts from which each peer writes its own call.
+
+    Attributes
+    ----------
+    rows : a number to simulate, or the name of one of lme4's data sets
+    groups : those with a random intercept. The first also has any random `slope`.
+    errors : "AR1" or "Exchangeable", within `id`
+    """
+
+    title: str
+    rows: int | str
+    peers: tuple[str, ...]
+    response: str = "y"
+    linear: tuple[str, ...] = ("x1", "x2")
+    curves: tuple[str, ...] = ("t",)
+    groups: tuple[str, ...] = ()
+    family: str = "gaussian"
+    slope: str = ""
+    by: str = ""
+    surface: str = ""
+    errors: str = ""
+    weights: str = ""
+
+    def call(self) -> tuple[str, dict]:
+        """Return our formula and options."""
+
+        smooth = "te({}, " + self.surface + ")" if self.surface else "s({})"
+        smooth = "s({}, by=" + self.by + ")" if self.by else smooth
+        effects = [f"(1 | {group})" for group in self.groups]
+        if self.slope:
+            effects[0] = f"(1 + {self.slope} | {self.groups[0]})"
+        terms = [*self.linear, *map(smooth.format, self.curves), *effects]
+        options = {"family": self.family, "weights": self.weights or None}
+        if self.errors:
+            options["covariance"] = ms.AR1("t") if self.errors == "AR1" else ms.Exchangeable()
+        if self.errors and not self.groups:
+            options["cluster"] = "id"
+        elif not self.groups:
+            options["select"] = "reml"
+        elif self.family != "gaussian" and not self.curves:  # as the peers fit it
+            options |= {"select": "ml", "quadrature": 1}
+        return f"{self.response} ~ {' + '.join(terms)}", options
+
+
+def curves(count: int) -> tuple[str, ...]:
+    return ("t", *(f"u{k}" for k in range(1, count)))
+
+
+ID, BAM, BOOST = ("id",), ("bam",), ("gpboost",)
+MIXED, LINEAR = (*BOOST, "mixedlm-rs", "LMMsolver"), (*BOOST, "mixedlm-rs", "lme4")
+CURVE = Race("A curve and a random intercept", 20_000, MIXED, groups=ID)
+PLAIN = Race("Four curves", 400, (*BAM, "LMMsolver"), curves=curves(4))
+LOGISTIC = replace(
+    CURVE, title="A logistic curve and a random intercept", family="binomial", peers=BOOST
+)
+LINE = replace(LOGISTIC, linear=("x1", "x2", "t"), curves=(), peers=(*BOOST, "lme4"))
+RACES = {
+    "intercept": CURVE,
+    "slope": replace(CURVE, title="And a random slope", slope="t"),
+    "four_clustered": replace(CURVE, title="Four curves and a random intercept", curves=curves(4)),
+    "ten_clustered": replace(CURVE, title="Ten curves and a random intercept", curves=curves(10)),
+    "four_small": PLAIN,
+    "ten_small": replace(PLAIN, title="Ten curves", rows=1_500, curves=curves(10)),
+    "four_large": replace(PLAIN, rows=100_000),
+    "by_twelve": Race("A curve for each of twelve arms", 20_000, BAM, by="arm"),
+    "surface": Race("A surface", 20_000, BAM, surface="u1"),
+    "wide": Race(
+        "300 covariates and a random intercept",
+        50_000,
+        LINEAR[:2],
+        linear=("x1", "x2", "t", *(f"w{k}" for k in range(300))),
+        curves=(),
+        groups=ID,
+    ),
+    "logistic_four": replace(
+        PLAIN, title="Four logistic curves", rows=20_000, family="binomial", peers=BAM
+    ),
+    "logistic_intercept": LOGISTIC,
+    "logistic_slope": replace(LOGISTIC, title="And a random slope", slope="t"),
+    "poisson_slope": replace(LOGISTIC, title="The same for counts", slope="t", family="poisson"),
+    "logistic_large": replace(
+        LINE, title="Logistic, a random intercept", rows=200_000, peers=BOOST
+    ),
+    "logistic_crossed": replace(
+        LINE, title="Logistic, subjects crossed with items", groups=(*ID, "item")
+    ),
+    "logistic_gee": Race(
+        "A logistic curve in an exchangeable GEE",
+        20_000,
+        (*BAM, "geeglm"),
+        family="binomial",
+        errors="Exchangeable",
+    ),
+    "ar1": replace(CURVE, title="A curve, an intercept and AR(1)", errors="AR1", peers=("gamm",)),
+    "million": replace(CURVE, rows=1_000_000, peers=(*BAM, *LINEAR[:2])),
+    "million_ar1": replace(
+        CURVE, title="And AR(1) errors", rows=1_000_000, errors="AR1", peers=BAM
+    ),
+    "sleepstudy": Race(
+        "`sleepstudy`", "sleepstudy", LINEAR, "Reaction", ("Days",), (), ("Subject",), slope="Days"
+    ),
+    "cbpp": Race(
+        "`cbpp`",
+        "cbpp",
+        ("lme4",),
+        "I(incidence / size)",
+        ("C(period)",),
+        (),
+        ("herd",),
+        family="binomial",
+        weights="size",
+    ),
+    "verbagg": Race(
+        "`VerbAgg`, crossed",
+        "VerbAgg",
+        LINE.peers,
+        "r2",
+        ("Anger", "Gender", "btype", "situ"),
+        (),
+        ("id", "item"),
+        family="binomial",
+    ),
+    "insteval": Race(
+        "`InstEval`, crossed", "InstEval", LINE.peers, "y", ("service",), (), ("s", "d", "dept")
+    ),
+}
+RACES |= {f"curves_{n}": replace(CURVE, curves=curves(n), peers=()) for n in (1, 2, 4, 8, 16)}
+
+
+def simulated(race: Race) -> pd.DataFrame:
+    """Return clusters of 4 to 16 rows at irregular times, with a column for each of the terms."""
+
+    rng, rows = np.random.default_rng(1), race.rows
+    truth = "ar1" if race.errors == "AR1" else "intercept"
+    data = ms.simulate("cohort", rows // 9 + 20, seed=0, model=truth).head(rows)
+    t, ids = data["t"].to_numpy(), data["id"].to_numpy()
+    eta = 0.5 * data["x1"] - 0.3 * data["x2"]
+    eta += np.sin(t) + 2 * np.exp(-((t - 6) ** 2)) if race.curves else 0.1 * t
+    if race.errors == "AR1":
+        return data.assign(eta=eta)
+    columns = {name: rng.random(rows) for name in [*race.curves[1:], race.surface] if name}
+    for k, u in enumerate(columns.values()):  # from flat to five half-waves
+        eta += (
+            (k + 1)
+            % 3
+            / 2
+            * np.cos((k % 5 + 1) * np.pi * u)
+            * (np.cos(t / 2) if race.surface else 1)
+        )
+    for name in race.linear[3:]:
+        columns[name] = rng.normal(size=rows).round(4)
+        eta += rng.normal(0, 0.05) * columns[name]
+    if race.by:
+        columns[race.by] = np.char.add("arm ", (ids % 12).astype(str))
+        eta += np.cos(t / 2 + ids % 12) / 2
+    levels, slopes = rng.normal(size=(2, ids.max() + 1))[:, ids]
+    whole = eta + 0.8 * levels * bool(race.groups) + 0.1 * slopes * t * bool(race.slope)
+    if "item" in race.groups:
+        columns["item"] = rng.integers(500, size=rows)
+        whole += rng.normal(0, 0.5, 500)[columns["item"]]
+    noise = rng.normal(size=rows)
+    if race.errors:  # correlated uniforms leave each row its own marginal mean
+        noise = 0.6 * levels + 0.8 * noise
+    outcomes = {
+        "gaussian": lambda: whole + 0.7 * noise,
+        "binomial": lambda: 1 * (special.ndtr(noise) < special.expit(whole)),
+        "poisson": lambda: rng.poisson(np.exp(whole)),
+    }
+    data = data.assign(eta=eta, y=outcomes[race.family]())
+    return data.join(pd.DataFrame(columns, index=data.index))
+
+
+def save(name: str, path: str) -> dict:
+    simulated(RACES[name]).to_csv(path, index=False)
+    return {}
+
+
+def compile_for(name: str, path: str) -> dict:
+    """So that no timed process spends time or memory on compiling."""
+
+    warnings.simplefilter("ignore", ms.MixedSmoothWarning)
+    formula, options = RACES[name].call()
+    return {"se": ms.fit(formula, pd.read_csv(path, nrows=200_000), **options).bse.iloc[0]}
+
+
+def fit(name: str, path: str) -> dict:
+    """The median of as many fits as take two seconds, after a small one that loads the code."""
+
+    warnings.simplefilter("ignore", ms.MixedSmoothWarning)
+    (formula, options), data, seconds = RACES[name].call(), pd.read_csv(path), []
+    ms.fit(formula, data[:25_000], **options).bse  # noqa: B018
+    while sum(seconds) < 2:
+        result = None  # so that two fits are never in memory together
+        start = time.perf_counter()
+        result = ms.fit(formula, data, **options)
+        assert result.converged
+        assert np.isfinite(result.bse).all()
+        seconds.append(time.perf_counter() - start)
+    report = {"seconds": statistics.median(seconds), "version": f"mixedsmooth {ms.__version__}"}
+    if "eta" in data:
+        some = data[:20_000]
+        report["error"] = float(np.std(result.predict(some, scale="link") - some["eta"]))
+    return report
+
+
+def as_json(race: Race) -> str:
+    return json.dumps(asdict(race))
+
+
+if __name__ == "__main__":
+    print(
+        json.dumps({"save": save, "compile": compile_for, "fit": fit}[sys.argv[1]](*sys.argv[2:]))
+    )
