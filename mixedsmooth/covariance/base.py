@@ -74,6 +74,11 @@ class Errors(ABC):
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         """Return the covariance of each line of `rows`, (n, m, m), and its derivatives."""
 
+    def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        """Return the variances of independent rows, and their derivatives."""
+        blocks, changes = self.blocks(parameters, rows[:, None])
+        return blocks.ravel(), (change.ravel() for change in changes)
+
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
         """Return the inverses of `blocks`, and the sum of the blocks' log determinants."""
         if not self.is_uniform:

@@ -71,9 +71,11 @@ class CovarianceModel:
         parts = [np.empty((len(rows), 0))]
         for place in places:
             term = self.terms[place]
-            parts.append(
-                term.columns.take(rows, axis=0) @ term.root(parameters[self.term_slices[place]])
+            columns, root = (
+                term.columns.take(rows, axis=0),
+                term.root(parameters[self.term_slices[place]]),
             )
+            parts.append(columns * root[0, 0] if len(root) == 1 else columns @ root)
         return parts[-1] if len(parts) <= 2 else np.hstack(parts)
 
     def error_matrix(self, parameters: Floats) -> Sparse:

@@ -45,6 +45,10 @@ class HeldErrors(WorkingErrors):
         deviations = self._deviations[rows]
         return blocks * np.einsum("nj,nk->njk", deviations, deviations), iter(())
 
+    def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        variances = self._structure.variances(self._parameters, rows)[0]
+        return variances * self._deviations.take(rows) ** 2, iter(())
+
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
         inverses, logdet = self._structure.inverses(self._parameters, rows)
         roots = 1 / self._deviations[rows]

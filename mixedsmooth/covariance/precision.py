@@ -169,7 +169,7 @@ class _Eliminated:
     def __init__(self, layout: Layout, phi: Floats, levels: Levels) -> None:
         marginal, self.rows = layout.marginal, levels.rows
         self._errors, self._phi = marginal.errors, phi[marginal.error_slice]
-        variances = self._errors.blocks(self._phi, self.rows[:, None])[0].ravel()
+        variances = self._errors.variances(self._phi, self.rows)[0]
         if not 0 < variances.min() <= variances.max() < np.inf:
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
         self._loadings = marginal.row_loadings(phi, layout.inner, self.rows)
@@ -223,9 +223,8 @@ class _Eliminated:
         )
         out.leverage[rows], errors = leverage, np.empty(len(self._phi))
         score = self._factors.weights * (1 - leverage) - weighted**2
-        for index, change in enumerate(self._errors.blocks(self._phi, rows[:, None])[1]):
-            errors[index] = score @ change.ravel()
-            out.directions[rows, index] = change.ravel() * weighted
+        for index, change in enumerate(self._errors.variances(self._phi, rows)[1]):
+            errors[index], out.directions[rows, index] = score @ change, change * weighted
         return [errors]
 
 

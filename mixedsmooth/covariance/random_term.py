@@ -75,7 +75,8 @@ class RandomTerm:
     def root(self, parameters: Floats) -> Floats:
         """Return L, with a tiny number in place of any zero on its diagonal."""
         root = self.triangle.root(parameters)
-        return root + np.diag(_SMALLEST_PIVOT * (root.diagonal() == 0))
+        pivots = root.diagonal()
+        return root if pivots.all() else root + np.diag(_SMALLEST_PIVOT * (pivots == 0))
 
     def blocks(self, parameters: Floats, rows: Ints) -> Floats:
         """Return this term's covariance for each line of `rows`."""

@@ -136,6 +136,12 @@ class ScaledErrors(Errors):
             whole = serial + _diagonal(self._nugget_value(parameters) / weights)
         return np.broadcast_to(whole, shape), (np.broadcast_to(dv, shape) for dv in derivatives())
 
+    def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
+        if self._names or self._nugget or len(self._correlation.box):
+            return super().variances(parameters, rows)
+        variances = np.exp(self._log_scale + parameters.sum()) / self._weights.take(rows)
+        return variances, iter([variances] * self._free_scale)
+
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         terms, weights = self._terms[rows], self._weights[rows]
         variances = self._variances(parameters, terms, weights)

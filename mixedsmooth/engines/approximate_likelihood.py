@@ -15,6 +15,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.triangle import in_square
 from mixedsmooth.engines.engine import Iterate, WorkingModel
+from mixedsmooth.linalg.assembly import crossprod
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Derivatives, no_derivatives
@@ -248,13 +249,13 @@ def _direct_sums(
             engine.family.is_log_concave,
         )
         in_eta, of_determinant = integral.determinant_gradient(*arguments)
-        in_coefficients = fit.design.T @ in_eta
+        in_coefficients = crossprod(fit.design, in_eta)
         in_parameters = [a + b for a, b in zip(in_parameters, of_determinant, strict=True)]
     system = fit.solution.system
     likelihood.is_for_information = all(map(_is_regular, _roots(engine)))
     derivatives = system.sums.derivatives(likelihood) if engine.count else no_derivatives(system)
     return (
-        fit.design.T @ integral.gradient,
+        crossprod(fit.design, integral.gradient),
         in_coefficients,
         tuple(in_parameters),
         tuple(derivatives),
@@ -268,7 +269,7 @@ def gradient_changes(
     engine: Any = working.engine.with_parameters(working.engine.parameters + in_parameters)
     here, moved = working.integral, engine.integral(working.eta + fit.design @ in_coefficients)
     pairs = zip(moved.parameter_gradient, here.parameter_gradient, strict=True)
-    return fit.design.T @ (moved.gradient - here.gradient), *(a - b for a, b in pairs)
+    return crossprod(fit.design, moved.gradient - here.gradient), *(a - b for a, b in pairs)
 
 
 def parameter_changes(

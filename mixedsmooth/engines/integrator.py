@@ -26,25 +26,29 @@ _MOST_EFFECTS = 6  # in a level, for an information whose rank grows as their sq
 class Integrator:
     """What integrates out the random effects of a layout. Each mode is sought from the last."""
 
-    def __init__(self, layout: Layout, nodes: int, y: Floats, weights: Floats) -> None:
-        self.marginal, self.order, self._nodes = layout.marginal, layout.inner + layout.outer, nodes
+    def __init__(self, layout: Layout, y: Floats, weights: Floats) -> None:
+        self.marginal, self.order = layout.marginal, layout.inner + layout.outer
         self._parcels = [*cluster_parcels(layout)]
         self.rows = [rows for rows, _ in self._parcels]
+        order = np.concatenate(self.rows)
+        self._places = None if np.all(order[1:] > order[:-1]) else np.argsort(order)
         self._data = [(y[rows], weights[rows]) for rows in self.rows]
         self._modes = [np.zeros(effects.size) for _, effects in self._parcels]
         self.has_information = (
             not layout.outer and self.marginal.effects(self.order) <= _MOST_EFFECTS
         )
 
-    def __call__(self, likelihood: RowLikelihood, eta: Floats, parameters: Floats) -> "Integral":
+    def __call__(
+        self, likelihood: RowLikelihood, eta: Floats, parameters: Floats, nodes: int
+    ) -> "Integral":
         """Integrate, at the variances' `parameters`. Raises `LinAlgError` if there is no mode."""
 
         def integrate(place: int) -> tuple[Laplace, Floats]:
             (rows, effects), (y, weights) = self._parcels[place], self._data[place]
             own = replace(likelihood, y=y, weights=weights)
             loadings = self.marginal.row_loadings(parameters, self.order, rows)
-            arguments = own, eta[rows], effects, loadings, self._modes[place]
-            part = Laplace(*arguments) if self._nodes == 1 else Quadrature(*arguments, self._nodes)
+            arguments = own, eta.take(rows), effects, loadings, self._modes[place]
+            part = Laplace(*arguments) if nodes == 1 else Quadrature(*arguments, nodes)
             return part, part.gradient
 
         tick()
@@ -54,10 +58,8 @@ class Integrator:
 
     def gathered(self, parts: Iterable[Floats]) -> Floats:
         """Return a value for each row, in the data's order, from those of each run."""
-        values = np.empty(len(self.marginal.clusters.codes))
-        for rows, part in zip(self.rows, parts, strict=True):
-            values[rows] = part
-        return values
+        values = np.concatenate([*parts])
+        return values if self._places is None else values.take(self._places)
 
 
 class Integral:

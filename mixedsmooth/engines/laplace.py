@@ -28,6 +28,7 @@ from mixedsmooth.engines.integrator import Integral, Integrator
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.families.family import Family, Values
 from mixedsmooth.model.model import Model, random_terms
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
@@ -69,7 +70,7 @@ class LaplaceEngine(FamilyEngine):
     def _meet_rows(self) -> None:
         model = self.model
         self._constants: dict[str, Any] = {}
-        self.integrator = Integrator(self._layout, self.nodes, model.outcome, model.rows.weights)
+        self.integrator = Integrator(self._layout, model.outcome, model.rows.weights)
 
     def on(self, model: Model) -> Self:
         self.family.require_possible(model)
@@ -84,6 +85,15 @@ class LaplaceEngine(FamilyEngine):
         other._meet_rows()
         return other
 
+    def start(self, request: Request) -> Iterate:
+        """Start by Laplace's approximation, which is near enough and much quicker."""
+        if self.nodes == 1:
+            return super().start(request)
+        rough = self._with(nodes=1).start(request)
+        if rough.failure:
+            return super().start(request)
+        return replace(rough, working=replace(rough.working, engine=self), slack=None)
+
     def at(self, eta: Floats) -> WorkingModel:
         return self._working(eta, self.integral(eta), is_observed=self.family.is_log_concave)
 
@@ -92,6 +102,8 @@ class LaplaceEngine(FamilyEngine):
         return replace(working, integral=None, is_reported=True)
 
     def _final(self, working: WorkingModel) -> WorkingModel:
+        if self.family.is_canonical:
+            return working
         final = self._working(working.eta, working.integral, is_observed=False)
         return replace(final, predictor=working.predictor, is_reported=True)
 
@@ -140,7 +152,7 @@ class LaplaceEngine(FamilyEngine):
         """Return the likelihood with the random effects integrated out."""
         data = self.model.outcome, self.model.rows.weights
         likelihood = RowLikelihood(self.family, *data, self.values, self.unit, (*self.estimated,))
-        return self.integrator(likelihood, eta, self.parameters)
+        return self.integrator(likelihood, eta, self.parameters, self.nodes)
 
     def in_parameters(self, derivatives: Sequence[Floats]) -> Floats:
         """Take derivatives in each L, and in the family's parameters, to those in `parameters`."""
@@ -196,7 +208,7 @@ class LaplaceEngine(FamilyEngine):
 
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
         for_errors = [(observed_information, working)] if self._needs_curvature(failed) else []
-        return [*for_errors, (_pearson_sums, working)]
+        return [*for_errors, (_pearson_sums, working, self.family, self.values)]
 
     def _method(self, method: str) -> str:
         if self.nodes == 1:
@@ -207,7 +219,9 @@ class LaplaceEngine(FamilyEngine):
         """Warn of overdispersion, under which a family with no dispersion understates errors."""
         if not (remedy := self.family.overdispersion_remedy(self.model.outcome)):
             return
-        squares, excess, excess_squares = fit.map.sum(_pearson_sums, fit.working)
+        squares, excess, excess_squares = fit.map.sum(
+            _pearson_sums, fit.working, self.family, self.values
+        )
         dispersion = squares / self.model.tally.rows
         if dispersion > _OVERDISPERSED and excess > 3 * np.sqrt(excess_squares):
             yield MixedSmoothWarning(
@@ -217,14 +231,13 @@ class LaplaceEngine(FamilyEngine):
             )
 
 
-def _pearson_sums(fit: LinearMap, working: WorkingModel) -> Floats:
+def _pearson_sums(fit: LinearMap, working: WorkingModel, family: Family, values: Values) -> Floats:
     """Return the sum of the squared Pearson residuals, and two sums that test their excess."""
-    engine: Any = working.engine
-    y, prior, eta = engine.model.outcome, engine.model.rows.weights, working.eta
-    if engine.model.random:
+    model, eta = working.engine.model, working.eta
+    if model.random:
         scores = fit.weighted_residuals if working.effect_scores is None else working.effect_scores
         eta = eta + fit.covariance.random_part(scores)
-    rows = engine.family.in_mean(y, prior, eta, engine.values)
+    rows = family.in_mean(model.outcome, model.rows.weights, eta, values)
     squares = rows.score**2 / np.maximum(rows.information, 1e-300)
     excess = np.minimum(squares, 100.0) - 1
     return np.array([squares.sum(), excess.sum(), excess @ excess])

@@ -21,6 +21,7 @@ _ROUGH_ROUNDS, _MOST_LONG_MOVES = 10, 7
 _NEARLY_SETTLED = 0.02  # in degrees of freedom, and in the working parameters
 _SAME_MINIMUM, _WOBBLE = 2.0, 0.005  # degrees of freedom
 _CLOSED = 0.02  # of a round's move: this near an earlier round, a search is in a cycle
+_FASTEST = 0.03  # the least share of a round's move that the next is trusted to make
 _FAR = 30.0  # a move in the parameters after which the last scan says nothing
 _UNSETTLED = (
     f"the smoothness and the parameters were still changing after {_MOST_ROUNDS} rounds. "
@@ -104,7 +105,7 @@ class _WorkingSearch:
         self.is_cycling = False
         self._visited: list[tuple[Floats, Floats]] = []  # each round's edf and log weights
         self._left: list[Floats] = []  # the edf at each minimum from which a scan has jumped
-        self._scans, self.moved = int(is_resumed), np.inf
+        self._scans, self.moved, self._last = int(is_resumed), np.inf, np.inf
 
     def step(self, start: Solution, round_: int) -> Solution:
         """Return the solution at better weights, which is `start` itself if none has moved."""
@@ -124,8 +125,8 @@ class _WorkingSearch:
         has_none = len(self.free) and trial is start and not self.has_value(start)
         self._rounds_without_value = self._rounds_without_value + 1 if has_none else 0
         trial = match_edf(trial, self._design, self._request)
-        last, self.moved = self.moved, edf_moved(start, trial)
-        self._wobbles += last < self.moved < _WOBBLE and self._scans == 2
+        self._last, self.moved = self.moved, edf_moved(start, trial)
+        self._wobbles += self._last < self.moved < _WOBBLE and self._scans == 2
         if self._wobbles > 1:  # what is left is the criterion's rounding error
             self.hold(is_cycling=False)
         return self._out_of_cycle(trial) if self._is_rough and len(self.free) else trial
@@ -161,8 +162,10 @@ class _WorkingSearch:
             self._scans = 0
 
     def has_settled(self, tolerance: float) -> bool:
-        """Say whether the scans are over, and this round has moved less than `tolerance`."""
-        return (self._scans == 2 or not len(self.free)) and self.moved < tolerance
+        """Say whether the scans are over, and the next round would move less than `tolerance`."""
+        is_slowing = self._is_rough and self.moved < self._last < _NEARLY_SETTLED
+        ahead = self.moved * max(self.moved / self._last, _FASTEST) if is_slowing else self.moved
+        return (self._scans == 2 or not len(self.free)) and ahead < tolerance
 
     def has_value(self, solution: Solution) -> bool:
         """Say whether the criterion is finite. It is sure to be, far from interpolation."""

@@ -27,6 +27,10 @@ class Binomial(Family):
     has_error_variance = False
     link: ProbabilityLink
 
+    @property
+    def is_canonical(self) -> bool:
+        return self.link == Logit()
+
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:

@@ -86,6 +86,11 @@ class Family(ResponseModel, ABC):
         """Return its parameters, with their starts and bounds for these data at a rough η."""
         return []
 
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected one, which spares a fit one pass."""
+        return False
+
     @abstractmethod
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values

@@ -18,6 +18,10 @@ class Poisson(Family):
     is_exponential = is_log_concave = is_orthogonal = True
     has_error_variance = False
 
+    @property
+    def is_canonical(self) -> bool:
+        return not self.has_error_variance
+
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:

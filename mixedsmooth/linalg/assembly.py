@@ -21,10 +21,20 @@ def csr_from(data: Floats, indices: Ints, indptr: Ints, width: int) -> Sparse:
     return matrix
 
 
+def crossprod(matrix: Sparse, values: Floats) -> Floats:
+    """Return a CSR matrix's transpose times a vector or a matrix, sparing SciPy's checks."""
+    transposed = copy.copy(_empty(*matrix.shape, is_transposed=True))
+    transposed.data, transposed.indices = matrix.data, matrix.indices
+    transposed.indptr = matrix.indptr
+    return transposed @ values
+
+
 @lru_cache(maxsize=512)
-def _empty(height: int, width: int) -> Sparse:
+def _empty(height: int, width: int, is_transposed: bool = False) -> Sparse:
     """Return a matrix of that shape to copy, since SciPy's checks cost more than most uses."""
-    matrix = sparse.csr_array((height, width))
+    matrix = (
+        sparse.csc_array((width, height)) if is_transposed else sparse.csr_array((height, width))
+    )
     matrix.indptr = matrix.indptr[:1].copy()
     return matrix
 

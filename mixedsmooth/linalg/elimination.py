@@ -120,6 +120,14 @@ def _factor(starts: Ints, loadings: Floats, weights: Floats) -> tuple[Floats, Fl
     pivots, root = np.ones((levels, size)), np.empty((size, size))
     for level in range(levels if size else 0):
         first, stop = np.uint64(starts[level]), np.uint64(starts[level + 1])
+        if size == 1:  # the usual case, which is quicker with no loops over the effects
+            value = 1.0
+            for row in range(first, stop):
+                value += weights[row] * loadings[row, 0] ** 2
+            pivots[level, 0], inverses[level, 0, 0] = value, (scale := 1 / np.sqrt(value))
+            for row in range(first, stop):
+                whitened[row, 0] = scale * loadings[row, 0]
+            continue
         for a in range(size):
             for b in range(a + 1):
                 value = 1.0 if a == b else 0.0

@@ -23,7 +23,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 # A parcel's rows repay the start of a thread, and take so short a time that Ctrl-C is prompt.
-_FEWEST_ROWS, _MOST_ROWS = 4_000, 60_000
+_FEWEST_ROWS, _MOST_ROWS = 8_000, 60_000
 _LIGHT_ROWS = 12_000  # whose work still fits in the cache
 _LARGE_MATRIX = 1_000
 
@@ -46,7 +46,7 @@ def one_thread() -> Iterator[None]:
     """Keep BLAS and OpenMP to one thread during the block, whose passes share one pool."""
     with ExitStack() as undo:
         if _pool.get() is None:  # a pool that outlived the block would hang in a forked child
-            pool = ThreadPoolExecutor(thread_count())
+            pool = ThreadPoolExecutor(max(thread_count() - 1, 1))
             undo.callback(pool.shutdown, cancel_futures=True)
             undo.callback(_pool.reset, _pool.set(pool))
         if _claim.acquire(blocking=False):
@@ -101,13 +101,32 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
             return function(item)
 
     if shared := _pool.get():
-        yield from shared.map(call, items)
+        yield from _sharing(shared, call, items)
         return
-    pool = ThreadPoolExecutor(min(count, len(items)))
+    pool = ThreadPoolExecutor(min(count, len(items)) - 1)
     try:
-        yield from pool.map(call, items)
+        yield from _sharing(pool, call, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _sharing(
+    pool: ThreadPoolExecutor, function: Callable[[T], U], items: Sequence[T]
+) -> Iterator[U]:
+    """Do as `pool.map` does, but work too: a thread that waits is slow to wake."""
+    futures = {place: pool.submit(function, items[place]) for place in range(1, len(items))}
+    try:
+        done, spare = {0: function(items[0])}, 1
+        for place in range(len(items)):
+            while place not in done and not futures[place].done() and spare < len(items):
+                if spare in futures and futures[spare].cancel():
+                    done[spare] = function(items[spare])
+                spare += 1
+            future = futures.pop(place, None)
+            yield done.pop(place) if future is None or place in done else future.result()
+    finally:
+        for future in futures.values():
+            future.cancel()
 
 
 def by_batch(function: Callable[[Ints], U], batches: Sequence[Ints]) -> list[U]:

@@ -122,7 +122,9 @@ class Design:
         """Return the kept ordinary columns' names, and the map from the coefficients to theirs."""
         names = self.fixed.terms.names
         kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
-        return [names[column] for column in kept], self.to_raw[kept]
+        is_leading = len(kept) == len(names)
+        rows = row_range(self.to_raw, slice(len(kept))) if is_leading else self.to_raw[kept]
+        return [names[column] for column in kept], rows
 
     def carriers(self, curve: Curve) -> Floats:
         """Return the change in the `parametric` coefficients per unit of the curve's level."""
@@ -188,12 +190,13 @@ class Design:
             return weights @ self.to_raw
         main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
         row = int(np.argmax(curve.multiplier))
-        weights[main] = self.fixed.raw[:, main][[row]].toarray()[0]
-        carrier = self._carrier()
+        weights[main] = (np.eye(1, len(curve.t), row) @ self.fixed.raw)[0, main]
+        carrier = self._carrier
         if carrier not in (None, self._raw[curve][0], *main):
             weights[carrier] = 1.0
         return weights @ self.to_raw
 
+    @cached_property
     def _carrier(self) -> int | None:
         """Return the raw column of the intercept, or of whatever stands in for it.
 

@@ -175,11 +175,13 @@ class Coefficients:
         InputError
             If that kind is not valid for the estimator, or the clusters cannot give it.
         """
-        names, design = self._named[0], self._fit.design
-        uncertainty = self._uncertainty(kind)
+        names = pd.Index(self._named[0])
+        return pd.DataFrame(self._covariance(kind), index=names, columns=names, copy=True)
+
+    def _covariance(self, kind: str | None) -> Floats:
+        design, uncertainty = self._fit.design, self._uncertainty(kind)
         key = ("cov", uncertainty.kind)
-        matrix = self._once(key, lambda: uncertainty.of_params(design.parametric()[1]))
-        return pd.DataFrame(matrix, index=names, columns=names, copy=True)
+        return self._once(key, lambda: uncertainty.of_params(design.parametric()[1]))
 
     @property
     def bse(self) -> pd.Series:
@@ -190,9 +192,8 @@ class Coefficients:
         Series
             The roots of the diagonal of `cov_params()`.
         """
-        covariance = self.cov_params()
-        errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-        return pd.Series(errors, index=covariance.index, name="se")
+        errors = np.sqrt(np.maximum(self._covariance(None).diagonal(), 0.0))
+        return pd.Series(errors, index=self._named[0], name="se")
 
     @property
     def pvalues(self) -> pd.Series:

@@ -34,7 +34,7 @@ def by_resolution(distinct: Floats, count: int, order: int) -> Floats:
     # A stretch cannot take more knots than it has values; the others share what it leaves.
     for _ in range(50):
         most = np.diff(stops) * mass.sum() / count
-        if np.all(mass <= most):
+        if (mass <= most * (1 + 1e-12)).all():
             break
         mass = np.minimum(mass, most)
     cumulative = np.concatenate([[0], np.cumsum(mass)])

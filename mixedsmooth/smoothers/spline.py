@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.linalg import cholesky, solve, solve_triangular
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
-from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.linalg.assembly import from_dense, side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
@@ -37,6 +37,7 @@ _ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
 _MOST_AUTO_KNOTS = 2_500
+_FEW_FUNCTIONS = 100  # for which dense products are quicker
 
 
 class SmoothingSpline(PenalisedBasis):
@@ -103,7 +104,10 @@ class SmoothingSpline(PenalisedBasis):
         nodes, weights = gauss_rule(self._x, order)  # exact for a squared p-th derivative
         root = self._evaluate(nodes, order)
         root.data *= np.repeat(np.sqrt(weights), np.diff(root.indptr))
-        return root.T.tocsr() @ root
+        if self.size > _FEW_FUNCTIONS:
+            return root.T.tocsr() @ root
+        dense = root.toarray()
+        return from_dense(dense.T @ dense)
 
     @property
     def penalties(self) -> Mapping[str, Sparse]:

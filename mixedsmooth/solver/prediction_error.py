@@ -30,7 +30,8 @@ class PredictionError(SmoothnessCriterion):
     """A criterion that estimates the error of prediction, and needs no likelihood."""
 
     def margin(self, solution: Solution) -> float:
-        return 1e-9 * self(solution)
+        fit = map_of(solution)
+        return 1e-9 * validation.per_row(fit, fit.residual_squares)
 
     def derivatives(self, solution: Solution) -> tuple[float, Slopes]:
         """Return N times the criterion's logarithm, and the derivatives of that."""

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.precision import Gradients
@@ -42,9 +42,9 @@ class Likelihood:
         self.low_rank = np.zeros((self.system.pattern.size, 0))
         self.logdets = solution.logdets
         if to_fixed is not None and to_fixed.shape[0]:
-            solved = solution.solve(to_fixed.T.toarray())
-            root = np.linalg.cholesky(to_fixed @ solved[: to_fixed.shape[1]])
-            self.low_rank = solve_triangular(root, solved.T, lower=True).T
+            solved = solution.solve((picks := to_fixed.toarray()).T)
+            root = np.linalg.cholesky(picks @ solved[: to_fixed.shape[1]])
+            self.low_rank = lapack.dtrtrs(root, solved.T, lower=True)[0].T
             self.logdets += 2 * np.log(root.diagonal()).sum()
 
     @cached_property

@@ -8,7 +8,7 @@ coefficient is divided by 1 + δe, and log|C| gains the sum of log(1 + δe).
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.linalg.threads import dense_threads
@@ -34,7 +34,7 @@ class Spectrum:
 
     def _turned(self, coefficients: Floats) -> Floats:
         block = coefficients[self._penalty.columns]
-        return self._turn.T @ solve_triangular(self._root, block, lower=True, check_finite=False)
+        return self._turn.T @ lapack.dtrtrs(self._root.T, block, trans=True)[0]
 
     def _divisors_for(self, roughness: Floats) -> Floats:
         """Return 1 + δe, by position and coordinate, in a form that stays positive."""

@@ -23,7 +23,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.linalg.assembly import side_by_side
+from mixedsmooth.linalg.assembly import crossprod, side_by_side
 from mixedsmooth.linalg.by_rows import symmetric_product
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, as_index, lower_entries
@@ -452,7 +452,7 @@ class Sums:
         gram = precision.gram(equations.design, equations.system.pattern)
         weighted = precision.times(response)
         squares = float(response @ weighted)
-        return Products(gram, equations.design.T @ weighted, squares, precision.logdet)
+        return Products(gram, crossprod(equations.design, weighted), squares, precision.logdet)
 
     def residual_squares(self, solution: Solution) -> float:
         """Return r'Ṽ⁻¹r."""
@@ -465,7 +465,7 @@ class Sums:
         gradient, curvature, directions = likelihood.by_rows()
         weighted = equations.precision.times(directions)
         squares = symmetric_product(directions, weighted)
-        return Derivatives(gradient, curvature, squares, equations.design.T @ weighted)
+        return Derivatives(gradient, curvature, squares, crossprod(equations.design, weighted))
 
     def linear_map(self, solution: Solution) -> Any:
         """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
