@@ -31,4 +31,5 @@ nav:
       - methods.md
       - papers.md
       - performance.md
+      - upgrading.md
       - architecture.md

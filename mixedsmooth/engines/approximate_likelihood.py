@@ -88,8 +88,13 @@ def _exact_where_rigid(iterate: Iterate) -> Floats:
 
 
 def small_step(iterate: Iterate, move: Floats) -> float:
-    """Return the multiple of a move in the coefficients that suits a difference, or 0 for none."""
-    size = np.abs(iterate.design.matrix @ move).max()
+    """Return the multiple of a move in the coefficients that suits a difference, or 0 for none.
+
+    A row of little weight may move further, or it would leave the others' moves to rounding error.
+    """
+    weights = iterate.working.weights
+    shares = np.sqrt(np.clip(weights / np.median(weights[:: 1 + len(weights) // 500]), 1e-5, 1.0))
+    size = np.abs(shares * (iterate.design.matrix @ move)).max()
     return 10 * _STEP * iterate.engine.unit / size if size > 1e-100 else 0.0
 
 
@@ -158,7 +163,7 @@ class IntegratedLikelihood(ApproximateLikelihood):
         return adjoint + ahead, along
 
     def _changes_along(self, direction: Floats, step: float) -> list[Floats]:
-        """Return `gradient_changes` per unit of `direction`, by a central difference at the end."""
+        """Return `gradient_changes` per unit of `direction`, centrally if near convergence."""
         iterate = self._iterate
         task = partial(map_of(iterate.solution).sum, gradient_changes, iterate.working)
         if (iterate.slack or 0.0) > _NEARLY_EXACT:

@@ -32,7 +32,7 @@ def observed_covariance(fit: PenalisedMap, working: WorkingModel) -> list[Floats
     size = len(information)
     information = information + fit.solution.penalty_times(np.eye(size))
     hessian = np.block([[information, -border], [-border.T, -corner]])
-    # A parameter at its bound, or a flat one, is taken as known.
+    # A parameter in which the likelihood is flat or convex, as at most bounds, is taken as known.
     is_free = np.append(np.ones(size, dtype=bool), corner.diagonal() < -0.1)
     covariances = []
     for kept in (is_free, np.arange(len(hessian)) < size):

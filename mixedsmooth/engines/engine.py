@@ -104,7 +104,7 @@ class Iterate:
     heading : the last step's change in the coefficients, if they are running off
     information : the information matrix of the engine's parameters
     slack : if PIRLS made it, how many standard errors it was allowed to stop short
-    is_cycling : whether λ is held because the search went round between very different values
+    doubt : why its λ may not be the criterion's minimum, though it is a fit at that λ
     """
 
     working: WorkingModel
@@ -115,7 +115,7 @@ class Iterate:
     heading: Floats | None = None
     information: Floats | None = None
     slack: float | None = None
-    is_cycling: bool = False
+    doubt: str | None = None
 
     @property
     def engine(self) -> "Engine":

@@ -141,7 +141,7 @@ class GaussianEngine(Engine):
         if not np.array_equal(self.parameters, self.box.start) and not self.is_exact:
             # After a head start, this too is cheaper than the passes that it saves.
             free = self.by_likelihood(request, design)
-            solution = descend(solution, free, request.criterion(design), is_rough=True)
+            solution = descend(solution, free, request.criterion(design), is_rough=True)[0]
         return self._iterate(working, design, solution)
 
     def first_working(self) -> WorkingModel:

@@ -34,6 +34,7 @@ from mixedsmooth.solver.system import Solution
 
 _KEEPING_PACE, _EXACT = 0.02, 1e-7
 _MOST_RETREATS, _PATIENCE = 4, 30
+_RUN_AWAY = 100.0  # times the scale of the fit under independence
 
 
 class GeeEngine(FamilyEngine):
@@ -41,6 +42,7 @@ class GeeEngine(FamilyEngine):
 
     refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
     _has_deviance = False  # whose gradient is the estimating function, as under independence
+    _scale_seen, _largest_scale = 0.0, np.inf  # mean squares of the Pearson residuals
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
@@ -92,10 +94,12 @@ class GeeEngine(FamilyEngine):
         if rough.failure == SEPARATION:
             return rough
         engine, log_weights = self.with_moments(rough.working), rough.solution.log_weights.copy()
-        if self.count and self.has_unknown_scale:  # keep the curves as the scale changes
-            scale = (
-                self.model.backend.summed(rough.working, _pearson_squares)() / self.model.tally.rows
+        scale = self.model.backend.summed(rough.working, _pearson_squares)() / self.model.tally.rows
+        if self.model.covariance.correlates_rows():
+            engine._largest_scale = _RUN_AWAY * (
+                scale if self.family.has_error_variance else max(scale, 1)
             )
+        if self.count and self.has_unknown_scale:  # keep the curves as the scale changes
             log_weights[request.free(rough.design)] -= np.log(max(scale, 1e-100))
         # The correlated equations may have no root at that λ, so they wait for the search.
         return engine._iterate_at(rough.design, log_weights, rough.coefficients)
@@ -106,6 +110,8 @@ class GeeEngine(FamilyEngine):
         A curve that is too stiff leaves large residuals, which a correlation spreads to other rows.
         """
         engine, start = self.with_moments(iterate.working), replace(iterate, solution=trial)
+        if engine._scale_seen > self._largest_scale:  # a rising correlation is feeding on misfit
+            return replace(iterate, failure=UNSETTLED), np.inf
         shift = np.abs(engine._position() - self._position()).max(initial=0.0)
         # While λ and the moments are still moving, the coefficients need only keep pace.
         pace = max(shift, edf_moved(iterate.solution, trial), iterate.slack is None)
@@ -147,13 +153,14 @@ class GeeEngine(FamilyEngine):
             box = sum((parameter.box for parameter in self.estimated + self.held), Box.empty())
             start = np.append(parameters[count:], box.start[len(self.estimated) :])
             parameters[count:] = _minimum(loss, replace(box, start=start))[: len(self.estimated)]
+        variance = 0.0
         if count:
             working = replace(working, engine=self.with_parameters(parameters))
             rows = self.model.tally.rows
             variance = backend.summed(working, _pearson_squares)() / rows
             box = replace(self.marginal.box, start=parameters[:count])
             parameters[:count] = least_misfit(backend.summed(working, _misfit), box, rows, variance)
-        return self.with_parameters(parameters)
+        return self._with(parameters=parameters, _scale_seen=variance)
 
     def _position(self) -> Floats:
         """Return the parameters, on a scale where all negligible values of one are alike."""

@@ -30,18 +30,17 @@ from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
 
 _BINS = 512
-# REML pays about 4.4 for each degree of freedom of a cubic spline, so less than this cannot win.
-_TEMPTING_POWER = 2.5
 _MEDIAN_OF_CHI_SQUARE = 0.455
 
 
 def hiding_detail(
-    model: Model, design: Design, solution: Solution, curves: Sequence[Curve]
+    model: Model, design: Design, solution: Solution, curves: Sequence[Curve], tempting: float
 ) -> list[Curve]:
     """List those of `curves` whose residuals show waves too short for their knots.
 
     In bins that are spaced as the knots are, the spline's eigenfunctions are nearly cosines. So the
-    cosine transform of the bins' scores says what a much smaller λ would gain.
+    cosine transform of the bins' scores says what a much smaller λ would gain. That is worth a
+    trial if the first cosines' mean power is `tempting` times the noise, and more than chance.
     """
     every, edges = design.fixed.curves, {}
     for curve in curves:
@@ -53,9 +52,11 @@ def hiding_detail(
     sums = map_of(solution).sum(_binned_scores, model, edges) if edges else ()
     for which, (scores, weights) in zip(edges, sums, strict=True):
         powers = fft.dct(scores / np.sqrt(np.maximum(weights, 1e-300)), norm="ortho") ** 2
-        noise = np.median(powers) / _MEDIAN_OF_CHI_SQUARE
-        means = np.cumsum(powers) / np.arange(1, len(powers) + 1)
-        if means[design.bases[every[which]].size // 2 :].max(initial=0.0) > _TEMPTING_POWER * noise:
+        # If the scale is held, any variance beyond it is there for a rough curve to take.
+        noise = min(np.median(powers) / _MEDIAN_OF_CHI_SQUARE, 1.0)
+        counts = np.arange(1, len(powers) + 1)
+        needed = np.maximum(tempting, 1 + 3 * np.sqrt(2 / counts)) * counts * noise
+        if (np.cumsum(powers) > needed)[design.bases[every[which]].size // 2 :].any():
             hiding.append(every[which])
     return hiding
 

@@ -39,7 +39,7 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
 def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
     """Run Newton's method from `start`, and return where it ends and the criterion there."""
     engine, objective = start.engine, Objective(start, free, to_fixed)
-    least_gain = engine.least_gain * max(len(objective.box) / 10, 1)  # which they all share
+    least_gain = engine.least_gain * max(len(objective.box) / 10, 1)  # a sum over the parameters
     limits = engine.noise(start), engine.most_iterations, least_gain
     try:
         minimum = minimise(objective, objective.box, *limits, takes_last_step=True)

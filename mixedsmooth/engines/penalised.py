@@ -36,21 +36,26 @@ _ILL_CONDITIONED = 1e12
 
 
 def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
-    """Search, and search again by any fallback if the default selector finds no fit."""
-    start, name = engine.start(request), SELECTORS[request.select]
-    iterate = _search(start, request)
-    if (iterate.failure or iterate.is_cycling) and request.fallback and not start.failure:
+    """Search for the smoothness, and again by any fallback if that fails or is in doubt."""
+    start = engine.start(request)
+    iterate = choose_smoothness(start, request)
+    if not (iterate.doubt and request.fallback):
+        iterate = _refined(iterate, request)
+    if (iterate.failure or iterate.doubt) and request.fallback and not start.failure:
         note = (
             f"Smoothness was chosen by {SELECTORS[request.fallback]} of the working model, because "
-            f"{name} did not settle on a fit."
+            f"{SELECTORS[request.select]} did not settle on a fit."
         )
         other = replace(request.with_note(note), select=request.fallback)
-        if not (second := _search(start, other)).failure:
-            iterate, request, name = second, other, SELECTORS[other.select]
-    if iterate.is_cycling and not iterate.failure:
+        second = _refined(choose_smoothness(start, other), other)
+        if iterate.failure or not second.failure:
+            iterate, request = second, other
+        else:
+            iterate = _refined(iterate, request)
+    if iterate.doubt and not iterate.failure:
         request = request.with_note(
-            f"{name} goes round between rougher and smoother curves, each best under another's "
-            "working weights. The smoothest is kept. Compare it with a fit whose edf is fixed."
+            f"Smoothness by {SELECTORS[request.select]} {iterate.doubt}. Compare the fit with one "
+            "by another select, or whose edf is fixed."
         )
     try:
         return PenalisedEstimate.of(iterate, request)
@@ -58,13 +63,10 @@ def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
         return PenalisedEstimate.of(replace(iterate, failure=str(error)), request)
 
 
-def _search(start: Iterate, request: Request) -> Iterate:
-    """Choose the smoothness, and choose it again on more knots for as long as they matter."""
-    iterate = choose_smoothness(start, request)
-    if iterate.is_cycling and request.fallback and request.select != request.fallback:
-        return iterate
+def _refined(iterate: Iterate, request: Request) -> Iterate:
+    """Choose the smoothness again on more knots, for as long as they matter."""
     while not iterate.failure and (finer := add_knots(iterate, request)):
-        moved = replace(iterate.engine.on_design(iterate, *finer), is_cycling=iterate.is_cycling)
+        moved = replace(iterate.engine.on_design(iterate, *finer), doubt=iterate.doubt)
         iterate = choose_smoothness(moved, request, is_resumed=True)
     return iterate
 

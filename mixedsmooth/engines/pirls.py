@@ -29,7 +29,7 @@ from mixedsmooth.engines.step_control import (
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
-from mixedsmooth.solver.line_search import rescan
+from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, near_misses, rescan
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 from mixedsmooth.solver.reml import HeldLikelihood
 from mixedsmooth.solver.system import Equations, Solution
@@ -166,12 +166,18 @@ class PirlsEngine(Engine):
         return 1e-5
 
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
+        """Scan the working model. It underrates rough curves, so refit its nearest misses too."""
         if best.failure:
             return None
-        other = rescan(best.solution, free, HeldLikelihood(to_fixed), _SCAN_MARGIN)
-        return (
-            None if other is best.solution else self.refit(best, other.log_weights, slack=ROUGHLY)
-        )
+        criterion = HeldLikelihood(to_fixed)
+        if (other := rescan(best.solution, free, criterion, _SCAN_MARGIN)) is not best.solution:
+            return self.refit(best, other.log_weights, slack=ROUGHLY)
+        for log_weights in near_misses(best.solution, free, criterion, _SCAN_MARGIN):
+            rival = self.refit(best, log_weights, slack=self.slack)
+            values = (self.likelihood(fit, to_fixed).value for fit in (rival, best))
+            if not rival.failure and next(values) < next(values) - LIKELIHOOD_MARGIN:
+                return rival
+        return None
 
     def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
         return self._reported(iterate, request, is_moved=False)

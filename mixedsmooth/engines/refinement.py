@@ -20,6 +20,7 @@ from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.line_search import rescan
+from mixedsmooth.solver.reml import HeldLikelihood
 from mixedsmooth.solver.system import Equations, Solution
 
 _IF_SERIAL = 1.3  # serial errors have less fine detail than a rough fit saw, which frees a curve
@@ -54,7 +55,10 @@ def with_detail(model: Model, design: Design, solution: Solution) -> Design:
     ]
     crowded = [curve for curve in can_grow if edf[curve] > _CROWDED * design.bases[curve].size]
     bases = {}
-    for curve in {*crowded, *hiding_detail(model, design, solution, can_grow)}:
+    for curve in {
+        *crowded,
+        *hiding_detail(model, design, solution, can_grow, HeldLikelihood.tempting_power),
+    }:
         basis = curve.first_basis
         bases[curve] = basis.detailed(curve.distinct, edf[curve]) if curve.is_refined else basis
     return design.with_bases(bases)
@@ -104,7 +108,10 @@ def _worth_trying(iterate: Iterate, request: Request) -> dict[Curve, Sequence[Ba
         if not splines[curve].has_moved(move / errors):
             del choices[curve]
     chosen = [curve for curve in splines if request.is_free(curve.label)]
-    for curve in hiding_detail(model, design, solution, [] if iterate.engine.is_exact else chosen):
+    tempting = request.criterion(design).tempting_power
+    for curve in hiding_detail(
+        model, design, solution, [] if iterate.engine.is_exact else chosen, tempting
+    ):
         basis, edf = growing[curve]
         choices[curve] = [basis.detailed(curve.distinct, edf)]
     return choices

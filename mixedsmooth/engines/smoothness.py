@@ -23,6 +23,11 @@ _SAME_MINIMUM, _WOBBLE = 2.0, 0.005  # degrees of freedom
 _CLOSED = 0.02  # of a round's move: this near an earlier round, a search is in a cycle
 _FASTEST = 0.03  # the least share of a round's move that the next is trusted to make
 _FAR = 30.0  # a move in the parameters after which the last scan says nothing
+CYCLE = (
+    "goes round between rougher and smoother curves, each best under another's working weights. "
+    "The smoothest is kept"
+)
+_STALLED = "is too irregular here for its minimum to be found, as when one cluster is very large"
 _UNSETTLED = (
     f"the smoothness and the parameters were still changing after {_MOST_ROUNDS} rounds. "
     "Fix lam, or leave edf out and let select='reml' choose it"
@@ -42,7 +47,7 @@ def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = Fal
         return replace(iterate, solution=match_edf(iterate.solution, design, request))
     by_likelihood, to_fixed = engine.by_likelihood(request, design), request.to_fixed(design)
     search = _WorkingSearch(request, design, by_likelihood, not engine.is_linear, is_resumed)
-    if iterate.is_cycling:
+    if iterate.doubt == CYCLE:
         search.hold(is_cycling=True)
     for round_ in range(_MOST_ROUNDS):
         if iterate.failure:
@@ -68,7 +73,6 @@ def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = Fal
             break
     else:
         iterate = replace(iterate, failure=iterate.failure or _UNSETTLED)
-    iterate = replace(iterate, is_cycling=search.is_cycling)
     is_judged = len(request.free(design)) > len(by_likelihood) and not iterate.failure
     if is_judged and not search.has_value(iterate.solution):
         failure = f"{request.select.upper()} has no minimum short of interpolating the data"
@@ -78,7 +82,8 @@ def choose_smoothness(iterate: Iterate, request: Request, is_resumed: bool = Fal
                 f"singular: {limits[0]} Use Independence(), or fix the correlation"
             )
         iterate = replace(iterate, failure=failure)
-    return iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
+    iterate = iterate if iterate.heading is not None else onto_limits(iterate, to_fixed)
+    return replace(iterate, doubt=search.doubt)
 
 
 class _WorkingSearch:
@@ -87,7 +92,8 @@ class _WorkingSearch:
     A grid is scanned at the start, unless it `is_resumed`, and once the working model has nearly
     settled. If that scan moves λ, it is due again.
     `free` places the penalties that `criterion` sets.
-    The search `is_rough` at first if the working model is going to change.
+    `doubt` says why the weights may not be its minimum. The search `is_rough` at first if
+    the working model is going to change.
     """
 
     def __init__(
@@ -102,7 +108,7 @@ class _WorkingSearch:
         self.free = np.setdiff1d(request.free(design), by_likelihood)
         self.criterion = request.criterion(design)
         self._rounds_without_value = self._wobbles = self._long_moves = 0
-        self.is_cycling = False
+        self.doubt: str | None = None
         self._visited: list[tuple[Floats, Floats]] = []  # each round's edf and log weights
         self._left: list[Floats] = []  # the edf at each minimum from which a scan has jumped
         self._scans, self.moved, self._last = int(is_resumed), np.inf, np.inf
@@ -121,13 +127,16 @@ class _WorkingSearch:
             if has_jumped and self._scans and self._is_rough:
                 self._left.append(start.penalised_edf)
             self._scans = 1 if has_jumped else self._scans + 1
-        trial = descend(trial, self.free, self.criterion, self._is_rough and round_ < _ROUGH_ROUNDS)
+        is_rough = self._is_rough and round_ < _ROUGH_ROUNDS
+        trial, is_minimum = descend(trial, self.free, self.criterion, is_rough)
+        if len(self.free):
+            self.doubt = None if is_minimum else _STALLED
         has_none = len(self.free) and trial is start and not self.has_value(start)
         self._rounds_without_value = self._rounds_without_value + 1 if has_none else 0
         trial = match_edf(trial, self._design, self._request)
         self._last, self.moved = self.moved, edf_moved(start, trial)
         self._wobbles += self._last < self.moved < _WOBBLE and self._scans == 2
-        if self._wobbles > 1:  # what is left is the criterion's rounding error
+        if self._wobbles > 1:  # the moves are tiny and have stopped shrinking
             self.hold(is_cycling=False)
         return self._out_of_cycle(trial) if self._is_rough and len(self.free) else trial
 
@@ -142,13 +151,13 @@ class _WorkingSearch:
         is_back = min(gaps) < _CLOSED * gaps[-1]
         if not is_back and self._long_moves < _MOST_LONG_MOVES:
             return trial
-        self.hold(is_cycling=gaps[-1] > _SAME_MINIMUM)
         cycle = self._visited[int(np.argmin(gaps)) + 1 if is_back else 2 :]
+        self.hold(is_cycling=np.ptp([edf for edf, _ in cycle], axis=0).max() > _SAME_MINIMUM)
         return trial.at(min(cycle, key=lambda visit: visit[0].sum())[1])
 
     def hold(self, is_cycling: bool) -> None:
         """Leave every weight where it is. A cycle that matters `is_cycling`."""
-        self.free, self.is_cycling = self.free[:0], self.is_cycling or is_cycling
+        self.free, self.doubt = self.free[:0], CYCLE if is_cycling else self.doubt
 
     @property
     def is_lost(self) -> bool:
@@ -168,7 +177,7 @@ class _WorkingSearch:
         return (self._scans == 2 or not len(self.free)) and ahead < tolerance
 
     def has_value(self, solution: Solution) -> bool:
-        """Say whether the criterion is finite. It is sure to be, far from interpolation."""
+        """Say whether the criterion is finite. That is taken on trust, far from interpolation."""
         is_far = map_of(solution).n_clusters > 5 * solution.system.n_mean
         return is_far or self.criterion(solution) < np.inf
 

@@ -84,7 +84,7 @@ class Binomial(Family):
         require_whole(model, successes, "Give the trials as weights")
 
     def overdispersion_remedy(self, y: Floats) -> str | None:
-        return None if np.isin(y, [0, 1]).all() else "a random intercept"
+        return None if np.isin(y, [0, 1]).all() else "a random intercept for each row"
 
     def bind(self, model: Any) -> ResponseModel:
         """Refuse a response out of range, or a grouping in which no group has both outcomes.

@@ -7,7 +7,7 @@ them in turn thousands of times, and the pools then fight for the cores.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
@@ -125,8 +125,7 @@ def _sharing(
             future = futures.pop(place, None)
             yield done.pop(place) if future is None or place in done else future.result()
     finally:
-        for future in futures.values():
-            future.cancel()
+        wait([future for future in futures.values() if not future.cancel()])
 
 
 def by_batch(function: Callable[[Ints], U], batches: Sequence[Ints]) -> list[U]:

@@ -229,7 +229,8 @@ def _is_same(left: Sequence[Any], right: Sequence[Any]) -> bool:
 def _position(working: WorkingModel) -> list[Any]:
     """Return what tells one of a fit's working models from another with the same bases."""
     assert working.predictor
-    return [working.engine.parameters, working.predictor.coefficients, working.is_reported]
+    coefficients = working.predictor.coefficients
+    return [working.engine.parameters, coefficients, working.is_reported, working.held_back]
 
 
 def _no_rows(marginal: CovarianceModel) -> Layout:

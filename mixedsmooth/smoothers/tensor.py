@@ -88,6 +88,7 @@ class TensorSpline(PenalisedBasis):
         self._kept = kept = np.flatnonzero(roughness.any(axis=0))
         self.size, self._roughness = len(kept), roughness.reshape(2, -1)[:, kept]
         self.units = (second.span / first.span**3, first.span / second.span**3)
+        # log|Gram matrix| of the products, less that of the four that are left unpenalised.
         whole = np.array([len(second.gram), len(first.gram)])
         logdets = np.array([margin.logdets for margin in self._margins])
         self._volume = float(whole @ logdets[:, 0] - 2 * logdets[:, 1].sum())

@@ -11,18 +11,19 @@ from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.spline_variances import SplineVariances
 from mixedsmooth.solver.system import Solution
 
-_SMALL_GAIN, _SHORT_STEP, _FEW_STEPS = 0.02, 0.5, 12
+_SMALL_GAIN, _SHORT_STEP = 0.02, 0.5
+_FEW_STEPS, _MOST_STEPS = 12, 60
 
 
 def descend(
     start: Solution, free: Ints, criterion: SmoothnessCriterion, is_rough: bool = False
-) -> Solution:
-    """Return the solution at the criterion's nearest minimum in the `free` weights.
+) -> tuple[Solution, bool]:
+    """Return the solution at the nearest minimum in the `free` weights, and whether it is one.
 
     A search that `is_rough` takes a short last step unchecked, as one that will be repeated can.
     """
     if not len(free):
-        return start
+        return start, True
     splines = SplineVariances(start, free, least=np.exp(-STRAIGHT))
     evaluate, noise = partial(_Point, criterion, start, splines), 1e-6 + 1e-9 * start.system.n_rows
     box = splines.box
@@ -30,14 +31,13 @@ def descend(
         if is_rough:
             rough = minimise(evaluate, box, noise, _FEW_STEPS, _SMALL_GAIN)
             if np.abs(rough.ahead - rough.point.position).max() < _SHORT_STEP:
-                return start.at(splines.with_limits(rough.ahead))
+                return start.at(splines.with_limits(rough.ahead)), True
             box = replace(box, start=rough.point.position)
-        best = minimise(evaluate, box, noise, takes_last_step=True)
+        best = minimise(evaluate, box, noise, _MOST_STEPS, takes_last_step=True)
     except np.linalg.LinAlgError:  # it has no value at the start
-        return start
-    return best.point.solution.at(
-        splines.with_limits(best.ahead if best.is_short else best.point.position)
-    )
+        return start, True
+    end = best.ahead if best.is_short else best.point.position
+    return best.point.solution.at(splines.with_limits(end)), best.to_come < _SMALL_GAIN
 
 
 class _Point:

@@ -15,7 +15,7 @@ from mixedsmooth.solver.system import Penalty, Solution, System
 STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
 _NEARLY_STRAIGHT = 4.0
 _REACH = 27.0  # how far below a solution's log weight its `Spectrum` keeps enough digits
-_LARGE_BLOCK = 120
+_LARGE_BLOCK, _MOST_LINES = 120, 20
 _DOUBT = 4.0  # by how much a guide may be out, in the units of a deviance
 LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 
@@ -25,16 +25,23 @@ Along: TypeAlias = Callable[[Solution, int, Floats], Floats]
 
 
 class Slopes(NamedTuple):
-    """A gradient in the log weights, and a Hessian in the multiples of the splines' variances."""
+    """A gradient in the log weights, and their Hessian with the gradient added to its diagonal.
+
+    That is the Hessian in the splines' variances, as multiples of the present ones.
+    """
 
     gradient: Floats
     hessian: Floats
 
 
 class SmoothnessCriterion(ABC):
-    """What judges a solution with its covariance held. Less is better."""
+    """What judges a solution with its covariance held. Less is better.
 
-    has_spectral_form = False
+    It cannot gain from degrees of freedom whose mean square is under `tempting_power` times the
+    noise. REML pays about 4.4 for each, and an estimate of the prediction error 2.
+    """
+
+    has_spectral_form, tempting_power = False, 2.5
 
     @abstractmethod
     def __call__(self, solution: Solution) -> float:
@@ -86,6 +93,20 @@ def rescan(
         position, gain = line.scan(values_at, only_lower)
         solution = line.at(position) if gain > margin else solution
     return solution
+
+
+def near_misses(
+    solution: Solution, indices: Ints, criterion: SmoothnessCriterion, within: float
+) -> list[Floats]:
+    """Return the log weights of the best few fits with one much rougher curve, `within` of this."""
+    here, misses = criterion(solution), []
+    for index in indices if len(indices) <= _MOST_LINES else ():
+        line = Line(solution, index)
+        with suppress(np.linalg.LinAlgError):
+            rougher = line.at(line.well_below)
+            misses.append((criterion(rougher) - here, rougher.log_weights))
+    misses.sort(key=lambda miss: miss[0])
+    return [log_weights for excess, log_weights in misses[:2] if excess < within]
 
 
 def _suits_spectrum(system: System, penalty: Penalty) -> bool:
@@ -142,6 +163,11 @@ class Line:
         log_weights: Floats = self._solution.log_weights.copy()
         log_weights[self._index] = position
         return self._solution.at(log_weights)
+
+    @property
+    def well_below(self) -> float:
+        """The log weight that gives the curve over twice its present degrees of freedom."""
+        return min(self.position, self._stiff) - 2 * self._stride
 
     def scan(
         self, values_at: Callable[[Floats], Iterator[float]], only_lower: bool, points: int = 1

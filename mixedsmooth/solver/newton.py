@@ -40,12 +40,13 @@ P = TypeVar("P", bound=Evaluation)
 class Minimum(Generic[P]):
     """The point at which a search stopped, whether it had converged, and where it would go next.
 
-    It `is_short` if it has left that last step to its caller.
+    `to_come` is the gain expected there. It `is_short` if it has left that step to its caller.
     """
 
     point: P
     converged: bool
     ahead: Floats
+    to_come: float = 0.0
     is_short: bool = False
 
 
@@ -59,8 +60,9 @@ def minimise(
 ) -> Minimum[P]:
     """Minimise a criterion within the box, from the box's start.
 
-    `evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error. For a
-    caller that `takes_last_step` itself, it stops once the steps shrink so fast that that will do.
+    `evaluate` raises `LinAlgError` where there is no value. `noise` is its rounding error. A caller
+    that `takes_last_step` itself is left a tiny one, if the gain after it would be under
+    `least_gain` at the rate at which the gains are falling.
     """
     position, point = box.start, evaluate(box.start)
     if not len(box):
@@ -80,7 +82,7 @@ def minimise(
         if is_stalled and _step(position, gradient, _convex(hessian), 1.0, box)[1] < _ON_A_RIDGE:
             return Minimum(point, True, position)
         if to_come < least_gain or idle > 5 or radius < 1e-10:
-            return Minimum(point, to_come < _CLOSE_ENOUGH, ahead)
+            return Minimum(point, to_come < _CLOSE_ENOUGH, ahead, to_come)
         is_close = to_come < _NEARLY_THERE and np.abs(ahead - position).max() < _SHORT_STEP
         if takes_last_step and is_close and to_come**2 < least_gain * last_gain:
             return Minimum(point, True, ahead, is_short=True)
@@ -112,7 +114,7 @@ def minimise(
         else:
             secants.clear()
         hessian = _corrected(approximate, secants)
-    return Minimum(point, False, position)
+    return Minimum(point, False, position, to_come)
 
 
 def _step(

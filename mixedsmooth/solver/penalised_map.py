@@ -19,13 +19,16 @@ from mixedsmooth.linalg.window import on_pattern
 from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
 
-_CLUSTERS_PER_COLUMN = 5
+_CLUSTERS_PER_COLUMN, _LARGEST_SHARE = 5, 0.05
+_MOST_SCORES = 2**23  # that may be held at once
 _LARGEST_AMONG_FEW = 200  # rows of a cluster, which has so much leverage that iterating is slow
 
 
 def has_many_clusters(fit: LinearMap) -> bool:
-    """Say whether the clusters are so many, beside the columns, that each has little leverage."""
-    return fit.n_clusters >= _CLUSTERS_PER_COLUMN * fit.design.shape[1]
+    """Say whether the clusters are many beside the columns, and none has much of the data."""
+    count, columns = fit.n_clusters, fit.design.shape[1]
+    is_even = fit.marginal.clusters.sizes.max() <= max(_LARGEST_SHARE * fit.rank, LARGEST_DENSE)
+    return count >= _CLUSTERS_PER_COLUMN * columns and (is_even or count * columns > _MOST_SCORES)
 
 
 def has_small_clusters(fit: LinearMap) -> bool:

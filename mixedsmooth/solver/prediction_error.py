@@ -29,6 +29,8 @@ _HOPELESS = 3.0  # times the least so far: rougher curves then only add to the v
 class PredictionError(SmoothnessCriterion):
     """A criterion that estimates the error of prediction, and needs no likelihood."""
 
+    tempting_power = 1.4
+
     def margin(self, solution: Solution) -> float:
         fit = map_of(solution)
         return 1e-9 * validation.per_row(fit, fit.residual_squares)
@@ -165,7 +167,7 @@ def _left_out_derivatives(fit: PenalisedMap) -> tuple[float, Floats, Floats]:
         ]
     weighted = solve(np.transpose(moves))
     gradient, cross = 2 * left_out @ weighted, cross + np.array(returns) @ weighted
-    # The diagonal has the gradient twice, because the Hessian is in the splines' variances.
+    # The diagonal has the gradient twice, once from δ_jk d_k and once as `Slopes` asks.
     hessian = 2 * (np.array(moves) @ weighted - cross - cross.T + np.diag(gradient))
     return float(left_out @ solve(left_out)), gradient, hessian
 

@@ -138,7 +138,7 @@ def test_reml_takes_over_a_gee_only_where_cv_was_the_default(monkeypatch):
 def test_a_cycle_of_lambdas_keeps_the_smoothest_and_says_so(monkeypatch):
     def alternating(solution, free, *_):
         other = solution.equations.ranges.stiff - (3 if solution.penalised_edf[0] > 4 else 9)
-        return solution.at(other) if len(free) else solution
+        return solution.at(other) if len(free) else solution, True
 
     monkeypatch.setattr("mixedsmooth.engines.smoothness.descend", alternating)
     with pytest.warns(ms.MixedSmoothWarning, match="The smoothest is kept"):
@@ -175,3 +175,20 @@ def test_a_head_start_leaves_the_answer(options, monkeypatch):
     result = fit(formula, data, **options)
     close(result.fittedvalues, plain.fittedvalues, 1e-6)
     close(result.variance_components, plain.variance_components, 1e-5)
+
+
+def test_a_descent_that_stalls_says_so(monkeypatch):
+    monkeypatch.setattr("mixedsmooth.engines.smoothness.descend", lambda start, *_: (start, False))
+    with pytest.warns(ms.MixedSmoothWarning, match="too irregular here for its minimum"):
+        fit("y ~ x + s(t)", COUNTS, cluster="id")
+
+
+def test_cv_has_its_exact_hessian_beside_one_large_cluster():
+    rng = np.random.default_rng(0)
+    t, ids = rng.random(600), np.maximum(np.arange(600), 250)
+    data = {"t": t, "id": ids, "y": np.sin(6 * t) + rng.normal(size=600)}
+    solution = fit("y ~ s(t, knots=12)", data, cluster="id")._fit.solution
+    above, below = (
+        Cv().derivatives(solution.at(solution.log_weights + h))[1] for h in (1e-4, -1e-4)
+    )
+    close(Cv().derivatives(solution)[1].hessian[0], (above.gradient - below.gradient) / 2e-4, 1e-4)

@@ -7,6 +7,7 @@ import pytest
 from dense_criteria import jacobian
 from support import MODELS, OUTCOMES, close, fit, real_data
 
+from mixedsmooth.engines.curvature import observed_information
 from mixedsmooth.engines.likelihood import Objective
 from mixedsmooth.families import FAMILIES, family_named
 from mixedsmooth.solver.penalised_map import has_many_clusters
@@ -77,15 +78,16 @@ def test_the_gradient_for_matched_sets():
     require_exact_gradient(*away_from_the_optimum(result, "reml"))
 
 
+@pytest.mark.parametrize("slack", [1e-4, 2e-4], ids=["central", "forward"])
 @pytest.mark.parametrize("name", ["additive", "quadrature", "crossed", "dispersion"])
-def test_a_trial_that_stops_short_is_corrected(name):
+def test_a_trial_that_stops_short_is_corrected(name, slack):
     formula, options = UNDER_A_LINK[name]
     objective, position = away_from_the_optimum(fit(formula, ROWS, **options), "reml")
     exact = objective(position).iterate
     direction = exact.solution.bread(np.random.default_rng(0).normal(size=len(exact.coefficients)))
     step = 0.01 * direction / np.sqrt(direction @ exact.solution.times(direction))
     short = exact.at(exact.engine, exact.coefficients + step, exact.solution.log_weights)
-    ours, right = (exact.engine.likelihood(at, None) for at in (replace(short, slack=1e-4), exact))
+    ours, right = (exact.engine.likelihood(at, None) for at in (replace(short, slack=slack), exact))
     assert ours.value == pytest.approx(right.value, abs=3e-5)
     np.testing.assert_allclose(ours.derivatives[0], right.derivatives[0], atol=3e-3)
 
@@ -107,6 +109,53 @@ def test_the_information_about_the_coefficients(name):
     close(engine.integral(eta).information(design), -jacobian(gradient, still, 3e-4), 1e-6)
     slopes = jacobian(lambda at: engine.integral(eta + design @ at).value, still, 3e-4)
     close(gradient(still), slopes, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["three nodes", "nested", "crossed", "dispersion", "scale"])
+def test_the_curvature_behind_the_standard_errors(name):
+    """Along random directions in the coefficients and parameters together."""
+    formula, options = UNDER_A_LINK[name]
+    estimate = fit(formula, ROWS, **options)._fit
+    engine = estimate.engine.with_parameters(np.maximum(estimate.engine.parameters, -3) + 0.5)
+    working = engine.at_coefficients(estimate.design, estimate.coefficients)
+    information, border, corner = observed_information(estimate.map, working)
+    hessian, size = np.block([[information, -border], [-border.T, -corner]]), len(information)
+
+    def deviance(move):
+        moved = engine.with_parameters(engine.parameters + move[size:])
+        return moved.at_coefficients(estimate.design, estimate.coefficients + move[:size]).deviance
+
+    for move in np.random.default_rng(0).normal(size=(4, len(hessian))):
+        move *= 0.003 / np.sqrt(np.maximum(hessian.diagonal(), 10))
+        bend = (deviance(move) - 2 * deviance(0 * move) + deviance(-move)) / 2
+        assert bend == pytest.approx(move @ hessian @ move, rel=1e-3)
+
+
+def test_the_closed_form_for_an_unstructured_covariance():
+    formula, data, options = MODELS["unstructured"]
+    estimate, rng = fit(formula, data, **options)._fit, np.random.default_rng(0)
+    errors, rows = estimate.marginal.errors, estimate.marginal.clusters.all_batches[1]
+    score, u = rng.normal(size=(*rows.shape, rows.shape[1])), rng.normal(size=rows.shape)
+    score += score.swapaxes(1, 2)
+
+    def both(parameters):
+        blocks = errors.blocks(parameters, rows)[0]
+        return np.append(np.sum(score * blocks), np.einsum("njk,nk->nj", blocks, u))
+
+    gradient, directions = errors.contract(estimate.parameters, rows, score, u)
+    close(np.vstack([gradient, *directions]), jacobian(both, estimate.parameters), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["independent clusters", "by", "ar1 long"])
+def test_a_spectrum_gives_cv_for_few_clusters(name):
+    formula, data, options = MODELS[name]
+    estimate = fit(formula, data, **options)._fit
+    stiff = estimate.solution.equations.ranges.stiff
+    solution, shifts = estimate.solution.at(np.minimum(estimate.log_weights, stiff)), [-3.0, 0, 4]
+    along = Cv().guide(solution)(solution, 0, solution.log_weights[0] + shifts)
+    moves = np.outer(shifts, np.eye(len(stiff))[0])
+    exact = np.array([Cv().derivatives(solution.at(solution.log_weights + m))[0] for m in moves])
+    close(along - along[1], exact - exact[1], 1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "conditional_logistic"])

@@ -57,3 +57,21 @@ def test_the_better_of_two_minima_is_taken(select):
     assert values[2] < values[0] < values[1]
     assert result.edf > 40
     close(result.predict({"t": t}), held[2].predict({"t": t}), 0.1)
+
+
+def test_cv_finds_a_faint_wave_in_a_gee_whenever_all_the_knots_do():
+    pairs = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        t = rng.integers(0, 365, 900) / 365
+        y = rng.poisson(np.exp(1 + t + 0.2 * np.sin(150 * t)))
+        data, options = (
+            {"t": t, "id": np.arange(900) // 6, "y": y},
+            {"family": "poisson", "cluster": "id"},
+        )
+        pairs.append(
+            [fit(f"y ~ {term}", data, **options).edf for term in ("s(t)", "s(t, knots='all')")]
+        )
+    auto, every = np.transpose(pairs)
+    assert np.median(every) > 30
+    close(auto, every, 0.02)
