@@ -150,5 +150,5 @@ def _is_true(failure: str, fit: ms.Result, case: Case) -> bool:
     if "Independence()" in failure:  # the remedy must work
         return replace(case, correlation="Independence").fit().converged
     means = fit.fittedvalues_conditional
-    at_edge = np.minimum(means, 1 - means if case.family == "binomial" else 1) < 0.01
-    return any(words in failure for words in ("separat", "running off")) and at_edge.mean() > 0.2
+    is_separated = case.family == "binomial" and np.mean(abs(case.data["y"] - means) > 0.5) < 0.05
+    return any(words in failure for words in ("separat", "running off")) and is_separated

@@ -291,6 +291,10 @@ class Engine(ABC):
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
         """Return a point that may be on a higher peak of the likelihood, if a scan finds one."""
 
+    def is_promising(self, now: Iterate, trial: Solution, design: Design, request: Request) -> bool:
+        """Say whether to trust weights that a scan of the working model found on other knots."""
+        return True
+
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         """Yield each part of the parameters that has all but reached a limit, and that limit."""
         return iter(())

@@ -30,8 +30,8 @@ from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
 from mixedsmooth.solver.system import Equations, Solution, System
 from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
 
-_MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 200
-_HEAD_START_STEPS = 8
+_MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 100
+_LEAST_STRIDE, _HEAD_START_STEPS, _MOST_PARAMETERS = 5, 8, 20
 
 
 class GaussianEngine(Engine):
@@ -91,15 +91,16 @@ class GaussianEngine(Engine):
         """Say whether each step of the search will be a long pass, mostly spent on the mean."""
         layout, rows = self._layout, len(self.model.outcome)
         is_long = rows > max(_MANY_ROWS, 50 * self._design.size) and bool(self._design.penalised)
-        return is_long and 0 < len(self.box) < 20 and not (layout.has_strata or len(layout.loose))
+        has_sample = len(self.model.clusters) >= _LEAST_STRIDE * _SAMPLE_CLUSTERS
+        is_suited = not (layout.has_strata or len(layout.loose))
+        return is_long and has_sample and 0 < len(self.box) < _MOST_PARAMETERS and is_suited
 
     def _fitted_to(self, residuals: Floats) -> Floats:
         """Return about the best parameters for the rough fit's residuals, in some clusters."""
         clusters = self.model.clusters
-        stride = max(min(len(residuals) // _SAMPLE_ROWS, len(clusters) // _SAMPLE_CLUSTERS), 1)
-        layout = self._layout
-        if stride > 1:
-            layout = Layout(layout.marginal, chosen=clusters.codes % stride == 0)
+        stride = max(len(residuals) // _SAMPLE_ROWS, _LEAST_STRIDE)
+        stride = min(stride, len(clusters) // _SAMPLE_CLUSTERS)
+        layout = Layout(self._layout.marginal, chosen=clusters.codes % stride == 0)
         system = System(from_dense(np.ones((len(residuals), 1))), [], layout, residuals)
         none = np.empty(0, dtype=int)
         try:

@@ -36,6 +36,7 @@ from mixedsmooth.solver.system import Equations, Solution
 
 _FIRST_EDF = 5.0
 _SCAN_MARGIN = 1.0  # the working model's likelihood is only a rough guide to the true one
+_PLAUSIBLE = 5.0  # by which a start may be worse than the best so far, and yet be worth a search
 ROUGHLY = 1.0  # standard errors, for a fit that is only a start
 _MOST_FIRST_SCANS, _MOST_SHORTENINGS = 4, 3
 _MOST_HALVINGS, _MOST_DAMPINGS = 40, 6
@@ -171,13 +172,21 @@ class PirlsEngine(Engine):
             return None
         criterion = HeldLikelihood(to_fixed)
         if (other := rescan(best.solution, free, criterion, _SCAN_MARGIN)) is not best.solution:
-            return self.refit(best, other.log_weights, slack=ROUGHLY)
+            rival = self.refit(best, other.log_weights, slack=ROUGHLY)
+            if _excess(rival, best, to_fixed) < _PLAUSIBLE:
+                return rival
         for log_weights in near_misses(best.solution, free, criterion, _SCAN_MARGIN):
             rival = self.refit(best, log_weights, slack=self.slack)
-            values = (self.likelihood(fit, to_fixed).value for fit in (rival, best))
-            if not rival.failure and next(values) < next(values) - LIKELIHOOD_MARGIN:
+            if _excess(rival, best, to_fixed) < -LIKELIHOOD_MARGIN:
                 return rival
         return None
+
+    def is_promising(self, now: Iterate, trial: Solution, design: Design, request: Request) -> bool:
+        """Refit there, since a row of tiny weight can tempt a working model to interpolate."""
+        if not len(self.by_likelihood(request, design)):
+            return True
+        rival = self.on_design(now, design, trial.log_weights, None)
+        return _excess(rival, now, request.to_fixed(now.design)) < _PLAUSIBLE
 
     def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
         return self._reported(iterate, request, is_moved=False)
@@ -254,6 +263,17 @@ class PirlsEngine(Engine):
     ) -> NuisanceCorrection | None:
         """Return how the error in the parameters reaches the coefficients, where that counts."""
         return None
+
+
+def _excess(rival: Iterate, best: Iterate, to_fixed: Sparse | None) -> float:
+    """Return by how much a rival's -2 log likelihood is the greater. It may have other knots."""
+    if rival.failure:
+        return np.inf
+    ours = best.engine.likelihood(best, to_fixed).value
+    return (
+        rival.engine.likelihood(rival, None if to_fixed is None else rival.design.to_fixed).value
+        - ours
+    )
 
 
 def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Iterate:

@@ -151,7 +151,9 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
     if not iterate.engine.is_exact:  # a feature too sharp for the old knots shows at a smaller λ
         free = np.array([k for k in request.free(fine) if fine.penalised[k].curve in bases])
         criterion = request.criterion(fine)
-        trial = rescan(trial, free, criterion, criterion.margin(trial), only_lower=True)
+        rougher = rescan(trial, free, criterion, criterion.margin(trial), only_lower=True)
+        if rougher is not trial and iterate.engine.is_promising(iterate, rougher, fine, request):
+            trial = rougher
     moved = [curve for curve in bases if _has_moved(curve, design, solution, fine, trial)]
     if not moved:
         return None

@@ -90,10 +90,9 @@ class _WorkingSearch:
     """The search on the working model for each λ that a criterion or a fixed edf sets.
 
     A grid is scanned at the start, unless it `is_resumed`, and once the working model has nearly
-    settled. If that scan moves λ, it is due again.
-    `free` places the penalties that `criterion` sets.
-    `doubt` says why the weights may not be its minimum. The search `is_rough` at first if
-    the working model is going to change.
+    settled. If that scan moves λ, it is due again. The search `is_rough` at first if the working
+    model is going to change. `free` places the penalties that `criterion` sets, and `doubt` says
+    why their weights may not be its minimum.
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.solver.system import Penalty
+from mixedsmooth.solver.penalty import Penalty
 
 
 class Design:

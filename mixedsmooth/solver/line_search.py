@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.solver.system import Penalty, Solution, System
+from mixedsmooth.solver.penalty import Penalty
+from mixedsmooth.solver.system import Solution, System
 
 STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of freedom
 _NEARLY_STRAIGHT = 4.0

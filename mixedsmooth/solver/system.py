@@ -12,13 +12,12 @@ The block of C⁻¹ for the mean's columns is the same either way.
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.precision import Precision
@@ -28,7 +27,7 @@ from mixedsmooth.linalg.by_rows import symmetric_product
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
-from mixedsmooth.smoothers.basis import PenalisedBasis
+from mixedsmooth.solver.penalty import Penalty
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
 _ALWAYS_DENSE = 400
@@ -50,7 +49,7 @@ class System:
     def __init__(
         self,
         design: Sparse,
-        penalties: Sequence["Penalty"],
+        penalties: Sequence[Penalty],
         layout: Layout,
         response: Floats,
         ties_mean: bool = False,
@@ -105,7 +104,7 @@ class System:
             entries.append((columns.start + first, columns.start + second, np.empty(0)))
         return Pattern.of_entries(size, entries).filled_in()
 
-    def holds_block(self, penalty: "Penalty") -> bool:
+    def holds_block(self, penalty: Penalty) -> bool:
         """Say whether the pattern has an entry for every pair of that penalty's columns."""
         return self.pattern.is_complete or penalty.basis.size <= _LARGEST_WHOLE_BLOCK
 
@@ -325,7 +324,7 @@ class Solution:
             )
         return edf
 
-    def _split(self, first: "Penalty", places: slice, total: float) -> Floats:
+    def _split(self, first: Penalty, places: slice, total: float) -> Floats:
         """Share a basis's `total` edf among its penalties, by a difference if that is accurate."""
         system, basis, log_weights = self.system, first.basis, self.finite_log_weights[places]
         pairs = zip(system.penalties[places], system.penalty_entries[places], strict=True)
@@ -336,7 +335,7 @@ class Solution:
         hat = self.factor.solve(self.equations.gram_columns(first.columns))
         return np.array([*map(np.trace, basis.split(log_weights, hat[first.columns]))])
 
-    def block_inverse(self, penalty: "Penalty") -> Floats:
+    def block_inverse(self, penalty: Penalty) -> Floats:
         """Return the block of C⁻¹ for a penalty's columns, if the system `holds_block`."""
         return self.system.pattern.block(self.factor.inverse, penalty.columns)
 
@@ -375,41 +374,6 @@ class Solution:
     def bread(self, matrix: Floats) -> Floats:
         """Return the mean's block of C⁻¹ times a matrix."""
         return self.solve(matrix)[: len(matrix)]
-
-
-@dataclass(frozen=True, eq=False)
-class Penalty:
-    """One of a basis's penalties, which stand together in the order of their `place`."""
-
-    columns: slice
-    basis: PenalisedBasis
-    place: int
-
-    @property
-    def matrix(self) -> Sparse:
-        """The penalty's matrix on its `columns`."""
-        return self.basis.matrices[self.place]
-
-    @cached_property
-    def diagonal(self) -> Floats:
-        """The diagonal of the penalty's matrix."""
-        return self.matrix.diagonal()
-
-    @cached_property
-    def lower_entries(self) -> tuple[Ints, Ints, Floats]:
-        """The rows and columns of C, and the values, of the matrix's lower triangle."""
-        return lower_entries(self.matrix, self.columns.start)
-
-    @cached_property
-    def both_triangles(self) -> Floats:
-        """The values of `lower_entries`, doubled off the diagonal."""
-        rows, columns, values = self.lower_entries
-        return np.where(rows == columns, values, 2 * values)
-
-    @cached_property
-    def is_penalised(self) -> Bools:
-        """The mask of the `columns` that this penalty acts on."""
-        return self.diagonal > 0
 
 
 class Products(NamedTuple):
