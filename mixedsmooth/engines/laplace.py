@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
@@ -35,7 +35,7 @@ from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.system import Solution
 
 _LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
-_OVERDISPERSED = 1.3
+_OVERDISPERSED, _FAR_OUT = 1.3, 10.0
 
 
 class LaplaceEngine(FamilyEngine):
@@ -158,6 +158,11 @@ class LaplaceEngine(FamilyEngine):
         """Take derivatives in each L, and in the family's parameters, to those in `parameters`."""
         pairs = zip(self.marginal.terms, derivatives, strict=False)
         return np.concatenate([*(term.triangle.entries(d) for term, d in pairs), derivatives[-1]])
+
+    def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
+        """Let a row come back from far past the edge in one step, which the deviance judges."""
+        is_far_out = (weights < 1e-3) & (np.abs(eta) > _FAR_OUT * self.unit)
+        return super().needs_care(eta, change, weights) & ~is_far_out
 
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> IntegratedLikelihood:
         return IntegratedLikelihood(iterate, to_fixed)

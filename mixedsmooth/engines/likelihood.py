@@ -12,7 +12,7 @@ from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.spline_variances import SplineVariances
 
 _EXACT = 1e-6  # in standard errors
-_TINY, _NEARBY = 1e-3, 0.3  # steps in the working parameters
+_TINY, _NEARBY, _FAR = 1e-3, 0.3, 5.0  # steps in the working parameters
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
 
@@ -23,6 +23,10 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
     `to_fixed` is None for REML. For ML it picks out the fixed effects, which are not integrated.
     """
     best, value = _climb(start, free, to_fixed)
+    moved = np.abs(best.engine.parameters - start.engine.parameters).max(initial=0.0)
+    if best.failure and value < np.inf and len(free) and moved > _FAR:
+        # The splines' working parameters were scaled for the variances at the start.
+        best, value = _climb(replace(best, failure=None), free, to_fixed)
     for _ in range(3):
         try:
             if (origin := best.engine.better_start(best, free, to_fixed)) is None or origin.failure:

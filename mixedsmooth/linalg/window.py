@@ -43,7 +43,9 @@ def entries(design: Compressed, row: int) -> range:
 def open_window(design: Compressed, rows: Ints, slot: Ints, active: Ints) -> int:
     """List in `active`, sorted, the columns that `rows` touch, and note each one's `slot`."""
     width = 0
-    if len(slot) <= _FEW_COLUMNS * len(rows):  # marking and sweeping is then quicker than sorting
+    length = design.indptr[rows[0] + 1] - design.indptr[rows[0]] if len(rows) else 0
+    # With few columns beside the entries, marking and sweeping is quicker than sorting.
+    if len(slot) <= max(_FEW_COLUMNS, 8 * length) * len(rows):
         slot[:] = 0
         for row in rows:
             for entry in entries(design, row):

@@ -17,7 +17,7 @@ from mixedsmooth.box import Box
 _CONVERGED = 1e-11
 _CLOSE_ENOUGH = 1e-5  # when rounding error stops further progress
 _NEARLY_THERE, _SHORT_STEP = 5e-5, 0.01
-_SMALL_GAIN = 0.1
+_MOST_NOISE = 0.03
 _ON_A_RIDGE = 1e-8
 _RIDGE = 1e-6  # keeps rounding error in the gradient from driving steps along a flat direction
 _MOST_STEPS, _MANY = 200, 30
@@ -73,7 +73,7 @@ def minimise(
     secants: deque[tuple[Floats, Floats]] = deque(maxlen=4)
     values: deque[float] = deque(maxlen=10)
     least, last_gain, waited = np.inf, 0.0, 0.0
-    idle = spent = refusals = 0
+    idle = spent = 0
     for _ in range(most_steps):
         ahead, to_come = _step(position, gradient, hessian, 1.0, box)
         idle = idle + 1 if least / 2 < to_come < _CLOSE_ENOUGH else 0
@@ -100,15 +100,11 @@ def minimise(
         elif gain > 0.6 * expected - noise:
             radius = max(radius, min(2 * float(np.linalg.norm(step)), 8.0))
         if trial is None or gain < -noise:
-            # The value to beat may have come from a loose fit, and be too low.
-            refusals += 1
-            is_suspect = refusals == 2 and expected < _SMALL_GAIN
-            again = _attempt(evaluate, position) if is_suspect else None
-            if again is not None and again.value > point.value + noise:
-                point, radius, gradient = again, 1.0, again.derivatives()[0]
+            # A loss far beyond what so short a step could make shows the values' real error.
+            if 30 * expected < -gain < _MOST_NOISE and radius < _SHORT_STEP:
+                noise, radius = -3 * gain, 1.0
             continue
 
-        refusals = 0
         previous, last_gain = gradient, min(expected, 1.0)
         position, point = target, trial
         gradient, approximate = point.derivatives()

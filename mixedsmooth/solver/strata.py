@@ -20,7 +20,7 @@ from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 
-_MOST_ENTRIES = 2**23
+_MOST_ENTRIES = 2**24
 _BATCH_ROWS = 10_000
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
 LEAST_UNEXPLAINED = 1e-3

@@ -192,3 +192,13 @@ def test_cv_has_its_exact_hessian_beside_one_large_cluster():
         Cv().derivatives(solution.at(solution.log_weights + h))[1] for h in (1e-4, -1e-4)
     )
     close(Cv().derivatives(solution)[1].hessian[0], (above.gradient - below.gradient) / 2e-4, 1e-4)
+
+
+def test_curves_beside_a_variance_ten_orders_above_the_errors():
+    data = panel()
+    signal = np.sin(data["t"]) + np.cos(3 * data["u"]) + 0.1 * data["x"] * data["z"]
+    data["y"] = signal + 1e4 * np.sin(data["site"] + 1)
+    result = fit("y ~ s(t) + s(u) + (1 | site) + (1 | rater)", data)
+    absorbed = fit("y ~ C(site) + s(t) + s(u) + (1 | rater)", data)
+    assert result.converged
+    close(result.curve("s(t)")["estimate"], absorbed.curve("s(t)")["estimate"], 1e-4)
