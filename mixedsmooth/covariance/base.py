@@ -96,6 +96,15 @@ class Errors(ABC):
             directions[..., index] = np.einsum("njk,nk->nj", change, u)
         return gradient, directions
 
+    def information(
+        self, parameters: Floats, inverses: Sequence[tuple[Ints, Floats]], u: Floats
+    ) -> Floats | None:
+        """Return u'∂V V⁻¹ ∂V u for each pair of parameters, if it has a quicker form than a pass.
+
+        `inverses` holds each batch of rows, with its blocks of V⁻¹.
+        """
+        return None
+
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         """Return long groups' covariance and its derivatives, as generators of `linalg.series`."""
         raise TypeError(f"{type(self).__name__} has dense blocks only")

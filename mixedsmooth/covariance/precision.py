@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -304,6 +304,14 @@ class Precision:
         for part in self._parts:
             part.diagonal(diagonal)
         return diagonal
+
+    def errors_information(self, u: Floats) -> Floats | None:
+        """Return `Errors.information`, if the errors in dense blocks are the whole of Ṽ."""
+        layout = self.layout
+        if layout.marginal.terms or len(layout.plain) < len(self._parts):
+            return None
+        inverses = [(part.rows, cast(_Batch, part).inverse) for part in self._parts]
+        return layout.marginal.errors.information(self.parameters, inverses, u)
 
     def unit_sums(self, units: Groups) -> Floats:
         """Return 1'V₀⁻¹1 over the rows of each unit."""

@@ -1,6 +1,7 @@
 """Any covariance between a few occasions."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.options import require_column_name
 
 _MOST_OCCASIONS = 50
+_MANY_OCCASIONS, _MOST_ENTRIES = 10, 2**25
 _CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the time or less
 
 
@@ -160,6 +162,35 @@ class _Occasions(Errors):
         np.put_along_axis(by_occasion, codes, scales * u, axis=1)
         directions = _directions(codes, scales, root, by_occasion, by_occasion @ root)
         return self._triangle.entries(2 * in_square @ root), directions
+
+    def information(
+        self, parameters: Floats, inverses: Sequence[tuple[Ints, Floats]], u: Floats
+    ) -> Floats | None:
+        """Sum the products of uu' and V⁻¹ over the clusters first, and only then turn to L."""
+        count = len(self._names)
+        if count < _MANY_OCCASIONS or len(self.groups) * count**2 > _MOST_ENTRIES:
+            return None
+        a, b = np.tril_indices(count)
+        outers, precisions = [], []
+        for rows, inverse in inverses:
+            codes, lines = self._codes[rows], np.arange(len(rows))[:, None]
+            scales, vector = (
+                self._deviations[rows] * self._units[codes],
+                np.zeros((len(rows), count)),
+            )
+            vector[lines, codes], matrix = scales * u[rows], np.zeros((len(rows), count, count))
+            scaled = inverse * scales[:, :, None] * scales[:, None, :]
+            matrix[lines[..., None], codes[:, :, None], codes[:, None, :]] = scaled
+            outers.append(vector[:, a] * vector[:, b])
+            precisions.append(matrix[:, a, b])
+        products, pair = np.vstack(outers).T @ np.vstack(precisions), np.empty((count, count), int)
+        pair[a, b] = pair[b, a] = np.arange(len(a))
+        # In the changes e_a e_b' + e_b e_a' of the covariance, of which each ∂(LL') is a sum.
+        left, right = (pair[a][:, a], pair[a][:, b]), (pair[b][:, b], pair[b][:, a])
+        in_pairs = sum(products[j, k] + products[k, j] for j, k in zip(left, right, strict=True))
+        entries = self._triangle.root(parameters)[:, b].T.ravel()
+        changes = sparse.csr_array((entries, pair[a].ravel(), count * np.arange(len(a) + 1)))
+        return changes @ (changes @ in_pairs).T
 
     def components(self, parameters: Floats) -> dict[str, float]:
         matrix = np.where(self._pairs > 0, self._matrix(parameters), np.nan)

@@ -73,6 +73,7 @@ class GaussianEngine(Engine):
             residuals = rounding / 100 * (-1.0) ** np.arange(rows)
         count = len(self._design.penalised)
         self._log_weights, self._edf = np.full(count, np.inf), np.zeros(count)
+        self._known_limits: list[Floats] = []
         if count and not self.is_exact:
             residuals = self._fit_roughly(residuals)
         # The random terms and the errors start from their shares of those residuals' variance.
@@ -122,6 +123,7 @@ class GaussianEngine(Engine):
         layout = Layout(independent_errors(model.observed(residuals, model.rows.weights)))
         self._design, rough = rough_fit(self._with(_layout=layout).first_working(), self._design)
         self._log_weights, self._edf = first_guesses(rough, map_of(rough).sum(pair_sums, model))
+        self._known_limits = rough.system.known_limits
         return residuals - self._design.matrix @ rough.coefficients
 
     def prefers_cv(self) -> bool:
@@ -137,6 +139,10 @@ class GaussianEngine(Engine):
         if design is not self._design:
             self._design.free_matrix()
         equations = Equations(working.system(design), self.parameters)
+        if design is self._design and not (
+            self.model.random or self.model.covariance.correlates_rows()
+        ):
+            equations.system.known_limits[:] = self._known_limits
         log_weights = request.with_held(self.model, design, self._log_weights)
         solution = Solution(equations, log_weights)
         if not np.array_equal(self.parameters, self.box.start) and not self.is_exact:

@@ -15,28 +15,28 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.reml import HeldLikelihood
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.solver.system import Equations, Solution
 
 _MOST_SCANS, _ROUGH_MARGIN = 2, 0.05
 
 
 def rough_fit(working: WorkingModel, design: Design) -> tuple[Design, Solution]:
     """Return the solution at roughly the best weights, on more knots if the first are too few."""
-    solution = _scanned(working.system(design), np.full(len(design.penalised), np.inf))
+    equations = Equations(working.system(design), np.empty(0))
+    solution = _scanned(Solution(equations, np.full(len(design.penalised), np.inf)))
     finer = with_detail(working.engine.model, design, solution)
     if finer is design:
         return design, solution
-    return finer, _scanned(working.system(finer), solution.log_weights)
+    on_finer = Equations(working.system(finer), np.empty(0))
+    on_finer.take_limits(equations.limiting_edf)
+    return finer, _scanned(Solution(on_finer, solution.log_weights))
 
 
-def _scanned(system: System, log_weights: Floats) -> Solution:
+def _scanned(solution: Solution) -> Solution:
     """Scan every weight by REML, with the variance profiled out."""
+    system, every = solution.system, np.arange(len(solution.weights))
     # Correlated errors tempt this fit to interpolate, which would leave no residuals.
     criterion = HeldLikelihood(is_profiled=True, most_edf=(system.n_rows - system.n_fixed) / 3)
-    solution, every = (
-        Solution(Equations(system, np.empty(0)), log_weights),
-        np.arange(len(log_weights)),
-    )
     for _ in range(min(len(every), _MOST_SCANS)):
         before, solution = solution, rescan(solution, every, criterion, _ROUGH_MARGIN)
         if solution is before:

@@ -427,6 +427,13 @@ class Sums:
         """Return the derivatives of a `Likelihood` in the covariance parameters."""
         equations = likelihood.solution.equations
         gradient, curvature, directions = likelihood.by_rows()
+        is_wide, u = (
+            equations.design.shape[1] < len(gradient),
+            likelihood.solution.weighted_residuals,
+        )
+        if is_wide and (squares := equations.precision.errors_information(u)) is not None:
+            weighted = equations.precision.times(equations.design.toarray())
+            return Derivatives(gradient, curvature, squares, weighted.T @ directions)
         weighted = equations.precision.times(directions)
         squares = symmetric_product(directions, weighted)
         return Derivatives(gradient, curvature, squares, crossprod(equations.design, weighted))

@@ -12,7 +12,7 @@ from mixedsmooth.engines.likelihood import Objective
 from mixedsmooth.families import FAMILIES, family_named
 from mixedsmooth.solver.penalised_map import has_many_clusters
 from mixedsmooth.solver.prediction_error import Cv, Gcv
-from mixedsmooth.solver.reml import HeldLikelihood
+from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
 
 pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore:The response varies")]
 
@@ -144,6 +144,15 @@ def test_the_closed_form_for_an_unstructured_covariance():
 
     gradient, directions = errors.contract(estimate.parameters, rows, score, u)
     close(np.vstack([gradient, *directions]), jacobian(both, estimate.parameters), 1e-7)
+
+
+def test_the_closed_form_of_its_information(monkeypatch):
+    formula, data, options = MODELS["unstructured"]
+    solution = fit(formula, data, **options)._fit.solution
+    monkeypatch.setattr("mixedsmooth.covariance.unstructured._MANY_OCCASIONS", 2)
+    precision, directions = solution.equations.precision, Likelihood(solution, None).by_rows()[2]
+    quick = precision.errors_information(solution.weighted_residuals)
+    close(quick, directions.T @ precision.times(directions))
 
 
 @pytest.mark.parametrize("name", ["independent clusters", "by", "ar1 long"])
