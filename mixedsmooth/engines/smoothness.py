@@ -14,6 +14,7 @@ from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import Line, rescan
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.system import Solution
+from mixedsmooth.solver.validation import nearly_interpolates
 
 _MOST_ROUNDS = 100
 _ROUNDS_WITH_SCANS = 20
@@ -129,7 +130,8 @@ class _WorkingSearch:
         is_rough = self._is_rough and round_ < _ROUGH_ROUNDS
         trial, is_minimum = descend(trial, self.free, self.criterion, is_rough)
         if len(self.free):
-            self.doubt = None if is_minimum else _STALLED
+            # Next to interpolation the criterion ends at a wall, which has a warning of its own.
+            self.doubt = None if is_minimum or nearly_interpolates(trial) else _STALLED
         has_none = len(self.free) and trial is start and not self.has_value(start)
         self._rounds_without_value = self._rounds_without_value + 1 if has_none else 0
         trial = match_edf(trial, self._design, self._request)

@@ -173,7 +173,11 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             f"Residuals within clusters are correlated (about {correlation:.2f}) but were fitted "
             f"as independent, so the curve chosen by {SELECTORS[fit.request.select]} is likely "
             "too rough. Add a random term or a covariance"
-            + ("." if why_not_left_out(fit.map) else ", or use select='cv'.")
+            + (
+                "."
+                if fit.request.fallback or why_not_left_out(fit.map)
+                else ", or use select='cv'."
+            )
         )
 
 

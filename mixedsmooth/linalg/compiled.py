@@ -1,6 +1,5 @@
 """How the few hot loops are compiled."""
 
-import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -19,7 +18,7 @@ def compiled(function: F, inline: str = "never") -> F:
     The code is kept on disk if anywhere can be written to.
     """
     options = {"nogil": True, "error_model": "numpy", "inline": inline}
-    function.__qualname__ += _stamp(function.__module__)
+    function.__qualname__ += _stamp(function.__globals__)
     try:
         return njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's directory nor the user's cache is writable
@@ -31,13 +30,13 @@ def inlined(function: F) -> F:
     return compiled(function, "always")
 
 
-def _stamp(module: str) -> str:
+def _stamp(names: dict[str, Any]) -> str:
     """Return a digest of the other files whose compiled functions a module has imported.
 
     Numba names its stored code after the function, and watches only that function's own file.
     """
-    functions = [value.py_func for value in vars(sys.modules[module]).values() if is_jitted(value)]
-    paths = sorted({f.__code__.co_filename for f in functions if f.__module__ != module})
+    functions = [value.py_func for value in names.values() if is_jitted(value)]
+    paths = sorted({f.__code__.co_filename for f in functions if f.__globals__ is not names})
     return "".join(map(_digest, paths))
 
 

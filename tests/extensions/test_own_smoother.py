@@ -128,6 +128,8 @@ def test_a_singular_penalty_reaches_its_limit_where_a_spline_does():
     assert straight > 3
 
 
+# On these data the GEE's CV goes round in a cycle, so REML takes over and the fit says so.
+@pytest.mark.filterwarnings("ignore:Smoothness was chosen by REML", "ignore:Residuals within")
 @pytest.mark.parametrize("options", [{}, {"cluster": "id"}], ids=["likelihood", "gee"])
 def test_under_a_link_it_solves_the_penalised_equations(options):
     data = SMALL.assign(event=1.0 * (SMALL["y"] > 1))
