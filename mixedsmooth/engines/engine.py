@@ -84,6 +84,10 @@ class WorkingModel:
         """Return it with its response moved, so that its solution is less by `step`."""
         return replace(self, response=self.response - design @ step, held_back=step)
 
+    def scores_for_effects(self, fit: LinearMap) -> Floats:
+        """Return the vector that GZ' takes to the predicted random effects, given its map."""
+        return fit.weighted_residuals if self.effect_scores is None else self.effect_scores
+
     def system(self, design: Design | None) -> System:
         """Return its system for a design or, given None, for the fixed columns alone."""
         return self.engine.model.backend.system(self, design)

@@ -97,8 +97,7 @@ class Estimate(ABC):
     @property
     def effect_scores(self) -> Floats:
         """The vector that GZ' takes to the predicted random effects."""
-        scores = self.working.effect_scores
-        return self.map.weighted_residuals if scores is None else scores
+        return self.working.scores_for_effects(self.map)
 
     @property
     def residual_covariance(self) -> CovarianceModel:

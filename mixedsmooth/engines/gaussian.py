@@ -21,7 +21,7 @@ from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pai
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.model.design import Design
-from mixedsmooth.model.model import Model, random_terms
+from mixedsmooth.model.model import Model, covariance_on, random_terms
 from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
 from mixedsmooth.solver.newton import minimise
@@ -211,11 +211,7 @@ class GaussianEngine(Engine):
         return f"covariance by {covariance}" if covariance else method
 
     def on(self, model: Model) -> Self:
-        marginal = self._layout.marginal
-        pairs = zip(marginal.terms, model.random, strict=False)  # the rough fit has no terms
-        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
-        errors = marginal.errors.on(model.rows, model.clusters)
-        layout = Layout(CovarianceModel(errors, terms, model.clusters))
+        layout = Layout(covariance_on(self._layout.marginal, model, model.rows))
         return self._with(model=model, _layout=layout, _design=None)
 
     def target(self, working: WorkingModel) -> Floats:

@@ -29,7 +29,7 @@ from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.families.family import Family, Values
-from mixedsmooth.model.model import Model, random_terms
+from mixedsmooth.model.model import Model, covariance_on, random_terms
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.system import Solution
@@ -75,13 +75,9 @@ class LaplaceEngine(FamilyEngine):
     def on(self, model: Model) -> Self:
         self.family.require_possible(model)
         unweighted = replace(model.rows, weights=np.ones(len(model.outcome)))
-        pairs = zip(self.marginal.terms, model.random, strict=True)
-        terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
-        errors = self.marginal.errors.on(unweighted, model.clusters)
-        other = self._with(
-            model=model, eta=None, marginal=CovarianceModel(errors, terms, model.clusters)
-        )
-        other._layout = Layout(other.marginal, may_invert=False)
+        marginal = covariance_on(self.marginal, model, unweighted)
+        layout = Layout(marginal, may_invert=False)
+        other = self._with(model=model, eta=None, marginal=marginal, _layout=layout)
         other._meet_rows()
         return other
 
@@ -240,8 +236,7 @@ def _pearson_sums(fit: LinearMap, working: WorkingModel, family: Family, values:
     """Return the sum of the squared Pearson residuals, and two sums that test their excess."""
     model, eta = working.engine.model, working.eta
     if model.random:
-        scores = fit.weighted_residuals if working.effect_scores is None else working.effect_scores
-        eta = eta + fit.covariance.random_part(scores)
+        eta = eta + fit.covariance.random_part(working.scores_for_effects(fit))
     rows = family.in_mean(model.outcome, model.rows.weights, eta, values)
     squares = rows.score**2 / np.maximum(rows.information, 1e-300)
     excess = np.minimum(squares, 100.0) - 1

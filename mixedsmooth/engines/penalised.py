@@ -156,10 +156,8 @@ class PenalisedEstimate(Estimate):
         """Return the criterion along one λ. A likelihood's is measured from its value here."""
         index = [part.label for part in self.design.penalised].index(label)
         system = self.working.system(self.design)  # with none of the search's landmarks
-        line, values = (
-            Line(Solution(Equations(system, self.parameters), self.log_weights), index),
-            {},
-        )
+        solution = Solution(Equations(system, self.parameters), self.log_weights)
+        line, values = Line(solution, index), {}
         unit = unit_weight(self.model, self.design.penalised[index])
         criterion = CRITERIA.get(self.request.select, self._deviance_at)
         origin = 0.0 if self.request.select in CRITERIA else criterion(self.solution)

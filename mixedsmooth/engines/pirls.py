@@ -269,11 +269,9 @@ def _excess(rival: Iterate, best: Iterate, to_fixed: Sparse | None) -> float:
     """Return by how much a rival's -2 log likelihood is the greater. It may have other knots."""
     if rival.failure:
         return np.inf
-    ours = best.engine.likelihood(best, to_fixed).value
-    return (
-        rival.engine.likelihood(rival, None if to_fixed is None else rival.design.to_fixed).value
-        - ours
-    )
+    to_beat = best.engine.likelihood(best, to_fixed).value
+    rivals_fixed = None if to_fixed is None else rival.design.to_fixed
+    return rival.engine.likelihood(rival, rivals_fixed).value - to_beat
 
 
 def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Iterate:

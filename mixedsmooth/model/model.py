@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.base import Covariance, Observed, Rows
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.frames import labels_for
@@ -176,6 +177,13 @@ def random_terms(model: Model, residuals: Floats) -> list[RandomTerm]:
     """Return the model's random terms, with their scale and start taken from some residuals."""
     clusters, coded = model.clusters, model.random
     return [RandomTerm(c.levels, c.names, c.matrix, clusters, residuals, c.curve) for c in coded]
+
+
+def covariance_on(marginal: CovarianceModel, model: Model, rows: Rows) -> CovarianceModel:
+    """Return a model for Ṽ on another model's clusters, with its errors on those `rows`."""
+    pairs = zip(marginal.terms, model.random, strict=False)  # a rough fit has no terms
+    terms = [term.on(coded.levels, coded.matrix, model.clusters) for term, coded in pairs]
+    return CovarianceModel(marginal.errors.on(rows, model.clusters), terms, model.clusters)
 
 
 def _variance_matrix(terms: Terms, table: Table) -> Floats:

@@ -79,8 +79,7 @@ class Shard:
 
     def effect_scores(self, fit: PenalisedMap) -> Floats:
         """Return the vector that GZ' takes to the predicted random effects, given its `map`."""
-        scores = self._working.effect_scores
-        return fit.weighted_residuals if scores is None else scores
+        return self._working.scores_for_effects(fit)
 
     def map(self, state: "State") -> PenalisedMap:
         """Return the fit to all the rows, seen from these. The others act as one more penalty."""
