@@ -57,6 +57,7 @@ class Errors(ABC):
     why_no_likelihood : the reason, if the fit that uses it has no likelihood
     method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
+    keeps_ratios : whether its parameters, if it has any, only multiply all of it by one factor
     is_definite : whether `blocks` are sure to be positive definite, and serve any rows of a cluster
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     """
@@ -67,7 +68,7 @@ class Errors(ABC):
     notes: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
     method: str | None = None
-    has_series = is_uniform = False
+    has_series = is_uniform = keeps_ratios = False
     is_definite, n_absorbed = True, 0
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -65,6 +65,12 @@ class CovarianceModel:
     def effects(self, places: Sequence[int]) -> int:
         """Count the effects that a row has in the terms at those places."""
         return sum(len(self.terms[place].names) for place in places)
+
+    @cached_property
+    def effect_slices(self) -> list[slice]:
+        """Each term's place among all of a row's effects."""
+        stops = accumulate((len(term.names) for term in self.terms), initial=0)
+        return [slice(*ends) for ends in pairwise(stops)]
 
     def row_loadings(self, parameters: Floats, places: Sequence[int], rows: Ints) -> Floats:
         """Return the entries of `loadings` for the terms at those places, as (rows, effects)."""

@@ -5,6 +5,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Errors, Rows, WithDerivatives
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg.elementary import sum_of_logs
 
 
 class WorkingErrors(Errors):
@@ -52,7 +53,7 @@ class HeldErrors(WorkingErrors):
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
         inverses, logdet = self._structure.inverses(self._parameters, rows)
         roots = 1 / self._deviations[rows]
-        logdet -= 2 * np.log(roots).sum()
+        logdet -= 2 * sum_of_logs(roots.ravel())
         if not np.isfinite(logdet):
             raise np.linalg.LinAlgError("a working weight is not positive")
         return inverses * np.einsum("nj,nk->njk", roots, roots), logdet

@@ -116,6 +116,15 @@ class Layout:
         return self._is_whole and not len(self.loose) and self.marginal.is_uniform
 
     @property
+    def has_level_sums(self) -> bool:
+        """Whether all the effects are eliminated and fewer than the rows, and the errors scale."""
+        marginal = self.marginal
+        if not (self._is_whole and self.inner and marginal.errors.keeps_ratios) or self.outer:
+            return False
+        count = marginal.effects(self.inner) * len(marginal.terms[0].levels)
+        return count < len(marginal.clusters.codes)
+
+    @property
     def outer_terms(self) -> list[RandomTerm]:
         """The random terms whose effects are columns in the loose rows."""
         return [self.marginal.terms[place] for place in self.outer]

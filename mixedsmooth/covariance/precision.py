@@ -14,6 +14,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.linalg import blocks, by_rows, few_columns, series
 from mixedsmooth.linalg.cholesky import Analysis, Factor
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.elimination import Elimination, Levels
 from mixedsmooth.linalg.pattern import Pattern, stored
 from mixedsmooth.linalg.threads import in_threads, parcels
@@ -174,7 +175,7 @@ class _Eliminated:
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
         self._loadings = marginal.row_loadings(phi, layout.inner, self.rows)
         self._factors = Elimination(levels, self._loadings, 1 / variances)
-        self.logdet = float(np.log(variances).sum()) + self._factors.logdet
+        self.logdet = sum_of_logs(variances) + self._factors.logdet
 
     def multiply(self, matrix: Floats, out: Floats) -> None:
         """Write its rows of V₀⁻¹ times `matrix` to `out`."""

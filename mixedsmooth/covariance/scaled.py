@@ -68,6 +68,7 @@ class ScaledErrors(Errors):
         self._terms = self._standard(terms)
         self._has_one_variance = not (self._names or np.ptp(self._weights))
         self.is_uniform = correlation.is_constant and self._has_one_variance
+        self.keeps_ratios = not (self._names or nugget or len(correlation.box))
 
         self._n_terms = self._terms.shape[1]
         self._of_correlation = slice(self._n_terms, self._n_terms + len(correlation.box))
@@ -137,7 +138,7 @@ class ScaledErrors(Errors):
         return np.broadcast_to(whole, shape), (np.broadcast_to(dv, shape) for dv in derivatives())
 
     def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
-        if self._names or self._nugget or len(self._correlation.box):
+        if not self.keeps_ratios:
             return super().variances(parameters, rows)
         variances = np.exp(self._log_scale + parameters.sum()) / self._weights.take(rows)
         return variances, iter([variances] * self._free_scale)

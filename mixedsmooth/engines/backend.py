@@ -11,6 +11,7 @@ from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
+from mixedsmooth.solver.level_sums import LevelSums
 from mixedsmooth.solver.strata import Strata, has_room, stratify
 from mixedsmooth.solver.system import System
 
@@ -30,12 +31,15 @@ class Backend:
         """Return a working model's system, on sufficient statistics if its covariance allows."""
         matrix, layout = (design or working.engine.model.fixed).matrix, working.layout
         system = System(matrix, design.penalised if design else [], layout, working.response)
-        if design and layout.has_strata:
-            groups = layout.marginal.tied_groups
-            if has_room(len(np.flatnonzero(np.bincount(groups.sizes))), system.pattern):
-                system.sums = Strata(
-                    stratify(matrix, working.response, groups, system.pattern), system
-                )
+        groups, pattern = layout.marginal.tied_groups, system.pattern
+        if (
+            design
+            and layout.has_strata
+            and has_room(len(np.flatnonzero(np.bincount(groups.sizes))), pattern)
+        ):
+            system.sums = Strata(stratify(matrix, working.response, groups, pattern), system)
+        elif design and layout.has_level_sums:
+            system.sums = LevelSums(system)
         return system
 
     def reuse(self, working: WorkingModel, system: System) -> System:

@@ -14,24 +14,20 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
-from mixedsmooth.engines.likelihood import Objective, maximise, onto_limits
+from mixedsmooth.engines.head_start import has_long_passes, head_start
+from mixedsmooth.engines.likelihood import maximise, onto_limits
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, covariance_on, random_terms
 from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
-from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
-from mixedsmooth.solver.system import Equations, Solution, System
+from mixedsmooth.solver.system import Equations, Solution
 from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
-
-_MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 100
-_LEAST_STRIDE, _HEAD_START_STEPS, _MOST_PARAMETERS = 5, 8, 20
 
 
 class GaussianEngine(Engine):
@@ -73,7 +69,7 @@ class GaussianEngine(Engine):
             residuals = rounding / 100 * (-1.0) ** np.arange(rows)
         count = len(self._design.penalised)
         self._log_weights, self._edf = np.full(count, np.inf), np.zeros(count)
-        self._known_limits: list[Floats] = []
+        self._limits: Floats | None = None  # `limiting_edf`, for a unit of information
         if count and not self.is_exact:
             residuals = self._fit_roughly(residuals)
         # The random terms and the errors start from their shares of those residuals' variance.
@@ -85,37 +81,8 @@ class GaussianEngine(Engine):
         self.parameters = self.box.start.copy()
         if self.is_exact:
             self.parameters[len(errors.box) :] = 0.0
-        elif self._is_worth_a_head_start():
-            self.parameters = self._fitted_to(residuals)
-
-    def _is_worth_a_head_start(self) -> bool:
-        """Say whether each step of the search will be a long pass, mostly spent on the mean."""
-        layout, rows = self._layout, len(self.model.outcome)
-        is_long = rows > max(_MANY_ROWS, 50 * self._design.size) and bool(self._design.penalised)
-        has_sample = len(self.model.clusters) >= _LEAST_STRIDE * _SAMPLE_CLUSTERS
-        is_suited = not (layout.has_strata or len(layout.loose))
-        return is_long and has_sample and 0 < len(self.box) < _MOST_PARAMETERS and is_suited
-
-    def _fitted_to(self, residuals: Floats) -> Floats:
-        """Return about the best parameters for the rough fit's residuals, in some clusters."""
-        clusters = self.model.clusters
-        stride = max(len(residuals) // _SAMPLE_ROWS, _LEAST_STRIDE)
-        stride = min(stride, len(clusters) // _SAMPLE_CLUSTERS)
-        layout = Layout(self._layout.marginal, chosen=clusters.codes % stride == 0)
-        system = System(from_dense(np.ones((len(residuals), 1))), [], layout, residuals)
-        none = np.empty(0, dtype=int)
-        try:
-            solution = Solution(Equations(system, self.parameters), none)
-            start = Iterate(self.first_working(), Design(self.model.fixed), solution, none)
-            objective = Objective(start, none, None)
-            best = minimise(objective, objective.box, 0.01, _HEAD_START_STEPS, 0.5).ahead
-            Equations(system, best)
-        except np.linalg.LinAlgError:
-            return self.parameters
-        # A bound is a poor place to start, since the likelihood is often flat there.
-        return (
-            best if np.all((self.box.lower < best) & (best < self.box.upper)) else self.parameters
-        )
+        elif (better := head_start(self.first_working(), self._design, residuals)) is not None:
+            self.parameters = better
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
@@ -123,7 +90,8 @@ class GaussianEngine(Engine):
         layout = Layout(independent_errors(model.observed(residuals, model.rows.weights)))
         self._design, rough = rough_fit(self._with(_layout=layout).first_working(), self._design)
         self._log_weights, self._edf = first_guesses(rough, map_of(rough).sum(pair_sums, model))
-        self._known_limits = rough.system.known_limits
+        if not (model.random or model.covariance.correlates_rows()):
+            self._limits = rough.equations.limiting_edf / rough.equations.gram[0]
         return residuals - self._design.matrix @ rough.coefficients
 
     def prefers_cv(self) -> bool:
@@ -139,13 +107,12 @@ class GaussianEngine(Engine):
         if design is not self._design:
             self._design.free_matrix()
         equations = Equations(working.system(design), self.parameters)
-        if design is self._design and not (
-            self.model.random or self.model.covariance.correlates_rows()
-        ):
-            equations.system.known_limits[:] = self._known_limits
+        if self._limits is not None:
+            equations.take_limits(self._limits * equations.gram[0])
         log_weights = request.with_held(self.model, design, self._log_weights)
         solution = Solution(equations, log_weights)
-        if not np.array_equal(self.parameters, self.box.start) and not self.is_exact:
+        has_head_start = not (self.is_exact or np.array_equal(self.parameters, self.box.start))
+        if has_head_start and has_long_passes(self.model, design):
             # After a head start, this too is cheaper than the passes that it saves.
             free = self.by_likelihood(request, design)
             solution = descend(solution, free, request.criterion(design), is_rough=True)[0]

@@ -29,6 +29,7 @@ from mixedsmooth.engines.step_control import (
     UNSETTLED,
     StepControl,
 )
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.system import Solution
 
@@ -74,7 +75,7 @@ class GeeEngine(FamilyEngine):
         if not self._has_deviance:
             return working
         rows = self.family.in_mean(self.model.outcome, self.model.rows.weights, eta, values)
-        return replace(working, deviance=-2 * rows.loglik.sum(), logdet=-2 * np.log(roots).sum())
+        return replace(working, deviance=-2 * rows.loglik.sum(), logdet=-2 * sum_of_logs(roots))
 
     @property
     def has_unknown_scale(self) -> bool:

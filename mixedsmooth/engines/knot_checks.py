@@ -7,18 +7,16 @@ the old knots lack, the penalty far outweighs the data.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.linalg import by_rows
-from mixedsmooth.linalg.assembly import from_dense, side_by_side
+from mixedsmooth.linalg.assembly import crossprod, from_dense, side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
+from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import Pattern, lower_entries
-from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.linalg.window import compressed, on_pattern
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
@@ -29,7 +27,7 @@ from mixedsmooth.smoothers.knots import KNOT_AT_EACH_UP_TO, by_resolution
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
 
-_BINS = 512
+_BINS, _POINTS_PER_KNOT = 512, 8
 _MEDIAN_OF_CHI_SQUARE = 0.455
 
 
@@ -67,94 +65,91 @@ def _binned_scores(
     """Return, for some curves by their places, each bin's totals of Ṽ⁻¹r and of d."""
     totals = []
     for which, lefts in edges.items():
-        curve = model.fixed.curves[which]
-        rows, bounds = curve.rows, np.append(lefts, np.inf)
-        bins, by = (
-            intervals_of(bounds, curve.term.fold(curve.t[rows], lefts[0])),
-            curve.multiplier[rows],
-        )
-        values = by * fit.weighted_residuals[rows], by**2 * fit.precisions[rows]
+        t, *values = _of_rows(fit, model.fixed.curves[which], lefts[0])
+        bins = intervals_of(np.append(lefts, np.inf), t)
         totals.append(np.array([np.bincount(bins, value, len(lefts)) for value in values]))
     return tuple(totals)
-
-
-class _Change(NamedTuple):
-    """A curve by its place, its present basis and coefficients, and the basis to try."""
-
-    which: int
-    old: Basis
-    coefficients: Floats
-    new: Basis
 
 
 def moves_on(
     model: Model, design: Design, solution: Solution, bases: Mapping[Curve, Basis]
 ) -> dict[Curve, Floats]:
     """Return about how far each curve would move on a finer basis, at that basis's check points."""
-    parts = {
-        part.curve: (k, part) for k, part in enumerate(design.penalised) if part.curve in bases
+    grids = {
+        design.fixed.curves.index(curve): by_resolution(
+            curve.distinct, _POINTS_PER_KNOT * basis.size, basis.equivalent_order or 2
+        )
+        for curve, basis in bases.items()
     }
-    changes = [
-        _Change(
-            design.fixed.curves.index(curve),
-            part.basis,
-            solution.coefficients[part.columns],
-            bases[curve],
-        )
-        for curve, (_, part) in parts.items()
-    ]
-    moves, diagonal = {}, solution.equations.gram[solution.system.pattern.diagonal]
-    sums = map_of(solution).sum(_smoother_sums, model, changes) if changes else ()
-    for (curve, (index, part)), change, its_sums in zip(parts.items(), changes, sums, strict=True):
-        (gram, of_curve, of_residuals, squares), new = its_sums, bases[curve]
-        # Scale d to the information that the curve really has, as when t is constant in a cluster.
-        share = diagonal[part.columns].sum() / squares
-        pattern, values = Pattern.complete(new.order + new.size), share * gram
-        rows, columns, entries = lower_entries(sum(new.penalties.values()), new.order)
-        values[pattern.locate(rows, columns)] += solution.weights[index] * entries
-        t = new.check_points(curve.distinct)
-        try:
-            fine = Analysis(pattern).factor(values).solve(share * of_curve + of_residuals)
-            moves[curve] = (
-                _functions(curve, new, t) @ fine - change.old.evaluate(t) @ change.coefficients
-            )
-        except np.linalg.LinAlgError:
-            moves[curve] = np.full(len(t), np.inf)
-    return moves
+    sums = map_of(solution).sum(_scores_on_grids, model, grids) if grids else ()
+    return {
+        curve: _move(curve, basis, grid, totals, design, solution)
+        for (curve, basis), grid, totals in zip(bases.items(), grids.values(), sums, strict=True)
+    }
 
 
-def _functions(curve: Curve, basis: Basis, t: Floats) -> Sparse:
-    functions = side_by_side([from_dense(curve.polynomials.evaluate(t)), basis.evaluate(t)])
+def _move(
+    curve: Curve,
+    new: Basis,
+    grid: Floats,
+    totals: Floats,
+    design: Design,
+    solution: Solution,
+) -> Floats:
+    """Smooth one curve's pseudo-observations on a `new` basis, from their totals on a grid."""
+    index = design.penalties_of(curve)[0]
+    part, points = design.penalised[index], np.append(grid, new.check_points(curve.distinct))
+    old = part.basis.evaluate(points)
+    functions = side_by_side([from_dense(curve.polynomials.evaluate(points)), new.evaluate(points)])
     functions.sum_duplicates()
-    return functions
+    before = old @ solution.coefficients[part.columns]
+    scores, weights = np.pad(totals, ((0, 0), (0, len(points) - len(grid))))
+    # Scale d to the information that the curve really has, as when t is constant in a cluster.
+    information = solution.equations.gram[solution.system.pattern.diagonal[part.columns]].sum()
+    weights *= information / (np.repeat(weights, np.diff(old.indptr)) @ old.data**2)
+
+    pattern = Pattern.complete(functions.shape[1])
+    gram = on_pattern(pattern, np.zeros(len(pattern)))
+    by_rows.add_gram(
+        compressed(functions), np.arange(len(grid), dtype=np.int32), weights[: len(grid)], gram
+    )
+    rows, columns, entries = lower_entries(next(iter(new.penalties.values())), new.order)
+    gram.data[pattern.locate(rows, columns)] += solution.weights[index] * entries
+    try:
+        factor = Analysis(pattern).factor(gram.data)
+    except np.linalg.LinAlgError:
+        return np.full(len(points) - len(grid), np.inf)
+    after = functions @ factor.solve(crossprod(functions, weights * before + scores))
+    return (after - before)[len(grid) :]
 
 
-def _smoother_sums(
-    fit: PenalisedMap, model: Model, changes: Sequence[_Change]
-) -> tuple[tuple[Floats, ...], ...]:
-    """Return F'dF, F'dθ and F'Ṽ⁻¹r for each new basis F, and the trace of B'dB for the old one."""
-    scores, precisions = fit.weighted_residuals, fit.precisions
+def _scores_on_grids(
+    fit: PenalisedMap, model: Model, grids: Mapping[int, Floats]
+) -> tuple[Floats, ...]:
+    """Do as `_binned_scores` does, but share each row between the two nearest points of a grid."""
+    totals = []
+    for which, grid in grids.items():
+        t, scores, weights = _of_rows(fit, model.fixed.curves[which], grid[0])
+        totals.append(_linear_bins(grid, intervals_of(grid, t), t, scores, weights))
+    return tuple(totals)
 
-    def of_parcel(task: tuple[_Change, slice]) -> tuple[Floats, ...]:
-        change, parcel = task
-        curve = model.fixed.curves[change.which]
-        t, by, score, precision = (
-            values[curve.rows][parcel] for values in (curve.t, curve.multiplier, scores, precisions)
-        )
-        old, new, weights = (
-            change.old.evaluate(t),
-            _functions(curve, change.new, t),
-            by**2 * precision,
-        )
-        pattern = Pattern.complete(new.shape[1])
-        gram = on_pattern(pattern, np.zeros(len(pattern)))
-        by_rows.add_gram(compressed(new), np.arange(len(t), dtype=np.int32), weights, gram)
-        right = new.T @ np.column_stack([weights * (old @ change.coefficients), by * score])
-        return gram.data, *right.T, np.repeat(weights, np.diff(old.indptr)) @ old.data**2
 
-    sums = []
-    for change in changes:
-        parcels = row_parcels(len(model.fixed.curves[change.which].used_t))
-        shares = in_threads(of_parcel, [(change, parcel) for parcel in parcels])
-        sums.append(reduce(lambda total, share: tuple(map(np.add, total, share)), shares))
-    return tuple(sums)
+def _of_rows(fit: PenalisedMap, curve: Curve, origin: float) -> tuple[Floats, Floats, Floats]:
+    """Return t, Ṽ⁻¹r and d in a curve's rows, with any multiplier taken into the last two."""
+    rows = curve.rows
+    t, scores, weights = curve.t[rows], fit.weighted_residuals[rows], fit.precisions[rows]
+    if curve.smooth.by is not None:
+        scores, weights = curve.multiplier[rows] * scores, curve.multiplier[rows] ** 2 * weights
+    return np.require(curve.term.fold(t, origin), float, ["C", "W"]), scores, weights
+
+
+@compiled
+def _linear_bins(grid: Floats, lefts: Ints, t: Floats, scores: Floats, weights: Floats) -> Floats:
+    totals = np.zeros((2, len(grid)))
+    for row in range(len(t)):
+        left = lefts[row]
+        share = min(max((t[row] - grid[left]) / (grid[left + 1] - grid[left]), 0.0), 1.0)
+        for place, part in ((left + 0, 1 - share), (left + 1, share)):
+            totals[0, place] += part * scores[row]
+            totals[1, place] += part * weights[row]
+    return totals

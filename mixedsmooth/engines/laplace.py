@@ -29,6 +29,7 @@ from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.families.family import Family, Values
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.model.model import Model, covariance_on, random_terms
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
@@ -114,7 +115,7 @@ class LaplaceEngine(FamilyEngine):
         limits = self._family_limits(values)
         errors = HeldErrors(self.marginal.errors, np.empty(0), weights, values, limits)
         layout, parameters = self._layout.with_errors(errors), self.parameters[: self.count]
-        logdet = integral.logdet - float(np.log(weights).sum())
+        logdet = integral.logdet - sum_of_logs(weights)
         if not self.family.is_log_concave:  # then the integral's determinant has other weights
             logdet = MarginalCovariance(layout, parameters).logdet
         # Ṽ times the likelihood's gradient, so that the working model has the same one.

@@ -14,6 +14,7 @@ from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.knot_checks import hiding_detail, moves_on
 from mixedsmooth.engines.request import Request
 from mixedsmooth.linalg import few_columns
+from mixedsmooth.linalg.assembly import crossprod
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.fixed import FixedPart
@@ -176,17 +177,21 @@ def _has_moved(curve: Curve, coarse: Design, old: Solution, fine: Design, new: S
 
 def _standard_errors(curve: Curve, t: Floats, design: Design, solution: Solution) -> Floats:
     """Return the standard errors of the curve centred over `t`, as a yardstick for a move."""
-    to_curve, is_own = design.to_uncentred(curve)
-    if solution.system.pattern.is_complete:
-        covariance = to_curve @ (to_curve @ solution.mean_inverse).T
-    else:
-        covariance = to_curve @ solution.bread(to_curve.T.toarray())
+    (to_powers, is_own), part = design.to_polynomials(curve), design.penalised_part(curve)
+    assert part is not None
+    with_powers = solution.bread(to_powers.T)
+    cross = with_powers[part.columns]
+    covariance = np.block(
+        [[to_powers @ with_powers, cross.T], [cross, solution.block_inverse(part)]]
+    )
     is_own[0] = False
     removed = np.linalg.qr(curve.polynomials.evaluate(t)[:, ~is_own]).Q
     functions = design.curve_functions(curve, t, 0)
-    products, projections = functions @ covariance, (functions.T @ removed).T
-    products -= removed @ (projections @ covariance)
-    variances = few_columns.times_own(functions, np.arange(len(t)), products)
-    variances -= np.einsum("ij,ij->i", products @ projections.T, removed)
+    singly = np.arange(len(t), dtype=np.int32)[:, None]
+    variances = few_columns.project(functions, singly, covariance).ravel()
+    projections = crossprod(functions, removed)
+    with_removed = covariance @ projections
+    taken = 2 * (functions @ with_removed) - removed @ (projections.T @ with_removed)
+    variances -= np.einsum("ij,ij->i", taken, removed)
     # Centring pins a nearly straight curve at one point, where any move would look large.
     return np.sqrt(np.maximum(variances, np.median(variances) / 4))

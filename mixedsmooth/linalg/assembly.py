@@ -1,6 +1,7 @@
 """Building sparse matrices with one copy. SciPy's general routes cost a small fit half its time."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache, reduce
 
@@ -40,9 +41,16 @@ def _empty(height: int, width: int, is_transposed: bool = False) -> Sparse:
 
 
 def dense_if_full(matrix: Sparse) -> Floats | Sparse:
-    """Make a sparse matrix dense if at least half of its entries are stored."""
-    is_full = sparse.issparse(matrix) and 2 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if is_full else matrix
+    """Make a sparse matrix dense if half of its entries are stored. They may share memory."""
+    if not sparse.issparse(matrix) or 2 * matrix.nnz < math.prod(matrix.shape):
+        return matrix
+    if (
+        matrix.nnz == math.prod(matrix.shape)
+        and matrix.format == "csc"
+        and matrix.has_canonical_format
+    ):
+        return matrix.data.reshape(matrix.shape, order="F")
+    return matrix.toarray()
 
 
 def from_dense(matrix: Floats) -> Sparse:
@@ -51,6 +59,15 @@ def from_dense(matrix: Floats) -> Sparse:
     out = _with_entries(len(matrix), matrix.size + 1)
     _nonzeros(matrix, out)
     return _trimmed(out, matrix.shape[1])
+
+
+def taken_over(matrix: Floats) -> Sparse:
+    """Do as `from_dense` does, but keep the array itself, zeros and all, if they are few."""
+    (height, width), some = matrix.shape, matrix.ravel()[:: 1 + matrix.size // 10_007]
+    if np.count_nonzero(some) <= 0.95 * len(some) or matrix.size >= 2**31:
+        return from_dense(matrix)
+    indices = np.tile(np.arange(width, dtype=np.int32), height)
+    return csr_from(matrix.ravel(), indices, width * np.arange(height + 1, dtype=np.int32), width)
 
 
 def _with_entries(rows: int, room: int) -> Compressed:

@@ -1,13 +1,14 @@
 """A well-conditioned basis for a set of columns, and the columns that it makes redundant."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense
-from mixedsmooth.linalg.assembly import dense_if_full, from_dense
+from mixedsmooth.linalg.assembly import dense_if_full, from_dense, taken_over
+from mixedsmooth.linalg.threads import in_threads, row_parcels
 
 # A column with less than this share of its squared length outside the earlier ones is replaced
 # by that remainder: normal equations would lose too many digits of it.
@@ -34,7 +35,7 @@ class ColumnBasis:
 
     def __init__(self, matrix: Floats | Sparse, order: Iterable[int]) -> None:
         size, matrix = matrix.shape[1], dense_if_full(matrix)
-        gram = as_dense(matrix.T @ matrix)
+        gram = _gram(matrix)
         self.lengths = lengths = np.sqrt(gram.diagonal())
         lengths[lengths == 0] = 1.0
         gram = gram / lengths / lengths[:, None]
@@ -84,10 +85,19 @@ class ColumnBasis:
         """Return `matrix @ transform` as a CSR matrix."""
         if sparse.issparse(matrix := dense_if_full(matrix)):
             return (matrix @ self.transform).tocsr()
-        transform = self.transform.toarray()
-        if self.transform.nnz == len(self.kept) == len(transform) and transform.diagonal().all():
-            return from_dense(np.multiply(matrix, transform.diagonal(), order="C"))
-        return from_dense(matrix @ transform)
+        transform, product = self.transform.toarray(), np.empty((len(matrix), len(self.kept)))
+        only_scales = (
+            self.transform.nnz == len(self.kept) == len(transform) and transform.diagonal().all()
+        )
+
+        def fill(rows: slice) -> None:
+            if only_scales:
+                np.multiply(matrix[rows], transform.diagonal(), out=product[rows])
+            else:
+                np.matmul(matrix[rows], transform, out=product[rows])
+
+        [*in_threads(fill, row_parcels(len(matrix)))]
+        return taken_over(product)
 
     def _solve(self, right: Floats) -> Floats:
         """Solve the normal equations of the first `len(right)` columns of the basis."""
@@ -105,6 +115,13 @@ class ColumnBasis:
         """Return the coefficients of `response` on `basis`, which is `matrix @ transform`."""
         coefficients = self._solve(basis.T @ response)
         return coefficients + self._solve(basis.T @ (response - basis @ coefficients))
+
+
+def _gram(matrix: Floats | Sparse) -> Floats:
+    if sparse.issparse(matrix):
+        return as_dense(matrix.T @ matrix)
+    parts = [matrix[rows] for rows in row_parcels(len(matrix))]
+    return reduce(np.add, in_threads(lambda part: part.T @ part, parts))
 
 
 def redundant_columns(matrix: Floats | Sparse) -> list[int]:

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from mixedsmooth.linalg.compiled import inlined
+from mixedsmooth.arrays import Floats
+from mixedsmooth.linalg.compiled import compiled, inlined
 
 # log 2 in two parts, of which the first times any exponent is exact.
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -36,3 +37,17 @@ def log_one_plus(x: float) -> float:
     for place in range(17):
         total = total * (ratio * ratio) + _ATANH_TERMS[place]
     return total * ratio
+
+
+@compiled
+def sum_of_logs(values: Floats) -> float:
+    """Return Σ log v with few logarithms, or NaN unless every v is positive."""
+    total, product = 0.0, 1.0
+    for value in values:
+        if not 1e-100 < value < 1e100:
+            total += math.log(value) if value > 0 else math.nan
+        elif 1e-100 < product < 1e100:
+            product *= value
+        else:
+            total, product = total + math.log(product), value
+    return total + math.log(product)

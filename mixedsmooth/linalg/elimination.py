@@ -13,6 +13,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
 from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.window import Compressed, compressed, entries
 
 # Past this size of D, the difference W - WKK'W loses too many digits, and is avoided.
@@ -42,7 +43,7 @@ class Elimination:
         self.inverse_roots, self.whitened, pivots = _factor(levels.starts, loadings, weights)
         if pivots.size and not 0 < pivots.min() <= pivots.max() < np.inf:
             raise np.linalg.LinAlgError("a random effect is not at a maximum")
-        self.logdet = float(np.log(pivots).sum())
+        self.logdet = sum_of_logs(pivots.ravel())
         self._is_stiff = pivots.max(initial=0.0) > _STIFF
 
     def times(self, matrix: Floats) -> Floats:

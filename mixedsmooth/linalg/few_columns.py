@@ -1,6 +1,6 @@
 """The passes of `blocks`, for a design so narrow that its cross-products can be a dense matrix.
 
-They then need no window. Each row meets only the columns that its block has touched so far.
+They then need no window. Each row need meet only the columns that its block has touched so far.
 """
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled, inlined
 from mixedsmooth.linalg.window import Compressed, compressed, entries
+
+# Up to this many columns, the processor sweeps them all faster than it picks out the touched ones.
+_SWEPT = 200
 
 
 def add_half_gram(design: Sparse, rows: Ints, precision: Floats, half: Floats) -> None:
@@ -118,6 +121,27 @@ def _half_of_products(
     return half
 
 
+@inlined
+def _row_times(design: Compressed, row: int, matrix: Floats, product: Floats) -> None:
+    """Write a row of the design times `matrix` to `product`, four entries at a time."""
+    (indptr, indices, data), every = design, range(np.uint64(len(product)))
+    for k in every:
+        product[k] = 0.0
+    stop = indptr[row] + (indptr[row + 1] - indptr[row]) // 4 * 4
+    for at in range(indptr[row], stop, 4):
+        a, b = np.uint32(indices[at]), np.uint32(indices[at + 1])
+        c, d = np.uint32(indices[at + 2]), np.uint32(indices[at + 3])
+        of_a, of_b, of_c, of_d = data[at], data[at + 1], data[at + 2], data[at + 3]
+        for k in every:
+            product[k] += (of_a * matrix[a, k] + of_b * matrix[b, k]) + (
+                of_c * matrix[c, k] + of_d * matrix[d, k]
+            )
+    for at in range(stop, indptr[row + 1]):
+        a, of_a = np.uint32(indices[at]), data[at]
+        for k in every:
+            product[k] += of_a * matrix[a, k]
+
+
 @compiled
 def _project_lower(design: Compressed, rows: Ints, middle: Floats) -> Floats:
     """Return the lower triangles of the blocks W_i middle W_i', mirrored above the diagonal."""
@@ -128,7 +152,10 @@ def _project_lower(design: Compressed, rows: Ints, middle: Floats) -> Floats:
     for index in range(len(rows)):
         width = 0
         for j in range(size):
-            width = _touch(design, rows[index, j], slot, active, width)
+            if len(middle) <= _SWEPT:
+                _row_times(design, rows[index, j], middle, product)
+            else:
+                width = _touch(design, rows[index, j], slot, active, width)
             for k in range(width):
                 column, total = active[k], 0.0
                 for entry in entries(design, rows[index, j]):

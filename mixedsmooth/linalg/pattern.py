@@ -38,6 +38,13 @@ def find_all(indptr: Ints, indices: Ints, major: Ints, minor: Ints) -> Ints:
 
 
 @compiled
+def add_at(values: Floats, places: Ints, factor: float, entries: Floats) -> None:
+    """Add a multiple of some entries to the flat values at their places."""
+    for entry in range(len(places)):
+        values[np.uint64(places[entry])] += factor * entries[entry]
+
+
+@compiled
 def _symmetric_products(indptr: Ints, indices: Ints, values: Floats, vector: Floats) -> Floats:
     products = np.zeros((len(values), len(vector)))
     for which in range(len(values)):

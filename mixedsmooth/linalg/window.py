@@ -44,6 +44,10 @@ def open_window(design: Compressed, rows: Ints, slot: Ints, active: Ints) -> int
     """List in `active`, sorted, the columns that `rows` touch, and note each one's `slot`."""
     width = 0
     length = design.indptr[rows[0] + 1] - design.indptr[rows[0]] if len(rows) else 0
+    if length == len(slot):  # the first row is full
+        for place in range(np.uint32(length)):
+            active[place] = slot[place] = place
+        return length
     # With few columns beside the entries, marking and sweeping is quicker than sorting.
     if len(slot) <= max(_FEW_COLUMNS, 8 * length) * len(rows):
         slot[:] = 0

@@ -20,7 +20,7 @@ from mixedsmooth.data.columns import Clock, parse_numbers
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.syntax import columns_in
-from mixedsmooth.linalg.assembly import from_dense
+from mixedsmooth.linalg.assembly import taken_over
 
 _MOST_LEVELS = 2_000
 _MOST_CELLS = 5_000
@@ -107,7 +107,7 @@ class Terms:
         for column, (factor,) in zip(columns, (t.factors for t in self._formula), strict=True):
             if factor.eval_method.name == "LOOKUP":
                 column[:] = table.numbers(factor.expr, "it was in the fit")
-        return from_dense(columns).T
+        return taken_over(columns).T
 
     def _learn_coding(self, table: Table) -> Sparse:
         frame = self._frame(table)

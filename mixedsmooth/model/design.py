@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
-from mixedsmooth.linalg.assembly import csr_from, from_dense, row_range, side_by_side, stacked
+from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
@@ -163,19 +163,15 @@ class Design:
         """Return the columns of a penalised curve's basis functions."""
         return self._columns[curve]
 
-    def to_uncentred(self, curve: Curve) -> tuple[Sparse, Bools]:
-        """Return `to_curve` for a penalised curve as it is fitted, with no pass over the rows.
+    def to_polynomials(self, curve: Curve) -> tuple[Floats, Bools]:
+        """Return the map from the coefficients to those of a curve's polynomials, uncentred.
 
         The mask marks the polynomials that are its own, and were not dropped as aliased.
         """
-        raw, columns = self._raw[curve], self._columns[curve]
+        raw = self._raw[curve]
         powers = np.zeros((len(raw), self.size))
         powers[:, : self.n_fixed] = self.fixed.basis.transform.toarray()[raw]
-        places = np.arange(columns.stop - columns.start + 1, dtype=np.int32)
-        functions = csr_from(
-            np.ones(len(places) - 1), places[:-1] + columns.start, places, self.size
-        )
-        return stacked([from_dense(powers), functions], 2), self.fixed.is_kept[raw]
+        return powers, self.fixed.is_kept[raw]
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
         """Return the dense matrix that takes the coefficients to the curve at `t`."""

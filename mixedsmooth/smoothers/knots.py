@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.linalg.compiled import compiled
 
 FEWEST_KNOTS = 30
 KNOT_AT_EACH_UP_TO = 200
@@ -31,12 +32,20 @@ def by_resolution(distinct: Floats, count: int, order: int) -> Floats:
     reach = max(1, len(distinct) // (4 * count))
     stops = np.append(np.arange(0, len(distinct) - 1, reach), len(distinct) - 1)
     mass = np.diff(distinct[stops]) ** (1 - 0.5 / order) * np.diff(stops) ** (0.5 / order)
-    # A stretch cannot take more knots than it has values; the others share what it leaves.
-    for _ in range(50):
-        most = np.diff(stops) * mass.sum() / count
-        if (mass <= most * (1 + 1e-12)).all():
-            break
-        mass = np.minimum(mass, most)
+    _cap(mass, np.diff(stops) / count)
     cumulative = np.concatenate([[0], np.cumsum(mass)])
     places = np.interp(np.linspace(0, cumulative[-1], count), cumulative, stops)
-    return distinct[np.unique(np.rint(places).astype(np.int64))]
+    nearest = np.rint(places).astype(np.int64)
+    return distinct[nearest[np.append(True, nearest[1:] > nearest[:-1])]]
+
+
+@compiled
+def _cap(mass: Floats, shares: Floats) -> None:
+    """Hold each stretch to the share of the knots that it has values for. The rest take over."""
+    for _ in range(50):
+        total, is_over = mass.sum(), False
+        for stretch in range(len(mass)):
+            is_over |= mass[stretch] > shares[stretch] * total * (1 + 1e-12)
+            mass[stretch] = min(mass[stretch], shares[stretch] * total)
+        if not is_over:
+            return

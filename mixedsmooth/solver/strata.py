@@ -25,7 +25,7 @@ _BATCH_ROWS = 10_000
 # Residual sums of squares are differences here. A closer fit than this loses too many digits.
 LEAST_UNEXPLAINED = 1e-3
 # So is the Gram matrix within clusters, whose rounding error grows with the variances' ratio.
-_WIDEST_RATIO = 1e4
+WIDEST_RATIO = 1e4
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Strata(Sums):
         variances = self._variances(equations.parameters)[0]
         if not np.all((variances > 0) & (variances < np.inf)):
             raise np.linalg.LinAlgError("a covariance block is not positive definite")
-        if variances.max() > _WIDEST_RATIO * variances.min():
+        if variances.max() > WIDEST_RATIO * variances.min():
             return self._fallback.products(equations)
         weights = 1 / variances
         sums = (weights @ self._grams, weights @ self._rights, float(weights @ self._squares))
@@ -157,5 +157,5 @@ class Strata(Sums):
         squares = self._squares - (scores + self._rights) @ coefficients
         weights = 1 / self._variances(solution.equations.parameters)[0]
         is_accurate = weights @ squares > LEAST_UNEXPLAINED * (weights @ self._squares)
-        is_accurate &= weights.max() <= _WIDEST_RATIO * weights.min()
+        is_accurate &= weights.max() <= WIDEST_RATIO * weights.min()
         return (scores, squares) if is_accurate else None

@@ -25,7 +25,7 @@ from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.assembly import crossprod, side_by_side
 from mixedsmooth.linalg.by_rows import symmetric_product
 from mixedsmooth.linalg.cholesky import Analysis
-from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, as_index, lower_entries
+from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, add_at, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.penalty import Penalty
 
@@ -77,7 +77,9 @@ class System:
         placed = [penalty.lower_entries for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
-        self.penalty_entries = [(self.pattern.locate(i, j), values) for i, j, values in placed]
+        self.penalty_entries = [
+            (self.pattern.locate(i, j).astype(np.intp), values) for i, j, values in placed
+        ]
 
     def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]], ties_mean: bool) -> Pattern:
         size = self._design.shape[1]
@@ -238,7 +240,7 @@ class Solution:
         values = equations.gram.copy()
         values[system.pattern.diagonal[system.n_mean :]] += 1.0
         for weight, (places, entries) in zip(self.weights, system.penalty_entries, strict=True):
-            values[places] += weight * entries
+            add_at(values, places, weight, entries)
         self._diagonal = values[system.pattern.diagonal]
         self.factor = system.analysis.factor(values)
         self.coefficients = self.factor.solve(equations.right)
@@ -336,8 +338,11 @@ class Solution:
         return np.array([*map(np.trace, basis.split(log_weights, hat[first.columns]))])
 
     def block_inverse(self, penalty: Penalty) -> Floats:
-        """Return the block of C⁻¹ for a penalty's columns, if the system `holds_block`."""
-        return self.system.pattern.block(self.factor.inverse, penalty.columns)
+        """Return the block of C⁻¹ for a penalty's columns, which is free if the system holds it."""
+        if self.system.holds_block(penalty):
+            return self.system.pattern.block(self.factor.inverse, penalty.columns)
+        picks = np.eye(penalty.columns.stop, penalty.basis.size, -penalty.columns.start)
+        return self.bread(picks)[penalty.columns]
 
     @cached_property
     def mean_inverse(self) -> Floats:

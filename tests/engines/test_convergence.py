@@ -7,7 +7,7 @@ from scipy.special import expit
 from support import DenseModel, close, fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.engines import gaussian, gee, pirls
+from mixedsmooth.engines import gaussian, gee, head_start, pirls
 from mixedsmooth.engines.curvature import observed_information
 from mixedsmooth.solver.prediction_error import Cv
 
@@ -168,11 +168,13 @@ def test_errors_that_fall_back_on_the_working_model_say_so(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"covariance": ms.AR1("t")}])
 def test_a_head_start_leaves_the_answer(options, monkeypatch):
     data, formula = panel(5, clusters=500), "y ~ x + s(t) + (1 + t | id)"
-    plain = fit(formula, data, **options)
     for name, value in {"_MANY_ROWS": 100, "_SAMPLE_ROWS": 800}.items():
-        monkeypatch.setattr(gaussian, name, value)
-    assert gaussian.GaussianEngine(plain._fit.model)._is_worth_a_head_start()
+        monkeypatch.setattr(head_start, name, value)
     result = fit(formula, data, **options)
+    engine = gaussian.GaussianEngine(result._fit.model)
+    assert not np.array_equal(engine.parameters, engine.box.start)
+    monkeypatch.setattr(gaussian, "head_start", lambda *_: None)
+    plain = fit(formula, data, **options)
     close(result.fittedvalues, plain.fittedvalues, 1e-6)
     close(result.variance_components, plain.variance_components, 1e-5)
 

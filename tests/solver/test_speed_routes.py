@@ -13,6 +13,7 @@ from support import close, fit, panel
 import mixedsmooth as ms
 from mixedsmooth import progress_bar
 from mixedsmooth.linalg import compiled, threads
+from mixedsmooth.solver.level_sums import LevelSums
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.strata import Strata
 from mixedsmooth.solver.system import Equations, Solution, System
@@ -48,6 +49,59 @@ def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_m
     close(ours.value, theirs.value)
     for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
         close(own, its)
+
+
+@pytest.mark.parametrize("by_ml", [False, True])
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [
+        ("(1 + t | id)", {}),
+        ("(1 + t + x | id)", {"weights": "w"}),
+        ("(1 | id) + (0 + t | id)", {"covariance": ms.Independence(scale=0.5)}),
+        ("(1 | id)", {"weights": "w"}),
+        ("(1 + half | site)", {}),
+        ("(1 + parity | id)", {}),
+    ],
+)
+def test_sums_by_level_give_the_sums_over_the_rows(random, options, by_ml):
+    """Some levels have one row, and `parity` is constant in each, so their columns lose rank."""
+    rng, first = np.random.default_rng(0), DATA["id"].factorize()[0]
+    data = DATA.assign(
+        w=rng.uniform(0.2, 3, len(DATA)),
+        half=1.0 * (DATA["u"] > DATA["u"].median()),
+        parity=first % 3,
+    )
+    data = data[(first > 3) | ~data["id"].duplicated()]
+    found = fit(f"y ~ x + s(t) + s(u) + {random}", data, **options)._fit
+    working, design = found.working, found.design
+    quick = working.system(design)
+    plain = System(design.matrix, design.penalised, working.layout, working.response)
+    assert isinstance(quick.sums, LevelSums)
+    ours, theirs = (
+        Likelihood(
+            Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),
+            design.to_fixed if by_ml else None,
+        )
+        for system in (quick, plain)
+    )
+    close(ours.value, theirs.value)
+    for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
+        close(own, its)
+    assert ours.solution.equations.known_covariance is None  # so no row was passed over
+
+
+@pytest.mark.parametrize("spread", [30.0, 1e4])
+def test_slopes_that_dwarf_the_errors_keep_their_digits(spread):
+    """In a balanced design REML has a closed form, from each subject's own line."""
+    rng, t = np.random.default_rng(0), np.arange(6.0)
+    lines = np.column_stack([np.ones(6), t])
+    y = spread * rng.standard_normal((300, 2)) @ lines.T + rng.standard_normal((300, 6))
+    found = fit(
+        "y ~ t + (1 + t | id)", {"id": np.arange(1800) // 6, "t": np.tile(t, 300), "y": y.ravel()}
+    )
+    own, squares = np.linalg.lstsq(lines, y.T)[:2]
+    close(found.cov_params().to_numpy(), np.cov(own) / 300, 1e-5)
+    assert found.variance_components["scale"] == pytest.approx(squares.sum() / 1200, rel=1e-5)
 
 
 def test_a_large_variance_ratio_keeps_its_digits():

@@ -1,0 +1,209 @@
+"""Sufficient statistics, for one grouping's random effects and errors whose variances keep ratio.
+
+A level's columns Z are QR, with Q orthonormal under the rows' weights. Its data enter the
+likelihood through U = Q'W and u = Q'y, whose covariance is M = sI + RGR' for the errors' scale s,
+and through their contrasts within the level, whose covariance is sI. The contrasts' cross-products
+are taken once, so a later step has one row for each effect, however many the level has.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.linalg import by_levels, by_rows
+from mixedsmooth.linalg.assembly import crossprod, csr_from
+from mixedsmooth.linalg.elimination import Elimination, Levels
+from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.threads import in_threads
+from mixedsmooth.linalg.window import Compressed, compressed, on_pattern
+from mixedsmooth.progress_bar import tick
+from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.strata import LEAST_UNEXPLAINED, WIDEST_RATIO
+from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
+
+
+class LevelSums(Sums):
+    """The sums for a `system` whose layout `has_level_sums`.
+
+    Where they would lose digits, it passes over the rows instead.
+    """
+
+    def __init__(self, system: System) -> None:
+        tick()
+        self._marginal, self._pattern = system.layout.marginal, system.pattern
+        runs = [*in_threads(lambda levels: _reduced(system, levels), system.layout.eliminated)]
+        self._between = [between for between, _ in runs]
+        self._within = Products(*_added([within for _, within in runs]))
+        self._contrasts = system.n_rows - sum(run.response.size for run in self._between)
+        self._first_variance = self._variance(self._marginal.box.start)[0]
+        self._latest: tuple[bytes, list[_Whitened]] = (b"", [])
+
+    def products(self, equations: Equations) -> Products:
+        parameters = equations.parameters
+        if not (runs := self._whitened(parameters)):
+            return super().products(equations)
+        scale, within = self._scale(parameters), self._within
+        contrasts = (within.gram / scale, within.right / scale, within.response_squares / scale)
+        logdet = within.logdet + equations.system.n_rows * np.log(scale)
+        shares = in_threads(lambda run: run.products(self._pattern), runs)
+        return Products(*_added([(*contrasts, logdet), *shares]))
+
+    def residual_squares(self, solution: Solution) -> float:
+        if not (runs := self._if_accurate(solution)):
+            return super().residual_squares(solution)
+        between = sum(np.sum(run.residuals(solution.coefficients) ** 2) for run in runs)
+        return float(between + self._within_residuals(solution)[1])
+
+    def derivatives(self, likelihood: Likelihood) -> Derivatives:
+        solution, marginal = likelihood.solution, self._marginal
+        if not (runs := self._if_accurate(solution)):
+            return super().derivatives(likelihood)
+        parameters, inverse = solution.equations.parameters, likelihood.inverse
+        size, count = runs[0].roots.shape[1], len(parameters)
+        # Each parameter's derivative of log s and of G.
+        rates, changes = np.zeros(count), np.zeros((count, size, size))
+        rates[marginal.error_slice] = self._variance(parameters)[1]
+        terms = [
+            *zip(marginal.terms, marginal.term_slices, self._marginal.effect_slices, strict=True)
+        ]
+        for term, part, own in terms:
+            changes[part, own, own] = [*term.triangle.derivatives(parameters[part])]
+
+        arguments = solution.coefficients, on_pattern(self._pattern, inverse), rates, changes
+        shares = in_threads(lambda run: run.derivatives(*arguments), runs)
+        in_scale, in_effects, squares, cross = _added([*shares])
+        scores, residual_squares = self._within_residuals(solution)
+        gram, diagonal = self._within.gram, self._pattern.diagonal
+        trace = (2 * gram @ inverse - gram[diagonal] @ inverse[diagonal]) / self._scale(parameters)
+        in_scale += self._contrasts - trace - residual_squares
+        curvature = np.zeros((count, count))
+        for term, part, own in terms:
+            curvature[part, part] = term.triangle.curvature(in_effects[own, own])
+        return Derivatives(
+            in_scale * rates + changes.reshape(count, -1) @ in_effects.ravel(),
+            curvature,
+            squares + residual_squares * np.outer(rates, rates),
+            cross + np.outer(scores, rates),
+        )
+
+    def _variance(self, parameters: Floats) -> tuple[float, list[float]]:
+        """Return the first row's error variance, and the derivatives of its logarithm."""
+        marginal, first = self._marginal, np.zeros(1, np.int32)
+        variance, changes = marginal.errors.variances(parameters[marginal.error_slice], first)
+        return variance[0], [change[0] / variance[0] for change in changes]
+
+    def _scale(self, parameters: Floats) -> float:
+        return self._variance(parameters)[0] / self._first_variance
+
+    def _whitened(self, parameters: Floats) -> list["_Whitened"]:
+        """Return the runs at these parameters, or none if the effects dwarf the errors."""
+        latest = self._latest
+        if latest[0] != parameters.tobytes():
+            places, scale = self._marginal.effect_slices, self._scale(parameters)
+            root = np.zeros((places[-1].stop,) * 2)
+            for (term, own), place in zip(
+                self._marginal.each_term(parameters), places, strict=True
+            ):
+                root[place, place] = term.root(own)
+            largest = max(
+                np.abs(run.roots.reshape(-1, len(root)) @ root).max() for run in self._between
+            )
+            is_safe = largest**2 < WIDEST_RATIO * scale < np.inf
+            runs = [_Whitened(run, root, scale) for run in self._between] if is_safe else []
+            self._latest = latest = parameters.tobytes(), runs
+        return latest[1]
+
+    def _if_accurate(self, solution: Solution) -> list["_Whitened"]:
+        """Do as `_whitened` does, but return none if the fit is too close for a difference."""
+        equations = solution.equations
+        is_close = solution.quick_squares < LEAST_UNEXPLAINED * equations.response_squares
+        return [] if is_close else self._whitened(equations.parameters)
+
+    def _within_residuals(self, solution: Solution) -> tuple[Floats, float]:
+        """Return the contrasts' shares of W'Ṽ⁻¹r and r'Ṽ⁻¹r."""
+        within, coefficients = self._within, solution.coefficients
+        scores = within.right - self._pattern.times(within.gram[None], coefficients)[0]
+        squares = within.response_squares - (scores + within.right) @ coefficients
+        scale = self._scale(solution.equations.parameters)
+        return scores / scale, float(squares / scale)
+
+
+class _Between(NamedTuple):
+    """U, u and R for a run of levels. A level's rows of U all store the same columns."""
+
+    design: Sparse
+    response: Floats
+    roots: Floats
+
+
+def _reduced(system: System, levels: Levels) -> tuple[_Between, Products]:
+    """Return what some levels hold between and within them, at the errors' starting variances."""
+    (rows, starts), marginal, pattern = levels, system.layout.marginal, system.pattern
+    variances = marginal.errors.variances(marginal.errors.box.start, rows)[0]
+    columns = np.hstack([term.columns.take(rows, axis=0) for term in marginal.terms])
+    weights, design = 1 / variances, compressed(system.mean_design)
+    basis, roots, response, left = by_levels.gram_schmidt(
+        starts, weights, columns, system.response[rows]
+    )
+    totals = by_rows.level_totals(design, pattern.size, rows, starts, weights[:, None] * basis)
+    gram = on_pattern(pattern, np.zeros(len(pattern)))
+    by_rows.add_gram(design, rows, weights, gram)
+    by_rows.add_gram(totals, by_rows.every_row(totals), np.full(response.size, -1.0), gram)
+    right = by_rows.transposed_times(design, pattern.size, rows, weights * left)
+    within = Products(gram.data, right, float(weights @ left**2), float(np.log(variances).sum()))
+    return _Between(csr_from(*totals[::-1], pattern.size), response, roots), within
+
+
+class _Whitened:
+    """A run's U, u and R, each times K, where K'K is M⁻¹ at that `root` of G and that `scale`."""
+
+    def __init__(self, run: _Between, root: Floats, scale: float) -> None:
+        count, size = run.response.shape
+        loadings = np.ascontiguousarray((run.roots @ root).swapaxes(1, 2)).reshape(-1, size)
+        levels = Levels(by_rows.every_row(compressed(run.design)), size * np.arange(count + 1))
+        factors = Elimination(levels, loadings, np.full(len(loadings), 1 / scale))
+        self._logdet, self._of_errors = factors.logdet, factors.inverse_roots  # which is K√s
+        whitening = factors.inverse_roots / np.sqrt(scale)
+        self._design = copy.copy(run.design)
+        self._design.data = by_levels.triangles_times(compressed(run.design), whitening)
+        self._response = np.einsum("nab,nb->na", whitening, run.response).ravel()
+        self.roots = whitening @ run.roots
+
+    def products(self, pattern: Pattern) -> Products:
+        """Return its share of the cross-products, and of log|M/s|."""
+        design, response = compressed(self._design), self._response
+        gram = on_pattern(pattern, np.zeros(len(pattern)))
+        by_rows.add_gram(design, by_rows.every_row(design), np.ones(len(response)), gram)
+        right = crossprod(self._design, response)
+        return Products(gram.data, right, response @ response, self._logdet)
+
+    def residuals(self, coefficients: Floats) -> Floats:
+        """Return K(u - Uβ), with a row for each level."""
+        return (self._response - self._design @ coefficients).reshape(len(self.roots), -1)
+
+    def derivatives(
+        self, coefficients: Floats, inverse: Compressed, rates: Floats, changes: Floats
+    ) -> tuple[float, Floats, Floats, Floats]:
+        """Return its shares of the derivatives in log s and in G, and of `squares` and `cross`.
+
+        `rates` and `changes` are each parameter's derivatives of log s and of G.
+        """
+        design, residuals = compressed(self._design), self.residuals(coefficients)
+        moved = np.empty(len(design.data))
+        by_rows.times_symmetric(design, by_rows.every_row(design), inverse, moved)
+        (count, size), roots = residuals.shape, self.roots
+        scores = np.eye(size) - by_levels.products(design, moved, size)
+        scores -= residuals[:, :, None] * residuals[:, None]
+        of_errors = self._of_errors @ self._of_errors.swapaxes(1, 2)
+        in_scale = np.vdot(scores, of_errors)
+        in_effects = roots.reshape(-1, size).T @ (scores @ roots).reshape(-1, size)
+        pulls = np.einsum("nab,na->nb", roots, residuals) @ changes.T.reshape(size, -1)
+        directions = (roots @ pulls.reshape(count, size, -1)).reshape(count * size, -1)
+        directions += np.outer(np.einsum("nab,nb->na", of_errors, residuals), rates)
+        return in_scale, in_effects, directions.T @ directions, crossprod(self._design, directions)
+
+
+def _added(shares: list[Any]) -> list[Any]:
+    return [sum(parts[1:], parts[0]) for parts in zip(*shares, strict=True)]
