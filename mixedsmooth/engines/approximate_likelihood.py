@@ -272,8 +272,9 @@ def gradient_changes(
 ) -> tuple[Floats, ...]:
     """Return a move's change in the log likelihood's gradient: in β, each L, and the family."""
     engine: Any = working.engine.with_parameters(working.engine.parameters + in_parameters)
-    here, moved = working.integral, engine.integral(working.eta + fit.design @ in_coefficients)
-    pairs = zip(moved.parameter_gradient, here.parameter_gradient, strict=True)
+    here, before = working.integral, working.integral.parameter_gradient
+    moved = engine.integral(working.eta + fit.design @ in_coefficients)
+    pairs = zip(moved.parameter_gradient, before, strict=True)
     return crossprod(fit.design, moved.gradient - here.gradient), *(a - b for a, b in pairs)
 
 

@@ -57,4 +57,6 @@ def observed_information(fit: PenalisedMap, working: WorkingModel) -> tuple[Floa
         steps = _STEP * engine.unit / np.maximum(sizes, 1e-100)
         changes = [gradient_changes(fit, working, move, 0.0)[0] for move in np.diag(steps)]
         information = -np.array(changes) / steps[:, None]
-    return information, *parameter_changes(fit, working, np.arange(len(engine.parameters)))
+    changes_in_parameters = parameter_changes(fit, working, np.arange(len(engine.parameters)))
+    engine.integrator.release()
+    return information, *changes_in_parameters

@@ -133,6 +133,7 @@ class Iterate:
 
     def at(self, engine: "Engine", coefficients: Floats, log_weights: Floats) -> "Iterate":
         """Return the iterate at coefficients that need not be the best ones."""
+        self.solution.equations.release()
         working = engine.at_coefficients(self.design, coefficients)
         solution = working.solve(self.solution.system, log_weights)
         return Iterate(working, self.design, solution, coefficients)

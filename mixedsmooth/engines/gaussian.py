@@ -166,7 +166,7 @@ class GaussianEngine(Engine):
         self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
     ) -> Iterate:
         old = iterate.solution.equations
-        old.known_covariance = None  # it holds a block for every cluster
+        old.release()
         equations = equations or Equations(iterate.working.system(design), self.parameters)
         equations.take_limits(old.limiting_edf)
         return self._iterate(iterate.working, design, Solution(equations, log_weights))

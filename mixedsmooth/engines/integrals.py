@@ -158,7 +158,7 @@ class Laplace:
     def _of_determinant(self) -> Sensitivity:
         return self.through_mode(-self.curvature.variances / 2)
 
-    @property
+    @cached_property
     def gradient(self) -> Floats:
         """The derivative of `value` in η."""
         return self.rows.score + self._of_determinant.eta if self.effects.size else self.rows.score

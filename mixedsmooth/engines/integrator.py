@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,24 @@ from mixedsmooth.linalg.window import compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 
 T = TypeVar("T")
+_VECTORS_AT_ONCE = 4  # each of which has a total for every level and column
 _MOST_EFFECTS = 6  # in a level, for an information whose rank grows as their square
 
 
+class _Point(NamedTuple):
+    """Where an integral is taken, and by how many nodes."""
+
+    likelihood: RowLikelihood
+    eta: Floats
+    parameters: Floats
+    nodes: int
+
+
 class Integrator:
-    """What integrates out the random effects of a layout. Each mode is sought from the last."""
+    """What integrates out the random effects of a layout. Each mode is sought from the last.
+
+    The runs' approximations take some thirty numbers for each row, so only the latest are kept.
+    """
 
     def __init__(self, layout: Layout, y: Floats, weights: Floats) -> None:
         self.marginal, self.order = layout.marginal, layout.inner + layout.outer
@@ -34,27 +47,45 @@ class Integrator:
         self._places = None if np.all(order[1:] > order[:-1]) else np.argsort(order)
         self._data = [(y[rows], weights[rows]) for rows in self.rows]
         self._modes = [np.zeros(effects.size) for _, effects in self._parcels]
+        self._latest: tuple[_Point, Sequence[Laplace]] | None = None
         self.has_information = (
             not layout.outer and self.marginal.effects(self.order) <= _MOST_EFFECTS
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
 
     def __call__(
         self, likelihood: RowLikelihood, eta: Floats, parameters: Floats, nodes: int
     ) -> "Integral":
         """Integrate, at the variances' `parameters`. Raises `LinAlgError` if there is no mode."""
+        return Integral(self, _Point(likelihood, eta, parameters, nodes))
 
-        def integrate(place: int) -> tuple[Laplace, Floats]:
+    def parts_at(self, point: _Point, modes: list[Floats] | None = None) -> Sequence[Laplace]:
+        """Return each run's approximation, starting from its `modes` if they are known."""
+        latest = self._latest
+        if latest and latest[0] is point:
+            return latest[1]
+        (likelihood, eta, parameters, nodes), starts = point, modes or self._modes
+        self._latest = latest = None
+
+        def integrate(place: int) -> Laplace:
             (rows, effects), (y, weights) = self._parcels[place], self._data[place]
             own = replace(likelihood, y=y, weights=weights)
             loadings = self.marginal.row_loadings(parameters, self.order, rows)
-            arguments = own, eta.take(rows), effects, loadings, self._modes[place]
+            arguments = own, eta.take(rows), effects, loadings, starts[place]
             part = Laplace(*arguments) if nodes == 1 else Quadrature(*arguments, nodes)
-            return part, part.gradient
+            part.gradient  # noqa: B018 (found here, on this thread)
+            return part
 
         tick()
-        parts, gradients = zip(*in_threads(integrate, range(len(self.rows))), strict=True)
-        self._modes = [part.mode for part in parts]
-        return Integral(self, parts, self.gathered(gradients))
+        parts = [*in_threads(integrate, range(len(self.rows)))]
+        self._latest, self._modes = (point, parts), [part.mode for part in parts]
+        return parts
+
+    def release(self) -> None:
+        """Free the latest approximations."""
+        self._latest = None
 
     def gathered(self, parts: Iterable[Floats]) -> Floats:
         """Return a value for each row, in the data's order, from those of each run."""
@@ -71,10 +102,16 @@ class Integral:
     logdet : log|D|
     """
 
-    def __init__(self, integrator: Integrator, parts: Sequence[Laplace], gradient: Floats) -> None:
-        self._integrator, self._parts, self.gradient = integrator, parts, gradient
+    def __init__(self, integrator: Integrator, point: _Point) -> None:
+        self._integrator, self._point, parts = integrator, point, integrator.parts_at(point)
+        self._modes = [part.mode for part in parts]
+        self.gradient = integrator.gathered(part.gradient for part in parts)
         self.value = sum(part.value for part in parts)
         self.logdet = sum(part.curvature.logdet for part in parts)
+
+    @property
+    def _parts(self) -> Sequence[Laplace]:
+        return self._integrator.parts_at(self._point, self._modes)
 
     def at_mode(self, read: Callable[[Laplace], Floats]) -> Floats:
         """Return something that each run has for its rows, for all the rows."""
@@ -143,19 +180,14 @@ class Integral:
         matrix, pattern = compressed(design), Pattern.complete(design.shape[1])
 
         def of_part(part: Laplace, rows: Ints) -> Floats:
-            total, (diagonal, vectors, multiples) = (
-                on_pattern(pattern, np.zeros(len(pattern))),
-                part.information(),
-            )
+            diagonal, vectors, multiples = part.information()
+            total, starts = on_pattern(pattern, np.zeros(len(pattern))), part.effects.levels.starts
             by_rows.add_gram(matrix, rows, diagonal, total)
-            if vectors:
-                starts = part.effects.levels.starts
-                sums = by_rows.level_totals(
-                    matrix, pattern.size, rows, starts, np.column_stack(vectors)
-                )
-                by_rows.add_gram(
-                    sums, by_rows.every_row(sums), np.column_stack(multiples).ravel(), total
-                )
+            for first in range(0, len(vectors), _VECTORS_AT_ONCE):
+                some = slice(first, first + _VECTORS_AT_ONCE)
+                columns, weights = np.column_stack(vectors[some]), np.column_stack(multiples[some])
+                sums = by_rows.level_totals(matrix, pattern.size, rows, starts, columns)
+                by_rows.add_gram(sums, by_rows.every_row(sums), weights.ravel(), total)
             return total.data
 
         return pattern.dense(np.sum(self._each(of_part), axis=0))

@@ -96,6 +96,7 @@ class LaplaceEngine(FamilyEngine):
 
     def reported(self, eta: Floats) -> WorkingModel:
         working = self._working(eta, self.integral(eta), is_observed=False)
+        self.integrator.release()
         return replace(working, integral=None, is_reported=True)
 
     def _final(self, working: WorkingModel) -> WorkingModel:
@@ -174,6 +175,7 @@ class LaplaceEngine(FamilyEngine):
         ):
             iterate, is_moved = self._with_fixed_at_maximum(iterate, to_fixed), True
         last, value = self._reported(iterate, request, is_moved)
+        self.integrator.release()
         return replace(last, working=replace(last.working, integral=None)), value
 
     def _with_fixed_at_maximum(self, iterate: Iterate, to_fixed: Sparse) -> Iterate:

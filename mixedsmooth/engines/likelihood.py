@@ -97,8 +97,7 @@ class Objective:
         """Fit at other parameters, from where earlier fits suggest the coefficients will go."""
         if not (step := parameters - start.engine.parameters).any():
             return start.engine.refit(start, log_weights, **control)
-        # It holds a block for every cluster, which is seldom needed again.
-        start.solution.equations.known_covariance = None
+        start.solution.equations.release()
         engine = start.engine.with_parameters(parameters)
         if engine.is_linear:
             return engine.refit(start, log_weights)

@@ -155,6 +155,7 @@ class PirlsEngine(Engine):
         self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
     ) -> Iterate:
         start = design.carried_from(iterate.design, iterate.coefficients)
+        iterate.solution.equations.release()
         moved = self._iterate_at(design, log_weights, start)
         moved.solution.equations.take_limits(iterate.solution.equations.limiting_edf)
         return pirls(moved, slack=ROUGHLY)
@@ -352,4 +353,5 @@ def _with_working_models(now: Iterate, steps: Iterable[Floats]) -> Iterator[Iter
 
 def _solved(moved: Iterate) -> Iterate:
     old = moved.solution
+    old.equations.release()
     return replace(moved, solution=moved.working.solve(old.system, old.log_weights))

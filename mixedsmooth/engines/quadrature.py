@@ -4,7 +4,7 @@ The nodes are the mode m plus multiples of P^(-1/2), where P is the level's D. S
 a direct term, which is a posterior mean, and one for each way that the nodes move.
 """
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Quadrature(Laplace):
     def value(self) -> float:
         return float(self.log_integrals.sum())
 
-    @property
+    @cached_property
     def gradient(self) -> Floats:
         return self._mean_score + self._of_nodes.eta
 

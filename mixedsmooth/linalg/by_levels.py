@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.window import Compressed, add_multiple, entries
 
@@ -68,8 +69,15 @@ def triangles_times(totals: Compressed, triangles: Floats) -> Floats:
     return mixed
 
 
+def project(totals: Compressed, size: int, middle: Compressed) -> Floats:
+    """Return A middle A' for each level's `size` rows A of `totals`."""
+    moved = np.empty(len(totals.data))
+    by_rows.times_symmetric(totals, by_rows.every_row(totals), middle, moved)
+    return _products(totals, moved, size)
+
+
 @compiled
-def products(totals: Compressed, moved: Floats, size: int) -> Floats:
+def _products(totals: Compressed, moved: Floats, size: int) -> Floats:
     """Return AB' for each level's rows A of `totals`, where `moved` holds the entries of B."""
     blocks = np.zeros(((len(totals.indptr) - 1) // size, size, size))
     for level in range(len(blocks)):

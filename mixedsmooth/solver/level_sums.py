@@ -6,7 +6,6 @@ and through their contrasts within the level, whose covariance is sI. The contra
 are taken once, so a later step has one row for each effect, however many the level has.
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +60,7 @@ class LevelSums(Sums):
         if not (runs := self._if_accurate(solution)):
             return super().derivatives(likelihood)
         parameters, inverse = solution.equations.parameters, likelihood.inverse
-        size, count = runs[0].roots.shape[1], len(parameters)
+        size, count = marginal.effect_slices[-1].stop, len(parameters)
         # Each parameter's derivative of log s and of G.
         rates, changes = np.zeros(count), np.zeros((count, size, size))
         rates[marginal.error_slice] = self._variance(parameters)[1]
@@ -157,52 +156,58 @@ def _reduced(system: System, levels: Levels) -> tuple[_Between, Products]:
 
 
 class _Whitened:
-    """A run's U, u and R, each times K, where K'K is M⁻¹ at that `root` of G and that `scale`."""
+    """A run's U, u and R as they are after K, where K'K is M⁻¹ at that `root` of G and `scale`."""
 
     def __init__(self, run: _Between, root: Floats, scale: float) -> None:
         count, size = run.response.shape
         loadings = np.ascontiguousarray((run.roots @ root).swapaxes(1, 2)).reshape(-1, size)
         levels = Levels(by_rows.every_row(compressed(run.design)), size * np.arange(count + 1))
         factors = Elimination(levels, loadings, np.full(len(loadings), 1 / scale))
-        self._logdet, self._of_errors = factors.logdet, factors.inverse_roots  # which is K√s
-        whitening = factors.inverse_roots / np.sqrt(scale)
-        self._design = copy.copy(run.design)
-        self._design.data = by_levels.triangles_times(compressed(run.design), whitening)
-        self._response = np.einsum("nab,nb->na", whitening, run.response).ravel()
-        self.roots = whitening @ run.roots
+        self._run, self._scale, self._logdet = run, scale, factors.logdet
+        self._whitening = factors.inverse_roots / np.sqrt(scale)
 
     def products(self, pattern: Pattern) -> Products:
         """Return its share of the cross-products, and of log|M/s|."""
-        design, response = compressed(self._design), self._response
-        gram = on_pattern(pattern, np.zeros(len(pattern)))
-        by_rows.add_gram(design, by_rows.every_row(design), np.ones(len(response)), gram)
-        right = crossprod(self._design, response)
+        design, gram = compressed(self._run.design), on_pattern(pattern, np.zeros(len(pattern)))
+        design = design._replace(data=by_levels.triangles_times(design, self._whitening))
+        rows = by_rows.every_row(design)
+        response = np.einsum("nab,nb->na", self._whitening, self._run.response).ravel()
+        by_rows.add_gram(design, rows, np.ones(len(rows)), gram)
+        right = by_rows.transposed_times(design, pattern.size, rows, response)
         return Products(gram.data, right, response @ response, self._logdet)
 
     def residuals(self, coefficients: Floats) -> Floats:
         """Return K(u - Uβ), with a row for each level."""
-        return (self._response - self._design @ coefficients).reshape(len(self.roots), -1)
+        design, response, _ = self._run
+        residuals = response - (design @ coefficients).reshape(response.shape)
+        return np.einsum("nab,nb->na", self._whitening, residuals)
 
     def derivatives(
         self, coefficients: Floats, inverse: Compressed, rates: Floats, changes: Floats
     ) -> tuple[float, Floats, Floats, Floats]:
         """Return its shares of the derivatives in log s and in G, and of `squares` and `cross`.
 
-        `rates` and `changes` are each parameter's derivatives of log s and of G.
+        `inverse` is C⁻¹. `rates` and `changes` are each parameter's derivatives of log s and of G.
         """
-        design, residuals = compressed(self._design), self.residuals(coefficients)
-        moved = np.empty(len(design.data))
-        by_rows.times_symmetric(design, by_rows.every_row(design), inverse, moved)
-        (count, size), roots = residuals.shape, self.roots
-        scores = np.eye(size) - by_levels.products(design, moved, size)
-        scores -= residuals[:, :, None] * residuals[:, None]
-        of_errors = self._of_errors @ self._of_errors.swapaxes(1, 2)
-        in_scale = np.vdot(scores, of_errors)
+        (design, response, roots), whitening = self._run, self._whitening
+        (count, size), transposed = response.shape, whitening.swapaxes(1, 2)
+        precision = transposed @ whitening
+        weighted = np.einsum("nba,nb->na", whitening, self.residuals(coefficients))
+        # The criterion's derivative in M is M⁻¹ - M⁻¹(UC⁻¹U' + rr')M⁻¹.
+        projected = by_levels.project(compressed(design), size, inverse)
+        scores = (
+            precision - precision @ projected @ precision - weighted[:, :, None] * weighted[:, None]
+        )
+        in_scale = self._scale * np.einsum("naa->", scores)
         in_effects = roots.reshape(-1, size).T @ (scores @ roots).reshape(-1, size)
-        pulls = np.einsum("nab,na->nb", roots, residuals) @ changes.T.reshape(size, -1)
-        directions = (roots @ pulls.reshape(count, size, -1)).reshape(count * size, -1)
-        directions += np.outer(np.einsum("nab,nb->na", of_errors, residuals), rates)
-        return in_scale, in_effects, directions.T @ directions, crossprod(self._design, directions)
+        # A parameter's direction is ∂M M⁻¹r.
+        pulls = np.einsum("nab,na->nb", roots, weighted) @ changes.T.reshape(size, -1)
+        directions = (
+            roots @ pulls.reshape(count, size, -1) + self._scale * weighted[..., None] * rates
+        )
+        solved = (precision @ directions).reshape(count * size, -1)
+        squares = directions.reshape(solved.shape).T @ solved
+        return in_scale, in_effects, squares, crossprod(design, solved)
 
 
 def _added(shares: list[Any]) -> list[Any]:

@@ -157,6 +157,11 @@ class Equations:
         """The precision V₀⁻¹ at these parameters."""
         return self.covariance.precision
 
+    def release(self) -> None:
+        """Free what it holds for each row, which is found again if a search comes back here."""
+        self.known_covariance = None
+        vars(self).pop("design", None)
+
     @cached_property
     def balance(self) -> list[Floats]:
         """For each penalty, the weight at which it matches the data on each of its columns."""
