@@ -46,12 +46,17 @@ def observed_covariance(fit: PenalisedMap, working: WorkingModel) -> list[Floats
     return covariances
 
 
+def exact_information(fit: PenalisedMap, working: WorkingModel) -> Floats:
+    """Return the information about the coefficients, where it has a closed form."""
+    return working.integral.information(fit.design)
+
+
 def observed_information(fit: PenalisedMap, working: WorkingModel) -> tuple[Floats, Floats, Floats]:
     """Return the information about the coefficients, and then the `parameter_changes`."""
     engine: Any = working.engine
     working = replace(working, integral=engine.integral(working.eta))
     if engine.integrator.has_information:
-        information = working.integral.information(fit.design)
+        information = exact_information(fit, working)
     else:
         sizes = abs(fit.design).max(axis=0).toarray().ravel()
         steps = _STEP * engine.unit / np.maximum(sizes, 1e-100)

@@ -23,12 +23,12 @@ from mixedsmooth.engines.moments import least_misfit, misfit_sums
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import independent_errors
-from mixedsmooth.engines.smoothness import edf_moved
 from mixedsmooth.engines.step_control import (
     SEPARATION,
     UNSETTLED,
     StepControl,
 )
+from mixedsmooth.engines.working_search import edf_moved
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.system import Solution

@@ -15,6 +15,7 @@ from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.families.family import RowDerivatives
 
 _MOST_STEPS = 200
+_MOST_HALVINGS = 14  # a step this short fails only where the likelihood has overflowed
 # All are changes in η, in its unit.
 _SETTLED, _NOISE, _SURELY_DOWNHILL, _LONGEST_STEP = 1e-9, 1e-6, 0.01, 4.0
 
@@ -104,7 +105,7 @@ class Laplace:
 
         before, longest = density(self.mode, self.rows), _LONGEST_STEP * self.likelihood.unit
         shares = longest / np.maximum(np.maximum.reduceat(np.abs(change), starts), longest)
-        for _ in range(60):
+        for _ in range(_MOST_HALVINGS):
             mode = self.mode + shares[effects.clusters] * step
             eta = self.eta + shares[effects.row_clusters] * change
             rows = self.likelihood(eta)

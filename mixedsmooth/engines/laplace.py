@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mixedsmooth.arrays import Bools, Floats, Sparse
 from mixedsmooth.box import Box
@@ -20,13 +21,18 @@ from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
-from mixedsmooth.engines.curvature import observed_covariance, observed_information
+from mixedsmooth.engines.curvature import (
+    exact_information,
+    observed_covariance,
+    observed_information,
+)
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import LEAST_WEIGHT, FamilyEngine
 from mixedsmooth.engines.integrals import Laplace
 from mixedsmooth.engines.integrator import Integral, Integrator
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.row_likelihood import RowLikelihood
+from mixedsmooth.engines.step_control import StepControl
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.families.family import Family, Values
 from mixedsmooth.linalg.elementary import sum_of_logs
@@ -37,6 +43,7 @@ from mixedsmooth.solver.system import Solution
 
 _LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
 _OVERDISPERSED, _FAR_OUT = 1.3, 10.0
+_MOST_COLUMNS = 1_000  # for a step with a dense Hessian
 
 
 class LaplaceEngine(FamilyEngine):
@@ -161,6 +168,24 @@ class LaplaceEngine(FamilyEngine):
         """Let a row come back from far past the edge in one step, which the deviance judges."""
         is_far_out = (weights < 1e-3) & (np.abs(eta) > _FAR_OUT * self.unit)
         return super().needs_care(eta, change, weights) & ~is_far_out
+
+    def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
+        """Use the integral's own curvature, which huge variances take far from the working one."""
+        solution, size = iterate.solution, iterate.design.size
+        if not (
+            is_slow and self.count and self.integrator.has_information and size <= _MOST_COLUMNS
+        ):
+            return None
+        information = map_of(solution).sum(exact_information, iterate.working)
+        root, failed = lapack.dpotrf(information + solution.penalty_times(np.eye(size)))
+        if failed:
+            return None
+        step = lapack.dpotrs(
+            root, solution.times(solution.mean_coefficients - iterate.coefficients)
+        )[0]
+        change, weights = iterate.design.matrix @ step / self.unit, iterate.working.weights
+        at_risk = self.needs_care(iterate.working.eta, change, weights * self.unit**2)
+        return StepControl().plain(step, change, weights, at_risk)
 
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> IntegratedLikelihood:
         return IntegratedLikelihood(iterate, to_fixed)

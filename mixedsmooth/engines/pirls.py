@@ -39,7 +39,7 @@ _SCAN_MARGIN = 1.0  # the working model's likelihood is only a rough guide to th
 _PLAUSIBLE = 5.0  # by which a start may be worse than the best so far, and yet be worth a search
 ROUGHLY = 1.0  # standard errors, for a fit that is only a start
 _MOST_FIRST_SCANS, _MOST_SHORTENINGS = 4, 3
-_MOST_HALVINGS, _MOST_DAMPINGS = 40, 6
+_FEW_STEPS, _MOST_HALVINGS, _MOST_DAMPINGS = 8, 40, 6
 
 
 class PirlsEngine(Engine):
@@ -236,8 +236,8 @@ class PirlsEngine(Engine):
         """Mark the rows in which a long step could do harm."""
         return True
 
-    def newton_step(self, iterate: Iterate) -> Floats | None:
-        """Return a step by the true curvature, if the working model's was changed."""
+    def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
+        """Return a step by the true curvature, if that is worth its cost when PIRLS `is_slow`."""
         return None
 
     def restarted(self, model: Model, eta: Floats) -> Self:
@@ -295,7 +295,10 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
         at_risk = engine.needs_care(now.working.eta, change, weights)
         plain = control.plain(step, change, weights, at_risk)
         # Take the first of these that does no harm: a bolder step, the plain one, or its halves.
-        bolder = [engine.newton_step(now), control.mixed(step, change, weights)]
+        bolder = [
+            engine.newton_step(now, control.steps > _FEW_STEPS),
+            control.mixed(step, change, weights),
+        ]
         halves = (plain / 2**halvings for halvings in range(_MOST_HALVINGS))
         trials = chain((bold for bold in bolder if bold is not None), halves)
         try:

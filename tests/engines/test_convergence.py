@@ -140,7 +140,7 @@ def test_a_cycle_of_lambdas_keeps_the_smoothest_and_says_so(monkeypatch):
         other = solution.equations.ranges.stiff - (3 if solution.penalised_edf[0] > 4 else 9)
         return solution.at(other) if len(free) else solution, True
 
-    monkeypatch.setattr("mixedsmooth.engines.smoothness.descend", alternating)
+    monkeypatch.setattr("mixedsmooth.engines.working_search.descend", alternating)
     with pytest.warns(ms.MixedSmoothWarning, match="The smoothest is kept"):
         result = fit("y ~ x + s(t)", COUNTS, select="cv", **GEE)
     assert result.converged
@@ -179,8 +179,33 @@ def test_a_head_start_leaves_the_answer(options, monkeypatch):
     close(result.variance_components, plain.variance_components, 1e-5)
 
 
+@pytest.mark.parametrize(("link", "random"), [("logit", "(1 | id)"), ("probit", "(1 + t | id)")])
+def test_steps_by_the_true_curvature_leave_the_answer(link, random, monkeypatch):
+    rng, ids = np.random.default_rng(0), np.arange(1200) // 8
+    t, (levels, slopes) = rng.uniform(-1, 1, 1200), rng.normal(size=(2, 150))[:, ids]
+    y = rng.random(1200) < expit(np.sin(3 * t) + 3 * levels + 2 * slopes * t)
+    data, fits = {"id": ids, "t": t, "y": y}, []
+    for few_steps in (0, np.inf):
+        monkeypatch.setattr(pirls, "_FEW_STEPS", few_steps)
+        fits.append(fit(f"y ~ s(t) + {random}", data, family="binomial", link=link))
+    assert all(found.converged for found in fits)
+    close(fits[0].llf, fits[1].llf, 1e-9)
+    close(fits[0].fittedvalues, fits[1].fittedvalues, 1e-4)
+
+
+def test_an_integral_that_was_freed_is_found_again():
+    last = fit("y ~ x + (1 | id)", COUNTS, family="poisson")._fit
+    engine, eta, design = last.engine, last.working.eta, last.design.matrix
+    earlier = engine.integral(eta)
+    information = earlier.information(design)
+    engine.integral(eta + 1)
+    close(earlier.information(design), information, 1e-9)
+
+
 def test_a_descent_that_stalls_says_so(monkeypatch):
-    monkeypatch.setattr("mixedsmooth.engines.smoothness.descend", lambda start, *_: (start, False))
+    monkeypatch.setattr(
+        "mixedsmooth.engines.working_search.descend", lambda start, *_: (start, False)
+    )
     with pytest.warns(ms.MixedSmoothWarning, match="too irregular here for its minimum"):
         fit("y ~ x + s(t)", COUNTS, cluster="id")
 

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from support import close, fit, same_fit
 
+from mixedsmooth.engines.knot_checks import moves_on
+from mixedsmooth.smoothers.knots import by_resolution
+from mixedsmooth.solver.system import Equations, Solution
+
 
 def additive(rows, seed=0):
     rng = np.random.default_rng(seed)
@@ -75,3 +79,25 @@ def test_cv_finds_a_faint_wave_in_a_gee_whenever_all_the_knots_do():
     auto, every = np.transpose(pairs)
     assert np.median(every) > 30
     close(auto, every, 0.02)
+
+
+@pytest.mark.parametrize("spread", ["uniform", "lognormal"])
+def test_the_check_on_binned_scores_foresees_the_move_to_finer_knots(spread):
+    """With independent rows and one curve, the check is a refit but for its binning."""
+    rng = np.random.default_rng(0)
+    t = getattr(rng, spread)(size=5_000)
+    y = np.sin(12 * t / (1 + t)) + 0.2 * rng.standard_normal(len(t))
+    coarse = fit("y ~ s(t, knots=12)", {"t": t, "y": y}, select="reml")._fit
+    design, solution = coarse.design, coarse.solution
+    ((curve, basis),) = design.bases.items()
+    finer = basis.with_knots(by_resolution(curve.distinct, 60, 2), 0.0)
+    (move,) = moves_on(coarse.model, design, solution, {curve: finer}).values()
+
+    fine = design.with_bases({curve: finer})
+    equations = Equations(coarse.working.system(fine), coarse.parameters)
+    refit, points = Solution(equations, coarse.log_weights), finer.check_points(curve.distinct)
+    before, after = (
+        own.curve_rows(curve, points, 0, False) @ found.coefficients
+        for own, found in [(design, solution), (fine, refit)]
+    )
+    assert np.abs(move - (after - before)).max() < 0.05 * np.abs(after - before).max()

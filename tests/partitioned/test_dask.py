@@ -167,6 +167,13 @@ def test_mixed_and_additive_models_under_a_link(formula, options):
     assert ours._notes == theirs._notes
 
 
+def test_steps_by_the_true_curvature(monkeypatch):
+    monkeypatch.setattr("mixedsmooth.engines.pirls._FEW_STEPS", 0)
+    ours, theirs = both("event ~ x + s(age, knots=6) + (1 | id)", family="binomial")
+    np.testing.assert_allclose(ours.llf, theirs.llf, rtol=1e-8)
+    np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-4, atol=1e-4)
+
+
 def test_a_count_that_is_not_whole_is_refused_wherever_it_lies():
     data = DATA.assign(count=np.arange(len(DATA)) + 0.5 * (np.arange(len(DATA)) == 333))
     with pytest.raises(ms.InputError, match="not a whole number"):

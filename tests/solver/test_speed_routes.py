@@ -13,6 +13,7 @@ from support import close, fit, panel
 import mixedsmooth as ms
 from mixedsmooth import progress_bar
 from mixedsmooth.linalg import compiled, threads
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.solver.level_sums import LevelSums
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.strata import Strata
@@ -207,3 +208,11 @@ def test_code_compiles_where_it_cannot_be_kept():
     names = {}
     exec("def double(x): return 2 * x", names)
     assert compiled.compiled(names["double"])(21) == 42
+
+
+def test_a_sum_of_logs_takes_any_positive_numbers():
+    values = np.exp(
+        np.random.default_rng(0).uniform(-1, 1, 3_000) * np.repeat([1, 200, 700], 1_000)
+    )
+    assert sum_of_logs(values) == pytest.approx(np.log(values).sum(), abs=1e-9)
+    assert all(np.isnan(sum_of_logs(np.array([2.0, bad, bad]))) for bad in (-1.0, 0.0, np.nan))
