@@ -30,6 +30,7 @@ class Race:
     rows : a number to simulate, or the name of one of lme4's data sets
     groups : those with a random intercept. The first also has any random `slope`.
     errors : "AR1" or "Exchangeable", within `id`
+    is_matched : whether we take the first peer's basis and approximation, and not our defaults
     """
 
     title: str
@@ -45,12 +46,20 @@ class Race:
     surface: str = ""
     errors: str = ""
     weights: str = ""
+    is_matched: bool = False
 
     def call(self) -> tuple[str, dict]:
         """Return our formula and options."""
 
-        smooth = "te({}, " + self.surface + ")" if self.surface else "s({})"
-        smooth = "s({}, by=" + self.by + ")" if self.by else smooth
+        name, arguments = "s", ["{}", *([f"by={self.by}"] if self.by else [])]
+        if self.surface:
+            name, arguments = "te", ["{}", self.surface]
+        if self.is_matched and self.peers[0] == "bam":
+            count = 40 if len(self.curves) == 1 and not self.by else 20
+            arguments.append(f"knots={(15, 10) if self.surface else count}")
+        elif self.is_matched:
+            name, arguments = "bspline", ["{}", "df=15"]  # which counts the constant
+        smooth = f"{name}({', '.join(arguments)})"
         effects = [f"(1 | {group})" for group in self.groups]
         if self.slope:
             effects[0] = f"(1 + {self.slope} | {self.groups[0]})"
@@ -62,8 +71,10 @@ class Race:
             options["cluster"] = "id"
         elif not self.groups:
             options["select"] = "reml"
-        elif self.family != "gaussian" and not self.curves:  # as the peers fit it
-            options |= {"select": "ml", "quadrature": 1}
+        elif self.family != "gaussian" and (self.is_matched or not self.curves):
+            options |= {"select": "ml", "quadrature": 1}  # as the peers fit it
+        if self.is_matched and self.errors:
+            options["select"] = "reml"
         return f"{self.response} ~ {' + '.join(terms)}", options
 
 
@@ -149,6 +160,13 @@ RACES = {
         "`InstEval`, crossed", "InstEval", LINE.peers, "y", ("service",), (), ("s", "d", "dept")
     ),
 }
+MATCHED = [
+    *("slope", "four_small", "ten_small", "four_large", "by_twelve", "surface"),
+    *("logistic_four", "logistic_intercept", "logistic_gee"),
+]
+RACES |= {f"{name}_matched": replace(RACES[name], is_matched=True) for name in MATCHED}
+MILLIONS = ["slope", "logistic_intercept", "logistic_gee"]
+RACES |= {f"{name}_million": replace(RACES[name], rows=10**6, peers=()) for name in MILLIONS}
 RACES |= {f"curves_{n}": replace(CURVE, curves=curves(n), peers=()) for n in (1, 2, 4, 8, 16)}
 
 

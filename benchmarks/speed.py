@@ -21,7 +21,7 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from races import RACES, Race, as_json
+from races import MATCHED, MILLIONS, RACES, Race, as_json
 
 HERE = Path(__file__).resolve().parent
 PEERS = Path(sys.prefix) / "peers"  # an environment inside this one
@@ -176,10 +176,30 @@ def peers(bench: Bench) -> None:
         ours = bench.ours(name, path, script="races.py")
         found = [(peer, bench.peer(peer, race, path)) for peer in race.peers]
         (fastest, best), *others = sorted(found, key=lambda pair: pair[1].get("seconds", math.inf))
-        ratio = f"{best['seconds'] / ours['seconds']:.3g}" if "seconds" in best else ""
-        theirs = fastest, _seconds(best), _error(best), ratio
+        theirs = fastest, _seconds(best), _error(best), _ratio(best, ours)
         rest = "; ".join(f"{peer} {_seconds(other)}" for peer, other in others)
         line(race.title, f"{rows:,}", *bench.cells(ours), _error(ours), *theirs, rest)
+
+
+def matched(bench: Bench) -> None:
+    """Some of the same races, with no more asked of us than of the peer."""
+    heading("Model", "Rows", "Seconds", "Error", "Peer", "Seconds", "Error", "Ratio")
+    for name in (name for name in MATCHED if name in bench.options.races):
+        race, path = RACES[name], bench.race_data(name)
+        run(sys.executable, HERE / "races.py", "compile", f"{name}_matched", path)
+        ours = bench.ours(f"{name}_matched", path, script="races.py")
+        found = [
+            (peer, bench.peer(peer, race, path))
+            for peer in race.peers
+            if peer in (*FROM_PYPI, "bam")
+        ]
+        fastest, best = min(found, key=lambda pair: pair[1].get("seconds", math.inf))
+        theirs = fastest, _seconds(best), _error(best), _ratio(best, ours)
+        line(race.title, f"{race.rows:,}", _seconds(ours), _error(ours), *theirs)
+
+
+def _ratio(theirs: dict, ours: dict) -> str:
+    return f"{theirs['seconds'] / ours['seconds']:.3g}" if "seconds" in theirs else ""
 
 
 def _seconds(found: dict) -> str:
@@ -211,6 +231,10 @@ def large(bench: Bench) -> None:
         ("`sur(t, h=0.3)`, exchangeable", "sur", 1_000_000),
     ]:
         line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
+    for name in (f"{name}_million" for name in MILLIONS):
+        run(sys.executable, HERE / "races.py", "compile", name, path := bench.race_data(name))
+        found = bench.ours(name, path, script="races.py")
+        line(RACES[name].title, f"{RACES[name].rows:,}", *bench.cells(found))
 
 
 def scaling(bench: Bench) -> None:
@@ -288,9 +312,10 @@ def startup(bench: Bench) -> None:
 
 def main() -> None:
     sections = {
-        own.__name__: own for own in (peers, scaling, growth, large, members, backends, startup)
+        own.__name__: own
+        for own in (peers, matched, scaling, growth, large, members, backends, startup)
     }
-    raced = [name for name, race in RACES.items() if race.peers]
+    raced = [name for name, race in RACES.items() if race.peers and not race.is_matched]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--limit", type=float, default=60, help="seconds for a peer's process")

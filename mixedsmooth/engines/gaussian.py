@@ -5,6 +5,7 @@ Biometrika), and its likelihood is that of the spline's mixed model.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
-from mixedsmooth.engines.head_start import has_long_passes, head_start
+from mixedsmooth.engines.head_start import has_long_passes, starts_for
 from mixedsmooth.engines.likelihood import maximise, onto_limits
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
@@ -40,7 +41,7 @@ class GaussianEngine(Engine):
     )
     no_solution = (
         "A fixed lam may be far too small, or a fixed rho, scale or nugget may make the covariance "
-        "singular"
+        "singular. If one value of a curve's variable lies far from the rest, transform it"
     )
 
     def __init__(self, model: Model) -> None:
@@ -79,10 +80,12 @@ class GaussianEngine(Engine):
         self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
         self.box = self._layout.marginal.box
         self.parameters = self.box.start.copy()
+        self._other_starts: list[Floats] = []
         if self.is_exact:
             self.parameters[len(errors.box) :] = 0.0
-        elif (better := head_start(self.first_working(), self._design, residuals)) is not None:
-            self.parameters = better
+        else:
+            starts = starts_for(self.first_working(), self._design, residuals)
+            self.parameters, *self._other_starts = starts
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
@@ -116,7 +119,21 @@ class GaussianEngine(Engine):
             # After a head start, this too is cheaper than the passes that it saves.
             free = self.by_likelihood(request, design)
             solution = descend(solution, free, request.criterion(design), is_rough=True)[0]
-        return self._iterate(working, design, solution)
+        first = self._iterate(working, design, solution)
+        return self._highest_peak(first, request) if self._other_starts else first
+
+    def _highest_peak(self, first: Iterate, request: Request) -> Iterate:
+        """Climb from every start, and keep the best maximum. If there is none, return `first`."""
+        free, to_fixed = self.by_likelihood(request, first.design), request.to_fixed(first.design)
+        best, least = first, np.inf
+        for parameters in [self.parameters, *self._other_starts]:
+            with suppress(np.linalg.LinAlgError):
+                origin = self.with_parameters(parameters).refit(first, first.solution.log_weights)
+                peak = maximise(origin, free, to_fixed)
+                value = self.likelihood(peak, to_fixed).value
+                if not peak.failure and value < least - LIKELIHOOD_MARGIN:
+                    best, least = peak, value
+        return best
 
     def first_working(self) -> WorkingModel:
         return self.at_coefficients(None, self._baseline)

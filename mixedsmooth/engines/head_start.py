@@ -17,22 +17,23 @@ from mixedsmooth.solver.system import Equations, Solution, System
 
 _MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 100
 _LEAST_STRIDE, _MOST_STEPS, _MOST_PARAMETERS = 5, 8, 20
+_MANY_LEVELS, _AGREEMENT = 100, 0.1  # the second is a share of the residuals' variance
 _LEAST_SHARE = 0.02  # of the residuals' variance: a bound is a poor start, being often flat
 
 
-def head_start(working: WorkingModel, design: Design, residuals: Floats) -> Floats | None:
-    """Return parameters that will save steps of the search, if any are cheaply had."""
-    layout, model = working.layout, working.engine.model
-    if layout.has_strata or len(layout.loose) or not 0 < len(working.parameters) < _MOST_PARAMETERS:
-        return None
+def starts_for(working: WorkingModel, design: Design, residuals: Floats) -> list[Floats]:
+    """Return the parameters from which to search: two sets, if there may well be two maxima."""
+    layout, model, plain = working.layout, working.engine.model, working.parameters
+    if layout.has_strata or len(layout.loose) or not 0 < len(plain) < _MOST_PARAMETERS:
+        return [plain]
     if layout.has_level_sums and not any(term.curve for term in layout.marginal.terms):
-        return _by_moments(layout.marginal, residuals)
+        return _with_moments(layout.marginal, residuals)
     has_sample = len(model.clusters) >= _LEAST_STRIDE * _SAMPLE_CLUSTERS
-    return (
+    return [
         _by_likelihood(working, residuals)
         if has_sample and has_long_passes(model, design)
-        else None
-    )
+        else plain
+    ]
 
 
 def has_long_passes(model: Model, design: Design) -> bool:
@@ -40,40 +41,51 @@ def has_long_passes(model: Model, design: Design) -> bool:
     return len(model.outcome) > max(_MANY_ROWS, 50 * design.size) and bool(design.penalised)
 
 
-def _by_moments(marginal: CovarianceModel, residuals: Floats) -> Floats | None:
+def _with_moments(marginal: CovarianceModel, residuals: Floats) -> list[Floats]:
     """Take the errors' scale s from within the levels, and G from what is left between them.
 
-    In the notation of `LevelSums`, G is the least-squares fit of RGR' to uu' - sI. A second round
-    weights each level by M⁻¹, which is a step of Fisher scoring.
+    That start stands alone only if the levels are many or alike, and their totals and their slopes
+    tell the same story. They do not when a slope on age acts on the time since entry. One maximum
+    then explains each level's trend by huge variances, and another leaves it to the errors.
     """
-    (rows, starts), errors = marginal.terms[0].levels.runs, marginal.errors
+    (rows, starts), errors, box = marginal.terms[0].levels.runs, marginal.errors, marginal.box
     weights = 1 / errors.variances(errors.box.start, rows)[0]
     columns = np.hstack([term.columns.take(rows, axis=0) for term in marginal.terms])
     _, roots, between, within = by_levels.gram_schmidt(starts, weights, columns, residuals[rows])
     scale = weights @ within**2 / (len(rows) - np.count_nonzero(roots.diagonal(0, 1, 2)))
     if not scale > 1e-6:
-        return None
-    start = errors.rescaled(errors.box.start, scale)
-    parameters, scale = (errors.box.start, 1.0) if start is None else (start, scale)
+        return [box.start]
+    parameters = errors.rescaled(errors.box.start, scale)
+    if parameters is None:
+        parameters, scale = errors.box.start, 1.0
 
-    size, weighted = columns.shape[1], roots
-    for is_last in (False, True):
-        information = (weighted.swapaxes(1, 2) @ roots).reshape(len(roots), -1)
-        normal = (information.T @ information).reshape((size,) * 4).swapaxes(1, 2)
-        scores, stacked = np.einsum("nab,na->nb", weighted, between), weighted.reshape(-1, size)
-        right = scores.T @ scores - scale * stacked.T @ stacked
-        fitted = np.linalg.lstsq(normal.reshape(size**2, -1), right.ravel(), rcond=1e-6)[0]
-        variances, directions = np.linalg.eigh(fitted.reshape(size, size))
-        root = directions * np.sqrt(np.clip(variances, _LEAST_SHARE, 1 / _LEAST_SHARE))
-        if not is_last:
-            loadings = roots @ root
-            weighted = invert(loadings @ loadings.swapaxes(1, 2) + scale * np.eye(size))[0] @ roots
+    first = _fitted_covariance(roots, roots, between, scale)
+    blocks = roots @ first @ roots.swapaxes(1, 2) + scale * np.eye(len(first))
+    second = _fitted_covariance(roots, invert(blocks)[0] @ roots, between, scale)
     for term, own in zip(marginal.terms, marginal.effect_slices, strict=True):
-        parameters = np.append(parameters, term.triangle.box(root[own] @ root[own].T).start)
-    return np.clip(parameters, marginal.box.lower, marginal.box.upper)
+        parameters = np.append(parameters, term.triangle.box(second[own, own]).start)
+    parameters = np.clip(parameters, box.lower, box.upper)
+    is_precise = len(roots) >= _MANY_LEVELS or np.allclose(roots, roots[0])
+    agrees = np.abs(second - first).max() < _AGREEMENT and np.trace(second) < 1 + _AGREEMENT
+    return [parameters] if is_precise and agrees else [box.start, parameters]
 
 
-def _by_likelihood(working: WorkingModel, residuals: Floats) -> Floats | None:
+def _fitted_covariance(roots: Floats, weighted: Floats, between: Floats, scale: float) -> Floats:
+    """Return the G whose RGR' is nearest to uu' - sI, in the notation of `LevelSums`.
+
+    `weighted` is R for plain least squares, or M⁻¹R for a step of Fisher scoring.
+    """
+    count, size = between.shape
+    information = (weighted.swapaxes(1, 2) @ roots).reshape(count, -1)
+    normal = (information.T @ information).reshape((size,) * 4).swapaxes(1, 2)
+    scores, stacked = np.einsum("nab,na->nb", weighted, between), weighted.reshape(-1, size)
+    right = scores.T @ scores - scale * stacked.T @ stacked
+    fitted = np.linalg.lstsq(normal.reshape(size**2, -1), right.ravel(), rcond=1e-6)[0]
+    variances, directions = np.linalg.eigh(fitted.reshape(size, size))
+    return directions * np.clip(variances, _LEAST_SHARE, 1 / _LEAST_SHARE) @ directions.T
+
+
+def _by_likelihood(working: WorkingModel, residuals: Floats) -> Floats:
     """Take a few steps towards the maximum of the residuals' likelihood, in some clusters."""
     model, box = working.engine.model, working.engine.box
     stride = max(len(residuals) // _SAMPLE_ROWS, _LEAST_STRIDE)
@@ -87,5 +99,5 @@ def _by_likelihood(working: WorkingModel, residuals: Floats) -> Floats | None:
         best = minimise(objective, objective.box, 0.01, _MOST_STEPS, 0.5).ahead
         Equations(system, best)
     except np.linalg.LinAlgError:
-        return None
-    return best if np.all((box.lower < best) & (best < box.upper)) else None
+        return working.parameters
+    return best if np.all((box.lower < best) & (best < box.upper)) else working.parameters

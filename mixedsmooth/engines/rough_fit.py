@@ -29,7 +29,10 @@ def rough_fit(working: WorkingModel, design: Design) -> tuple[Design, Solution]:
         return design, solution
     on_finer = Equations(working.system(finer), np.empty(0))
     on_finer.take_limits(equations.limiting_edf)
-    return finer, _scanned(Solution(on_finer, solution.log_weights))
+    try:
+        return finer, _scanned(Solution(on_finer, solution.log_weights))
+    except np.linalg.LinAlgError:  # it is only a start
+        return design, solution
 
 
 def _scanned(solution: Solution) -> Solution:

@@ -173,10 +173,30 @@ def test_a_head_start_leaves_the_answer(options, monkeypatch):
     result = fit(formula, data, **options)
     engine = gaussian.GaussianEngine(result._fit.model)
     assert not np.array_equal(engine.parameters, engine.box.start)
-    monkeypatch.setattr(gaussian, "head_start", lambda *_: None)
+    monkeypatch.setattr(gaussian, "starts_for", lambda working, *_: [working.parameters])
     plain = fit(formula, data, **options)
     close(result.fittedvalues, plain.fittedvalues, 1e-6)
     close(result.variance_components, plain.variance_components, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.BoundaryWarning")
+def test_a_slope_on_age_at_visit_ends_at_the_higher_of_two_maxima(monkeypatch):
+    """The true slopes act on the time since entry. Each start is the better for some spreads."""
+    rng, ids, gains = np.random.default_rng(0), np.arange(240) // 4, []
+    entry, since = rng.normal(40, 10, 60)[ids], rng.uniform(0, 3, 240)
+    levels, slopes = rng.normal(size=(2, 60))[:, ids]
+    noise, both = rng.normal(size=240), gaussian.starts_for
+    for spread in np.geomspace(1, 20, 12):
+        data = {"id": ids, "age": entry + since, "y": levels + spread * slopes * since + noise}
+        found = []
+        for kept in (slice(0, 1), slice(1, 2), slice(None)):
+            monkeypatch.setattr(
+                gaussian, "starts_for", lambda *given, kept=kept: both(*given)[kept]
+            )
+            found.append(fit("y ~ age + (1 + age || id)", data).llf)
+        assert found[2] == pytest.approx(max(found[:2]), abs=1e-3)
+        gains.append(found[1] - found[0])
+    assert min(gains) < -1 < 1 < max(gains)
 
 
 @pytest.mark.parametrize(("link", "random"), [("logit", "(1 | id)"), ("probit", "(1 + t | id)")])
