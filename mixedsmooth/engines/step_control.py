@@ -14,7 +14,6 @@ _SETTLED = 1e-9
 _NOISE = 1e-5  # accepted once the steps have stopped shrinking
 NEARLY_LINEAR = 0.3
 LONGEST_STEP = 4.0
-_WEIGHTLESS = 1e-12  # were such rows the only ones moving, separation would have been declared
 
 
 def unsettled(steps: int) -> str:
@@ -80,7 +79,7 @@ class StepControl:
 
     def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
         """Return Anderson's mixture of the last few steps, or None if they cannot give one."""
-        if np.max(abs(change), where=weights > _WEIGHTLESS, initial=0.0) > NEARLY_LINEAR:
+        if np.abs(change).max() > NEARLY_LINEAR:
             self._recent.clear()
             return None
         self._recent.append((self._position + step, change))
