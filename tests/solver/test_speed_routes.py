@@ -23,6 +23,24 @@ DATA = panel()
 EXCHANGEABLE = {"cluster": "id", "covariance": ms.Exchangeable()}
 
 
+def assert_sums_over_the_rows(found, kind, by_ml):
+    working, design = found.working, found.design
+    quick = working.system(design)
+    plain = System(design.matrix, design.penalised, working.layout, working.response)
+    assert isinstance(quick.sums, kind)
+    ours, theirs = (
+        Likelihood(
+            Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),
+            design.to_fixed if by_ml else None,
+        )
+        for system in (quick, plain)
+    )
+    close(ours.value, theirs.value)
+    for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
+        close(own, its)
+    assert ours.solution.equations.known_covariance is None  # so no row was passed over
+
+
 @pytest.mark.parametrize("by_ml", [False, True])
 @pytest.mark.parametrize(
     ("random", "options"),
@@ -36,20 +54,7 @@ EXCHANGEABLE = {"cluster": "id", "covariance": ms.Exchangeable()}
 )
 def test_sufficient_statistics_give_the_sums_over_the_rows(random, options, by_ml):
     found = fit(f"y ~ x + s(t) + s(u) {random}", DATA.assign(two=2.0), **options)._fit
-    working, design = found.working, found.design
-    quick = working.system(design)
-    plain = System(design.matrix, design.penalised, working.layout, working.response)
-    assert isinstance(quick.sums, Strata)
-    ours, theirs = (
-        Likelihood(
-            Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),
-            design.to_fixed if by_ml else None,
-        )
-        for system in (quick, plain)
-    )
-    close(ours.value, theirs.value)
-    for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
-        close(own, its)
+    assert_sums_over_the_rows(found, Strata, by_ml)
 
 
 @pytest.mark.parametrize("by_ml", [False, True])
@@ -74,21 +79,7 @@ def test_sums_by_level_give_the_sums_over_the_rows(random, options, by_ml):
     )
     data = data[(first > 3) | ~data["id"].duplicated()]
     found = fit(f"y ~ x + s(t) + s(u) + {random}", data, **options)._fit
-    working, design = found.working, found.design
-    quick = working.system(design)
-    plain = System(design.matrix, design.penalised, working.layout, working.response)
-    assert isinstance(quick.sums, LevelSums)
-    ours, theirs = (
-        Likelihood(
-            Solution(Equations(system, found.parameters + 0.2), found.log_weights - 1),
-            design.to_fixed if by_ml else None,
-        )
-        for system in (quick, plain)
-    )
-    close(ours.value, theirs.value)
-    for own, its in zip(ours.derivatives, theirs.derivatives, strict=True):
-        close(own, its)
-    assert ours.solution.equations.known_covariance is None  # so no row was passed over
+    assert_sums_over_the_rows(found, LevelSums, by_ml)
 
 
 @pytest.mark.parametrize("spread", [30.0, 1e4])
