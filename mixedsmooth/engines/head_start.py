@@ -7,11 +7,12 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.engines.likelihood import Objective
-from mixedsmooth.linalg import by_levels
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.linalg.blocks import invert
+from mixedsmooth.linalg.elimination import Levels
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.level_sums import split_by_level
 from mixedsmooth.solver.newton import minimise
 from mixedsmooth.solver.system import Equations, Solution, System
 
@@ -48,11 +49,9 @@ def _with_moments(marginal: CovarianceModel, residuals: Floats) -> list[Floats]:
     tell the same story. They do not when a slope on age acts on the time since entry. One maximum
     then explains each level's trend by huge variances, and another leaves it to the errors.
     """
-    (rows, starts), errors, box = marginal.terms[0].levels.runs, marginal.errors, marginal.box
-    weights = 1 / errors.variances(errors.box.start, rows)[0]
-    columns = np.hstack([term.columns.take(rows, axis=0) for term in marginal.terms])
-    _, roots, between, within = by_levels.gram_schmidt(starts, weights, columns, residuals[rows])
-    scale = weights @ within**2 / (len(rows) - np.count_nonzero(roots.diagonal(0, 1, 2)))
+    levels, errors, box = Levels(*marginal.terms[0].levels.runs), marginal.errors, marginal.box
+    weights, _, roots, between, within = split_by_level(marginal, levels, residuals)
+    scale = weights @ within**2 / (len(residuals) - np.count_nonzero(roots.diagonal(0, 1, 2)))
     if not scale > 1e-6:
         return [box.start]
     parameters = errors.rescaled(errors.box.start, scale)

@@ -156,11 +156,11 @@ def _project_lower(design: Compressed, rows: Ints, middle: Floats) -> Floats:
                 _row_times(design, rows[index, j], middle, product)
             else:
                 width = _touch(design, rows[index, j], slot, active, width)
-            for k in range(width):
-                column, total = active[k], 0.0
-                for entry in entries(design, rows[index, j]):
-                    total += data[entry] * middle[np.uint32(indices[entry]), column]
-                product[column] = total
+                for k in range(width):
+                    column, total = active[k], 0.0
+                    for entry in entries(design, rows[index, j]):
+                        total += data[entry] * middle[np.uint32(indices[entry]), column]
+                    product[column] = total
             for other in range(j + 1):
                 total = 0.0
                 for entry in entries(design, rows[index, other]):

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.linalg import by_levels, by_rows
 from mixedsmooth.linalg.assembly import crossprod, csr_from
+from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.elimination import Elimination, Levels
 from mixedsmooth.linalg.pattern import Pattern
 from mixedsmooth.linalg.threads import in_threads
@@ -64,9 +66,7 @@ class LevelSums(Sums):
         # Each parameter's derivative of log s and of G.
         rates, changes = np.zeros(count), np.zeros((count, size, size))
         rates[marginal.error_slice] = self._variance(parameters)[1]
-        terms = [
-            *zip(marginal.terms, marginal.term_slices, self._marginal.effect_slices, strict=True)
-        ]
+        terms = [*zip(marginal.terms, marginal.term_slices, marginal.effect_slices, strict=True)]
         for term, part, own in terms:
             changes[part, own, own] = [*term.triangle.derivatives(parameters[part])]
 
@@ -137,26 +137,33 @@ class _Between(NamedTuple):
     roots: Floats
 
 
+def split_by_level(
+    marginal: CovarianceModel, levels: Levels, response: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Return the rows' weights at the errors' starting variances, then Q, R, u and y - Qu."""
+    rows, starts = levels
+    weights = 1 / marginal.errors.variances(marginal.errors.box.start, rows)[0]
+    columns = np.hstack([term.columns.take(rows, axis=0) for term in marginal.terms])
+    return weights, *by_levels.gram_schmidt(starts, weights, columns, response[rows])
+
+
 def _reduced(system: System, levels: Levels) -> tuple[_Between, Products]:
     """Return what some levels hold between and within them, at the errors' starting variances."""
-    (rows, starts), marginal, pattern = levels, system.layout.marginal, system.pattern
-    variances = marginal.errors.variances(marginal.errors.box.start, rows)[0]
-    columns = np.hstack([term.columns.take(rows, axis=0) for term in marginal.terms])
-    weights, design = 1 / variances, compressed(system.mean_design)
-    basis, roots, response, left = by_levels.gram_schmidt(
-        starts, weights, columns, system.response[rows]
+    (rows, starts), design, pattern = levels, compressed(system.mean_design), system.pattern
+    weights, basis, roots, response, left = split_by_level(
+        system.layout.marginal, levels, system.response
     )
     totals = by_rows.level_totals(design, pattern.size, rows, starts, weights[:, None] * basis)
     gram = on_pattern(pattern, np.zeros(len(pattern)))
     by_rows.add_gram(design, rows, weights, gram)
     by_rows.add_gram(totals, by_rows.every_row(totals), np.full(response.size, -1.0), gram)
     right = by_rows.transposed_times(design, pattern.size, rows, weights * left)
-    within = Products(gram.data, right, float(weights @ left**2), float(np.log(variances).sum()))
+    within = Products(gram.data, right, float(weights @ left**2), -sum_of_logs(weights))
     return _Between(csr_from(*totals[::-1], pattern.size), response, roots), within
 
 
 class _Whitened:
-    """A run's U, u and R as they are after K, where K'K is M⁻¹ at that `root` of G and `scale`."""
+    """A run of levels with each one's K, where K'K is M⁻¹ at that `root` of G and that `scale`."""
 
     def __init__(self, run: _Between, root: Floats, scale: float) -> None:
         count, size = run.response.shape
