@@ -19,6 +19,7 @@ from mixedsmooth.exceptions import (
 )
 from mixedsmooth.files.formats import read
 from mixedsmooth.results.comparison import compare
+from mixedsmooth.results.estimates import Estimates
 from mixedsmooth.results.result import Result
 from mixedsmooth.simulation import simulate
 
@@ -28,6 +29,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "Criterion",
+    "Estimates",
     "Exchangeable",
     "Independence",
     "InputError",

@@ -16,11 +16,12 @@ from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.estimators.covariate_errors import with_measurement_error
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, suggest
 from mixedsmooth.families import family_named
 from mixedsmooth.families.by_cluster import OwnCriterion
 from mixedsmooth.families.links import Identity
-from mixedsmooth.inference.uncertainty import KINDS
+from mixedsmooth.inference.choice import REFERENCES, require_compatible
+from mixedsmooth.inference.doubts import is_checked_at_once
 from mixedsmooth.linalg.cholesky import cholesky_name
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.specification import Specification
@@ -29,6 +30,7 @@ from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result
+from mixedsmooth.solver.sandwiches import KINDS
 
 _REPLICATES = 200
 
@@ -45,6 +47,7 @@ def fit(
     select: str | None = None,
     smoothing: pd.Series | Mapping[str, float] | None = None,
     se: str = "auto",
+    df: str = "auto",
     quadrature: int | None = None,
     measurement_error: Mapping[str, float] | pd.DataFrame | None = None,
     missing: str = "drop",
@@ -83,9 +86,14 @@ def fit(
     smoothing : Series or dict, optional
         Values of λ or h to hold fixed, by term, such as an earlier fit's `smoothing`. By default
         the data choose any that the formula does not fix.
-    se : {"auto", "model", "robust", "jackknife"}, default "auto"
-        The kind of standard error; "robust" is the cluster sandwich. "auto" is "model" with random
-        terms, matched sets or no clusters; otherwise "robust", or "jackknife" under 50 clusters.
+    se : {"auto", "model", "robust", "jackknife", "cr2"}, default "auto"
+        The kind of standard error; "robust" is the cluster sandwich, and "cr2" its bias-reduced
+        form. "auto" is "model" with random terms, matched sets or no clusters; otherwise "robust",
+        or "jackknife" under 50 clusters.
+    df : {"auto", "satterthwaite", "kenward-roger", "asymptotic"}, default "auto"
+        The reference of every test and interval. "auto" is "satterthwaite" wherever that is
+        defined, which for a sandwich is Bell and McCaffrey's. "kenward-roger" takes the model-based
+        errors of a Gaussian REML fit, and enlarges them. "asymptotic" is for large samples.
     quadrature : int, optional
         The number of adaptive Gauss-Hermite nodes for a single random effect of a model that is
         not Gaussian. The default is 15, and 1 is Laplace's approximation.
@@ -124,6 +132,8 @@ def fit(
     )
     require_choice("select", "reml" if select is None else select, list(SELECTORS))
     require_choice("se", se, ["auto", *KINDS])
+    require_choice("df", df, REFERENCES)
+    require_compatible(se, df)
     if measurement_error is not None:
         specification = with_measurement_error(specification, measurement_error)
     backend, result_type = Backend(), Result
@@ -132,7 +142,7 @@ def fit(
         from mixedsmooth.partitioned.lazy_rows import PartitionedResult
 
         backend, result_type = DaskBackend(), PartitionedResult
-    return _finish(result_type, _run(specification, data, backend, progress), se)
+    return _finish(result_type, _run(specification, data, backend, progress), se, df)
 
 
 def fit_criterion(
@@ -236,10 +246,10 @@ def fit_criterion(
     )
     fitted = _run(specification, data, Backend(), progress)
     if se != "bootstrap" or fitted.failure:  # a failed fit has nothing to resample about
-        return _finish(Result, fitted, se)
+        return _finish(Result, fitted, se, "auto")
     with showing(progress):
         bootstrap = Bootstrap(fitted, *resampling)
-    return _finish(Result, fitted, se, bootstrap)
+    return _finish(Result, fitted, se, "auto", bootstrap)
 
 
 def _run(specification: Specification, data: Any, backend: Backend, progress: object) -> Estimate:
@@ -249,15 +259,18 @@ def _run(specification: Specification, data: Any, backend: Backend, progress: ob
 
 
 def _finish(
-    result_type: type[Result], fit: Estimate, se: str, replicates: Bootstrap | None = None
+    result_type: type[Result], fit: Estimate, se: str, df: str, replicates: Bootstrap | None = None
 ) -> Result:
     """Return the result, after giving its warnings at the line that called for the fit."""
     with one_thread():
-        kind, messages = conclude(fit, se)
-    messages += replicates._warnings() if replicates else []
+        kind, messages = conclude(fit, se, df)
+        messages += replicates._warnings() if replicates else []
+        result = result_type(fit, kind, tuple(map(str, messages)), cholesky_name(), replicates, df)
+        result._reference  # noqa: B018 (which refuses an se or a df that this fit cannot have)
+    messages += map(MixedSmoothWarning, result._doubts if is_checked_at_once(fit, kind) else ())
     for message in messages:
         warnings.warn(message, stacklevel=3)
-    return result_type(fit, kind, tuple(map(str, messages)), cholesky_name(), replicates)
+    return result
 
 
 def _held_values(criterion: Criterion, preliminary: Any) -> dict[str, float]:

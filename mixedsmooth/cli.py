@@ -24,9 +24,20 @@ from mixedsmooth.exceptions import suggest
 from mixedsmooth.families import FAMILIES
 from mixedsmooth.files.formats import File
 from mixedsmooth.files.writing import as_csv, require_writable, whole_file
-from mixedsmooth.inference.uncertainty import KINDS
+from mixedsmooth.inference.choice import REFERENCES
+from mixedsmooth.solver.sandwiches import KINDS
 
-_FOR_FITTING = ("cluster", "family", "link", "quadrature", "weights", "select", "se", "missing")
+_FOR_FITTING = (
+    "cluster",
+    "family",
+    "link",
+    "quadrature",
+    "weights",
+    "select",
+    "se",
+    "df",
+    "missing",
+)
 _FOR_READING = ("sheet", "header_line", "decimal", "date_order", "encoding")
 _OUTPUTS = {"report": ".html", "fitted": ".csv", "hat": ".npy"}
 _OTHER_FORMATS = {".dta", ".docx", ".json", ".parquet", ".pdf", ".png", ".tsv", ".xls", ".xlsx"}
@@ -60,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
     fit.add_argument("--se", choices=["auto", *KINDS], default="auto", help="standard errors")
+    fit.add_argument("--df", choices=REFERENCES, default="auto", help="the reference of the tests")
     fit.add_argument("--missing", choices=["drop", "raise"], default="drop", help="incomplete rows")
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON and not the summary")
@@ -104,6 +116,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     series = ["params", "bse", "pvalues", "edf_terms", "smoothing", "variance_components"]
     fields = {name: {k: finite(v) for k, v in getattr(fit, name).items()} for name in series}
     fields |= {name: finite(getattr(fit, name)) for name in scalars}
+    fields["df"] = {name: finite(df) for name, df in fit.table()["df"].items()}
     fields["pvalues_terms"] = dict.fromkeys(fit.edf_terms.index)
     for term in fit.edf_terms.index:
         with contextlib.suppress(ms.InputError):
@@ -163,11 +176,11 @@ def _run(options: argparse.Namespace) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ms.MixedSmoothWarning)
         fit = ms.fit(options.formula, frame, covariance=covariance, **settings)
-        notes = [str(item.message) for item in caught]
+        notes = [*dict.fromkeys([*(str(item.message) for item in caught), *fit._doubts])]
         output = _as_json(fit, notes) if options.json else fit.summary()
         _write(paths, fit, frame)
     for message in dict.fromkeys(str(item.message) for item in caught):
-        if options.json or message not in fit._notes:  # the summary ends with those
+        if options.json or message not in fit._all_notes:  # the summary ends with those
             print(f"mixedsmooth: warning: {message}", file=sys.stderr)
     return output
 

@@ -13,8 +13,8 @@ from mixedsmooth.estimators.bins import fit_bins
 from mixedsmooth.estimators.estimator import Estimator
 from mixedsmooth.estimators.measurement_error import MeasurementError
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.inference.choice import choose_kind
 from mixedsmooth.inference.fit_warnings import fit_warnings
-from mixedsmooth.inference.uncertainty import choose_kind
 from mixedsmooth.kernels.beside import with_one_bandwidth
 from mixedsmooth.kernels.fitting import fit_kernel, needs_pilot
 from mixedsmooth.kernels.terms import kernel_terms
@@ -54,10 +54,11 @@ def fit_mean(model: Model, request: Request) -> Estimate:
         ) from error
 
 
-def conclude(fit: Estimate, se: str) -> tuple[str, list[MixedSmoothWarning]]:
+def conclude(fit: Estimate, se: str, df: str) -> tuple[str, list[MixedSmoothWarning]]:
     """Take the last stage, which the API calls once it has any bootstrap replicates."""
     # 5. Choose the kind of standard error, and gather all that the user must know.
-    kind, about_errors = choose_kind(fit, se)
+    kind, about_errors = choose_kind(fit, se, df)
+    fit.model.backend.keep_errors(fit, kind)
     notes = [MixedSmoothWarning(note) for note in fit.request.notes]
     doubts = [MixedSmoothWarning(doubt) for doubt in fit.map.error_warnings(kind)]
     return kind, [*fit_warnings(fit), *notes, *about_errors, *doubts]

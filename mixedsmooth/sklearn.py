@@ -51,7 +51,7 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
     smoothing : mapping or pandas.Series, optional
         The λ or h to hold fixed, by term. By default the data choose them.
     se : str, default "auto"
-        The kind of standard error: "model", "robust" or "jackknife". "auto" suits the model.
+        The kind of standard error: "model", "robust", "jackknife" or "cr2". "auto" suits the model.
     quadrature : int, optional
         The number of Gauss-Hermite nodes for a single random effect of a model that is not
         Gaussian. The default is 15, and 1 is Laplace's approximation.
@@ -59,6 +59,8 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         "drop" leaves incomplete rows out of the fit, and "raise" refuses them.
     random_effects : bool, default False
         Whether `predict` adds the BLUPs of the clusters that the fit saw.
+    df : str, default "auto"
+        The reference of the tests in `result_`, as for `ms.fit`.
 
     Attributes
     ----------
@@ -94,10 +96,11 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         quadrature: int | None = None,
         missing: str = "drop",
         random_effects: bool = False,
+        df: str = "auto",
     ) -> None:
         self.formula, self.cluster, self.covariance = formula, cluster, covariance
         self.family, self.link, self.select, self.smoothing = family, link, select, smoothing
-        self.se, self.quadrature, self.missing = se, quadrature, missing
+        self.se, self.df, self.quadrature, self.missing = se, df, quadrature, missing
         self.random_effects = random_effects
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "MixedSmoothRegressor":

@@ -73,9 +73,10 @@ class DeletionBlocks:
         self._batches = marginal.clusters.all_batches
         self._inverses = by_batch(of_batch, self._batches)
 
-    def solve(self, vector: Floats) -> Floats:
-        """Return each cluster's inverse times its part of a vector."""
-        solved = np.empty((len(vector), 1))
+    def solve(self, values: Floats) -> Floats:
+        """Return each cluster's inverse times its part of a vector or a matrix."""
+        matrix = np.require(values.reshape(len(values), -1), float, ["C", "W"])
+        solved = np.empty(matrix.shape)
         for rows, inverses in zip(self._batches, self._inverses, strict=True):
-            blocks.multiply(rows, inverses, vector[:, None], solved)
-        return solved[:, 0]
+            blocks.multiply(rows, inverses, matrix, solved)
+        return solved.reshape(values.shape)

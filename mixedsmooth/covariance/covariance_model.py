@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.groups import Groups
@@ -136,6 +136,11 @@ class CovarianceModel:
         for part, limit in zip(self._slices, limits, strict=True):
             if not np.array_equal(limit, parameters[part]):
                 yield part, limit
+
+    def is_idle(self, parameters: Floats) -> Bools:
+        """Mark the random terms' parameters that stand for a variance of zero."""
+        by_term = [term.triangle.is_idle(phi) for term, phi in self.each_term(parameters)]
+        return np.concatenate([np.zeros(len(self.errors.box), dtype=bool), *by_term])
 
     def limits(self, parameters: Floats, information: Floats | None = None) -> list[str]:
         """Return a sentence for each estimate that is at a limit."""

@@ -60,12 +60,18 @@ class MarginalCovariance:
         return self._loadings @ (self._loadings.T @ values)
 
     @cached_property
+    def error_layout(self) -> Layout:
+        """The layout of the errors alone, in dense blocks and series."""
+        layout = Layout(self.marginal, fold=False)
+        layout.plain += [rows[:, None] for rows, _ in layout.eliminated]
+        return layout
+
+    @cached_property
     def _errors(self) -> tuple[Layout, list[Floats], list[Floats]]:
-        """The layout of the errors alone, with their dense blocks and their series' generators."""
-        layout, errors = Layout(self.marginal, fold=False), self.marginal.errors
+        """That layout, with its dense blocks and its series' generators."""
+        layout, errors = self.error_layout, self.marginal.errors
         phi = self.parameters[self.marginal.error_slice]
         generators = [errors.series(phi, rows, starts)[0] for rows, starts in layout.series]
-        layout.plain += [rows[:, None] for rows, _ in layout.eliminated]
         return layout, [errors.blocks(phi, rows)[0] for rows in layout.plain], generators
 
     def times(self, matrix: Floats) -> Floats:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.box import Box
 
 _NEGLIGIBLE = 1e-6  # an eigenvalue, where a typical one is of order one
@@ -60,6 +60,10 @@ class Triangle:
     def is_singular(self, parameters: Floats) -> bool:
         """Say whether LL' is exactly singular."""
         return not self.root(parameters).diagonal().all()
+
+    def is_idle(self, parameters: Floats) -> Bools:
+        """Mark the parameters in which LL' has no derivative, being in a column of zeros."""
+        return np.array([not change.any() for change in self.derivatives(parameters)])
 
 
 class Multiple(Triangle):

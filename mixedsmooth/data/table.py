@@ -89,6 +89,10 @@ class Table:
         days = {name: clock.days(self[name]) for name, clock in self.clocks.items() if clock}
         return pd.DataFrame(self._columns | days)
 
+    def as_given(self) -> pd.DataFrame:
+        """Return the table as a frame with the data's own index, and its dates as dates."""
+        return pd.DataFrame(self._columns, index=range(len(self))).set_axis(self.index.copy())
+
     def is_labels(self, name: str) -> bool:
         """Say whether a column is categorical, and does not stand for dates or durations."""
         return is_labels(self[name]) and not self.clocks[name]

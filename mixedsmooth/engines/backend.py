@@ -23,6 +23,8 @@ SumTask: TypeAlias = Callable[[Any, Floats], Callable[..., T]]
 class Backend:
     """The backend for rows in memory. `partitioned.dask_backend` holds them on Dask instead."""
 
+    score_weights: Any = None  # which stand for the rows in a sandwich's degrees of freedom
+
     def model(self, specification: Specification, data: Any) -> Model:
         """Meet the specification with the data."""
         return Model(specification, as_frame(data), self)
@@ -57,6 +59,13 @@ class Backend:
     def require_rows(self, what: str, remedy: str = "") -> None:
         """Refuse `what`, unless all the rows are here."""
 
+    def kept(self, key: str, compute: Callable[[], T]) -> T:
+        """Return `compute()`, for a finished fit. Dask keeps it, since the rows may then go."""
+        return compute()
+
     def close(self, fit: Any) -> Any:
         """Return the finished `Estimate`, with any sums that must be taken while the rows last."""
         return fit
+
+    def keep_errors(self, fit: Any, kind: str) -> None:
+        """Take any more that are needed by that kind of standard error, once it is chosen."""

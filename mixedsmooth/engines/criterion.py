@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.linalg import helmert
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.curved import CurvedErrors
 from mixedsmooth.covariance.layout import Layout
@@ -197,6 +197,12 @@ class CriterionEngine(PirlsEngine):
         size[free] = -np.linalg.lstsq(jacobian, totals / sizes, rcond=1e-10)[0]
         step[free] = size[free] / sizes
         return step, size
+
+    def is_free(self) -> Bools:
+        return np.isin(np.arange(len(self.parameters)), self.free)
+
+    def components(self, working: WorkingModel, parameters: Floats) -> dict[str, float]:
+        return super().components(working, working.parameters)
 
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
         fit = map_of(solution)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.criteria.bound import CriterionDerivatives
@@ -20,6 +20,7 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
+from mixedsmooth.solver.sandwiches import KINDS
 from mixedsmooth.solver.system import Equations, Solution, System
 
 NO_PSEUDO_OBSERVATIONS = "Pseudo-observations are for a Gaussian model with no measurement error."
@@ -185,7 +186,7 @@ class Engine(ABC):
     rounds_before_holding: int | None = None
     no_maximum: str
     no_solution: str
-    error_kinds: tuple[str, ...] = ("model", "robust", "jackknife")
+    error_kinds: tuple[str, ...] = KINDS
     refusals: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, model: Model) -> None:
@@ -317,6 +318,30 @@ class Engine(ABC):
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
         """List the arguments of each `LinearMap.sum` that its map and its warnings will take."""
         return []
+
+    def is_free(self) -> Bools:
+        """Mark the parameters that were estimated, and are not at the edge of their box."""
+        inside = (self.box.lower < self.parameters) & (self.parameters < self.box.upper)
+        return inside & (not self.is_exact)
+
+    def under_independence(self, eta: Floats) -> tuple[float, Floats, Floats]:
+        """Return the quasi-likelihood, squared Pearson residuals and weights, at a scale of 1."""
+        weights = self.model.rows.weights
+        squares = weights * (self.model.outcome - eta) ** 2
+        return -float(squares.sum()) / 2, squares, weights
+
+    def components(self, working: WorkingModel, parameters: Floats) -> dict[str, float]:
+        """Return the variance components by name, at other values of its parameters."""
+        return working.layout.marginal.components(parameters)
+
+    def equations_at(self, working: WorkingModel, system: System, parameters: Floats) -> Equations:
+        """Return a final working model's equations at other parameters, with η held."""
+        return Equations(system, parameters)
+
+    def parameter_covariance(self, fit: Any) -> Floats | None:
+        """Return the covariance of its parameters in an `Estimate`, if it has a way of its own."""
+        joint, size = fit.map.joint_covariance("model"), fit.map.design.shape[1]
+        return None if joint is None else joint[size:, size:]
 
     def has_diverged(self, failure: str | None) -> bool:
         """Say whether that failure leaves the working model no guide to anything."""

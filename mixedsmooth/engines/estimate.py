@@ -11,6 +11,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.engines.engine import Engine, WorkingModel
+from mixedsmooth.engines.parameter_error import ParameterError, error_root
 from mixedsmooth.engines.request import SELECTORS, Request
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.model.curves import Curve
@@ -93,6 +94,19 @@ class Estimate(ABC):
     def error_kinds(self) -> tuple[str, ...]:
         """The kinds of standard error that are valid for this fit."""
         return self.engine.error_kinds
+
+    def _error_root(self) -> Floats:
+        given = None if self.has_diverged else self.engine.parameter_covariance(self)
+        return error_root(self.working, self.information, given)
+
+    @cached_property
+    def parameter_error(self) -> ParameterError:
+        """The error of the engine's parameters, as the degrees of freedom take it."""
+        return ParameterError(self._error_root())
+
+    def parameter_root(self) -> Floats:
+        """Return a root of the parameters' covariance, by the best means that the fit has."""
+        return self.parameter_error.root
 
     @property
     def effect_scores(self) -> Floats:

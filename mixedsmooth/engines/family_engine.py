@@ -1,6 +1,7 @@
 """What the engines for a family of row distributions share: mixed models and GEEs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,9 +12,11 @@ from mixedsmooth.covariance.base import Covariance, Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.families.family import Family, Parameter, Values
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.system import Equations, System
 
 LEAST_WEIGHT = 1e-30  # of a row's prior weight
 
@@ -58,6 +61,25 @@ class FamilyEngine(PirlsEngine):
     def correlation(self) -> MarginalCovariance:
         """Return the covariance of the Pearson residuals."""
         return MarginalCovariance(self._layout, self.parameters[: self.count])
+
+    def components(self, working: WorkingModel, parameters: Floats) -> dict[str, float]:
+        values = self.with_parameters(parameters).values
+        estimated = {parameter.name: values[parameter.name] for parameter in self.estimated}
+        named = self.marginal.components(parameters[: self.count])
+        if self.is_conditional:  # then the errors of `marginal` only hold a place
+            del named["scale"]
+        return super().components(working, working.parameters) | named | estimated
+
+    def _moves_weights(self) -> bool:
+        """Say whether some parameter acts through the working weights, and not through Ṽ's own."""
+        return True
+
+    def equations_at(self, working: WorkingModel, system: System, parameters: Floats) -> Equations:
+        if not self._moves_weights():
+            return super().equations_at(working, system, parameters)
+        moved = self.with_parameters(parameters).reported(working.eta)
+        moved = replace(moved, predictor=working.predictor)
+        return Equations(self.model.backend.reuse(moved, system), moved.parameters)
 
     def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         """Return some rows' Pearson residuals, along the last axis, and their root weights."""

@@ -6,7 +6,7 @@ The working covariance is estimated by moments, and λ by cross-validation of th
 from collections.abc import Callable
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
@@ -19,7 +19,7 @@ from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import FamilyEngine, named_values
-from mixedsmooth.engines.moments import least_misfit, misfit_sums
+from mixedsmooth.engines.moments import least_misfit, misfit_scores, misfit_sums
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import independent_errors
@@ -30,7 +30,9 @@ from mixedsmooth.engines.step_control import (
 )
 from mixedsmooth.engines.working_search import edf_moved
 from mixedsmooth.linalg.elementary import sum_of_logs
+from mixedsmooth.linalg.symmetric import inverse_root
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Solution
 
 _KEEPING_PACE, _EXACT = 0.02, 1e-7
@@ -196,6 +198,26 @@ class GeeEngine(FamilyEngine):
             weighted[:, rows] += np.einsum("njk,snk->snj", within, changes)
         return roots * weighted
 
+    def under_independence(self, eta: Floats) -> tuple[float, Floats, Floats]:
+        y, prior, (residuals, roots) = (
+            self.model.outcome,
+            self.model.rows.weights,
+            self.pearson(eta),
+        )
+        return self.family.quasi_likelihood(y, prior, eta, self.values), residuals**2, roots**2
+
+    def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
+        return [(_moment_sums, working)] if self.count else []
+
+    def parameter_covariance(self, fit: Any) -> Floats:
+        """Return the sandwich of the moment equations. The family's parameters count as known."""
+        covariance = np.zeros((len(self.parameters),) * 2)
+        if self.count:
+            hessian, meat = fit.map.sum(_moment_sums, fit.working)
+            root = inverse_root(hessian, 1e-13)
+            covariance[: self.count, : self.count] = root @ (root.T @ meat @ root) @ root.T
+        return covariance
+
     def _method(self, method: str) -> str:
         return "GEE, covariance by moments"
 
@@ -220,6 +242,14 @@ def _pearson_squares(engine: GeeEngine, eta: Floats) -> Callable[[], float]:
 
 def _misfit(engine: GeeEngine, eta: Floats) -> Callable[[Floats], Floats]:
     return misfit_sums(engine.marginal.errors, engine.pearson(eta)[0])
+
+
+def _moment_sums(fit: LinearMap, working: WorkingModel) -> tuple[Floats, Floats]:
+    engine: Any = working.engine
+    errors, moments = engine.marginal.errors, engine.parameters[: engine.count]
+    residuals = engine.pearson(working.eta)[0]
+    scores = engine.model.clusters.indicator() @ misfit_scores(errors, residuals, moments)
+    return misfit_sums(errors, residuals)(moments)[1:, 1:], scores.T @ scores
 
 
 def _minimum(loss: Callable[[Floats], float], box: Box) -> Floats:

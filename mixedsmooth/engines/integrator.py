@@ -141,6 +141,21 @@ class Integral:
 
         return [np.sum(shares, axis=0) for shares in zip(*self._each(of_part), strict=True)]
 
+    def variance_scores(self) -> Floats:
+        """Return each row's share of the log likelihood's derivative in each entry of L."""
+        in_loadings = np.empty(
+            (len(self.gradient), self._integrator.marginal.effects(self._integrator.order))
+        )
+        for part, rows in zip(self._parts, self._integrator.rows, strict=True):
+            in_loadings[rows] = part.parameter_gradient()[0]
+        terms, scores, start = self._integrator.marginal.terms, {}, 0
+        for place in self._integrator.order:
+            term = terms[place]
+            own = in_loadings[:, start : start + len(term.names)]
+            scores[place] = term.triangle.entries(np.einsum("na,nb->abn", term.columns, own)).T
+            start += len(term.names)
+        return np.hstack([scores[place] for place in range(len(terms))])
+
     def determinant_gradient(
         self, weights: Floats, leverage: Floats, in_loadings: Floats, is_observed: bool
     ) -> tuple[Floats, list[Floats]]:

@@ -7,7 +7,6 @@ the penalty, using its exact gradient, so this is not PQL.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,8 +21,9 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
 from mixedsmooth.engines.curvature import (
+    ObservedCurvature,
     exact_information,
-    observed_covariance,
+    joint_meat,
     observed_information,
 )
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
@@ -232,12 +232,18 @@ class LaplaceEngine(FamilyEngine):
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
         fit = map_of(solution)
         if self._needs_curvature(failed):
-            fit.find_observed = partial(observed_covariance, working=working)
+            fit.find_joint = ObservedCurvature(working)
         return fit
 
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
-        for_errors = [(observed_information, working)] if self._needs_curvature(failed) else []
-        return [*for_errors, (_pearson_sums, working, self.family, self.values)]
+        tasks: list[tuple[Any, ...]] = [(_pearson_sums, working, self.family, self.values)]
+        if self._needs_curvature(failed):
+            tasks += [(observed_information, working)]
+            tasks += [(joint_meat, working, kind) for kind in ("robust", "jackknife")]
+        return tasks
+
+    def _moves_weights(self) -> bool:
+        return bool(self.estimated)
 
     def _method(self, method: str) -> str:
         if self.nodes == 1:

@@ -55,6 +55,18 @@ def misfit_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]
     return lambda at: np.sum(by_batch(partial(of_batch, at), batches), axis=0)
 
 
+def misfit_scores(errors: Errors, residuals: Floats, parameters: Floats) -> Floats:
+    """Return each row's share of half the misfit's gradient, as (rows, parameters)."""
+    scores = np.empty((len(residuals), len(parameters)))
+    for rows in errors.groups.batches():
+        (blocks, changes), pearson = errors.blocks(parameters, rows), residuals[rows]
+        gaps = blocks - np.einsum("nj,nk->njk", pearson, pearson)
+        np.einsum("njj->nj", gaps)[:] *= _SQUARES_FIRST
+        for place, change in enumerate(changes):
+            scores[rows, place] = np.sum(gaps * change, axis=2)
+    return scores
+
+
 def _uniform_sums(errors: Errors, residuals: Floats) -> Callable[[Floats], Floats]:
     """Find the same sums, but for a constant, from the mean square and the mean product alone."""
     groups, squares = errors.groups, residuals @ residuals

@@ -22,6 +22,11 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.engine import Engine, Iterate
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.parameter_error import (
+    ParameterError,
+    from_observed_information,
+    with_gram_changes,
+)
 from mixedsmooth.engines.refinement import add_knots, has_run_out
 from mixedsmooth.engines.request import CRITERIA, SELECTORS, Request, unit_weight
 from mixedsmooth.engines.smoothness import choose_smoothness
@@ -33,6 +38,8 @@ from mixedsmooth.solver.system import Equations, Solution
 
 # Variance inflation past this leaves fewer than about four good digits.
 _ILL_CONDITIONED = 1e12
+# With this many in every grouping, the average information is close to the observed.
+_MANY_LEVELS = 1_000
 
 
 def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
@@ -120,6 +127,28 @@ class PenalisedEstimate(Estimate):
             if weight == np.inf and penalty.basis.has_exact_limits:
                 coefficients[penalty.columns][penalty.is_penalised] = 0.0
         return coefficients
+
+    @cached_property
+    def parameter_error(self) -> ParameterError:
+        return self.model.backend.kept("parameter error", self._find_parameter_error)
+
+    def _find_parameter_error(self) -> ParameterError:
+        """Use the observed information, unless it takes passes and the average is as good."""
+        levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
+        if min(levels) >= _MANY_LEVELS and self.solution.system.sums.takes_passes:
+            return with_gram_changes(self.working, self.solution, self._error_root())
+        return self._observed_error
+
+    @cached_property
+    def _observed_error(self) -> ParameterError:
+        root = self._error_root()
+        if not (self.engine.is_linear and root.size):
+            return with_gram_changes(self.working, self.solution, root)
+        likelihood = Likelihood(self.solution, self.request.to_fixed(self.design))
+        return from_observed_information(self.working, likelihood, root)
+
+    def parameter_root(self) -> Floats:
+        return self.model.backend.kept("parameter error", lambda: self._observed_error).root
 
     def by_maximum_likelihood(self) -> "PenalisedEstimate":
         """Fit the same model by ML."""

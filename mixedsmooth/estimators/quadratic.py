@@ -35,8 +35,11 @@ class QuadraticEstimate(Estimate):
     refusals: ClassVar[Mapping[str, str]] = {
         "influence": NO_DELETION,
         "fitted variogram": "QIF estimates no covariance",
+        "small-sample df": "QIF has no working covariance",
+        "variance_table": "QIF estimates no covariance, so it has no variance_table.",
     }
     why_no_likelihood = "QIF maximises no likelihood"
+    error_kinds = ("model", "robust", "jackknife")
     linked: Linked
     remainder: Floats
     is_minimum: bool

@@ -110,6 +110,10 @@ class Family(ResponseModel, ABC):
         """Return any part of the whole log likelihood that is free of η, and so was left out."""
         return 0.0
 
+    def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
+        """Return Q for `qic`. By default it is the log likelihood, less its `constant`."""
+        return float(self.in_mean(y, weights, eta, values).loglik.sum())
+
     @abstractmethod
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         """Return each row's expected information about the mean's η."""

@@ -46,6 +46,11 @@ class NegativeBinomial(Poisson):
         extra = _stirling_error(size + y) - _stirling_error(size) - np.log1p(y / size) / 2
         return super().constant(y, weights, values) + float(weights @ extra)
 
+    def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
+        """Return the whole log likelihood, since fits differ in α."""
+        loglik = self.in_mean(y, weights, eta, values).loglik.sum()
+        return float(loglik) + self.constant(y, weights, values)
+
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         mean = self.mean(eta)
         return weights * mean / (1 + values["alpha"] * mean)

@@ -38,6 +38,10 @@ class Poisson(Family):
     def constant(self, y: Floats, weights: Floats, values: Values) -> float:
         return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
 
+    def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
+        saturated = weights @ (special.xlogy(y, y) - y)  # which the usual Σ(y log μ - μ) includes
+        return super().quasi_likelihood(y, weights, eta, values) + float(saturated)
+
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         return weights * self.mean(eta)
 

@@ -1,5 +1,6 @@
 """What a user must know about a fit before trusting it."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,10 +12,12 @@ from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
+    InputError,
     MixedSmoothWarning,
     SparseDataWarning,
     enumerate_few,
 )
+from mixedsmooth.inference.choice import why_no_kenward_roger
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.deletion import why_not_left_out
@@ -51,7 +54,7 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             "bound, zero, to rounding, and no correlation or likelihood has a meaning."
         )
     else:
-        yield from map(BoundaryWarning, limits)
+        yield from (BoundaryWarning(note + _about_tests(fit, note)) for note in limits)
     if absorbed := [term.written for term in fit.model.random if fit.model.absorbs(term)]:
         yield MixedSmoothWarning(
             f"The data do not identify the variance of {enumerate_few(absorbed)}, because the "
@@ -92,6 +95,33 @@ def about_points(fit: Estimate, curve: Curve, t: Floats) -> Iterator[MixedSmooth
             )
 
 
+def require_whole_difference(fit: Estimate, curve: Curve, instead: str) -> None:
+    """Check that a factor's curves and its main effect hold all the difference between levels."""
+    fixed, smooth = fit.design.fixed, curve.smooth
+    if smooth.levels is None:
+        return
+    if not fixed.is_kept[fixed.main_effect(curve)].all():
+        raise InputError(
+            f"The main effect of {smooth.levels.name} was dropped as aliased, so another term "
+            f"holds part of the difference. Leave that term out, or use {instead}."
+        )
+    if others := fixed.others_reading(smooth):
+        message = (
+            f"This difference leaves out {enumerate_few(others)}, so it holds where those are "
+            "zero. Centre their covariates, or use means() and its contrast()."
+        )
+        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+
+
+def _about_tests(fit: Estimate, note: str) -> str:
+    """Return what the `note` about a bound means for the tests, if it is a random term's."""
+    terms = fit.marginal.each_term(fit.parameters)
+    if not any(note in term.limits(parameters) for term, parameters in terms):
+        return ""
+    remedy = "se='cr2'" if why_no_kenward_roger(fit) else "df='kenward-roger'"
+    return f" Taking it as known can make p-values too small; {remedy} does not."
+
+
 def _is_identified(information: Floats | None) -> bool:
     """Say whether the data bear on every combination of the covariance parameters."""
     if information is None:
@@ -123,7 +153,9 @@ def _about_bandwidths(fit: Estimate) -> Iterator[MixedSmoothWarning]:
 def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     """Warn if main effects mislead, each level's curve being centred over different times."""
     design = fit.design
-    for first in (curve for curve in design.fixed.curves if curve.level == 0):
+    for first in (
+        curve for curve in design.fixed.curves if curve.level == 0 and curve.meet is None
+    ):
         others = [c for c in design.fixed.curves if c.smooth is first.smooth and c.level]
         if not others:
             continue

@@ -121,7 +121,7 @@ def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
         place = slice(transform.shape[1], transform.shape[1] + part.basis.size)
         penalties = [Penalty(place, part.basis, direction) for direction in range(len(places))]
         columns.append(fit.design.matrix[:, part.columns])
-        rows.append(part.basis.evaluate(t))
+        rows.append(curve.functions(part.basis, t))
     system = System(sparse.hstack(columns, "csr"), penalties, working.layout, working.response)
     equations = Equations(system, fit.parameters, fit.map.covariance)
     solution = Solution(equations, fit.log_weights[places])

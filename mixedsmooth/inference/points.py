@@ -114,5 +114,10 @@ class Refined(Reader):
 def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
     """Return the variance of the curve at `t` that no coefficient carries."""
     given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)[:1]
-    variance = fit.design.bases[curve].variance_off_knots(t, derivative, given)
+    basis = fit.design.bases[curve]
+    variance = basis.variance_off_knots(t, derivative, given)
+    if curve.meet is not None and not derivative:
+        variance = (
+            np.sqrt(variance) - np.sqrt(basis.variance_off_knots(curve.meet, 0, given))
+        ) ** 2
     return variance * np.exp(-fit.log_weights[places]).sum()

@@ -1,13 +1,13 @@
 """Wald tests of linear constraints on the coefficients."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.exceptions import InputError
-from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.inference.reference import Reference, f_tail
 
 
 class Outcome(NamedTuple):
@@ -19,21 +19,52 @@ class Outcome(NamedTuple):
     method: str
 
 
-def wald(gaps: Floats, covariance: Floats, uncertainty: Uncertainty) -> Outcome:
-    """Test linearly independent constraints, whose estimates miss their values by `gaps`."""
-    count, clusters, kind = len(gaps), uncertainty.n_clusters, uncertainty.kind
+class FTest(NamedTuple):
+    """An `outcome`, with its statistic as the `ratio` for an F on its df and `df_denominator`."""
+
+    outcome: Outcome
+    ratio: float
+    df_denominator: float
+
+
+def wald(
+    gaps: Floats,
+    covariance: Floats,
+    reference: Reference,
+    rows: Floats,
+    on_residuals: Floats | None = None,
+) -> FTest:
+    """Test linearly independent constraints, whose estimates miss their values by `gaps`.
+
+    Those estimates are `rows` times the coefficients, plus `on_residuals`' times r.
+    """
+    count, clusters = len(gaps), reference.uncertainty.n_clusters
     errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    if kind != "model" and (count >= clusters or values[0] < 1e-13):
+    if reference.uncertainty.kind != "model" and (count >= clusters or values[0] < 1e-13):
         raise too_few_clusters(count, clusters)
     statistic = float(np.sum((gaps / errors @ vectors) ** 2 / values))
-    if kind == "model" or (kind != "jackknife" and count == 1):
-        return Outcome(statistic, count, float(special.chdtrc(count, statistic)), "Wald chi-square")
-    # Hotelling's reference allows for the noise in a sandwich, which grows with each constraint.
-    left = clusters - count
-    ratio = statistic * left / (count * (uncertainty.degrees_of_freedom or clusters))
-    method = f"Wald, as Hotelling's F({count}, {left})"
-    return Outcome(statistic, count, float(special.fdtrc(count, left, ratio)), method)
+    df, scale, name = reference.joint(rows, on_residuals, covariance)
+    if not (df > 0 and scale > 0):
+        message = (
+            f"There is no p-value for these {count} constraints together: the clusters that bear "
+            f"on them are too few to leave {name} F any degrees of freedom. Test fewer, or refit "
+            "with se='model' and df='satterthwaite'."
+        )
+        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+        return FTest(Outcome(statistic, count, np.nan, "Wald, with no reference"), np.nan, np.nan)
+    ratio, method = statistic * scale / count, wald_method(name, count, df)
+    return FTest(Outcome(statistic, count, float(f_tail(ratio, count, df)), method), ratio, df)
+
+
+def wald_method(name: str, count: int, df: float) -> str:
+    """Return the words for a Wald test with the F reference of that `name`."""
+    return "Wald chi-square" if df == np.inf else f"Wald, as {name} F({count}, {shown_df(df)})"
+
+
+def shown_df(df: float) -> str:
+    """Return degrees of freedom as text, with a decimal only where it could matter."""
+    return f"{df:.0f}" if df >= 100 else f"{df:.1f}".removesuffix(".0")
 
 
 def too_few_clusters(count: int, clusters: int) -> InputError:

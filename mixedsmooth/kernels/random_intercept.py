@@ -65,6 +65,12 @@ class InterceptEngine(CriterionEngine):
             return None
         return super().nuisance(working, fit, profiles, failed)
 
+    def components(self, working: WorkingModel, parameters: Floats) -> dict[str, float]:
+        return working.layout.marginal.components(np.abs(parameters) / self.unit)
+
+    def parameter_covariance(self, fit: Any) -> Floats:
+        return fit.map.nuisance.covariance[:1, :1] if fit.map.nuisance else np.zeros((1, 1))
+
     def _shown(self) -> dict[str, tuple[int, float]]:
         return {}
 

@@ -47,10 +47,11 @@ def invert_derivative(generators: Floats, change: Floats, starts: Ints) -> tuple
     return inverse.imag / _STEP, float((pivots.imag / pivots.real).sum() / _STEP)
 
 
-def multiply_derivative(generators: Floats, change: Floats, starts: Ints, vector: Floats) -> Floats:
-    """Return the matrix's derivative along `change`, times a vector."""
-    moved = generators + 1j * _STEP * change
-    return multiply(moved, starts, vector[:, None].astype(complex))[:, 0].imag / _STEP
+def multiply_derivative(generators: Floats, change: Floats, starts: Ints, values: Floats) -> Floats:
+    """Return the matrix's derivative along `change`, times a vector or a matrix."""
+    moved, matrix = generators + 1j * _STEP * change, values.reshape(len(values), -1)
+    product = multiply(moved, starts, np.ascontiguousarray(matrix, complex))
+    return product.imag.reshape(values.shape) / _STEP
 
 
 def add_gram(

@@ -1,12 +1,13 @@
 """Ordinary terms and numeric expressions, evaluated by formulaic with a coding that is kept."""
 
+import ast
 import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -19,7 +20,7 @@ from mixedsmooth.data.column_names import factor_column, single_column
 from mixedsmooth.data.columns import Clock, parse_numbers
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few
-from mixedsmooth.formula.syntax import columns_in
+from mixedsmooth.formula.syntax import columns_in, python_tree
 from mixedsmooth.linalg.assembly import taken_over
 
 _MOST_LEVELS = 2_000
@@ -28,6 +29,18 @@ _TRIED_LEVELS = 10
 _FEW_LEVELS = 12  # of text that could as well be numbers
 # A number with a decimal comma, a currency or a unit; or a date or time that was not read as one.
 _DRESSED_NUMBER = r"[-+<>$€£¥ ]*\d[\d.,/: ]*(%|[$€£¥]| [^\W\d][\w/]{0,6})?"
+
+
+class Coding(NamedTuple):
+    """One operand of a term. A factor's `matrix` has a row for each level; a number's is I."""
+
+    matrix: Floats
+    is_number: bool
+
+    @property
+    def is_full(self) -> bool:
+        """Whether a factor has a column for every level, and so spans the constant too."""
+        return self.matrix.shape[0] == self.matrix.shape[1]
 
 
 class Terms:
@@ -78,6 +91,48 @@ class Terms:
         readers = {expr for expr, columns in self._reads.items() if column in columns}
         return [_term_name(t) for t in self._formula if any(f.expr in readers for f in t.factors)]
 
+    def factors_by_term(self) -> dict[str, set[str]]:
+        """Return the operands of each term, by its name."""
+        return {_term_name(t): {f.expr for f in t.factors} - {"1"} for t in self._formula}
+
+    def factor_columns(self) -> set[str]:
+        """Return the columns that C() makes factors, whatever they hold."""
+        return set(self._forced)
+
+    def columns_by_term(self) -> list[set[str]]:
+        """List the columns of the data that each term reads."""
+        return [{c for f in t.factors for c in self._reads.get(f.expr, ())} for t in self._formula]
+
+    def blocks(self) -> list[tuple[str, list[int], dict[str, Coding]]]:
+        """List each term's blocks of columns, with the coding of each operand of their product."""
+        if self._spec is None:
+            operands, number = self.factors_by_term(), Coding(np.eye(1), True)
+            return [(t, own, dict.fromkeys(operands[t], number)) for t, own in self.slices.items()]
+        blocks = []
+        for term, scoped_terms, names in self._spec.structure:
+            places = self.slices[_term_name(term)]
+            for scoped in scoped_terms:
+                reduced = {part.factor.expr: part.reduced for part in scoped.factors}
+                codings = {expr: self._coding(expr, own, names) for expr, own in reduced.items()}
+                width = math.prod(coding.matrix.shape[1] for coding in codings.values())
+                blocks.append((_term_name(term), places[:width], codings))
+                places = places[width:]
+        return blocks
+
+    def _coding(self, expr: str, is_reduced: bool, names: list[str]) -> Coding:
+        """Return the coding of one operand of the columns that have those `names`."""
+        for factor, contrasts in self._spec.factor_contrasts.items():
+            if factor.expr == expr:
+                return Coding(
+                    np.asarray(contrasts.get_coding_matrix(is_reduced), dtype=float), False
+                )
+        if expr in self._booleans or _is_comparison(
+            expr
+        ):  # one column, for the second of two levels
+            return Coding(np.array([[0.0], [1.0]]), False)
+        parts = {part for name in names for part in re.findall(rf"{re.escape(expr)}\[.*?\]", name)}
+        return Coding(np.eye(max(len(parts), 1)), True)
+
     def learn(self, table: Table) -> Sparse:
         """Fix the coding on the fit's rows, and return their coded columns."""
         self._labelled = {name for name in self.columns if table.is_labels(name)}
@@ -111,6 +166,7 @@ class Terms:
 
     def _learn_coding(self, table: Table) -> Sparse:
         frame = self._frame(table)
+        self._booleans = {name for name in self._bare if frame[name].dtype == bool}
         categorical = self._forced | (self._labelled & set(self._bare))
         self._levels = {name: pd.Index(frame[name].unique().tolist()) for name in categorical}
         self._refuse_many_levels()
@@ -318,6 +374,15 @@ def _explaining(text: str) -> Iterator[None]:
 def _parsed(text: str) -> Any:
     """Parse a formula once, since a bootstrap or a simulation repeats it."""
     return formulaic.Formula(text)
+
+
+def _is_comparison(expr: str) -> bool:
+    """Say whether an operand is one like I(x > 0)."""
+    with suppress(InputError, SyntaxError):
+        match python_tree(expr)[0]:
+            case ast.Call(func=ast.Name(id="I"), args=[ast.Compare()]):
+                return True
+    return False
 
 
 def _term_name(term: Any) -> str:

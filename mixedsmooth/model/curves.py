@@ -1,11 +1,13 @@
 """The curves of a model: one for each smooth term, or for each level of its factor `by`."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.column_names import factor_column
@@ -13,9 +15,10 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.assembly import at_rows, from_dense
+from mixedsmooth.linalg.assembly import at_rows, columns_together, from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.codings import Variable, refuse_numbers_as_text
+from mixedsmooth.options import require_number
 from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.term import SmoothTerm
 
@@ -26,6 +29,7 @@ class Smooth:
     """A smooth term and the columns that it reads.
 
     Beside `others` with its label, as a season is beside a trend, its label shows its period.
+    `meet` is the value of t at which the curves of a factor's levels are all zero, if there is one.
     """
 
     def __init__(
@@ -42,17 +46,26 @@ class Smooth:
         self.columns = [name for variable in self.variables for name in variable.columns]
         self.columns += self.by.columns if self.by else []
         self.levels: Groups | None = None
+        self.meet = term.meet
+        if self.meet is not None:
+            wanted = "a number, in the units of t; dates count in days from the first"
+            require_number(f"meet of {term.label}", self.meet, math.isfinite, wanted)
 
     def learn(self, table: Table, clusters: int, make: Callable[..., "Curve"]) -> list["Curve"]:
         """Fix the codings on the fit's rows, and return the term's curves, built by `make`."""
         t = _points([variable.learn(table) for variable in self.variables])
         t = self.term.fold(t, t.min())
-        if self.by is None:
-            return [make(self, t, np.ones(len(t)), clusters)]
-        factor = factor_column(self.by.name)
-        if factor is None and self.by.column and table.is_labels(self.by.column):
+        factor = factor_column(self.by.name) if self.by else None
+        if factor is None and self.by and self.by.column and table.is_labels(self.by.column):
             factor = self.by.column
             refuse_numbers_as_text(table, factor)
+        if factor is None and self.meet is not None:
+            raise InputError(
+                f"meet joins the curves of a factor's levels, and {self.label} has no factor. Give "
+                f"one, as in by=C({self.by.name if self.by else 'arm'})."
+            )
+        if self.by is None:
+            return [make(self, t, np.ones(len(t)), clusters)]
         if factor is None:
             multiplier = self.by.learn(table)
             if not multiplier.any():
@@ -70,15 +83,22 @@ class Smooth:
     def encode(self, table: Table) -> tuple[Floats, Floats]:
         """Return t at new rows, and their `by`: its value, its level's code, or one."""
         t = _points([variable.encode(table) for variable in self.variables])
-        if self.levels is not None:  # the main effect has refused any new level
-            return t, self.levels.match(table)
+        if self.levels is not None:
+            if (codes := self.levels.match(table)).min(initial=0) < 0:
+                unseen = table.describe(self.levels.name, int(np.argmin(codes)))
+                raise InputError(
+                    f"{self.label} has no curve for {unseen}: the fit never saw that level. Drop "
+                    "or recode those rows."
+                )
+            return t, codes
         return t, self.by.encode(table) if self.by else np.ones(len(t))
 
 
 class Curve:
     """A function of t times a multiplier: one, a numeric `by`, or the indicator of a `level`.
 
-    For a surface, each value of t is a pair.
+    For a surface, each value of t is a pair. Where the levels `meet`, each of its functions is
+    less its value there, and its constant is that of all the rows.
 
     Attributes
     ----------
@@ -95,7 +115,7 @@ class Curve:
         self.t, self.multiplier, self.variables = t, multiplier, smooth.variables
         self.distinct = self._distinct()
         self.first_basis = self.term.basis(self.label, self.distinct, clusters)
-        self.polynomials = self._polynomials()
+        self.polynomials = self._anchored(self._polynomials())
 
     @property
     def rows(self) -> Ints | slice:
@@ -112,6 +132,31 @@ class Curve:
 
     def _polynomials(self) -> Polynomials:
         return self.first_basis.null_space(self.used_t)
+
+    @property
+    def meet(self) -> Floats | None:
+        """The point at which it is held to zero, in an array, if its factor's levels meet."""
+        return None if self.smooth.meet is None else np.array([float(self.smooth.meet)])
+
+    def _anchored(self, polynomials: Polynomials) -> Polynomials:
+        if self.meet is not None:
+            polynomials.centre_on(polynomials.evaluate(self.meet)[0])
+        return polynomials
+
+    def functions(self, basis: Basis, t: Floats, derivative: int = 0) -> Sparse:
+        """Return the functions of `basis` at `t`, less their values where the levels meet."""
+        values = basis.evaluate(t, derivative)
+        if self.meet is None or derivative:
+            return values
+        values = sparse.csr_array(values - basis.evaluate(self.meet)[np.zeros(len(t), dtype=int)])
+        values.sort_indices()
+        return values
+
+    def shared_with(self, others: Sequence["Curve"], term: SmoothTerm, clusters: int) -> "Curve":
+        """Return one curve of that `term` for the rows of this level and of the `others`."""
+        smooth = copy.copy(self.smooth)
+        smooth.term, smooth.levels, smooth.label = term, None, f"the common curve of {smooth.label}"
+        return Curve(smooth, self.t, sum((c.multiplier for c in others), self.multiplier), clusters)
 
     def on(self, t: Floats, multiplier: Floats) -> "Curve":
         """Return the same functions at other rows."""
@@ -135,7 +180,7 @@ class Curve:
         """Return the same curve and label under another estimator or other options."""
         other = copy.copy(self)
         other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
-        other.polynomials = other._polynomials()
+        other.polynomials = other._anchored(other._polynomials())
         return other
 
     def multiplier_from(self, by: Floats) -> Floats:
@@ -144,18 +189,21 @@ class Curve:
 
     def polynomial_columns(self, t: Floats, multiplier: Floats) -> Sparse:
         """Return the unpenalised polynomials at `t`, each row times its multiplier."""
-        if self.level is None:
+        if self.level is None and self.meet is None:
             return from_dense(self.polynomials.evaluate(t).T * multiplier).T
         rows = np.flatnonzero(multiplier != 0)
         powers = from_dense(self.polynomials.evaluate(t[rows]))
-        return at_rows(powers, rows, multiplier[rows], len(t)).tocsc()
+        columns = at_rows(powers, rows, multiplier[rows], len(t)).tocsc()
+        if self.meet is None:
+            return columns
+        return columns_together([sparse.csc_array(np.ones((len(t), 1))), columns[:, 1:]])
 
     def basis_columns(self, basis: Basis, t: Floats, multiplier: Floats) -> Sparse:
         """Return the functions of `basis` at `t`, each row times its multiplier."""
         if self.smooth.by is None:
             return basis.evaluate(t)
         rows = np.flatnonzero(multiplier != 0)
-        return at_rows(basis.evaluate(t[rows]), rows, multiplier[rows], len(t))
+        return at_rows(self.functions(basis, t[rows]), rows, multiplier[rows], len(t))
 
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
         """Return the `inner_products` over the rows on which the curve is centred."""
@@ -167,6 +215,9 @@ class Curve:
         """Return the polynomials nearest to the basis functions over the rows, as (order, size)."""
         products = self.products(self.polynomials, basis)
         gram, cross = np.hsplit(products, [len(products)])
+        if self.meet is not None:  # then the constant is not the curve's own to take
+            cross = cross - gram[:, :1] * basis.evaluate(self.meet).toarray()
+            gram[0] = gram[:, 0] = cross[0] = 0.0
         return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
 
 

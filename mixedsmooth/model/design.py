@@ -62,7 +62,7 @@ class Design:
             gram, own = (functions.T @ functions).toarray(), slice(basis.order, None)
             for penalty in basis.matrices:  # a trace of each settles what the points leave free
                 gram[own, own] += 1e-6 * gram.trace() / penalty.trace() * penalty.toarray()
-            right = functions.T @ (other.bases[curve].evaluate(t) @ old)
+            right = functions.T @ (curve.functions(other.bases[curve], t) @ old)
             fitted = np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal()), right)
             carried[columns] = fitted[own]
             carried[: self.n_fixed] += self._polynomial_coordinates(curve) @ fitted[: basis.order]
@@ -143,7 +143,7 @@ class Design:
     def curve_functions(self, curve: Curve, t: Floats, derivative: int) -> Sparse:
         """Return the curve's polynomials and then its basis functions, at `t`."""
         polynomials = from_dense(curve.polynomials.evaluate(t, derivative))
-        return side_by_side([polynomials, self.bases[curve].evaluate(t, derivative)])
+        return side_by_side([polynomials, curve.functions(self.bases[curve], t, derivative)])
 
     def to_curve(self, curve: Curve, centered: bool) -> Sparse:
         """Return the map from the coefficients to those of `curve_functions`."""
@@ -184,7 +184,7 @@ class Design:
         if smooth.by is not None and smooth.levels is None:
             weights[terms.slices.get(smooth.by.name, [])] = 1.0
             return weights @ self.to_raw
-        main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
+        main = self.fixed.main_effect(curve)
         row = int(np.argmax(curve.multiplier))
         weights[main] = (np.eye(1, len(curve.t), row) @ self.fixed.raw)[0, main]
         carrier = self._carrier
@@ -202,7 +202,8 @@ class Design:
         for columns in fixed.terms.slices.values():
             if columns and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
                 return columns[0]
-        constants = [self._raw[curve][0] for curve in fixed.curves if curve.smooth.by is None]
+        whole = [c for c in fixed.curves if c.smooth.by is None or c.meet is not None]
+        constants = [self._raw[curve][0] for curve in whole]
         return next((column for column in constants if fixed.is_kept[column]), None)
 
 

@@ -14,7 +14,7 @@ from mixedsmooth.exceptions import InputError, enumerate_few, require_room
 from mixedsmooth.linalg.assembly import columns_together
 from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.model.codings import Terms
-from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.curves import Curve, Smooth
 
 _FEW_CODES = 5
 
@@ -95,6 +95,12 @@ class FixedPart:
                 f"Not estimable, being constant within every level of {self.within.name!r}, and "
                 f"so left out: {enumerate_few(absorbed)}."
             )
+        for curve in (c for c in self.curves if c.level == 0 and c.meet is not None):
+            if others := self.others_reading(curve.smooth):
+                yield (
+                    f"The curves of {curve.smooth.label} meet, but the levels' means also differ "
+                    f"by {enumerate_few(others)}. They coincide only where those terms are zero."
+                )
         # A `by` of a few codes, with no other curve in t, was probably meant as a factor.
         for curve in self.curves:
             by, variable = curve.smooth.by, curve.smooth.variable.name
@@ -148,6 +154,18 @@ class FixedPart:
         is_broken = excess.data > 1e-6 * self._typical[dropped][excess.col]
         return excess.row[is_broken], excess.col[is_broken]
 
+    def gaps(self, raw: Floats, dropped: Ints) -> Floats:
+        """Return how far some dense raw rows break each such relation, or zero if by rounding."""
+        relations = (self.basis.transform @ self.basis.coordinates[:, dropped]).toarray()
+        gaps = raw[:, dropped] - raw @ relations
+        sizes = np.abs(raw[:, dropped]) + np.abs(raw) @ np.abs(relations)
+        # A relation's own rounding error is in proportion to the columns' lengths.
+        lengths = np.maximum(self.basis.lengths, 1e-300)
+        noise = np.outer(
+            np.abs(raw)[:, self.is_kept] @ (1 / lengths[self.is_kept]), lengths[dropped]
+        )
+        return gaps * (np.abs(gaps) > 1e-7 * sizes + 1e-9 * noise)
+
     def not_estimable(self, raw: Sparse) -> Bools:
         """Mark the new rows whose prediction depends on the coefficient of a dropped column."""
         return np.isin(np.arange(raw.shape[0]), self.breaches(raw, self._dropped)[0])
@@ -167,6 +185,22 @@ class FixedPart:
                 if others := [c for c in shapes if c is not curve and any(sizes[shapes[c]] > 1e-6)]:
                     yield curve, others
 
+    def main_effect(self, curve: Curve) -> list[int]:
+        """Return the raw columns of the main effect that a factor `by` brings, if it brings one."""
+        levels = curve.smooth.levels
+        if levels is None or curve.meet is not None:
+            return []
+        return self.terms.slices[self.terms.main_effects()[levels.name]]
+
+    def others_reading(self, smooth: Smooth) -> list[str]:
+        """Name the terms that depend on a smooth's factor, besides it and its main effect."""
+        assert smooth.levels
+        factor = smooth.levels.name
+        main = self.terms.main_effects().get(factor)
+        others = {term for term in self.terms.reading(factor) if term != main}
+        others |= {curve.smooth.label for curve in self.curves if factor in curve.smooth.columns}
+        return sorted(others - {smooth.label})
+
     def unpenalised_edf(self, curve: Curve) -> int:
         """Return how many of the curve's unpenalised columns are kept."""
         return int(self.is_kept[self.of_curve[self.curves.index(curve)]].sum())
@@ -181,7 +215,10 @@ class FixedPart:
         columns = self.raw.toarray()
         for curve, places in zip(self.curves, self.of_curve, strict=True):
             powers = curve.polynomials.powers(curve.t)
-            columns[:, places[: curve.first_basis.order]] = curve.multiplier[:, None] * powers
+            if curve.meet is not None:
+                powers = powers - curve.polynomials.powers(curve.meet)
+            own = slice(int(curve.meet is not None), curve.first_basis.order)
+            columns[:, places[own]] = curve.multiplier[:, None] * powers[:, own]
         return columns[:, self.is_kept]
 
     def log_volume(self) -> float:

@@ -111,6 +111,12 @@ class Model(FormulaColumns):
         other.fixed = FixedPart(self.fixed.terms, changed, self.table, self.fixed.within)
         return other
 
+    def with_curve(self, curve: Curve) -> "Model":
+        """Return this model with one more curve, which comes first."""
+        other, fixed = copy.copy(self), self.fixed
+        other.fixed = FixedPart(fixed.terms, [curve, *fixed.curves], self.table, fixed.within)
+        return other
+
     def with_stand_ins(self) -> "Model":
         """Return the model for a pilot fit, with a spline for each term that needs one."""
         splines = {curve.label: curve.term.stand_in(curve.distinct) for curve in self.fixed.curves}
@@ -199,12 +205,25 @@ def _variance_matrix(terms: Terms, table: Table) -> Floats:
 
 
 def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str]) -> Terms:
-    """Add each factor `by`'s main effect, which carries the levels of its centred curves."""
+    """Add each factor `by`'s main effect, which carries the levels of its centred curves.
+
+    Curves that meet leave it nothing to carry, so then it is taken out.
+    """
     for smooth in smooths:
         if smooth.levels is None:
             continue
         listed = terms.main_effects().get(smooth.levels.name)
-        if listed is None:
+        alike = [s for s in smooths if s.levels and s.levels.name == smooth.levels.name]
+        if len({other.meet is None for other in alike}) > 1:
+            raise InputError(
+                f"Only some of the curves by {smooth.levels.name} have meet=, so the levels' means "
+                "would not coincide. Give it to each, or to none."
+            )
+        if smooth.meet is not None:
+            if listed is not None:
+                text = listed if factor_column(listed) else f"`{listed}`"
+                terms = Terms(f"{terms.text} - {text}", available)
+        elif listed is None:
             terms = Terms(f"{terms.text} + {smooth.term.by}", available)
         elif factor_column(smooth.term.by or "") and not factor_column(listed):
             raise InputError(

@@ -25,20 +25,24 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.engines.backend import Backend
+from mixedsmooth.engines.curvature import joint_meat
 from mixedsmooth.engines.engine import WorkingModel
-from mixedsmooth.inference.curve_tests import curve_gram
+from mixedsmooth.inference.adjusted_means import column_totals
 from mixedsmooth.inference.fit_warnings import neighbour_sums
+from mixedsmooth.inference.null_fit import curve_gram
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.model import fewer_values, model_of
 from mixedsmooth.partitioned.partitions import Partitions, PartitionTask
 from mixedsmooth.partitioned.refusals import IN_MEMORY, refusal
+from mixedsmooth.partitioned.score_sample import score_sample
 from mixedsmooth.partitioned.shard import Recipe, Shard, ShardWork, State
 from mixedsmooth.smoothers.basis import Basis
-from mixedsmooth.solver.deletion import Deletion, obstacles
+from mixedsmooth.solver.deletion import obstacles
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.sandwiches import SANDWICHES
 from mixedsmooth.solver.strata import LEAST_UNEXPLAINED, Strata, Stratum, add_up, has_room
 from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
 from mixedsmooth.solver.validation import left_out_squares
@@ -51,11 +55,12 @@ class DaskBackend(Backend):
     """The rows of one fit, on Dask."""
 
     partitions: Partitions
-    kept: "Kept | None" = None
+    last_sums: "Kept | None" = None
 
     def model(self, specification: Specification, data: Any) -> Model:
         """Put the rows on the cluster, and return the model of their schema sample."""
         model = model_of(specification, data, self)
+        self._results: dict[str, Any] = {}
         self._light = model.light()
         return model
 
@@ -70,7 +75,7 @@ class DaskBackend(Backend):
         bases = [*design.bases.values()] if design else []
         system.n_rows, system.sums = model.tally.rows, PartitionSums(self, working, bases)
         # With sufficient statistics, one pass serves for every value of the parameters.
-        is_worth_it = design and not self.kept and marginal.is_uniform and len(marginal.box)
+        is_worth_it = design and not self.last_sums and marginal.is_uniform and len(marginal.box)
         if is_worth_it and has_room(len(model.tally.sizes), system.pattern):
             task = self.task(working, bases, Shard.strata)
             if strata := self.partitions.reduce(task, _all_strata):
@@ -104,11 +109,18 @@ class DaskBackend(Backend):
 
         return total
 
+    def kept(self, key: str, compute: Callable[[], T]) -> T:
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]
+
     def close(self, fit: Any) -> Any:
         """Take the sums that errors and warnings need, so that the cluster may then be closed."""
         bases, curves = [*fit.design.bases.values()], fit.model.fixed.curves
+        if fit.engine.is_linear:  # now, while any sufficient statistics are at hand
+            fit.parameter_error  # noqa: B018
         tasks: list[tuple[Any, ...]] = [(_residual_squares,), (left_out_squares,), (obstacles,)]
-        tasks += [(_meat, "robust"), (_meat, "jackknife")]
+        tasks += [(_meat, "robust"), (_meat, "jackknife"), (column_totals, Model)]
         tasks += [(neighbour_sums, Model, which) for which in range(len(curves))]
         penalised = [which for which, curve in enumerate(curves) if curve.penalty_labels]
         tasks += [(curve_gram, Model, which, bases[which]) for which in penalised]
@@ -116,11 +128,23 @@ class DaskBackend(Backend):
         state, tasks = State.of(fit.solution), [_portable(task, fit.working) for task in tasks]
         work = methodcaller("shares", state, tasks)
         sums = self.partitions.sum(self.task(fit.working, bases, work))
-        self.kept = Kept(bases, _position(fit.working), state, [*zip(tasks, sums, strict=True)])
+        self.last_sums = Kept(
+            bases, _position(fit.working), state, [*zip(tasks, sums, strict=True)]
+        )
         fit.design.projections  # noqa: B018 (cached now, because it takes a pass over the rows)
         for curve in curves:  # the knots are settled, and predict() ships the fit
             curve.distinct = fewer_values([curve.distinct], _KEPT_VALUES)
         return replace(fit)  # without its cached solution and map, which now come from `kept`
+
+    def keep_errors(self, fit: Any, kind: str) -> None:
+        assert self.last_sums
+        fit.parameter_error  # noqa: B018
+        if kind == "cr2":
+            for_engine = fit.map.find_joint and (joint_meat, WorkingModel, kind)
+            task = for_engine or (_meat, kind)
+            self.last_sums.sums.append((task, fit.map.sum(*task)))
+        if kind != "model" and not fit.has_diverged:
+            self.score_weights = score_sample(fit, kind)
 
     def require_rows(self, what: str, remedy: str = "") -> None:
         raise refusal(what, remedy or IN_MEMORY)
@@ -169,7 +193,7 @@ class PartitionSums(Sums):
 
     def _kept(self, parameters: Floats) -> "Kept | None":
         """Return the finished fit's sums, if they are for this working model and parameters."""
-        kept = self._backend.kept
+        kept = self._backend.last_sums
         if not (kept and kept.bases == self._bases):
             return None
         here, there = (
@@ -198,10 +222,10 @@ class PartitionedMap(PenalisedMap):
         return self._sums.sum(self.solution, task, *_portable(arguments, self._sums.working))
 
     def special_covariance(self, kind: str) -> Floats | None:
-        if kind == "model":
-            return super().special_covariance(kind)
-        meat = self.sum(_meat, kind) * (1 - 1 / self.n_clusters if kind == "jackknife" else 1)
-        return self._bread(self._bread(meat).T)
+        if (covariance := super().special_covariance(kind)) is not None or kind == "model":
+            return covariance
+        meat = self.sum(_meat, kind) * SANDWICHES[kind](self).multiple
+        return self.solution.bread(self.solution.bread(meat).T)
 
 
 class Kept(NamedTuple):
@@ -255,6 +279,6 @@ def _derivatives(fit: PenalisedMap, to_fixed: Sparse | None) -> Derivatives:
 
 
 def _meat(fit: PenalisedMap, kind: str) -> Floats:
-    """Return Σ s_i s_i' for the clusters' scores, from their plain or left-out residuals."""
-    scores = fit.cluster_scores(fit.residuals if kind == "robust" else Deletion(fit).residuals()[0])
+    """Return Σ s_i s_i' for the clusters' scores, from that kind of residual."""
+    scores = fit.cluster_scores(SANDWICHES[kind](fit).residuals())
     return (scores.T @ scores).toarray()

@@ -11,6 +11,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import is_dask
 from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.inference.scales import SCALES
 from mixedsmooth.model.response import usable_rows
 from mixedsmooth.options import require_choice
 from mixedsmooth.partitioned.partitions import Partitions, PartitionTask, each_partition
@@ -75,12 +76,20 @@ class PartitionedResult(Result):
             lazy[name] = self._partitions.frames(self._task(partial(_effects, name=name)), empty)
         return lazy
 
-    def predict(self, data: Any, *, random_effects: bool = False, scale: str = "response") -> Any:
+    def predict(
+        self, data: Any = None, *, random_effects: bool = False, scale: str = "response"
+    ) -> Any:
         if random_effects:
             raise refusal("predict(random_effects=True)", "Use fittedvalues_conditional")
+        require_choice("scale", scale, SCALES)
+        if data is None:
+            return self._lazy(
+                "estimate",
+                partial(_predictions, scale=scale, coefficients=self._fit.coefficients),
+                needs_clusters=False,
+            )
         if not is_dask(data):
             return super().predict(data, scale=scale)
-        require_choice("scale", scale, ["response", "link", "marginal"])
         return each_partition(data, partial(self.predict, scale=scale), "estimate")
 
     def _lazy_means(self, name: str, work: Callable[..., Floats], conditional: bool) -> Any:
@@ -120,6 +129,15 @@ def _means(shard: Shard, state: State, coefficients: Floats, conditional: bool) 
         fit = shard.map(state)
         eta += fit.covariance.random_part(shard.effect_scores(fit))
     return family.mean(eta)
+
+
+def _predictions(shard: Shard, state: State, coefficients: Floats, scale: str) -> Floats:
+    eta, link = shard.model.offset + shard.matrix @ coefficients, shard.model.family.link
+    if scale == "link" or not (scale == "marginal" and shard.model.random):
+        return eta if scale == "link" else link.inverse(eta)
+    return link.averaged(
+        eta, shard.map(state).marginal.loadings(state.parameters).power(2).sum(axis=1)
+    )
 
 
 def _residuals(shard: Shard, **options: Any) -> Floats:

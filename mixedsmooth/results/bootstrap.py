@@ -79,7 +79,7 @@ class Bootstrap:
         """Move each replicate's centring from its own rows to the fit's, in place."""
         fixed = self._fit.design.fixed
         constant = fixed.of_curve[fixed.curves.index(curve)][0]
-        if fixed.is_kept[constant]:
+        if fixed.is_kept[constant] or curve.meet is not None:
             return
         rows = curve.used_t[np.lexsort(curve.used_t.reshape(len(curve.used_t), -1).T)]
         ends = curve.distinct.min(axis=0), curve.distinct.max(axis=0)

@@ -1,5 +1,6 @@
 """The first layer of `Result`: its state and its coefficients."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, NoReturn, TypeVar, cast
@@ -9,10 +10,17 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.inference import prediction
-from mixedsmooth.inference.uncertainty import KINDS, Resampled, Uncertainty, require_valid
+from mixedsmooth.inference.choice import reference_for, require_valid, uncertainty_for
+from mixedsmooth.inference.doubts import about_tests, is_checked_at_once
+from mixedsmooth.inference.reference import Reference
+from mixedsmooth.inference.uncertainty import Resampled, Uncertainty
+from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.results.bootstrap import Bootstrap
+from mixedsmooth.results.wald_tables import wald_table
+from mixedsmooth.solver.sandwiches import KINDS
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,6 +41,7 @@ class Coefficients:
 
     _fit: Estimate
     _se: str
+    _df: str
     _notes: tuple[str, ...]
     _cholesky: str
     _replicates: Bootstrap | None
@@ -45,9 +54,10 @@ class Coefficients:
         notes: tuple[str, ...],
         cholesky: str,
         replicates: Bootstrap | None = None,
+        df: str = "auto",
     ) -> None:
         vars(self).update(_fit=fit, _se=se, _notes=notes, _cholesky=cholesky)
-        vars(self).update(_replicates=replicates, _cache={})
+        vars(self).update(_replicates=replicates, _df=df, _cache={})
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set.")
@@ -56,11 +66,11 @@ class Coefficients:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be deleted.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._fit, self._se, self._notes, self._cholesky, self._replicates)
+        state = self._fit, self._se, self._notes, self._cholesky, self._replicates, self._df
+        return type(self), state
 
     def __repr__(self) -> str:
-        formula = self._fit.model.specification.formula
-        return f"<mixedsmooth fit of {formula!r} to {self.nobs:,} rows>"
+        return f"<mixedsmooth fit of {self.formula!r} to {self.nobs:,} rows>"
 
     def _once(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -143,7 +153,22 @@ class Coefficients:
         if kind == "bootstrap":
             covariance = self._replicates.cov_params().to_numpy() if self._replicates else None
             return Resampled(self._fit, covariance)
-        return self._once(kind, lambda: Uncertainty(self._fit.map, kind))
+        return self._once(kind, lambda: uncertainty_for(self._fit, kind, self._df))
+
+    @cached_property
+    def _reference(self) -> Reference:
+        return reference_for(self._fit, self._uncertainty(), self._df)
+
+    @property
+    def formula(self) -> str:
+        """The model's formula.
+
+        Returns
+        -------
+        str
+            The text that was given to `fit`.
+        """
+        return self._fit.model.specification.formula
 
     @property
     def params(self) -> pd.Series:
@@ -161,9 +186,9 @@ class Coefficients:
 
         Parameters
         ----------
-        kind : {"model", "robust", "jackknife"}, optional
-            The model-based covariance, the cluster sandwich, or the jackknife that leaves out one
-            cluster at a time. By default it is the kind that the fit's `se` chose.
+        kind : {"model", "robust", "jackknife", "cr2"}, optional
+            The model-based covariance, the cluster sandwich, the jackknife that leaves out one
+            cluster at a time, or the bias-reduced sandwich. By default it is the fit's own kind.
 
         Returns
         -------
@@ -202,9 +227,10 @@ class Coefficients:
         Returns
         -------
         Series
-            The reference is normal, or for the jackknife t on `n_clusters` - 1 degrees of freedom.
+            The reference is t, on the degrees of freedom that `table()` shows.
         """
-        return pd.Series(self._uncertainty().p_values(self.params / self.bse), name="p")
+        self._warn_of_tests()
+        return self._table(0.95)["pvalue"].rename("p")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald confidence intervals for `params`.
@@ -220,8 +246,24 @@ class Coefficients:
             The columns `lower` and `upper`, with a row for each of `params`.
         """
         require_share("alpha", alpha, 0.05)
-        margin = self._uncertainty().critical_value(1 - alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        self._warn_of_tests()
+        return self._table(1 - alpha)[["lower", "upper"]]
+
+    def _table(self, level: float) -> pd.DataFrame:
+        (names, values), errors = self._named, self.bse.to_numpy()
+        with one_thread():
+            return wald_table(pd.Index(names), values, errors, self._reference.of_params, level)
+
+    @cached_property
+    def _doubts(self) -> tuple[str, ...]:
+        """The warnings about the coefficients' tests."""
+        with one_thread():
+            return tuple(about_tests(self._fit, self._reference, self._covariance(None)))
+
+    def _warn_of_tests(self) -> None:
+        """Give those warnings, unless the fit did."""
+        for doubt in () if is_checked_at_once(self._fit, self._se) else self._doubts:
+            warnings.warn(doubt, MixedSmoothWarning, stacklevel=3)
 
     @property
     def smoothing(self) -> pd.Series:

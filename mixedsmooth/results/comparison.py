@@ -1,13 +1,15 @@
 """A table of several fits to the same rows, with likelihood ratio tests where those are valid."""
 
 import contextlib
+import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from mixedsmooth.data.table import Table
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference import nesting
 from mixedsmooth.inference.curve_tests import chance_of_ratio
 from mixedsmooth.inference.mixed_model import count_parameters
@@ -28,8 +30,8 @@ def compare(*fits: Result) -> pd.DataFrame:
         A row for each fit, in the order given. The columns are `formula`, `family`, `covariance`,
         `edf`, `gcv`, `n_params`, `llf` and `aic`, then the likelihood ratio `statistic`, its `df`
         and its `pvalue`. A number is NaN where it has no meaning: a fit may have no likelihood,
-        and two fits may not be nested. The p-value allows for a variance that is zero under the
-        null.
+        and two fits may not be nested. A warning says why a test is missing. The p-value allows for
+        a variance that is zero under the null.
 
     Raises
     ------
@@ -64,8 +66,19 @@ def compare(*fits: Result) -> pd.DataFrame:
         _require_same_likelihood(estimates[first], estimates[place], f"Fits {first} and {place}")
 
     table = pd.DataFrame([_describe(fit) for fit in fits])
-    tests = [_ratio_test(fits[place - 1], fits[place]) for place in range(1, len(fits))]
-    table[["statistic", "df", "pvalue"]] = np.array([(np.nan,) * 3, *tests], dtype=float)
+    tests = np.full((len(fits), 3), np.nan)
+    for place in range(1, len(fits)):
+        smaller, larger = sorted(
+            fits[place - 1 : place + 1], key=lambda own: count_parameters(own._fit)
+        )
+        if reason := _why_no_test(smaller, larger):
+            message = (
+                f"Fits {place - 1} and {place} have no likelihood ratio test, because {reason}."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=2)
+        else:
+            tests[place] = _ratio_test(smaller, larger)
+    table[["statistic", "df", "pvalue"]] = tests
     return table
 
 
@@ -90,11 +103,30 @@ def _require_same_rows(first: Estimate, other: Estimate, both: str) -> None:
             f"{both} used different rows: {len(old.outcome):,} and {len(new.outcome):,}. Drop "
             "the rows that either lacks, and fit both to the rest."
         )
+    if (label := _row_of_one_only(old.table, new.table)) is not None:
+        raise InputError(
+            f"{both} used different rows: only one has the row labelled {label[0]}. Drop the rows "
+            "that either lacks, and fit both to the rest."
+        )
     if not np.array_equal(old.outcome, new.outcome):
         raise InputError(
             f"{both} have different responses, or have their rows in different orders. Fit both to "
             "the same column of the same data."
         )
+
+
+def _row_of_one_only(first: Table, second: Table) -> pd.Index | None:
+    """Return the labels of rows that one table has and the other lacks, as far as they can be told.
+
+    A frame that was numbered afresh, or indexed by something else, has labels that say nothing.
+    """
+    if len(first.used) == len(second.used) and first.index.isin(second.dropped).any():
+        lacking = first.index[~second.used[first.used]]
+        return lacking if len(lacking) else None
+    if any(t.used.all() and t.index.equals(pd.RangeIndex(len(t))) for t in (first, second)):
+        return None
+    is_shared = first.index.nlevels == second.index.nlevels and first.index.isin(second.index)
+    return first.index[~is_shared] if np.any(is_shared) and not np.all(is_shared) else None
 
 
 def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> None:
@@ -134,16 +166,30 @@ def _log_det(fit: Estimate) -> float:
     return np.linalg.slogdet((fixed.matrix.T @ fixed.matrix).toarray())[1] + 2 * fixed.log_volume()
 
 
-def _ratio_test(first: Result, second: Result) -> tuple[float, float, float]:
-    """Return the likelihood ratio statistic, its df and its p-value; NaN if it is not valid."""
-    smaller, larger = sorted([first, second], key=lambda result: count_parameters(result._fit))
+def _why_no_test(smaller: Result, larger: Result) -> str | None:
+    """Say why the ratio of two fits' likelihoods is no test, and what to do instead."""
+    small, large = smaller._fit, larger._fit
+    if reason := small.why_no_likelihood or large.why_no_likelihood:
+        return f"{reason}. Use test() on the larger"
+    if small.failure or large.failure:
+        return "one did not converge"
+    if not (_is_maximum(small) and _is_maximum(large)):
+        return "a smoothness was not chosen by the likelihood. Give both select='ml'"
+    if count_parameters(small) == count_parameters(large) or not nesting.is_nested(small, large):
+        groups = [c.smooth.label for c in large.design.fixed.curves if c.level == 0]
+        if groups and groups[0] not in {c.smooth.label for c in small.design.fixed.curves}:
+            return f"they are not nested. Use test({groups[0]!r}, null='parallel') or null='equal'"
+        return "neither is plainly a special case of the other. Compare their aic"
+    if 2 * (larger.llf - smaller.llf) < -1e-3:
+        return "the larger stopped at a lesser peak of its likelihood. Simplify its covariance"
+    return None
+
+
+def _ratio_test(smaller: Result, larger: Result) -> tuple[float, float, float]:
+    """Return the likelihood ratio statistic, its df and its p-value."""
     small, large = smaller._fit, larger._fit
     df = count_parameters(large) - count_parameters(small)
-    if not (df and _is_maximum(small) and _is_maximum(large) and nesting.is_nested(small, large)):
-        return np.nan, np.nan, np.nan
     statistic = 2 * (larger.llf - smaller.llf)
-    if statistic < -1e-3:  # one search stopped at a lesser peak
-        return np.nan, np.nan, np.nan
     statistic = statistic if statistic > 1e-6 else 0.0
     added = nesting.variances(large) - nesting.variances(small)
     curves = [curve for curve in large.design.fixed.curves if curve.label in added]
@@ -158,7 +204,7 @@ def _ratio_test(first: Result, second: Result) -> tuple[float, float, float]:
 
 def _is_maximum(fit: Estimate) -> bool:
     """Return whether everything that was estimated was chosen to maximise the likelihood."""
-    if fit.why_no_likelihood or fit.failure or fit.searches or fit.request.edf:
+    if fit.searches or fit.request.edf:
         return False
     is_free = any(fit.request.is_free(part.label) for part in fit.design.penalised)
     return fit.request.select in ("reml", "ml") or not is_free

@@ -1,26 +1,30 @@
 """Curves and their differences as frames, with a band."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import bands
-from mixedsmooth.inference.fit_warnings import about_points
+from mixedsmooth.inference.fit_warnings import about_points, require_whole_difference
 from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined
+from mixedsmooth.inference.reference import Reference, critical_values
+from mixedsmooth.inference.smoothing_error import smoothing_error_root
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.kernels.second_stage import SecondStage, refined_with
-from mixedsmooth.model.curves import Curve, Smooth
-from mixedsmooth.options import require_choice, require_flag, require_number
+from mixedsmooth.model.curves import Curve
+from mixedsmooth.options import require_choice, require_flag, require_number, require_share
 from mixedsmooth.results import lookup
 from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.smoothers.windowed import require_bandwidth
 
 
-def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.DataFrame:
+def interval(estimate: pd.Series, variance: pd.Series, critical: Floats) -> pd.DataFrame:
     """Return the estimates with their standard errors, and limits `critical` of those away."""
     centre, se = estimate.to_numpy(), np.sqrt(variance.to_numpy())
     columns = {"estimate": centre, "se": se}
@@ -31,11 +35,13 @@ def interval(estimate: pd.Series, variance: pd.Series, critical: float) -> pd.Da
 class CurveTables:
     """A fit's curves as tables. It keeps the second-stage fits that `refine` makes."""
 
-    def __init__(
-        self, fit: Estimate, uncertainty: Uncertainty, bootstrap: Bootstrap | None
-    ) -> None:
-        self._fit, self._uncertainty, self._bootstrap = fit, uncertainty, bootstrap
+    def __init__(self, fit: Estimate, reference: Reference, bootstrap: Bootstrap | None) -> None:
+        self._fit, self._reference, self._bootstrap = fit, reference, bootstrap
         self._stages: dict[tuple[Curve, ...], SecondStage] = {}
+
+    @cached_property
+    def _widened(self) -> Uncertainty:
+        return self._reference.uncertainty.widened(smoothing_error_root(self._fit))
 
     def pair(self, term: Any, reference: Any) -> list[Curve]:
         """Return the two curves that the user named, if their difference has a meaning."""
@@ -61,55 +67,45 @@ class CurveTables:
         band: str,
         centered: bool,
         refine: bool | float,
+        smoothing_error: bool,
     ) -> pd.DataFrame:
         """Return one curve, or the first of two less the second, as `Result.curve` does."""
         require_choice("band", band, ["pointwise", "simultaneous"])
         require_flag("centered", centered)
         if not isinstance(refine, bool | np.bool_):
             require_bandwidth("refine, unless True or False,", refine)
-        kind = self._uncertainty.kind
+        require_flag("smoothing_error", smoothing_error)
+        require_share("level", level, 0.95)
+        if smoothing_error and (refine or self._bootstrap):
+            raise InputError(
+                "smoothing_error is for a fitted spline's band, not for refine or a bootstrap."
+            )
+        if refine and curves[0].meet is not None:
+            raise InputError("refine cannot keep the curves meeting. Leave out refine, or meet.")
+        uncertainty = self._widened if smoothing_error else self._reference.uncertainty
+        kind = uncertainty.kind
         if refine or (band != "pointwise" and kind != "model"):
             what = "refine" if refine else f"A simultaneous band with {kind} errors"
             self._fit.model.backend.require_rows(what, "Leave it out")
         lookup.require_level(self._fit, curves, centered or bool(derivative))
         if self._bootstrap and not derivative and not refine:
             return self._bootstrap._table(curves, at, level, band, centered)
-        critical, (t, index) = self._uncertainty.critical_value(level), lookup.points(curves, at)
+        t, index = lookup.points(curves, at)
         if len(curves) == 2 and not centered and not derivative:
-            self._check_main_effect(curves[0].smooth)
+            require_whole_difference(self._fit, curves[0], "centered=True")
         readers = [self._reader(curve, derivative, centered, refine) for curve in curves]
         reader = readers[0] if len(readers) == 1 else Difference(*readers)
         for curve in () if refine else curves:
             for message in about_points(self._fit, curve, t):
                 warnings.warn(message, stacklevel=3)
-        values, variances = bands.values_and_variances(reader, t, self._uncertainty)
+        values, variances, df = bands.along_curve(reader, t, uncertainty, self._reference)
+        critical = critical_values(level, df)
         if band == "simultaneous":
-            critical = bands.simultaneous_critical_value(reader, t, self._uncertainty, level)
+            critical[:] = bands.simultaneous_critical_value(reader, t, uncertainty, level, df)
         table = interval(pd.Series(values, index), pd.Series(variances, index), critical)
         if used := [part.h for part in readers if isinstance(part, Refined)]:
             table.attrs["bandwidth"] = used[0] if len(used) == 1 else tuple(used)
         return table
-
-    def _check_main_effect(self, smooth: Smooth) -> None:
-        """Check that the curves and the main effect hold the whole difference between groups."""
-        if smooth.levels is None:
-            return
-        fixed, factor = self._fit.design.fixed, smooth.levels.name
-        main = fixed.terms.main_effects()[factor]
-        if not fixed.is_kept[fixed.terms.slices[main]].all():
-            raise InputError(
-                f"The main effect of {factor} was dropped as aliased, so another term holds part "
-                "of the difference. Leave that term out, or use centered=True."
-            )
-        others = [term for term in fixed.terms.reading(factor) if term != main]
-        smooths = {curve.smooth.label for curve in fixed.curves if factor in curve.smooth.columns}
-        others += smooths - {smooth.label}
-        if others:
-            message = (
-                f"This difference leaves out {enumerate_few(sorted(others))}, so it holds where "
-                "those are zero. Centre their covariates, or compare two calls of predict()."
-            )
-            warnings.warn(message, MixedSmoothWarning, stacklevel=4)
 
     def _reader(self, curve: Curve, order: int, centered: bool, refine: bool | float) -> Reader:
         """Return what evaluates the derivative of that `order`, of the fitted or refined curve."""

@@ -2,22 +2,27 @@
 
 import ast
 import re
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, suggest
 from mixedsmooth.inference.curve_tests import NULLS, against_null
-from mixedsmooth.inference.uncertainty import Uncertainty
-from mixedsmooth.inference.wald import Outcome, wald
+from mixedsmooth.inference.reference import Reference
+from mixedsmooth.inference.term_hypotheses import term_contrasts
+from mixedsmooth.inference.wald import FTest, wald
 from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.options import require_choice
 from mixedsmooth.results import lookup
 
 
-def outcome_of(fit: Estimate, hypothesis: Any, null: str, uncertainty: Uncertainty) -> Outcome:
+def outcome_of(fit: Estimate, hypothesis: Any, null: str, reference: Reference) -> FTest:
     """Test curves against `null`, or linear constraints on the coefficients by Wald's test."""
     require_choice("null", null, NULLS)
     is_text = isinstance(hypothesis, list) and all(isinstance(part, str) for part in hypothesis)
@@ -25,14 +30,14 @@ def outcome_of(fit: Estimate, hypothesis: Any, null: str, uncertainty: Uncertain
     named = [lookup.curves_named(fit, text) for text in texts]
     if texts and all(named):
         curves = dict.fromkeys(curve for group in named for curve in group)
-        return against_null(fit, list(curves), null, uncertainty)
+        return against_null(fit, list(curves), null, reference)
     if any(named):
         raise InputError("Curves and coefficients cannot be tested together. Test each alone.")
     if null != "zero":
         advice = suggest(hypothesis, [curve.label for curve in fit.design.fixed.curves])
         raise InputError(f"null={null!r} is for a curve, and {hypothesis!r} is not one. {advice}")
 
-    names, estimates = fit.named()
+    names = fit.named()[0]
     parts = [_from_text(fit, text, names) for text in texts] or [_from_numbers(hypothesis, names)]
     matrix, values = map(np.concatenate, zip(*parts, strict=True))
     repeats = redundant_columns(matrix.T)
@@ -41,8 +46,45 @@ def outcome_of(fit: Estimate, hypothesis: Any, null: str, uncertainty: Uncertain
     if repeats != redundant_columns(np.column_stack([matrix, values]).T):
         raise InputError(f"The constraints of {hypothesis!r} contradict each other.")
     rows = np.delete(matrix, repeats, axis=0)
-    covariance = rows @ uncertainty.of_params(fit.design.parametric()[1]) @ rows.T
-    return wald(rows @ estimates - np.delete(values, repeats), covariance, uncertainty)
+    return _of_params(fit, rows, np.delete(values, repeats), reference)
+
+
+def _of_params(fit: Estimate, rows: Floats, values: Floats, reference: Reference) -> FTest:
+    """Test that `rows` times the params are those `values`."""
+    to_params = fit.design.parametric()[1]
+    covariance = rows @ reference.uncertainty.of_params(to_params) @ rows.T
+    contrasts = rows[:, : to_params.shape[0]] @ to_params
+    return wald(rows @ fit.named()[1] - values, covariance, reference, contrasts)
+
+
+def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -> pd.DataFrame:
+    """Test each ordinary term and each smooth one. A term with no test gets NaN and a warning."""
+    count, curves = len(fit.named()[0]), fit.design.fixed.curves
+    tests: dict[str, Callable[[], FTest]] = {}
+    for term, rows in term_contrasts(fit, is_type_2):
+        padded = np.pad(rows, ((0, 0), (0, count - rows.shape[1])))
+        tests[term] = partial(_of_term, fit, padded, reference)
+    for smooth in dict.fromkeys(curve.smooth for curve in curves):
+        own = [curve for curve in curves if curve.smooth is smooth]
+        tests[smooth.label] = partial(against_null, fit, own, "zero", reference)
+    table = np.full((len(tests), 4), np.nan)
+    for line, (term, test) in zip(table, tests.items(), strict=True):
+        try:
+            outcome, ratio, df = test()
+            line[:] = ratio, outcome.df, df, outcome.pvalue
+        except InputError as refusal:
+            warnings.warn(f"{term} has no test. {refusal}", MixedSmoothWarning, stacklevel=3)
+    columns = ["statistic", "df", "df_denominator", "pvalue"]
+    return pd.DataFrame(table, pd.Index([*tests], dtype=object), columns)
+
+
+def _of_term(fit: Estimate, rows: Floats, reference: Reference) -> FTest:
+    if not len(rows):
+        raise InputError(
+            "Empty cells or aliased columns leave none of its effects estimable. Use type=2, or "
+            "leave out an interaction."
+        )
+    return _of_params(fit, rows, np.zeros(len(rows)), reference)
 
 
 def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floats]:
@@ -60,8 +102,8 @@ def _from_text(fit: Estimate, text: str, names: list[str]) -> tuple[Floats, Floa
         labels = [curve.label for curve in fit.design.fixed.curves]
         if any(label in text for label in labels):
             raise InputError(
-                "Equations are for coefficients. To compare two curves, use difference() with "
-                "band='simultaneous'."
+                "Equations are for coefficients. To compare curves, use null='equal', or "
+                "difference() with band='simultaneous'."
             )
         unknown = word if "=" in text and "(" not in word else text
         advice = suggest(unknown, dict.fromkeys([*names, *terms.slices, *labels]))

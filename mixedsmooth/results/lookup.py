@@ -59,9 +59,7 @@ def require_level(fit: Estimate, curves: Sequence[Curve], centered: bool) -> Non
     fixed, smooth = fit.design.fixed, curves[0].smooth
     if centered or fixed.within is None or (smooth.by and not smooth.levels and len(curves) == 1):
         return
-    terms = fixed.terms
-    main = terms.slices[terms.main_effects()[smooth.levels.name]] if smooth.levels else []
-    if len(curves) == 1 or not fixed.is_kept[main].all():
+    if len(curves) == 1 or not fixed.is_kept[fixed.main_effect(curves[0])].all():
         raise InputError(
             f"Comparisons within {fixed.within.name!r} determine {smooth.label} only up to a "
             "constant. Use centered=True."

@@ -1,4 +1,4 @@
-"""The third layer of `Result`: degrees of freedom, criteria, influence and matrices."""
+"""The fourth layer of `Result`: degrees of freedom, criteria, influence and matrices."""
 
 from functools import cached_property
 from typing import Any
@@ -11,18 +11,19 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.inference import hat, mixed_model
 from mixedsmooth.inference.influence import influence
+from mixedsmooth.inference.qic import qic
 from mixedsmooth.kernels import bridge
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.results import criterion_paths, lookup
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.covariance_view import CovarianceFunction
-from mixedsmooth.results.predictions import Predictions
+from mixedsmooth.results.tables import Tables
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.solver import validation
 from mixedsmooth.solver.deletion import why_not_left_out
 
 
-class Matrices(Predictions):
+class Matrices(Tables):
     """The members of `Result` that view the fit as a linear smoother, with λ, h and Ṽ held.
 
     Under a link, the matrices are those of the working linear model at convergence.
@@ -115,6 +116,35 @@ class Matrices(Predictions):
         """
         fit = mixed_model.require_mixed_model(self._fit, "aic")
         return self._once("aic", lambda: mixed_model.aic(fit))
+
+    @property
+    def bic(self) -> float:
+        """The marginal BIC, which is `aic` with log(`nobs`) in place of 2 for each parameter.
+
+        Returns
+        -------
+        float
+            The BIC by maximum likelihood, from a refit if this fit was not by ML.
+        """
+        fit = mixed_model.require_mixed_model(self._fit, "bic")
+        return float(self.aic + (np.log(self.nobs) - 2) * mixed_model.count_parameters(fit))
+
+    @property
+    @needs_rows
+    def qic(self) -> float:
+        """The quasi-likelihood information criterion of a GEE, as geepack has it.
+
+        Returns
+        -------
+        float
+            -2Q + 2 tr(ΩV). Q is the quasi-likelihood under independence at a scale of one, Ω is the
+            information under independence at the estimated scale, and V is the plain sandwich.
+
+        References
+        ----------
+        Pan (2001). Akaike's information criterion in generalized estimating equations. Biometrics.
+        """
+        return self._once("qic", lambda: qic(self._fit))
 
     def smoothing_criterion(self, term: str | None = None) -> pd.Series:
         """Return the criterion that chooses a term's λ or h, over a range of values.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import as_frame, labels_for
@@ -13,8 +14,10 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families.links import Identity
+from mixedsmooth.inference.linearised import through_parameters
 from mixedsmooth.inference.prediction import Prediction
-from mixedsmooth.inference.uncertainty import Uncertainty
+from mixedsmooth.inference.reference import Reference, critical_values
+from mixedsmooth.inference.scales import limits, on_scale
 
 
 class NewData:
@@ -23,7 +26,10 @@ class NewData:
     def __init__(
         self, fit: Estimate, data: Any, conditional: bool, scale: str, observation: bool = False
     ) -> None:
-        model, frame = fit.model, as_frame(data)
+        self._fit, model = fit, fit.model
+        if data is None:
+            model.backend.require_rows("A prediction with no data", "Give it the rows to predict")
+        frame = model.table.as_given() if data is None else as_frame(data)
         if conditional:
             remedy = "Use fittedvalues_conditional"
             model.backend.require_rows("A prediction with random_effects=True", remedy)
@@ -70,12 +76,35 @@ class NewData:
             y = None if self._outcome is None else self._outcome[self._table.used]
             return family.mean(eta, Groups.of(self._table, self._sets), y)
         if self._scale == "marginal":
-            return family.link.averaged(eta, prediction.unknown_effects())
+            return family.link.averaged(eta, prediction.unknown_effects(self._fit.parameters))
         return eta if self._scale == "link" else family.mean(eta)
 
-    def variance(self, uncertainty: Uncertainty) -> pd.Series:
-        """Return the variance of each row's prediction, on the scale of the linear predictor."""
-        return self._series(lambda prediction: prediction.variance(uncertainty, self._observation))
+    def intervals(self, reference: Reference, level: float) -> pd.DataFrame:
+        """Return each row's prediction, its standard error, and an interval that stays in range."""
+        columns = np.full((4, len(self._index)), np.nan)
+        if self._prediction:
+            columns[:, self._table.used] = self._intervals(self._prediction, reference, level)
+        return pd.DataFrame(columns.T, self._index, ["estimate", "se", "lower", "upper"])
+
+    def _intervals(
+        self, prediction: Prediction, reference: Reference, level: float
+    ) -> list[Floats]:
+        fit, eta = self._fit, prediction.mean()
+        variance, df = prediction.variance(reference, self._observation)
+        critical = critical_values(level, df)
+        values, in_eta, in_parameters = on_scale(fit, eta, self._scale, prediction.unknown_effects)
+        if not in_parameters.any():
+            link = Identity() if self._scale == "link" else fit.predictor.link
+            ends = [link.inverse(eta + side * critical * np.sqrt(variance)) for side in (-1, 1)]
+            return [values, np.abs(in_eta) * np.sqrt(variance), *np.sort(ends, axis=0)]
+        if (
+            prediction.is_conditional
+        ):  # a new level's effects are averaged over, and so add no error
+            variance = variance - prediction.unknown_effects(fit.parameters)
+        rows = sparse.diags_array(in_eta) @ prediction.design
+        half = through_parameters(fit, reference.uncertainty, rows, in_parameters)
+        errors = np.sqrt(in_eta**2 * variance + 2 * np.sum(half * in_parameters, axis=1))
+        return [values, errors, *limits(fit.predictor.link, values, errors, critical)]
 
 
 def fitted_means(fit: Estimate, conditional: bool) -> Floats:

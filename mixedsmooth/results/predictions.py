@@ -3,19 +3,19 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Identity
+from mixedsmooth.inference.scales import SCALES
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.options import require_choice
+from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import hypotheses, lookup
 from mixedsmooth.results.bootstrap import Bootstrap, resample
 from mixedsmooth.results.coefficients import Coefficients, needs_rows
-from mixedsmooth.results.curve_tables import CurveTables, interval
+from mixedsmooth.results.curve_tables import CurveTables
 from mixedsmooth.results.new_data import NewData, fitted_means
 
 
@@ -73,14 +73,14 @@ class Predictions(Coefficients):
         return self.resid - (conditional - fitted_means(self._fit, conditional=False))
 
     def predict(
-        self, data: Any, *, random_effects: bool = False, scale: str = "response"
+        self, data: Any = None, *, random_effects: bool = False, scale: str = "response"
     ) -> pd.Series:
         """Predict the mean of new rows.
 
         Parameters
         ----------
-        data : DataFrame or dict
-            The new rows. Only the columns that the prediction needs are read.
+        data : DataFrame or dict, optional
+            The new rows, by default the fit's own. Only the columns that are needed are read.
         random_effects : bool, default False
             If True, levels that the fit saw get their BLUPs, and new ones zero. By default every
             random effect is zero.
@@ -105,19 +105,25 @@ class Predictions(Coefficients):
         >>> fit.predict(new, random_effects=True).round(1).tolist()
         [1.6, 2.3]
         """
-        require_choice("scale", scale, ["response", "link", "marginal"])
+        require_choice("scale", scale, SCALES)
         return NewData(self._fit, data, random_effects, scale).mean()
 
     def predict_interval(
-        self, data: Any, *, level: float = 0.95, kind: str = "mean", random_effects: bool = False
+        self,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        kind: str = "mean",
+        random_effects: bool = False,
+        scale: str = "response",
     ) -> pd.DataFrame:
         """Predict new rows, with confidence or prediction intervals.
 
         Parameters
         ----------
-        data : DataFrame or dict
-            The new rows. An observation's interval also needs the columns that its variance
-            depends on, such as the weights.
+        data : DataFrame or dict, optional
+            The new rows, by default the fit's own. An observation's interval also needs the columns
+            that its variance depends on, such as the weights.
         level : float, default 0.95
             The confidence level of each interval.
         kind : {"mean", "observation"}, default "mean"
@@ -125,6 +131,8 @@ class Predictions(Coefficients):
             the random terms unless `random_effects` conditions on a known level.
         random_effects : bool, default False
             Whether to predict for each row's own cluster, and not with the effects at zero.
+        scale : {"response", "link", "marginal"}, default "response"
+            The scale, as for `predict`. A marginal mean's error includes that of the variances.
 
         Returns
         -------
@@ -138,20 +146,15 @@ class Predictions(Coefficients):
             If the model compares rows only within a cluster, as matched sets do.
         """
         require_choice("kind", kind, ["mean", "observation"])
+        require_choice("scale", scale, SCALES)
+        require_share("level", level, 0.95)
         if self._fit.design.fixed.within:
             raise InputError(
                 "This model compares rows only within a cluster, so a row's mean has no interval. "
                 "Use conf_int(), curve() or test()."
             )
-        uncertainty, link = self._uncertainty(), self._fit.predictor.link
-        critical = uncertainty.critical_value(level)
-        new = NewData(self._fit, data, random_effects, "link", observation=kind == "observation")
-        table = interval(new.mean(), new.variance(uncertainty), critical)
-        table["se"] *= np.abs(link.derivative(table["estimate"].to_numpy()))
-        ends = ["estimate", "lower", "upper"]
-        table[ends] = link.inverse(table[ends].to_numpy())
-        table[ends[1:]] = np.sort(table[ends[1:]].to_numpy(), axis=1)  # a link may be decreasing
-        return table
+        new = NewData(self._fit, data, random_effects, scale, observation=kind == "observation")
+        return new.intervals(self._reference, level)
 
     def curve(
         self,
@@ -163,6 +166,7 @@ class Predictions(Coefficients):
         band: str = "pointwise",
         centered: bool = True,
         refine: bool | float = False,
+        smoothing_error: bool = False,
     ) -> pd.DataFrame:
         """Evaluate a smooth term, or its derivative, with a confidence band.
 
@@ -186,6 +190,8 @@ class Predictions(Coefficients):
         refine : bool or float, default False
             True gives a local polynomial through the partial residuals instead, at a bandwidth
             chosen by cross-validation. A number is the bandwidth to use.
+        smoothing_error : bool, default False
+            Whether to widen the band, and `se`, for the error in each estimated λ.
 
         Returns
         -------
@@ -202,7 +208,9 @@ class Predictions(Coefficients):
         {'estimate': 1.76, 'se': 0.12, 'lower': 1.51, 'upper': 2.0}
         """
         curves = [lookup.find_curve(self._fit, term)]
-        return self._tables.table(curves, at, derivative, level, band, centered, refine)
+        return self._tables.table(
+            curves, at, derivative, level, band, centered, refine, smoothing_error
+        )
 
     def difference(
         self,
@@ -215,6 +223,7 @@ class Predictions(Coefficients):
         band: str = "pointwise",
         centered: bool = False,
         refine: bool | float = False,
+        smoothing_error: bool = False,
     ) -> pd.DataFrame:
         """Evaluate one group's curve less another's, with a confidence band.
 
@@ -236,6 +245,8 @@ class Predictions(Coefficients):
             Whether to compare the centred curves, which leaves out the groups' main effects.
         refine : bool or float, default False
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+        smoothing_error : bool, default False
+            Whether to widen the band, and `se`, for the error in each estimated λ.
 
         Returns
         -------
@@ -253,14 +264,16 @@ class Predictions(Coefficients):
         {'estimate': [1.7, 1.8], 'se': [1.2, 1.5]}
         """
         curves = self._tables.pair(term, reference)
-        return self._tables.table(curves, at, derivative, level, band, centered, refine)
+        return self._tables.table(
+            curves, at, derivative, level, band, centered, refine, smoothing_error
+        )
 
     @cached_property
     def _tables(self) -> CurveTables:
-        return CurveTables(self._fit, self._uncertainty(), self._replicates)
+        return CurveTables(self._fit, self._reference, self._replicates)
 
     def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
-        """Test a hypothesis about coefficients or curves, with the fit's kind of standard error.
+        """Test a hypothesis about coefficients or curves, with the fit's `se` and `df`.
 
         Coefficients get a Wald test. A penalised curve gets a test that does not depend on the
         smoothness that the data chose for it.
@@ -270,8 +283,9 @@ class Predictions(Coefficients):
         hypothesis : str, list of str, array_like or tuple
             A term, such as "arm" or "s(t)"; equations, such as "x1 = 2 * x2"; a list of either,
             to test together; or a matrix R or a pair (R, q), for R params = q.
-        null : {"zero", "constant", "straight"}, default "zero"
+        null : {"zero", "constant", "straight", "parallel", "equal"}, default "zero"
             The shape of a curve under the null hypothesis. A centred curve is zero if it is flat.
+            The curves of a factor's levels are parallel if they differ only by constants.
 
         Returns
         -------
@@ -294,7 +308,7 @@ class Predictions(Coefficients):
         True
         """
         with one_thread():
-            return hypotheses.outcome_of(self._fit, hypothesis, null, self._uncertainty())
+            return hypotheses.outcome_of(self._fit, hypothesis, null, self._reference).outcome
 
     @needs_rows
     def bootstrap(

@@ -1,6 +1,7 @@
-"""The result of a fit: what is printed and drawn, on top of three other layers.
+"""The result of a fit: what is printed and drawn, on top of four other layers.
 
-`params` and `bse` are in coefficients.py, `curve` in predictions.py, and the rest in matrices.py.
+`params` and `bse` are in coefficients.py, `curve` in predictions.py, `anova` and `means` in
+tables.py, and the rest in matrices.py.
 """
 
 import os
@@ -39,7 +40,11 @@ class Result(Matrices):
         Summary
             A string that prints as text at a console, and shows as tables in a notebook.
         """
-        return self._once("summary", lambda: summarise(self, self._fit, self._se, self._notes))
+        return self._once("summary", lambda: summarise(self, self._fit, self._all_notes))
+
+    @property
+    def _all_notes(self) -> tuple[str, ...]:
+        return (*self._notes, *self._doubts)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -76,6 +81,7 @@ class Result(Matrices):
         band: str = "pointwise",
         centered: bool = True,
         refine: bool | float = False,
+        smoothing_error: bool = False,
         residuals: bool = False,
         trajectories: bool | int = False,
         ax: Any = None,
@@ -94,6 +100,8 @@ class Result(Matrices):
             Whether each curve sums to zero over its rows. False adds its level back.
         refine : bool or float, default False
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+        smoothing_error : bool, default False
+            Whether to widen the band, and `se`, for the error in each estimated λ.
         residuals : bool, default False
             Whether to add the partial residuals: the curve plus `resid`; or under a link, plus
             the working residual times the root of its relative precision.
@@ -119,7 +127,8 @@ class Result(Matrices):
         [('t', 's(t)')]
         """
         curves = lookup.find_curves(self._fit, term)
-        tables = [self._tables.table([c], None, 0, level, band, centered, refine) for c in curves]
+        options = level, band, centered, refine, smoothing_error
+        tables = [self._tables.table([curve], None, 0, *options) for curve in curves]
         overlays = Overlays(self._fit, curves, centered, residuals, trajectories)
         return plots.plot_curves(curves, tables, overlays, ax)
 
@@ -172,6 +181,7 @@ class Result(Matrices):
         band: str = "pointwise",
         centered: bool = False,
         refine: bool | float = False,
+        smoothing_error: bool = False,
         ax: Any = None,
     ) -> "Figure":
         """Draw the `difference` of two groups' curves, with its band and a line at zero.
@@ -190,6 +200,8 @@ class Result(Matrices):
             Whether to compare the centred curves, which leaves out the groups' main effects.
         refine : bool or float, default False
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
+        smoothing_error : bool, default False
+            Whether to widen the band, and `se`, for the error in each estimated λ.
         ax : Axes or Figure, optional
             The axes to draw on, or a figure to add one to. By default a new figure is made.
 
@@ -199,7 +211,7 @@ class Result(Matrices):
             The figure that was drawn on.
         """
         curves = self._tables.pair(term, reference)
-        table = self._tables.table(curves, None, 0, level, band, centered, refine)
+        table = self._tables.table(curves, None, 0, level, band, centered, refine, smoothing_error)
         return plots.plot_difference(curves, table, ax)
 
     @needs_rows

@@ -6,19 +6,29 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from scipy import special
 
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference.reference import Reference
+from mixedsmooth.inference.wald import shown_df
 from mixedsmooth.results.sections import Section, Summary
 
 _FEW_CLUSTERS = 20
+_KINDS = {"model": "model-based", "robust": "cluster-robust", "cr2": "cluster-robust CR2"}
 
 
-def summarise(result: Any, fit: Estimate, se: str, notes: Sequence[str]) -> Summary:
+def summarise(result: Any, fit: Estimate, notes: Sequence[str]) -> Summary:
     """Return the summary of `result`, which is the `Result` that views `fit`."""
-    heading = _heading(result, fit)
-    tables = [_coefficients(result, se), _smooths(result, fit, se), _components(result, fit)]
+    heading, reference = _heading(result, fit), result._reference
+    coefficients = _coefficients(result._table(0.95), reference)
+    tables = [
+        coefficients,
+        _smooths(result, fit, reference.uncertainty.kind),
+        _components(result, fit),
+    ]
     return Summary.of([heading, *tables, _criteria(result, fit), Section("Notes", notes=notes)])
 
 
@@ -63,16 +73,23 @@ def _clusters(fit: Estimate) -> str:
     return "; ".join([text, *(f"{count:,} levels of {name}" for name, count in others.items())])
 
 
-def _coefficients(result: Any, se: str) -> Section:
-    params, errors, limits, pvalues = result.params, result.bse, result.conf_int(), result.pvalues
-    rows = [["", "estimate", "se", "t" if se == "jackknife" else "z", "p", "2.5%", "97.5%"]]
-    for name, ratio in (params / errors).items():
-        estimate, error, lower, upper = _alike([params[name], errors[name], *limits.loc[name]])
+def _coefficients(table: pd.DataFrame, reference: Reference) -> Section:
+    se, is_t = reference.uncertainty.kind, bool(np.isfinite(table["df"].to_numpy()).any())
+    shows_df = is_t and bool(reference.name)
+    rows = [["", "estimate", "se", *["df"] * shows_df, "t" if is_t else "z", "p", "2.5%", "97.5%"]]
+    for name, line in zip(table.index, table.to_numpy().tolist(), strict=True):
+        estimate, error, df, ratio, pvalue, lower, upper = line
+        estimate, error, lower, upper = _alike([estimate, error, lower, upper])
         statistic = f"{ratio:.2f}" if abs(ratio) < 1e5 else _number(ratio)
-        rows.append([name, estimate, error, statistic, _p(pvalues[name]), lower, upper])
-    kind = {"model": "model-based", "robust": "cluster-robust"}.get(se, f"cluster {se}")
-    reference = f", t on {result.n_clusters - 1} df" if se == "jackknife" else ""
-    return Section(f"Coefficients ({kind} standard errors{reference})", table=rows)
+        freedom = [shown_df(df) if df < 1e6 else ">1e6"] * shows_df
+        rows.append([name, estimate, error, *freedom, statistic, _p(pvalue), lower, upper])
+    kind = _KINDS.get(se, f"cluster {se}")
+    on = (
+        f", {reference.name} df"
+        if shows_df
+        else f", t on {reference.uncertainty.n_clusters - 1} df" * is_t
+    )
+    return Section(f"Coefficients ({kind} standard errors{on})", table=rows)
 
 
 def _smooths(result: Any, fit: Estimate, se: str) -> Section:

@@ -163,6 +163,7 @@ class BSpline(SmoothTerm):
     name = "bspline"
     df: int | None = None
     degree: int = 3
+    meet: float | None = None
 
     def __post_init__(self) -> None:
         self._make_whole("degree", 0, 5)

@@ -33,6 +33,7 @@ class Spline(SmoothTerm):
     lam: float | None = None
     edf: float | None = None
     period: float | None = None
+    meet: float | None = None
 
     def __post_init__(self) -> None:
         self._make_whole("order", 1, 3)

@@ -19,6 +19,7 @@ class _CommonOptions:
     edf: float | None = None
     h: float | None = None
     period: float | None = None
+    meet: float | None = None
     refining_degree: int | None = None  # of the local polynomial for refine=, if it has a say
 
 

@@ -31,6 +31,8 @@ class LevelSums(Sums):
     Where they would lose digits, it passes over the rows instead.
     """
 
+    takes_passes = False
+
     def __init__(self, system: System) -> None:
         tick()
         self._marginal, self._pattern = system.layout.marginal, system.pattern

@@ -15,6 +15,7 @@ from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.cluster_blocks import ClusterHat, DeletionBlocks
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.exceptions import require_room
 
 T = TypeVar("T")
 Product: TypeAlias = Callable[[Floats], Floats]
@@ -125,8 +126,31 @@ class LinearMap(ABC):
         """Return, as columns, how the coefficients move with a unit score at each of `rows`."""
         raise TypeError(f"{type(self).__name__} has no normal equations")
 
+    def absorbed(self, combinations: Sparse, totals: Floats) -> Floats:
+        """Return the F for which XF' + FX' is the covariance that fitting takes from Tr.
+
+        T holds `combinations` of the rows, and their `totals` are X = TW.
+        """
+        return combinations @ self._absorbed
+
+    @cached_property
+    def _absorbed(self) -> Floats:
+        """The matrix (I - H/2)ṼA', since Var r is (I - H)Ṽ(I - H)'."""
+        count, size = self.design.shape
+        require_room(count * size, "The residuals' covariance", "Use s(), or df='asymptotic'.")
+        absorbed = np.empty((count, size))
+        for part in chunks(size, count):
+            picks = np.eye(size, part.stop - part.start, k=-part.start)
+            product = self.covariance.times(self.weights(picks))
+            absorbed[:, part] = product - self.design @ self.coefficients(product) / 2
+        return absorbed
+
     def special_covariance(self, kind: str) -> Floats | None:
         """Return the coefficients' covariance if holding A fixed would give the wrong one."""
+        return None
+
+    def joint_covariance(self, kind: str) -> Floats | None:
+        """Return that of the coefficients and the engine's parameters, if they are correlated."""
         return None
 
     def error_warnings(self, kind: str) -> list[str]:

@@ -46,16 +46,16 @@ def map_of(solution: Solution) -> "PenalisedMap":
 class PenalisedMap(LinearMap):
     """The linear map of a `Solution`, which reuses its factor of C.
 
-    A likelihood whose curvature is not C sets `find_observed`. That returns the coefficients'
-    covariance with the parameters estimated and then with them held, less any that has none.
+    A likelihood whose curvature is not C sets `find_joint`, which gives the `joint_covariance`.
     """
 
     is_symmetric = True
-    find_observed: Callable[["PenalisedMap"], list[Floats]] | None = None
+    find_joint: Callable[["PenalisedMap", str], Floats | None] | None = None
 
     def __init__(self, solution: Solution) -> None:
         self.solution, self._equations = solution, solution.equations
         self.design, self._layout = solution.system.mean_design, solution.system.layout
+        self._joint: dict[str, Floats | None] = {}
 
     @cached_property
     def covariance(self) -> MarginalCovariance:  # type: ignore[override]
@@ -141,16 +141,21 @@ class PenalisedMap(LinearMap):
     def for_scores(self, rows: Floats) -> Floats:
         return self.solution.bread(rows.T)
 
-    @cached_property
-    def _observed(self) -> list[Floats]:
-        with one_thread():
-            return self.find_observed(self) if self.find_observed else []
+    def absorbed(self, combinations: Sparse, totals: Floats) -> Floats:
+        """Take the splines as random, as `model_covariance` does. Then Var r is Ṽ - WC⁻¹W'."""
+        if len(totals) < totals.shape[1] / 4:
+            return self.solution.bread(totals.T).T / 2
+        return totals @ self.solution.mean_inverse / 2
+
+    def joint_covariance(self, kind: str) -> Floats | None:
+        if self.find_joint and kind not in self._joint:
+            with one_thread():
+                self._joint[kind] = self.find_joint(self, kind)
+        return self._joint.get(kind)
 
     def special_covariance(self, kind: str) -> Floats | None:
-        return self._observed[0] if kind == "model" and self._observed else None
-
-    def _bread(self, matrix: Floats) -> Floats:
-        return self._observed[-1] @ matrix if self._observed else self.solution.bread(matrix)
+        joint, size = self.joint_covariance(kind), self.design.shape[1]
+        return None if joint is None else joint[:size, :size]
 
     def cluster_scores(self, errors: Floats) -> Sparse:
         """Return a row W_i'Ṽ⁻¹e_i for each cluster."""
@@ -158,7 +163,7 @@ class PenalisedMap(LinearMap):
         return covariance.clusters.indicator(covariance.solve(errors)).tocsr() @ self.design
 
     def sandwich(self, errors: Floats) -> Product:
-        bread, scores = self._bread, self.cluster_scores(errors)
+        bread, scores = self.solution.bread, self.cluster_scores(errors)
 
         def times(matrix: Floats) -> Floats:
             if matrix.shape[1] > 32:

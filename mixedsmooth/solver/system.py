@@ -420,6 +420,8 @@ class Sums:
     `Strata` has them from sufficient statistics instead, and Dask from its partitions.
     """
 
+    takes_passes = True
+
     def products(self, equations: Equations) -> Products:
         """Return the weighted cross-products of the design and the response."""
         response, precision = equations.system.response, equations.precision

@@ -1,0 +1,92 @@
+"""The error in the estimated variances and other parameters, and what it does to the equations.
+
+A parameter at its bound counts as known, and so does every λ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.linalg.symmetric import inverse_root, root_of
+from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.system import Equations, Solution
+
+# Steps of a difference, in standard errors. Working weights have too few digits for the short one.
+_SHORT_STEP, _LONG_STEP = 1e-5, 1e-3
+
+
+class ParameterError(NamedTuple):
+    """The error of an engine's parameters, which is `root` times some standard normals.
+
+    For a penalised fit, `gram_changes` has a row for each of those normals: the change that it
+    makes in the entries of C.
+    """
+
+    root: Floats
+    gram_changes: Floats | None = None
+
+
+def error_root(working: WorkingModel, information: Floats | None, given: Floats | None) -> Floats:
+    """Return a root of the covariance that is `given`, or else that the `information` implies."""
+    free = working.engine.is_free()
+    free[: len(working.parameters)] &= ~working.layout.marginal.is_idle(working.parameters)
+    if given is not None:
+        part = root_of(given[np.ix_(free, free)])
+    elif information is not None:  # which is in -2 log likelihood
+        part = inverse_root(information[np.ix_(free, free)] / 2)
+    else:
+        return np.empty((len(free), 0))
+    root = np.zeros((len(free), part.shape[1]))
+    root[free] = part
+    return root
+
+
+def with_gram_changes(working: WorkingModel, solution: Solution, root: Floats) -> ParameterError:
+    """Return the error that has that `root`, at the cost of a pass for each of its columns."""
+    engine = working.engine
+
+    def gram(parameters: Floats) -> Floats:
+        return engine.equations_at(working, solution.system, parameters).gram
+
+    changes = _differences(gram, solution.equations.gram, engine.parameters, root, _LONG_STEP)
+    return ParameterError(root, changes)
+
+
+def from_observed_information(
+    working: WorkingModel, likelihood: Likelihood, rough_root: Floats
+) -> ParameterError:
+    """Return the error that the Hessian of a Gaussian `likelihood` implies, as lmerTest does.
+
+    The Hessian comes from differences of the exact gradient. They are taken along a `rough_root`
+    from the average information, so each direction has the same relative accuracy.
+    """
+    solution, count = likelihood.solution, len(rough_root)
+
+    def gradient_and_gram(at: Likelihood) -> Floats:
+        return np.append(at.system.sums.derivatives(at).gradient, at.solution.equations.gram)
+
+    def moved(parameters: Floats) -> Floats:
+        other = Solution(Equations(solution.system, parameters), solution.log_weights)
+        return gradient_and_gram(Likelihood(other, likelihood.to_fixed))
+
+    here = gradient_and_gram(likelihood)
+    changes = _differences(moved, here, working.parameters, rough_root, _SHORT_STEP)
+    hessian = changes[:, :count] @ rough_root / 2
+    turn = inverse_root(hessian)
+    if turn.shape[1] < len(turn):  # the fit is at no maximum, so the average must do
+        turn = np.eye(len(turn))
+    return ParameterError(rough_root @ turn, turn.T @ changes[:, count:])
+
+
+def _differences(
+    function: Callable[[Floats], Floats], here: Floats, at: Floats, root: Floats, length: float
+) -> Floats:
+    """Return the derivative of a function, whose value is `here`, along each column of `root`."""
+    changes = np.empty((root.shape[1], len(here)))
+    for place, direction in enumerate(root.T):
+        step = length / max(np.max(np.abs(direction) / (1 + np.abs(at))), 1.0)
+        changes[place] = (function(at + step * direction) - here) / step
+    return changes
