@@ -1,5 +1,6 @@
 """Data and dense formulas that the tests share."""
 
+import json
 import warnings
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import mixedsmooth as ms
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 CD4 = ROOT / "examples" / "data" / "macs_cd4_percent.csv"
+FEW_CLUSTERS = "Too few clusters bear|With only . levels|The sandwich is singular"
 
 
 def shared(path):
@@ -54,10 +56,11 @@ def panel(seed=0, clusters=40, sizes=(1, 9), grid=30, rho=0.6):
 
 
 def fit(*arguments, **options):
-    """`ms.fit`, for a test that does not mind an estimate on a bound, or a kernel's bias."""
+    """`ms.fit`, for a test that does not mind a bound, a kernel's bias, or few clusters."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.BoundaryWarning)
         warnings.filterwarnings("ignore", "With correlated rows|.* has drifted about")
+        warnings.filterwarnings("ignore", FEW_CLUSTERS)
         return ms.fit(*arguments, **options)
 
 
@@ -164,3 +167,19 @@ MODELS = {
 }
 
 OUTCOMES = pd.read_csv(ROOT / "tests" / "reference" / "outcomes.csv")
+FACTORIAL = pd.read_csv(ROOT / "tests" / "reference" / "factorial.csv")
+
+
+def frozen(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text("utf-8"))
+
+
+def dense_changes(result):
+    """Ṽ and its derivative in each working parameter, by central differences."""
+    estimate = result._fit
+
+    def at(move):
+        return estimate.marginal.matrix(estimate.parameters + move).toarray()
+
+    moves = 1e-5 * np.eye(len(estimate.parameters))
+    return at(0.0), [(at(move) - at(-move)) / 2e-5 for move in moves]

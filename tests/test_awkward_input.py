@@ -129,6 +129,7 @@ def test_a_random_slope_perfectly_correlated():
     close(result.variance_components["cor(id: Intercept, t)"], 1, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The sandwich is singular")
 def test_rho_at_zero_on_uneven_times_and_below_it_on_whole_ones():
     data = balanced().eval("y = 0.3 * e + b * (-1) ** t")
     whole = ms.fit("y ~ t", data, cluster="id", covariance=ms.AR1("t"))
@@ -140,6 +141,7 @@ def test_rho_at_zero_on_uneven_times_and_below_it_on_whole_ones():
     same_fit(result, ms.fit("y ~ t", uneven, cluster="id"))
 
 
+@pytest.mark.filterwarnings("ignore:The sandwich is singular")
 def test_an_exchangeable_correlation_at_its_lower_bound():
     with pytest.warns(ms.BoundaryWarning, match="rho is at its bound, -0.2"):
         result = ms.fit("e ~ t", balanced(), cluster="id", covariance=ms.Exchangeable())
@@ -254,6 +256,7 @@ def test_one_series_needs_no_cluster_but_warns_if_times_repeat():
         fit("y ~ s(t)", {"t": t // 2, "y": y}, covariance=ms.AR1("t", nugget=True))
 
 
+@pytest.mark.filterwarnings("ignore:The sandwich is singular")
 def test_a_serial_variance_at_zero():
     data = balanced().eval("y = e + t")
     with pytest.warns(ms.BoundaryWarning, match="serial variance is at its bound"):

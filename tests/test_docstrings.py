@@ -13,7 +13,7 @@ from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.sklearn import MixedSmoothRegressor
 
-MADE_BY_A_FIT = (ms.Result, Bootstrap, CovarianceFunction)
+MADE_BY_A_FIT = (ms.Result, ms.Estimates, Bootstrap, CovarianceFunction)
 PUBLIC = {name: getattr(ms, name) for name in ms.__all__}
 PUBLIC |= {kind.__name__: kind for kind in (*MADE_BY_A_FIT, MixedSmoothRegressor)}
 PUBLIC |= {

@@ -60,7 +60,7 @@ def cohort(clusters=60, visits=3):
 
 DATA = cohort()
 MEMBERS = [name for name in dir(ms.Result) if not name.startswith("_")]
-SLOW = {"aic", "bootstrap", "report", *(name for name in MEMBERS if name.startswith("plot"))}
+SLOW = {"aic", "bic", "bootstrap", "report", *(name for name in MEMBERS if name.startswith("plot"))}
 THOROUGH = [
     ("s", "Independence", "conditional_logistic"),
     ("s(by)", "(1 | id)", "binomial"),
@@ -95,6 +95,7 @@ def arguments(result, folder):
         **dict.fromkeys(["equivalent_bandwidth", "plot_weights"], (at, term)),
         **dict.fromkeys(["difference", "plot_difference"], ("a", "b")),
         "smoothing_criterion": (tuned,),
+        "slopes": ("t", None),
         "bootstrap": (2,),
         "report": (folder / "fit.html",),
     }
@@ -103,6 +104,10 @@ def arguments(result, folder):
 def is_sound(name, value):
     # A λ may be infinite, as may a criterion; and some variance components have no meaning.
     may_be_infinite = name.startswith(("smoothing", "variance", "equivalent"))
+    if isinstance(value, ms.Estimates):
+        value = value.table()
+    if name in ("table", "anova", "means", "slopes"):  # a normal reference has infinite df
+        value = value.filter(regex="^(?!df)")
     if isinstance(value, float | np.ndarray | pd.Series | pd.DataFrame) and not may_be_infinite:
         return np.isfinite(np.asarray(value)).all()
     return (value is None) == (name == "report")

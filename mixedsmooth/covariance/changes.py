@@ -9,7 +9,7 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.linalg import blocks, series
 
-_MOST_PROBES = 512
+_FEWEST_PROBES, _MOST_WORK = 512, 2**26  # the second is in rows times probes
 
 
 class CovarianceChanges:
@@ -60,7 +60,7 @@ class CovarianceChanges:
         """Return tr(Ṽ⁻¹Ṽ_jṼ⁻¹Ṽ_k) for each pair of parameters.
 
         Each trace is taken over the rows, or over one term's effects if a cluster has fewer of
-        those. It is exact unless a cluster has over 512 of both, and then it is very close.
+        those. With over 8,192 rows, and over 512 of both in a cluster, it is an estimate.
         """
         covariance, marginal = self._covariance, self._covariance.marginal
         rows, clusters = len(marginal.clusters.codes), marginal.tied_groups.codes
@@ -72,7 +72,7 @@ class CovarianceChanges:
         for source in np.argsort([-np.bincount(own).max() for own in owners]):
             part = parts[source]
             total = np.zeros((self.count, part.stop - part.start))
-            for probes in _probes(owners[source], rows * self.count) if total.size else ():
+            for probes in _probes(owners[source], rows, self.count) if total.size else ():
                 if source:
                     columns, changes = self._terms[source - 1]
                     moved = np.array([columns @ _within_levels(g, probes) for g in changes])
@@ -90,7 +90,7 @@ def _within_levels(matrix: Floats, effects: Floats) -> Floats:
     return (matrix @ effects.reshape(-1, len(matrix), effects.shape[1])).reshape(effects.shape)
 
 
-def _probes(owners: Ints, entries_each: int) -> Iterator[Floats]:
+def _probes(owners: Ints, rows: int, count: int) -> Iterator[Floats]:
     """Yield columns whose outer products add up to the identity within each owner's items.
 
     Clusters are independent, so one column serves an item from each. Items that must share a
@@ -99,7 +99,7 @@ def _probes(owners: Ints, entries_each: int) -> Iterator[Floats]:
     order = np.argsort(owners, kind="stable")
     places = np.empty(len(owners), dtype=int)
     places[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    places %= _MOST_PROBES
+    places %= max(_FEWEST_PROBES, _MOST_WORK // rows)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(owners))
-    for part in chunks(places.max() + 1, entries_each):
+    for part in chunks(places.max() + 1, rows * count):
         yield signs[:, None] * (places[:, None] == np.arange(part.start, part.stop))

@@ -94,7 +94,7 @@ class _Occasions(Errors):
             self.notes = (
                 f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
                 f"{observed.n_clusters} clusters. Standard errors take it as known, and will be "
-                "too small. A simpler covariance is safer.",
+                "too small, unless df='kenward-roger'. A simpler covariance is safer.",
             )
 
         self._deviations = observed.rows.weights**-0.5

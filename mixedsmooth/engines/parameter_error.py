@@ -4,6 +4,7 @@ A parameter at its bound counts as known, and so does every λ.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -85,8 +86,9 @@ def _differences(
     function: Callable[[Floats], Floats], here: Floats, at: Floats, root: Floats, length: float
 ) -> Floats:
     """Return the derivative of a function, whose value is `here`, along each column of `root`."""
-    changes = np.empty((root.shape[1], len(here)))
+    changes = np.zeros((root.shape[1], len(here)))
     for place, direction in enumerate(root.T):
         step = length / max(np.max(np.abs(direction) / (1 + np.abs(at))), 1.0)
-        changes[place] = (function(at + step * direction) - here) / step
+        with suppress(np.linalg.LinAlgError):  # Ṽ is all but singular, and so at a bound
+            changes[place] = (function(at + step * direction) - here) / step
     return changes

@@ -143,7 +143,9 @@ DESIGNS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Nonparametric estimates a whole surface|.*negatively")
+@pytest.mark.filterwarnings(
+    "ignore:Nonparametric estimates a whole surface|.*negatively|Too few clusters"
+)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_blocks_are_positive_definite_with_a_tenth_of_noise(name):
     covariance = smoothed("y ~ t", DESIGNS[name]()).covariance_matrix().toarray()

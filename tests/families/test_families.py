@@ -337,18 +337,18 @@ def test_a_variance_that_runs_off():
         assert not fit("y ~ x + (1 | id)", data, family="binomial").converged
 
 
-def test_a_mixed_model_s_sandwich_has_the_likelihood_s_own_curvature():
+def test_a_mixed_model_s_sandwich_allows_for_its_variance():
     result = fit("event ~ x + (1 | id)", FEW, family="binomial", quadrature=25)
     y, x = (FEW[name].to_numpy().reshape(-1, 6, 1) for name in ("event", "x"))
     normals, sd = np.linspace(-8, 8, 161), np.sqrt(result.variance_components.iloc[0])
 
     def values(own):
-        logs = stats.bernoulli.logpmf(y, special.expit(own[0] + own[1] * x + sd * normals))
+        logs = stats.bernoulli.logpmf(y, special.expit(own[0] + own[1] * x + own[2] * normals))
         return special.logsumexp(logs.sum(axis=1) - normals**2 / 2, axis=1)
 
-    at = result.params.to_numpy()
+    at = np.append(result.params, sd)
     hessian = jacobian(lambda own: jacobian(values, own).sum(axis=0), at, 1e-3)
-    influence = jacobian(values, at) @ np.linalg.inv(hessian)
+    influence = jacobian(values, at) @ np.linalg.inv(hessian)[:, :2]
     close(result.cov_params("robust"), influence.T @ influence, 1e-4)
 
 

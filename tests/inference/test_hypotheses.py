@@ -15,13 +15,13 @@ AT = np.unique(SMALL["t"])[::3]
 
 
 @cache
-def groups(se="model"):
-    return fit("y ~ x + u + s(t, by=arm) + (1 | id)", SMALL, se=se)
+def groups(se="model", df="auto"):
+    return fit("y ~ x + u + s(t, by=arm) + (1 | id)", SMALL, se=se, df=df)
 
 
 @pytest.mark.parametrize("se", ["model", "robust", "jackknife"])
 def test_wald_tests(se):
-    result = groups(se)
+    result = groups(se, "asymptotic")
     close(result.test("x").pvalue, result.pvalues["x"])
     rows = pd.DataFrame(0.0, range(2), result.params.index)
     rows.loc[0, ["x", "u"]], rows.loc[1, ["arm[T.b]", "arm[T.c]"]] = [1, -2], [0.5, -1]
@@ -186,7 +186,7 @@ def multiple(table):
 
 @pytest.mark.parametrize("term", ["s(t)", "bspline(t, df=8)", "sur(t, h=1)"])
 def test_a_simultaneous_band_holds_its_share_of_draws(term):
-    result = fit(f"y ~ {term} + (1 | id)", SMALL)
+    result = fit(f"y ~ {term} + (1 | id)", SMALL, df="asymptotic")
     at = AT + 0.01 * term.startswith("sur")  # off the nodes
     weights = result.smoother_matrix(at=at)
     covariance = weights @ result.covariance_matrix() @ weights.T
@@ -200,7 +200,7 @@ def test_a_simultaneous_band_holds_its_share_of_draws(term):
 
 
 def test_simultaneous_bands_at_their_limits():
-    result = fit("y ~ s(t, lam=inf) + (1 | id)", SMALL)
+    result = fit("y ~ s(t, lam=inf) + (1 | id)", SMALL, df="asymptotic")
     close(result.curve(at=2, band="simultaneous"), result.curve(at=2))
     # A centred line has one parameter, and Working and Hotelling's band is exact for a whole one.
     close(multiple(result.curve(band="simultaneous")), stats.norm.ppf(0.975), 1e-3)
@@ -219,7 +219,8 @@ def test_compare_by_maximum_likelihood():
     fits = [
         fit(f"y ~ {terms} + s(t) + (1 | id)", SMALL, select="ml") for terms in ("x", "x + arm", "u")
     ]
-    table = ms.compare(*fits)
+    with pytest.warns(ms.MixedSmoothWarning, match="Fits 1 and 2 .* special case"):
+        table = ms.compare(*fits)
     close(table["aic"], [own.aic for own in fits])
     close(table["aic"], 2 * table["n_params"] - 2 * table["llf"])
     statistic = 2 * (fits[1].llf - fits[0].llf)
@@ -253,10 +254,10 @@ def test_compare_allows_for_a_variance_at_its_bound():
     ],
 )
 def test_compare_gives_no_test_where_it_would_be_wrong(terms, options):
-    table = ms.compare(
-        fit("y ~ s(t) + (1 | id)", LARGE.assign(site=LARGE["id"] // 2)),
-        fit(f"y ~ {terms}", LARGE.assign(site=LARGE["id"] // 2), **options),
-    )
+    data = LARGE.assign(site=LARGE["id"] // 2)
+    fits = fit("y ~ s(t) + (1 | id)", data), fit(f"y ~ {terms}", data, **options)
+    with pytest.warns(ms.MixedSmoothWarning, match="no likelihood ratio test, because"):
+        table = ms.compare(fits)
     assert table["pvalue"].isna().all()
     assert table["gcv"].notna().all()
 
@@ -289,7 +290,7 @@ def test_compare_refuses(formula, data, options, message):
         (lambda r: r.test("x = 0, x = 1"), "contradict"),
         (lambda r: r.test("x = x"), "constrains no coefficient"),
         (lambda r: r.test([[1, 0]]), "column for each of the 5"),
-        (lambda r: r.test("s(t, by=arm)[a] = s(t, by=arm)[b]"), "use difference"),
+        (lambda r: r.test("s(t, by=arm)[a] = s(t, by=arm)[b]"), "use null='equal', or difference"),
         (lambda r: r.test(None), "A hypothesis is"),
         (lambda r: r.test(["x", "s(t, by=arm)"]), "Test each alone"),
         (lambda r: r.test("x", null="straight"), "is for a curve"),
@@ -325,7 +326,8 @@ def test_too_few_clusters_for_a_sandwich_leave_a_dash_in_the_summary():
 )
 def test_splines_with_one_label_need_not_be_nested(smaller, larger):
     fits = [fit(f"y ~ {terms}", SMALL, select="ml") for terms in (smaller, larger)]
-    assert ms.compare(fits)["pvalue"].isna().all()
+    with pytest.warns(ms.MixedSmoothWarning, match="no likelihood ratio test, because"):
+        assert ms.compare(fits)["pvalue"].isna().all()
 
 
 def test_a_held_lambda_is_not_at_a_bound():

@@ -365,8 +365,6 @@ def test_derivatives_of_a_piecewise_curve():
 def test_progesterone_slopes_of_chen_and_jin(h, frozen, published):
     data = real_data("progesterone")
     data = data.assign(t=(data.day - 14) / 10, a=(data.age - 36) / 100, b=(data.bmi - 26) / 100)
-    result = ms.fit(
-        f"log_progesterone ~ a + b + piecewise(t, h={h})", data, cluster="id", se="robust"
-    )
+    result = fit(f"log_progesterone ~ a + b + piecewise(t, h={h})", data, cluster="id", se="robust")
     np.testing.assert_allclose(result.params[["a", "b"]], frozen, atol=5e-5)
     assert np.all(np.abs(result.params[["a", "b"]] - published) < 0.2 * result.bse[["a", "b"]])

@@ -87,11 +87,12 @@ def test_labels():
 def test_summary_prints_the_results_own_numbers():
     result = fit("y ~ x + s(t) + (1 | id)", SMALL, covariance=ms.AR1("t", nugget=True))
     lines = {line.split()[0]: line for line in result.summary().splitlines() if line}
-    estimate, error, z, _, lower, upper = lines["x"].split()[1:]
+    estimate, error, df, z, _, lower, upper = lines["x"].split()[1:]
     expected = [result.params["x"], result.bse["x"], *result.conf_int().loc["x"]]
     np.testing.assert_allclose(
         np.array([estimate, error, lower, upper], float), expected, atol=6e-5
     )
+    assert df == f"{result.table().loc['x', 'df']:.0f}"
     assert z == f"{expected[0] / expected[1]:.2f}"
     edf, lam = result.edf_terms["s(t)"], result.smoothing["s(t)"]
     assert lines["s(t)"].split()[1:] == [f"{edf:.2f}", "<0.0001", f"{lam:.4g}", "30", "knots"]

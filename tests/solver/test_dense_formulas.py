@@ -219,7 +219,7 @@ def test_covariance_matrix_is_built_from_the_reported_components():
 
 @pytest.mark.parametrize("se", ["model", "robust", "jackknife"])
 def test_tests_and_intervals_use_the_right_reference(se):
-    result = fit("y ~ x + arm + s(t) + (1 | id)", SMALL, se=se)
+    result = fit("y ~ x + arm + s(t) + (1 | id)", SMALL, se=se, df="asymptotic")
     reference = stats.t(result.n_clusters - 1) if se == "jackknife" else stats.norm()
     close(result.bse**2, np.diag(result.cov_params(se)))
     close(result.pvalues, 2 * reference.sf(np.abs(result.params / result.bse)))
