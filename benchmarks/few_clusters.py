@@ -1,4 +1,7 @@
-"""The size of 5% tests and the coverage of 95% intervals with few clusters, in percent."""
+"""The size of 5% tests and the coverage of 95% intervals with few clusters, in percent.
+
+The variable ONLY may hold a pattern for the tables or designs to run.
+"""
 
 import os
 import re
@@ -9,23 +12,33 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from trial import trial
 
 import mixedsmooth as ms
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from monte_carlo import run, show
 
-ONLY = os.environ.get("ONLY", "")  # a pattern for the designs to run
+DEFAULT, CR2, KENWARD_ROGER = {}, {"se": "cr2"}, {"df": "kenward-roger"}
+ABOUT_TESTS = "Too few clusters|With only|too small|is singular"
+# The errors of a mixed model. The last has a correlation of -0.6 between its two effects.
+EFFECTS = {
+    "Random intercept": ("b0 + e", "1"),
+    "Random slope": ("b0 + 1.25 * b1 * t + e", "1 + t"),
+    "Correlated slope": ("b0 + 1.5 * b1 * (t - 0.5) + e", "1 + t"),
+}
 
 
 def clusters(n: int, rng: np.random.Generator) -> pd.DataFrame:
     """Clusters of 3 to 14 rows. `arm` and `z` belong to a cluster, and `x` and `u` to a row."""
     ids = np.repeat(np.arange(n), rng.integers(3, 15, n))
-    data = pd.DataFrame({"id": ids, "t": rng.integers(0, 21, len(ids)) / 20})
-    data["arm"], data["z"] = np.array(["a", "b", "c"])[ids % 3], rng.normal(size=n)[ids]
-    data["x"], data["u"] = rng.normal(size=len(ids)), rng.integers(0, 15, len(ids)) / 14
-    data["b0"], data["b1"] = rng.normal(size=(2, n))[:, ids]
-    return data.assign(e=rng.normal(size=len(ids)), mean=np.sin(2 * np.pi * data["t"]))
+    t, rows = rng.integers(0, 21, len(ids)) / 20, len(ids)
+    columns = {"id": ids, "t": t, "arm": np.array(["a", "b", "c"])[ids % 3]}
+    columns |= {name: rng.normal(size=n)[ids] for name in ("z", "b0", "b1")}
+    columns |= {"x": rng.normal(size=rows), "e": rng.normal(size=rows)}
+    return pd.DataFrame(
+        columns | {"u": rng.integers(0, 15, rows) / 14, "mean": np.sin(2 * np.pi * t)}
+    )
 
 
 def rejects(**pvalues: float) -> dict:
@@ -34,163 +47,202 @@ def rejects(**pvalues: float) -> dict:
     }
 
 
-def mixed(rng, n, effects="1", **options):
-    data = clusters(n, rng).eval("y = mean + b0 + e" + " + 1.5 * b1 * (t - 0.5)" * (effects != "1"))
-    fit = ms.fit(f"y ~ z + arm + s(t) + ({effects} | id)", data, **options)
-    return rejects(Coefficient=fit.pvalues["z"], Factor=fit.test("arm").pvalue)
+def testing(**hypotheses):
+    return lambda fit: rejects(**{name: fit.test(own).pvalue for name, own in hypotheses.items()})
 
 
-def visits(rng, n, terms, covariance, **options):
-    """Two arms at five visits, with a fifth of the rows missed and errors that grow."""
-    t = np.arange(5.0)
-    deviations = 1 + t / 8 if "Unstructured" in repr(covariance) else np.ones(5)
-    errors = (
-        rng.multivariate_normal(0 * t, 0.7 ** abs(t - t[:, None]), n, method="cholesky")
-        * deviations
+# Each design returns the arguments of a fit, and the function that judges the result.
+
+
+def mixed(rng, n, errors, effects):
+    formula = f"y ~ z + arm + s(t) + ({effects} | id)"
+    return (
+        formula,
+        clusters(n, rng).eval(f"y = mean + {errors}"),
+        {},
+        testing(Coefficient="z", Factor="arm"),
     )
-    data = pd.DataFrame({"id": np.arange(n).repeat(5), "t": np.tile(t, n), "e": errors.ravel()})
+
+
+def visits(rng, n, terms, covariance):
+    """Two arms at four visits, with a fifth of the rows missed."""
+    t = np.arange(4.0)
+    deviations = 1 + t / 6 * ("Unstructured" in repr(covariance))
+    errors = rng.normal(size=(n, 4)) @ np.linalg.cholesky(0.7 ** abs(t - t[:, None])).T * deviations
+    errors += ("|" in terms) * 0.7 * rng.normal(size=(n, 1))
+    data = pd.DataFrame({"id": np.arange(n).repeat(4), "t": np.tile(t, n), "e": errors.ravel()})
     data["arm"], data["y"] = np.where(data["id"] % 2, "b", "a"), np.sin(data["t"] / 2) + data["e"]
-    data["y"] += ("|" in terms) * 0.7 * rng.normal(size=n)[data["id"]]
-    data = data[rng.random(len(data)) > 0.2]
-    fit = ms.fit(f"y ~ {terms}", data, cluster="id", covariance=covariance, **options)
-    last = fit.means("arm", at={"t": 4}).contrast("arm").table()
-    return rejects(Last_visit=last["pvalue"].iloc[0])
+
+    def judge(fit):
+        last = fit.means("arm", at={"t": 3}).contrast("arm").table()
+        return rejects(Last_visit=last["pvalue"].iloc[0])
+
+    return (
+        f"y ~ {terms}",
+        data[rng.random(4 * n) > 0.2],
+        {"cluster": "id", "covariance": covariance},
+        judge,
+    )
 
 
-def wrong(rng, n, covariance, **options):
+def wrong(rng, n, covariance):
     """The errors have a random slope and grow over time, which neither working covariance has."""
     data = clusters(n, rng).eval("y = mean + 0.5 * x + 0.7 * b0 + b1 * t + e * (0.6 + 0.8 * t)")
-    fit = ms.fit("y ~ x + z + arm + s(t)", data, cluster="id", covariance=covariance, **options)
-    equations = fit.test("x = 0.5, z = 0").pvalue
-    return rejects(Coefficient=fit.pvalues["z"], Factor=fit.test("arm").pvalue, Equations=equations)
+    judge = testing(Coefficient="z", Factor="arm", Equations="x = 0.5, z = 0")
+    return "y ~ x + z + arm + s(t)", data, {"cluster": "id", "covariance": covariance}, judge
 
 
-def linked(rng, n, family, is_gee, **options):
-    data = clusters(n, rng)
+def linked(rng, n, family, is_gee):
+    data, options = clusters(n, rng), {"family": family}
     if family == "binomial":
-        data["y"] = rng.binomial(1, expit(data.eval("-0.3 + 0.7 * mean + b0")))
+        data["y"] = rng.binomial(1, expit(data.eval("-0.3 + 0.7 * t + b0")))
     else:
-        data["y"] = rng.poisson(np.exp(data.eval("0.5 + 0.5 * mean + 0.5 * b0")))
+        data["y"] = rng.poisson(np.exp(data.eval("0.3 + 0.5 * t + 0.5 * b0")))
     options |= {"cluster": "id", "covariance": ms.Exchangeable()} if is_gee else {}
-    formula = "y ~ z + arm + s(t) + s(u)" + " + (1 | id)" * (not is_gee)
-    fit = ms.fit(formula, data, family=family, **options)
-    tests = {"Coefficient": "z", "Factor": "arm", "Curve": "s(u)"}
-    return rejects(**{name: fit.test(term).pvalue for name, term in tests.items()})
+    formula = "y ~ z + arm + t + s(u)" + " + (1 | id)" * (not is_gee)
+    return formula, data, options, testing(Coefficient="z", Factor="arm", Curve="s(u)")
 
 
-def arms(rng, n, effects, **options):
-    data = clusters(n, rng).eval("y = mean + b0 + e" + " + 1.5 * b1 * (t - 0.5)" * (effects != "1"))
-    terms = f" + ({effects} | id)" if "cluster" not in options else ""
-    fit = ms.fit(f"y ~ s(t, by=arm){terms}", data, **options)
-    means = fit.means("arm", at={"t": 0.75})
-    return rejects(
-        Parallel=fit.test("s(t, by=arm)", null="parallel").pvalue,
-        Equal=fit.test("s(t, by=arm)", null="equal").pvalue,
-        Tukey=means.contrast("arm").table()["pvalue"].min(),
-        Dunnett=means.contrast("arm", reference="a").table()["pvalue"].min(),
-    )
+def arms(rng, n, errors, effects):
+    def judge(fit):
+        means = fit.means("arm", at={"t": 0.75})
+        return rejects(
+            Parallel=fit.test("s(t, by=arm)", null="parallel").pvalue,
+            Equal=fit.test("s(t, by=arm)", null="equal").pvalue,
+            Tukey=means.contrast("arm").table()["pvalue"].min(),
+            Dunnett=means.contrast("arm", reference="a").table()["pvalue"].min(),
+        )
+
+    options = {} if effects else {"cluster": "id", "covariance": ms.Exchangeable()}
+    formula = "y ~ s(t, by=arm)" + f" + ({effects} | id)" * bool(effects)
+    return formula, clusters(n, rng).eval(f"y = mean + {errors}"), options, judge
 
 
 def variances(rng, n, model):
-    data, options = clusters(n, rng), {}
+    data, options, effects = clusters(n, rng).eval("y = mean + b0 + e"), {}, " + (1 | id)"
     truth = {"var(id: Intercept)": 1.0, "scale": 1.0}
-    data["y"], effects = data.eval("mean + b0 + e"), "1"
-    if model == "slope":
-        data["y"], effects = data["y"] + data.eval("(0.3 * b0 + 0.91**0.5 * b1) * x"), "1 + x"
+    if model == "Random slope":
+        data, effects = data.eval("y = y + (0.3 * b0 + 0.91**0.5 * b1) * x"), " + (1 + x | id)"
         truth |= {"var(id: x)": 1.0, "cor(id: Intercept, x)": 0.3}
-    elif model == "AR1":
-        data["visit"] = data.groupby("id").cumcount()
+    elif model == "`AR1`":
+        data["visit"], serial = data.groupby("id").cumcount(), data["e"].to_numpy(copy=True)
         for row in np.flatnonzero(data["visit"]):
-            data.loc[row, "e"] = 0.5 * data.loc[row - 1, "e"] + 0.75**0.5 * data.loc[row, "e"]
-        data["y"], truth = data.eval("mean + e"), {"scale": 1.0, "rho": 0.5}
-        options = {"cluster": "id", "covariance": ms.AR1("visit")}
-    elif model == "poisson":
+            serial[row] = 0.5 * serial[row - 1] + 0.75**0.5 * serial[row]
+        data["y"], truth = data["mean"] + serial, {"scale": 1.0, "rho": 0.5}
+        options, effects = {"cluster": "id", "covariance": ms.AR1("visit")}, ""
+    elif model == "Poisson mixed":
         data["y"] = rng.poisson(np.exp(data.eval("0.5 + 0.5 * mean + 0.7 * b0")))
         truth, options = {"var(id: Intercept)": 0.49}, {"family": "poisson"}
-    fit = ms.fit("y ~ z + s(t)" + f" + ({effects} | id)" * (model != "AR1"), data, **options)
-    table = fit.variance_table().dropna()
-    return {
-        k: table["lower"][k] < v < table["upper"][k] for k, v in truth.items() if k in table.index
-    }
+
+    def judge(fit):
+        limits = fit.variance_table().dropna().T
+        return {
+            k: limits[k]["lower"] < v < limits[k]["upper"] for k, v in truth.items() if k in limits
+        }
+
+    return f"y ~ z + s(t){effects}", data, options, judge
 
 
-def slight_bend(rng, n):
-    data, at = clusters(n, rng).eval("y = t + (t - 0.5) ** 2 + b0 + e"), np.linspace(0, 1, 21)
-    fit, covered = ms.fit("y ~ s(t) + (1 | id)", data), {}
-    truth = at + (at - 0.5) ** 2 - data.eval("t + (t - 0.5) ** 2").mean()
-    for is_widened in (False, True):
-        band = fit.curve(at=at, band="simultaneous", smoothing_error=is_widened)
-        covered[f"`smoothing_error={is_widened}`"] = (
-            band["lower"].lt(truth).all() and band["upper"].gt(truth).all()
-        )
-    return covered
+def slight_bend(rng, n, centered):
+    """The bend of bands.py."""
+    data, at = (
+        trial(n, int(rng.integers(2**31))).eval("mean = ((t - 5) / 12) ** 2"),
+        np.linspace(0, 10, 41),
+    )
+    truth = ((at - 5) / 12) ** 2 - centered * data["mean"].mean()
+
+    def judge(fit):
+        curve = partial(fit.curve, at=at, band="simultaneous", centered=centered)
+        bands = {f"`smoothing_error={own}`": curve(smoothing_error=own) for own in (False, True)}
+        return {
+            name: (band["lower"].lt(truth) & band["upper"].gt(truth)).all()
+            for name, band in bands.items()
+        }
+
+    return "y ~ s(t) + (1 | id)", data.eval("y = mean + noise"), {}, judge
 
 
 def designs():
-    """Yield each table's name, a design's name, its clusters, its options, and its function."""
-    for name, effects in (("Random intercept", "1"), ("Random slope", "1 + t")):
-        for n, options in ((8, {"df": "asymptotic"}), (8, {}), (8, KENWARD_ROGER), (20, {})):
-            yield "Gaussian", name, n, options, partial(mixed, effects=effects)
-    for name, terms, covariance in (
-        ("`AR1`, random intercept", "s(t, by=arm) + (1 | id)", ms.AR1("t")),
-        ("`AR1`", "s(t, by=arm)", ms.AR1("t")),
-        ("`Unstructured`", "s(t, by=arm)", ms.Unstructured("t")),
-        ("`Unstructured`, a mean for each visit", "arm * C(t)", ms.Unstructured("t")),
+    """Yield a table's name, a design's name, its clusters, its choices of se and df, and it."""
+    for name, (errors, effects) in EFFECTS.items():
+        design = partial(mixed, errors=errors, effects=effects)
+        yield "Gaussian", name, 8, [DEFAULT, KENWARD_ROGER, {"df": "asymptotic"}], design
+        yield "Gaussian", name, 20, [DEFAULT], design
+    for name, terms, covariance, choices in (
+        ("`AR1`", "s(t, by=arm)", ms.AR1("t"), []),
+        ("`AR1`, random intercept", "s(t, by=arm) + (1 | id)", ms.AR1("t"), []),
+        ("`Unstructured`, `arm * C(t)`", "arm * C(t)", ms.Unstructured("t"), [KENWARD_ROGER]),
+        ("`Unstructured`", "s(t, by=arm)", ms.Unstructured("t"), [KENWARD_ROGER]),
     ):
-        for options in ({}, {"se": "model"}, KENWARD_ROGER) if "each" in name else ({},):
-            yield "Visits", name, 20, options, partial(visits, terms=terms, covariance=covariance)
+        yield (
+            "Visits",
+            name,
+            20,
+            [DEFAULT, *choices],
+            partial(visits, terms=terms, covariance=covariance),
+        )
     for covariance in (ms.Exchangeable(), ms.Independence()):
-        for n, options in ((10, CR2), (30, {}), (50, {}), (100, {})):
-            name = f"`{type(covariance).__name__}`"
-            yield "Wrong", name, n, options, partial(wrong, covariance=covariance)
+        name, design = f"`{type(covariance).__name__}`", partial(wrong, covariance=covariance)
+        for n, choices in ((10, [CR2]), (30, [DEFAULT, CR2]), (50, [DEFAULT, CR2])):
+            yield "Wrong covariance", name, n, choices, design
     for family, name in (("binomial", "Logistic"), ("poisson", "Poisson")):
         for kind in ("GEE", "mixed"):
-            for n, options in ((20, CR2), (30, {}), *[(50, {})] * (kind == "GEE")):
-                design = partial(linked, family=family, is_gee=kind == "GEE")
-                yield "Link", f"{name} {kind}", n, options, design
-    for name, effects in (("Random intercept", "1"), ("Random slope", "1 + t")):
-        yield "Arms", name, 20, {}, partial(arms, effects=effects)
-    exchangeable = partial(arms, effects="1", cluster="id", covariance=ms.Exchangeable())
-    yield "Arms", "`Exchangeable`", 20, {}, exchangeable
-    for model in ("intercept", "slope", "AR1", "poisson"):
-        yield "Variances", model, 30, {}, partial(variances, model=model)
-    yield "Band", "A slight bend", 100, {}, slight_bend
+            design = partial(linked, family=family, is_gee=kind == "GEE")
+            yield "Link", f"{name} {kind}", 20, [CR2], design
+            yield "Link", f"{name} {kind}", 30, [DEFAULT], design
+            if kind == "GEE":
+                yield "Link", f"{name} {kind}", 50, [DEFAULT, CR2], design
+    for name, (errors, effects) in [*EFFECTS.items()][:2]:
+        yield "Arms", name, 20, [DEFAULT], partial(arms, errors=errors, effects=effects)
+    wrongly = partial(arms, errors=EFFECTS["Random slope"][0], effects="")
+    yield "Arms", "Wrong `Exchangeable`", 20, [DEFAULT], wrongly
+    for name in ("Random intercept", "Random slope", "`AR1`", "Poisson mixed"):
+        yield "Variances", name, 30, [DEFAULT], partial(variances, model=name)
+    for name, centered in (("A slight bend", False), ("The same, centred", True)):
+        yield "Band", name, 100, [DEFAULT], partial(slight_bend, centered=centered)
 
 
-CR2, KENWARD_ROGER = {"se": "cr2"}, {"df": "kenward-roger"}
-DESIGNS = [
-    (place, *own) for place, own in enumerate(designs()) if re.search(ONLY, " ".join(own[:2]))
-]
+DESIGNS = [own for own in designs() if re.search(os.environ.get("ONLY", ""), " ".join(own[:2]))]
 
 
 def replicate(seed: int) -> dict:
     outcomes = {}
-    for place, _, _, n, options, design in DESIGNS:
-        try:
-            tests = design(np.random.default_rng([seed, n]), n, **options)
-        except ms.InputError:  # as when an arm has nobody at some visit
-            continue
-        outcomes |= {(place, name): float(value) for name, value in tests.items()}
+    for table, name, n, choices, design in DESIGNS:
+        formula, data, options, judge = design(np.random.default_rng([seed, n]), n)
+        first = ms.fit(formula, data, **options, **choices[0])
+        for place, choice in enumerate(choices):
+            # What a refit with that choice would return, without the wait.
+            se, df = (
+                choice.get("se", "model" if choice == KENWARD_ROGER else first._se),
+                choice.get("df", "auto"),
+            )
+            fit = (
+                ms.Result(first._fit, se, first._notes, first.backend, None, df) if place else first
+            )
+            warns = any(re.search(ABOUT_TESTS, note) for note in fit._all_notes)
+            row = table, name, n, " ".join(f'`{key}="{value}"`' for key, value in choice.items())
+            outcomes |= {(*row, k): float(v) for k, v in (judge(fit) | {"Warns": warns}).items()}
     return outcomes
 
 
 def share(outcomes: pd.Series) -> str:
-    """The percentage, and in brackets the samples that gave no answer, if over one in a hundred."""
-    lacking = outcomes.isna().sum()
-    return f"{100 * outcomes.mean():.1f}" + f" ({lacking} had none)" * int(
+    """The percentage, with the number of samples that gave no answer if it is over 1% of them."""
+    lacking = int(outcomes.isna().sum())
+    return f"{100 * outcomes.mean():.1f}" + f" ({lacking} had none)" * (
         lacking > len(outcomes) / 100
     )
 
 
 if __name__ == "__main__":
     outcomes = run(replicate, 2000, __doc__)
-    for table in dict.fromkeys(design[1] for design in DESIGNS):
-        own = [design for design in DESIGNS if design[1] == table]
-        tests = [*dict.fromkeys(name for place, name in outcomes if place in [d[0] for d in own])]
-        rows = []
-        for place, _, name, n, options, _ in own:
-            cells = [
-                share(outcomes[place, test]) if (place, test) in outcomes else "" for test in tests
+    for table in dict.fromkeys(key[0] for key in outcomes):
+        keys = [key for key in outcomes if key[0] == table]
+        tests = sorted(dict.fromkeys(key[-1] for key in keys), key="Warns".__eq__)
+        rows = [
+            [
+                *row[1:],
+                *(share(outcomes[*row, test]) if (*row, test) in keys else "" for test in tests),
             ]
-            rows.append([name, n, " ".join(f'`{k}="{v}"`' for k, v in options.items()), *cells])
+            for row in dict.fromkeys(key[:-1] for key in keys)
+        ]
         show([table, "Clusters", "Options", *tests], rows)

@@ -13,7 +13,7 @@ import mixedsmooth as ms
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 CD4 = ROOT / "examples" / "data" / "macs_cd4_percent.csv"
-FEW_CLUSTERS = "Too few clusters bear|With only . levels|The sandwich is singular"
+FEW_CLUSTERS = "Too few clusters bear|With only .* levels of|The sandwich is singular"
 
 
 def shared(path):

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
@@ -58,6 +58,7 @@ class Errors(ABC):
     method : how it was estimated, if not with the other parameters
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
     keeps_ratios : whether its parameters, if it has any, only multiply all of it by one factor
+    is_linear : whether it is linear in some parameters, and so gives its `expected_information`
     is_definite : whether `blocks` are sure to be positive definite, and serve any rows of a cluster
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     """
@@ -68,7 +69,7 @@ class Errors(ABC):
     notes: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
     method: str | None = None
-    has_series = is_uniform = keeps_ratios = False
+    has_series = is_uniform = keeps_ratios = is_linear = False
     is_definite, n_absorbed = True, 0
 
     @abstractmethod
@@ -103,6 +104,20 @@ class Errors(ABC):
         """Return u'∂V V⁻¹ ∂V u for each pair of parameters, if it has a quicker form than a pass.
 
         `inverses` holds each batch of rows, with its blocks of V⁻¹.
+        """
+        return None
+
+    def expected_information(
+        self,
+        parameters: Floats,
+        inverses: Sequence[tuple[Ints, Floats]],
+        design: Sparse,
+        middle: Floats,
+    ) -> tuple[Floats, Floats] | None:
+        """Return tr(P ∂V P ∂V) for each pair of parameters, and each one's derivative of W'V⁻¹W.
+
+        P is V⁻¹ - V⁻¹W middle W'V⁻¹. Only a structure that `is_linear` is asked, and it may
+        decline.
         """
         return None
 

@@ -306,13 +306,25 @@ class Precision:
             part.diagonal(diagonal)
         return diagonal
 
+    def _dense_inverses(self) -> list[tuple[Ints, Floats]]:
+        """Return each batch with its blocks of Ṽ⁻¹, if errors in dense blocks are all of Ṽ."""
+        if self.layout.marginal.terms or len(self.layout.plain) < len(self._parts):
+            return []
+        return [(part.rows, cast(_Batch, part).inverse) for part in self._parts]
+
     def errors_information(self, u: Floats) -> Floats | None:
-        """Return `Errors.information`, if the errors in dense blocks are the whole of Ṽ."""
-        layout = self.layout
-        if layout.marginal.terms or len(layout.plain) < len(self._parts):
-            return None
-        inverses = [(part.rows, cast(_Batch, part).inverse) for part in self._parts]
-        return layout.marginal.errors.information(self.parameters, inverses, u)
+        """Return `Errors.information`, if there are such blocks."""
+        errors, inverses = self.layout.marginal.errors, self._dense_inverses()
+        return errors.information(self.parameters, inverses, u) if inverses else None
+
+    def expected_information(self, design: Sparse, middle: Floats) -> tuple[Floats, Floats] | None:
+        """Return `Errors.expected_information`, if there are such blocks."""
+        errors, inverses = self.layout.marginal.errors, self._dense_inverses()
+        return (
+            errors.expected_information(self.parameters, inverses, design, middle)
+            if inverses
+            else None
+        )
 
     def unit_sums(self, units: Groups) -> Floats:
         """Return 1'V₀⁻¹1 over the rows of each unit."""

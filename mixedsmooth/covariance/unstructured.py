@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, WithDerivatives
+from mixedsmooth.covariance.occasion_sums import OccasionSums
 from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
 from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
@@ -20,6 +21,7 @@ from mixedsmooth.options import require_column_name
 
 _MOST_OCCASIONS = 50
 _MANY_OCCASIONS, _MOST_ENTRIES = 10, 2**25
+_WIDEST = 2_000  # squared columns for each occasion, past which differences are quicker
 _CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the time or less
 
 
@@ -75,6 +77,8 @@ class Unstructured(Covariance):
 
 class _Occasions(Errors):
     """An unstructured covariance bound to data, as a `Triangle` in each occasion's own units."""
+
+    is_linear = True
 
     def __init__(self, name: str, observed: Observed) -> None:
         table = observed.rows.table
@@ -166,31 +170,34 @@ class _Occasions(Errors):
     def information(
         self, parameters: Floats, inverses: Sequence[tuple[Ints, Floats]], u: Floats
     ) -> Floats | None:
-        """Sum the products of uu' and V⁻¹ over the clusters first, and only then turn to L."""
         count = len(self._names)
         if count < _MANY_OCCASIONS or len(self.groups) * count**2 > _MOST_ENTRIES:
             return None
-        a, b = np.tril_indices(count)
-        outers, precisions = [], []
-        for rows, inverse in inverses:
-            codes, lines = self._codes[rows], np.arange(len(rows))[:, None]
-            scales, vector = (
-                self._deviations[rows] * self._units[codes],
-                np.zeros((len(rows), count)),
-            )
-            vector[lines, codes], matrix = scales * u[rows], np.zeros((len(rows), count, count))
-            scaled = inverse * scales[:, :, None] * scales[:, None, :]
-            matrix[lines[..., None], codes[:, :, None], codes[:, None, :]] = scaled
-            outers.append(vector[:, a] * vector[:, b])
-            precisions.append(matrix[:, a, b])
-        products, pair = np.vstack(outers).T @ np.vstack(precisions), np.empty((count, count), int)
-        pair[a, b] = pair[b, a] = np.arange(len(a))
-        # In the changes e_a e_b' + e_b e_a' of the covariance, of which each ∂(LL') is a sum.
-        left, right = (pair[a][:, a], pair[a][:, b]), (pair[b][:, b], pair[b][:, a])
-        in_pairs = sum(products[j, k] + products[k, j] for j, k in zip(left, right, strict=True))
-        entries = self._triangle.root(parameters)[:, b].T.ravel()
-        changes = sparse.csr_array((entries, pair[a].ravel(), count * np.arange(len(a) + 1)))
-        return changes @ (changes @ in_pairs).T
+        sums = self._by_occasion(parameters, inverses)
+        scores = sums.spread(u[:, None])
+        return sums.traces(scores * scores.swapaxes(1, 2))
+
+    def expected_information(
+        self,
+        parameters: Floats,
+        inverses: Sequence[tuple[Ints, Floats]],
+        design: Sparse,
+        middle: Floats,
+    ) -> tuple[Floats, Floats] | None:
+        count, size = len(self._names), design.shape[1]
+        entries = count * max(count, size) * max(len(self.groups), count * size)
+        if entries > _MOST_ENTRIES or size**2 > _WIDEST * count:
+            return None
+        sums = self._by_occasion(parameters, inverses)
+        return sums.expected_information(design.toarray(), middle)
+
+    def _by_occasion(
+        self, parameters: Floats, inverses: Sequence[tuple[Ints, Floats]]
+    ) -> OccasionSums:
+        scales = self._deviations * self._units[self._codes]
+        return OccasionSums(
+            self.groups.codes, self._codes, scales, inverses, self._triangle.root(parameters)
+        )
 
     def components(self, parameters: Floats) -> dict[str, float]:
         matrix = np.where(self._pairs > 0, self._matrix(parameters), np.nan)

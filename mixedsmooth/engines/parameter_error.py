@@ -56,6 +56,21 @@ def with_gram_changes(working: WorkingModel, solution: Solution, root: Floats) -
     return ParameterError(root, changes)
 
 
+def in_closed_form(likelihood: Likelihood) -> ParameterError | None:
+    """Return the error that a Gaussian `likelihood`'s Hessian implies, if that has a closed form.
+
+    Where Ṽ is linear, the observed information is twice the average less the expected.
+    """
+    system, parameters = likelihood.system, likelihood.solution.equations.parameters
+    if system.layout.marginal.limits(parameters):
+        return None
+    if (closed := system.sums.expected_information(likelihood)) is None:
+        return None
+    (expected, changes), count = closed, len(parameters)
+    root = inverse_root(likelihood.derivatives[1][:count, :count] - expected / 2)
+    return ParameterError(root, root.T @ changes[:, system.pattern.rows, system.pattern.indices])
+
+
 def from_observed_information(
     working: WorkingModel, likelihood: Likelihood, rough_root: Floats
 ) -> ParameterError:

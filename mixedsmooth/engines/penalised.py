@@ -25,6 +25,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.parameter_error import (
     ParameterError,
     from_observed_information,
+    in_closed_form,
     with_gram_changes,
 )
 from mixedsmooth.engines.refinement import add_knots, has_run_out
@@ -132,23 +133,23 @@ class PenalisedEstimate(Estimate):
     def parameter_error(self) -> ParameterError:
         return self.model.backend.kept("parameter error", self._find_parameter_error)
 
-    def _find_parameter_error(self) -> ParameterError:
-        """Use the observed information, unless it takes passes and the average is as good."""
-        levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
-        if min(levels) >= _MANY_LEVELS and self.solution.system.sums.takes_passes:
-            return with_gram_changes(self.working, self.solution, self._error_root())
-        return self._observed_error
-
-    @cached_property
-    def _observed_error(self) -> ParameterError:
-        root = self._error_root()
+    def _find_parameter_error(self, may_average: bool = True) -> ParameterError:
+        """Use the observed information, unless it is slow to find and the average will do."""
+        working, solution, root = self.working, self.solution, self._error_root()
         if not (self.engine.is_linear and root.size):
-            return with_gram_changes(self.working, self.solution, root)
-        likelihood = Likelihood(self.solution, self.request.to_fixed(self.design))
-        return from_observed_information(self.working, likelihood, root)
+            return with_gram_changes(working, solution, root)
+        likelihood = Likelihood(solution, self.request.to_fixed(self.design))
+        if not self.failure and (error := in_closed_form(likelihood)):
+            return error
+        levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
+        if may_average and min(levels) >= _MANY_LEVELS and not solution.system.sums.is_quick:
+            return with_gram_changes(working, solution, root)
+        return from_observed_information(working, likelihood, root)
 
     def parameter_root(self) -> Floats:
-        return self.model.backend.kept("parameter error", lambda: self._observed_error).root
+        return self.model.backend.kept(
+            "parameter error", lambda: self._find_parameter_error(False)
+        ).root
 
     def by_maximum_likelihood(self) -> "PenalisedEstimate":
         """Fit the same model by ML."""

@@ -22,6 +22,7 @@ from mixedsmooth.inference.null_fit import COMPARISONS, SHAPES, NullFit, constra
 from mixedsmooth.inference.reference import Reference, f_tail
 from mixedsmooth.inference.wald import FTest, Outcome, too_few_clusters, wald, wald_method
 from mixedsmooth.model.curves import Curve
+from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 
 NULLS = (*SHAPES, *COMPARISONS)
@@ -51,7 +52,8 @@ def against_null(fit: Estimate, curves: Sequence[Curve], null: str, reference: R
         return _from_scores(float(fixed @ fixed), len(fixed), sizes, scores, *df)
     on_fixed, on_rest = on_fixed[:size], on_rest[:size]
     directions = np.hstack([on_fixed, on_rest])
-    by_cluster = map_of(base.solution).sum(_cluster_scores, on_fixed @ fixed, directions)
+    errors = _left_out_residuals(fit) if base.has_common_curve else None
+    by_cluster = map_of(base.solution).sum(_cluster_scores, on_fixed @ fixed, directions, errors)
     square, scores = _studentised(by_cluster, len(fixed))
     test = _from_scores(square, len(fixed), sizes, scores, np.inf, np.inf)
     method = (
@@ -164,9 +166,24 @@ class _Scores:
         return _Scores(self.count + other.count, np.asarray(np.linalg.qr(stacked, mode="r")))
 
 
-def _cluster_scores(fit: PenalisedMap, removed: Floats, directions: Floats) -> _Scores:
-    """Return the scores along some directions, once the coefficients `removed` leave the fit."""
+def _left_out_residuals(fit: Estimate) -> Floats:
+    """Return the real fit's residuals with each cluster left out, or its own if that must be."""
+    errors, lacking = Deletion(fit.map).residuals()
+    return np.where(lacking[fit.map.marginal.clusters.codes], fit.map.residuals, errors)
+
+
+def _cluster_scores(
+    fit: PenalisedMap, removed: Floats, directions: Floats, errors: Floats | None
+) -> _Scores:
+    """Return the scores along some directions, once the coefficients `removed` leave the fit.
+
+    Given `errors`, their spread about their mean is that of those. A real difference between many
+    levels would swell the null's own residuals, and so hide itself.
+    """
     scores = fit.cluster_scores(fit.residuals + fit.design @ removed) @ directions
+    if errors is not None:
+        spread = fit.cluster_scores(errors) @ directions
+        scores = scores.mean(axis=0) + spread - spread.mean(axis=0)
     with_ones = np.column_stack([scores, np.ones(len(scores))])
     return _Scores(len(scores), np.asarray(np.linalg.qr(with_ones, mode="r")))
 

@@ -1,84 +1,100 @@
 """Warnings that some coefficients' tests cannot be trusted, each with its cause and a remedy."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import enumerate_few
+from mixedsmooth.inference.choice import why_no_kenward_roger
 from mixedsmooth.inference.reference import Reference
 from mixedsmooth.linalg.symmetric import root_of
 from mixedsmooth.solver.deletion import why_not_left_out
 
-# A fit with more clusters, or levels, than these leaves the checks until its tests are asked for.
-_FOR_SANDWICH, _FOR_GAUSSIAN, _FOR_LINK = 100, 8, 10
+# A fit with this many clusters, or levels, leaves the checks until its tests are asked for.
+_FOR_SANDWICH, _FOR_ONE_VARIANCE, _FOR_SEVERAL, _FOR_LINK = 100, 8, 16, 10
 _FEWEST_DF = 4.0
-_LEAST_SHARE = 0.8  # of the variance; with less, a 5% test rejects over 8% of the time
+_LEAST_SHARE = 0.85  # of the variance; with less, a 5% test rejects over 7% of the time
 _VANISHED = 1e-10
 
 
 def is_checked_at_once(fit: Estimate, kind: str) -> bool:
     """Say whether the clusters are so few that the fit itself should look for trouble."""
-    if kind != "model":
-        return fit.map.n_clusters < _FOR_SANDWICH
-    return _fewest_levels(fit) < (_FOR_GAUSSIAN if fit.engine.is_linear else _FOR_LINK)
+    return fit.map.n_clusters < _FOR_SANDWICH if kind != "model" else bool(_few_levels(fit))
 
 
-def _fewest_levels(fit: Estimate) -> float:
-    return min(fit.model.tally.levels.values(), default=np.inf)
+def _few_levels(fit: Estimate) -> tuple[str, int] | None:
+    """Return a grouping and its number of levels, if they are few for its variances."""
+    for term in fit.marginal.terms:
+        enough = _FOR_ONE_VARIANCE if fit.engine.is_linear else _FOR_LINK
+        count = fit.model.tally.levels[term.levels.name]
+        if count < (_FOR_SEVERAL if len(term.box) > 1 else enough):
+            return term.levels.name, count
+    return None
 
 
 def about_tests(fit: Estimate, reference: Reference, covariance: Floats) -> Iterator[str]:
     """Yield the warnings, given the `covariance` of the params."""
-    (names, rows), kind = fit.design.parametric(), reference.uncertainty.kind
-    if not names or fit.has_diverged or fit.engine.is_exact or kind == "bootstrap":
+    names, kind = fit.design.parametric()[0], reference.uncertainty.kind
+    if not names or fit.has_diverged or fit.engine.is_exact or "jackknife" not in fit.error_kinds:
         return
-    df, covariance = reference.of_params[: len(names)], covariance[: len(names), : len(names)]
-    is_open = np.array(names) != "Intercept"  # those that a warning may still be about
-
-    def named(is_doubtful: Bools) -> str:
-        chosen = is_doubtful & is_open
-        is_open[chosen] = False
-        return enumerate_few(np.array(names)[chosen].tolist(), 4)
-
     if kind == "model":
-        if is_checked_at_once(fit, kind) and (which := named(df < 2 * _FEWEST_DF - 2)):
-            remedy = "df='kenward-roger'" if fit.engine.is_linear else "more levels"
-            yield (
-                f"With only {_fewest_levels(fit)} levels in a grouping, the tests of {which} rest "
-                "on a variance that has few degrees of freedom. Unless the design is balanced and "
-                f"Gaussian, their p-values are rough. A safer test needs {remedy}."
-            )
+        yield from _about_variances(fit, reference, np.array(names))
+    elif np.isfinite(covariance).all():
+        yield from _about_sandwich(fit, reference, np.array(names), covariance)
+
+
+def _about_variances(fit: Estimate, reference: Reference, names: Any) -> Iterator[str]:
+    """Warn of the coefficients whose errors come mostly from a grouping with few levels."""
+    if reference.name == "Kenward-Roger" or not (few := _few_levels(fit)):
         return
-    if "jackknife" not in fit.error_kinds or not np.isfinite(covariance).all():
-        return
-    by_model, count = rows @ fit.map.model_covariance(rows.T.toarray()), fit.map.n_clusters
-    is_open[:] = True
-    if which := named(covariance.diagonal() < _VANISHED * by_model.diagonal()):
+    grouping, count = few
+    # At a bound the df are too many, and that has a warning of its own.
+    if len(which := names[(reference.of_params < 2 * count) & (names != "Intercept")]):
+        remedy = "se='cr2'" if why_no_kenward_roger(fit) else "df='kenward-roger'"
         yield (
-            f"The sandwich is zero for {which}, because the clusters' residuals say nothing of it. "
-            "Those standard errors and p-values are wrong. Use se='model'."
+            f"With only {count} levels of {grouping}, the tests of {_listed(which)} rest on poorly "
+            "estimated variances. Unless the design is balanced and Gaussian, they may reject too "
+            f"often. Check them with {remedy}."
+        )
+
+
+def _about_sandwich(
+    fit: Estimate, reference: Reference, names: Any, covariance: Floats
+) -> Iterator[str]:
+    rows, kind = fit.design.parametric()[1], reference.uncertainty.kind
+    by_model = rows @ fit.map.model_covariance(rows.T.toarray())
+    is_zero = covariance.diagonal() < _VANISHED * by_model.diagonal()
+    if is_zero.any():
+        yield (
+            f"The sandwich is zero for {_listed(names[is_zero])}, because the clusters' residuals "
+            "say nothing of it. Those standard errors and p-values are wrong. Use se='model'."
         )
     elif root_of(covariance, _VANISHED).shape[1] < len(names):
         yield (
-            f"The sandwich is singular: {count} clusters do not show the error in every "
-            f"combination of the {len(names)} coefficients, so some contrasts would look exact. "
-            "Use se='model', or fewer terms."
+            f"The sandwich is singular: {fit.map.n_clusters} clusters do not show the error in "
+            f"every combination of the {len(names)} coefficients, so some contrasts would look "
+            "exact. Use se='model', or fewer terms."
         )
-    is_open &= np.array(names) != "Intercept"
-    is_small = reference.expected_shares() < _LEAST_SHARE
+    is_open = ~is_zero & (names != "Intercept")
+    is_small = is_open & (reference.expected_shares() < _LEAST_SHARE)
     if kind == "robust" and is_small.any() and why_not_left_out(fit.map):
         return  # which has a warning of its own
-    if which := named(is_small):
+    if is_small.any():
         remedy = "se='model', or merge rare levels" if kind == "cr2" else "se='cr2'"
         yield (
-            f"Too few clusters bear on {which} for this sandwich, which is expected to be over a "
-            f"tenth too small there. Use {remedy}."
+            f"Too few clusters bear on {_listed(names[is_small])} for this sandwich, which is then "
+            f"too small, so that its tests reject too often. Use {remedy}."
         )
-    if which := named(df < _FEWEST_DF):
+    if len(which := names[is_open & ~is_small & (reference.of_params < _FEWEST_DF)]):
         yield (
-            f"Too few clusters bear on {which}: the sandwich has under {_FEWEST_DF:g} degrees of "
-            "freedom, where its tests may not hold their level. Use se='model' with a covariance "
-            "that suits the data, or merge rare levels."
+            f"Too few clusters bear on {_listed(which)}: the sandwich has under {_FEWEST_DF:g} "
+            "degrees of freedom, where its tests may not hold their level. Use se='model' with a "
+            "covariance that suits the data, or merge rare levels."
         )
+
+
+def _listed(names: Any) -> str:
+    return enumerate_few(names.tolist(), 4)

@@ -33,7 +33,7 @@ class NullFit:
         Levels that are to be alike get a common curve, and their own are departures from it.
         """
         edf, design, working = fit.edf_terms, fit.design, fit.working
-        needs_common = null in COMPARISONS and not have_one_basis(curves)
+        self.has_common_curve = needs_common = null in COMPARISONS and not have_one_basis(curves)
         stand_ins = {
             curve.label: _stand_in(curve, edf[curve.label], curve in curves)
             for curve in design.fixed.curves

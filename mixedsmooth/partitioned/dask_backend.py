@@ -171,6 +171,9 @@ class PartitionSums(Sums):
         state, task = State.of(likelihood.solution), (_derivatives, likelihood.to_fixed)
         return Derivatives(*self._over_partitions("shares", state, [task])[0])
 
+    def expected_information(self, likelihood: Likelihood) -> None:
+        return None
+
     def sum(self, solution: Solution, *task: Any) -> Any:
         """Return a `LinearMap.sum` at a solution. `task` is a function and its arguments."""
         kept = self._kept(solution.equations.parameters)

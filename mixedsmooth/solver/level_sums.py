@@ -12,7 +12,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
-from mixedsmooth.linalg import by_levels, by_rows
+from mixedsmooth.linalg import blocks, by_levels, by_rows
 from mixedsmooth.linalg.assembly import crossprod, csr_from
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.elimination import Elimination, Levels
@@ -31,8 +31,6 @@ class LevelSums(Sums):
     Where they would lose digits, it passes over the rows instead.
     """
 
-    takes_passes = False
-
     def __init__(self, system: System) -> None:
         tick()
         self._marginal, self._pattern = system.layout.marginal, system.pattern
@@ -42,6 +40,10 @@ class LevelSums(Sums):
         self._contrasts = system.n_rows - sum(run.response.size for run in self._between)
         self._first_variance = self._variance(self._marginal.box.start)[0]
         self._latest: tuple[bytes, list[_Whitened]] = (b"", [])
+        marginal = self._marginal
+        self._terms = [
+            *zip(marginal.terms, marginal.term_slices, marginal.effect_slices, strict=True)
+        ]
 
     def products(self, equations: Equations) -> Products:
         parameters = equations.parameters
@@ -60,18 +62,11 @@ class LevelSums(Sums):
         return float(between + self._within_residuals(solution)[1])
 
     def derivatives(self, likelihood: Likelihood) -> Derivatives:
-        solution, marginal = likelihood.solution, self._marginal
+        solution = likelihood.solution
         if not (runs := self._if_accurate(solution)):
             return super().derivatives(likelihood)
         parameters, inverse = solution.equations.parameters, likelihood.inverse
-        size, count = marginal.effect_slices[-1].stop, len(parameters)
-        # Each parameter's derivative of log s and of G.
-        rates, changes = np.zeros(count), np.zeros((count, size, size))
-        rates[marginal.error_slice] = self._variance(parameters)[1]
-        terms = [*zip(marginal.terms, marginal.term_slices, marginal.effect_slices, strict=True)]
-        for term, part, own in terms:
-            changes[part, own, own] = [*term.triangle.derivatives(parameters[part])]
-
+        (rates, changes), count = self._changes(parameters), len(parameters)
         arguments = solution.coefficients, on_pattern(self._pattern, inverse), rates, changes
         shares = in_threads(lambda run: run.derivatives(*arguments), runs)
         in_scale, in_effects, squares, cross = _added([*shares])
@@ -80,7 +75,7 @@ class LevelSums(Sums):
         trace = (2 * gram @ inverse - gram[diagonal] @ inverse[diagonal]) / self._scale(parameters)
         in_scale += self._contrasts - trace - residual_squares
         curvature = np.zeros((count, count))
-        for term, part, own in terms:
+        for term, part, own in self._terms:
             curvature[part, part] = term.triangle.curvature(in_effects[own, own])
         return Derivatives(
             in_scale * rates + changes.reshape(count, -1) @ in_effects.ravel(),
@@ -88,6 +83,29 @@ class LevelSums(Sums):
             squares + residual_squares * np.outer(rates, rates),
             cross + np.outer(scores, rates),
         )
+
+    def expected_information(self, likelihood: Likelihood) -> tuple[Floats, Floats] | None:
+        pattern, parameters = self._pattern, likelihood.solution.equations.parameters
+        if not (pattern.is_complete and (runs := self._if_accurate(likelihood.solution))):
+            return None
+        (rates, changes), inverse = self._changes(parameters), likelihood.inverse
+        arguments = pattern, on_pattern(pattern, inverse), rates, changes
+        traces, grams = _added([*in_threads(lambda run: run.expected(*arguments), runs)])
+        within, middle = self._within.gram / self._scale(parameters), pattern.dense(inverse)
+        taken = 2 * within @ inverse - within[pattern.diagonal] @ inverse[pattern.diagonal]
+        traces += (self._contrasts - 2 * taken) * np.outer(rates, rates)
+        in_gram = -np.array([*map(pattern.dense, grams + np.outer(rates, within))])
+        solved = middle @ in_gram
+        return traces + np.einsum("jab,kba->jk", solved, solved, optimize=True), in_gram
+
+    def _changes(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Return each parameter's derivative of log s, and of G."""
+        size, count = self._marginal.effect_slices[-1].stop, len(parameters)
+        rates, changes = np.zeros(count), np.zeros((count, size, size))
+        rates[self._marginal.error_slice] = self._variance(parameters)[1]
+        for term, part, own in self._terms:
+            changes[part, own, own] = [*term.triangle.derivatives(parameters[part])]
+        return rates, changes
 
     def _variance(self, parameters: Floats) -> tuple[float, list[float]]:
         """Return the first row's error variance, and the derivatives of its logarithm."""
@@ -217,6 +235,26 @@ class _Whitened:
         solved = (precision @ directions).reshape(count * size, -1)
         squares = directions.reshape(solved.shape).T @ solved
         return in_scale, in_effects, squares, crossprod(design, solved)
+
+    def expected(
+        self, pattern: Pattern, inverse: Compressed, rates: Floats, changes: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return its shares of tr((M⁻¹ - 2M⁻¹UC⁻¹U'M⁻¹)M_jM⁻¹M_k), and of each U'M⁻¹M_jM⁻¹U."""
+        (design, response, roots), whitening = self._run, self._whitening
+        count, size = response.shape
+        white = compressed(design)
+        white = white._replace(data=by_levels.triangles_times(white, whitening))
+        loadings = whitening @ roots
+        # Each parameter's derivative of M, whitened on both sides.
+        moved = np.einsum("nab,jbc,ndc->jnad", loadings, changes, loadings, optimize=True)
+        moved += self._scale * rates[:, None, None, None] * (whitening @ whitening.swapaxes(1, 2))
+        left = (np.eye(size) - 2 * by_levels.project(white, size, inverse)) @ moved
+        traces = left.reshape(len(rates), -1) @ moved.reshape(len(rates), -1).T
+        matrix, grams = csr_from(*white[::-1], pattern.size), np.zeros((len(rates), len(pattern)))
+        rows = np.arange(count * size, dtype=np.int32).reshape(count, size)
+        for change, gram in zip(moved, grams, strict=True):
+            blocks.add_gram(matrix, rows, np.ascontiguousarray(change), on_pattern(pattern, gram))
+        return traces, grams
 
 
 def _added(shares: list[Any]) -> list[Any]:

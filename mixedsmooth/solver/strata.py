@@ -96,7 +96,7 @@ class Strata(Sums):
     Where they would lose digits, it asks the sums that the system had before.
     """
 
-    takes_passes = False
+    is_quick = True
 
     def __init__(self, strata: dict[int, Stratum], system: System) -> None:
         self._marginal, self._pattern = system.layout.marginal, system.pattern

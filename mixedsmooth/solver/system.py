@@ -420,7 +420,7 @@ class Sums:
     `Strata` has them from sufficient statistics instead, and Dask from its partitions.
     """
 
-    takes_passes = True
+    is_quick = False  # whether its sums cost nothing for the rows or the clusters
 
     def products(self, equations: Equations) -> Products:
         """Return the weighted cross-products of the design and the response."""
@@ -449,6 +449,14 @@ class Sums:
         weighted = equations.precision.times(directions)
         squares = symmetric_product(directions, weighted)
         return Derivatives(gradient, curvature, squares, crossprod(equations.design, weighted))
+
+    def expected_information(self, likelihood: Any) -> tuple[Floats, Floats] | None:
+        """Return tr(PṼ_jPṼ_k) and each derivative of C, dense, where they have a closed form."""
+        equations, system = likelihood.solution.equations, likelihood.system
+        if not (system.layout.marginal.errors.is_linear and system.pattern.is_complete):
+            return None
+        middle = system.pattern.dense(likelihood.inverse)
+        return equations.precision.expected_information(equations.design, middle)
 
     def linear_map(self, solution: Solution) -> Any:
         """Return a `LinearMap` that takes its sums here, unless the plain one will do."""

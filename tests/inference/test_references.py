@@ -17,12 +17,12 @@ from support import (
     dense_changes,
     fit,
     frozen,
-    panel,
 )
 
 import mixedsmooth as ms
 from mixedsmooth.covariance import changes
 from mixedsmooth.engines import penalised
+from mixedsmooth.solver.reml import Likelihood
 
 TABLES = frozen("tables")
 COLUMNS = ["estimate", "se", "df", "pvalue"]
@@ -164,12 +164,34 @@ def test_traces_over_shared_probes_are_close(monkeypatch):
 
 
 def test_the_average_information_serves_with_many_clusters(monkeypatch):
-    data, options = panel(3, clusters=1_000), {"covariance": ms.AR1("t")}
-    average = fit("y ~ x + arm + s(t) + (1 | id)", data, **options).table()
+    """It gives nearly the same df if the covariance is right, and the same limits if it is not."""
+    data = ms.simulate("cohort", 1_000, seed=0, model="ar1")
+    covariances = ms.AR1("t"), ms.Independence(variance="t")
+
+    def tables():
+        return [
+            fit("y ~ x1 + x2 + s(t) + (1 | id)", data, covariance=own).table()
+            for own in covariances
+        ]
+
+    average = tables()
     monkeypatch.setattr(penalised, "_MANY_LEVELS", np.inf)
-    observed = fit("y ~ x + arm + s(t) + (1 | id)", data, **options).table()
-    assert_allclose(average["df"], observed["df"], 0.05)
-    assert_allclose(average["upper"], observed["upper"], 1e-4)
+    observed = tables()
+    assert_allclose(average[0]["df"], observed[0]["df"], 0.02)
+    assert_allclose(average[1]["upper"], observed[1]["upper"], 1e-4)
+
+
+@pytest.mark.parametrize("select", ["reml", "ml"])
+@pytest.mark.parametrize("name", ["slope", "independent slope", "unstructured"])
+def test_the_closed_forms_of_the_information_are_its_differences(name, select, monkeypatch):
+    formula, data, options = MODELS[name]
+    result = fit(formula, data, **options | {"se": "model", "select": select, "weights": "w"})
+    estimate, df = result._fit, result.table()["df"]
+    assert penalised.in_closed_form(
+        Likelihood(estimate.solution, estimate.request.to_fixed(estimate.design))
+    )
+    monkeypatch.setattr(penalised, "in_closed_form", lambda likelihood: None)
+    assert_allclose(pickle.loads(pickle.dumps(result)).table()["df"], df, 1e-3)
 
 
 @pytest.mark.parametrize("term", ["sur(t, h=1)", "local(t, h=1)", "piecewise(t, h=1.5)"])

@@ -136,7 +136,7 @@ def test_a_sandwich_of_zero_is_named():
         ("x + z + u + w + t + I(t**2) + I(x**2)", {}, "sandwich is singular: 7 clusters"),
         ("arm", {"se": "robust"}, "bear on 'arm.T.b.', 'arm.T.c.' for this sandwich.*se='cr2'"),
         ("arm", {"se": "cr2"}, "under 4 degrees of freedom"),
-        ("arm + (1 | id)", {}, "only 7 levels.*'arm.T.b.'.*kenward-roger"),
+        ("arm + (1 | id)", {}, "only 7 levels of id.*'arm.T.b.'.*kenward-roger"),
     ],
 )
 def test_few_clusters_are_named(terms, options, message):
