@@ -23,6 +23,7 @@ nav:
   - Using a fit:
       - results.md
       - testing.md
+      - means.md
       - pictures.md
   - Reference:
       - api.md
