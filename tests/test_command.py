@@ -132,3 +132,13 @@ def test_help_shows_examples(capsys):
         with pytest.raises(SystemExit, match="0"):
             main(arguments)
         assert "mixedsmooth fit visits.xlsx" in capsys.readouterr().out
+
+
+def test_the_reference_is_an_option(capsys):
+    arguments = ["fit", str(CD4), "cd4_percent ~ smoker + time + (1 | id)", "--se", "cr2"]
+    expected = ms.fit(arguments[2], CD4, se="cr2").table()["df"]
+    for df, shown in (("auto", expected.to_dict()), ("asymptotic", dict.fromkeys(expected.index))):
+        assert main([*arguments, "--df", df, "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["df"] == pytest.approx(shown)
+    assert main(arguments) == 0
+    assert "CR2 standard errors, Bell-McCaffrey df" in capsys.readouterr().out

@@ -16,7 +16,7 @@ from scipy import sparse
 from support import fit, panel
 
 import mixedsmooth as ms
-from mixedsmooth.partitioned import schema_sample
+from mixedsmooth.partitioned import schema_sample, score_sample
 
 
 def cohort():
@@ -290,6 +290,41 @@ def test_no_member_takes_the_schema_sample_for_the_data():
             compared += 1
     pyplot.close("all")
     assert compared > 20
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + s(t, by=arm, meet=0) + (1 + t | id)", {}),
+        ("y ~ x + arm + bspline(t)", {"cluster": "id", "se": "cr2"}),
+        ("y ~ x + arm + t + (1 | site/id)", {"se": "jackknife"}),
+        ("I(1 * (y > 1)) ~ x + arm + t + (1 | id)", {"family": "binomial", "se": "cr2"}),
+        ("np.exp(y / 3) ~ x + arm + t + (1 | id)", {"family": "gamma"}),
+    ],
+)
+def test_tables_and_means_need_no_more_passes(formula, options):
+    ours, theirs = both(formula, **options)
+    same(ours.predict(scale="marginal").compute(), theirs.predict(scale="marginal"))
+    copy = pickle.loads(pickle.dumps(ours))
+    for call in [
+        lambda own: own.table(),
+        lambda own: own.variance_table(),
+        lambda own: (
+            own.means(["arm", "t"], at={"t": [1, 4]}, scale="marginal").contrast("arm").table()
+        ),
+        lambda own: own.slopes("t").table(),
+    ]:
+        np.testing.assert_allclose(call(copy), call(theirs), rtol=1e-3)
+    with pytest.raises(ms.InputError, match="not available for a Dask frame"):
+        ours.means("arm", average="observed")
+
+
+def test_a_sample_of_the_clusters_gives_nearly_their_df(monkeypatch):
+    monkeypatch.setattr(score_sample, "_MOST_ENTRIES", 0)
+    ours, theirs = both("y ~ x + arm + t", panel(0, clusters=1_500), cluster="id")
+    assert len(ours._fit.model.backend.score_weights.copies) < 400
+    np.testing.assert_allclose(ours.table()["df"], theirs.table()["df"], rtol=0.25)
+    np.testing.assert_allclose(ours.conf_int(), theirs.conf_int(), atol=1e-3 * theirs.bse.max())
 
 
 def test_a_column_that_few_rows_tell_from_another_is_kept():
