@@ -97,8 +97,8 @@ class _Occasions(Errors):
         if observed.n_clusters < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
             self.notes = (
                 f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
-                f"{observed.n_clusters} clusters. Standard errors take it as known, and will be "
-                "too small, unless df='kenward-roger'. A simpler covariance is safer.",
+                f"{observed.n_clusters} clusters. Standard errors that take it as known, which all "
+                "but df='kenward-roger' do, will be too small. A simpler covariance is safer.",
             )
 
         self._deviations = observed.rows.weights**-0.5

@@ -23,9 +23,13 @@ def bounded_exp(eta: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Link(ABC):
-    """A link function, whose `name` is what `link=` calls it."""
+    """A link function, whose `name` is what `link=` calls it.
+
+    It `gives_log_ratios` if exp of a difference in η can mean something, such as an odds ratio.
+    """
 
     name: ClassVar[str]
+    gives_log_ratios: ClassVar[bool] = True
 
     @abstractmethod
     def __call__(self, mean: float) -> float:
@@ -124,7 +128,7 @@ class Logit(ProbabilityLink):
 class Probit(ProbabilityLink):
     """The probit link, under which η is the normal quantile of μ."""
 
-    name = "probit"
+    name, gives_log_ratios = "probit", False
 
     def __call__(self, mean: float) -> float:
         return float(special.ndtri(mean))

@@ -1,6 +1,6 @@
 """Averages of a fit's predictions over a grid of rows, and their slopes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,27 +15,24 @@ from mixedsmooth.inference.linearised import Linearised
 from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.inference.scales import on_scale
+from mixedsmooth.inference.slope_steps import ends_of_steps
 from mixedsmooth.kernels.off_nodes import OffNodes
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.linear_map import LinearMap
 
 
 class GridPart(NamedTuple):
-    """The rows for some of the means, and the matrix that averages over them.
-
-    For slopes, `frame` is a step above the point, and `below` is `width` lower.
-    """
+    """The rows for some of the means, with dates in days, and the matrix that averages them."""
 
     frame: pd.DataFrame
     averaging: Sparse
-    below: pd.DataFrame | None = None
-    width: float = 0.0
 
 
 class _Loadings(NamedTuple):
     """Some means' weights on the part of a curve, or of its derivative, that has no coefficient."""
 
-    which: tuple[int, int]
+    which: tuple[str, int]
     means: Ints
     t: Floats
     weights: Floats
@@ -50,23 +47,62 @@ class Averager:
     def __init__(self, fit: Estimate, scale: str, transforms_rows: bool) -> None:
         self._fit, self._scale, self._transforms_rows = fit, scale, transforms_rows
 
-    def __call__(self, grid: Iterable[GridPart]) -> Linearised:
-        """Return the means, or their slopes if the grid has rows `below`."""
+    def __call__(self, grid: Iterable[GridPart], slope_of: str | None) -> Linearised:
+        """Return the means, or their slopes in a column."""
         parts, loadings, start = [], [], 0
-        for frame, averaging, below, width in grid:
-            prediction = self._predict(frame)
-            means, weights = self._means(prediction, averaging)
-            lower = None if below is None else self._predict(below)
-            if lower is not None:
-                means = _slopes(means, self._means(lower, averaging)[0], width)
-            for own in self._loadings(prediction, weights, lower, width):
-                loadings.append(own._replace(means=start + own.means))
-            parts.append(means)
-            start += len(means.values)
+        for part in grid:
+            estimates, own = (
+                self._values(*part) if slope_of is None else self._slopes(*part, slope_of)
+            )
+            loadings += [each._replace(means=start + each.means) for each in own]
+            parts.append(estimates)
+            start += len(estimates.values)
         return replace(_stacked(parts), unseen=self._unseen(loadings, start))
 
+    def _values(self, frame: pd.DataFrame, averaging: Sparse) -> tuple[Linearised, list[_Loadings]]:
+        prediction = self._predict(frame)
+        means, weights = self._means(prediction, averaging)
+        by_curve = [
+            self._loadings(curve, 0, t, factors, weights) for curve, t, factors in prediction.curves
+        ]
+        return means, by_curve
+
+    def _slopes(
+        self, frame: pd.DataFrame, averaging: Sparse, name: str
+    ) -> tuple[Linearised, list[_Loadings]]:
+        """Take the difference of two means, from rows that are each a step apart."""
+
+        def eta_at(values: Floats) -> Floats:
+            return self._predict(frame.assign(**{name: values})).mean()
+
+        above, below = ends_of_steps(self._fit, name, frame[name].to_numpy(), eta_at)
+        prediction = self._predict(
+            pd.concat([frame.assign(**{name: end}) for end in (above, below)])
+        )
+        # The rows' steps differ, so each is stretched to one width about its middle.
+        widths, count = above - below, len(frame)
+        stretch = widths.max() / widths / 2
+        ends = []
+        for side in (stretch, -stretch):
+            shares = [averaging @ sparse.diags_array(0.5 + own) for own in (side, -side)]
+            ends.append(self._means(prediction, sparse.hstack(shares, "csr")))
+        identity = sparse.eye_array(averaging.shape[0]) / widths.max()
+        slopes = _stacked([means for means, _ in ends]).combined(
+            sparse.hstack([identity, -identity], "csr")
+        )
+        weights, loadings = ends[0][1][:, :count] + ends[0][1][:, count:], []
+        for curve, t, multiplier in prediction.curves:  # by the product rule
+            middle, change = (t[:count] + t[count:]) / 2, multiplier[:count] - multiplier[count:]
+            loadings.append(self._loadings(curve, 0, middle, change / widths, weights))
+            if t.ndim == 1:
+                factors = multiplier[:count] * (t[:count] - t[count:]) / widths
+                loadings.append(self._loadings(curve, 1, middle, factors, weights))
+        return slopes, loadings
+
     def _predict(self, frame: pd.DataFrame) -> Prediction:
-        table = self._fit.predictor.table(frame, frame.columns)
+        clocks = {name: clock for name in frame if (clock := self._fit.model.table.clocks[name])}
+        dates = {name: clock.display(frame[name].to_numpy()) for name, clock in clocks.items()}
+        table = self._fit.predictor.table(frame.assign(**dates), frame.columns)
         return Prediction(self._fit, table, conditional=False)
 
     def _means(self, prediction: Prediction, averaging: Sparse) -> tuple[Linearised, Sparse]:
@@ -92,7 +128,7 @@ class Averager:
         fixed = self._fit.design.fixed
         dropped, is_linear = np.flatnonzero(~fixed.is_kept), self._scale == "link"
         if self._transforms_rows and not is_linear:
-            is_broken = averaging @ fixed.not_estimable(prediction.raw) > 0
+            is_broken = abs(averaging) @ fixed.not_estimable(prediction.raw) > 0
             return np.where(is_broken, np.nan, 0.0)[:, None]
         gaps = fixed.gaps((averaging @ prediction.raw).toarray(), dropped)
         if fixed.within:  # no constant is estimable from differences
@@ -119,23 +155,17 @@ class Averager:
         return rows, on_residuals
 
     def _loadings(
-        self, upper: Prediction, weights: Sparse, lower: Prediction | None, width: float
-    ) -> Iterator[_Loadings]:
-        """Yield the weights on each spline off its knots. A slope's follow by the product rule."""
-        entries = weights.tocoo()
-        for place, (curve, t, multiplier) in enumerate(upper.curves):
-            if t.ndim > 1 or not self._fit.design.penalised_part(curve):
-                continue
-            by_order = [multiplier]
-            if lower is not None:
-                _, earlier, before = lower.curves[place]
-                by_order = [(multiplier - before) / width, multiplier * (t - earlier) / width]
-                t = (t + earlier) / 2
-            for order, factors in enumerate(by_order):
-                sizes = factors * np.sqrt(variance_off_knots(self._fit, curve, t, order))
-                kept = sizes[entries.col] != 0
-                means, rows = entries.row[kept], entries.col[kept]
-                yield _Loadings((place, order), means, t[rows], entries.data[kept] * sizes[rows])
+        self, curve: Curve, order: int, t: Floats, factors: Floats, weights: Sparse
+    ) -> _Loadings:
+        """Return the weights on a spline's derivative of that `order`, off its knots."""
+        sizes, entries = np.zeros(len(t)), weights.tocoo()
+        if t.ndim == 1 and self._fit.design.penalised_part(curve):
+            sizes = factors * np.sqrt(variance_off_knots(self._fit, curve, t, order))
+        kept = sizes[entries.col] != 0
+        rows, along = entries.col[kept], t.reshape(len(t), -1)[:, 0]
+        return _Loadings(
+            (curve.label, order), entries.row[kept], along[rows], entries.data[kept] * sizes[rows]
+        )
 
     def _unseen(self, loadings: list[_Loadings], count: int) -> Sparse:
         """Give each curve an independent normal at each t, which errs on the wide side."""
@@ -146,11 +176,6 @@ class Averager:
             points, codes = np.unique(t, return_inverse=True)
             blocks.append(sparse.csr_array((weights, (means, codes)), (count, len(points))))
         return sparse.hstack(blocks, "csr")
-
-
-def _slopes(above: Linearised, below: Linearised, width: float) -> Linearised:
-    identity = sparse.eye_array(len(above.values)) / width
-    return _stacked([above, below]).combined(sparse.hstack([identity, -identity], "csr"))
 
 
 def _stacked(parts: list[Linearised]) -> Linearised:

@@ -26,6 +26,7 @@ from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 
 NULLS = (*SHAPES, *COMPARISONS)
+_LEAST_SHARED = 0.6  # of a surface's range, which one common basis must then serve
 _LEADING = 3  # components, whose degrees of freedom stand for those of the rest
 
 
@@ -113,6 +114,13 @@ def _require_levels(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
         raise InputError(
             f"null={null!r} compares the curves of one factor's levels. Name a term such as "
             "'s(t, by=arm)', or a list of some of its curves."
+        )
+    lows, highs = ([end(c.distinct, axis=0) for c in curves] for end in (np.min, np.max))
+    shared = (np.min(highs, axis=0) - np.max(lows, axis=0)) / np.ptp([*lows, *highs], axis=0)
+    if np.min(shared) <= (_LEAST_SHARED if smooth.variables[1:] else 0):
+        raise InputError(
+            f"The levels of {smooth.label} were seen over ranges that overlap too little to test "
+            f"that they are {null}. Fit the rows in the range that they share."
         )
     if null == "equal":
         require_whole_difference(fit, curves[0], "null='parallel'")

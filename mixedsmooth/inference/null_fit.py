@@ -1,6 +1,9 @@
 """The fit under a null hypothesis about some curves, and what that hypothesis excludes."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -49,8 +52,7 @@ class NullFit:
             model = fit.model.with_terms(stand_ins)
             bases = {c: basis for c, basis in design.bases.items() if c.label not in stand_ins}
             if needs_common:
-                common, basis = _common_curve(fit, curves)
-                bases[common] = basis
+                common = _common_curve(fit, curves)
                 model, unpenalised = model.with_curve(common), {*unpenalised, common.label}
             design, working = Design(model.fixed, bases), fit.engine.with_terms(model, working)
             equations = Equations(working.system(design), fit.parameters, fit.map.covariance)
@@ -122,15 +124,19 @@ def have_one_basis(curves: Sequence[Curve]) -> bool:
     return curves[0].first_basis.is_fixed and not curves[0].term.has_bandwidth and len(spans) == 1
 
 
-def _common_curve(fit: Estimate, curves: Sequence[Curve]) -> tuple[Curve, Basis]:
-    """Return a curve for all those levels, with a basis that has room for what they share."""
+def _common_curve(fit: Estimate, curves: Sequence[Curve]) -> Curve:
+    """Return a curve over the data of all those levels, with room for what they share."""
     (first, *others), clusters = curves, len(fit.model.clusters)
-    common = first.shared_with(others, first.term.stand_in(first.distinct) or first.term, clusters)
-    if first.term.period or first.variables[1:]:
-        return common, max((fit.design.bases[c] for c in curves), key=lambda basis: basis.size)
-    edf = max(fit.edf_terms[curve.label] for curve in curves)
-    common = common.with_term(_stand_in(common, edf + 5, is_tested=False), clusters)
-    return common, common.first_basis
+    term: Any = first.term.stand_in(first.distinct) or first.term
+    common = first.shared_with(others, term, clusters)
+    if first.variables[1:]:
+        side = math.isqrt(max(fit.design.bases[curve].size for curve in curves)) + 2
+        term = replace(term, knots=side) if hasattr(term, "knots") else term
+    else:
+        edf = max(fit.edf_terms[curve.label] for curve in curves)
+        spline = _stand_in(common, edf + 5, is_tested=False)
+        term = replace(term, knots=len(spline.knots)) if term.period else spline
+    return common.with_term(term, clusters)
 
 
 def _needs_spline(curve: Curve, null: str, has_common: bool) -> bool:

@@ -117,7 +117,5 @@ def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int =
     basis = fit.design.bases[curve]
     variance = basis.variance_off_knots(t, derivative, given)
     if curve.meet is not None and not derivative:
-        variance = (
-            np.sqrt(variance) - np.sqrt(basis.variance_off_knots(curve.meet, 0, given))
-        ) ** 2
+        variance = variance * (t != curve.meet)
     return variance * np.exp(-fit.log_weights[places]).sum()

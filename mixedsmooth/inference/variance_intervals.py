@@ -60,6 +60,13 @@ def variance_intervals(fit: Estimate, level: float) -> dict[str, Component]:
     return components
 
 
+def ignores_clusters(fit: Estimate) -> bool:
+    """Say whether the errors come from a likelihood in which a cluster's rows are independent."""
+    model = fit.model
+    is_independent = not (model.random or model.covariance.correlates_rows())
+    return fit.engine.has_likelihood and is_independent and max(model.tally.sizes) > 1
+
+
 def _given(fit: Estimate, estimates: dict[str, float]) -> set[str]:
     """Return the names of the components that the user fixed, in the call for the covariance."""
     options = vars(fit.model.specification.covariance)

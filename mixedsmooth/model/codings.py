@@ -99,6 +99,13 @@ class Terms:
         """Return the columns that C() makes factors, whatever they hold."""
         return set(self._forced)
 
+    def cuts(self) -> dict[str, str]:
+        """Return, by column, an operand such as I(x > 0) that makes levels of it."""
+        operands = {
+            e for _, _, codings in self.blocks() for e, own in codings.items() if not own.is_number
+        }
+        return {column: expr for expr in sorted(operands) for column in self._reads.get(expr, ())}
+
     def columns_by_term(self) -> list[set[str]]:
         """List the columns of the data that each term reads."""
         return [{c for f in t.factors for c in self._reads.get(f.expr, ())} for t in self._formula]

@@ -64,6 +64,15 @@ class Smooth:
                 f"meet joins the curves of a factor's levels, and {self.label} has no factor. Give "
                 f"one, as in by=C({self.by.name if self.by else 'arm'})."
             )
+        if (
+            self.meet is not None
+            and not self.term.period
+            and abs(self.meet - (t.min() + t.max()) / 2) > np.ptp(t)
+        ):
+            raise InputError(
+                f"meet={self.meet:g} is far outside the data of {self.label}, which run from "
+                f"{t.min():g} to {t.max():g}. Give the value at baseline."
+            )
         if self.by is None:
             return [make(self, t, np.ones(len(t)), clusters)]
         if factor is None:
@@ -103,6 +112,7 @@ class Curve:
     Attributes
     ----------
     distinct : the distinct values of t at the rows where the multiplier is not zero
+    meet : the value of t at which it is held to zero, in an array, if its factor's levels meet
     first_basis : its basis, unless the fit goes on to choose the knots
     """
 
@@ -113,8 +123,14 @@ class Curve:
         if smooth.levels and level is not None:
             self.label += f"[{smooth.levels.names()[level]}]"
         self.t, self.multiplier, self.variables = t, multiplier, smooth.variables
+        self.meet = (
+            None if smooth.meet is None else self.term.fold(np.array([float(smooth.meet)]), t.min())
+        )
         self.distinct = self._distinct()
         self.first_basis = self.term.basis(self.label, self.distinct, clusters)
+        if self.meet is not None and not self.first_basis.is_fixed:  # the spline needs a knot there
+            self.distinct = distinct_values(np.append(self.distinct, self.meet))
+            self.first_basis = self.term.basis(self.label, self.distinct, clusters)
         self.polynomials = self._anchored(self._polynomials())
 
     @property
@@ -132,11 +148,6 @@ class Curve:
 
     def _polynomials(self) -> Polynomials:
         return self.first_basis.null_space(self.used_t)
-
-    @property
-    def meet(self) -> Floats | None:
-        """The point at which it is held to zero, in an array, if its factor's levels meet."""
-        return None if self.smooth.meet is None else np.array([float(self.smooth.meet)])
 
     def _anchored(self, polynomials: Polynomials) -> Polynomials:
         if self.meet is not None:

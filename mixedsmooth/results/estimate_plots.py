@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.results.contrasts import as_texts
 from mixedsmooth.results.panels import axes_for, finish, legend, on_axis, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_FOR_A_BAND = 13
+_FEWEST_FOR_A_BAND, _MOST_GROUPS = 13, 30
 _DODGE = 0.3  # the share of the gap between positions over which groups' points spread
 
 
@@ -32,6 +33,11 @@ def plot_estimates(
         table[["estimate", "lower", "upper"]].to_numpy().T.reshape(3, *map(len, axes.values()))
     )
     lines = np.moveaxis(columns, 1 + [*axes].index(along), -1).reshape(3, -1, len(axes[along]))
+    if lines.shape[1] > _MOST_GROUPS:
+        raise InputError(
+            f"The plot would have {lines.shape[1]:,} groups, and takes {_MOST_GROUPS}. Give "
+            f"{enumerate_few([*others])} fewer values in at."
+        )
     axis = axes_for([None], ax)[0]
     if along in numbers:
         order = np.argsort(axes[along])

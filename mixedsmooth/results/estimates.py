@@ -32,12 +32,16 @@ from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_flag, require_share
 from mixedsmooth.results import contrasts
 from mixedsmooth.results.estimate_plots import plot_estimates
-from mixedsmooth.results.wald_tables import exponentiated, wald_table
+from mixedsmooth.results.wald_tables import exponentiated, require_logarithms, wald_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ADJUSTMENTS = ("auto", "none", "holm", "bonferroni", "simultaneous")
+_FAMILIES: dict[str | None, str] = {
+    "pairs": ", adjusted by Tukey's method",
+    "reference": ", adjusted by Dunnett's method",
+}
 _DRAWS = 100_000  # for a family of tests, whose p-values are then good to about half a percent
 
 
@@ -90,7 +94,8 @@ class Estimates:
         self._axes, self._meaning = axes, meaning
 
     def __repr__(self) -> str:
-        return f"{self._meaning.label}\n{self.table().to_string(max_rows=60)}"
+        adjusted = _FAMILIES.get(self._meaning.family, "")
+        return f"{self._meaning.label}{adjusted}\n{self.table().to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
         return self.table().to_html(max_rows=60, classes="tex2jax_ignore mathjax_ignore")
@@ -109,12 +114,12 @@ class Estimates:
         """Return the places of those that the data determine, and warn of the rest."""
         is_estimable = self._estimates.is_estimable
         if not is_estimable.all():
-            message = (
-                "The data cannot estimate "
-                f"{enumerate_few(self._index[~is_estimable].tolist(), 3)}, for an empty cell, an "
-                "aliased column or matched sets. Those rows are NaN, though a contrast of them "
-                "may not be. Leave out an interaction, or narrow at=."
-            )
+            which = enumerate_few(self._index[~is_estimable].tolist(), 3)
+            remedy = "Leave out the term that the fit's warning names as aliased, or narrow at="
+            cause = "they depend on an empty cell or an aliased column"
+            if self._fit.design.fixed.within:
+                cause, remedy = "matched sets give no level", "Take a contrast"
+            message = f"The data cannot estimate {which}, which are NaN, because {cause}. {remedy}."
             warnings.warn(message, MixedSmoothWarning, stacklevel=3)
         return np.flatnonzero(is_estimable)
 
@@ -159,6 +164,8 @@ class Estimates:
                 "These estimates are not logarithms, so exponentiate has no meaning. For an odds "
                 "or rate ratio, take a contrast of means(scale='link') with no ratio=."
             )
+        if exponentiate:
+            require_logarithms(self._fit.predictor.link)
         places, (errors, df) = self._estimable(), self._errors_and_df
         values = np.where(self._estimates.is_estimable, self._estimates.values, np.nan)
         families = [*self._families(places[errors[places] > 0], level, adjust)]
@@ -299,7 +306,7 @@ class Estimates:
         level : float, default 0.95
             The confidence level.
         band : {"pointwise", "simultaneous"}, default "pointwise"
-            Whether each interval stands alone, or they cover all the estimates at once.
+            Whether the intervals are unadjusted, or cover all the estimates at once.
         ax : Axes or Figure, optional
             The axes to draw on, or a figure to add one to. By default a new figure is made.
 

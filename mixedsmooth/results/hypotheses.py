@@ -66,6 +66,8 @@ def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -
         tests[term] = partial(_of_term, fit, padded, reference)
     for smooth in dict.fromkeys(curve.smooth for curve in curves):
         own = [curve for curve in curves if curve.smooth is smooth]
+        if smooth.levels and smooth.meet is not None:  # the factor has no other effect
+            tests[smooth.levels.name] = partial(against_null, fit, own, "equal", reference)
         tests[smooth.label] = partial(against_null, fit, own, "zero", reference)
     table = np.full((len(tests), 4), np.nan)
     for line, (term, test) in zip(table, tests.items(), strict=True):
@@ -81,8 +83,8 @@ def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -
 def _of_term(fit: Estimate, rows: Floats, reference: Reference) -> FTest:
     if not len(rows):
         raise InputError(
-            "Empty cells or aliased columns leave none of its effects estimable. Use type=2, or "
-            "leave out an interaction."
+            "Empty cells or aliased columns leave none of its effects estimable. Leave out the "
+            "term whose columns were dropped, or make a nested factor random."
         )
     return _of_params(fit, rows, np.zeros(len(rows)), reference)
 

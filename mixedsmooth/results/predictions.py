@@ -106,6 +106,12 @@ class Predictions(Coefficients):
         [1.6, 2.3]
         """
         require_choice("scale", scale, SCALES)
+        if data is None and scale != "marginal" and not self._fit.design.fixed.within:
+            # Coding the rows again would refuse a term such as x / x.max().
+            eta = self._fit.eta(random_effects)
+            return self._by_row(
+                eta if scale == "link" else self._fit.predictor.link.inverse(eta), "estimate"
+            )
         return NewData(self._fit, data, random_effects, scale).mean()
 
     def predict_interval(

@@ -1,6 +1,7 @@
 """The rows over which `means` and `slopes` average the fit's predictions."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -16,11 +17,16 @@ from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError, enumerate_few, require_room, suggest
+from mixedsmooth.exceptions import (
+    InputError,
+    MixedSmoothWarning,
+    enumerate_few,
+    require_room,
+    suggest,
+)
 from mixedsmooth.inference.adjusted_means import GridPart, column_totals
 
 _POINTS = 100  # across the range of a number in `by`
-_STEP = 1e-5  # of a slope's central difference, in the variable's standard deviations
 
 
 class ReferenceGrid:
@@ -159,26 +165,24 @@ class ReferenceGrid:
         given = _crossed(self._given)
         return _beside(rows, given), shares.repeat(len(given)) / len(given)
 
-    def parts(self, average: str, slope_of: str | None = None) -> Iterator[GridPart]:
+    def parts(self, average: str) -> Iterator[GridPart]:
         """Yield the grid for a few cells at a time."""
         others, weights = self._balanced() if average == "balanced" else self._observed()
         cells = _crossed(self._by)
         for part in chunks(len(cells), 20 * len(others)):
-            frame, count = _beside(cells[part], others), part.stop - part.start
-            averaging = sparse.kron(sparse.eye_array(count), weights[None], "csr")
-            if slope_of is None:
-                yield GridPart(self._dated(frame), averaging)
-                continue
-            step = _STEP * (float(self._as_held(slope_of).std()) or 1.0)
-            ends = (frame.assign(**{slope_of: frame[slope_of] + h}) for h in (step, -step))
-            above, below = map(self._dated, ends)
-            yield GridPart(above, averaging, below, 2 * step)
+            averaging = sparse.kron(sparse.eye_array(part.stop - part.start), weights[None], "csr")
+            yield GridPart(_beside(cells[part], others), averaging)
 
-    def _dated(self, frame: pd.DataFrame) -> pd.DataFrame:
-        clocks = {name: clock for name in frame if (clock := self._table.clocks[name])}
-        return frame.assign(
-            **{k: clock.display(frame[k].to_numpy()) for k, clock in clocks.items()}
-        )
+    def warn_of_cuts(self) -> None:
+        """Warn of a number at its mean that the formula cuts into levels."""
+        for name, operand in self._fit.model.fixed.terms.cuts().items():
+            if name not in self._factors and name not in self._by | self._given:
+                message = (
+                    f"{name} is held at its mean, so these are for one level of {operand} alone. "
+                    f"To average over the levels, give a value of {name} in each with at=, or make "
+                    "the factor a column of its own."
+                )
+                warnings.warn(message, MixedSmoothWarning, stacklevel=4)
 
 
 def place_of(value: Any, values: pd.Index, name: str) -> int:

@@ -10,7 +10,7 @@ from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
 from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.adjusted_means import Averager
 from mixedsmooth.inference.scales import SCALES
-from mixedsmooth.inference.variance_intervals import Component, variance_intervals
+from mixedsmooth.inference.variance_intervals import Component, ignores_clusters, variance_intervals
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import (
     require_choice,
@@ -23,7 +23,7 @@ from mixedsmooth.results import hypotheses
 from mixedsmooth.results.estimates import Estimates, Meaning
 from mixedsmooth.results.predictions import Predictions
 from mixedsmooth.results.reference_grid import ReferenceGrid
-from mixedsmooth.results.wald_tables import exponentiated
+from mixedsmooth.results.wald_tables import exponentiated, require_logarithms
 
 
 class Tables(Predictions):
@@ -55,6 +55,8 @@ class Tables(Predictions):
         {'estimate': 1.9, 'se': 1.1, 'df': 277.3}
         """
         require_flag("exponentiate", exponentiate)
+        if exponentiate:
+            require_logarithms(self._fit.predictor.link)
         table = self._table(level)
         self._warn_of_tests()
         return exponentiated(table) if exponentiate else table
@@ -108,6 +110,12 @@ class Tables(Predictions):
         with one_thread():
             components = variance_intervals(self._fit, level)
         table = pd.DataFrame([*components.values()], [*components], Component._fields, float)
+        if ignores_clusters(self._fit):
+            message = (
+                "These intervals take the rows as independent, whatever the se, so they are too "
+                "narrow if a cluster's rows are correlated. Add a random term or a covariance."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=2)
         if lacking := table.index[table["se"].isna()].tolist():
             message = (
                 f"There is no interval for {enumerate_few(lacking)}, being at a bound or estimated "
@@ -211,8 +219,10 @@ class Tables(Predictions):
                 raise InputError(
                     f"{slope_of!r} is a factor, so it has no slope. Use means() and contrast()."
                 )
+        if average == "balanced":
+            grid.warn_of_cuts()
         with one_thread():
-            estimates = Averager(fit, scale, average == "observed")(grid.parts(average, slope_of))
+            estimates = Averager(fit, scale, average == "observed")(grid.parts(average), slope_of)
         label = fit.model.response_name
         label = (
             label

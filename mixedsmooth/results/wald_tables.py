@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Identity, Link
 from mixedsmooth.inference.multiplicity import Maximum
 from mixedsmooth.inference.reference import critical_values, p_values
@@ -39,6 +40,15 @@ def wald_table(
         pvalues[members] = [*map(maximum.p_value, statistics[members], df[members])]
     columns = values, errors, df, statistics, pvalues, *limits(link, values, errors, critical)
     return pd.DataFrame(np.where(np.isnan(values), np.nan, columns).T, index, _COLUMNS)
+
+
+def require_logarithms(link: Link) -> None:
+    """Refuse to exponentiate differences on the scale of a link that makes no ratio of them."""
+    if not link.gives_log_ratios:
+        raise InputError(
+            f"Under the {link.name} link, exp of an estimate is no ratio of odds or rates. Leave "
+            "out exponentiate, and compare means() with ratio=True."
+        )
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

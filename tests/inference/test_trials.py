@@ -52,6 +52,35 @@ def test_the_means_coincide(term, before):
         means.table().xs("c", level="arm")["estimate"],
     )
     close(*(result.test(label[:-3], null=null)[:3] for null in ("parallel", "equal")), 1e-6)
+    close(result.anova().loc["arm", "pvalue"], result.test(label[:-3], null="equal").pvalue)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("meet", [0, 2.5])
+def test_the_curves_have_a_knot_where_they_meet(order, meet):
+    data, term = FACTORIAL.query("t > 0"), f"s(t, by=arm, meet={meet}, order={order}"
+    auto, given = (
+        fit(f"y ~ {term}{knots}) + (1 | id)", data)
+        for knots in ("", f", knots=[{meet}, 1, 2, 3, 4]")
+    )
+    close(auto.difference("b", "a", [1, 4]), given.difference("b", "a", [1, 4]), 1e-5)
+    close(auto.llf, given.llf)
+
+
+@pytest.mark.filterwarnings("ignore:The groups of")
+@pytest.mark.parametrize("term", ["s(t, by=arm, period=12.566)", "te(t, u, by=arm)", TERM])
+def test_levels_seen_over_different_ranges(term):
+    data, label = panel(9, clusters=90, grid=60), term.replace(", period=12.566", "")
+
+    def pvalue(shift):
+        moved = data.assign(t=data["t"] + shift * (data["arm"] == "b")).eval(
+            "y = 4 * sin(t) + noise"
+        )
+        return fit(f"y ~ {term} + (1 + t | id)", moved).test(label, null="parallel").pvalue
+
+    assert pvalue(1.2) > 0.01
+    with pytest.raises(ms.InputError, match="overlap too little"):
+        pvalue(6.3)
 
 
 def test_automatic_knots_suit_curves_that_meet():
@@ -74,6 +103,7 @@ def test_meeting_under_a_link_and_in_a_bootstrap():
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
+        ("s(t, by=arm, meet=-4)", "far outside"),
         ("s(t, meet=0)", "has no factor"),
         ("s(t, by=x, meet=0)", r"by=C\(x\)"),
         ("s(t, by=arm, meet='start')", "must be a number"),

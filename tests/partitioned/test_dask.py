@@ -296,7 +296,7 @@ def test_no_member_takes_the_schema_sample_for_the_data():
     ("formula", "options"),
     [
         ("y ~ x + s(t, by=arm, meet=0) + (1 + t | id)", {}),
-        ("y ~ x + arm + bspline(t)", {"cluster": "id", "se": "cr2"}),
+        ("y ~ x + arm + bspline(t)", GEE | {"se": "cr2"}),
         ("y ~ x + arm + t + (1 | site/id)", {"se": "jackknife"}),
         ("I(1 * (y > 1)) ~ x + arm + t + (1 | id)", {"family": "binomial", "se": "cr2"}),
         ("np.exp(y / 3) ~ x + arm + t + (1 | id)", {"family": "gamma"}),

@@ -279,6 +279,11 @@ def test_plots():
         (lambda: cells().contrast("t").contrast("t"), "one value"),
         (lambda: cells().contrast("t").contrast("arm", ratio=True), "positive"),
         (lambda: cells().table(adjust="tukey"), "'auto'"),
+        (lambda: trial().means(["t", "x"]).plot(), "100 groups"),
+        (
+            lambda: fit("event ~ x", FACTORIAL, family="binomial", link="probit").table(0.9, True),
+            "probit link",
+        ),
         (lambda: cells().table(95), "between 0 and 1"),
         (lambda: logistic().means("arm").table(exponentiate=True), "not logarithms"),
         (
@@ -290,3 +295,24 @@ def test_plots():
 def test_refusals(call, message):
     with pytest.raises(ms.InputError, match=message):
         call()
+
+
+def test_a_slope_avoids_jumps_and_the_ends_of_the_data():
+    result = fit("y ~ I(t > 0) + I(t >= 2) + t", FACTORIAL)
+    expected = result.table().loc[["t"] * 5]
+    close(result.slopes("t", "t", at={"t": range(5)}).table(), expected, 1e-6)
+    close(result.slopes("t", average="observed").table(), expected[:1], 1e-6)
+    assert fit("y ~ bs(t, df=4)", FACTORIAL).slopes("t", "t").table().notna().all(axis=None)
+    skewed = fit("y ~ np.log(v)", FACTORIAL.eval("v = exp(5 * x)"))
+    slopes = skewed.slopes("v", "v", at={"v": [0.01, 1e3]}).table()["estimate"]
+    close(slopes * slopes.index, [skewed.params.iloc[1]] * 2, 1e-6)
+    with pytest.raises(ms.InputError, match="no finite slope at t = 0"):
+        fit("y ~ np.sqrt(t)", FACTORIAL).slopes("t", "t")
+
+
+def test_a_number_that_is_cut_into_levels_is_named():
+    result = fit("y ~ arm * C(t > 2)", FACTORIAL)
+    with pytest.warns(ms.MixedSmoothWarning, match="t is held at its mean.*one level of C.t > 2."):
+        result.means("arm")
+    stored = fit("y ~ arm * late", FACTORIAL.eval("late = t > 2"))
+    close(result.means("arm", at={"t": [0, 4]}).table(), stored.means("arm").table(), 1e-6)

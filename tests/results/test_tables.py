@@ -103,7 +103,9 @@ def test_the_variances_errors_come_from_the_restricted_likelihood_s_hessian():
 def test_every_covariance_s_intervals_hold_its_estimates(fitted, recwarn):
     table = fitted[0].variance_table()
     close(table["estimate"].fillna(0), fitted[0].variance_components.fillna(0))
-    assert table["se"].isna().any() == bool(recwarn)
+    said = " ".join(str(own.message) for own in recwarn)
+    assert table["se"].isna().any() == ("no interval" in said)
+    assert ("rows as independent" in said) == (fitted[0].formula == "y ~ x + s(t) + s(u)")
     table = table.dropna()
     assert np.all((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"]))
     assert np.all(table.filter(regex="^(var|scale|nugget)", axis=0) > 0)
@@ -149,6 +151,8 @@ def test_predictions_default_to_the_fit_s_rows():
     data = FACTORIAL.assign(x=FACTORIAL["x"].mask(FACTORIAL.index == 3))[::-1]
     result = fit("count ~ arm + x + (1 | id)", data, family="poisson")
     pd.testing.assert_series_equal(result.predict(), result.fittedvalues, check_names=False)
+    scaled = fit("y ~ I(x / x.max())", FACTORIAL)
+    close(scaled.predict(), scaled.fittedvalues)
     close(result.predict(random_effects=True), result.fittedvalues_conditional)
     for scale in ("response", "link", "marginal"):
         table = result.predict_interval(scale=scale)
