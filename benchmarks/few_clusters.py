@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from trial import trial
+from trial import trial, with_errors
 
 import mixedsmooth as ms
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
+from contextlib import suppress
+
 from monte_carlo import run, show
 
 DEFAULT, CR2, KENWARD_ROGER = {}, {"se": "cr2"}, {"df": "kenward-roger"}
@@ -211,17 +213,14 @@ def replicate(seed: int) -> dict:
         formula, data, options, judge = design(np.random.default_rng([seed, n]), n)
         first = ms.fit(formula, data, **options, **choices[0])
         for place, choice in enumerate(choices):
-            # What a refit with that choice would return, without the wait.
-            se, df = (
-                choice.get("se", "model" if choice == KENWARD_ROGER else first._se),
-                choice.get("df", "auto"),
-            )
-            fit = (
-                ms.Result(first._fit, se, first._notes, first.backend, None, df) if place else first
-            )
+            se = choice.get("se", "model" if choice == KENWARD_ROGER else first._se)
+            fit = with_errors(first, se, choice.get("df", "auto")) if place else first
             warns = any(re.search(ABOUT_TESTS, note) for note in fit._all_notes)
             row = table, name, n, " ".join(f'`{key}="{value}"`' for key, value in choice.items())
-            outcomes |= {(*row, k): float(v) for k, v in (judge(fit) | {"Warns": warns}).items()}
+            with suppress(ms.InputError):  # as when a fit does not converge
+                outcomes |= {
+                    (*row, k): float(v) for k, v in (judge(fit) | {"Warns": warns}).items()
+                }
     return outcomes
 
 

@@ -29,6 +29,6 @@ def trial(n: int, seed: int, errors: str = "intercept") -> pd.DataFrame:
     )
 
 
-def with_errors(fit: ms.Result, se: str) -> ms.Result:
-    """What a refit with that `se` would return, without the wait."""
-    return ms.Result(fit._fit, se, (), fit.backend)
+def with_errors(fit: ms.Result, se: str, df: str = "auto") -> ms.Result:
+    """What a refit with that `se` and `df` would return, without the wait."""
+    return ms.Result(fit._fit, se, fit._notes, fit.backend, None, df)
