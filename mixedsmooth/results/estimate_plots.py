@@ -42,6 +42,8 @@ def plot_estimates(
     if along in numbers:
         order = np.argsort(axes[along])
         (x, name), lines = on_axis(axes[along][order]), lines[..., order]
+        if len(x) < _FEWEST_FOR_A_BAND and x.dtype.kind == "f":
+            axis.set_xticks(x, as_texts(x))
     else:
         x, name = pd.Index(np.arange(len(axes[along]), dtype=float)), along
         axis.set_xticks(x, as_texts(axes[along]), parse_math=False)
@@ -62,7 +64,8 @@ def plot_estimates(
         axis.axhline(null, color="0.3", linewidth=0.8, linestyle="--")
     if others:
         labels = [", ".join(texts) for texts in product(*others.values())]
-        legend(axis, handles=drawn, labels=labels, title=", ".join(others), fontsize="small")
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
+        legend(axis, handles=drawn, labels=labels, title=", ".join(others), **beside)
         axis.get_legend().get_title().set_parse_math(False)
     finish(axis, name, wrapped(label), x)
     return axis.figure
