@@ -50,7 +50,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.MixedSmoothWarning)
     trials = [trial(n, 0, "slope").eval("site = id // 5").eval("event = y > 0.5") for n in CLUSTERS]
     print("| Model |", " | ".join(f"{n:,} clusters" for n in CLUSTERS), "|")
-    print("| --- |", " ---: |" * len(CLUSTERS))
+    print("| --- |" + " ---: |" * len(CLUSTERS))
     for name, (formula, options) in MODELS.items():
         frames = [data.query("visit < 6") if "Unstructured" in name else data for data in trials]
         print(f"| {name} |", " | ".join(added(formula, data, options) for data in frames), "|")
