@@ -21,3 +21,11 @@ def chunks(count: int, entries_each: int) -> Iterator[slice]:
     """Cut `count` items into slices so short that a dense array of each stays small."""
     step = max(1, 2**22 // max(entries_each, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def places_within(owners: Ints) -> Ints:
+    """Number each owner's items from zero, in the order in which they come."""
+    order = np.argsort(owners, kind="stable")
+    places = np.empty(len(owners), dtype=np.int64)
+    places[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    return places

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.arrays import Floats, Ints, Sparse, chunks, places_within
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.linalg import blocks, series
@@ -96,10 +96,7 @@ def _probes(owners: Ints, rows: int, count: int) -> Iterator[Floats]:
     Clusters are independent, so one column serves an item from each. Items that must share a
     column within a cluster get seeded signs, under which their products all but cancel.
     """
-    order = np.argsort(owners, kind="stable")
-    places = np.empty(len(owners), dtype=int)
-    places[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    places %= max(_FEWEST_PROBES, _MOST_WORK // rows)
+    places = places_within(owners) % max(_FEWEST_PROBES, _MOST_WORK // rows)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(owners))
     for part in chunks(places.max() + 1, rows * count):
         yield signs[:, None] * (places[:, None] == np.arange(part.start, part.stop))

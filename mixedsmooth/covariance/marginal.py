@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, chunks
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, chunks, places_within
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.data.groups import Groups
@@ -109,9 +109,7 @@ class MarginalCovariance:
         entries = columns.tocoo()
         owner = np.zeros(columns.shape[1], dtype=np.int64)
         owner[entries.col] = self.clusters.codes[entries.row]
-        order = np.argsort(owner, kind="stable")
-        place = np.empty_like(owner)
-        place[order] = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
+        place = places_within(owner)
         for part in chunks(place.max(initial=-1) + 1, max(columns.shape)):
             probes = place[:, None] == np.arange(part.start, part.stop)
             members = np.full((len(self.clusters), probes.shape[1]), -1)

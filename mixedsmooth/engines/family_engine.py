@@ -70,12 +70,8 @@ class FamilyEngine(PirlsEngine):
             del named["scale"]
         return super().components(working, working.parameters) | named | estimated
 
-    def _moves_weights(self) -> bool:
-        """Say whether some parameter acts through the working weights, and not through Ṽ's own."""
-        return True
-
     def equations_at(self, working: WorkingModel, system: System, parameters: Floats) -> Equations:
-        if not self._moves_weights():
+        if len(parameters) == len(working.parameters):  # then none acts through the weights
             return super().equations_at(working, system, parameters)
         moved = self.with_parameters(parameters).reported(working.eta)
         moved = replace(moved, predictor=working.predictor)

@@ -242,9 +242,6 @@ class LaplaceEngine(FamilyEngine):
             tasks += [(joint_meat, working, kind) for kind in ("robust", "jackknife")]
         return tasks
 
-    def _moves_weights(self) -> bool:
-        return bool(self.estimated)
-
     def _method(self, method: str) -> str:
         if self.nodes == 1:
             return super()._method(method)

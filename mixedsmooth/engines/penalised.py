@@ -14,7 +14,7 @@ Every such fit takes the same steps, and the engine decides what each of them do
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -141,15 +141,21 @@ class PenalisedEstimate(Estimate):
         likelihood = Likelihood(solution, self.request.to_fixed(self.design))
         if not self.failure and (error := in_closed_form(likelihood)):
             return error
-        levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
-        if may_average and min(levels) >= _MANY_LEVELS and not solution.system.sums.is_quick:
+        if may_average and self._is_average_enough:
             return with_gram_changes(working, solution, root)
         return from_observed_information(working, likelihood, root)
 
+    @cached_property
+    def _is_average_enough(self) -> bool:
+        """Whether the levels are so many that differences would take long and change little."""
+        levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
+        return min(levels) >= _MANY_LEVELS and not self.solution.system.sums.is_quick
+
     def parameter_root(self) -> Floats:
-        return self.model.backend.kept(
-            "parameter error", lambda: self._find_parameter_error(False)
-        ).root
+        if not (self.engine.is_linear and self._is_average_enough):
+            return self.parameter_error.root
+        exact = partial(self._find_parameter_error, may_average=False)
+        return self.model.backend.kept("parameter error", exact).root
 
     def by_maximum_likelihood(self) -> "PenalisedEstimate":
         """Fit the same model by ML."""

@@ -62,7 +62,7 @@ class Linearised:
     def transformed(self, values: Floats, derivatives: Floats) -> "Linearised":
         """Return a function of each, which has those `values` and `derivatives`."""
         scaled = self.combined(sparse.diags_array(derivatives).tocsr())
-        # What the data leave undetermined can no longer cancel in a difference.
+        # What the data leave undetermined cannot cancel in a difference of such functions.
         gaps = np.where(self.is_estimable, 0.0, np.nan)[:, None]
         return replace(scaled, values=values, gaps=gaps)
 

@@ -133,10 +133,8 @@ class Terms:
                 return Coding(
                     np.asarray(contrasts.get_coding_matrix(is_reduced), dtype=float), False
                 )
-        if expr in self._booleans or _is_comparison(
-            expr
-        ):  # one column, for the second of two levels
-            return Coding(np.array([[0.0], [1.0]]), False)
+        if expr in self._booleans or _is_comparison(expr):
+            return Coding(np.array([[0.0], [1.0]]), False)  # one column, for the second level
         parts = {part for name in names for part in re.findall(rf"{re.escape(expr)}\[.*?\]", name)}
         return Coding(np.eye(max(len(parts), 1)), True)
 
