@@ -1,4 +1,4 @@
-"""How often 95% bands cover the true curve with df="asymptotic", in percent."""
+"""How often 95% bands cover the true curve, in percent."""
 
 import sys
 from pathlib import Path
@@ -35,7 +35,7 @@ def replicate(seed: int) -> dict:
 
     def record(name, fit, kinds, truth, read):
         for se in kinds:
-            own = with_errors(fit, se, "asymptotic")
+            own = with_errors(fit, se)
             tables = {band: read(own, band) for band in ("pointwise", "simultaneous")}
             key = name, fit.n_clusters, se
             found[*key, 0], found[*key, 1] = coverage(pd.concat(tables, axis=1), truth)

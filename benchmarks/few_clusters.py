@@ -6,6 +6,7 @@ The variable ONLY may hold a pattern for the tables or designs to run.
 import os
 import re
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,8 +18,6 @@ from trial import trial, with_errors
 import mixedsmooth as ms
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
-from contextlib import suppress
-
 from monte_carlo import run, show
 
 DEFAULT, CR2, KENWARD_ROGER = {}, {"se": "cr2"}, {"df": "kenward-roger"}

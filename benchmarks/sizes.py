@@ -1,4 +1,4 @@
-"""How often each test rejects a true null at the 5% level with df="asymptotic", in percent."""
+"""How often each test rejects a true null at the 5% level, in percent."""
 
 import sys
 from pathlib import Path
@@ -43,7 +43,7 @@ def four_curves(seed: int, smooth: str, n: int, options: dict, kinds: list[str])
     formula = f"y ~ x1 + x2 + arm + {' + '.join(terms)}{options.pop('+', '')}"
     fit, found = ms.fit(formula, data, se="model", **options), {}
     for se in kinds:
-        test = with_errors(fit, se, "asymptotic").test
+        test = with_errors(fit, se).test
         found[se] = [
             test(terms[0]).pvalue,
             test(terms[1], null="straight").pvalue,
@@ -63,7 +63,7 @@ def other_tests(seed: int) -> dict:
     )
 
     def fit(terms, rows, **options):
-        return ms.fit(f"y ~ x1 + {terms}", rows, df="asymptotic", **options)
+        return ms.fit(f"y ~ x1 + {terms}", rows, **options)
 
     def ratio(*fits):
         return ms.compare(*fits)["pvalue"].iloc[1]

@@ -95,6 +95,14 @@ class Estimate(ABC):
         """The kinds of standard error that are valid for this fit."""
         return self.engine.error_kinds
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether its working residuals carry all its error, so that it has a jackknife.
+
+        That is not so under measurement error, or for a user's criterion that is not concave.
+        """
+        return "jackknife" in self.error_kinds
+
     def _error_root(self) -> Floats:
         given = None if self.has_diverged else self.engine.parameter_covariance(self)
         return error_root(self.working, self.information, given)

@@ -4,7 +4,7 @@ from typing import Any
 
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
-from mixedsmooth.inference.bell_mccaffrey import BellMcCaffrey
+from mixedsmooth.inference.bell_mccaffrey import BellMcCaffrey, BiasAdjusted
 from mixedsmooth.inference.kenward_roger import Enlarged, KenwardRoger
 from mixedsmooth.inference.reference import Reference
 from mixedsmooth.inference.satterthwaite import Satterthwaite
@@ -22,7 +22,7 @@ def choose_kind(estimate: Estimate, se: str, df: str) -> tuple[str, list[MixedSm
     fit, clusters, count = estimate.map, estimate.marginal.clusters, estimate.map.n_clusters
     if df == "kenward-roger":
         return "model", []
-    if "jackknife" not in estimate.error_kinds:
+    if not estimate.is_least_squares:
         kind = "robust" if se == "auto" else se
         require_valid(estimate, kind)
         note = (
@@ -85,7 +85,10 @@ def reference_for(fit: Estimate, uncertainty: Any, df: str) -> Reference:
         raise InputError(f"There are no Satterthwaite df, because {reason}. Use df='auto'.")
     if reason or df == "asymptotic" or fit.has_diverged or uncertainty.kind == "bootstrap":
         return Reference(fit, uncertainty)
-    return (Satterthwaite if uncertainty.kind == "model" else BellMcCaffrey)(fit, uncertainty)
+    if uncertainty.kind == "model":
+        return Satterthwaite(fit, uncertainty)
+    adjusts = df == "auto" and uncertainty.kind != "cr2"
+    return (BiasAdjusted if adjusts else BellMcCaffrey)(fit, uncertainty)
 
 
 def why_no_kenward_roger(fit: Estimate) -> str | None:

@@ -133,7 +133,7 @@ def chance_of_ratio(fit: Estimate, curve: Curve, statistic: float) -> float:
 
 
 def _require_testable(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
-    if "jackknife" not in fit.error_kinds:
+    if not fit.is_least_squares:
         raise InputError(
             "A curve has no test under measurement error or a criterion of your own. See whether "
             "its band='simultaneous' holds the null."

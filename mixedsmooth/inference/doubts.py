@@ -16,7 +16,7 @@ from mixedsmooth.solver.deletion import why_not_left_out
 # A fit with this many clusters, or levels, leaves the checks until its tests are asked for.
 _FOR_SANDWICH, _FOR_ONE_VARIANCE, _FOR_SEVERAL, _FOR_LINK = 100, 8, 16, 10
 _FEWEST_DF = 4.0
-_LEAST_SHARE = 0.85  # of the variance; with less, a 5% test rejects over 7% of the time
+_LEAST_SHARE = 0.85  # of the variance, below which a standard error is 8% too small
 _VANISHED = 1e-10
 
 
@@ -38,7 +38,7 @@ def _few_levels(fit: Estimate) -> tuple[str, int] | None:
 def about_tests(fit: Estimate, reference: Reference, covariance: Floats) -> Iterator[str]:
     """Yield the warnings, given the `covariance` of the params."""
     names, kind = fit.design.parametric()[0], reference.uncertainty.kind
-    if not names or fit.has_diverged or fit.engine.is_exact or "jackknife" not in fit.error_kinds:
+    if not names or fit.has_diverged or fit.engine.is_exact or not fit.is_least_squares:
         return
     if kind == "model":
         yield from _about_variances(fit, reference, np.array(names))
@@ -85,8 +85,8 @@ def _about_sandwich(
     if is_small.any():
         remedy = "se='model', or merge rare levels" if kind == "cr2" else "se='cr2'"
         yield (
-            f"Too few clusters bear on {_listed(names[is_small])} for this sandwich, which is then "
-            f"too small, so that its tests reject too often. Use {remedy}."
+            f"Too few clusters bear on {_listed(names[is_small])} for this sandwich, whose "
+            f"standard errors are then too small. Use {remedy}."
         )
     if len(which := names[is_open & ~is_small & (reference.of_params < _FEWEST_DF)]):
         yield (

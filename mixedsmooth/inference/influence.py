@@ -55,7 +55,7 @@ def influence(fit: Estimate) -> Influence:
 
 def why_no_influence(fit: Estimate) -> str | None:
     """Return the reason that the fit has no `influence`, or None if it has."""
-    if "jackknife" not in fit.error_kinds or fit.why_not("influence"):
+    if not fit.is_least_squares or fit.why_not("influence"):
         return NO_DELETION
     if fit.has_diverged:
         return "the fit did not converge"

@@ -30,10 +30,8 @@ def between(
     else:
         base = place_of(reference, values, str(values.name))
         pairs = [(place, base) for place in places if place != base]
-    texts, identity = (
-        [f"({t})" if " - " in t or " / " in t else t for t in as_texts(values)],
-        np.eye(len(values)),
-    )
+    texts = [f"({t})" if " - " in t or " / " in t else t for t in as_texts(values)]
+    identity = np.eye(len(values))
     labels = [f"{texts[j]} {'/' if is_ratio else '-'} {texts[k]}" for j, k in pairs]
     mixes = np.array([identity[j] - identity[k] for j, k in pairs])
     return pd.Index(labels, name=values.name), mixes, "pairs" if reference is None else "reference"

@@ -158,10 +158,8 @@ class ReferenceGrid:
         rows, shares = pd.DataFrame(index=range(1)), np.ones(1)
         if names:
             groups = Groups.of(self._table, names)
-            rows = pd.DataFrame({name: self._as_held(name) for name in names}).iloc[
-                groups.first_rows
-            ]
-            shares = groups.sizes / len(self._table)
+            every = pd.DataFrame({name: self._as_held(name) for name in names})
+            rows, shares = every.iloc[groups.first_rows], groups.sizes / len(every)
         given = _crossed(self._given)
         return _beside(rows, given), shares.repeat(len(given)) / len(given)
 

@@ -223,17 +223,12 @@ class Tables(Predictions):
             grid.warn_of_cuts()
         with one_thread():
             estimates = Averager(fit, scale, average == "observed")(grid.parts(average), slope_of)
-        label = fit.model.response_name
-        label = (
-            label
-            if is_plain
-            else f"{link.name} of {label}"
-            if scale == "link"
-            else f"mean of {label}"
-        )
+        kind = "plain" if is_plain else "link" if scale == "link" else "response"
+        prefix = {"plain": "", "link": f"{link.name} of ", "response": "mean of "}[kind]
+        label = prefix + fit.model.response_name
         meaning = Meaning(
             label if slope_of is None else f"slope of {label} in {slope_of}",
-            "plain" if is_plain else "link" if scale == "link" else "response",
+            kind,
             Identity() if scale == "link" or slope_of is not None else link,
             frozenset(name for name in grid.axes if not grid.is_factor(name)),
         )

@@ -439,10 +439,8 @@ class Sums:
         """Return the derivatives of a `Likelihood` in the covariance parameters."""
         equations = likelihood.solution.equations
         gradient, curvature, directions = likelihood.by_rows()
-        is_wide, u = (
-            equations.design.shape[1] < len(gradient),
-            likelihood.solution.weighted_residuals,
-        )
+        u = likelihood.solution.weighted_residuals
+        is_wide = equations.design.shape[1] < len(gradient)
         if is_wide and (squares := equations.precision.errors_information(u)) is not None:
             weighted = equations.precision.times(equations.design.toarray())
             return Derivatives(gradient, curvature, squares, weighted.T @ directions)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.linalg import block_diag
 from support import FACTORIAL, LARGE, SMALL, DenseModel, close, fit, frozen, panel
 
@@ -28,7 +29,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_clubsandwich_s_tables(name, se, theirs):
     (formula, options), expected = CALLS[name], FROZEN[name][theirs]
-    result = fit(formula, FACTORIAL, se=se, **options)
+    result = fit(formula, FACTORIAL, se=se, df="satterthwaite", **options)
     multiple = 1 - 1 / result.n_clusters if se == "jackknife" else 1
     # For a GLM, clubSandwich adjusts the response's residuals, and not the working ones.
     tolerance = 2e-3 if (name, se) == ("logistic", "cr2") else 1e-4
@@ -94,6 +95,44 @@ def test_cr2_is_unbiased_under_the_working_covariance():
         fit("y ~ x + t", data.assign(y=column), **options).cov_params() for column in root.T
     )
     close(total, DenseModel(result).bread)
+
+
+@pytest.mark.parametrize("se", ["robust", "jackknife"])
+def test_the_default_df_allow_for_a_sandwich_s_bias(se):
+    """Wald's statistic has the mean that an unbiased sandwich on the adjusted df would give it."""
+    data = panel(2, clusters=40)
+    plain, result = (
+        fit("y ~ x + arm + (1 | id)", data, se=se, df=df) for df in ("satterthwaite", "auto")
+    )
+    design = np.column_stack(
+        [np.ones(len(data)), data["x"], data["arm"] == "b", data["arm"] == "c"]
+    )
+    covariance, ids = result.covariance_matrix().toarray(), data["id"].to_numpy()
+    weighted = np.linalg.solve(covariance, design)
+    truth = np.linalg.inv(design.T @ weighted)
+    weights, mean = truth @ weighted.T, np.zeros((4, 4))
+    left = np.eye(len(data)) - design @ weights
+    for own in ids == np.unique(ids)[:, None]:
+        scores = weights[:, own]
+        if se == "jackknife":
+            scores = np.sqrt(39 / 40) * scores @ np.linalg.inv(left[np.ix_(own, own)])
+        mean += scores @ left[own] @ covariance @ left[own].T @ scores.T
+
+    shares, df = mean.diagonal() / truth.diagonal(), plain.table()["df"]
+    assert np.all(shares < 1 if se == "robust" else shares > 1)
+    close(1 - 2 / result.table()["df"], np.minimum(shares * (1 - 2 / df), 1 - 2 / 39), 1e-7)
+    share = 2 / np.trace(np.linalg.solve(mean[2:, 2:], truth[2:, 2:]))
+    before, after = (own.anova().loc["arm", "df_denominator"] + 1 for own in (plain, result))
+    close(1 - 3 / after, min(share * (1 - 3 / before), 1 - 3 / 39), 1e-7)
+    close(result.bse, plain.bse, 1e-12)
+    close(result.test("x").pvalue, result.pvalues["x"], 1e-7)
+    assert "bias-adjusted" in result.summary()
+
+
+def test_the_jackknife_of_a_balanced_mean_is_student_s_t():
+    data = pd.DataFrame({"id": np.arange(12).repeat(3), "y": SMALL["y"][:36].to_numpy()})
+    expected = stats.ttest_1samp(data.groupby("id")["y"].mean(), 0).pvalue
+    close(fit("y ~ 1", data, cluster="id").pvalues, [expected], 1e-8)
 
 
 @pytest.mark.parametrize(
