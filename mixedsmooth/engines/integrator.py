@@ -9,6 +9,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.engines.effects import Curvature, cluster_parcels
 from mixedsmooth.engines.integrals import Laplace
 from mixedsmooth.engines.quadrature import Quadrature
@@ -121,14 +122,16 @@ class Integral:
         pairs = [*zip(self._parts, self._integrator.rows, strict=True)]
         return [*in_threads(lambda pair: work(*pair), pairs)]
 
+    def _by_term(self, in_loadings: Floats) -> list[tuple[RandomTerm, Floats]]:
+        """Pair each random term, in the formula's order, with its own of some columns like Z's."""
+        terms, order = self._integrator.marginal.terms, list(self._integrator.order)
+        stops = np.cumsum([len(terms[place].names) for place in order])
+        parts = np.split(in_loadings, stops[:-1], axis=1) if order else []
+        return [(term, parts[order.index(place)]) for place, term in enumerate(terms)]
+
     def _in_roots(self, rows: Ints, in_loadings: Floats) -> list[Floats]:
         """Take derivatives in some rows' entries of Z to those in each random term's L."""
-        terms, in_roots, start = self._integrator.marginal.terms, {}, 0
-        for place in self._integrator.order:
-            columns = terms[place].columns.take(rows, axis=0)
-            in_roots[place] = columns.T @ in_loadings[:, start : start + columns.shape[1]]
-            start += columns.shape[1]
-        return [in_roots[place] for place in range(len(terms))]
+        return [term.columns.take(rows, axis=0).T @ own for term, own in self._by_term(in_loadings)]
 
     @cached_property
     def parameter_gradient(self) -> list[Floats]:
@@ -148,13 +151,11 @@ class Integral:
         )
         for part, rows in zip(self._parts, self._integrator.rows, strict=True):
             in_loadings[rows] = part.parameter_gradient()[0]
-        terms, scores, start = self._integrator.marginal.terms, {}, 0
-        for place in self._integrator.order:
-            term = terms[place]
-            own = in_loadings[:, start : start + len(term.names)]
-            scores[place] = term.triangle.entries(np.einsum("na,nb->abn", term.columns, own)).T
-            start += len(term.names)
-        return np.hstack([scores[place] for place in range(len(terms))])
+        scores = [
+            term.triangle.entries(np.einsum("na,nb->abn", term.columns, own))
+            for term, own in self._by_term(in_loadings)
+        ]
+        return np.vstack(scores).T
 
     def determinant_gradient(
         self, weights: Floats, leverage: Floats, in_loadings: Floats, is_observed: bool

@@ -5,9 +5,11 @@ A parameter at its bound counts as known, and so does every λ.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.engine import WorkingModel
@@ -17,6 +19,7 @@ from mixedsmooth.solver.system import Equations, Solution
 
 # Steps of a difference, in standard errors. Working weights have too few digits for the short one.
 _SHORT_STEP, _LONG_STEP = 1e-5, 1e-3
+_WEIGHT_STEP = 0.03  # of a second difference, in the log of a penalty's weight
 
 
 class ParameterError(NamedTuple):
@@ -77,9 +80,10 @@ def from_observed_information(
     """Return the error that the Hessian of a Gaussian `likelihood` implies, as lmerTest does.
 
     The Hessian comes from differences of the exact gradient. They are taken along a `rough_root`
-    from the average information, so each direction has the same relative accuracy.
+    from the average information, so each direction has the same relative accuracy. If one direction
+    can be made to rescale Ṽ, it needs no pass over the rows.
     """
-    solution, count = likelihood.solution, len(rough_root)
+    solution, (count, rank) = likelihood.solution, rough_root.shape
 
     def gradient_and_gram(at: Likelihood) -> Floats:
         return np.append(at.system.sums.derivatives(at).gradient, at.solution.equations.gram)
@@ -88,13 +92,51 @@ def from_observed_information(
         other = Solution(Equations(solution.system, parameters), solution.log_weights)
         return gradient_and_gram(Likelihood(other, likelihood.to_fixed))
 
-    here = gradient_and_gram(likelihood)
-    changes = _differences(moved, here, working.parameters, rough_root, _SHORT_STEP)
-    hessian = changes[:, :count] @ rough_root / 2
-    turn = inverse_root(hessian)
-    if turn.shape[1] < len(turn):  # the fit is at no maximum, so the average must do
-        turn = np.eye(len(turn))
-    return ParameterError(rough_root @ turn, turn.T @ changes[:, count:])
+    root, rate = _ending_in_scale(working, rough_root)
+    here, differenced = gradient_and_gram(likelihood), root[:, :-1] if rate else root
+    changes = _differences(moved, here, working.parameters, differenced, _SHORT_STEP)
+    hessian, gram_changes = changes[:, :count] @ root, changes[:, count:]
+    if rate:
+        curvature, in_gram = _in_log_scale(likelihood)
+        hessian = np.vstack([hessian, np.append(hessian[:, -1], rate**2 * curvature)])
+        gram_changes = np.vstack([gram_changes, rate * in_gram])
+    turn = inverse_root(hessian / 2)
+    if turn.shape[1] < rank:  # the fit is at no maximum, so the average must do
+        turn = np.eye(rank)
+    return ParameterError(root @ turn, turn.T @ gram_changes)
+
+
+def _ending_in_scale(working: WorkingModel, root: Floats) -> tuple[Floats, float]:
+    """Turn a root so that its last column rescales Ṽ, and return it with the change in log scale.
+
+    That change is zero if the scale is not free.
+    """
+    rescaled = partial(working.layout.marginal.rescaled, working.parameters)
+    above, below = rescaled(np.exp(_SHORT_STEP)), rescaled(np.exp(-_SHORT_STEP))
+    if above is None or below is None:
+        return root, 0.0
+    direction = (above - below) / (2 * _SHORT_STEP)
+    normals = np.linalg.lstsq(root, direction, rcond=None)[0]
+    if not (direction.any() and np.allclose(root @ normals, direction, rtol=1e-6, atol=1e-9)):
+        return root, 0.0
+    rate = 1 / float(np.linalg.norm(normals))
+    return root @ np.column_stack([null_space(normals[None]), rate * normals]), rate
+
+
+def _in_log_scale(likelihood: Likelihood) -> tuple[float, Floats]:
+    """Return the criterion's second derivative in the log of Ṽ's scale, and C's first.
+
+    To scale Ṽ up is, but for a factor, to scale every penalty up.
+    """
+    solution, pattern = likelihood.solution, likelihood.system.pattern
+    pulls = solution.penalty_times(solution.mean_coefficients)
+    curvature = solution.residual_squares - 2 * pulls @ solution.bread(pulls)
+    ends = (solution.at(solution.log_weights + step) for step in (-_WEIGHT_STEP, _WEIGHT_STEP))
+    logdets = sum(Likelihood(end, likelihood.to_fixed).logdets for end in ends)
+    curvature += (logdets - 2 * likelihood.logdets) / _WEIGHT_STEP**2
+    # The random effects' columns grow with the root of the scale.
+    powers = (np.arange(pattern.size) < likelihood.system.n_mean) / 2
+    return curvature, -(powers[pattern.rows] + powers[pattern.indices]) * solution.equations.gram
 
 
 def _differences(

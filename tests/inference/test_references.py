@@ -21,7 +21,7 @@ from support import (
 
 import mixedsmooth as ms
 from mixedsmooth.covariance import changes
-from mixedsmooth.engines import penalised
+from mixedsmooth.engines import parameter_error, penalised
 from mixedsmooth.solver.reml import Likelihood
 
 TABLES = frozen("tables")
@@ -192,6 +192,28 @@ def test_the_closed_forms_of_the_information_are_its_differences(name, select, m
     )
     monkeypatch.setattr(penalised, "in_closed_form", lambda likelihood: None)
     assert_allclose(pickle.loads(pickle.dumps(result)).table()["df"], df, 1e-3)
+
+
+@pytest.mark.parametrize("select", ["reml", "ml", "gcv"])
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("(1 | id) + (1 | arm)", {}), ("(1 | id)", {"covariance": ms.AR1("t", nugget=True)})],
+)
+def test_the_curvature_in_the_scale_is_its_difference(terms, options, select, monkeypatch):
+    def tables():
+        result = fit(f"y ~ x + z + s(t) + s(u) + {terms}", SMALL, select=select, **options)
+        return result.table()["df"], result.predict_interval(SMALL[:9])
+
+    quick, find, rates = tables(), parameter_error._ending_in_scale, []
+
+    def never(working, root):
+        rates.append(find(working, root)[1])
+        return root, 0.0
+
+    monkeypatch.setattr(parameter_error, "_ending_in_scale", never)
+    for found, expected in zip(quick, tables(), strict=True):
+        assert_allclose(found, expected, 1e-4)
+    assert min(rates) > 0
 
 
 @pytest.mark.parametrize("term", ["sur(t, h=1)", "local(t, h=1)", "piecewise(t, h=1.5)"])
