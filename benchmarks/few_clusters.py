@@ -1,6 +1,6 @@
 """The size of 5% tests and the coverage of 95% intervals with few clusters, in percent.
 
-The variable ONLY may hold a pattern for the tables or designs to run.
+The variable ONLY may hold a pattern for the tables, designs or numbers of clusters to run.
 """
 
 import os
@@ -203,7 +203,9 @@ def designs():
         yield "Band", name, 100, [DEFAULT], partial(slight_bend, centered=centered)
 
 
-DESIGNS = [own for own in designs() if re.search(os.environ.get("ONLY", ""), " ".join(own[:2]))]
+DESIGNS = [
+    own for own in designs() if re.search(os.environ.get("ONLY", ""), " ".join(map(str, own[:3])))
+]
 
 
 def replicate(seed: int) -> dict:

@@ -92,9 +92,9 @@ def fit(
         or "jackknife" under 50 clusters.
     df : {"auto", "satterthwaite", "kenward-roger", "asymptotic"}, default "auto"
         The reference of every test and interval. "auto" is "satterthwaite" wherever that is
-        defined. For a sandwich that is Bell and McCaffrey's, which "auto" also adjusts for the bias
-        of "robust" and "jackknife". "kenward-roger" takes the model-based errors of a Gaussian REML
-        fit, and enlarges them. "asymptotic" is for large samples.
+        defined. For a sandwich that is Bell and McCaffrey's, which "auto" lowers for the bias of
+        "robust". "kenward-roger" takes the model-based errors of a Gaussian REML fit, and enlarges
+        them. "asymptotic" is for large samples.
     quadrature : int, optional
         The number of adaptive Gauss-Hermite nodes for a single random effect of a model that is
         not Gaussian. The default is 15, and 1 is Laplace's approximation.

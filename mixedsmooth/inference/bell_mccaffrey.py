@@ -23,6 +23,7 @@ from mixedsmooth.linalg.symmetric import inverse_root
 
 # The low rank is left out where it is both dear and slight: past this work, and these df.
 _MOST_WORK, _PLENTY = 2e6, 100
+_CROWDED = 0.1  # coefficients for each cluster, past which it is worth ten times that work
 _MOST_ESTIMATES, _FEWEST_ESTIMATES, _MOST_WEIGHTS = 400, 24, 2**24
 
 
@@ -55,7 +56,6 @@ class BellMcCaffrey(Reference):
     def __init__(self, fit: Estimate, uncertainty: Uncertainty) -> None:
         super().__init__(fit, uncertainty)
         self._map, self._kept = fit.map, fit.model.backend.score_weights
-        self._multiple = uncertainty.sandwich.multiple
 
     def _score_weights(self, rows: Floats | Sparse, on_residuals: Floats | None) -> ScoreWeights:
         if self._kept is not None:
@@ -71,13 +71,13 @@ class BellMcCaffrey(Reference):
         most = _MOST_WEIGHTS // self.uncertainty.shape[0]
         most = int(np.clip(most, _FEWEST_ESTIMATES, _MOST_ESTIMATES))
         if rows.shape[0] <= most or on_residuals is not None:
-            return self._df_and_shares(rows, on_residuals)[0]
+            return self._df_and_means(rows, on_residuals)[0]
         chosen, nearest = self._representatives(rows, most)
-        return self._df_and_shares(rows[chosen], None)[0, nearest]
+        return self._df_and_means(rows[chosen], None)[0, nearest]
 
     @cached_property
     def _for_params(self) -> Floats:
-        return self._df_and_shares(self._fit.design.parametric()[1], None)
+        return self._df_and_means(self._fit.design.parametric()[1], None)
 
     @cached_property
     def of_params(self) -> Floats:
@@ -86,37 +86,24 @@ class BellMcCaffrey(Reference):
         return np.append(df, np.full(count - len(df), self._map.n_clusters - 1.0))
 
     def expected_shares(self) -> Floats:
-        return self._for_params[1]
+        contrasts = self._fit.design.parametric()[1].T.toarray()
+        product = self._map.model_covariance(contrasts) - self._map.bias_covariance(contrasts)
+        return self._for_params[1] / np.einsum("jq,jq->q", contrasts, product)
 
-    def _df_and_shares(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
-        """Return each estimate's df, and its sandwich's mean as a share of its variance."""
-        means, noises, unfitted, shares = np.ones((4, rows.shape[0]))
+    def _df_and_means(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
+        """Return each estimate's degrees of freedom, and the expectation of its Σ s_i²."""
+        means, noises, variances = np.empty((3, rows.shape[0]))
         for part in chunks(len(means), self.uncertainty.shape[0]):
             own = None if on_residuals is None else on_residuals[:, part]
             scores = self._score_weights(rows[part], own)
-            variances = np.einsum("jq,jq->q", *self._halves(rows[part], own))
             for column, place in enumerate(range(part.start, part.stop)):
                 omega = self._covariance(scores, [column])
                 means[place], noises[place] = omega.mean()[0, 0], omega.total_variance()
-                unfitted[place] = omega.diagonals[0, 0] @ scores.copies
-                if omega.is_exact and variances[column] > 0:
-                    shares[place] = self._multiple * means[place] / variances[column]
-        is_seen = means > 1e-9 * unfitted  # or else fitting leaves it only rounding error
-        df = np.where(is_seen | (unfitted == 0), degrees_of_freedom(means, noises), 1.0)
-        return np.array([self._given_bias(df.clip(1), shares, 1), shares])
-
-    def _halves(self, rows: Floats | Sparse, on_residuals: Floats | None) -> tuple[Floats, Floats]:
-        """Return two matrices whose inner product is the covariance that the sandwich estimates."""
-        fit = self._map
-        if on_residuals is None:
-            contrasts = as_dense(rows).T
-            return contrasts, fit.model_covariance(contrasts) - fit.bias_covariance(contrasts)
-        weights = self.uncertainty.weights(rows, on_residuals)
-        return weights, fit.covariance.times(weights)
-
-    def _given_bias(self, df: Any, shares: Any, count: int) -> Any:
-        """Return the df of a sandwich for `count` estimates, which here is taken as unbiased."""
-        return df
+                variances[place] = omega.diagonals[0, 0] @ scores.copies
+        is_seen = means > 1e-9 * variances  # or else fitting leaves it only rounding error
+        df = np.where(is_seen | (variances == 0), degrees_of_freedom(means, noises), 1.0)
+        shares = np.divide(means, variances, out=np.ones(len(df)), where=is_seen)
+        return np.array([self._given_fitting(df.clip(1), shares, 1), means])
 
     def joint(
         self, rows: Floats, on_residuals: Floats | None, covariance: Floats
@@ -130,11 +117,13 @@ class BellMcCaffrey(Reference):
         if white.shape[1] < count:
             return JointReference(0.0, 0.0, self._joint_name)
         df = count * (count + 1) / omega.mixed(white).total_variance()
-        if omega.is_exact:
-            left, right = self._halves(rows, on_residuals)
-            share = self._multiple * count / np.vdot(left @ white, right @ white)
-            df = float(self._given_bias(df, share, count))
+        share = count / np.trace(white.T @ (omega.diagonals @ omega.copies) @ white)
+        df = float(self._given_fitting(df, share, count))
         return JointReference(df - count + 1, (df - count + 1) / df, self._joint_name)
+
+    def _given_fitting(self, df: Any, shares: Any, count: int) -> Any:
+        """Return the df for `count` estimates, if fitting leaves those `shares` of the sandwich."""
+        return df
 
     def _covariance(self, scores: ScoreWeights, columns: list[int]) -> "_ScoreCovariance":
         fit, count, size = self._map, len(scores.copies), scores.design.shape[1]
@@ -142,7 +131,9 @@ class BellMcCaffrey(Reference):
         nothing = np.empty((len(columns), count, 0))
         omega = _ScoreCovariance(diagonals, nothing, nothing, scores.copies)
         work = len(columns) * count * size * min(count, size)
-        if work > _MOST_WORK or not fit.is_symmetric:
+        is_crowded = self._fit.design.n_fixed > _CROWDED * fit.n_clusters
+        most_work = 10 * _MOST_WORK if is_crowded else _MOST_WORK if fit.is_symmetric else 0
+        if work > most_work:
             own = np.einsum("jjn->jn", diagonals)
             rough = degrees_of_freedom(own @ scores.copies, 2 * own**2 @ scores.copies)
             if rough.min() > _PLENTY:
@@ -169,21 +160,23 @@ class BellMcCaffrey(Reference):
 
 
 class BiasAdjusted(BellMcCaffrey):
-    """The same for the plain sandwich, which is too small, and the jackknife, which is too large.
+    """The same for the plain sandwich, which is too small because the fit follows the data.
 
     If the sandwich for q estimates has η degrees of freedom and a mean that is the share s of their
     covariance, then Wald's statistic has the mean q / (s (1 - (q + 1)/η)). The adjusted degrees of
     freedom give an unbiased sandwich that same mean.
+
+    The jackknife is too large, but gets no such adjustment: more degrees of freedom would make the
+    tail too thin for a family of tests.
     """
 
     name, _joint_name = "bias-adjusted Bell-McCaffrey", "bias-adjusted HTZ"
 
-    def _given_bias(self, df: Any, shares: Any, count: int) -> Any:
-        # It fades out as the df become plenty, where the bias is slight and may be unknown.
-        bias = (shares - 1) * np.clip(2 - 2 * df / _PLENTY, 0, 1)
-        inverse = (1 + bias) / df - bias / (count + 1)
-        adjusted = 1 / np.maximum(inverse, 1 / (self._map.n_clusters - 1))
-        return np.where((count + 1 < df) & (df < _PLENTY), adjusted, df)  # fewer give no mean
+    def _given_fitting(self, df: Any, shares: Any, count: int) -> Any:
+        # It only ever lowers them, and with q + 1 or fewer there is no mean.
+        added = np.maximum(1 - shares, 0) * np.maximum(1 / (count + 1) - 1 / df, 0)
+        with np.errstate(divide="ignore"):
+            return 1 / (1 / df + added)
 
 
 @dataclass(frozen=True)
@@ -197,11 +190,6 @@ class _ScoreCovariance:
     totals: Floats
     absorbed: Floats
     copies: Floats
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether it has every cluster and the part of low rank, as the sandwich's bias needs."""
-        return self.totals.size > 0 and bool(np.all(self.copies == 1))
 
     def mixed(self, mixes: Floats) -> "_ScoreCovariance":
         """Return the same for combinations of the estimates."""

@@ -87,7 +87,7 @@ def reference_for(fit: Estimate, uncertainty: Any, df: str) -> Reference:
         return Reference(fit, uncertainty)
     if uncertainty.kind == "model":
         return Satterthwaite(fit, uncertainty)
-    adjusts = df == "auto" and uncertainty.kind != "cr2"
+    adjusts = df == "auto" and uncertainty.kind == "robust"
     return (BiasAdjusted if adjusts else BellMcCaffrey)(fit, uncertainty)
 
 

@@ -249,9 +249,7 @@ def test_df_moves_no_standard_error_or_statistic(se):
     close(auto.curve()["se"], plain.curve()["se"], 1e-12)
     for term in ("arm", "s(u)"):
         close(auto.test(term)[:2], plain.test(term)[:2], 1e-12)
-    assert auto.pvalues["arm[T.b]"] >= plain.pvalues["arm[T.b]"]
-    assert auto.table()["df"].max() <= (np.inf if se == "model" else auto.n_clusters - 1)
-    assert np.isfinite(auto.table()["df"]).all()
+    assert auto.pvalues["arm[T.b]"] > plain.pvalues["arm[T.b]"]
     assert auto.test("s(u)").pvalue >= plain.test("s(u)").pvalue
 
 

@@ -97,12 +97,11 @@ def test_cr2_is_unbiased_under_the_working_covariance():
     close(total, DenseModel(result).bread)
 
 
-@pytest.mark.parametrize("se", ["robust", "jackknife"])
-def test_the_default_df_allow_for_a_sandwich_s_bias(se):
+def test_the_default_df_allow_for_the_plain_sandwich_s_bias():
     """Wald's statistic has the mean that an unbiased sandwich on the adjusted df would give it."""
     data = panel(2, clusters=40)
     plain, result = (
-        fit("y ~ x + arm + (1 | id)", data, se=se, df=df) for df in ("satterthwaite", "auto")
+        fit("y ~ x + arm + (1 | id)", data, se="robust", df=df) for df in ("satterthwaite", "auto")
     )
     design = np.column_stack(
         [np.ones(len(data)), data["x"], data["arm"] == "b", data["arm"] == "c"]
@@ -110,23 +109,50 @@ def test_the_default_df_allow_for_a_sandwich_s_bias(se):
     covariance, ids = result.covariance_matrix().toarray(), data["id"].to_numpy()
     weighted = np.linalg.solve(covariance, design)
     truth = np.linalg.inv(design.T @ weighted)
-    weights, mean = truth @ weighted.T, np.zeros((4, 4))
-    left = np.eye(len(data)) - design @ weights
-    for own in ids == np.unique(ids)[:, None]:
-        scores = weights[:, own]
-        if se == "jackknife":
-            scores = np.sqrt(39 / 40) * scores @ np.linalg.inv(left[np.ix_(own, own)])
-        mean += scores @ left[own] @ covariance @ left[own].T @ scores.T
+    weights, of_residuals = truth @ weighted.T, covariance - design @ truth @ design.T
+    mean = weights @ (of_residuals * (ids == ids[:, None])) @ weights.T
 
     shares, df = mean.diagonal() / truth.diagonal(), plain.table()["df"]
-    assert np.all(shares < 1 if se == "robust" else shares > 1)
-    close(1 - 2 / result.table()["df"], np.minimum(shares * (1 - 2 / df), 1 - 2 / 39), 1e-7)
+    close(1 - 2 / result.table()["df"], shares * (1 - 2 / df), 1e-7)
     share = 2 / np.trace(np.linalg.solve(mean[2:, 2:], truth[2:, 2:]))
     before, after = (own.anova().loc["arm", "df_denominator"] + 1 for own in (plain, result))
-    close(1 - 3 / after, min(share * (1 - 3 / before), 1 - 3 / 39), 1e-7)
+    close(1 - 3 / after, share * (1 - 3 / before), 1e-7)
     close(result.bse, plain.bse, 1e-12)
     close(result.test("x").pvalue, result.pvalues["x"], 1e-7)
     assert "bias-adjusted" in result.summary()
+
+
+@pytest.mark.parametrize("se", ["jackknife", "cr2"])
+def test_no_other_sandwich_is_adjusted(se):
+    tables = (
+        fit("y ~ x + arm", SMALL, cluster="id", se=se, df=df).table()
+        for df in ("auto", "satterthwaite")
+    )
+    pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize("curve", ["local(t, h=1)", "s(t, knots=150)"])
+def test_many_coefficients_of_the_clusters_keep_the_adjustment(curve):
+    data = panel(3, clusters=112, grid=400).eval("treated = id % 2").eval("site = id // 4")
+
+    def df(terms):
+        result = fit(f"y ~ treated + C(site) + {terms} + (1 | id)", data, se="robust")
+        with pytest.warns(ms.MixedSmoothWarning, match="bear on 'treated'.*too small"):
+            return result.table().loc["treated", "df"]
+
+    assert_allclose(df(curve), df("t"), 0.1)
+    assert df("t") < 20
+
+
+def test_a_negligible_measurement_error_leaves_a_curve_s_df():
+    options = {"se": "robust"}
+    plain, corrected = (
+        fit("y ~ x + s(t) + (1 | id)", SMALL, **options, **more)
+        .means("t", at={"t": [1, 2, 3]})
+        .table()["df"]
+        for more in ({}, {"measurement_error": {"x": 1e-8}})
+    )
+    assert_allclose(corrected, plain, 0.1)
 
 
 def test_the_jackknife_of_a_balanced_mean_is_student_s_t():
@@ -153,11 +179,13 @@ def test_large_clusters_need_no_dense_block(terms, options, tolerance, monkeypat
 
 def test_the_shortcuts_for_many_clusters_and_many_rows(monkeypatch):
     data = panel(3, clusters=600)
-    result = fit("y ~ x + arm + s(t)", data, cluster="id")
+    result = fit("y ~ x + arm + s(t)", data, cluster="id", df="satterthwaite")
     exact, some = result.table()["df"], result.predict_interval(data[:50])
     close(result.predict_interval()[:50], some, 1e-3)
     monkeypatch.setattr(bell_mccaffrey, "_MOST_WORK", 0)
-    assert_allclose(fit("y ~ x + arm + s(t)", data, cluster="id").table()["df"], exact, 0.02)
+    assert_allclose(
+        fit("y ~ x + arm + s(t)", data, cluster="id", df="satterthwaite").table()["df"], exact, 0.02
+    )
 
 
 def test_a_sandwich_of_zero_is_named():
