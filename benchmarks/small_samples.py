@@ -38,12 +38,13 @@ def seconds(formula, data, options):
     return time.perf_counter() - start
 
 
-def added(formula, data, options, repeats=7):
-    """Return the least time with a large-sample reference, and the share that the default adds."""
+def added(formula, data, options, repeats=25):
+    """Return the time with a large-sample reference, and the share that the default adds."""
     choices = [options | {"df": df} for df in ("asymptotic", "auto")]
-    times = [[seconds(formula, data, own) for own in choices] for _ in range(repeats)]
-    plain, default = np.min(times, axis=0)
-    return f"{100 * (default / plain - 1):.0f}% of {1_000 * plain:.0f} ms"
+    plain, default = np.transpose(
+        [[seconds(formula, data, own) for own in choices] for _ in range(repeats)]
+    )
+    return f"{round(100 * np.median(default / plain - 1))}% of {1_000 * np.median(plain):.0f} ms"
 
 
 if __name__ == "__main__":
