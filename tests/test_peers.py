@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, close, fit, green_silverman, real_data, shared
+from support import ROOT, close, fit, frozen, green_silverman, real_data, shared
 
 import mixedsmooth as ms
 
-FROZEN = json.loads((ROOT / "tests" / "reference" / "frozen.json").read_text())
+FROZEN = frozen("frozen")
 
 pytestmark = pytest.mark.solver
 
@@ -92,8 +92,8 @@ def test_progesterone_stochastic_mixed_model():
     parts = result.variance_components
     ours = [*parts[["var(id: Intercept)", "nugget", "rho"]], np.log(parts["scale"])]
     ours += [*parts[["log_variance(t)", "log_variance(I(t ** 2))"]], result.smoothing["s(t)"]]
-    frozen = [0.2611, 0.1364, 0.0966, -2.138, 3.618, -2.130, 0.00403]
-    np.testing.assert_allclose(ours, frozen, rtol=0.005)
+    theirs = [0.2611, 0.1364, 0.0966, -2.138, 3.618, -2.130, 0.00403]
+    np.testing.assert_allclose(ours, theirs, rtol=0.005)
     np.testing.assert_allclose(result.params[["a", "b"]], [0.929, -2.917], atol=0.002 * 1.922)
     np.testing.assert_allclose(result.bse[["a", "b"]], [1.922, 2.374], rtol=0.005)
     assert result.edf == pytest.approx(11.50, rel=0.005)
@@ -115,4 +115,4 @@ def test_progesterone_stochastic_mixed_model():
         return logdets - (len(knots) - 2) * np.log(lam) + squares
 
     nearby = ours * (1 + 1e-3 * np.vstack([np.eye(7), -np.eye(7)]))
-    assert reml(*ours) < min(reml(*point) for point in [frozen, *nearby])
+    assert reml(*ours) < min(reml(*point) for point in [theirs, *nearby])

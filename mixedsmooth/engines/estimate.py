@@ -112,8 +112,9 @@ class Estimate(ABC):
         """The error of the engine's parameters, as the degrees of freedom take it."""
         return ParameterError(self._error_root())
 
+    @cached_property
     def parameter_root(self) -> Floats:
-        """Return a root of the parameters' covariance, by the best means that the fit has."""
+        """A root of the parameters' covariance, by the best means that the fit has."""
         return self.parameter_error.root
 
     @property

@@ -151,6 +151,7 @@ class PenalisedEstimate(Estimate):
         levels = [*self.model.tally.levels.values()] or [self.model.tally.clusters]
         return min(levels) >= _MANY_LEVELS and not self.solution.system.sums.is_quick
 
+    @cached_property
     def parameter_root(self) -> Floats:
         if not (self.engine.is_linear and self._is_average_enough):
             return self.parameter_error.root

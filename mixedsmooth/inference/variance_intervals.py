@@ -28,7 +28,7 @@ def variance_intervals(fit: Estimate, level: float) -> dict[str, Component]:
     An interval is Wald's for the log of a variance and for Fisher's z of a correlation, as in nlme.
     Any other component follows the working parameters, whose scale keeps it inside its range.
     """
-    engine, root = fit.engine, fit.parameter_root()
+    engine, root = fit.engine, fit.parameter_root
     critical, estimates = critical_values(level, np.inf), fit.marginal.components(fit.parameters)
 
     def moved(normals: Floats) -> Floats:

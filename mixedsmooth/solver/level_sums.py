@@ -71,9 +71,8 @@ class LevelSums(Sums):
         shares = in_threads(lambda run: run.derivatives(*arguments), runs)
         in_scale, in_effects, squares, cross = _added([*shares])
         scores, residual_squares = self._within_residuals(solution)
-        gram, diagonal = self._within.gram, self._pattern.diagonal
-        trace = (2 * gram @ inverse - gram[diagonal] @ inverse[diagonal]) / self._scale(parameters)
-        in_scale += self._contrasts - trace - residual_squares
+        taken = self._pattern.product_diagonal(self._within.gram, inverse).sum()
+        in_scale += self._contrasts - taken / self._scale(parameters) - residual_squares
         curvature = np.zeros((count, count))
         for term, part, own in self._terms:
             curvature[part, part] = term.triangle.curvature(in_effects[own, own])
@@ -92,7 +91,7 @@ class LevelSums(Sums):
         arguments = pattern, on_pattern(pattern, inverse), rates, changes
         traces, grams = _added([*in_threads(lambda run: run.expected(*arguments), runs)])
         within, middle = self._within.gram / self._scale(parameters), pattern.dense(inverse)
-        taken = 2 * within @ inverse - within[pattern.diagonal] @ inverse[pattern.diagonal]
+        taken = pattern.product_diagonal(within, inverse).sum()
         traces += (self._contrasts - 2 * taken) * np.outer(rates, rates)
         in_gram = -np.array([*map(pattern.dense, grams + np.outer(rates, within))])
         solved = middle @ in_gram
@@ -120,12 +119,10 @@ class LevelSums(Sums):
         """Return the runs at these parameters, or none if the effects dwarf the errors."""
         latest = self._latest
         if latest[0] != parameters.tobytes():
-            places, scale = self._marginal.effect_slices, self._scale(parameters)
-            root = np.zeros((places[-1].stop,) * 2)
-            for (term, own), place in zip(
-                self._marginal.each_term(parameters), places, strict=True
-            ):
-                root[place, place] = term.root(own)
+            size, scale = self._marginal.effect_slices[-1].stop, self._scale(parameters)
+            root = np.zeros((size, size))
+            for term, part, own in self._terms:
+                root[own, own] = term.root(parameters[part])
             largest = max(
                 np.abs(run.roots.reshape(-1, len(root)) @ root).max() for run in self._between
             )
@@ -193,10 +190,14 @@ class _Whitened:
         self._run, self._scale, self._logdet = run, scale, factors.logdet
         self._whitening = factors.inverse_roots / np.sqrt(scale)
 
+    def _design(self) -> Compressed:
+        """Return KU."""
+        design = compressed(self._run.design)
+        return design._replace(data=by_levels.triangles_times(design, self._whitening))
+
     def products(self, pattern: Pattern) -> Products:
         """Return its share of the cross-products, and of log|M/s|."""
-        design, gram = compressed(self._run.design), on_pattern(pattern, np.zeros(len(pattern)))
-        design = design._replace(data=by_levels.triangles_times(design, self._whitening))
+        design, gram = self._design(), on_pattern(pattern, np.zeros(len(pattern)))
         rows = by_rows.every_row(design)
         response = np.einsum("nab,nb->na", self._whitening, self._run.response).ravel()
         by_rows.add_gram(design, rows, np.ones(len(rows)), gram)
@@ -240,11 +241,8 @@ class _Whitened:
         self, pattern: Pattern, inverse: Compressed, rates: Floats, changes: Floats
     ) -> tuple[Floats, Floats]:
         """Return its shares of tr((M⁻¹ - 2M⁻¹UC⁻¹U'M⁻¹)M_jM⁻¹M_k), and of each U'M⁻¹M_jM⁻¹U."""
-        (design, response, roots), whitening = self._run, self._whitening
-        count, size = response.shape
-        white = compressed(design)
-        white = white._replace(data=by_levels.triangles_times(white, whitening))
-        loadings = whitening @ roots
+        (count, size), whitening = self._run.response.shape, self._whitening
+        white, loadings = self._design(), whitening @ self._run.roots
         # Each parameter's derivative of M, whitened on both sides.
         moved = np.einsum("nab,jbc,ndc->jnad", loadings, changes, loadings, optimize=True)
         moved += self._scale * rates[:, None, None, None] * (whitening @ whitening.swapaxes(1, 2))

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from dense_criteria import jacobian
 from scipy import integrate, special, stats
-from support import OUTCOMES, ROOT, close, fit, green_silverman, real_data, same_fit, shared
+from support import OUTCOMES, ROOT, close, fit, frozen, green_silverman, real_data, same_fit, shared
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
 from mixedsmooth.families import FAMILIES, family_named
 
-FROZEN = json.loads((ROOT / "tests" / "reference" / "families.json").read_text())["cases"]
+FROZEN = frozen("families")["cases"]
 FEW = OUTCOMES[OUTCOMES["id"] <= 60]
 ROW_FAMILIES = [name for name in FAMILIES if name != "conditional_logistic"]
 GEE = {"cluster": "id", "covariance": ms.Exchangeable()}

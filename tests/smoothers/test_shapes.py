@@ -1,16 +1,14 @@
 """Cyclic curves, surfaces, and a curve for each subject."""
 
-import json
-
 import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from support import LARGE, ROOT, SMALL, DenseModel, close, fit, real_data, same_fit
+from support import LARGE, ROOT, SMALL, DenseModel, close, fit, frozen, real_data, same_fit
 
 import mixedsmooth as ms
 
-FROZEN = json.loads((ROOT / "tests" / "reference" / "shapes.json").read_text())
+FROZEN = frozen("shapes")
 SHAPES = pd.read_csv(ROOT / "tests" / "reference" / "shapes.csv")
 
 
