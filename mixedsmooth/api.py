@@ -24,6 +24,7 @@ from mixedsmooth.inference.choice import REFERENCES, require_compatible
 from mixedsmooth.inference.doubts import is_checked_at_once
 from mixedsmooth.linalg.cholesky import cholesky_name
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.model.memory import naming_the_largest_term
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.pipeline import conclude, estimate
@@ -263,7 +264,7 @@ def _finish(
     result_type: type[Result], fit: Estimate, se: str, df: str, replicates: Bootstrap | None = None
 ) -> Result:
     """Return the result, after giving its warnings at the line that called for the fit."""
-    with one_thread():
+    with one_thread(), naming_the_largest_term(fit.model):
         kind, messages = conclude(fit, se, df)
         messages += replicates._warnings() if replicates else []
         result = result_type(fit, kind, tuple(map(str, messages)), cholesky_name(), replicates, df)

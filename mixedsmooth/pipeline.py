@@ -18,6 +18,7 @@ from mixedsmooth.inference.fit_warnings import fit_warnings
 from mixedsmooth.kernels.beside import with_one_bandwidth
 from mixedsmooth.kernels.fitting import fit_kernel, needs_pilot
 from mixedsmooth.kernels.terms import kernel_terms
+from mixedsmooth.model.memory import naming_the_largest_term
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
 
@@ -29,7 +30,8 @@ def estimate(specification: Specification, data: Any, backend: Backend) -> Estim
     # 2. Read which smoothing parameters are given, and which the data are to choose.
     model, request = with_one_bandwidth(*read_request(model))
     # 3. Fit the mean: once, unless QIF, Nonparametric or measurement error builds on that fit.
-    fit = _estimator_for(specification).estimate(model, request, fit_mean)
+    with naming_the_largest_term(model):
+        fit = _estimator_for(specification).estimate(model, request, fit_mean)
     # 4. Take any sums that the result will need once the rows are out of reach.
     return backend.close(fit)
 

@@ -4,8 +4,10 @@
 each other's behind.
 """
 
+import threading
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
@@ -34,3 +36,33 @@ def ignoring(*categories: type[Warning]) -> Iterator[None]:
         _ignored.reset(token)
         with suppress(ValueError):  # another thread may have reset the filters
             filters.remove(entry)
+
+
+class _Overlap:
+    """How many threads are in `keeping_filters`, and the filters before the first came in."""
+
+    lock, inside, has_overlapped = threading.Lock(), Counter[int](), False
+    filters: Any = None
+    entries: Sequence[Any] = ()
+
+
+@contextmanager
+def keeping_filters() -> Iterator[None]:
+    """Put the filters back if other threads were in such a block too, once the last has left.
+
+    pandas and SciPy use `catch_warnings` within the most ordinary calls.
+    """
+    thread = threading.get_ident()
+    with _Overlap.lock:
+        if not _Overlap.inside:
+            _Overlap.filters, _Overlap.entries = warnings.filters, list(warnings.filters)
+        _Overlap.inside[thread] += 1
+        _Overlap.has_overlapped |= len(_Overlap.inside) > 1
+    try:
+        yield
+    finally:
+        with _Overlap.lock:
+            _Overlap.inside -= Counter([thread])
+            if _Overlap.has_overlapped and not _Overlap.inside:
+                _Overlap.filters[:], _Overlap.has_overlapped = _Overlap.entries, False
+                warnings.filters = _Overlap.filters

@@ -93,7 +93,9 @@ def test_the_files_that_it_writes(tmp_path, capsys):
     outputs = [f"--{name}={tmp_path / name}" for name in ("fitted", "hat", "report")]
     assert main(["fit", str(tmp_path / "in.csv"), FORMULA, "--header-line", "2", *outputs]) == 0
     expected, written = fit(FORMULA, data), pd.read_csv(tmp_path / "fitted")
-    assert capsys.readouterr() == (f"{expected.summary()}\n", "")
+    printed, errors = capsys.readouterr()
+    assert (printed.split("\n\nNotes")[0], errors) == (expected.summary(), "")
+    assert "Column 'x' was read as numbers" in printed
     assert list(written)[: data.shape[1]] == list(data)
     assert (written["note"][0], written["new_fitted"].isna().sum()) == ("'=1+1", 1)
     close(written["new_fitted"].drop(2), expected.fittedvalues)

@@ -15,6 +15,8 @@ def single_column(text: str) -> str | None:
 
 
 def factor_column(text: str) -> str | None:
-    """Return the column `x` of an expression `C(x, ...)`, or None for any other expression."""
-    match = re.fullmatch(r"C\(\s*(`[^`]+`|\w+)\s*(,.*)?\)", text.strip(), re.DOTALL)
-    return unquote(match.group(1)) if match else None
+    """Return the column `x` of C(x, ...), factor(x, ...) or relevel(x, ...), and otherwise None."""
+    call = r"(?:C|(?:as\.)?factor|relevel)\(\s*"
+    match = re.fullmatch(rf"(?:{call})+(`[^`]+`|[\w.]+)\s*[,)].*", text.strip(), re.DOTALL)
+    is_column = match and text.strip().endswith(")") and ".cat." not in match[1]
+    return unquote(match[1]) if match and is_column else None

@@ -1,21 +1,16 @@
 """One plain type for each column: boolean, int64, float64, dates, durations or categorical."""
 
-import contextlib
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from mixedsmooth.arrays import Bools, Floats, Ints
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.data.times import ISO_DATE, iso_dates, require_one_kind
+from mixedsmooth.exceptions import InputError, enumerate_few
 
-_DAY = pd.Timedelta(days=1)
 _LARGEST = 1e100
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 
 
 def is_missing(column: pd.Series) -> Bools:
@@ -35,8 +30,8 @@ def is_missing(column: pd.Series) -> Bools:
     return missing
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """Convert a column with no missing values to its plain type."""
+def plain(column: pd.Series, keeps_text: bool = False) -> pd.Series:
+    """Convert a column with no missing values to its plain type. ISO text may become dates."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -56,17 +51,37 @@ def plain(column: pd.Series) -> pd.Series:
     if kind in ("floating", "mixed-integer-float", "decimal"):
         return _finite(column.astype("float64"))
     if kind in ("date", "datetime", "datetime64"):
-        zoned = getattr(column.iloc[0], "tzinfo", None) is not None
-        return pd.to_datetime(column, utc=zoned)
+        has_zone = column.map(lambda time: getattr(time, "tzinfo", None) is not None)
+        require_one_kind(column, has_zone)
+        return pd.to_datetime(column, utc=bool(has_zone.any()))
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column)
     if kind == "complex":
         raise _unusable(column)
     labels = column.astype(str).astype("category")
-    if labels.cat.categories.str.fullmatch(_ISO_DATE).all():
-        with contextlib.suppress(ValueError):
-            return pd.to_datetime(column, format="ISO8601")
-    return labels
+    if keeps_text or not labels.cat.categories.str.fullmatch(ISO_DATE).all():
+        return labels
+    try:
+        return iso_dates(column.astype(str))
+    except InputError:
+        raise
+    except ValueError:  # such as a 30 February, which is refused unless it only names a group
+        return labels
+
+
+def plain_values(values: pd.Series) -> pd.Series:
+    """Convert what an expression gives to booleans, integers, floats or labels."""
+    if is_labels(values) or (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"):
+        return values
+    kind = types.infer_dtype(values.astype(object))
+    if kind == "complex":
+        raise ValueError("it gives complex numbers")
+    if kind in ("boolean", "integer") and not values.hasnans:
+        return values.astype(bool if kind == "boolean" else np.int64)
+    is_text = kind == "string" or (kind.startswith("mixed") and str in map(type, values))
+    return (
+        values.map(str, na_action="ignore").astype("category") if is_text else values.astype(float)
+    )
 
 
 def is_labels(column: pd.Series) -> bool:
@@ -86,13 +101,23 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
         return column.to_numpy(dtype=float, copy=True)
     values = parse_numbers(column)
     if not np.isfinite(values).all():
-        culprit = str(column.iloc[int(np.argmin(np.isfinite(values)))])
-        hint = " Dates need pd.to_datetime." if re.match(r"\d+[-/.]\w+[-/.]\d", culprit) else ""
+        culprits = column[~np.isfinite(values)].astype(str).unique().tolist()
         raise InputError(
-            f"Column {column.name!r} must be numeric as {role}, but holds {culprit!r}. "
-            f"Correct that value, or mark it as missing.{hint}"
+            f"Column {column.name!r} must be numeric as {role}, but holds "
+            f"{enumerate_few(culprits, 4)}. {remedy_for_text(culprits[0])}"
         )
     return values
+
+
+def remedy_for_text(value: str) -> str:
+    """Say how to mend a value of text that stands among numbers."""
+    if re.match(r"\d+[-/.]\w+[-/.]\d", value):
+        return "Convert dates with pd.to_datetime, and correct any that are impossible."
+    if re.fullmatch(r"[-+]?[\d.]*,\d+", value):
+        return "For decimal commas, give decimal=',' when you read the file, or write points."
+    if re.match(r"[<>≤≥]", value):
+        return "Give a value past a limit of detection a number, or mark it as missing."
+    return "Correct such values, or mark them as missing."
 
 
 def _finite(column: pd.Series) -> pd.Series:
@@ -116,53 +141,6 @@ def _finite(column: pd.Series) -> pd.Series:
 def _unusable(column: pd.Series) -> InputError:
     wanted = "one real number, date or label in each row"
     return InputError(f"Column {column.name!r} must hold {wanted}.")
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The conversion of dates or durations to elapsed days, and back."""
-
-    origin: Any  # the earliest date, or a zero duration
-
-    @classmethod
-    def for_each(cls, columns: Mapping[str, pd.Series]) -> dict[str, "Clock | None"]:
-        """Return a clock for each column of dates or durations, and None for the others.
-
-        Dates share one origin, so that a formula can subtract one column from another.
-        """
-        dates = [column for column in columns.values() if column.dtype.kind == "M"]
-        starts = [pd.to_datetime(column.min(), utc=True) for column in dates]
-        clocks: dict[str, Clock | None] = dict.fromkeys(columns)
-        for name, column in columns.items():
-            if column.dtype.kind == "M":
-                clocks[name] = cls(min(starts).tz_convert(column.dt.tz))
-            elif column.dtype.kind == "m":
-                clocks[name] = cls(pd.Timedelta(0))
-        return clocks
-
-    def days(self, column: pd.Series) -> Floats:
-        """Return the days since the origin, refusing a column of another kind than the fit's."""
-        dated = isinstance(self.origin, pd.Timestamp)
-        wanted = "dates" if dated else "durations"
-        if is_labels(column):
-            try:
-                text = column.astype(str)
-                column = pd.to_datetime(text, format="ISO8601") if dated else pd.to_timedelta(text)
-            except ValueError as error:
-                example = "2020-03-31" if dated else "'3 days'"
-                raise InputError(
-                    f"{column.name!r} must hold {wanted}, or text such as {example} in every row."
-                ) from error
-        if column.dtype.kind != ("M" if dated else "m"):
-            raise InputError(f"{column.name!r} held {wanted} in the fit, so it must here too.")
-        if dated and (column.dt.tz is None) != (self.origin.tz is None):
-            zone = "no time zone" if self.origin.tz is None else f"the time zone {self.origin.tz}"
-            raise InputError(f"{column.name!r} had {zone} in the fit. Give these dates the same.")
-        return ((column - self.origin) / _DAY).to_numpy(dtype=float, copy=True)
-
-    def display(self, days: Floats) -> pd.Index:
-        """Turn elapsed days back into dates or durations."""
-        return self.origin + pd.to_timedelta(days, unit="D").round("us")
 
 
 def merge_close(values: Floats) -> Floats:

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedsmooth.data.wide import how_to_reshape
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
-from mixedsmooth.files.formats import DOUBTS, LOOK_ALIKES, File
+from mixedsmooth.files.arrow import as_categorical, with_declared_order
+from mixedsmooth.files.formats import DOUBTS, LOOK_ALIKES, NOTES, File
+from mixedsmooth.files.notes import Note
 
 
 def _is_from(data: Any, package: str) -> bool:
@@ -40,7 +43,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame({column.name: _from_polars(column) for column in data})
     if _is_from(data, "pyarrow") and kind in ("Table", "RecordBatch"):
         # Arrow's own integers stay exact beside a null, where floats could merge long ids.
-        return data.to_pandas(integer_object_nulls=True, date_as_object=False)
+        frame = data.to_pandas(integer_object_nulls=True, date_as_object=False)
+        return with_declared_order(frame, data.schema)
     if _is_from(data, "polars") and kind == "LazyFrame":
         raise InputError("data is a lazy Polars frame. Bring it into memory with collect().")
     if is_dask(data):
@@ -56,12 +60,12 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _from_polars(column: Any) -> pd.Series:
     """Convert a Polars column to pandas.
 
-    Polars' `to_pandas` needs pyarrow, and orders a Categorical by the order of the rows.
+    Polars' `to_pandas` orders a Categorical by the order of the rows.
     """
     kind = column.dtype.base_type().__name__
     if kind in ("Enum", "Categorical"):
         levels = column.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Series(pd.Categorical(column.to_list(), levels))
+        return pd.Series(pd.Categorical(column.to_list(), levels, ordered=kind == "Enum"))
     if kind == "Datetime" and (zone := column.dtype.time_zone):
         return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if column.dtype.is_nested() or (column.dtype.is_integer() and column.has_nulls()):
@@ -86,7 +90,9 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     if not labels:
         if name in frame.index.names:
             raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
-        raise InputError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+        guesses = [own[0] for own in frame.attrs.get(NOTES, ()) if "header_line" in own[0]]
+        hints = [suggest(name, frame.columns), how_to_reshape(name, frame.columns), *guesses]
+        raise InputError(" ".join([f"The data have no column {name!r}.", *filter(None, hints)]))
     if len(labels) > 1:
         raise InputError(
             f"The data have {len(labels)} columns named {enumerate_few([*dict.fromkeys(labels)])}. "
@@ -94,7 +100,14 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
         )
     if doubt := frame.attrs.get(DOUBTS, {}).get(labels[0]):
         raise InputError(doubt)
-    return frame[labels[0]]
+    return as_categorical(frame[labels[0]])
+
+
+def reading_notes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
+    """Return the notes on the file that a frame came from, and on the named columns in it."""
+    notes = [Note(*own) for own in frame.attrs.get(NOTES, ())]
+    used = {None, *(label for name in names for label in labels_for(frame, name))} if notes else ()
+    return [*{note.text: note for note in notes if note.column in used}.values()]
 
 
 def look_alikes(frame: pd.DataFrame, column: pd.Series) -> list[str]:

@@ -12,7 +12,9 @@ from scipy import sparse
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.data.columns import is_labels
 from mixedsmooth.data.table import Table
+from mixedsmooth.data.times import Clock
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.files.dates import as_iso
 
 # A batch of this many matrix entries stays in the processor's cache.
 _BATCH_ENTRIES = 2**17
@@ -40,7 +42,7 @@ class Groups:
                     f"Column {name!r} has both {pair[0]} and {pair[1]}, which are one number but "
                     "may be two groups. Spell them alike, or put a letter before every value."
                 )
-            inner, levels = pd.factorize(table[name], sort=True)
+            inner, levels = pd.factorize(table[name], sort=True, use_na_sentinel=False)
             codes = inner if name == columns[0] else _combine(codes, inner, len(levels))
         example = cls(codes).first_rows
         values = [_values(table[name].iloc[example]) for name in columns]
@@ -169,6 +171,10 @@ class Groups:
         values = [_values(table[name]) for name in self.columns]
         for place, new in enumerate(values):
             old = self.labels.get_level_values(place)
+            if old.dtype.kind in "mM":  # which could be in another zone, or spelt as text
+                values[place] = new = pd.Index(Clock(old[0]).read(table[new.name]))
+            elif old.inferred_type == new.inferred_type == "string":
+                _require_same_spelling(old, new)
             if types.is_numeric_dtype(old.dtype) != types.is_numeric_dtype(new.dtype):
                 raise InputError(
                     f"Column {new.name!r} has values like {old[:1].tolist()[0]!r} in the fit, but "
@@ -176,6 +182,21 @@ class Groups:
                 )
         labels = values[0] if len(values) == 1 else pd.MultiIndex.from_arrays(values)
         return self.labels.get_indexer(labels)
+
+
+def _require_same_spelling(old: pd.Index, new: pd.Index) -> None:
+    """Refuse a new label that is a known one's date in other words."""
+    if not as_iso(old[0], "dmy") and not as_iso(old[0], "mdy"):
+        return
+    unseen = new.difference(old)
+    for order in ("dmy", "mdy") if len(unseen) else ():
+        known = {as_iso(label, order): label for label in old}
+        for label in unseen if None not in known else ():
+            if (day := as_iso(label, order)) in known:
+                raise InputError(
+                    f"Column {new.name!r} has {label!r} where the fit had {known[day]!r}. Spell "
+                    "the dates alike, or convert both with pd.to_datetime."
+                )
 
 
 def _combine(outer: Ints, inner: Ints, inner_count: int) -> Ints:

@@ -1,28 +1,83 @@
-"""The rows and columns that a model uses."""
+"""The rows and columns that a model uses, and the values of its expressions there."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.data.columns import Clock, as_numbers, is_labels, is_missing, plain
+from mixedsmooth.arrays import Bools, Ints
+from mixedsmooth.data.columns import is_missing
 from mixedsmooth.data.frames import column_of, look_alikes
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.data.selection import Selection
+from mixedsmooth.data.times import Clock
 
-CODINGS = "mixedsmooth.codings"
+_HELD = "mixedsmooth.values"
+_FEW_LABELS = 100
 
 
-class Codings(dict[str, Any]):
-    """The coding of each formula, by its text. In a frame's attrs, it codes that frame alike."""
+@dataclass(frozen=True)
+class Values:
+    """An expression's values: a column of numbers, booleans or labels, or a basis of several.
 
-    def __deepcopy__(self, memo: object) -> "Codings":
+    `coding` holds the options of a call such as C(x), which makes a factor of any values.
+    """
+
+    data: pd.Series | pd.DataFrame
+    coding: Mapping[str, Any] | None = None
+    spans_intercept: bool = False
+
+
+class Derived(Protocol):
+    """What a table needs of an expression. `formula.expression.Expression` explains each."""
+
+    text: str
+    columns: list[str]
+    sees_gaps: bool
+    reads_dropped_rows: bool
+
+    def gaps(self, rows: Selection, lesson: Any) -> Bools: ...
+    def values(self, rows: Selection, used: Ints, lesson: Any) -> tuple[Values, Any]: ...
+    def require_rowwise(self, lesson: Any) -> None: ...
+
+
+Input = str | Derived  # a column's name, or an expression
+
+
+def name_of(source: Input) -> str:
+    """Return a column's name, or an expression's text."""
+    return source if isinstance(source, str) else source.text
+
+
+def columns_of(inputs: Iterable[Input]) -> list[str]:
+    """List the columns that some inputs read, each once."""
+    return [*dict.fromkeys(name for own in inputs for name in getattr(own, "columns", [own]))]
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What the fit's rows fixed for any others.
+
+    That is each column's clock, which columns are labels, and what each expression learnt.
+    """
+
+    clocks: Mapping[str, Clock | None]
+    labels: frozenset[str] = frozenset()
+    lessons: Mapping[str, Any] = field(default_factory=dict)
+
+
+class _Held(dict[str, Values]):
+    """In a frame's attrs, the values of the expressions at its rows."""
+
+    def __deepcopy__(self, memo: object) -> "_Held":
         return self  # pandas would copy it for every column that is read
 
 
-class Table:
-    """The complete rows of some columns of a frame, each column in its plain type.
+class Table(Selection):
+    """The rows of a frame in which each of some `inputs` has a value. New rows need a `memory`.
+
+    A column that only an expression reads may still have gaps, as x may in x.fillna(0).
 
     Attributes
     ----------
@@ -30,78 +85,103 @@ class Table:
         Which of the frame's rows are here.
     index, dropped : pandas.Index
         The frame's index at the rows that are here, and at those that are not.
+    values : dict
+        The `Values` of each expression, by its text.
     missing_counts : dict
-        How many rows lack each column.
+        How many rows lack each column, or each expression that does not simply follow its columns.
     excluded : int
         How many rows `exclude` marked.
-    declared_factors : set
-        The columns that were categorical in the frame, and not merely text.
     look_alikes : dict
         For each of a file's columns, two spellings that were read as one number.
-    clocks : dict
-        How each column of dates or durations becomes days. New data take the fit's.
+    dropped_labels : dict
+        For each column of text, a few of the labels in the rows that were dropped.
     """
 
     def __init__(
         self,
         frame: pd.DataFrame,
-        names: Iterable[str],
+        inputs: Iterable[Input],
         *,
         exclude: Bools | None = None,
-        clocks: Mapping[str, Clock | None] | None = None,
+        memory: Memory | None = None,
     ) -> None:
-        raw = {name: column_of(frame, name) for name in names}
+        self.inputs = inputs = list(inputs)
+        self.values: dict[str, Values] = dict(frame.attrs.get(_HELD, {}))
+        expressions = {own.text: own for own in inputs if not isinstance(own, str)}
+        expressions = {text: own for text, own in expressions.items() if text not in self.values}
+        raw = {name: column_of(frame, name) for name in columns_of(inputs)}
         gaps = {name: is_missing(column) for name, column in raw.items()}
-        self.missing_counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
-        self.used: Bools = np.ones(len(frame), dtype=bool) if exclude is None else ~exclude
-        self.excluded = int(np.sum(~self.used))
-        for gap in gaps.values():
-            self.used &= ~gap
-        rows = slice(None) if self.used.all() else np.flatnonzero(self.used)
-        self.index, self.dropped = frame.index[rows].copy(deep=True), frame.index[~self.used]
-        self._columns = {
-            name: plain(pd.Series(column.array[rows], dtype=column.dtype, name=name, copy=True))
-            for name, column in raw.items()
-            if self.used.any()
-        }
-        self.declared_factors = {name for name, column in raw.items() if is_labels(column)}
+        lessons = dict(memory.lessons) if memory else {}
+        for text, expression in expressions.items() if memory else ():
+            expression.require_rowwise(lessons[text])
+
+        clocks, labels = (memory.clocks, memory.labels) if memory else (None, frozenset())
+        every = np.ones(len(frame), dtype=bool)
+
+        def selected(expression: Derived, rows: Bools) -> Selection:
+            columns = {name: raw[name] for name in expression.columns}
+            return Selection(columns, gaps, rows, clocks, labels)
+
+        # A row goes if it lacks a column, unless each expression that reads it has a value anyway.
+        required = columns_of(own for own in inputs if not getattr(own, "sees_gaps", False))
+        causes = {name: gaps[name] for name in required}
+        complete = every.copy() if exclude is None else ~exclude
+        self.excluded = int(np.sum(~complete))
+        for gap in causes.values():
+            complete &= ~gap
+        self.used: Bools = complete.copy()
+        for text, own in expressions.items():
+            if own.sees_gaps and complete.any():
+                rows, lacks = every if own.reads_dropped_rows else complete, ~every
+                lacks[rows] = own.gaps(selected(own, rows), lessons.get(text))
+                causes |= _causes(text, lacks, rows, {name: gaps[name] for name in own.columns})
+                self.used &= ~lacks
+        self.missing_counts = {name: int(gap.sum()) for name, gap in causes.items() if gap.any()}
+        self.index = frame.index[slice(None) if self.used.all() else self.used].copy(deep=True)
+        self.dropped = frame.index[~self.used]
+
+        super().__init__(raw, gaps, self.used, clocks, labels)
+        clocks = self.clocks
+        for text, own in expressions.items() if len(self) else ():
+            source: Selection = self
+            places = np.arange(len(self))
+            if own.reads_dropped_rows and len(self.dropped):
+                source, places = selected(own, every), np.flatnonzero(self.used)
+            self.values[text], lessons[text] = own.values(source, places, lessons.get(text))
+        self.memory = memory or Memory(
+            clocks, frozenset(filter(self.is_labels, self.names)), lessons
+        )
         self.look_alikes = {name: look_alikes(frame, column) for name, column in raw.items()}
-        self.codings = Codings(frame.attrs.get(CODINGS, {}))
-        detected = Clock.for_each(self._columns)
-        self.clocks = detected if clocks is None else {name: clocks[name] for name in detected}
-        for name, clock in detected.items():
-            if clock and not self.clocks[name]:
-                raise InputError(f"{name!r} holds dates or durations, but did not in the fit.")
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the columns."""
-        return list(self._columns)
+        self.dropped_labels = {
+            name: raw[name][~self.used & ~gaps[name]].unique()[:_FEW_LABELS].tolist()
+            for name in (() if memory else self.memory.labels - self.declared.keys())
+        }
 
     def __getitem__(self, name: str) -> pd.Series:
-        return self._columns[name]
+        """Return a column, or else the values of the expression with that text."""
+        return self._columns[name] if name in self._columns else self.values[name].data
 
-    def as_frame(self) -> pd.DataFrame:
-        """Return the table as a frame, with dates as days so that any subset keeps their origin."""
+    def resampled(self, rows: Ints) -> pd.DataFrame:
+        """Return a frame of some rows. Expressions keep their values, and dates their origin."""
         days = {name: clock.days(self[name]) for name, clock in self.clocks.items() if clock}
-        return pd.DataFrame(self._columns | days)
+        frame = pd.DataFrame(self._columns | days).iloc[rows].reset_index(drop=True)
+        frame.attrs[_HELD] = _Held(
+            (text, replace(own, data=own.data.iloc[rows].reset_index(drop=True)))
+            for text, own in self.values.items()
+        )
+        return frame
 
     def as_given(self) -> pd.DataFrame:
-        """Return the table as a frame with the data's own index, and its dates as dates."""
-        return pd.DataFrame(self._columns, index=range(len(self))).set_axis(self.index.copy())
+        """Return a frame with the data's own index, whose expressions keep their values."""
+        frame = pd.DataFrame(self._columns, index=range(len(self))).set_axis(self.index.copy())
+        frame.attrs[_HELD] = _Held(self.values)
+        return frame
 
-    def is_labels(self, name: str) -> bool:
-        """Say whether a column is categorical, and does not stand for dates or durations."""
-        return is_labels(self[name]) and not self.clocks[name]
 
-    def numbers(self, name: str, role: str) -> Floats:
-        """Return a column as floats, with dates and durations in days. Messages name its `role`."""
-        clock = self.clocks[name]
-        return clock.days(self[name]) if clock else as_numbers(self[name], role)
-
-    def describe(self, name: str, row: int) -> str:
-        """Name a column and its value at `row`, for a message."""
-        return f"{name} = {self[name].iloc[row]}"
+def _causes(text: str, lacks: Bools, seen: Bools, gaps: Mapping[str, Bools]) -> dict[str, Bools]:
+    """Put an expression's missing values down to its columns, or else to the expression itself."""
+    causes = {
+        name: gap for name, gap in gaps.items() if lacks[gap & seen].all() and gap[seen].any()
+    }
+    is_explained = np.logical_or.reduce([~lacks, *causes.values()]).all()
+    return causes if is_explained else {text: lacks}

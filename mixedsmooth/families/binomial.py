@@ -24,7 +24,7 @@ class Binomial(Family):
         "between 0 and 1. For counts of successes, give their share, with the trials as weights"
     )
     is_exponential = is_log_concave = is_orthogonal = True
-    has_error_variance = False
+    has_error_variance, has_trials = False, True
     link: ProbabilityLink
 
     @property

@@ -21,6 +21,7 @@ class ResponseModel:
     measure : what its likelihood is. Fits can be compared only if theirs are the same.
     refusals : for each feature of a result that it rules out, the message
     has_error_variance : whether it has its own variance, which an effect for each row would repeat
+    has_trials : whether the response can be cbind(successes, failures)
     variance_names : those of its `variance_components` that are variances
     """
 
@@ -31,6 +32,7 @@ class ResponseModel:
     components_title: ClassVar[str] = "Variance components"
     has_normal_residuals: ClassVar[bool] = False
     has_error_variance: ClassVar[bool] = True
+    has_trials: ClassVar[bool] = False
     variance_names: ClassVar[tuple[str, ...]] = ()
     link: Link
 

@@ -1,29 +1,39 @@
 """Reading a file, whose format is told from its contents."""
 
-import datetime
-import io
+import mmap
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
-from mixedsmooth.exceptions import InputError, enumerate_few, suggest
-from mixedsmooth.files import dates, delimited, grid
-from mixedsmooth.files.cells import Column, typed_columns
-from mixedsmooth.files.totals import refuse_totals
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few, suggest
+from mixedsmooth.files import archives, arrow, dates, labelled, r_data, workbooks
+from mixedsmooth.files.body import Body
+from mixedsmooth.files.delimited import Delimited
+from mixedsmooth.files.encodings import Bytes, as_utf8
+from mixedsmooth.files.grid import Grid
+from mixedsmooth.files.layout import is_table
+from mixedsmooth.files.notes import Note
+from mixedsmooth.files.sheet import Sheet
 from mixedsmooth.options import require_choice, require_number
+from mixedsmooth.quiet import ignoring, keeping_filters
 
-# Keys of the attrs of a frame that was read from a file. Each maps a column's name to a fact.
-LOOK_ALIKES, DOUBTS = "mixedsmooth.look_alikes", "mixedsmooth.doubts"
-_WORKBOOKS = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
+T = TypeVar("T")
+
+# Keys of the attrs of a frame that was read from a file. The first two map a column to a fact.
+LOOK_ALIKES, DOUBTS, NOTES = "mixedsmooth.look_alikes", "mixedsmooth.doubts", "mixedsmooth.notes"
+_MAPPED = 2**23  # bytes
 _TAKES = {
     "a text file": ("header_line", "decimal", "date_order", "encoding"),
     "an Excel file": ("sheet", "header_line", "decimal", "date_order"),
+    "a SAS file": ("encoding",),
+    "an SPSS file": ("encoding",),
+    "an R data file": ("sheet", "encoding"),
 }
 
 
@@ -36,18 +46,21 @@ def read(
     date_order: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or Stata file as a frame.
+    """Read a text, Excel, Parquet, Stata, SAS, SPSS or R data file as a frame.
 
-    The format is told from the contents, whatever the name ends in. So are a text file's encoding,
-    separator, header, decimal mark and dates. The options are needed only where a message asks for
-    one. Excel and Parquet files need the extra [files].
+    The format is told from the contents, whatever the name ends in. So are any compression, and a
+    text file's encoding, separator, header, decimal mark and dates. The options are needed only
+    where a message asks for one. All but text and Stata files need the extra [files].
+
+    Whatever was skipped or converted is listed in the summary of any fit to the frame.
 
     Parameters
     ----------
     path : str or os.PathLike
         The file to read.
     sheet : str, optional
-        The name of an Excel sheet. By default it is the only sheet that holds a table.
+        The name of an Excel sheet, or of a data frame in an R workspace. By default it is the only
+        one that holds a table.
     header_line : int, optional
         The line that names the columns, counted from 1. By default it is looked for, and any titles
         above it are skipped.
@@ -57,7 +70,7 @@ def read(
         The order of day, month and year in dates such as 03/04/2020. By default the file's dates
         show which it is.
     encoding : str, optional
-        The encoding of a text file, such as "cp1250". By default it is detected.
+        The encoding of a text, SAS, SPSS or R file, such as "cp1250". By default it is detected.
 
     Returns
     -------
@@ -70,6 +83,11 @@ def read(
     InputError
         If the file cannot be read, a column could be read in two ways, or one of the last rows
         seems to hold totals or means.
+
+    Warns
+    -----
+    MixedSmoothWarning
+        Of a guess or a loss that you should check, such as a row of units that was skipped.
 
     Examples
     --------
@@ -85,6 +103,11 @@ def read(
     if file.ambiguities:
         raise InputError(file.ambiguities[0])
     del frame.attrs[DOUBTS]  # the caller may go on to put those columns right
+    for text in dict.fromkeys(note.text for note in file.notes if note.warns):
+        warnings.warn(text, MixedSmoothWarning, stacklevel=2)
+    frame.attrs[NOTES] = [
+        (note.text, note.column) for note in file.notes
+    ]  # a fit need not warn again
     return frame
 
 
@@ -99,6 +122,7 @@ class File:
     date_order: str | None = None
     encoding: str | None = None
     ambiguities: list[str] = field(default_factory=list, init=False)
+    notes: list[Note] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
@@ -117,48 +141,73 @@ class File:
     def frame(self) -> pd.DataFrame:
         """Read the file. A doubt about a column is noted, and stops only a fit that uses it."""
         try:
-            frame = self._from_bytes(self._bytes())
+            with keeping_filters():
+                frame = self._from_bytes(archives.unpacked(self._bytes()))
         except InputError as error:
             cause = f"{error}" if f"{error}".endswith((".", "?")) else f"{error}."
             raise InputError(f"Cannot read {os.fspath(self.path)!r}: {cause}") from error
         frame.attrs = {LOOK_ALIKES: {}, DOUBTS: {}} | frame.attrs
+        frame.attrs[NOTES] = [*map(tuple, self.notes)]
         return frame
 
-    def _bytes(self) -> bytes:
+    def _bytes(self) -> Bytes:
         try:
-            return Path(self.path).expanduser().read_bytes()
+            with Path(self.path).expanduser().open("rb") as file:
+                if os.fstat(file.fileno()).st_size > _MAPPED:
+                    with suppress(
+                        OSError
+                    ):  # copying a large file would cost half as much as parsing it
+                        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                return file.read()
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(getattr(error, "strerror", None) or str(error)) from error
 
-    def _from_bytes(self, data: bytes) -> pd.DataFrame:
-        if engine := _WORKBOOKS.get(data[:4]):
-            with self._reading_as("an Excel file", engine):
-                sheets = _sheets(data, engine)
-            return self._from_rows(self._chosen_sheet(sheets), "")
-        if data[:4] == b"PAR1" and b"\0" in data:
-            with self._reading_as("a Parquet file", "pyarrow"):
-                frame = pd.read_parquet(io.BytesIO(data))
-                return frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
-        if data.startswith(b"<stata_dta>") or (b"f" <= data[:1] <= b"s" and data[2:4] == b"\1\0"):
-            with self._reading_as("a Stata file", "pandas"):
-                return _from_stata(data)
+    def _from_bytes(self, data: Bytes) -> pd.DataFrame:
+        start, notes = data[:64], self.notes
+        if workbooks.is_workbook(start):
+            with self._reading_as("an Excel file"):
+                sheets = workbooks.sheets_of(data[:])
+            return self._from_sheet(self._chosen(sheets, lambda s: is_table(s.head()), "sheets"))
+        if start[:4] == b"PAR1" and data.find(b"\0") >= 0:
+            with self._reading_as("a Parquet file"):
+                return arrow.from_parquet(data[:], notes)
+        if labelled.is_stata(start):
+            with self._reading_as("a Stata file"):
+                return labelled.from_stata(data[:], notes)
+        if labelled.is_spss(start):
+            with self._reading_as("an SPSS file"):
+                return labelled.from_spss(data[:], self.encoding, notes)
+        if labelled.is_sas(start):
+            with self._reading_as("a SAS file"):
+                return labelled.from_sas(data[:], Path(self.path), self.encoding, notes)
+        if r_data.is_r_data(start):
+            with self._reading_as("an R data file"):
+                frames = r_data.frames_of(data[:], self.encoding)
+            frame, its_notes = self._chosen(frames, lambda _: True, "data frames")
+            notes += its_notes
+            return frame
         self._require_suited("a text file")
-        return self._from_rows(*delimited.split(delimited.decode(data, self.encoding)))
+        text = as_utf8(data, self.encoding, notes)
+        path = Path(self.path).expanduser().resolve() if isinstance(text, mmap.mmap) else None
+        return self._from_sheet(Delimited(text, path))
 
     @contextmanager
-    def _reading_as(self, kind: str, package: str) -> Iterator[None]:
+    def _reading_as(self, kind: str) -> Iterator[None]:
         """Check the options, and explain a failure. A damaged file can raise anything at all."""
         self._require_suited(kind)
         try:
-            with warnings.catch_warnings(action="ignore"):  # of styles and other parts, not data
+            with ignoring(UserWarning):  # of styles and other parts that hold no data
                 yield
+        except InputError:
+            raise
         except ImportError as error:
+            package = (error.name or "another package").partition(".")[0]
             raise InputError(f"{kind} needs {package}. Install it, or the extra [files]") from error
         except Exception as error:
             cause = (str(error).splitlines() or [type(error).__name__])[0]
             raise InputError(
                 f"it begins like {kind}, but is damaged, locked or something else ({cause:.200}). "
-                "Save it again, or unpack it if it is an archive"
+                "Save it again"
             ) from error
 
     def _require_suited(self, kind: str) -> None:
@@ -167,70 +216,34 @@ class File:
             if getattr(self, option) is not None and option not in _TAKES.get(kind, ()):
                 raise InputError(f"it is {kind}, which has no use for {option}. Leave that out")
 
-    def _chosen_sheet(self, sheets: dict[str, list[grid.Row]]) -> list[grid.Row]:
+    def _chosen(self, parts: Mapping[str, T], is_table: Callable[[T], bool], what: str) -> T:
+        """Return the sheet or the data frame that was asked for, or else the only table."""
         if self.sheet is not None:
-            if self.sheet not in sheets:
-                raise InputError(f"it has no sheet {self.sheet!r}. {suggest(self.sheet, sheets)}")
-            return sheets[self.sheet]
-        tables = [name for name, rows in sheets.items() if grid.is_table(rows)]
+            if self.sheet not in parts:
+                raise InputError(f"it has no sheet {self.sheet!r}. {suggest(self.sheet, parts)}")
+            return parts[self.sheet]
+        if not parts:
+            raise InputError(f"it holds no {what}")
+        tables = [name for name, part in parts.items() if is_table(part)]
         if len(tables) > 1:
             raise InputError(
-                f"it has tables on the sheets {enumerate_few(tables)}. Name one with sheet= in "
+                f"it has tables in the {what} {enumerate_few(tables)}. Name one with sheet= in "
                 "ms.read, or --sheet"
             )
-        return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+        name = tables[0] if tables else next(iter(parts))
+        if len(parts) > 1:
+            self.notes.append(Note(f"Of the file's {what}, only {name!r} was read."))
+        return parts[name]
 
-    def _from_rows(self, rows: list[grid.Row], separator: str) -> pd.DataFrame:
-        # Between commas, one field too many is more likely a decimal comma than a row's name.
-        names, cells, lines = grid.columns_of(rows, self.header_line, separator in (" ", "\t"))
-        rows.clear()
-        columns = [Column(*pair, self.date_order) for pair in zip(names, cells, strict=True)]
-        typed = typed_columns(columns, separator, self.decimal)
-        frame = pd.DataFrame(dict(enumerate(typed))).set_axis(names, axis=1)
-        refuse_totals(lines, cells, frame)
+    def _from_sheet(self, sheet: Sheet) -> pd.DataFrame:
+        grid = Grid(sheet, self.header_line)
+        body = Body(sheet, grid, self.decimal, self.date_order)
+        frame, columns = body.frame, body.columns.values()
+        self.notes += grid.notes()
+        for place, note in (pair for pair in sheet.notes if pair[0] in body.columns):
+            self.notes.append(note._replace(column=body.columns[place].name))
         frame.attrs[LOOK_ALIKES] = {col.name: col.look_alikes for col in columns if col.look_alikes}
         frame.attrs[DOUBTS] = {col.name: col.doubt for col in columns if col.doubt}
         self.ambiguities = [col.doubt for col in columns if col.doubt and col.is_ambiguous]
+        self.notes += [Note(text, col.name) for col in columns for text in col.notes]
         return frame
-
-
-def _sheets(data: bytes, engine: str) -> dict[str, list[grid.Row]]:
-    """Read every cell as text, so that numbers and dates typed as text are recognised too."""
-    options = {"logfile": io.StringIO()} if engine == "xlrd" else {"read_only": False}
-    sheets = {}
-    with pd.ExcelFile(io.BytesIO(data), engine, engine_kwargs=options) as file:
-        for name in file.sheet_names:
-            cells = file.parse(name, header=None, dtype=object, na_filter=False).to_numpy(copy=True)
-            for merged in file.book[name].merged_cells.ranges if engine == "openpyxl" else ():
-                left, top, right, bottom = merged.bounds
-                if left == right:  # as an id is, beside its visits
-                    cells[top:bottom, left - 1 : left] = cells[top - 1 : top, left - 1 : left]
-            sheets[name] = [grid.Row(k, [*map(_as_text, row)]) for k, row in enumerate(cells, 1)]
-    return sheets
-
-
-def _as_text(cell: object) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
-    if isinstance(cell, datetime.time):
-        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
-    if isinstance(cell, datetime.timedelta):
-        cell = cell / datetime.timedelta(days=1)
-    # A last zero keeps 1.234 from being read as thousands.
-    return f"{cell}0" if isinstance(cell, float) and f"{cell}"[-4:-3] == "." else str(cell)
-
-
-def _from_stata(data: bytes) -> pd.DataFrame:
-    frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-    for name in frame:
-        if frame[name].dtype == np.float32:  # so that what was typed as 0.1 is 0.1 again
-            frame[name] = frame[name].to_numpy().astype(str).astype(float)
-    try:
-        labelled = pd.read_stata(io.BytesIO(data), order_categoricals=False)
-    except ValueError:  # two values share a label
-        return frame
-    for name in labelled.select_dtypes("category"):
-        # A measurement may have a label for one or two special values, and is not a factor.
-        if all(isinstance(level, str) for level in labelled[name].cat.categories):
-            frame[name] = labelled[name]
-    return frame

@@ -1,129 +1,105 @@
-"""Finding the table among a sheet's rows: its header, and the rows that are observations."""
+"""Finding the table in a sheet: its header, and the rows that are observations."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
 
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.files import layout
+from mixedsmooth.files.notes import Note
+from mixedsmooth.files.sheet import Row, Sheet, tidy
 
-# "None" and "null" are not among them, since they are often levels of a factor.
-MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "."])
-_NUMERIC = re.compile(r"[-+−]?[.,]?\d[-\d.,/: ]*([eE][-+]?\d+)?")
-_SEARCHED = 200  # rows
+_TAIL = 100  # rows
 
 
-class Row(NamedTuple):
-    """The cells of one row, and the line of the file on which it starts."""
+class Grid:
+    """The layout that a sheet's head shows.
 
-    line: int
-    cells: list[str]
-
-
-def tidy(cell: str) -> str:
-    """Strip a cell of outer and invisible spaces, and of the ="..." with which Excel marks text."""
-    cell = cell.strip()
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ")).strip()
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in map(tidy, row.cells) if cell not in MISSING]
-
-
-def _has_number(row: Row) -> bool:
-    return any(map(_NUMERIC.fullmatch, _filled(row)))
-
-
-def is_table(rows: Sequence[Row]) -> bool:
-    """Say whether the rows hold a table of data, as a sheet of notes does not."""
-    return sum(len(_filled(row)) > 1 and _has_number(row) for row in rows[:_SEARCHED]) > 1
-
-
-class Columns(NamedTuple):
-    """A table's names, its cells column by column, and the line of each observation."""
-
-    names: list[str]
-    cells: list[Sequence[str]]
-    lines: list[int]
-
-
-def columns_of(rows: Sequence[Row], header: int | None, may_name_rows: bool) -> Columns:
-    """Find the header and the observations, and arrange their cells by column.
-
-    `header` is the line of the names, if that is known. With `may_name_rows`, each row may begin
-    with a name that has no place in the header, as in the files that R writes.
+    Attributes
+    ----------
+    header, names : the row of names, and those names, of which some may be blank
+    head : the first few rows under the header and any units
     """
-    rows = [row for row in rows if "".join(row.cells).strip()]
-    if not rows:
-        raise InputError("it is empty")
-    lines = [row.line for row in rows]
-    if header is not None and header not in lines:
-        raise InputError(f"line {header}, given as its header, is blank or past its end")
-    start = _header_of(rows[:_SEARCHED]) if header is None else lines.index(header)
-    names = [" ".join(tidy(cell).split()) for cell in rows[start].cells]
-    names[0] = names[0].removeprefix("# ")
-    body = _observations(rows[start + 1 :], rows[start].cells)
-    if may_name_rows and body and all(len(row.cells) == len(names) + 1 for row in body):
-        are_distinct = len({row.cells[0] for row in body}) == len(body)
-        if are_distinct and any(row.cells[-1].strip() for row in body):
-            names.insert(0, "")
-    named = max((place for place, name in enumerate(names, 1) if name), default=0)
-    for row in body:
-        if len(row.cells) == len(names):
-            continue
+
+    def __init__(self, sheet: Sheet, header_line: int | None) -> None:
+        rows = sheet.head(header_line or 1)
+        if header_line and [row.line for row in rows[:1]] != [header_line]:
+            raise InputError(f"line {header_line}, given as its header, is blank or past its end")
+        if not rows:
+            raise InputError("it is empty")
+        start = first = 0 if header_line else layout.header_of(rows)
+        while first + 2 < len(rows) and layout.is_units(
+            rows[first + 1], rows[start], rows[first + 2 :]
+        ):
+            first += 1
+        self.header, self.head = rows[start], rows[first + 1 :]
+        self._above = {"a title": rows[:start], "units": rows[start + 1 : first + 1]}
+        self._skipped: dict[str, list[Row]] = {}
+        self.names = [" ".join(tidy(cell).split()) for cell in self.header.cells]
+        self.names[0] = self.names[0].removeprefix("# ")
+        # R names the rows and not that column. Between commas, a decimal comma is a likelier cause.
+        widths = Counter(len(row.cells) for row in self.head).most_common(1)
+        if sheet.separator in (" ", "\t") and widths and widths[0][0] == len(self.names) + 1:
+            full = [row.cells for row in self.head if len(row.cells) > len(self.names)]
+            if len({cells[0] for cells in full}) == len(full) and any(
+                own[-1].strip() for own in full
+            ):
+                self.names.insert(0, "")
+
+    def observations(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Yield the rows that are data, each with a cell for each name, and note the others."""
+        skipped = self._skipped = defaultdict(list)
+        width, tail, blanks = len(self.names), deque[Row](), []
+        for row in rows:
+            first = "".join(row.cells[:1]).strip()
+            if not first and row.is_blank():
+                blanks.append(row)
+            elif row.cells == self.header.cells:
+                skipped["a repeat of the header"].append(row)
+            elif first[:1] == "#" and layout.is_comment(row, width):
+                skipped["a comment"].append(row)
+            else:
+                tail.append(row)
+                if len(tail) > _TAIL:
+                    yield self._padded(tail.popleft())
+        blanks = [row for row in blanks if tail and row.line < tail[-1].line]
+        # A blank line sets the rest apart, unless there is one after most rows.
+        is_spaced = len(blanks) > 4 and blanks[-5].line > tail[-min(len(tail), 20)].line
+        gap = blanks[-1].line if blanks and not is_spaced else None
+        while len(tail) > 1 and width > 1:
+            above = [own for own in (*self.head[:20], *[*tail][-30:]) if own.line < tail[-1].line]
+            if not layout.is_note(tail[-1], above, width, bool(gap and tail[-1].line > gap)):
+                break
+            skipped["a note under the table"].insert(0, tail.pop())
+        skipped["blank"] = [row for row in blanks if row.line < tail[-1].line]
+        yield from map(self._padded, tail)
+
+    def _padded(self, row: Row) -> Row:
+        count, width = len(row.cells), len(self.names)
+        if count == width:
+            return row
         # Padding a short row would put its values in the wrong columns, whichever one it lacks.
-        if len(row.cells) < named or "".join(row.cells[len(names) :]).strip():
+        if any(self.names[count:]) or "".join(row.cells[width:]).strip():
             raise InputError(
-                f"line {row.line} has {len(row.cells)} fields, where the header on line "
-                f"{lines[start]} has {len(names)}. Correct that line, or give the header's line"
+                f"line {row.line} has {count} fields, where the header on line {self.header.line} "
+                f"has {width}. Correct that line, or give the header's line"
             )
-        row.cells[:] = (row.cells + [""] * len(names))[: len(names)]
-    columns = [[row.cells[place] for row in body] for place in range(len(names))]
-    kept = [place for place, name in enumerate(names) if name or "".join(columns[place]).strip()]
-    names = [names[place] or f"Unnamed: {place}" for place in kept]
-    return Columns(names, [columns[place] for place in kept], [row.line for row in body])
+        return Row(row.line, (row.cells + [""] * width)[:width])
+
+    def notes(self) -> Iterator[Note]:
+        """Yield a note on each kind of row that the last `observations` and the head left out."""
+        for what, rows in (self._above | self._skipped).items():
+            if rows:
+                advice = f" The names are on line {self.header.line}; header_line= picks another."
+                text = f"Skipped as {what}: {_described(rows)}.{advice * (what in self._above)}"
+                yield Note(text, warns=what == "units")
+        if repeated := [name for name, count in Counter(self.names).items() if name and count > 1]:
+            yield Note(
+                f"The file repeats the names {enumerate_few(repeated)}, so none can be used."
+            )
 
 
-def _header_of(rows: Sequence[Row]) -> int:
-    """Find the fullest row of text above the first full row of data. Titles have fewer cells."""
-    counts = [len(_filled(row)) for row in rows]
-    numeric = [place for place, row in enumerate(rows) if _has_number(row)]
-    if not numeric:
-        return counts.index(max(counts))
-    first_data = max(numeric, key=counts.__getitem__)
-    texts = [place for place in reversed(range(first_data)) if place not in numeric]
-    best = max(texts, key=counts.__getitem__, default=None)
-    if best is not None and 2 * counts[best] > counts[first_data]:
-        return best
-    # Some names are numbers, such as years, or there are none.
-    start = next(place for place, count in enumerate(counts) if count >= counts[first_data])
-    kinds = [[bool(_NUMERIC.fullmatch(tidy(c))) for c in row.cells] for row in rows[start:][:2]]
-    if kinds[0] == kinds[-1]:
-        raise InputError(
-            f"line {rows[start].line} looks like data, and no line above it names the columns. Add "
-            "their names, or give the header's line"
-        )
-    return start
-
-
-def _observations(rows: Sequence[Row], header: list[str]) -> list[Row]:
-    """Drop comments, closing notes, and the repeated headers of files that were joined."""
-    body = [row for row in rows if row.cells != header and not _is_comment(row, len(header))]
-    while body and len(header) > 1 and _is_note(body[-1], len(header)):
-        body.pop()
-    return body
-
-
-def _is_comment(row: Row, width: int) -> bool:
-    first = row.cells[0]
-    return first[:1] == "#" and first not in MISSING and (first[1:2] == " " or _is_note(row, width))
-
-
-def _is_note(row: Row, width: int) -> bool:
-    """Say whether the row is a sentence alone on its line, which commas may have split."""
-    cells = _filled(row)
-    is_alone = len(cells) == 1 or len(row.cells) < width
-    is_prose = bool(cells) and bool(re.search(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]", cells[0]))
-    return is_alone and is_prose and cells[0] == tidy(row.cells[0]) and not _has_number(row)
+def _described(rows: Sequence[Row]) -> str:
+    text = ", ".join(filter(None, map(tidy, rows[0].cells)))
+    shown = f" ({text if len(text) <= 60 else text[:57] + '...'!r})" if text else ""
+    lines = enumerate_few([row.line for row in rows], 5).replace("'", "")
+    return f"line{'s' * (len(rows) > 1)} {lines} of the file{shown}"

@@ -31,6 +31,14 @@ def are_whole(cells: Sequence[str]) -> bool:
     return all(map(_WHOLE.fullmatch, cells))
 
 
+def is_plain(cell: str, number: float) -> bool:
+    """Say whether Python would read the cell as that number."""
+    try:
+        return float(cell) == number
+    except ValueError:
+        return False
+
+
 def readings(cells: Sequence[str]) -> dict[str, Floats]:
     """Return the numbers under each decimal mark that makes every cell a number."""
     text = "\n".join(cells)  # one long translation is many times quicker

@@ -10,7 +10,9 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.data.table import columns_of
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.linearised import Linearised
 from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.prediction import Prediction
@@ -102,7 +104,12 @@ class Averager:
     def _predict(self, frame: pd.DataFrame) -> Prediction:
         clocks = {name: clock for name in frame if (clock := self._fit.model.table.clocks[name])}
         dates = {name: clock.display(frame[name].to_numpy()) for name, clock in clocks.items()}
-        table = self._fit.predictor.table(frame.assign(**dates), frame.columns)
+        slopes = [own for own in self._fit.model.slope_inputs if {*columns_of([own])} <= {*frame}]
+        table = self._fit.predictor.table(
+            frame.assign(**dates), slopes * (self._scale == "marginal")
+        )
+        for name in table.missing_counts:
+            raise InputError(f"{name} is missing at some of these values. Give others in at.")
         return Prediction(self._fit, table, conditional=False)
 
     def _means(self, prediction: Prediction, averaging: Sparse) -> tuple[Linearised, Sparse]:
@@ -195,9 +202,10 @@ def _padded(matrix: Floats, width: int) -> Floats:
 
 
 def column_totals(fit: LinearMap, model: Model) -> Floats:
-    """Return the total over the rows of each of the model's columns, or zero for one of labels."""
-    table = model.table
-    is_number = {name: not table.is_labels(name) for name in table.names}
-    return np.array(
-        [table.numbers(name, "").sum() if own else 0.0 for name, own in is_number.items()]
-    )
+    """Return the total and the count of the values in each of the model's numeric columns."""
+    table, sums = model.table, np.zeros((2, len(model.table.names)))
+    for place, name in enumerate(table.names):
+        if not table.is_labels(name):
+            values = table.numbers(name, "")
+            sums[:, place] = np.nansum(values), np.sum(~np.isnan(values))
+    return sums

@@ -39,7 +39,8 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         yield MixedSmoothWarning(
             f"Dropped as aliased, being combinations of other columns: {enumerate_few(aliased)}."
         )
-    yield from map(MixedSmoothWarning, [*fit.design.fixed.notes(), *marginal.errors.notes])
+    yield from map(MixedSmoothWarning, [*fit.model.notes(), *fit.design.fixed.notes()])
+    yield from map(MixedSmoothWarning, marginal.errors.notes)
     groupings, limits = (
         [term.levels for term in marginal.terms],
         marginal.limits(fit.parameters, fit.information),

@@ -21,6 +21,7 @@ def ends_of_steps(
     be.
     """
     fitted = fit.model.table.numbers(name, "the variable of a slope")
+    fitted = fitted[~np.isnan(fitted)]  # an expression may have filled its gaps
     low, high, spread = fitted.min(), fitted.max(), fitted.std() or 1.0
     is_small = (low > 0) & (values > 0) & (values < spread)  # as under a logarithm
     wanted = values + np.outer([-3, -2, -1, 1, 2, 3], _STEP * np.where(is_small, values, spread))

@@ -14,6 +14,7 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.criteria.bound import BoundCriterion
 from mixedsmooth.criteria.protocol import Clusters, Criterion
+from mixedsmooth.data.table import name_of
 from mixedsmooth.engines.criterion import CriterionEngine
 from mixedsmooth.engines.effects import Effects
 from mixedsmooth.engines.engine import WorkingModel
@@ -85,9 +86,9 @@ class RandomIntercept(Criterion):
     """The likelihood of a `pilot`'s family, integrated over a normal intercept with that `sd`."""
 
     def __init__(self, pilot: LaplaceEngine) -> None:
-        weights = pilot.model.specification.weights
+        weights = pilot.model.weights
         self.parameters = {"sd": abs(float(pilot.parameters[0])) * pilot.unit}
-        self.columns, self._pilot = [weights] if weights else [], pilot
+        self.columns, self._pilot = [name_of(weights)] if weights else [], pilot
 
     def value(self, data: Clusters, eta: Floats, params: Mapping[str, float]) -> Floats:
         return self.posterior(data, eta, params["sd"]).log_integrals

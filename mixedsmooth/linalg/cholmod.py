@@ -5,24 +5,43 @@ effects beside a few dense columns factor several times faster by the simplicial
 """
 
 import ctypes
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from sksparse import cholmod
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.quiet import ignoring
+
+T = TypeVar("T")
 
 _SERIES_05 = hasattr(cholmod, "cho_factor")
 _INDEFINITE = "the matrix is not positive definite"
+_TOO_LARGE = ("CholmodOutOfMemoryError", "CholmodTooLargeError", "CholmodOverflowError")
+
+
+def _within_memory(method: Callable[..., T]) -> Callable[..., T]:
+    """Have a method raise `MemoryError`, whatever this series calls running out of room."""
+
+    @wraps(method)
+    def checked(*arguments: Any) -> T:
+        try:
+            return method(*arguments)
+        except cholmod.CholmodError as error:
+            if type(error).__name__ in _TOO_LARGE:
+                raise MemoryError(f"CHOLMOD ran out of memory: {error}") from error
+            raise
+
+    return checked
 
 
 class Symbolic:
     """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle."""
 
+    @_within_memory
     def __init__(self, lower: Sparse) -> None:
         if _SERIES_05:
             self._factor = cholmod.CholeskyFactor(lower, lower=True, order="default")
@@ -31,6 +50,7 @@ class Symbolic:
             self._factor = cholmod.analyze(lower)
             self.permutation = np.array(self._factor.P())
 
+    @_within_memory
     def factor(self, lower: Sparse) -> "Numeric":
         """Factor a matrix with this pattern. Raise `LinAlgError` unless positive definite."""
         try:
@@ -55,15 +75,17 @@ class Numeric:
         if not np.isfinite(self.logdet):
             raise np.linalg.LinAlgError(_INDEFINITE)
 
+    @_within_memory
     def solve(self, right: Floats) -> Floats:
         """Return the matrix's inverse times `right`."""
         if not _SERIES_05:
             return self._factor.solve_A(right)
         # 0.5 calls a matrix nearly singular when its pivots differ greatly in size, which a
         # heavy penalty or a column's units bring about with no loss of accuracy.
-        with warnings.catch_warnings(action="ignore", category=cholmod.CholmodWarning):
+        with ignoring(cholmod.CholmodWarning):
             return self._factor.solve(np.require(right, requirements=["F", "W"]))
 
+    @_within_memory
     def triangle(self) -> Sparse:
         """Return L as a CSC matrix, where LL' is the permuted matrix."""
         if _SERIES_05:

@@ -11,7 +11,12 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 
 def _symmetric_lu(matrix: Sparse, ordering: str) -> Any:
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
+    try:
+        return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
+    except RuntimeError as error:
+        if "malloc" in str(error).lower():  # which must not pass for a singular matrix
+            raise MemoryError(f"SuperLU ran out of memory: {error}") from error
+        raise
 
 
 class Symbolic:

@@ -1,34 +1,27 @@
-"""Ordinary terms and numeric expressions, evaluated by formulaic with a coding that is kept."""
+"""Ordinary terms, which formulaic crosses and codes, with a coding that is kept for new rows."""
 
-import ast
 import math
 import re
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property, lru_cache
+from collections import Counter
 from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
+from formulaic.parser import types
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.data.column_names import factor_column, single_column
-from mixedsmooth.data.columns import Clock, parse_numbers
-from mixedsmooth.data.table import Table
-from mixedsmooth.exceptions import InputError, enumerate_few
-from mixedsmooth.formula.syntax import columns_in, python_tree
+from mixedsmooth.data.column_names import factor_column
+from mixedsmooth.data.table import Input, Table, Values, columns_of, name_of
+from mixedsmooth.exceptions import InputError, require_room
+from mixedsmooth.formula.algebra import expand, is_operand, operands_of
+from mixedsmooth.formula.expression import Expression, column_named
+from mixedsmooth.formula.syntax import whole_call
 from mixedsmooth.linalg.assembly import taken_over
+from mixedsmooth.model.factors import MOST_LEVELS, Factor, doubt_about_text, is_factor
 
-_MOST_LEVELS = 2_000
 _MOST_CELLS = 5_000
-_TRIED_LEVELS = 10
-_FEW_LEVELS = 12  # of text that could as well be numbers
-# A number with a decimal comma, a currency or a unit; or a date or time that was not read as one.
-_DRESSED_NUMBER = r"[-+<>$€£¥ ]*\d[\d.,/: ]*(%|[$€£¥]| [^\W\d][\w/]{0,6})?"
 
 
 class Coding(NamedTuple):
@@ -48,43 +41,69 @@ class Terms:
 
     Attributes
     ----------
-    columns : the data columns that they read
+    inputs, columns : their operands, each a column or an expression, and the columns of those
     names, slices : after `learn`, the names of the coded columns, and each term's places among them
+    notes : after `learn`, warnings that the terms may not mean what was meant
     """
 
     label, is_approximate = None, False  # as for `LevelCurves`, which stand in the same place
 
     def __init__(self, text: str, available: set[str]) -> None:
-        self.text = text
-        with _explaining(text):
-            self._formula: Any = _parsed(text)
-            if not isinstance(self._formula, formulaic.SimpleFormula):
-                raise InputError(f"{text!r} must be a sum of terms, with no '~' or '|'.")
-        # To formulaic a factor is any operand of a term: a bare column, an expression or a number.
-        factors = [factor for term in self._formula for factor in term.factors]
-        self._bare = [factor.expr for factor in factors if factor.eval_method.name == "LOOKUP"]
-        expressions = [factor.expr for factor in factors if factor.eval_method.name == "PYTHON"]
-        self._reads = {name: [name] for name in self._bare}  # the columns of each factor
-        self._reads |= {expr: columns_in(expr, available) for expr in expressions}
-        self.columns = [*dict.fromkeys(c for f in factors for c in self._reads.get(f.expr, ()))]
+        self.text, pieces = text, operands_of(text)
+        written = {piece: _operand(piece, available) for piece in filter(is_operand, pieces)}
+        self._by_spelling = spelt = {_spelling(own): own for own in written.values()}
+        self._expansion = expand(
+            tuple(_spelling(written[p]) if p in written else p for p in pieces)
+        )
+        # A column keeps its backticks only where its name is the intercept's or an expression's.
+        taken = {"1", *(own.text for own in spelt.values() if not isinstance(own, str))}
+        names = {k: k if own in taken else name_of(own) for k, own in spelt.items()}
+        used = [operand for term in self._expansion.terms for operand in term if operand in spelt]
+        self._operands = {names[operand]: spelt[operand] for operand in used}
+        self._formula: Any = formulaic.SimpleFormula(
+            types.Term(
+                types.Factor(
+                    names.get(own, own), eval_method="lookup" if own in spelt else "literal"
+                )
+                for own in term
+            )
+            for term in self._expansion.terms
+        )
+        self.inputs = list(self._operands.values())
+        self.columns = columns_of(self.inputs)
+        self._reads = {name: columns_of([own]) for name, own in self._operands.items()}
+        self._forced = {
+            name: column
+            for name, own in self._operands.items()
+            if not isinstance(own, str) and (column := factor_column(own.text)) in own.columns
+        }
+        bare = {name: own for name, own in self._operands.items() if isinstance(own, str)}
+        self._factor_column = bare | self._forced
 
-        in_c = {expr: name for expr in expressions if (name := factor_column(expr))}
-        self._factor_column = {name: name for name in self._bare} | in_c
-        self._forced = set(in_c.values())  # columns inside C(); `_computed` are inside other calls
-        self._computed = {c for expr in expressions if expr not in in_c for c in self._reads[expr]}
+    def removes(self, column: str) -> bool:
+        """Say whether a column, or the factor made of it, was taken out with a minus."""
+        removed = (self._by_spelling.get(own) for own in self._expansion.removed)
+        return any(own and column in (own, factor_column(name_of(own))) for own in removed)
+
+    def without(self, column: str, available: set[str]) -> "Terms":
+        """Return these terms less the main effect of a column."""
+        listed = self.main_effects().get(column)
+        if listed is None and not self.removes(column):
+            return self
+        terms = zip(self._formula, self._expansion.terms, strict=True)
+        kept = [":".join(operands) for term, operands in terms if _term_name(term) != listed]
+        return Terms(" + ".join(["0", *kept]), available)
 
     def main_effects(self) -> dict[str, str]:
         """Return the names of the terms that are a column alone, or C(column), by column."""
         single = {t.factors[0].expr: _term_name(t) for t in self._formula if len(t.factors) == 1}
         column_of = self._factor_column
-        return {column_of[expr]: name for expr, name in single.items() if expr in column_of}
+        return {str(column_of[expr]): name for expr, name in single.items() if expr in column_of}
 
     def compound_terms(self) -> list[str]:
         """Return the text of each interaction and each expression."""
-        quoted = {name: f"`{name}`" for name in self._bare}
-        terms = [term.factors for term in self._formula]
-        compound = [term for term in terms if len(term) > 1 or term[0].eval_method.name == "PYTHON"]
-        return [":".join(quoted.get(f.expr, f.expr) for f in term) for term in compound]
+        terms, spelt = self._expansion.terms, self._by_spelling
+        return [":".join(t) for t in terms if t[1:] or not isinstance(spelt.get(t[0], ""), str)]
 
     def reading(self, column: str) -> list[str]:
         """Return the names of the terms that depend on a column."""
@@ -97,7 +116,7 @@ class Terms:
 
     def factor_columns(self) -> set[str]:
         """Return the columns that C() makes factors, whatever they hold."""
-        return set(self._forced)
+        return set(map(str, self._forced.values()))
 
     def cuts(self) -> dict[str, str]:
         """Return, by column, an operand such as I(x > 0) that makes levels of it."""
@@ -116,153 +135,124 @@ class Terms:
             operands, number = self.factors_by_term(), Coding(np.eye(1), True)
             return [(t, own, dict.fromkeys(operands[t], number)) for t, own in self.slices.items()]
         blocks = []
-        for term, scoped_terms, names in self._spec.structure:
+        for term, scoped_terms, _ in self._spec.structure:
             places = self.slices[_term_name(term)]
             for scoped in scoped_terms:
                 reduced = {part.factor.expr: part.reduced for part in scoped.factors}
-                codings = {expr: self._coding(expr, own, names) for expr, own in reduced.items()}
+                codings = {expr: self._coding(expr, own) for expr, own in reduced.items()}
                 width = math.prod(coding.matrix.shape[1] for coding in codings.values())
                 blocks.append((_term_name(term), places[:width], codings))
                 places = places[width:]
         return blocks
 
-    def _coding(self, expr: str, is_reduced: bool, names: list[str]) -> Coding:
-        """Return the coding of one operand of the columns that have those `names`."""
+    def _coding(self, name: str, is_reduced: bool) -> Coding:
+        """Return the coding of one operand."""
         for factor, contrasts in self._spec.factor_contrasts.items():
-            if factor.expr == expr:
-                return Coding(
-                    np.asarray(contrasts.get_coding_matrix(is_reduced), dtype=float), False
-                )
-        if expr in self._booleans or _is_comparison(expr):
+            if factor.expr == name:
+                matrix = contrasts.get_coding_matrix(is_reduced)
+                return Coding(np.asarray(matrix, dtype=float), False)
+        if name in self._booleans:
             return Coding(np.array([[0.0], [1.0]]), False)  # one column, for the second level
-        parts = {part for name in names for part in re.findall(rf"{re.escape(expr)}\[.*?\]", name)}
-        return Coding(np.eye(max(len(parts), 1)), True)
+        return Coding(np.eye(self._widths[name] - is_reduced), True)
 
     def learn(self, table: Table) -> Sparse:
         """Fix the coding on the fit's rows, and return their coded columns."""
-        self._labelled = {name for name in self.columns if table.is_labels(name)}
-        for name in self._bare:
-            if name in self._labelled:
-                refuse_numbers_as_text(table, name)
+        bare = [own for own in self.inputs if isinstance(own, str)]
+        self._labelled = set(filter(table.is_labels, bare))
+        doubts = [doubt_about_text(table, name) for name in bare if name in self._labelled]
+        self.notes = [*self._expansion.notes, *filter(None, doubts)]
         self._spec: Any = None
-        self._sample: tuple[pd.DataFrame, Floats] | None = None
-        if self._is_plain(table):
+        is_simple = len(bare) == len(self.inputs) and all(
+            len(t.factors) == 1 for t in self._formula
+        )
+        if is_simple and all(table[name].dtype.kind in "ifmM" for name in bare):
             self.names: list[str] = [_term_name(term) for term in self._formula]
             self.slices: dict[str, list[int]] = {name: [k] for k, name in enumerate(self.names)}
             coded = self._plain(table)
         else:
             coded = self._learn_coding(table)
-        for name in (name for name in self.names if self.names.count(name) > 1):
+        for name in (name for name, count in Counter(self.names).items() if count > 1):
             raise InputError(f"Two coefficients would be named {name!r}. Rename that column.")
         return coded
-
-    def _is_plain(self, table: Table) -> bool:
-        """Say whether there are only numeric columns and an intercept, which need no coding."""
-        factors = [factor.expr for term in self._formula for factor in term.factors]
-        is_simple = len(factors) == len(self._formula) and set(factors) <= {"1", *self._bare}
-        return is_simple and all(table[name].dtype.kind in "ifmM" for name in self._bare)
-
-    def _plain(self, table: Table) -> Sparse:
-        columns = np.ones((len(self.names), len(table)))
-        for column, (factor,) in zip(columns, (t.factors for t in self._formula), strict=True):
-            if factor.eval_method.name == "LOOKUP":
-                column[:] = table.numbers(factor.expr, "it was in the fit")
-        return taken_over(columns).T
-
-    def _learn_coding(self, table: Table) -> Sparse:
-        frame = self._frame(table)
-        self._booleans = {name for name in self._bare if frame[name].dtype == bool}
-        categorical = self._forced | (self._labelled & set(self._bare))
-        self._levels = {name: pd.Index(frame[name].unique().tolist()) for name in categorical}
-        self._refuse_many_levels()
-        coding = table.codings.get(self.text, self._formula)
-        with _explaining(self.text):
-            matrix = coding.get_model_matrix(frame, context={}, output="sparse", na_action="ignore")
-        self._spec = table.codings[self.text] = matrix.model_spec
-        self.names = list(self._spec.column_names)
-        self.slices = {_term_name(t): list(places) for t, places in self._spec.term_indices.items()}
-        coded = self._finite(matrix, table)
-        # Keep a few telling rows for `_depends_on_other_rows`.
-        numeric = [name for name in self._computed if name not in self._labelled]
-        extremes = [pick(frame[name]) for name in numeric for pick in (np.argmin, np.argmax)]
-        for name in self._computed & self._labelled:
-            extremes += frame[name].drop_duplicates().index[:_TRIED_LEVELS].tolist()
-        self._sample = (frame.iloc[extremes], coded[extremes].toarray()) if extremes else None
-        return coded
-
-    @cached_property
-    def _depends_on_other_rows(self) -> bool:
-        """Whether a row alone is coded differently than it was among the fit's rows."""
-        if self._sample is None:
-            return False
-        frame, expected = self._sample
-        for place, row in enumerate(expected):
-            alone = self._coded_alone(frame.iloc[[place]])
-            tolerance = 1e-12 * np.abs(row).max()
-            if alone is None or not np.allclose(alone, row, rtol=1e-9, atol=tolerance):
-                return True
-        return False
-
-    def _coded_alone(self, row: pd.DataFrame) -> Floats | None:
-        """Code one row without its factors' other levels, unless a term compares with them."""
-        bare = row.assign(**{k: row[k].cat.remove_unused_categories() for k in self._labelled})
-        for frame in (bare, row):
-            with suppress(InputError), _explaining(self.text):
-                return self._spec.get_model_matrix(frame, context={}).toarray()
-        return None
-
-    def forget_rows(self) -> None:
-        """Settle what the sample of the fit's rows was kept for, and drop it."""
-        self._depends_on_other_rows, self._sample = self._depends_on_other_rows, None
 
     def encode(self, table: Table) -> Sparse:
         """Return the coded columns at new rows."""
         if self._spec is None:
             return self._plain(table)
-        if self._depends_on_other_rows:
-            raise InputError(
-                f"Some term of {self.text!r} depends on all the rows, as x - x.mean() does, and "
-                "would mean something else on new ones or on a partition. Compute the column "
-                "first. For data in memory, center(x) and scale(x) also remember the fit's values."
-            )
-        frame = self._frame(table)
-        for name, levels in self._levels.items():
-            if unseen := [level for level in frame[name].unique().tolist() if level not in levels]:
-                raise InputError(
-                    f"Column {name!r} has a level that the fit never saw: {unseen[0]!r}. Drop or "
-                    f"recode those rows. The fit knows {enumerate_few(levels.tolist())}."
-                )
-        with _explaining(self.text):
-            return self._finite(self._spec.get_model_matrix(frame, context={}), table)
+        return self._finite(self._matrix(self._spec, self._values(table), len(table)), table)
 
-    def _frame(self, table: Table) -> pd.DataFrame:
-        columns = {}
-        for name in self.columns:
-            if name in self._labelled:
-                columns[name] = table[name].astype("category")
-            elif table[name].dtype == bool:
-                columns[name] = table[name]
-            else:
-                # Floats, because a power of an integer overflows silently. Levels look best whole.
-                values = table.numbers(name, "it was in the fit")
-                whole = name in self._forced and np.all(values == np.rint(values))
-                if whole and table[name].dtype == np.int64:
-                    values = table[name].to_numpy()
-                elif whole and np.abs(values).max() < 2**53:
-                    values = values.astype(np.int64)
-                columns[name] = values
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+    def _plain(self, table: Table) -> Sparse:
+        """Return numeric columns and an intercept, which need no coding."""
+        columns = np.ones((len(self.names), len(table)))
+        for column, (factor,) in zip(columns, (t.factors for t in self._formula), strict=True):
+            if factor.expr in self._operands:
+                column[:] = table.numbers(name_of(self._operands[factor.expr]), "it was in the fit")
+        return taken_over(columns).T
 
-    def _refuse_many_levels(self) -> None:
+    def _values(self, table: Table) -> dict[str, Values]:
+        return {
+            name: Values(table.operand(own, own in self._labelled))
+            if isinstance(own, str)
+            else table.values[own.text]
+            for name, own in self._operands.items()
+        }
+
+    def _learn_coding(self, table: Table) -> Sparse:
+        values = self._values(table)
+        self._factors = {
+            name: Factor(name, self._factor_column.get(name), own)
+            for name, own in values.items()
+            if is_factor(own)
+        }
+        numbers = {name: own.data for name, own in values.items() if name not in self._factors}
+        self._widths = {name: math.prod(own.shape[1:]) for name, own in numbers.items()}
+        self._booleans = {k for k, own in numbers.items() if own.ndim == 1 and own.dtype == bool}
+        self._require_room(len(table))
+        matrix = self._matrix(
+            self._formula, values, len(table), output="sparse", na_action="ignore"
+        )
+        self._spec = matrix.model_spec
+        self.names = list(self._spec.column_names)
+        self.slices = {_term_name(t): list(places) for t, places in self._spec.term_indices.items()}
+        return self._finite(matrix, table)
+
+    def _matrix(self, coding: Any, values: dict[str, Values], rows: int, **options: str) -> Any:
+        """Have formulaic cross and code the operands, which it looks up by their names."""
+        context = {
+            name: self._factors[name].coded(own) if name in self._factors else _numbers(name, own)
+            for name, own in values.items()
+        }
+        try:
+            with np.errstate(all="ignore"):
+                return coding.get_model_matrix(pd.DataFrame(index=range(rows)), context, **options)
+        except MemoryError:
+            raise
+        except Exception as error:  # a factor's contrasts are the user's, and can be anything
+            cause = (str(error).splitlines() or [type(error).__name__])[0]
+            raise InputError(f"Cannot code {self.text!r}: {cause}") from error
+
+    def _require_room(self, rows: int) -> None:
+        """Refuse terms with too many columns or entries, before any is made."""
+        columns = entries = 0
         for term in self._formula:
-            names = [self._factor_column.get(factor.expr) for factor in term.factors]
-            counts = [len(self._levels[name]) for name in names if name in self._levels]
-            if max(counts, default=0) > _MOST_LEVELS or math.prod(counts) > _MOST_CELLS:
+            factors = [self._factors[f.expr] for f in term.factors if f.expr in self._factors]
+            width = math.prod(self._widths.get(f.expr, 1) for f in term.factors)
+            counts = [len(factor.levels) for factor in factors]
+            if max(counts, default=0) > MOST_LEVELS or math.prod(counts) > _MOST_CELLS:
                 raise InputError(
-                    f"The term {str(term)!r} has {math.prod(counts):,} levels. A fixed factor may "
-                    f"have {_MOST_LEVELS:,}, and an interaction {_MOST_CELLS:,}. Use a random "
-                    f"effect, as in (1 | {':'.join(n for n in names if n in self._levels)})."
+                    f"The term {_term_name(term)!r} has {math.prod(counts):,} levels. A fixed "
+                    f"factor may have {MOST_LEVELS:,}, and an interaction {_MOST_CELLS:,}. Use a "
+                    f"random effect, as in (1 | {':'.join(own.column or 'g' for own in factors)})."
                 )
+            if width * math.prod(counts) > _MOST_CELLS:
+                raise InputError(
+                    f"The term {_term_name(term)!r} would have {width * math.prod(counts):,} "
+                    f"columns; the limit is {_MOST_CELLS:,}. Use fewer, or te() or s(t, by=)."
+                )
+            columns += width * math.prod(count - 1 for count in counts)
+            entries += rows * width * math.prod(factor.entries_in_a_row for factor in factors)
+        require_room(4 * columns**2, "The fixed effects", "Use random effects for some.")
+        require_room(entries, f"The columns of {self.text!r}", "Use fewer.")
 
     def _finite(self, matrix: Any, table: Table) -> Sparse:
         if not self.names:
@@ -271,123 +261,39 @@ class Terms:
         if not np.isfinite(coded.data).all():
             entry = int(np.argmin(np.isfinite(coded.data)))
             name = self.names[int(np.searchsorted(coded.indptr, entry, side="right")) - 1]
-            raise InputError(
-                f"{name} is {coded.data[entry]} at the row labelled "
-                f"{table.index[coded.indices[entry]]}. Change the expression, or drop such rows."
-            )
+            raise not_finite(name, coded.data[entry], table.index[coded.indices[entry]])
         return coded
 
 
-class Variable:
-    """One number for each row, from a column or an expression."""
-
-    def __init__(self, text: str, role: str, available: set[str]) -> None:
-        self.column = single_column(text)
-        self.name = self.column or text
-        self._role = role
-        self._terms = None if self.column else Terms(f"0 + I({text})", available)
-        self.columns = self._terms.columns if self._terms else [self.name]
-        self.clock: Clock | None = None
-
-    def describe(self, value: float) -> str:
-        """Return one value as text for a message."""
-        if self.clock is None:
-            return f"{self.name} = {value:.4g}"
-        shown = str(self.clock.display(np.array([value])).round("s")[0])
-        return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
-
-    def learn(self, table: Table) -> Floats:
-        """Fix the coding on the fit's rows, and return the values there."""
-        if self._terms is None:
-            self.clock = table.clocks[self.name]
-            return self.encode(table)
-        matrix = self._terms.learn(table)
-        if not self.columns or len(self._terms.names) != 1 or self._terms.names[0].endswith("]"):
-            raise InputError(f"{self.name!r} must give one number for each row as {self._role}.")
-        return matrix.toarray()[:, 0]
-
-    def encode(self, table: Table) -> Floats:
-        """Return the values at new rows."""
-        if self._terms is None:
-            return table.numbers(self.name, self._role)
-        return self._terms.encode(table).toarray()[:, 0]
-
-    def forget_rows(self) -> None:
-        """Drop the sample of the fit's rows that an expression keeps."""
-        if self._terms and hasattr(self._terms, "names"):
-            self._terms.forget_rows()
+def not_finite(name: str, value: float, label: object) -> InputError:
+    """Return the refusal of an expression's value at the row with that label."""
+    return InputError(
+        f"{name} is {value} at the row labelled {label}. Change the expression, or drop such rows."
+    )
 
 
-def offset_of(offsets: Iterable[Variable], table: Table) -> Floats:
-    """Return the sum of the offsets at new rows."""
-    return sum((offset.encode(table) for offset in offsets), np.zeros(len(table)))
+def _operand(piece: str, available: set[str]) -> Input:
+    """Return the column or the expression that one of `operands_of` stands for."""
+    if re.fullmatch(r"\d[\w.]*", piece):  # a name such as 2nd
+        return piece
+    return column_named(piece, available) or Expression(piece.strip("{}"), available)
 
 
-def refuse_numbers_as_text(table: Table, name: str) -> None:
-    """Refuse numbers spoilt by a stray word, which would silently be fitted as a factor."""
-    if name in table.declared_factors:
-        return
-    column = table[name]
-    numeric = np.isfinite(parse_numbers(column))
-    advice = f"If it is a factor, write C({column.name})."
-    if not numeric.all() and numeric.mean() > 0.5:
-        raise InputError(
-            f"Column {column.name!r} is mostly numbers, but also holds the text "
-            f"{column.iloc[int(np.argmin(numeric))]!r}. Correct it, or mark it as missing. {advice}"
-        )
-    levels = column.cat.categories.astype(str)
-    if numeric.all() and len(padded := levels[levels.str.fullmatch(r"0\d+")]):
-        raise InputError(
-            f"Column {column.name!r} holds text with leading zeros, as in {padded[0]!r}. "
-            f"For a slope, write I({column.name}.astype(float)). {advice}"
-        )
-    if len(levels) <= _FEW_LEVELS:
-        return
-    if numeric.all():
-        raise InputError(
-            f"Column {column.name!r} holds numbers as text. Convert it with pd.to_numeric, or look "
-            f"for a row of its file that is not data. {advice}"
-        )
-    if (is_dressed := levels.str.fullmatch(_DRESSED_NUMBER)).mean() > 0.5:
-        raise InputError(
-            f"Column {column.name!r} holds text such as {levels[is_dressed][0]!r}, which looks "
-            f"like a number or a date. Convert it to plain ones. {advice}"
-        )
+def _spelling(operand: Input) -> str:
+    """Return an operand as a term writes it."""
+    if isinstance(operand, str):
+        return operand if re.fullmatch(r"[^\W\d]\w*", operand) else f"`{operand}`"
+    return operand.text if whole_call(operand.text)[0] else f"{{{operand.text}}}"
 
 
-@contextmanager
-def _explaining(text: str) -> Iterator[None]:
-    """Report any failure as bad input, since a formula runs the user's Python."""
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except (InputError, MemoryError):
-        raise
-    except DataMismatchWarning as error:
-        levels = re.search(r"\{.*\}", str(error))
-        raise InputError(
-            f"A factor of {text!r} has a level that is not in its coding: "
-            f"{levels.group() if levels else error}. Drop or recode those rows."
-        ) from error
-    except Exception as error:
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
-
-
-@lru_cache(maxsize=256)
-def _parsed(text: str) -> Any:
-    """Parse a formula once, since a bootstrap or a simulation repeats it."""
-    return formulaic.Formula(text)
-
-
-def _is_comparison(expr: str) -> bool:
-    """Say whether an operand is one like I(x > 0)."""
-    with suppress(InputError, SyntaxError):
-        match python_tree(expr)[0]:
-            case ast.Call(func=ast.Name(id="I"), args=[ast.Compare()]):
-                return True
-    return False
+def _numbers(name: str, values: Values) -> Any:
+    if is_factor(values):
+        raise InputError(f"{name} gave numbers in the fit, but gives labels here.")
+    if values.data.ndim == 1:
+        return values.data.to_numpy(dtype=float)
+    columns = {part: column.to_numpy() for part, column in values.data.items()}
+    spans = values.spans_intercept
+    return formulaic.FactorValues(columns, kind="numerical", spans_intercept=spans, drop_field=0)
 
 
 def _term_name(term: Any) -> str:

@@ -13,11 +13,12 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.table import Table, columns_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import at_rows, columns_together, from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
-from mixedsmooth.model.codings import Variable, refuse_numbers_as_text
+from mixedsmooth.model.factors import doubt_about_text
+from mixedsmooth.model.variable import Variable
 from mixedsmooth.options import require_number
 from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.term import SmoothTerm
@@ -43,8 +44,9 @@ class Smooth:
         self.variables = [Variable(text, role, available) for text in term.variables]
         self.variable = self.variables[0]
         self.by = Variable(term.by, f"the by of {term.label}", available) if term.by else None
-        self.columns = [name for variable in self.variables for name in variable.columns]
-        self.columns += self.by.columns if self.by else []
+        readers = [*self.variables, self.by] if self.by else self.variables
+        self.inputs = [own for variable in readers for own in variable.inputs]
+        self.columns = columns_of(self.inputs)
         self.levels: Groups | None = None
         self.meet = term.meet
         if self.meet is not None:
@@ -58,7 +60,7 @@ class Smooth:
         factor = factor_column(self.by.name) if self.by else None
         if factor is None and self.by and self.by.column and table.is_labels(self.by.column):
             factor = self.by.column
-            refuse_numbers_as_text(table, factor)
+            doubt_about_text(table, factor)  # its main effect gives any warning
         if factor is None and self.meet is not None:
             raise InputError(
                 f"meet joins the curves of a factor's levels, and {self.label} has no factor. Give "

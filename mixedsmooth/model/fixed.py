@@ -139,10 +139,6 @@ class FixedPart:
         other = copy.copy(self)
         other.curves = tuple(c.on(c.t[:0].copy(), np.empty(0)) for c in self.curves)
         other.raw = other.informative = other.matrix = other.within = None
-        for smooth in {curve.smooth for curve in self.curves}:
-            for variable in filter(None, [*smooth.variables, smooth.by]):
-                variable.forget_rows()
-        self.terms.forget_rows()
         return other
 
     def breaches(self, raw: Sparse, dropped: Ints) -> tuple[Ints, Ints]:

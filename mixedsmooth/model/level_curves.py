@@ -26,7 +26,8 @@ class LevelCurves:
 
     def __init__(self, term: Spline, available: set[str]) -> None:
         self._term, self._smooth = term, Smooth(term, available)
-        self.columns, self.label = self._smooth.columns, term.label
+        self.inputs, self.columns = self._smooth.inputs, self._smooth.columns
+        self.label, self.notes = term.label, ()
 
     def learn(self, table: Table) -> Sparse:
         """Fix the knots and the components on the fit's rows, and return the columns there."""

@@ -1,7 +1,7 @@
 """A formula and its options, met with data: everything that is settled before estimation."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,15 +14,16 @@ from mixedsmooth.covariance.base import Covariance, Observed, Rows
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.column_names import factor_column
-from mixedsmooth.data.frames import labels_for
+from mixedsmooth.data.frames import labels_for, reading_notes
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.table import Table, name_of
 from mixedsmooth.data.tally import Tally
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.column_basis import redundant_columns
-from mixedsmooth.model.codings import Terms, offset_of
+from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
+from mixedsmooth.model.memory import require_room_to_cross
 from mixedsmooth.model.random_effects import (
     RandomColumns,
     find_clusters,
@@ -30,8 +31,9 @@ from mixedsmooth.model.random_effects import (
     refuse_confounded,
 )
 from mixedsmooth.model.reading import FormulaColumns
-from mixedsmooth.model.response import complete_rows, read_response, usable_rows
+from mixedsmooth.model.response import read_response, require_usable_rows, usable_rows
 from mixedsmooth.model.specification import Specification
+from mixedsmooth.model.variable import offset_of
 from mixedsmooth.smoothers.term import SmoothTerm
 
 
@@ -47,22 +49,29 @@ class Model(FormulaColumns):
     idle_sets : how many matched sets were left out for having no case or no control
     event : the value that counts as 1, if the response was booleans or two labels
     rows : the weights and the terms of the variance formula
+    file_notes : what was skipped or converted, if the data came from a file
     """
 
     def __init__(self, specification: Specification, frame: pd.DataFrame, backend: Any) -> None:
         super().__init__(specification, frame.columns)
         self.backend, self.idle_sets = backend, 0
-        self.table = complete_rows(frame, self.columns, specification)
+        self.table = table = usable_rows(frame, self.inputs, self.weights)
+        self.file_notes = reading_notes(frame, self.columns)
+        counts = len(table), len(table.dropped), table.missing_counts
+        require_usable_rows(
+            *counts, specification, [own.text for own in self.file_notes if own.warns]
+        )
         self.outcome, self.event = read_response(self._response, self.table)
         if idle := specification.family.idle_rows(self):
             exclude = np.zeros(len(frame), dtype=bool)
             exclude[self.table.used], self.idle_sets = idle
-            self.table = Table(frame, self.columns, exclude=exclude)
+            self.table = Table(frame, self.inputs, exclude=exclude)
             self.outcome, self.event = read_response(self._response, self.table)
         table, stated = self.table, specification.covariance
         self.offset = sum((offset.learn(table) for offset in self.offsets), np.zeros(len(table)))
         self.random = random_columns(self.effects, table)
         self.clusters = find_clusters(table, specification.cluster, self.random, stated)
+        require_room_to_cross(self.random, self.clusters)
         self.covariance: Any = stated.for_rows(frame, table, self.clusters)
         self.specification = replace(specification, covariance=self.covariance)
         if specification.family.has_error_variance:
@@ -78,6 +87,19 @@ class Model(FormulaColumns):
         within = self.clusters if self.family.ignores_level() else None
         self.fixed = FixedPart(terms, curves, table, within)
 
+    def notes(self) -> Iterator[str]:
+        """Yield warnings that a term, or the reading of a file, may not be what was meant."""
+        yield from (note.text for note in self.file_notes if note.warns)
+        readers = [self.fixed.terms, self._variance, *(reader for _, reader in self.effects)]
+        yield from dict.fromkeys(note for reader in readers for note in reader.notes)
+        for own in self.inputs if self.clusters.columns and self.tally.clusters > 1 else ():
+            if getattr(own, "crosses_clusters", False):
+                yield (
+                    f"{name_of(own)} runs on from one level of {self.clusters.name!r} to the next. "
+                    f"To keep within each, write x.groupby({self.clusters.columns[0]}).shift() or "
+                    "the like."
+                )
+
     def _curves_of(self, smooth: Smooth) -> list[Curve]:
         return smooth.learn(self.table, len(self.clusters), Curve)
 
@@ -88,7 +110,7 @@ class Model(FormulaColumns):
 
     def on(self, frame: pd.DataFrame) -> "Model | None":
         """Return this model, coded alike, on other whole clusters; None if no row is usable."""
-        table = usable_rows(frame, self.table.names, self.specification.weights, self.table.clocks)
+        table = usable_rows(frame, self.inputs, self.weights, self.table.memory)
         if not len(table):
             return None
         other, columns = copy.copy(self), self.clusters.columns
@@ -150,8 +172,8 @@ class Model(FormulaColumns):
 
     def _rows(self, table: Table, variance_terms: Floats) -> Rows:
         weights = np.ones(len(table))
-        if column := self.specification.weights:
-            weights = table.numbers(column, "the weights")
+        if self.weights:
+            weights = table.numbers(column := name_of(self.weights), "the weights")
             if np.any(weights <= 0):
                 raise InputError(
                     f"Weights must be positive, but {column!r} is {weights.min():g} at the row "
@@ -163,15 +185,16 @@ class Model(FormulaColumns):
         """Return the response at each row of `frame`, NaN if missing; None if it lacks a column."""
         if not all(labels_for(frame, name) for name in self._response.columns):
             return None
-        table = Table(frame, self._response.columns, clocks=self.table.clocks)
+        table = Table(frame, self._response.inputs, memory=self.table.memory)
         outcome = np.full(len(frame), np.nan)
         if len(table):
             outcome[table.used] = self._outcome(table)
         return outcome
 
     def _outcome(self, table: Table) -> Floats:
-        if self.event and self._response.column:
-            return (table[self._response.column].astype(str) == self.event).to_numpy(dtype=float)
+        if self.event:
+            labels = table[name_of(self._response.inputs[0])].astype(str)
+            return (labels == self.event).to_numpy(dtype=float)
         return self._response.encode(table)
 
     def new_rows(self, table: Table) -> Rows:
@@ -220,10 +243,14 @@ def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str])
                 "would not coincide. Give it to each, or to none."
             )
         if smooth.meet is not None:
-            if listed is not None:
-                text = listed if factor_column(listed) else f"`{listed}`"
-                terms = Terms(f"{terms.text} - {text}", available)
+            terms = terms.without(smooth.levels.name, available)
         elif listed is None:
+            if terms.removes(smooth.levels.name):
+                raise InputError(
+                    f"{smooth.label} brings the main effect of {smooth.levels.name}, so a minus "
+                    "cannot remove it. For levels that start alike, give the time at which they "
+                    f"do, as in {smooth.label[:-1]}, meet=0)."
+                )
             terms = Terms(f"{terms.text} + {smooth.term.by}", available)
         elif factor_column(smooth.term.by or "") and not factor_column(listed):
             raise InputError(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.table import Input, Table
 from mixedsmooth.linalg.assembly import side_by_side
-from mixedsmooth.model.codings import offset_of
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.model.variable import offset_of
 
 
 class Predictor:
@@ -23,14 +23,16 @@ class Predictor:
 
     def __init__(self, model: Model, design: Design) -> None:
         self.link, self.columns = model.family.link, model.mean_columns
-        self._offsets, self._clocks = model.offsets, model.table.clocks
+        self._offsets, self._inputs, self._memory = (
+            model.offsets,
+            model.mean_inputs,
+            model.table.memory,
+        )
         self._fixed, self._bases = design.fixed.without_rows(), [*design.bases.values()]
-        for offset in self._offsets:
-            offset.forget_rows()
 
-    def table(self, frame: pd.DataFrame, also: Iterable[str] = ()) -> Table:
-        """Return the rows of `frame` that are complete in the mean's columns and in `also`."""
-        return Table(frame, [*self.columns, *also], clocks=self._clocks)
+    def table(self, frame: pd.DataFrame, also: Iterable[Input] = ()) -> Table:
+        """Return the rows of `frame` that have what the mean needs, and each input in `also`."""
+        return Table(frame, [*self._inputs, *also], memory=self._memory)
 
     def rows(self, table: Table) -> "NewRows":
         """Return the design and the offset at the rows of a `table`."""

@@ -1,52 +1,50 @@
 """The response as numbers, and the rows that can say something about it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.columns import Clock, as_numbers, is_missing, parse_numbers, plain
-from mixedsmooth.data.frames import column_of
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.columns import parse_numbers
+from mixedsmooth.data.table import Input, Memory, Table, name_of
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.model.codings import Variable
+from mixedsmooth.model.factors import Factor, is_factor
 from mixedsmooth.model.specification import Specification
-
-Clocks = Mapping[str, Clock | None]
+from mixedsmooth.model.variable import Variable
 
 # The later of two labels is the event, unless it alone is one of these, or denies the other.
 _NO_EVENT = re.compile(
     r"(no?|not|non|nein)([-_ ].*)?|none|false|control|absent|neg(ative)?"
     "|healthy|normal|alive|survived"
 )
-
-
-def complete_rows(frame: pd.DataFrame, names: list[str], options: Specification) -> Table:
-    """Return the `usable_rows` of a fit, which must pass `require_usable_rows`."""
-    table = usable_rows(frame, names, options.weights)
-    require_usable_rows(len(table), len(table.dropped), table.missing_counts, options)
-    return table
+_ORDERS = {"drops_unused", "first"}  # options by which factor() or relevel() state the event
 
 
 def usable_rows(
-    frame: pd.DataFrame, names: list[str], weights: str | None, clocks: Clocks | None = None
+    frame: pd.DataFrame, inputs: list[Input], weights: Input | None, memory: Memory | None = None
 ) -> Table:
-    """Return the rows that are complete in the columns `names` and have a nonzero weight."""
+    """Return the rows that have a value of each of the `inputs`, and a nonzero weight."""
     weightless = np.zeros(len(frame), dtype=bool)
-    if weights:  # a weight of zero is an infinite variance: the row says nothing
-        column = column_of(frame, weights)
-        present = ~is_missing(column)
-        if present.any():
-            weightless[present] = as_numbers(plain(column[present]), "the weights") == 0
-    return Table(frame, names, exclude=weightless, clocks=clocks)
+    # A weight of zero is an infinite variance: the row says nothing.
+    if weights and len(weighted := Table(frame, [weights], memory=memory)):
+        weightless[weighted.used] = weighted.numbers(name_of(weights), "the weights") == 0
+    return Table(frame, inputs, exclude=weightless, memory=memory)
 
 
 def require_usable_rows(
-    used: int, dropped: int, gaps: Mapping[str, int], options: Specification
+    used: int,
+    dropped: int,
+    gaps: Mapping[str, int],
+    options: Specification,
+    notes: Sequence[str] = (),
 ) -> None:
-    """Refuse data with no usable row or, under missing="raise", with `gaps` in any column."""
+    """Refuse data with no usable row or, under missing="raise", with `gaps` in any column.
+
+    The `notes` on their file may say why.
+    """
+    advice = " ".join(notes) or "Check the data."
     counts = ", ".join(f"{name!r} in {n:,}" for name, n in gaps.items())
     if options.missing == "raise" and counts:
         raise InputError(
@@ -56,19 +54,26 @@ def require_usable_rows(
         raise InputError("The data have no rows.")
     if not used:
         weightless = f"every weight in {options.weights!r} is zero"
+        weightless = weightless if options.weights else "no row has any trials"
         cause = f"values are missing: {counts}" if counts else weightless
-        raise InputError(f"No rows are left of {dropped:,}, because {cause}. Check the data.")
+        raise InputError(f"No rows are left of {dropped:,}, because {cause}. {advice}")
 
 
 def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]:
     """Return the response as numbers and, for booleans or two labels, the value that is 1."""
-    if (name := variable.column) is None:
-        return variable.learn(table), None
+    name = variable.column or name_of(variable.inputs[0])
     column = table[name]
+    if variable.column is None:
+        if not is_factor(values := table.values[name]):
+            return variable.learn(table), None
+        column = Factor(name, None, values).ordered(values)
+        if len(column.cat.categories) == 2 and values.coding and values.coding.keys() & _ORDERS:
+            return 1.0 * column.cat.codes.to_numpy(), str(column.cat.categories[1])
     if column.dtype.kind == "M":
         raise InputError(f"The response {name!r} holds dates. Use a time since some date.")
-    if not (table.is_labels(name) and np.isnan(parse_numbers(column)).all()):
+    if variable.column and not (table.is_labels(name) and np.isnan(parse_numbers(column)).all()):
         return variable.learn(table), "True" if column.dtype == bool else None
+    column = column.cat.remove_unused_categories()
     if len(labels := column.cat.categories) != 2:
         raise InputError(
             f"The response {name!r} has {len(labels):,} labels, such as {column.iloc[0]!r}. "

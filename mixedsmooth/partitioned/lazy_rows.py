@@ -59,10 +59,10 @@ class PartitionedResult(Result):
     @property
     def dropped(self) -> Any:
         model = self._fit.model
-        names, weights = model.table.names, model.specification.weights
+        inputs, weights, memory = model.inputs, model.weights, model.table.memory
 
         def left_out(frame: pd.DataFrame) -> pd.Series:
-            is_used = usable_rows(frame, names, weights).used
+            is_used = usable_rows(frame, inputs, weights, memory).used
             return pd.Series(0.0, frame.index[~is_used], name="dropped")
 
         return each_partition(self._partitions.given, left_out, "dropped").index

@@ -73,8 +73,8 @@ class _PartitionedCurve(Curve):
 
     def __init__(self, model: PartitionedModel, *arguments: Any) -> None:
         self._partitions = model.backend.partitions
-        table, weights = model.table, model.specification.weights
-        self._read = partial(usable_rows, names=table.names, weights=weights, clocks=table.clocks)
+        memory = model.table.memory
+        self._read = partial(usable_rows, inputs=model.inputs, weights=model.weights, memory=memory)
         super().__init__(*arguments)
 
     def _distinct(self) -> Floats:

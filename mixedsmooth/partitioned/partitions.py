@@ -42,7 +42,7 @@ class Partitions:
             if isinstance(data[name].dtype, pd.CategoricalDtype) and not data[name].cat.known:
                 data = data.assign(**{name: _with_known_levels(data[name])})
         data = data.optimize()  # which may merge partitions
-        self._divisions, self._index_name = data.divisions, data._meta.index.name
+        self._divisions, self._index_names = data.divisions, list(data._meta.index.names)
         tag = dask.delayed(_tagged, pure=False)
         parts = [tag(part, number, keys) for number, part in enumerate(data.to_delayed())]
         frame = dd.from_delayed(parts, _tagged(data._meta, 0, keys), verify_meta=False)
@@ -98,8 +98,8 @@ class Partitions:
         divisions = [number * _PLACES for number in range(len(self._divisions))]
         placed = self.frames(with_places, empty).set_index(PLACE, divisions=divisions)
         relabel = dask.delayed(_relabelled, pure=False)
-        parts = [relabel(part, name, self._index_name) for part in placed.to_delayed()]
-        meta = _relabelled(empty, name, self._index_name)
+        parts = [relabel(part, name, self._index_names) for part in placed.to_delayed()]
+        meta = _relabelled(empty, name, self._index_names)
         known = self._divisions if self._divisions[0] is not None else None
         return dd.from_delayed(parts, meta, divisions=known, verify_meta=False)
 
@@ -112,9 +112,8 @@ class Partitions:
     @cached_property
     def has_repeated_labels(self) -> bool:
         """Whether any label occurs twice in the user's index."""
-        return bool(
-            self._parts and self._frame.index.to_series().nunique().compute() < len(self._frame)
-        )
+        labels = self._frame.map_partitions(_label_hashes, meta=(None, "uint64"))
+        return bool(self._parts and labels.nunique().compute() < len(self._frame))
 
     @property
     def _parts(self) -> Any:
@@ -155,8 +154,15 @@ def _tagged(frame: pd.DataFrame, number: int, keys: Sequence[str]) -> pd.DataFra
     places = number * _PLACES + np.arange(len(frame))
     columns = {name: _hashes(frame[name]) for name in keys}
     hashes = pd.util.hash_pandas_object(pd.DataFrame(columns or {PLACE: places}), index=False)
-    tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places, LABEL: frame.index.array}
+    tags = {KEY: hashes.to_numpy(np.uint32), PLACE: places}
+    for level, name in enumerate(_labels(frame.index.nlevels)):
+        tags[name] = frame.index.get_level_values(level).array
     return frame.reset_index(drop=True).assign(**tags)
+
+
+def _labels(levels: int) -> list[str]:
+    """Name the columns that hold the levels of the user's index."""
+    return [f"{LABEL} {level}" for level in range(levels)]
 
 
 def _hashes(column: pd.Series) -> Ints:
@@ -166,15 +172,28 @@ def _hashes(column: pd.Series) -> Ints:
         values = values.astype(values.categories.dtype)
     if values.dtype.kind in "mM":
         values = pd.Index(values.as_unit("s").asi8)
-    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    is_numeric = values.dtype.kind in "biuf"
+    numbers = values.to_numpy(float) if is_numeric else np.array([*map(_as_float, values.tolist())])
     hashes, is_text = pd.util.hash_array(numbers + 0.0), np.isnan(numbers)
     hashes[is_text] = pd.util.hash_array(np.array([*map(str, values[is_text])], dtype=object))
     return np.append(hashes, np.uint64(0))[codes]  # a missing value has the code -1
 
 
+def _label_hashes(frame: pd.DataFrame) -> pd.Series:
+    return pd.util.hash_pandas_object(frame.index).reset_index(drop=True)
+
+
+def _as_float(value: Any) -> float:
+    """Return the nearest float, or NaN. How `pd.to_numeric` rounds depends on the other values."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
     """Restore the user's order. A shuffle's order of arrival would show in the last digits."""
-    return frame.sort_values(PLACE).set_index(LABEL)
+    return frame.sort_values(PLACE).set_index([own for own in frame if own.startswith(LABEL)])
 
 
 def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -215,5 +234,5 @@ def _sum(results: Sequence[Any]) -> Any:
     return reduce(operator.add, results)
 
 
-def _relabelled(frame: pd.DataFrame, name: str, index_name: object) -> pd.Series:
-    return frame.set_index(LABEL)[name].rename_axis(index_name)
+def _relabelled(frame: pd.DataFrame, name: str, index_names: list[Any]) -> pd.Series:
+    return frame.set_index(_labels(len(index_names)))[name].rename_axis(index_names)

@@ -1,5 +1,6 @@
 """What cannot be fitted to a Dask frame."""
 
+from mixedsmooth.data.table import name_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.family import Family
 from mixedsmooth.model.model import Model
@@ -22,6 +23,8 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
     if not covariance.fits_partitions:
         remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
+    for own in (own for own in reading.inputs if getattr(own, "reads_other_rows", False)):
+        raise refusal(f"{name_of(own)}, which depends on other rows,", "Compute that column first")
     for smooth in reading.smooths:
         if smooth.term.has_bandwidth:
             raise refusal(smooth.label, f"Use s({smooth.term.variable})")
@@ -42,9 +45,9 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
 
 def require_rowwise(model: Model) -> None:
     """Refuse a transform that learns from the rows, since it would see only the schema sample's."""
-    for spec in model.table.codings.values():
-        for name in (name for name, state in spec.transform_state.items() if state):
-            raise refusal(f"{name}, which depends on all the rows,", "Compute that column first")
+    for text, lesson in model.table.memory.lessons.items():
+        if any(lesson.states.values()) or not lesson.is_rowwise:
+            raise refusal(f"{text}, which depends on all the rows,", "Compute that column first")
 
 
 def refusal(what: str, remedy: str = IN_MEMORY) -> InputError:

@@ -39,7 +39,7 @@ class SchemaSampler:
     def _choose(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Tally]:
         columns, options = self.reading.columns, self.reading.specification
         try:
-            table = usable_rows(frame, columns, options.weights)
+            table = usable_rows(frame, self.reading.inputs, self.reading.weights)
         except InputError as error:
             raise InputError(f"In one partition: {error}") from error
         if not len(table):
@@ -73,8 +73,9 @@ def _sample(hashes: Ints, clusters: Groups) -> Ints:
 
 def _required_rows(table: Table, name: str, clusters: Groups) -> list[Ints]:
     """Find a column's first values, its extremes, and two rows of a cluster in which it differs."""
-    codes, values = pd.factorize(table[name])
-    ends = [] if table.is_labels(name) else [values.argmin(), values.argmax()]
+    codes, values = pd.factorize(table[name], use_na_sentinel=False)
+    is_ordered = not (table.is_labels(name) or values.isna().all())
+    ends = [values.argmin(), values.argmax()] if is_ordered else []
     firsts = Groups(codes).first_rows
     partners = clusters.first_rows[clusters.codes]
     differs = np.flatnonzero(codes != codes[partners])[:1]

@@ -9,7 +9,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.estimators.smoothed import SmoothedErrors
 from mixedsmooth.exceptions import InputError, require_room
-from mixedsmooth.model.codings import Variable
+from mixedsmooth.model.variable import Variable
 from mixedsmooth.results import lookup
 from mixedsmooth.results.panels import axes_for, finish, on_axis
 

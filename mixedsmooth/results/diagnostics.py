@@ -76,12 +76,16 @@ def _times(fit: Estimate, time: str | None) -> tuple[str | None, Floats]:
             raise InputError(f"time must be a column of the model. {suggest(time, table.names)}")
         if subjects is None or fit.why_not("variogram"):
             raise InputError("time is for the variogram, and this fit has none. Leave it out.")
+        if table[time].hasnans:
+            raise InputError(f"time must be known in every row, and {time!r} is not.")
         return time, table.numbers(time, "the time")
     names = [*model.specification.covariance.columns()[:1]]
     names += [name for curve in model.fixed.curves for name in curve.smooth.variable.columns]
     for name in [*names, *model.slope_columns]:
         if subjects is not None and not table.is_labels(name):
             values = table.numbers(name, "the time")
+            if np.isnan(values).any():  # an expression has filled its gaps
+                continue
             if np.any(values != values[subjects.first_rows][subjects.codes]):
                 return name, values
     return None, np.zeros(len(table))

@@ -8,11 +8,11 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import as_frame, column_of
-from mixedsmooth.data.table import Table
+from mixedsmooth.data.table import Memory, Table
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
-from mixedsmooth.model.codings import Variable
 from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.variable import Variable
 
 _GRID_SIDES = {1: 200, 2: 30}  # by the number of variables
 
@@ -76,7 +76,7 @@ def values_of(variable: Variable, at: Any) -> tuple[Floats, pd.Index]:
     if np.ndim(at) > 1 or isinstance(at, Mapping):
         raise InputError(f"at must be one value or a list of values of {variable.name}.")
     given = pd.DataFrame({"at": pd.Index(at if np.ndim(at) else [at])})
-    table = Table(given, ["at"], clocks={"at": variable.clock})
+    table = Table(given, ["at"], memory=Memory({"at": variable.clock}))
     if len(table.dropped) or not len(table):
         raise InputError("at must have at least one value, and none missing.")
     t = table.numbers("at", "points on the curve")

@@ -43,13 +43,13 @@ class NewData:
                 f"{self._sets[0]!r}. For log odds ratios, use scale='link'."
             )
         needs_slopes = conditional or observation or self._scale == "marginal"
-        names = [*model.slope_columns] if needs_slopes else []
+        names = [*model.slope_inputs] if needs_slopes else []
         names += model.level_columns if conditional else []
         names += self._sets
         for name in model.error_columns if observation else []:
             if not labels_for(frame, name):
                 raise InputError(f"A new observation's variance depends on {name!r}. Add it.")
-            names.append(name)
+        names += model.error_inputs if observation else []
         self._index, self._table = frame.index, fit.predictor.table(frame, names)
         self._outcome = model.new_outcome(frame) if self._sets else None
         self._prediction = Prediction(fit, self._table, conditional) if len(self._table) else None

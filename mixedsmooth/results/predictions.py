@@ -107,8 +107,7 @@ class Predictions(Coefficients):
         """
         require_choice("scale", scale, SCALES)
         if data is None and scale != "marginal" and not self._fit.design.fixed.within:
-            # Coding the rows again would refuse a term such as x / x.max().
-            eta = self._fit.eta(random_effects)
+            eta = self._fit.eta(random_effects)  # which spares coding every row again
             return self._by_row(
                 eta if scale == "link" else self._fit.predictor.link.inverse(eta), "estimate"
             )

@@ -85,7 +85,7 @@ class ReferenceGrid:
         forced = model.fixed.terms.factor_columns() | {
             s.levels.name for s in model.smooths if s.levels
         }
-        return self._table.is_labels(name) or self._table[name].dtype == bool or name in forced
+        return self._table.is_labels(name) or self._table[name].dtype.kind == "b" or name in forced
 
     def _as_held(self, name: str) -> pd.Series:
         """Return a column of the fit's rows, as numbers unless it is a factor."""
@@ -95,7 +95,7 @@ class ReferenceGrid:
 
     def _span(self, name: str) -> pd.Index:
         """Return all a factor's levels, or points across a number's range."""
-        column = self._as_held(name)
+        column = self._as_held(name).dropna()
         if name in self._factors:
             return pd.Index(column.drop_duplicates().sort_values())
         return pd.Index(np.unique(np.linspace(column.min(), column.max(), _POINTS)))
@@ -109,7 +109,7 @@ class ReferenceGrid:
             )
         given = pd.Index(listed)
         if name not in self._factors or self._table.clocks[name]:
-            table = Table(pd.DataFrame({name: given}), [name], clocks=self._table.clocks)
+            table = Table(pd.DataFrame({name: given}), [name], memory=self._table.memory)
             given = pd.Index(table.numbers(name, "a value of at"))
         if given.has_duplicates:
             raise InputError(f"at gives {name!r} the same value twice. Give each once.")
@@ -125,8 +125,8 @@ class ReferenceGrid:
 
     @cached_property
     def _means(self) -> dict[str, float]:
-        totals = self._fit.map.sum(column_totals, self._fit.model) / self._fit.model.tally.rows
-        return dict(zip(self._table.names, totals, strict=True))
+        totals, counts = self._fit.map.sum(column_totals, self._fit.model)
+        return dict(zip(self._table.names, totals / np.maximum(counts, 1), strict=True))
 
     def _balanced(self) -> tuple[pd.DataFrame, Floats]:
         """Return rows and weights that give the equally weighted mean over the other columns.

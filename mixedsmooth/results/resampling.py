@@ -1,6 +1,5 @@
 """Refits to clusters drawn with replacement."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.data.table import CODINGS
+from mixedsmooth.data.table import columns_of
 from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
@@ -19,6 +18,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.pipeline import estimate
+from mixedsmooth.quiet import ignoring
 from mixedsmooth.smoothers import SMOOTHS
 from mixedsmooth.solver.deletion import why_no_other_clusters
 
@@ -48,8 +48,7 @@ class Resampler:
         if obstacle := why_no_other_clusters(fit.map):
             raise InputError(f"There is no bootstrap, because {obstacle}.")
         model, self._points, self._names = fit.model, points, fit.named()[0]
-        self._frame, self._ids = model.table.as_frame(), _id_columns(model)
-        self._frame.attrs[CODINGS] = model.table.codings
+        self._table, self._ids = model.table, _id_columns(model)
         self._rows, self._starts = model.clusters.ordered(np.ones(len(model.table), dtype=bool))
         select = "ml" if fit.request.select == "ml" else None
         self._specification = replace(model.specification, select=select, smoothing=fit.smoothing)
@@ -61,7 +60,7 @@ class Resampler:
         draws = np.repeat(np.arange(len(drawn)), sizes)
         places = np.arange(sizes.sum()) + (self._starts[drawn] - np.cumsum(sizes) + sizes)[draws]
         rows = self._rows[places]
-        frame = self._frame.iloc[rows].reset_index(drop=True)
+        frame = self._table.resampled(rows)
         for name in self._ids:  # two draws of one cluster are two clusters
             codes, levels = pd.factorize(frame[name])
             frame[name] = draws * len(levels) + codes
@@ -76,8 +75,7 @@ class Resampler:
             SMOOTHS.add(kind)
         specification, frame = self._sample(np.random.default_rng(seed).integers(count, size=count))
         try:
-            with warnings.catch_warnings(), one_thread():
-                warnings.simplefilter("ignore")
+            with ignoring(Warning), one_thread():
                 fit = estimate(specification, frame, Backend())
                 if fit.failure:
                     return fit.failure.split(". ")[0]
@@ -93,7 +91,9 @@ class Resampler:
 
 def _id_columns(model: Model) -> list[str]:
     """Return one column of each grouping, to be given new values in each draw."""
-    read = {*model.mean_columns, *model.slope_columns, *model.error_columns, *model.family.columns}
+    inputs = [*model.mean_inputs, *model.slope_inputs, *model.error_inputs, *model.family.columns]
+    # A lag within a subject keeps its values in a sample, whatever the subject is then called.
+    read = columns_of(own for own in inputs if not getattr(own, "reads_other_rows", False))
     ids: list[str] = []
     for groups in (model.clusters, *(term.levels for term in model.random)):
         if groups.columns and not set(ids) & set(groups.columns):

@@ -44,7 +44,8 @@ class Result(Matrices):
 
     @property
     def _all_notes(self) -> tuple[str, ...]:
-        return (*self._notes, *self._doubts)
+        reading = [note.text for note in self._fit.model.file_notes if not note.warns]
+        return (*self._notes, *self._doubts, *reading)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -41,7 +41,8 @@ def _heading(result: Any, fit: Estimate) -> Section:
             sets = f"{model.idle_sets:,} sets" if model.idle_sets > 1 else "1 set"
             causes.append(f"{tally.excluded:,} in {sets} with no case or no control")
         elif tally.excluded:
-            causes.append(f"weight zero in {tally.excluded:,}")
+            cause = "weight zero" if model.specification.weights else "no trials"
+            causes.append(f"{cause} in {tally.excluded:,}")
         rows += f", {tally.dropped:,} dropped ({'; '.join(causes)})"
     fields = {"Formula": " ".join(model.specification.formula.split())}
     if model.event is not None:

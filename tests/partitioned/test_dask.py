@@ -393,7 +393,7 @@ def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
         ("y ~ x + (1 | id)", {"measurement_error": {"x": 0.1}}, "measurement_error is not"),
         ("y ~ center(x)", {}, r"center\(x\), which depends on all the rows"),
         ("y ~ I(x - x.mean())", {}, "depends on all the rows"),
-        ("y ~ I(arm.cat.codes)", {}, "depends on all the rows"),
+        ("y ~ I(arm.astype(str).astype('category').cat.codes)", {}, "depends on all the rows"),
         ("y ~ x", {"missing": "raise"}, "'x' in 2 of the rows"),
         ("y ~ nothing", {}, "no column 'nothing'"),
         ("y ~ t", {"cluster": "id", "covariance": ms.AR1("period")}, "are both at period"),

@@ -216,7 +216,7 @@ def test_progesterone_has_a_curve_for_each_group_woman_and_cycle():
         ("te(t, t)", "two different columns"),
         ("te(t, half)", r"by=C\(half\)"),
         ("te(t, u, knots=20)", "needs 20 distinct values of u"),
-        ("te(t, u, k=5)", "knots="),
+        ("te(t, u, bs='cc')", "cyclic curve"),
         ("sur(t) + te(u, x)", "cannot be fitted beside"),
         ("(s(t, lam=1) | id)", "not lam"),
         ("(s(t) | id) + (1 | id)", "brings both"),

@@ -1,0 +1,74 @@
+"""From the bytes of a text file to its text in UTF-8."""
+
+import codecs
+import mmap
+import re
+
+import numpy as np
+
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.files.notes import Note
+
+Bytes = bytes | mmap.mmap
+
+_BYTE_ORDER_MARKS = {
+    "utf-8": (codecs.BOM_UTF8,),
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark begins one
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gbk"]
+# What other alphabets turn into when they are read as Western European.
+_GARBLED = re.compile("[^\0-\x7f]{4}|[A-Za-z][\x80-\x9f¹³£¥¿¯¾¼][a-z\xe0-\xff]|[¡-¿][\x80-ÿ]{2}")
+
+
+def as_utf8(data: Bytes, encoding: str | None, notes: list[Note]) -> Bytes:
+    """Return the text of a file in UTF-8, detecting its encoding if none is given."""
+    if (
+        not encoding
+        and data[-1:] != b"\x1a"
+        and data.find(b"\0") < 0
+        and np.frombuffer(data, np.uint8).max(initial=0) < 128
+    ):
+        return data
+    data = data[:]
+    encoding = encoding or _unicode_form(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise InputError(f"there is no text encoding {encoding!r}. Try 'cp1252'") from error
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"it is not valid {encoding} ({error}). Give its encoding") from error
+        text, page = _from_code_page(data)
+        notes.append(Note(f"The file was read in the code page {page}. encoding= gives another."))
+    if "\0" in text:
+        raise InputError(
+            "it is not text, Excel, Parquet, Stata, SAS, SPSS or R data, nor gzip or zip around one"
+        )
+    return text.replace("\ufeff", "").rstrip("\x1a").encode(errors="replace")
+
+
+def _unicode_form(data: bytes) -> str | None:
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
+            return name
+    even, odd = data[0:4000:2], data[1:4000:2]  # in UTF-16, half of every digit is zero
+    if odd.count(0) > len(odd) / 2 > 5 * even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > 5 * odd.count(0) else None
+
+
+def _from_code_page(data: bytes) -> tuple[str, str]:
+    western = data.decode("cp1252", errors="surrogateescape")
+    western = re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) & 0xFF), western)
+    if not _GARBLED.search(western) or "\0" in western:
+        return western, "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^\0-/;]+", data[:1_000_000])))
+    words = b" ".join(word for word in words.split() if not word.isascii())
+    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    try:
+        return (data.decode(best.encoding), best.encoding) if best else (western, "cp1252")
+    except UnicodeError:
+        return western, "cp1252"
