@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     families = [f"{name} (the default)" if name == "gaussian" else name for name in FAMILIES]
     links = {name: [link.name for link in kind.links] for name, kind in FAMILIES.items()}
     choices = [f"for the {name}: {', '.join(names)}" for name, names in links.items() if names[1:]]
-    fit.add_argument("file", help="a CSV, TSV, Excel, Parquet or Stata file")
+    fit.add_argument("file", help="a text, Excel, Parquet, Stata, SAS, SPSS or R data file")
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
     fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(COVARIANCES)}")
@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--fitted", metavar="OUT.csv", help="the data with fitted values, residuals and leverage")
     add("--hat", metavar="OUT.npy", help="the hat matrix of the rows used, in NumPy's format")
     add = fit.add_argument_group("reading, where a message asks for one of these").add_argument
-    add("--sheet", metavar="NAME", help="of an Excel file")
+    add("--sheet", metavar="NAME", help="of an Excel file, or a frame in an R workspace")
     add("--header-line", type=int, metavar="N", help="the line of the names, counted from 1")
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 03/04/2020")
@@ -125,6 +125,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     with contextlib.suppress(ms.InputError):  # not every estimator has a likelihood
         fields["llf"] = finite(fit.llf)
     fields["event"] = finite(fit._fit.model.event)
+    fields["notes"] = finite([own.text for own in fit._fit.model.file_notes if not own.warns])
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 

@@ -1,8 +1,12 @@
 """Bad input raises `InputError`, which names the cause."""
 
+import bz2
+import gzip
+import lzma
 import re
 import sys
 import tracemalloc
+import zipfile
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +19,7 @@ from support import SMALL, VISITS, fit
 import mixedsmooth as ms
 
 ROWS = len(SMALL)
+MANY = [f"I(t + {k})" for k in range(30)]
 FORMULA = "y ~ x + arm + s(t) + (1 | id)"
 
 
@@ -292,6 +297,17 @@ def test_questions_to_a_result(ask, message):
         (lambda data, r: r.smoother_matrix(), "fewer points"),
         (lambda data, r: ms.fit("y ~ s(t, knots='all')", data), "takes up to 5,000"),
         (lambda data, r: ms.fit("y ~ C(id)", data), r"5,000 levels.*\(1 \| id\)"),
+        (lambda data, r: ms.fit("y ~ C(id // 2)", data), "2,500 levels"),
+        (lambda data, r: ms.fit("y ~ hashed(id, 10**9)", data), "1,000,000,000 levels"),
+        (lambda data, r: ms.fit("y ~ bs(t, df=5000)", data), "5,000 columns; the limit is 1,000"),
+        (lambda data, r: ms.fit("y ~ cr(t, 10**9)", data), "the limit is 1,000"),
+        (lambda data, r: ms.fit("y ~ poly(t, 3000)", data), "the limit is 1,000"),
+        (lambda data, r: ms.fit("y ~ ns(t, knots=np.arange(3e3))", data), "the limit is 1,000"),
+        (lambda data, r: ms.fit("y ~ bs(t, df=9):C(id % 999)", data), "8,991 columns"),
+        (lambda data, r: ms.fit("y ~ (1 + C(id % 900) | half)", data), "900 effects"),
+        (lambda data, r: ms.fit("y ~ " + " * ".join(MANY), data), "over 2,000 terms"),
+        (lambda data, r: ms.fit(f"y ~ ({' + '.join(MANY)})**20", data), "over 2,000 terms"),
+        (lambda data, r: ms.fit("y ~ I(t" + " + t" * 2000 + ")", data), "too many steps"),
         (lambda data, r: ms.fit("y ~ s(t, by=C(id))", data), "5,000 curves"),
         (
             lambda data, r: ms.fit("y ~ t", data, cluster="half", covariance=ms.Known(np.cov)),
@@ -322,6 +338,27 @@ def test_a_statistic_of_the_rows_is_not_recomputed_on_new_ones(term):
     result = fit(f"y ~ z + {term}", SMALL)
     with refused(r"center\(x\)"):
         result.predict(SMALL.head(), random_effects=True)
+
+
+def test_crossed_effects_whose_factor_would_not_fit():
+    first, second = np.random.default_rng(0).integers(60_000, size=(2, 300_000))
+    with refused(r"crossed effects \(1 \| .\) and \(1 \| .\) would take .* GiB"):
+        ms.fit("y ~ (1 | a) + (1 | b)", {"a": first, "b": second, "y": np.sin(first + second)})
+
+
+@pytest.mark.parametrize("library", [gzip, bz2, lzma, zipfile])
+def test_an_archive_that_unpacks_past_the_limit(tmp_path, library):
+    piece, path = b"1,2\n" * 2**20, tmp_path / "large"
+    if library is zipfile:
+        with (
+            zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+            archive.open("a", "w") as file,
+        ):
+            file.writelines([piece] * 130)
+    else:
+        path.write_bytes(library.compress(piece) * 130)
+    with refused("over 512 MiB"):
+        ms.read(path)
 
 
 def test_a_column_named_like_the_intercept():

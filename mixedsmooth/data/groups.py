@@ -173,6 +173,8 @@ class Groups:
             old = self.labels.get_level_values(place)
             if old.dtype.kind in "mM":  # which could be in another zone, or spelt as text
                 values[place] = new = pd.Index(Clock(old[0]).read(table[new.name]))
+            elif new.dtype.kind in "mM":
+                raise InputError(f"{new.name!r} holds dates or durations, but did not in the fit.")
             elif old.inferred_type == new.inferred_type == "string":
                 _require_same_spelling(old, new)
             if types.is_numeric_dtype(old.dtype) != types.is_numeric_dtype(new.dtype):

@@ -44,7 +44,7 @@ class Selection:
         detected = Clock.for_each(self._columns)
         self.clocks = detected if clocks is None else {name: clocks[name] for name in detected}
         for name, clock in detected.items():
-            if clock and not self.clocks[name]:
+            if clock and not self.clocks[name] and name not in labels:
                 raise InputError(f"{name!r} holds dates or durations, but did not in the fit.")
 
     def __len__(self) -> int:

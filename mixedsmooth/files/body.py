@@ -137,8 +137,8 @@ class Body:
 
 def _written(rows: Iterable[Row], separator: str = "\t") -> Block:
     text = io.StringIO()
-    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(row.cells for row in rows)
-    return Block(memoryview(text.getvalue().replace("\r", "\n").encode()), separator)
+    csv.writer(text, delimiter=separator).writerows(row.cells for row in rows)
+    return Block(memoryview(text.getvalue().encode()), separator)
 
 
 def _as_parsed(
@@ -176,11 +176,8 @@ def _as_parsed(
         )
     else:
         is_right = kinds == {kind} and (kind == "string" or column.dtype == bool)
-        is_right &= (
-            spelling.is_ascii
-            or kind != "string"
-            or all(tidy(own) == own for own in column.dropna().unique())
-        )
+        if is_right and kind == "string" and not spelling.is_ascii:
+            is_right = all(tidy(label) == label for label in column.dropna().unique().tolist())
     return column if is_right else None
 
 

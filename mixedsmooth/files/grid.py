@@ -65,11 +65,12 @@ class Grid:
         # A blank line sets the rest apart, unless there is one after most rows.
         is_spaced = len(blanks) > 4 and blanks[-5].line > tail[-min(len(tail), 20)].line
         gap = blanks[-1].line if blanks and not is_spaced else None
-        while len(tail) > 1 and width > 1:
+        notes = skipped["a note under the table"]
+        while len(tail) > max(len(notes) - 2, 1) and width > 1:  # they are never most of the rows
             above = [own for own in (*self.head[:20], *[*tail][-30:]) if own.line < tail[-1].line]
             if not layout.is_note(tail[-1], above, width, bool(gap and tail[-1].line > gap)):
                 break
-            skipped["a note under the table"].insert(0, tail.pop())
+            notes.insert(0, tail.pop())
         skipped["blank"] = [row for row in blanks if row.line < tail[-1].line]
         yield from map(self._padded, tail)
 

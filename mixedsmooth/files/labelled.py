@@ -17,8 +17,9 @@ from mixedsmooth.files.workbooks import in_days
 
 _SAS_DATA = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 _SAS_TRANSPORT = b"HEADER RECORD*******LIB"
-_SAS_OWN_FORMATS = (
-    r"\$?(BEST|CHAR|COMMA|DOLLAR|PERCENT|[DEFZ]?|(DATE|TIME|YY|MM|DD|[BE]8601).*)[\d.]*"
+_SAS_OWN_FORMATS = re.compile(
+    r"[DEFZ]?|BEST.?|COMMAX?|NUMX|DOLLAR|EURO|PERCENT|YEAR|HOUR|TOD|HHMM|"
+    r"(DATE|DT|TIME|YY|MM|DD|MON|WEEKD|WORDD|NL|[BE]8601|IS8601).*"
 )
 
 
@@ -126,21 +127,27 @@ def from_sas(data: bytes, path: Path, encoding: str | None, notes: list[Note]) -
     reader = pyreadstat.read_xport if data.startswith(_SAS_TRANSPORT) else pyreadstat.read_sas7bdat
     if data.startswith(_SAS_TRANSPORT) and data.count(b"HEADER RECORD*******MEMB") > 1:
         raise InputError("it holds several data sets. Export each to a file of its own")
+    if data.startswith(_SAS_TRANSPORT) and len(data) % 80:  # it does not say how many rows it has
+        raise ValueError("it ends within a record")
     frame, about = _read(reader, data, encoding)
     folder, stem = path.expanduser().parent, path.name.partition(".")[0]
     paths = [own for name in (stem, "formats") if (own := folder / f"{name}.sas7bcat").is_file()]
     catalogue = pyreadstat.read_sas7bcat(str(paths[0]), encoding)[1].value_labels if paths else {}
-    labels = {}
+    catalogue, labels = {_format_name(kind): own for kind, own in catalogue.items()}, {}
     for name, kind in about.original_variable_types.items():
-        if (key := (kind or "").rstrip("0123456789.")) in catalogue:
+        if (key := _format_name(kind or "")) in catalogue:
             labels[name] = catalogue[key]
-        elif frame[name].dtype.kind == "f" and not re.fullmatch(_SAS_OWN_FORMATS, kind or "", re.I):
+        elif frame[name].dtype.kind == "f" and not _SAS_OWN_FORMATS.fullmatch(key):
             text = (
                 f"Column {name!r} has the SAS format {key}, but no formats.sas7bcat beside the "
                 f"file gives its labels, so it keeps its codes. For a factor, write C({name})."
             )
             notes.append(Note(text, name, warns=True))
     return _converted(frame, labels, notes)
+
+
+def _format_name(kind: str) -> str:
+    return kind.upper().rstrip("0123456789.")  # which give its width
 
 
 def _read(reader: Callable[..., Any], data: bytes, encoding: str | None, **options: bool) -> Any:

@@ -19,7 +19,11 @@ _UNIT = re.compile(
     r"(sec(ond)?|min(ute)?|h|hr|hour|d|day|wk|week|mo|month|yr|year|unit|point|cell|count)s?",
     re.IGNORECASE,
 )
-_USUAL_NAME = re.compile(r".*id|subject|patient|time|visit|age|sex|arm|group|treatment|[txy]", re.I)
+_USUAL_NAME = re.compile(
+    r"(.*[^a-z]|)(id|subject|patient|name|site|time|visit|date|age|sex|arm|group|treatment|dose|"
+    r"score|weight|height|outcome)([^a-z].*|)|[txy]\d*",
+    re.IGNORECASE,
+)
 _PROSE = re.compile(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]")
 _CAPTION = re.compile(r".*[:=]|n|(note|source|export|created|printed|generated|version).*", re.I)
 _COMPARED = 50  # rows
@@ -91,14 +95,14 @@ def header_of(rows: Sequence[Row]) -> int:
 def _replaces(header: Row, rows: Sequence[Row]) -> bool:
     """Say whether the first of `rows` names the columns, so that `header` is only a title."""
     row, cells = rows[0], _compared(rows[0], rows[1:])
-    if any(cell.fits and cell.is_among_numbers for cell in cells):
-        return False
-    if 2 * sum(cell.fits for cell in cells) >= len(cells):
+    measured = [cell for cell in cells if cell.is_among_numbers]
+    lead = _likeness_to_names(row) - _likeness_to_names(header)
+    is_data = 2 * sum(cell.fits for cell in cells) >= len(cells)
+    if (is_data or (measured and all(cell.fits for cell in measured))) and lead <= 0.5:
         return False
     is_apart = row.line - header.line > rows[1].line - row.line
     is_fuller = len(cells) > len(_filled(header)) + (not header.cells[0].strip())
-    has_units = 2 * sum(bool(_UNIT.fullmatch(cell.text)) for cell in cells) >= len(cells)
-    lead = _likeness_to_names(row) - _likeness_to_names(header)
+    has_units = 2 * sum(bool(_UNIT.fullmatch(cell.text)) for cell in cells) > len(cells)
     return is_apart or is_fuller or lead > (0.5 if has_units else 0)
 
 
@@ -137,6 +141,12 @@ def is_note(row: Row, above: Sequence[Row], width: int, is_apart: bool) -> bool:
     if any(cell.fits for cell in cells):  # as in "Exported, 2024-01-05"
         is_sparse = is_ragged or (is_apart and 2 * len(cells) <= width + 1)
         return is_sparse and bool(_CAPTION.fullmatch(cells[0].text))
+    if (
+        not (is_misplaced or is_ragged)
+        and 2 * sum(len(_filled(own)) <= len(cells) for own in above) > len(above) > 8
+    ):
+        return False  # the table has many such rows
     is_prose = any(_PROSE.search(cell.text) for cell in cells)
-    is_odd = len(cells) == 1 or is_ragged or any(cell.is_among_numbers for cell in cells)
+    is_alone = len(cells) == 1 and (is_apart or bool(tidy(row.cells[0])))
+    is_odd = is_alone or is_ragged or any(cell.is_among_numbers for cell in cells)
     return is_misplaced or (is_odd and (is_prose or is_apart))

@@ -53,10 +53,8 @@ def _frame(table: _Classed) -> tuple[pd.DataFrame, list[Note]]:
     names = [str(name) for name in table.attributes["names"]]
     for name, column in table.value.items():
         values = column.value if isinstance(column, _Classed) else column
-        if (np.ndim(values) != 1 and np.shape(values)[1:] != (1,)) or isinstance(
-            values, list | dict
-        ):
-            notes.append(Note(f"Column {name!r} was skipped, since it is a list or a matrix."))
+        if not hasattr(values, "shape") or values.shape[1:] not in ((), (1,)):
+            notes.append(Note(f"Column {str(name)!r} was skipped, since it is a list or a matrix."))
             continue
         series = _series(np.ravel(getattr(values, "values", values))).rename(str(name))
         columns[str(name)] = (

@@ -125,6 +125,12 @@ class Evaluation:
                 self._lesson.is_rowwise = False
             return result
         result = _aligned(result, places)
+        if (
+            isinstance(node, ast.Attribute)
+            and node.attr == "codes"
+            and not is_column(step.operands[0])
+        ):
+            self._lesson.is_rowwise &= values[0].cat.ordered  # or its levels are those that occur
         if self._fitted is not None and self._lesson.is_rowwise:
             is_known = step.is_rowwise is not None
             is_rowwise = step.is_rowwise if is_known else _holds_alone(step, values, by_row, result)
@@ -165,7 +171,7 @@ class Evaluation:
         arguments, options = lesson.arguments[key]
         if name in FACTORS:
             values = _as_pandas(x.data, x.places)
-            if is_column(first) or name != "C":
+            if name in ("factor", "relevel") or (name == "C" and is_column(first)):
                 values = _whole_if_possible(values)
             values, coding = FACTORS[name](values, *arguments, **options)
             return ByRow(values, x.places, (x.coding or {}) | coding)

@@ -48,12 +48,7 @@ class Expression:
     """
 
     def __init__(self, text: str, available: set[str]) -> None:
-        tree = python_tree(text)
-        for node in (node for node in ast.walk(tree) if is_column(node)):
-            assert isinstance(node, ast.Name)
-            is_plain = node.id[1:-1].isidentifier() and _reads_back(node.id[1:-1])
-            node.id = node.id[1:-1] if is_plain else node.id
-        self.text = ast.unparse(tree)
+        self.text = ast.unparse(python_tree(text))
         self._tree = _Columns(text, available).marked(python_tree(text))
         nodes = list(ast.walk(self._tree))
         self.columns = [
@@ -206,11 +201,3 @@ class _Columns(ast.NodeTransformer):
 def _is_among(name: str, available: set[str]) -> bool:
     """Say whether a name is a column's. A file's header may differ from it in letter case."""
     return name in available or name.casefold() in map(str.casefold, available)
-
-
-def _reads_back(name: str) -> bool:
-    """Say whether a name means the same without its backticks."""
-    try:
-        return getattr(python_tree(name), "id", None) == name
-    except InputError:
-        return False

@@ -6,7 +6,6 @@ them in turn thousands of times, and the pools then fight for the cores.
 
 import os
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -29,6 +28,8 @@ _FEWEST_ROWS, _MOST_ROWS = 8_000, 60_000
 _LIGHT_ROWS = 12_000  # whose work still fits in the cache
 _LARGE_MATRIX = 1_000
 
+# The limit belongs to the process, so one thread at a time changes it, and that one puts it back.
+_claim = threading.RLock()
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
@@ -41,58 +42,31 @@ def _pools() -> tuple[Any, list[Any]]:
     return controller.select(user_api="blas"), usable
 
 
-class _Limits:
-    """The BLAS threads belong to the process, so blocks on any of its threads share one limit."""
-
-    def __init__(self) -> None:
-        self._lock, self._wanted = threading.Lock(), Counter[int]()
-        self._first: Any = None
-        self.openmp_levels: list[int] = []
-
-    @contextmanager
-    def at_least(self, threads: int) -> Iterator[None]:
-        """Give BLAS the most threads that any block wants, and its own number after the last."""
-        self._change(threads, 1)
-        try:
-            yield
-        finally:
-            self._change(threads, -1)
-
-    def _change(self, threads: int, change: int) -> None:
-        blas, openmp = _pools()
-        with self._lock:
-            before = max(+self._wanted, default=0)
-            self._wanted[threads] += change
-            if not (after := max(+self._wanted, default=0)):
-                self._first.restore_original_limits()
-            elif not before:
-                self._first = blas.limit(limits=after)
-                self.openmp_levels = [library.omp_get_max_active_levels() for library in openmp]
-            elif after != before:
-                blas.limit(limits=after)
-
-
-_limits = _Limits()
-
-
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Keep BLAS and OpenMP to one thread during the block, whose passes share one pool.
-
-    Blocks may overlap on several threads. The last to end leaves the process as the first found it.
-    """
+    """Keep BLAS and OpenMP to one thread during the block, whose passes share one pool."""
     with ExitStack() as undo:
         if _pool.get() is None:  # a pool that outlived the block would hang in a forked child
             pool = ThreadPoolExecutor(max(thread_count() - 1, 1))
             undo.enter_context(keeping_filters())
             undo.callback(pool.shutdown, cancel_futures=True)
             undo.callback(_pool.reset, _pool.set(pool))
-            undo.enter_context(_limits.at_least(1))
-            # CHOLMOD overrides a limit on the number of OpenMP threads, but not on their nesting.
-            for library, levels in zip(_pools()[1], _limits.openmp_levels, strict=True):
-                undo.callback(library.omp_set_max_active_levels, levels)
-                library.omp_set_max_active_levels(0)
+            if undo.enter_context(_blas_threads(1)):
+                for library in _pools()[1]:  # CHOLMOD overrides a limit on their number
+                    levels = library.omp_get_max_active_levels()
+                    undo.callback(library.omp_set_max_active_levels, levels)
+                    library.omp_set_max_active_levels(0)
         yield
+
+
+@contextmanager
+def _blas_threads(count: int) -> Iterator[bool]:
+    """Give BLAS that many threads unless another of ours has set them, and say whether it did."""
+    with ExitStack() as undo:
+        if is_ours := _claim.acquire(blocking=False):
+            undo.callback(_claim.release)
+            undo.enter_context(_pools()[0].limit(limits=count))
+        yield is_ours
 
 
 def thread_count() -> int:
@@ -171,4 +145,4 @@ def by_batch(function: Callable[[Ints], U], batches: Sequence[Ints]) -> list[U]:
 
 def dense_threads(size: int) -> AbstractContextManager[Any]:
     """Give the cores back to BLAS, for work on a dense matrix that is large enough to use them."""
-    return _limits.at_least(thread_count()) if size > _LARGE_MATRIX else nullcontext()
+    return _blas_threads(thread_count()) if size > _LARGE_MATRIX else nullcontext()

@@ -122,6 +122,8 @@ def doubt_about_text(table: Table, name: str) -> str | None:
             f"Column {name!r} holds numbers as text. Convert it with pd.to_numeric, or look "
             f"for a row of its file that is not data. {advice}"
         )
+    if not words:
+        return None
     sample = pd.Index(words[:MOST_LEVELS], dtype=str)
     is_date = sample.str.fullmatch(_LIKE_A_DATE) | [_is_date(word) for word in sample]
     has_commas = sample.str.fullmatch(r"[-+]?[\d.]*,\d+")
@@ -132,7 +134,7 @@ def doubt_about_text(table: Table, name: str) -> str | None:
             f"Column {name!r} holds text such as {enumerate_few(dressed.tolist(), 4)}, which looks "
             f"like a number or a date. {remedy_for_text(dressed[0])} {advice}"
         )
-    if words and (is_date.mean() > 0.5 or count > 1 or (count and len(dressed))):
+    if is_date.mean() > 0.5 or count > 1 or (count and len(dressed)):
         return (
             f"Column {name!r} is fitted as a factor, because it holds the text "
             f"{enumerate_few(words, 4)}. {remedy_for_text(words[0])} {advice}"

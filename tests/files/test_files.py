@@ -28,15 +28,6 @@ TEXT = CLEAN.to_csv(index=False)
 SEMICOLONS = CLEAN.to_csv(index=False, sep=";", decimal=",")
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "data"
-
-    return save
-
-
 def assert_clean(frame):
     assert list(frame) == list(CLEAN)
     assert [frame[name].dtype.kind for name in ("seen", "dose")] == ["M", "f"]

@@ -407,3 +407,34 @@ def test_knots_from_a_sample_of_the_values_barely_move_the_curve(monkeypatch):
 def test_refusals(formula, options, cause):
     with pytest.raises(ms.InputError, match=cause):
         ms.fit(formula, split(DATA)[0], **options)
+
+
+def test_long_ids_held_as_text_stay_whole_clusters():
+    """One partition has a blank, beside which `pd.to_numeric` would round the others otherwise."""
+    ids = np.random.default_rng(0).integers(10**17, 10**18, 90).astype(str)[DATA["id"]]
+    data = DATA.assign(id=np.where(np.arange(len(DATA)) == 300, "", ids))
+    ours, theirs = both("y ~ x + (1 | id)", data)
+    assert ours.n_clusters == 90
+    assert_same_fit(ours, theirs)
+
+
+def test_an_index_of_several_levels():
+    data = DATA.set_index([DATA["name"].rename("who"), DATA["visit"].rename("when")])
+    ours, theirs = both("y ~ x + (1 | id)", data)
+    assert_same_fit(ours, theirs)
+    for name in ("fittedvalues", "resid_conditional"):
+        same(getattr(ours, name).compute(), getattr(theirs, name))
+    assert ours.leverage().compute().index.names == ["who", "when"]
+    assert list(ours.dropped.compute()) == list(theirs.dropped)
+
+
+def test_expressions_of_one_row_mean_the_same_on_a_partition():
+    data = DATA.assign(dose=pd.Categorical(DATA["arm"], ["c", "b", "none", "a"], ordered=True))
+    formula = (
+        "cbind(pmin(count, 5), 5 - pmin(count, 5)) ~ x.fillna(0) + dose.cat.codes + factor(half)"
+    )
+    ours, theirs = both(formula, data, family="binomial", cluster="id")
+    assert ours.nobs == len(DATA)
+    assert_same_fit(ours, theirs)
+    with pytest.raises(ms.InputError, match="depends on other rows"):
+        both("y ~ x.groupby(id).shift() + (1 | id)")
