@@ -60,7 +60,7 @@ def spelling_of(blocks: list[Block], width: int) -> Spelling:
 
     def scan(block: Block) -> Spelling:
         text = np.frombuffer(block.data, np.uint8)
-        header = np.frombuffer(block.header.encode(), np.uint8)
+        header = np.frombuffer(block.header.encode().translate(None, b'" '), np.uint8)
         is_padded, has_codes = np.zeros((2, width), bool)
         lengths = np.zeros((width, np.count_nonzero(text == _NEWLINE)), np.int8)
         if (rows := _scan(text, ord(block.separator), header, is_padded, has_codes, lengths)) < 0:
@@ -112,9 +112,13 @@ def _scan(
     ends_cell[separator] = ends_cell[_NEWLINE] = ends_cell[_RETURN] = True
     while at < size:
         if is_unchecked:
-            same = 0
-            while same < len(header) and text[min(at + same, size - 1)] == header[same]:
-                same += 1
+            same, ahead = 0, at
+            while same < len(header) and ahead < size:
+                if text[ahead] == header[same]:
+                    same += 1
+                elif text[ahead] != _QUOTE and text[ahead] != _SPACE:
+                    break
+                ahead += 1
             if same == len(header) or text[at] == _SPACE != separator:
                 return -1
         is_blank = is_unchecked

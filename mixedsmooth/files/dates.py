@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 ORDERS = ("dmy", "mdy", "ymd")
+YEARS = range(1701, 2250)  # any other is a slip, or stands for a missing date
 _MONTHS = "january february march april may june july august september october november december"
 # A month's name may be whole, or cut to three or four letters.
 _MONTH_OF = {name[:cut]: k for k, name in enumerate(_MONTHS.split(), 1) for cut in (3, 4, None)}
@@ -31,7 +32,7 @@ def _iso(year: str, month: int, day: str) -> str | None:
     number, now = int(year), datetime.date.today().year
     number = now - (now - number) % 100 if len(year) == 2 else number
     try:
-        return datetime.date(number, month, int(day)).isoformat() if 1700 < number < 2250 else None
+        return datetime.date(number, month, int(day)).isoformat() if number in YEARS else None
     except ValueError:
         return None
 

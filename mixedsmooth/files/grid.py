@@ -49,12 +49,15 @@ class Grid:
         """Yield the rows that are data, each with a cell for each name, and note the others."""
         skipped = self._skipped = defaultdict(list)
         width, tail, blanks = len(self.names), deque[Row](), []
+        units = [row.cells for row in self._above["units"]]
         for row in rows:
             first = "".join(row.cells[:1]).strip()
             if not first and row.is_blank():
                 blanks.append(row)
             elif row.cells == self.header.cells:
                 skipped["a repeat of the header"].append(row)
+            elif row.cells in units:
+                skipped["a repeat of the units"].append(row)
             elif first[:1] == "#" and layout.is_comment(row, width):
                 skipped["a comment"].append(row)
             else:

@@ -1,6 +1,5 @@
 """Stata, SPSS and SAS files, whose numeric codes may have labels or stand for missing values."""
 
-import datetime
 import io
 import re
 from collections import Counter
@@ -13,14 +12,20 @@ import pandas as pd
 
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.files.notes import Note
-from mixedsmooth.files.workbooks import in_days
 
 _SAS_DATA = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 _SAS_TRANSPORT = b"HEADER RECORD*******LIB"
-_SAS_OWN_FORMATS = re.compile(
-    r"[DEFZ]?|BEST.?|COMMAX?|NUMX|DOLLAR|EURO|PERCENT|YEAR|HOUR|TOD|HHMM|"
-    r"(DATE|DT|TIME|YY|MM|DD|MON|WEEKD|WORDD|NL|[BE]8601|IS8601).*"
-)
+_SAS_NUMBERS = r"[DEFZ]?|BEST.?|COMMAX?|NUMX|DOLLAR|EURO|PERCENT|NLNUM"
+# The formats of durations in seconds, and of dates in seconds or in days since an origin.
+_SAS_TIMES = {
+    "durations": r"TIME(AMPM)?|NLTIME|TOD|HHMM|HOUR|MMSS|([BE]|IS)8601T[MZ]",
+    "seconds": r"DATETIME|DATEAMPM|MDYAMPM|NLDATM|DT(DATE|MONYY|WKDATX|YEAR)|([BE]|IS)8601D[TNXZ]",
+    "days": (
+        r"DATE|NLDATE|([BE]|IS)8601DA|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|"
+        r"YEAR|QTR|MONTH|MONNAME|DAY|DOWNAME|JULIAN|(WEEK|WORD)DAT[EX]"
+    ),
+}
+_SPSS_TIMES = {"durations": r"[DM]?TIME", "seconds": r"[AEJS]?DATE|DATETIME|YMDHMS|(MO|Q|WK)YR"}
 
 
 def is_stata(data: bytes) -> bool:
@@ -63,7 +68,7 @@ def with_labels(column: pd.Series, labels: Mapping[Any, str], notes: list[Note])
 def from_stata(data: bytes, notes: list[Note]) -> pd.DataFrame:
     """Read a Stata file with pandas."""
     with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
-        frame, label_sets = reader.read(), list(reader.value_labels().values())
+        frame, label_sets = reader.read(), reader.value_labels()
     for name, labels in _stata_labels(data, frame, list(frame), label_sets) if label_sets else ():
         frame[name] = with_labels(frame[name], labels, notes)
     for name in frame:
@@ -73,7 +78,7 @@ def from_stata(data: bytes, notes: list[Note]) -> pd.DataFrame:
 
 
 def _stata_labels(
-    data: bytes, codes: pd.DataFrame, names: list[str], label_sets: list[Any]
+    data: bytes, codes: pd.DataFrame, names: list[str], label_sets: Mapping[str, Any]
 ) -> Iterator[tuple[str, Mapping[Any, str]]]:
     """Yield the labels of those of the named columns that have any.
 
@@ -82,14 +87,11 @@ def _stata_labels(
     """
     try:
         frame = pd.read_stata(io.BytesIO(data), order_categoricals=False, columns=names)
-    except ValueError:
+    except ValueError as error:
         for half in (names[: len(names) // 2], names[len(names) // 2 :]) if names[1:] else ():
             yield from _stata_labels(data, codes, half, label_sets)
         if not names[1:]:
-            yield (
-                names[0],
-                _repeating_labels(codes[names[0]].dropna().unique().tolist(), label_sets),
-            )
+            yield names[0], _repeating_labels(codes[names[0]], label_sets, str(error).splitlines())
         return
     for name in frame.select_dtypes("category"):
         is_first = ~codes[name].duplicated() & codes[name].notna()
@@ -97,13 +99,27 @@ def _stata_labels(
         yield name, {code: label for code, label in pairs if isinstance(label, str)}
 
 
-def _repeating_labels(codes: list[Any], label_sets: list[Any]) -> Mapping[Any, str]:
-    """Return the set that gives two of the codes one label. If several do, the codes stay apart."""
-    used = [{code: own[code] for code in codes if code in own} for own in label_sets]
-    used = [own for own in used if len(set(own.values())) < len(own)] or [{}]
-    if all(own == used[0] for own in used) or all(len(own) < len(codes) for own in used):
-        return used[0]
-    return {code: f"{code:g}" for code in codes}
+def _repeating_labels(
+    column: pd.Series, label_sets: Mapping[str, Any], listed: list[str]
+) -> Mapping[Any, str]:
+    """Return the set that repeats the labels which pandas has `listed`, for codes of this column.
+
+    If several do, it is the one named after the column, or else the codes are their own labels.
+    """
+    codes, possible = column.dropna().unique().tolist(), {}
+    for name, every in label_sets.items():
+        labels = {code: every[code] for code in codes if code in every}
+        repeated = {label for label, count in Counter(labels.values()).items() if count > 1}
+        if repeated and repeated <= {*listed, *map(str.strip, listed)}:
+            possible[name] = labels
+    first, *others = (
+        [possible[column.name]] if column.name in possible else possible.values() or [{}]
+    )
+    if all(own == first for own in others) or all(
+        len(own) < len(codes) for own in (first, *others)
+    ):
+        return first
+    return {code: f"code {code:g}" for code in codes}
 
 
 def from_spss(data: bytes, encoding: str | None, notes: list[Note]) -> pd.DataFrame:
@@ -117,7 +133,9 @@ def from_spss(data: bytes, encoding: str | None, notes: list[Note]) -> pd.DataFr
         notes.append(
             Note(f"In column {name!r}, the file marks {', '.join(codes)} as missing.", name)
         )
-    return _converted(frame, about.variable_value_labels, notes)
+    for name, kind in about.original_variable_types.items():
+        frame[name] = _timed(frame[name], kind, _SPSS_TIMES, "1582-10-14", notes)
+    return _labelled(frame, about.variable_value_labels, notes)
 
 
 def from_sas(data: bytes, path: Path, encoding: str | None, notes: list[Note]) -> pd.DataFrame:
@@ -135,32 +153,45 @@ def from_sas(data: bytes, path: Path, encoding: str | None, notes: list[Note]) -
     catalogue = pyreadstat.read_sas7bcat(str(paths[0]), encoding)[1].value_labels if paths else {}
     catalogue, labels = {_format_name(kind): own for kind, own in catalogue.items()}, {}
     for name, kind in about.original_variable_types.items():
-        if (key := _format_name(kind or "")) in catalogue:
+        if (key := _format_name(kind)) in catalogue:
             labels[name] = catalogue[key]
-        elif frame[name].dtype.kind == "f" and not _SAS_OWN_FORMATS.fullmatch(key):
+        elif any(re.fullmatch(pattern, key) for pattern in _SAS_TIMES.values()):
+            frame[name] = _timed(frame[name], kind, _SAS_TIMES, "1960-01-01", notes)
+        elif frame[name].dtype.kind == "f" and not re.fullmatch(_SAS_NUMBERS, key):
             text = (
                 f"Column {name!r} has the SAS format {key}, but no formats.sas7bcat beside the "
                 f"file gives its labels, so it keeps its codes. For a factor, write C({name})."
             )
             notes.append(Note(text, name, warns=True))
-    return _converted(frame, labels, notes)
+    return _labelled(frame, labels, notes)
 
 
-def _format_name(kind: str) -> str:
-    return kind.upper().rstrip("0123456789.")  # which give its width
+def _format_name(kind: str | None) -> str:
+    return (kind or "").upper().rstrip("0123456789.")  # which give its width
 
 
 def _read(reader: Callable[..., Any], data: bytes, encoding: str | None, **options: bool) -> Any:
-    return reader(io.BytesIO(data), encoding=encoding, dates_as_pandas_datetime=True, **options)
+    # pyreadstat would take 30 hours for six in the morning, and leave some dates as numbers.
+    return reader(io.BytesIO(data), encoding=encoding, disable_datetime_conversion=True, **options)
 
 
-def _converted(frame: pd.DataFrame, labels: Mapping[str, Any], notes: list[Note]) -> pd.DataFrame:
-    for name in frame:
-        column = frame[name]
-        if isinstance(next(iter(column.dropna()), None), datetime.time):
-            column = column.map(in_days, na_action="ignore").astype(float)
-            notes.append(Note(f"The times of day in column {name!r} count in days.", name))
-        elif column.dtype.kind == "O":
-            column = column.mask(column == "")
-        frame[name] = with_labels(column, labels[name], notes) if name in labels else column
+def _timed(
+    column: pd.Series, kind: str | None, formats: Mapping[str, str], origin: str, notes: list[Note]
+) -> pd.Series:
+    """Return a column as dates or as a number of days, if its format is among those `formats`."""
+    meanings = [key for key, own in formats.items() if re.fullmatch(own, _format_name(kind))]
+    if not meanings or column.dtype.kind != "f":
+        return column
+    if meanings[0] == "durations":
+        notes.append(Note(f"The times in column {column.name!r} count in days.", str(column.name)))
+        return column / 86_400
+    microseconds = np.rint(column.to_numpy() * (86_400 if meanings[0] == "days" else 1) * 1e6)
+    return pd.Series(np.datetime64(origin, "us") + microseconds.astype("timedelta64[us]"))
+
+
+def _labelled(frame: pd.DataFrame, labels: Mapping[str, Any], notes: list[Note]) -> pd.DataFrame:
+    for name, column in frame.items():
+        column = column.mask(column == "") if column.dtype.kind == "O" else column
+        is_coded = name in labels and column.dtype.kind != "M"
+        frame[name] = with_labels(column, labels[name], notes) if is_coded else column
     return frame

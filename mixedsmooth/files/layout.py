@@ -10,12 +10,15 @@ from mixedsmooth.files.sheet import MISSING, Row, tidy
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[-\d.,/: ]*([eE][-+]?\d+)?")
 # What stands in for a measurement.
 _READING = re.compile(
-    r"[<>≤≥~].*|n\.?[dat]\.?|[bu]?l?lo[dq]|b[lq][lqd]|neg.*|pos.*|undetect.*|not? .*ed|below .*|"
-    r"trace|missing|unknown|refused|null|nat|\.[a-z]|#\w.*[!?]",
+    r"[<>≤≥~]=? ?\S+( \S+)?|n\.?[dat]\.?|[bu]?l?lo[dq]|b[lq][lqd]|tnd|neg(ative)?|pos(itive)?|"
+    r"undetect\w*|not (done|\w+ed)|below \w+( \w+)?|trace|missing|unknown|refused|null|nat|"
+    r"\.[a-z]|#\w\S*[!?]",
     re.IGNORECASE,
 )
+_RANGE = re.compile(r"\d+ ?[-/] ?\d+")  # of a scale, as in 0-100
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°^²³].*|[kcdmµμunp]?(g|l|m|s|mol|pa|hz|iu|u|j|v)|mm ?hg|bpm|kcal|lbs?|"
+    r"num(ber|eric)?|integer|"
     r"(sec(ond)?|min(ute)?|h|hr|hour|d|day|wk|week|mo|month|yr|year|unit|point|cell|count)s?",
     re.IGNORECASE,
 )
@@ -25,12 +28,18 @@ _USUAL_NAME = re.compile(
     re.IGNORECASE,
 )
 _PROSE = re.compile(r"^#|[^\W\d]{2}.* |:|\d+ [^\W\d]")
-_CAPTION = re.compile(r".*[:=]|n|(note|source|export|created|printed|generated|version).*", re.I)
+_CAPTION = re.compile(
+    r".*([:=].*| by)|n|(note|source|export|created|printed|generated|version).*", re.I
+)
 _COMPARED = 50  # rows
 
 
 def _filled(row: Row) -> dict[int, str]:
     return {place: cell for place, cell in enumerate(map(tidy, row.cells)) if cell not in MISSING}
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell)) and not _RANGE.fullmatch(cell)
 
 
 def _has_number(row: Row) -> bool:
@@ -52,8 +61,10 @@ def _compared(row: Row, others: Sequence[Row]) -> list[_Cell]:
         words = [own for own in column if own not in MISSING and not _NUMERIC.fullmatch(own)]
         count = sum(map(bool, map(_NUMERIC.fullmatch, column)))
         is_numeric = count > sum(not _READING.fullmatch(word) for word in words)
-        is_like = _shape(text) in map(_shape, words) or (count and _NUMERIC.fullmatch(text))
-        cells.append(_Cell(text, is_numeric, bool(is_like or (count and _READING.fullmatch(text)))))
+        is_value = _is_number(text) or _READING.fullmatch(text)
+        cells.append(
+            _Cell(text, is_numeric, _shape(text) in map(_shape, column) or bool(count and is_value))
+        )
     return cells
 
 
@@ -70,19 +81,24 @@ def is_table(rows: Sequence[Row]) -> bool:
 def header_of(rows: Sequence[Row]) -> int:
     """Find the first full row of text above the data, unless a later one shows it to be a title."""
     numeric = [place for place, row in enumerate(rows) if _has_number(row)]
-    counts = [len(row.cells) - sum(own.strip() in MISSING for own in row.cells) for row in rows]
+    counts = [len(_filled(row)) for row in rows]
     if not numeric:
         return counts.index(max(counts))
-    first_data, best = max(numeric, key=counts.__getitem__), None
-    for place in (place for place in range(first_data) if place not in numeric):
-        if best is None or 2 * counts[best] <= counts[first_data]:
-            best = place if best is None or counts[place] >= counts[best] else best
-        elif counts[place] >= counts[best] and _replaces(rows[best], rows[place:]):
-            best = place
-    if best is not None and 2 * counts[best] > counts[first_data]:
-        return best
+    by_fullness = sorted(numeric, key=counts.__getitem__, reverse=True)
+    # The fullest rows may have a calculation beside them, so a more usual one is tried too.
+    for count in (counts[by_fullness[0]], counts[by_fullness[len(numeric) // 4]]):
+        first_data = next(place for place in numeric if counts[place] >= count)
+        best = None
+        for place in (place for place in range(first_data) if place not in numeric):
+            if best is None or 2 * counts[best] <= count:
+                best = place if best is None or counts[place] >= counts[best] else best
+            elif counts[place] >= counts[best] and _replaces(rows[best], rows[place:]):
+                best = place
+        least = count // 2 + 1 if count == counts[by_fullness[0]] else max(count, 2)
+        if best is not None and counts[best] >= least:
+            return best
     # Some names are numbers, such as years, or there are none.
-    start = next(place for place, count in enumerate(counts) if count >= counts[first_data])
+    start = next(place for place, count in enumerate(counts) if count >= counts[by_fullness[0]])
     kinds = [[bool(_NUMERIC.fullmatch(tidy(c))) for c in row.cells] for row in rows[start:][:2]]
     if kinds[0] == kinds[-1]:
         raise InputError(
@@ -97,29 +113,29 @@ def _replaces(header: Row, rows: Sequence[Row]) -> bool:
     row, cells = rows[0], _compared(rows[0], rows[1:])
     measured = [cell for cell in cells if cell.is_among_numbers]
     lead = _likeness_to_names(row) - _likeness_to_names(header)
-    is_data = 2 * sum(cell.fits for cell in cells) >= len(cells)
+    is_data = 2 * sum(cell.fits for cell in cells) >= len(cells) or "NA" in row.cells
     if (is_data or (measured and all(cell.fits for cell in measured))) and lead <= 0.5:
         return False
     is_apart = row.line - header.line > rows[1].line - row.line
     is_fuller = len(cells) > len(_filled(header)) + (not header.cells[0].strip())
-    has_units = 2 * sum(bool(_UNIT.fullmatch(cell.text)) for cell in cells) > len(cells)
+    has_units = 2 * sum(bool(_UNIT.fullmatch(cell.text)) for cell in measured) > len(measured)
     return is_apart or is_fuller or lead > (0.5 if has_units else 0)
 
 
 def _likeness_to_names(row: Row) -> float:
     cells = _filled(row).values()
     usual = sum(bool(_USUAL_NAME.fullmatch(cell)) for cell in cells)
-    return (sum(map(str.isidentifier, set(cells))) + usual) / len(cells)
+    return (sum(map(str.isidentifier, set(cells))) + 2 * usual) / max(len(cells), 1)
 
 
 def is_units(row: Row, header: Row, below: Sequence[Row]) -> bool:
     """Say whether a row under the header holds units or descriptions, and is no observation."""
-    if any(_NUMERIC.fullmatch(own) and own.count("/") != 1 for own in _filled(row).values()):
+    if any(map(_is_number, _filled(row).values())):
         return False
     names = _filled(header).values()
     cells = [own for own in _compared(row, below) if own.text not in names]
     words = [own.text for own in cells if own.is_among_numbers]
-    if not words or any(own.fits and "/" not in own.text for own in cells):
+    if not words or any(own.fits for own in cells):
         return False
     return any(map(_UNIT.fullmatch, words)) or len(set(words)) > 1 or 0 not in _filled(row)
 
@@ -139,14 +155,12 @@ def is_note(row: Row, above: Sequence[Row], width: int, is_apart: bool) -> bool:
         return False
     is_ragged, is_misplaced = len(row.cells) != width, cells[0].is_among_numbers
     if any(cell.fits for cell in cells):  # as in "Exported, 2024-01-05"
-        is_sparse = is_ragged or (is_apart and 2 * len(cells) <= width + 1)
+        is_sparse = is_ragged or is_apart or 2 * len(cells) <= width + 1
         return is_sparse and bool(_CAPTION.fullmatch(cells[0].text))
-    if (
-        not (is_misplaced or is_ragged)
-        and 2 * sum(len(_filled(own)) <= len(cells) for own in above) > len(above) > 8
-    ):
+    as_sparse = sum(len(_filled(own)) <= len(cells) for own in above)
+    if 2 * as_sparse > len(above) > 8 and not (is_misplaced or is_ragged):
         return False  # the table has many such rows
     is_prose = any(_PROSE.search(cell.text) for cell in cells)
-    is_alone = len(cells) == 1 and (is_apart or bool(tidy(row.cells[0])))
+    is_alone = len(cells) == 1 and (is_apart or 0 in _filled(row))
     is_odd = is_alone or is_ragged or any(cell.is_among_numbers for cell in cells)
     return is_misplaced or (is_odd and (is_prose or is_apart))

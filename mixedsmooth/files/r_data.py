@@ -1,7 +1,8 @@
 """The data frames in an .rds file or an R workspace."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +43,29 @@ def frames_of(data: bytes, encoding: str | None) -> dict[str, tuple[pd.DataFrame
 
     parsed = rdata.parser.parse_data(data)
     encoding = encoding or parsed.extra.encoding or "utf-8"
-    objects = rdata.conversion.convert(parsed, _AnyClass(), default_encoding=encoding)
-    objects = objects if isinstance(objects, dict) else {"data": objects}
+    convert = partial(
+        rdata.conversion.convert, constructor_dict=_AnyClass(), default_encoding=encoding
+    )
+    kinds, node = rdata.parser.RObjectType, parsed.object
+    objects: dict[str, Any] = {}
+    if node.info.type != kinds.LIST:
+        whole = convert(node)
+        objects = whole if isinstance(whole, dict) else {"data": whole}
+    while node.info.type == kinds.LIST:  # a workspace, whose functions and fits may not convert
+        if node.value[0].info.type == kinds.VEC and _is_data_frame(convert, node.value[0]):
+            objects[convert(node.tag)] = convert(node.value[0])
+        node = node.value[1]
     frames = {str(name): own for name, own in objects.items() if isinstance(own, _Classed)}
     return {name: _frame(own) for name, own in frames.items() if own.inherits("data.frame")}
+
+
+def _is_data_frame(convert: Callable[[Any], Any], node: Any) -> bool:
+    attribute = node.attributes
+    while attribute is not None and attribute.tag is not None:
+        if convert(attribute.tag) == "class":
+            return "data.frame" in convert(attribute.value[0]).tolist()
+        attribute = attribute.value[1]
+    return False
 
 
 def _frame(table: _Classed) -> tuple[pd.DataFrame, list[Note]]:
@@ -61,6 +81,11 @@ def _frame(table: _Classed) -> tuple[pd.DataFrame, list[Note]]:
             _typed(series, column, notes) if isinstance(column, _Classed) else series
         )
     kept = [name for name in names if name in columns]  # a name that repeats must still do so
+    for name in dict.fromkeys(name for name in kept if kept.count(name) > 1):
+        text = (
+            f"The file repeats the name {name!r}, and each such column holds the last one's values."
+        )
+        notes.append(Note(text, name, warns=True))
     return pd.DataFrame(columns)[kept], notes
 
 

@@ -14,7 +14,7 @@ from mixedsmooth.files.notes import Note
 from mixedsmooth.files.sheet import Row, Sheet
 
 _OLD, _NEW = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
-_MERGED_DOWN = rb'mergeCell ref="([A-Z]+)\d+:\1\d'
+_MERGED_DOWN = rb'mergeCell ref="[A-Z]+(\d+):[A-Z]+(?!\1")\d'
 _FORMULA = rb"<(\w+:)?f[ >/]"
 _UNCALCULATED = (
     "{count:,} of the workbook's cells in column {letter} hold a formula with no stored value, and "
@@ -124,8 +124,8 @@ def _sheet(texts: dict[tuple[int, int], str], merged: list[Any]) -> Sheet:
     width = max((column for _, column in texts), default=0)
     require_room(8 * len(lines) * width, "its sheet", "Clear any cells far from the table")
     rows = {line: [""] * width for line in lines}
-    for left, top, right, bottom in merged:
-        if left == right and (top, left) in texts:  # as an id is, beside its visits
+    for left, top, _, bottom in merged:
+        if bottom > top and (top, left) in texts:  # as an id is, beside its visits
             filled.add(left)
             texts |= {
                 (line, left): texts[top, left] for line in range(top, bottom + 1) if line in rows
@@ -145,7 +145,7 @@ def _is_duration(pattern: str) -> bool:
     return bool(re.search(r"[hs]|\[m", letters)) and not re.search("[dy]", letters)
 
 
-def in_days(value: Any) -> Any:
+def _in_days(value: Any) -> Any:
     """Return a duration or a time of day as a number of days, and anything else as it is."""
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
@@ -158,5 +158,5 @@ def _as_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     # A last zero keeps 1.234 from being read as thousands.
-    text = str(value := in_days(value))
+    text = str(value := _in_days(value))
     return f"{text}0" if isinstance(value, float) and text[-4:-3] == "." else text

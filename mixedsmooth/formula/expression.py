@@ -16,9 +16,18 @@ from mixedsmooth.data.selection import Selection
 from mixedsmooth.data.table import Values
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.formula.bases import LEARNING
-from mixedsmooth.formula.evaluation import ByRow, Evaluation, Lesson
-from mixedsmooth.formula.functions import ALONG_ROWS, CHOOSING, FACTORS, FILLING, NAMESPACE
-from mixedsmooth.formula.steps import called, is_column, is_logic
+from mixedsmooth.formula.by_row import ByRow
+from mixedsmooth.formula.evaluation import Evaluation, Lesson
+from mixedsmooth.formula.functions import (
+    ALONG_ROWS,
+    CHOOSING,
+    CONSTANTS,
+    FACTORS,
+    FILLING,
+    NAMESPACE,
+    SKIPPING,
+)
+from mixedsmooth.formula.steps import called, is_column, is_logic, words_of
 from mixedsmooth.formula.syntax import python_tree
 
 _FUNCTIONS = {*NAMESPACE, *LEARNING, *FACTORS}
@@ -54,19 +63,19 @@ class Expression:
         self.columns = [
             *dict.fromkeys(ast.unparse(node)[1:-1] for node in nodes if is_column(node))
         ]
-        words = set(map(called, nodes))
+        words = set().union(*map(words_of, nodes))
         self.reads_other_rows = bool(words & {*ALONG_ROWS, "groupby"})
         self.reads_dropped_rows = self.reads_other_rows or bool(words & FILLING)
         is_chain = any(len(getattr(node, "ops", ())) > 1 for node in nodes)
-        chooses = bool(words & CHOOSING) or any(map(is_logic, nodes)) or is_chain
+        chooses = bool(words & (CHOOSING | SKIPPING)) or any(map(is_logic, nodes)) or is_chain
         self.sees_gaps = self.reads_dropped_rows or chooses
         self.crosses_clusters = bool(words & ALONG_ROWS) and "groupby" not in words
 
     def gaps(self, rows: Selection, lesson: Lesson | None) -> Bools:
-        """Mark the rows in which it has no value."""
+        """Mark the rows in which it is missing."""
         with self._explaining():
             value, _ = self._value(rows, np.arange(len(rows)), lesson)
-        return ~np.isin(np.arange(len(rows)), value.places)
+        return ~np.isin(np.arange(len(rows)), np.append(value.places, value.undefined))
 
     def values(self, rows: Selection, used: Ints, lesson: Lesson | None) -> tuple[Values, Lesson]:
         """Return its values at the `used` places among the rows, and what it learnt there.
@@ -75,9 +84,7 @@ class Expression:
         """
         with self._explaining():
             value, lesson = self._value(rows, used, lesson)
-            if not np.isin(used, value.places).all():
-                raise ValueError("which rows it leaves missing depends on which rows are fitted")
-            data = value.at(used)
+            data = value.with_gaps(used)  # whoever uses these refuses a NaN, and names its row
             if np.ndim(data) == 1:
                 data = plain_values(pd.Series(data).reset_index(drop=True))
             else:
@@ -129,12 +136,16 @@ class Expression:
                 cause = "to choose in each row, use ifelse, pmin, pmax or x.isin([1, 2])"
             elif unknown := re.search(r"unexpected keyword argument '(\w+)'", cause):
                 cause = _OPTIONS.get(unknown[1], f"there is no option {unknown[1]!r}")
+            elif ".dt accessor" in cause:
+                cause = "in a formula, dates are days since the earliest. Compute that column first"
             elif "Categorical" in cause:
                 cause += ". A column of labels takes == and isin, and < if it is ordered"
             raise InputError(f"Cannot evaluate {self.text!r}: {cause}.") from error
 
 
+_MEANT = {"T": "Write TRUE.", "F": "Write FALSE.", "NULL": "Leave that option out, or write None."}
 _OPTIONS = {
+    "exclude": "to keep missing values as a level, write x.fillna('missing')",
     "ordered": "for an ordered factor's polynomial contrasts, write C(x, Poly)",
     "intercept": "bs() calls that option include_intercept",
     "boundary_knots": "bs() takes those as lower_bound and upper_bound",
@@ -175,6 +186,14 @@ class _Columns(ast.NodeTransformer):
                     method.value = self.visit(method.value)
             case _:
                 call.func = self.visit(call.func)
+        is_numpy = ast.unparse(call.func).startswith("np.")
+        function = (
+            getattr(np, called(call), None) if is_numpy else NAMESPACE.get(ast.unparse(call.func))
+        )
+        if (
+            isinstance(function, np.ufunc) and len(call.args) > function.nin
+        ):  # NumPy would write to it
+            raise InputError(f"In {self._text!r}, {called(call)}() has too many arguments.")
         call.args, call.keywords = [*map(self.visit, call.args)], [*map(self.visit, call.keywords)]
         return call
 
@@ -185,10 +204,18 @@ class _Columns(ast.NodeTransformer):
         return node if self._is_in_module(node) else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
-        is_other = (node.id in NAMESPACE and node.id != "c") or node.id in _TYPES
-        if node.id.strip("`") in self._local:
-            return ast.Name(node.id.strip("`"), node.ctx)
-        if is_column(node) or (is_other and not _is_among(node.id, self._available)):
+        name, is_alike = node.id, _is_among(node.id, self._available)
+        if name.strip("`") in self._local:
+            return ast.Name(name.strip("`"), node.ctx)
+        if name in _MEANT and not is_alike:
+            raise InputError(f"The data have no column {name!r}. {_MEANT[name]}")
+        if name == "pi" and is_alike and name not in self._available:
+            raise InputError(
+                "pi could be the number or a column. Write np.pi, or `pi` for the column."
+            )
+        is_constant = name in CONSTANTS and name not in self._available
+        is_function = (name in NAMESPACE and name != "c") or name in _TYPES
+        if is_column(node) or is_constant or (is_function and not is_alike):
             return node
         return ast.Name(f"`{node.id}`", node.ctx)
 

@@ -32,10 +32,11 @@ def _combine(*values: Any) -> list[Any]:
 # Each gives a row's value from that row alone.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "exp2", "expm1")},
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "sign", "floor", "round", "trunc")},
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "sign", "floor", "trunc")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     "log": _log,
+    "round": lambda x, digits=0: np.round(x, digits),
     "exp10": partial(np.power, 10.0),  # formulaic's raises x to the tenth power
     "ceiling": np.ceil,
     "qlogis": special.logit,
@@ -57,11 +58,12 @@ NAMESPACE |= ELEMENTWISE | CONSTANTS | {"c": _combine}
 ALONG_ROWS = {"shift", "lag", "roll", "diff", "pct_change", "rolling", "expanding", "ewm"}
 ALONG_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "interpolate"}
 # These fill a missing value, or ask about one.
-FILLING = {"fillna", "combine_first", "replace", "nan_to_num", "fmin", "fmax"}
-FILLING |= {"nansum", "nanmean", "nanmin", "nanmax"}
+FILLING = {"fillna", "combine_first", "replace", "nan_to_num"}
 FILLING |= {"isna", "notna", "isnull", "notnull", "is_na", "isnan", "isfinite"}
-# These can have a value in a row where some of their arguments have none.
-CHOOSING = {"where", "ifelse", "select", "mask", "pmin", "pmax"}
+# These can have a value in a row where some of their arguments have none: by a condition, or not.
+CHOOSING = {"where", "ifelse", "select", "mask"}
+SKIPPING = {"pmin", "pmax", "fmin", "fmax", "fill_value"}
+SKIPPING |= {name for name in dir(np) if name.startswith("nan")}
 
 
 def factor(

@@ -97,9 +97,9 @@ def python_tree(text: str) -> ast.expr:
         tree = _with_r_operators(source.replace("\n", " "))
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = getattr(error, "msg", type(error).__name__)
-        raise InputError(
-            f"Cannot read {text!r}: {cause}. Put an unusual column name in `backticks`."
-        ) from error
+        advice = "Put an unusual column name in `backticks`."
+        advice = "Put ! and what it denies in brackets." if re.search("![^=]", source) else advice
+        raise InputError(f"Cannot read {text!r}: {cause}. {advice}") from error
     if _depth(tree) > 4 * _DEEPEST:
         raise InputError(f"{text[:40]!r}… has too many steps. Compute it as a column first.")
     for node in ast.walk(tree):

@@ -20,6 +20,8 @@ def ends_of_steps(
     It is central unless the mean jumps there, or the data end. It is then on the right if it can
     be.
     """
+    if np.isnan(values).any():
+        raise InputError(f"{name} has gaps, where there is no slope in it. Give its values in at.")
     fitted = fit.model.table.numbers(name, "the variable of a slope")
     fitted = fitted[~np.isnan(fitted)]  # an expression may have filled its gaps
     low, high, spread = fitted.min(), fitted.max(), fitted.std() or 1.0

@@ -30,7 +30,7 @@ class Factor:
         self.name, self.column, coding = name, column, dict(values.coding or {})
         self._subject = f"Column {column!r}" if column else name
         if values.data.ndim > 1 or values.data.hasnans:
-            raise InputError(f"{name} must give one level for each row, and none missing.")
+            raise InputError(f"{name} must give one level for each row, and none undefined.")
         seen = values.data.astype("category").cat.remove_unused_categories().cat.categories.tolist()
         listed = coding.pop("levels", None)
         self.levels: Any = seen if listed is None else listed

@@ -175,8 +175,9 @@ class Model(FormulaColumns):
         if self.weights:
             weights = table.numbers(column := name_of(self.weights), "the weights")
             if np.any(weights <= 0):
+                what = "Weights" if self.specification.weights else "The trials"
                 raise InputError(
-                    f"Weights must be positive, but {column!r} is {weights.min():g} at the row "
+                    f"{what} must be positive, but {column!r} is {weights.min():g} at the row "
                     f"labelled {table.index[np.argmin(weights)]}. Correct it."
                 )
         return Rows(table, weights, variance_terms, tuple(self._variance.names[1:]))

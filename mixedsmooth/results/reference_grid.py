@@ -58,6 +58,7 @@ class ReferenceGrid:
         if len(set(by)) < len(by):
             raise InputError(f"by names a column twice: {enumerate_few(by)}. Name each once.")
         self._given = {name: self._values(name, values) for name, values in at.items()}
+        self._chosen = set(at)
         self._by = {name: self._given.pop(name, None) for name in by}
         self._by = {
             k: self._span(k) if values is None else values for k, values in self._by.items()
@@ -170,6 +171,17 @@ class ReferenceGrid:
         for part in chunks(len(cells), 20 * len(others)):
             averaging = sparse.kron(sparse.eye_array(part.stop - part.start), weights[None], "csr")
             yield GridPart(_beside(cells[part], others), averaging)
+
+    def warn_of_gaps(self, average: str) -> None:
+        """Warn of a column whose gaps an expression fills, since the grid has no such rows."""
+        for name in self._columns:
+            is_in_grid = name in self._by or average == "balanced"
+            if is_in_grid and name not in self._chosen and self._table[name].hasnans:
+                message = (
+                    f"An expression fills the gaps in {name}, but these means take only the values "
+                    "that it has. Give values with at=, or fill the column before the fit."
+                )
+                warnings.warn(message, MixedSmoothWarning, stacklevel=4)
 
     def warn_of_cuts(self) -> None:
         """Warn of a number at its mean that the formula cuts into levels."""

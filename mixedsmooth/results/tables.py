@@ -219,6 +219,7 @@ class Tables(Predictions):
                 raise InputError(
                     f"{slope_of!r} is a factor, so it has no slope. Use means() and contrast()."
                 )
+        grid.warn_of_gaps(average)
         if average == "balanced":
             grid.warn_of_cuts()
         with one_thread():

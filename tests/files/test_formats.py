@@ -152,6 +152,32 @@ def test_a_label_that_two_codes_share_touches_its_own_column_alone(tmp_path, pac
     assert "'age' keeps its codes" in measured.summary()
 
 
+def test_two_stata_columns_that_each_repeat_a_label(tmp_path):
+    labels = {"site": {1: "a", 2: "a", 3: "b"}, "q": {1: "x", 2: "y", 3: "y", 4: "z"}}
+    CODED.to_stata(path := tmp_path / "a.dta", write_index=False, value_labels=labels)
+    with pytest.warns(ms.MixedSmoothWarning, match="are merged"):
+        frame = ms.read(path)
+    for name, own in labels.items():
+        assert frame[name].tolist() == CODED[name].map(own).tolist()
+
+
+@pytest.mark.parametrize(
+    ("write", "formats", "month"),
+    [
+        (
+            pyreadstat.write_sav,
+            ["DTIME11", "MOYR8"],
+            13_802_400_000,
+        ),  # seconds from 14 October 1582
+        (pyreadstat.write_xport, ["TIME8.", "MONYY7."], 21_975),  # days from 1960
+    ],
+)
+def test_long_durations_and_dates_shown_as_months(tmp_path, write, formats, month):
+    data = pd.DataFrame({"took": [3600.0 * 12, 3600 * 72], "month": float(month)})
+    write(data, path := tmp_path / "data", variable_format=dict(zip(data, formats, strict=True)))
+    assert values_of(ms.read(path)) == {"took": [0.5, 3], "month": [pd.Timestamp(2020, 3, 1)] * 2}
+
+
 def test_spss_s_missing_codes_and_times(tmp_path):
     data = pd.DataFrame(TABLE | {"count": [3, 0, -99, 15], "at": [datetime.time(6)] * 4})
     for compress in (False, True):

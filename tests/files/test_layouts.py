@@ -38,6 +38,9 @@ FORMS = pytest.mark.parametrize("form", ["\n".join, as_workbook], ids=["text", "
         ",weeks,,mg,kg",
         "no,weeks,text,mg,kg",
         ",(wk),,,",
+        ",0-29,,,0-100",
+        ",weeks,,,positive cells",
+        "numeric,numeric,text,numeric,numeric",
         "-,d,-,µmol/L,%",
         "id,,arm,10^9/L,[mmHg]",
         "Number of the patient,Time since entry,Allocated group,Dose given,Body weight",
@@ -99,12 +102,47 @@ def test_a_title_is_skipped_with_a_note(saved, form, title):
         "\nExported,2024-01-05",
         "\nn =,195",
         "Confidential",
+        "Not all visits were attended,,,,",
+        "<50 means below detection,,,,",
+        "\nChecked by,JS,,2024,",
+        "Source: clinic,2020,,,",
     ],
 )
 def test_notes_under_the_table_are_skipped_with_a_note(saved, form, notes):
     path = saved(form([*LINES, *notes.split("\n")]))
     pd.testing.assert_frame_equal(ms.read(path), DATA)
     assert "Skipped as a note under the table" in fit(FORMULA, path).summary()
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (
+            "Patient ID,Study week,Body weight\nnumber,weeks,kg\n1,0,60\n1,4,62\n",
+            "Patient ID|Study week|Body weight",
+        ),
+        ("\u200b,\u200b\nid,y\n1,2\n3,4\n", "id|y"),
+        (
+            "id,y,,,\n1,2,,,\n1,3,,,\n2,4,ratio,5.5,ok\n2,7,,,\n3,1,,,\n",
+            "id|y|Unnamed: 2|Unnamed: 3|Unnamed: 4",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Skipped as units")
+def test_the_first_line_of_names_is_the_header(saved, text, names):
+    assert list(ms.read(saved(text))) == names.split("|")
+
+
+@pytest.mark.parametrize(
+    ("middle", "end"),
+    [(['"id","visit","arm","x","y"'], []), ([], ["Source: the registry", *[",,,,"] * 98])],
+)
+def test_a_long_file_loses_a_quoted_header_and_notes_far_from_its_end(
+    saved, monkeypatch, middle, end
+):
+    shorten(monkeypatch)
+    path = saved("\n".join([*LINES, *LINES[1:], *middle, *LINES[1:], *end, ""]))
+    pd.testing.assert_frame_equal(ms.read(path), pd.concat([DATA] * 3, ignore_index=True))
 
 
 def test_a_last_row_with_gaps_is_no_note(saved):
@@ -291,7 +329,7 @@ def shorten(patch):
 
 HIDDEN = (
     '007|1.10|1.000|12345678901234567|<50|NULL|.| 5 |="07"|\xa0b||5" tall|1e3|"2,5"|2021-02-30|'
-    "20210203|2021-02-03 10:00+01:00|TRUE|inf|#N/A|#1 best"
+    "9999-12-31|20210203|2021-02-03 10:00+01:00|TRUE|inf|#N/A|#1 best"
 )
 
 

@@ -101,6 +101,18 @@ def test_a_factor_states_the_event():
         ("s(t, by=arm) - arm", "meet=0"),
         ("arm * x - arm + s(t, by=arm)", "meet=0"),
         ("s(t, by=C(site)) - C(site)", "meet=0"),
+        ("I(log(x) > 0)", "is nan at the row labelled 0"),
+        ("ifelse(cough, log(x), 0)", "is nan at the row"),
+        ("s(pmax(sqrt(x), 0.5))", "is nan at the row"),
+        ("I(k / n > 0.5 | cough)", "is nan at the row"),
+        ("log(x).groupby(id).shift()", "is nan at the row"),
+        ("C(site.map({10: 'a', 20: 'b'}))", "none undefined"),
+        ("I(site == '10')", "Leave out the quotes"),
+        ("I(arm == 1)", "Write '1', in quotes"),
+        ("sqrt(z, x)", "too many arguments"),
+        ("ifelse(cough, T, 0)", "Did you mean 't'"),
+        ("ifelse(cough, 1, F)", "Write FALSE"),
+        ("relevel(arm, 'b').fillna('a')", "Set it last"),
         ("I(x & cough)", "0 and 1"),
         ("I(cough^fever)", "a != b"),
         ("I(max(x, 0))", "pmax"),
@@ -272,10 +284,11 @@ def test_means_and_counts_beside_a_filled_column():
     assert "60 dropped (packs missing in 60)" in result.summary()
     result = ms.fit("y ~ arm + u.fillna(0) + (1 | id)", DATA, missing="raise")
     at_mean = result.predict({"arm": ["a", "b", "c"], "u": [DATA["u"].mean()] * 3})
-    close(result.means("arm").table()["estimate"], at_mean)
+    with pytest.warns(ms.MixedSmoothWarning, match="fills the gaps in u"):
+        close(result.means("arm").table()["estimate"], at_mean)
     observed = [result.predict(DATA.assign(arm=arm)).mean() for arm in "abc"]
     close(result.means("arm", average="observed").table()["estimate"], observed)
-    close(result.slopes("u").table()["estimate"], result.params[["u.fillna(0)"]], 1e-6)
+    close(result.slopes("u", at={"u": 0}).table()["estimate"], result.params[["u.fillna(0)"]], 1e-6)
 
 
 @pytest.mark.parametrize("convert", [lambda c: c, lambda c: pd.Categorical(c, ["c", "b", "a"])])
@@ -320,6 +333,33 @@ def test_an_ordered_factor_keeps_its_declared_levels(term, values):
         close(result.predict({"dose": dose}), expected)
     with refused("never saw, 'huge'"):
         result.predict({"dose": ["huge"]})
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("I(day >= '2020-01-15')", "I(t >= 2)"),
+        ("I(factor(site) == '20')", "I(site == 20)"),
+        ("C(factor(site, levels=c(30, 10, 20, 40)))", "C(site, Treatment(30))"),
+        ("sin(np.pi * x) + ifelse(x > 1, NA, z)", "sin(3.141592653589793 * x) + z.where(x <= 1)"),
+        (
+            "u.add(packs, fill_value=0)",
+            "np.nansum([u, packs], axis=0):I(u.notna() | packs.notna())",
+        ),
+        ("ifelse(x > 0, log(x), NA)", "log(x.where(x > 0))"),
+        ("I(x > 0 & log(x) > -1)", "I(x > exp(-1))"),
+        ("round(z, digits=1)", "z.round(1)"),
+    ],
+)
+def test_two_spellings_of_one_term(written, meant):
+    data = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * DATA["t"], "D"), Na=140)
+    data = data.dropna(subset=["u", "packs"], how="all")
+    same_fit(ms.fit(f"y ~ {written}", data), ms.fit(f"y ~ {meant}", data), 1e-9)
+
+
+def test_pi_beside_a_plaque_index():
+    with refused(r"np\.pi"):
+        ms.fit("y ~ sin(pi * x)", DATA.assign(PI=1))
 
 
 def test_a_level_that_formulaic_would_lose_is_refused():

@@ -24,6 +24,7 @@ d$nested <- list(1, 2:3, "a", NULL)
 saveRDS(tibble::as_tibble(d), at("table.rds"))
 visits <- d[1:5]
 subjects <- data.frame(id = 1:3, row.names = c("a", "b", "c"))
-level <- 0.95
-save(visits, subjects, level, file = at("tables.RData"), compress = "xz")
+double <- function(x) 2 * x
+line <- lm(y ~ 1, visits)
+save(visits, double, line, subjects, file = at("tables.RData"), compress = "xz")
 saveRDS(1:3, at("vector.rds"))
