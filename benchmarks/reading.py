@@ -31,6 +31,7 @@ def tables(rows):
     full = pd.DataFrame({"id": ids, **dict(zip("txy", rng.normal(size=(3, rows)), strict=True))})
     yield "Numbers, 17 digits", full, {}
     yield "Numbers, 3 decimals", full.round(3), {}
+    yield "The same, with trailing zeros", full, {"float_format": "%.3f"}
     yield "Small whole numbers", (4 * full).round().astype(int), {}
     start = pd.Timestamp("2015-01-01")
     study = full.round(2).assign(
@@ -41,6 +42,11 @@ def tables(rows):
     )
     yield "Text ids, labels, dates and gaps", study, {}
     yield "The same, quoted as R does", study, {"quoting": csv.QUOTE_NONNUMERIC, "na_rep": "NA"}
+    yield "The same, dates day first", study, {"date_format": "%d/%m/%Y"}
+    yield "The same, ids with leading zeros", study.assign(id=study["id"].str[1:]), {}
+    accents = study.assign(arm=study["arm"].replace({"active": "traité", "placebo": "témoin"}))
+    yield "The same, with accents", accents, {}
+    yield "And Excel's byte-order mark", accents, {"encoding": "utf-8-sig"}
     stamps = start + pd.to_timedelta(rng.integers(0, 10**8, rows), "s")
     yield "Numbers and times to the second", full.round(3).assign(t=stamps), {}
 

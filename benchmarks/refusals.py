@@ -40,15 +40,19 @@ FORMULAS = {
     "effects for a level": "(1 + C(id % 900) | half)",
     "knots for a level": "(s(t, knots=1000) | half)",
     "a knot at every value": "s(t, knots='all')",
+    "a surface's knots": "te(t, u, knots=1000)",
+    "local curves": "local(t, by=C(site))",
     "bins": "piecewise(t, h=1e-5)",
 }
-COVARIANCES = {
-    "a dense block": ms.Known(np.cov),
-    "occasions": ms.Unstructured("t"),
-    "a variance formula": ms.Independence(variance="C(id % 500)"),
+# Each is for two clusters of 10,000 rows.
+OPTIONS = {
+    "a dense block": ("y ~ t", {"covariance": ms.Known(np.cov)}),
+    "occasions": ("y ~ t", {"covariance": ms.Unstructured("t")}),
+    "a variance formula": ("y ~ t", {"covariance": ms.Independence(variance="C(id % 500)")}),
+    "a matched set": ("I(y > 0.5) ~ t", {"family": "conditional_logistic"}),
 }
 CROSSED = {"crossed, 30,000 levels each": (30_000, 300_000), "crossed, 100,000": (100_000, 500_000)}
-FILES = ["gzip", "bzip2", "xz", "zip", "sheet", "ragged"]
+FILES = ["gzip", "bzip2", "xz", "zip", "sheet"]
 
 
 def write(folder):
@@ -65,18 +69,17 @@ def write(folder):
         book.active.append([row, 1])
     book.active["XFD1"] = "far"
     book.save(folder / "sheet")
-    (folder / "ragged").write_bytes(b"y,x\n" + b"1.5,2\n" * 500_000 + b"1\n" + b"1.5,2\n" * 500_000)
 
 
 def call_for(name, folder):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.random((ROWS, 3)), columns=list("ytu"))
-    data = data.assign(id=data.index // 4, half=data.index % 2)
+    data = data.assign(id=data.index // 4, half=data.index % 2, site=data.index % 30)
     result = ms.fit("y ~ t + (1 | id)", data, df="asymptotic")  # which also loads the compiled code
     if name in FORMULAS:
         return lambda: ms.fit(f"y ~ {FORMULAS[name]}", data)
-    if name in COVARIANCES:
-        return lambda: ms.fit("y ~ t", data, cluster="half", covariance=COVARIANCES[name])
+    if name in OPTIONS:
+        return lambda: ms.fit(OPTIONS[name][0], data, cluster="half", **OPTIONS[name][1])
     if name in CROSSED:
         levels, rows = CROSSED[name]
         first, second = rng.integers(levels, size=(2, rows))
@@ -99,7 +102,7 @@ def main():
         return
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder))
-        for name in [*FORMULAS, *COVARIANCES, *CROSSED, *FILES, "a hat matrix"]:
+        for name in [*FORMULAS, *OPTIONS, *CROSSED, *FILES, "a hat matrix"]:
             subprocess.run([sys.executable, "-W", "ignore", __file__, name, folder], check=True)
 
 

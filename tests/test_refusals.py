@@ -308,6 +308,7 @@ def test_questions_to_a_result(ask, message):
         (lambda data, r: ms.fit("y ~ " + " * ".join(MANY), data), "over 2,000 terms"),
         (lambda data, r: ms.fit(f"y ~ ({' + '.join(MANY)})**20", data), "over 2,000 terms"),
         (lambda data, r: ms.fit("y ~ I(t" + " + t" * 2000 + ")", data), "too many steps"),
+        (lambda data, r: ms.fit("y ~ (s(t, knots=1000) | half)", data), "about 200 knots"),
         (lambda data, r: ms.fit("y ~ s(t, by=C(id))", data), "5,000 curves"),
         (
             lambda data, r: ms.fit("y ~ t", data, cluster="half", covariance=ms.Known(np.cov)),
@@ -357,7 +358,7 @@ def test_an_archive_that_unpacks_past_the_limit(tmp_path, library):
             file.writelines([piece] * 130)
     else:
         path.write_bytes(library.compress(piece) * 130)
-    with refused("over 512 MiB"):
+    with refused(r"unpacks to over \d+ MiB"):
         ms.read(path)
 
 

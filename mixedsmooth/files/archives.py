@@ -14,7 +14,8 @@ from mixedsmooth.files.encodings import Bytes
 
 _LARGEST = 512 * 1024**2
 _LARGEST_WORKBOOK = 2 * 1024**3  # of XML, which is many times longer than the same table as text
-_PIECE = 2**22
+_KEPT, _PIECE = 128 * 1024**2, 4 * 1024**2
+_MOST_PACKED = 1_000  # times, beyond what is kept in counting. No real table shrinks so far.
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
     b"BZh[1-9]1AY&SY": bz2.BZ2File,
@@ -40,13 +41,18 @@ def unpacked(data: Bytes) -> Bytes:
 
 
 def _from_stream(data: bytes, opener: Callable[[Any], Any]) -> bytes:
-    """Count the bytes before keeping any, since a stream need not say how many it has."""
-    with opener(io.BytesIO(data)) as stream:
+    """Count the bytes before keeping many, since a stream need not say how many it has."""
+    most = min(max(_MOST_PACKED * len(data), _KEPT), _LARGEST)
+    with opener(file := io.BytesIO(data)) as stream:
         pieces, size = [], 0
         while piece := stream.read(_PIECE):
-            _require_small(size := size + len(piece), _LARGEST)
-            pieces += [piece] * (size <= _LARGEST / 4)
-    if size <= _LARGEST / 4:
+            size += len(piece)
+            # Unpacking is slow, so one that is on course for far more is refused at once.
+            foreseen = size * len(data) / file.tell() if size > _KEPT / 4 else 0
+            _require_small(max(size, foreseen / 2), most)
+            if size <= _KEPT:
+                pieces.append(piece)
+    if size <= _KEPT:
         return b"".join(pieces)
     del pieces
     with opener(io.BytesIO(data)) as stream:
@@ -69,9 +75,9 @@ def _from_zip(data: bytes) -> bytes:
     return _from_zip(inside) if b"[Content_Types].xml" in inside[-(2**16) :] else inside
 
 
-def _require_small(size: int, most: int) -> None:
+def _require_small(size: float, most: int) -> None:
     if size > most:
         raise InputError(
-            f"it unpacks to over {most // 1024**2:,} MiB, which is the limit for a compressed "
+            f"it unpacks to over {most // 1024**2:,} MiB, which is the limit for such a compressed "
             "file. Unpack it first, or save it as Parquet"
         )

@@ -157,10 +157,10 @@ def is_note(row: Row, above: Sequence[Row], width: int, is_apart: bool) -> bool:
     if any(cell.fits for cell in cells):  # as in "Exported, 2024-01-05"
         is_sparse = is_ragged or is_apart or 2 * len(cells) <= width + 1
         return is_sparse and bool(_CAPTION.fullmatch(cells[0].text))
-    as_sparse = sum(len(_filled(own)) <= len(cells) for own in above)
-    if 2 * as_sparse > len(above) > 8 and not (is_misplaced or is_ragged):
-        return False  # the table has many such rows
     is_prose = any(_PROSE.search(cell.text) for cell in cells)
-    is_alone = len(cells) == 1 and (is_apart or 0 in _filled(row))
-    is_odd = is_alone or is_ragged or any(cell.is_among_numbers for cell in cells)
-    return is_misplaced or (is_odd and (is_prose or is_apart))
+    if is_misplaced or (is_prose and (is_ragged or [*_filled(row)] == [0])):
+        return True
+    if 4 * sum(len(_filled(own)) <= len(cells) for own in above) > len(above) > 8:
+        return False  # the table has many rows as empty
+    is_odd = is_ragged or any(cell.is_among_numbers for cell in cells)
+    return (is_odd and is_prose) or (is_apart and (is_odd or len(cells) == 1))

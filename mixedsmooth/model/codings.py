@@ -239,10 +239,11 @@ class Terms:
             width = math.prod(self._widths.get(f.expr, 1) for f in term.factors)
             counts = [len(factor.levels) for factor in factors]
             if max(counts, default=0) > MOST_LEVELS or math.prod(counts) > _MOST_CELLS:
+                grouping = ":".join(own.column or own.name for own in factors)
                 raise InputError(
                     f"The term {_term_name(term)!r} has {math.prod(counts):,} levels. A fixed "
                     f"factor may have {MOST_LEVELS:,}, and an interaction {_MOST_CELLS:,}. Use a "
-                    f"random effect, as in (1 | {':'.join(own.column or 'g' for own in factors)})."
+                    f"random effect, as in (1 | {grouping})."
                 )
             if width * math.prod(counts) > _MOST_CELLS:
                 raise InputError(

@@ -8,12 +8,13 @@ from scipy import sparse
 from mixedsmooth.arrays import Sparse
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.table import Table
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.curves import Smooth
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline_term import Spline
 
-_MOST_AUTO_KNOTS = 30
+_MOST_AUTO_KNOTS, _MOST_KNOTS = 30, 200
 
 
 class LevelCurves:
@@ -37,6 +38,10 @@ class LevelCurves:
             term = replace(term, knots=by_resolution(distinct, _MOST_AUTO_KNOTS, term.order))
         basis = term.basis(self.label, distinct, 1)
         assert isinstance(basis, PenalisedBasis)
+        if basis.size > _MOST_KNOTS:
+            raise InputError(
+                f"{self.label} in a random term may have about {_MOST_KNOTS} knots. Give fewer."
+            )
         self.is_approximate = self._term.is_auto() and basis.order + basis.size < len(distinct)
         self._basis, self._polynomials = basis, basis.null_space(t)
         powers, values = self._polynomials.evaluate(t), basis.evaluate(t).toarray()

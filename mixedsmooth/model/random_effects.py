@@ -16,7 +16,6 @@ from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.level_curves import LevelCurves
 
 _MOST_EFFECTS = 20
-_MOST_IN_A_CURVE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +71,6 @@ def random_columns(
         levels, coded = groupings[spec.grouping], terms.learn(table)
         is_curve = terms.label is not None
         written = f"({terms.label or spec.effects} | {levels.name})"
-        if is_curve and len(terms.names) > _MOST_IN_A_CURVE:
-            raise InputError(f"{written} may have about {_MOST_IN_A_CURVE} knots. Give fewer.")
         if not is_curve and not 0 < len(terms.names) <= _MOST_EFFECTS:
             raise InputError(
                 f"{written} has {len(terms.names)} effects for each level, and must have 1 to "
