@@ -45,40 +45,46 @@ class Spelling(NamedTuple):
 
     Attributes
     ----------
-    is_padded, has_codes : whether a cell has outer spaces, or a leading zero
+    is_padded, has_codes, has_accents : whether some cell has outer spaces, a leading zero, or a
+        character that is not ASCII
     lengths : each cell's bytes within any quotes, made negative if the last is a zero
     """
 
-    is_ascii: bool
     is_padded: Bools
     has_codes: Bools
+    has_accents: Bools
     lengths: Ints
 
 
 def spelling_of(blocks: list[Block], width: int) -> Spelling:
     """Pass over blocks whose rows should all have `width` cells. Raise `Unclean` if they do not."""
 
-    def scan(block: Block) -> Spelling:
+    def scan(block: Block) -> tuple[Bools, Ints]:
         text = np.frombuffer(block.data, np.uint8)
         header = np.frombuffer(block.header.encode().translate(None, b'" '), np.uint8)
-        is_padded, has_codes = np.zeros((2, width), bool)
+        signs = np.zeros((3, width), bool)
         lengths = np.zeros((width, np.count_nonzero(text == _NEWLINE)), np.int8)
-        if (rows := _scan(text, ord(block.separator), header, is_padded, has_codes, lengths)) < 0:
+        if (rows := _scan(text, ord(block.separator), header, signs, lengths)) < 0:
             raise Unclean
-        return Spelling(text.max() < 128, is_padded, has_codes, lengths[:, :rows])
+        return signs, lengths[:, :rows]
 
-    is_ascii, is_padded, has_codes, lengths = zip(*in_threads(scan, _pieces(blocks)), strict=True)
-    return Spelling(all(is_ascii), np.any(is_padded, 0), np.any(has_codes, 0), np.hstack(lengths))
+    signs, lengths = zip(*in_threads(scan, _pieces(blocks)), strict=True)
+    is_padded, has_codes, has_accents = np.any(signs, axis=0)
+    return Spelling(is_padded, has_codes, has_accents, np.hstack(lengths))
 
 
-def parse(blocks: list[Block], width: int, **options: Any) -> list[pd.DataFrame]:
-    """Read clean blocks in parts, with some `options` of `pandas.read_csv`."""
+def parse(blocks: list[Block], width: int, codes: list[int], **options: Any) -> list[pd.DataFrame]:
+    """Read clean blocks in parts, with `codes` as text and some `options` of `pandas.read_csv`."""
     options |= {"sep": blocks[0].separator, "names": range(width), "skip_blank_lines": False}
+    # Where pandas keeps text in Arrow, it is quicker to ask for that.
+    is_arrow = not _IS_OLD and getattr(pd.Series([""]).dtype, "storage", "") == "pyarrow"
+    options.setdefault("dtype", dict.fromkeys(codes, "large_string[pyarrow]" if is_arrow else str))
 
     def read(block: Block) -> pd.DataFrame:
         source, above = block.file or (Stream(block.data), 0)
         with keeping_filters(), ignoring(pd.errors.DtypeWarning):  # such a column is read again
-            return pd.read_csv(source, skiprows=above, compression=None, **_EXACT, **options)
+            part = pd.read_csv(source, skiprows=above, compression=None, **_EXACT, **options)
+        return part.astype(dict.fromkeys(codes, str)) if is_arrow and codes else part
 
     # pandas is quickest when it shares a file among the cores itself.
     return [*in_threads(read, blocks if blocks[0].file and not _IS_OLD else _pieces(blocks))]
@@ -102,10 +108,9 @@ def _pieces(blocks: list[Block]) -> list[Block]:
 
 
 @compiled
-def _scan(
-    text: Any, separator: int, header: Any, is_padded: Bools, has_codes: Bools, lengths: Ints
-) -> int:
+def _scan(text: Any, separator: int, header: Any, signs: Bools, lengths: Ints) -> int:
     """Fill in how the cells are spelt, and count the rows. Return -1 if the text is unclean."""
+    is_padded, has_codes, has_accents = signs[0], signs[1], signs[2]
     row = at = 0
     width, size, is_unchecked = len(lengths), len(text), len(header) > 0
     ends_cell = np.zeros(256, np.bool_)
@@ -123,14 +128,16 @@ def _scan(
                 return -1
         is_blank = is_unchecked
         for column in range(width):
-            start = at  # which is within the text, since that ends in a newline
+            start, bits = at, 0  # which is within the text, since that ends in a newline
             if text[at] == _QUOTE:
                 start = at = at + 1
                 while at < size - 1 and (text[at] != _QUOTE or text[at + 1] == _QUOTE):
+                    bits |= text[at]
                     at += 2 if text[at] == _QUOTE else 1
                 end, at = at, at + 1
             else:
                 while not ends_cell[text[np.uintp(at)]]:  # unsigned, which spares a check
+                    bits |= text[np.uintp(at)]
                     at += 1
                 end = at
             if at < size - 1 and text[at] == _RETURN and text[at + 1] == _NEWLINE:
@@ -143,6 +150,7 @@ def _scan(
                 is_digit_next = _ZERO <= text[start + 1] <= _NINE
                 lengths[column, row] = min(end - start, 127) * (-1 if last == _ZERO else 1)
                 has_codes[column] |= (first == _ZERO) & is_digit_next
+                has_accents[column] |= bits > 127
                 if first <= _SPACE or last <= _SPACE or first in (_EQUALS, _HASH):
                     is_comment = column == 0 and first == _HASH and not is_digit_next
                     if is_unchecked and (is_comment or _QUOTE in text[start:end]):

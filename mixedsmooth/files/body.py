@@ -11,11 +11,12 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from mixedsmooth.files.blocks import Unclean, parse, spelling_of
 from mixedsmooth.files.cells import Column, marks_of, orders_of
 from mixedsmooth.files.grid import Grid
-from mixedsmooth.files.parsed import Parsed
+from mixedsmooth.files.parsed import Parsed, are_iso
 from mixedsmooth.files.sheet import MISSING, Block, Row, Sheet
 from mixedsmooth.files.totals import refuse_totals
 from mixedsmooth.linalg.threads import in_threads
@@ -114,25 +115,32 @@ class Body:
         codes = [
             k for k, own in columns.items() if "".join(own.values).isdigit() and not own.numbers
         ]
-        options = {"decimal": mark, "na_values": gaps, "dtype": dict.fromkeys(codes, str)}
-        pieces = parse(blocks, len(columns), keep_default_na=False, **options)
+        # pandas cannot convert these, so it keeps every cell of theirs as it is.
+        spelt = [k for k, own in columns.items() if own.dates and not are_iso(own.values)]
+        gaps |= dict.fromkeys(spelt, frozenset())
+        options = {"decimal": mark, "na_values": gaps, "keep_default_na": False}
+        pieces = parse(blocks, len(columns), codes, **options)
         parts = [[piece[place] for piece in pieces] for place in columns]  # which threads cannot do
 
         def confirmed(place: int) -> pd.Series | None:
             column, own = columns[place], marks[place]
             is_settled = column.usable(own) == [mark] or (self._separator == "," and "." in own)
-            parsed = Parsed(
-                parts[place], spelling.is_ascii, *(each[place] for each in spelling[1:])
-            )
+            parsed = Parsed(parts[place], *(each[place] for each in spelling))
             with keeping_filters():
                 return parsed.confirmed(column, column.typed(own, orders), is_settled)
 
-        confirmations = zip(columns, in_threads(confirmed, [*columns]), strict=True)
+        others = [place for place in columns if place not in spelt]
+        confirmations = zip(others, in_threads(confirmed, others), strict=True)
         self._parsed = {place: column for place, column in confirmations if column is not None}
-        if doubtful := [place for place in columns if place not in self._parsed]:
-            pieces = parse(blocks, len(columns), usecols=doubtful, dtype=object, na_filter=False)
+        spelt = [k for k in spelt if {*map(infer_dtype, parts[k])} == {"string"}]
+        if doubtful := [k for k in columns if k not in self._parsed and k not in spelt]:
+            pieces = parse(
+                blocks, len(columns), [], usecols=doubtful, dtype=object, na_filter=False
+            )
             for place in doubtful:
-                columns[place] = self._column(place, pd.concat(own[place] for own in pieces))
+                parts[place] = [piece[place] for piece in pieces]
+        for place in spelt + doubtful:
+            columns[place] = self._column(place, pd.concat(parts[place]))
 
 
 def _written(rows: Iterable[Row], separator: str = "\t") -> Block:

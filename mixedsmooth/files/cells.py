@@ -132,8 +132,8 @@ class Column:
 
     def _by_row(self, values: Any, is_given: Any) -> pd.Series:
         """Expand to the rows the `values` of the labels that are given. The rest are missing."""
-        by_label = pd.Series(values, np.flatnonzero(is_given))
-        return by_label.reindex(self._codes).reset_index(drop=True)
+        by_label = pd.Series(values, np.flatnonzero(is_given)).reindex(range(len(is_given)))
+        return pd.Series(by_label.array.take(self._codes), dtype=by_label.dtype)
 
 
 def _shown(value: Any) -> str:

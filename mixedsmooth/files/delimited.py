@@ -18,6 +18,7 @@ from mixedsmooth.linalg.threads import in_threads
 
 # A comma comes last, because the others' files may have one in every number.
 _SEPARATORS = ("\t", ";", "|", ",")
+_EXCELS_HINT = re.compile(rb'(?i)(?:\xef\xbb\xbf)?"?sep=([^\r\n"]{1,3}?)"?[;,\t]*(?=[\r\n])')
 _SAMPLE = 200  # rows
 _PADDING = (b"  ", b"\n ", b" \n")
 _LONG, _TAIL = 2**18, 100  # bytes, and lines
@@ -28,7 +29,7 @@ class Delimited(Sheet):
 
     def __init__(self, data: Bytes, path: Path | None) -> None:
         super().__init__([])
-        if hint := re.match(rb'(?i)"?sep=([^\r\n"]{1,3}?)"?[;,\t]*(?=[\r\n])', data):  # Excel's
+        if hint := _EXCELS_HINT.match(data):
             data, self.separator = data[hint.end() :], hint[1].decode()[0]
             path = None
         else:
@@ -58,7 +59,7 @@ class Delimited(Sheet):
         is_padded = self.separator == " " and any(data.find(own) >= 0 for own in _PADDING)
         if is_padded or re.search(b"\r(?!\n)", above) or not self.separator.isascii():
             return None
-        names = data[starts[header.line - 1] : starts[header.line]].decode().strip("\r\n")
+        names = data[starts[header.line - 1] : starts[header.line]].decode().strip("\ufeff\r\n")
         is_plain = not any(line.count(b'"') % 2 for line in above.splitlines())
         file = (self._path, first.line - 1) if self._path and is_plain and not end else None
         text = memoryview(data)[starts[-1] : stop]
@@ -83,10 +84,8 @@ def _separator(data: Bytes) -> str:
 
 def _rows(data: Bytes, separator: str, above: int = 0, strict: bool = True) -> Iterator[Row]:
     """Yield the rows of some text, which has that many lines `above` it."""
-    lines, padded = (
-        io.TextIOWrapper(cast(BinaryIO, Stream(data)), "utf-8"),
-        f'" +(?=[{re.escape(separator)}\\n]|$)',
-    )
+    lines = io.TextIOWrapper(cast(BinaryIO, Stream(data)), "utf-8-sig")
+    padded = f'" +(?=[{re.escape(separator)}\\n]|$)'
     source = (re.sub(padded, '"', line) if '" ' in line else line for line in lines)
     if separator == " ":
         source = (line.strip(" ").rstrip("\n ") for line in lines)

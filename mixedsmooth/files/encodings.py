@@ -4,13 +4,12 @@ import codecs
 import mmap
 import re
 
-import numpy as np
-
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.files.notes import Note
 
 Bytes = bytes | mmap.mmap
 
+_PIECE = 2**18  # bytes
 _BYTE_ORDER_MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark begins one
@@ -22,13 +21,8 @@ _GARBLED = re.compile("[^\0-\x7f]{4}|[A-Za-z][\x80-\x9f¹³£¥¿¯¾¼][a-z\xe0
 
 
 def as_utf8(data: Bytes, encoding: str | None, notes: list[Note]) -> Bytes:
-    """Return the text of a file in UTF-8, detecting its encoding if none is given."""
-    if (
-        not encoding
-        and data[-1:] != b"\x1a"
-        and data.find(b"\0") < 0
-        and np.frombuffer(data, np.uint8).max(initial=0) < 128
-    ):
+    """Return a file's text in UTF-8, which may begin with its mark. Detect any other encoding."""
+    if (encoding or "utf-8") in ("utf-8", "utf8", "utf-8-sig") and _is_clean_utf8(data):
         return data
     data = data[:]
     encoding = encoding or _unicode_form(data)
@@ -46,6 +40,16 @@ def as_utf8(data: Bytes, encoding: str | None, notes: list[Note]) -> Bytes:
             "it is not text, Excel, Parquet, Stata, SAS, SPSS or R data, nor gzip or zip around one"
         )
     return text.replace("\ufeff", "").rstrip("\x1a").encode(errors="replace")
+
+
+def _is_clean_utf8(data: Bytes) -> bool:
+    """Say whether the bytes can be used as they are, without making a copy of them all."""
+    pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
+    try:
+        texts = codecs.iterdecode(pieces, "utf-8-sig")
+        return data[-1:] != b"\x1a" and not any("\0" in own or "\ufeff" in own for own in texts)
+    except UnicodeError:
+        return False
 
 
 def _unicode_form(data: bytes) -> str | None:

@@ -105,9 +105,8 @@ def read(
     del frame.attrs[DOUBTS]  # the caller may go on to put those columns right
     for text in dict.fromkeys(note.text for note in file.notes if note.warns):
         warnings.warn(text, MixedSmoothWarning, stacklevel=2)
-    frame.attrs[NOTES] = [
-        (note.text, note.column) for note in file.notes
-    ]  # a fit need not warn again
+    # A fit need not warn again.
+    frame.attrs[NOTES] = [(note.text, note.column) for note in file.notes]
     return frame
 
 
@@ -154,9 +153,7 @@ class File:
         try:
             with Path(self.path).expanduser().open("rb") as file:
                 if os.fstat(file.fileno()).st_size > _MAPPED:
-                    with suppress(
-                        OSError
-                    ):  # copying a large file would cost half as much as parsing it
+                    with suppress(OSError):  # a copy would cost half as much as parsing
                         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
                 return file.read()
         except (OSError, ValueError, RuntimeError) as error:

@@ -329,12 +329,14 @@ def shorten(patch):
 
 HIDDEN = (
     '007|1.10|1.000|12345678901234567|<50|NULL|.| 5 |="07"|\xa0b||5" tall|1e3|"2,5"|2021-02-30|'
-    "9999-12-31|20210203|2021-02-03 10:00+01:00|TRUE|inf|#N/A|#1 best"
+    "9999-12-31|20210203|2021-02-03 10:00+01:00|TRUE|inf|#N/A|#1 best|Jose\u0301e"
 )
 
 
 @pytest.mark.parametrize(("place", "sep"), [(400, ","), (400, ";"), (799, ",")])
-@pytest.mark.parametrize("column", ["count", "dose", "arm", "seen", "flag", "empty"])
+@pytest.mark.parametrize(
+    "column", ["count", "dose", "fixed", "code", "arm", "seen", "day", "flag", "empty"]
+)
 @pytest.mark.parametrize("cell", HIDDEN.split("|"))
 def test_a_long_file_reads_as_a_short_one_whatever_hides_in_it(saved, place, sep, column, cell):
     rng = np.random.default_rng(0)
@@ -344,6 +346,9 @@ def test_a_long_file_reads_as_a_short_one_whatever_hides_in_it(saved, place, sep
             "count": rng.integers(0, 99, 800),
             "dose": rng.integers(0, 30, 800) / 10,
             "seen": pd.date_range("2020-01-01", periods=800).strftime("%Y-%m-%d"),
+            "day": pd.date_range("2020-01-01", periods=800).strftime("%d/%m/%Y"),
+            "fixed": [f"{value:.1f}" for value in [1.1, *rng.normal(0, 50, 799)]],
+            "code": [f"{number:04}" for number in range(800)],
             "flag": rng.random(800) < 0.5,
             "empty": "",
         }
