@@ -49,6 +49,8 @@ def tables(rows):
     yield "And Excel's byte-order mark", accents, {"encoding": "utf-8-sig"}
     stamps = start + pd.to_timedelta(rng.integers(0, 10**8, rows), "s")
     yield "Numbers and times to the second", full.round(3).assign(t=stamps), {}
+    local = {"date_format": "%m/%d/%Y %H:%M"}
+    yield "Times to the minute, month first", full.round(3).assign(t=stamps), local
 
 
 def peak_mib():

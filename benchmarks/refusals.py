@@ -52,7 +52,7 @@ OPTIONS = {
     "a matched set": ("I(y > 0.5) ~ t", {"family": "conditional_logistic"}),
 }
 CROSSED = {"crossed, 30,000 levels each": (30_000, 300_000), "crossed, 100,000": (100_000, 500_000)}
-FILES = ["gzip", "bzip2", "xz", "zip", "sheet"]
+FILES = ["gzip", "bzip2", "xz", "zip", "sheet", "ragged"]
 
 
 def write(folder):
@@ -69,6 +69,7 @@ def write(folder):
         book.active.append([row, 1])
     book.active["XFD1"] = "far"
     book.save(folder / "sheet")
+    (folder / "ragged").write_bytes(b"y,x\n" + b"1.5,2\n" * 500_000 + b"1\n" + b"1.5,2\n" * 500_000)
 
 
 def call_for(name, folder):

@@ -20,7 +20,13 @@ _EXACT = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 
 class Unclean(Exception):
-    """Some row is blank, ragged, a comment or a header, or has a misplaced quotation mark."""
+    """Some row is blank, ragged, a comment or a header, or has a misplaced quotation mark.
+
+    If it is known, `place` is the number of bytes before the first such row.
+    """
+
+    def __init__(self, place: int | None = None) -> None:
+        self.place = place
 
 
 class Stream(io.BufferedIOBase):
@@ -59,16 +65,19 @@ class Spelling(NamedTuple):
 def spelling_of(blocks: list[Block], width: int) -> Spelling:
     """Pass over blocks whose rows should all have `width` cells. Raise `Unclean` if they do not."""
 
-    def scan(block: Block) -> tuple[Bools, Ints]:
+    def scan(block: Block) -> tuple[int, Bools, Ints]:
         text = np.frombuffer(block.data, np.uint8)
         header = np.frombuffer(block.header.encode().translate(None, b'" '), np.uint8)
         signs = np.zeros((3, width), bool)
         lengths = np.zeros((width, np.count_nonzero(text == _NEWLINE)), np.int8)
-        if (rows := _scan(text, ord(block.separator), header, signs, lengths)) < 0:
-            raise Unclean
-        return signs, lengths[:, :rows]
+        rows = _scan(text, ord(block.separator), header, signs, lengths)
+        return rows, signs, lengths[:, :rows]
 
-    signs, lengths = zip(*in_threads(scan, _pieces(blocks)), strict=True)
+    pieces = _pieces(blocks)
+    counts, signs, lengths = zip(*in_threads(scan, pieces), strict=True)
+    for number, rows in enumerate(counts):
+        if rows < 0:
+            raise Unclean(sum(len(own.data) for own in pieces[:number]) + ~rows)
     is_padded, has_codes, has_accents = np.any(signs, axis=0)
     return Spelling(is_padded, has_codes, has_accents, np.hstack(lengths))
 
@@ -109,13 +118,14 @@ def _pieces(blocks: list[Block]) -> list[Block]:
 
 @compiled
 def _scan(text: Any, separator: int, header: Any, signs: Bools, lengths: Ints) -> int:
-    """Fill in how the cells are spelt, and count the rows. Return -1 if the text is unclean."""
+    """Fill in how the cells are spelt, and count the rows. At an unclean row, return ~its start."""
     is_padded, has_codes, has_accents = signs[0], signs[1], signs[2]
     row = at = 0
     width, size, is_unchecked = len(lengths), len(text), len(header) > 0
     ends_cell = np.zeros(256, np.bool_)
     ends_cell[separator] = ends_cell[_NEWLINE] = ends_cell[_RETURN] = True
     while at < size:
+        row_start = at
         if is_unchecked:
             same, ahead = 0, at
             while same < len(header) and ahead < size:
@@ -125,7 +135,7 @@ def _scan(text: Any, separator: int, header: Any, signs: Bools, lengths: Ints) -
                     break
                 ahead += 1
             if same == len(header) or text[at] == _SPACE != separator:
-                return -1
+                return ~row_start
         is_blank = is_unchecked
         for column in range(width):
             start, bits = at, 0  # which is within the text, since that ends in a newline
@@ -143,7 +153,7 @@ def _scan(text: Any, separator: int, header: Any, signs: Bools, lengths: Ints) -
             if at < size - 1 and text[at] == _RETURN and text[at + 1] == _NEWLINE:
                 at += 1
             if at >= size or text[at] != (separator if column < width - 1 else _NEWLINE):
-                return -1
+                return ~row_start
             at += 1
             if end > start:
                 first, last = text[start], text[end - 1]
@@ -154,10 +164,10 @@ def _scan(text: Any, separator: int, header: Any, signs: Bools, lengths: Ints) -
                 if first <= _SPACE or last <= _SPACE or first in (_EQUALS, _HASH):
                     is_comment = column == 0 and first == _HASH and not is_digit_next
                     if is_unchecked and (is_comment or _QUOTE in text[start:end]):
-                        return -1
+                        return ~row_start
                     is_padded[column] |= first != _HASH or last <= _SPACE
                 is_blank &= first <= _SPACE
         if is_blank:
-            return -1
+            return ~row_start
         row += 1
     return row

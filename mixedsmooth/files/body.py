@@ -43,7 +43,9 @@ class Body:
         self._parsed: dict[int, pd.Series] = {}
         try:
             last = self._read_clean(sheet)
-        except Unclean:
+        except Unclean as unclean:
+            if unclean.place is not None:  # a ragged row is refused without reading those above it
+                next(grid.observations(sheet.rows_after(grid.head[0], unclean.place)), None)
             last = self._read_by_rows(sheet)
         self.frame = self._typed()
         refuse_totals(last, self.columns.keys(), self.frame)

@@ -45,16 +45,26 @@ class Delimited(Sheet):
             if (end := data.rfind(b"\n", 0, end)) < _LONG:
                 break
             if lines >= _TAIL and not data[end:].count(b'"') % 2:
-                parts = np.array_split(memoryview(data)[: end + 1], 32)
-                above = sum(in_threads(lambda part: np.count_nonzero(part == ord("\n")), parts))
                 self._tail_start = end + 1
-                return [*_rows(data[end + 1 :], self.separator, int(above))]
+                return [*self._rows_from(end + 1)]
         return []
 
+    def rows_after(self, first: Row, place: int) -> Iterator[Row]:
+        return self._rows_from(self._line_starts(first)[-1] + place)
+
+    def _rows_from(self, start: int) -> Iterator[Row]:
+        parts = np.array_split(memoryview(self._data)[:start], 32)
+        above = sum(in_threads(lambda part: np.count_nonzero(part == ord("\n")), parts))
+        return _rows(memoryview(self._data)[start:], self.separator, int(above))
+
+    def _line_starts(self, last: Row) -> list[int]:
+        starts = [0]
+        for _ in range(last.line - 1):
+            starts.append(self._data.find(b"\n", starts[-1]) + 1)
+        return starts
+
     def block(self, header: Row, first: Row, end: Row | None) -> Block | None:
-        data, starts = self._data, [0]
-        for _ in range(first.line - 1):
-            starts.append(data.find(b"\n", starts[-1]) + 1)
+        data, starts = self._data, self._line_starts(first)
         above, stop = data[: starts[-1]], self._tail_start if end else len(data)
         is_padded = self.separator == " " and any(data.find(own) >= 0 for own in _PADDING)
         if is_padded or re.search(b"\r(?!\n)", above) or not self.separator.isascii():
@@ -82,7 +92,9 @@ def _separator(data: Bytes) -> str:
     return " " if runs[best] < min(2, longest_run(" ")) else best
 
 
-def _rows(data: Bytes, separator: str, above: int = 0, strict: bool = True) -> Iterator[Row]:
+def _rows(
+    data: Bytes | memoryview, separator: str, above: int = 0, strict: bool = True
+) -> Iterator[Row]:
     """Yield the rows of some text, which has that many lines `above` it."""
     lines = io.TextIOWrapper(cast(BinaryIO, Stream(data)), "utf-8-sig")
     padded = f'" +(?=[{re.escape(separator)}\\n]|$)'

@@ -66,6 +66,10 @@ class Sheet:
         """Return the last few rows of a long text, if they can be found without the others."""
         return []
 
+    def rows_after(self, first: Row, place: int) -> Iterator[Row]:
+        """Yield the rows of a long text that begin `place` bytes or more after the `first` does."""
+        return iter(())
+
     def block(self, header: Row, first: Row, end: Row | None) -> Block | None:
         """Return the text from one row up to another or to the end, unless it is padded."""
         return None

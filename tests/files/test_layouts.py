@@ -327,6 +327,16 @@ def shorten(patch):
     patch.setattr(formats, "_MAPPED", 2_000)
 
 
+@pytest.mark.parametrize("bad", ["7", "7,8,9", '7,"8'])
+def test_a_bad_line_deep_in_a_long_file_is_named_by_its_number(saved, bad):
+    rows = [f'{k},"two\nlines"' if k == 300 else f"{k},a" for k in range(3_000)]
+    path = saved("\n".join(["A title", "", "x,arm", *rows, bad, *rows[301:], ""]))
+    with pytest.MonkeyPatch.context() as patch:
+        shorten(patch)
+        with pytest.raises(ms.InputError, match="line 3005 "):
+            ms.read(path)
+
+
 HIDDEN = (
     '007|1.10|1.000|12345678901234567|<50|NULL|.| 5 |="07"|\xa0b||5" tall|1e3|"2,5"|2021-02-30|'
     "9999-12-31|20210203|2021-02-03 10:00+01:00|TRUE|inf|#N/A|#1 best|Jose\u0301e"
