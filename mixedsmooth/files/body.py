@@ -73,7 +73,7 @@ class Body:
         rows = self._grid.observations(row for row in sheet.rows() if row.line >= first)
         head = tail = [*islice(rows, _FEW)]
         blocks = []
-        while batch := [*islice(rows, _FEW)]:
+        while batch := [*islice(rows, _SAMPLE)]:  # more would keep the garbage collector busy
             blocks.append(_written(batch))
             tail = tail[-_SAMPLE:] + batch
         if blocks:

@@ -44,7 +44,7 @@ class _Announcer(event.Listener):
     has_spoken = False
 
     def on_start(self, happening: Any) -> None:
-        is_ours = happening.data["dispatcher"].py_func.__module__.startswith("mixedsmooth.")
+        is_ours = str(happening.data["dispatcher"].py_func.__module__).startswith("mixedsmooth.")
         if is_ours and not self.has_spoken and sys.stderr and sys.stderr.isatty():
             self.has_spoken = True
             from tqdm import tqdm  # which keeps the line clear of any bar
