@@ -1,5 +1,7 @@
 """`MixedSmoothRegressor` among scikit-learn's tools."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pytest
 from sklearn import config_context
@@ -54,6 +56,9 @@ WEIGHTS = {
 @pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
 @pytest.mark.parametrize(("formula", "expected"), [("x0", {}), ("s(x0)", WEIGHTS)])
 def test_scikit_learn_s_own_checks(formula, expected):
+    if version("scikit-learn").startswith("1.6."):
+        reason = "This version tries sparse data on an estimator whose tags say that it takes none."
+        expected = expected | {"check_sample_weight_equivalence_on_sparse_data": reason}
     model = MixedSmoothRegressor(formula)
     results = check_estimator(model, expected_failed_checks=expected, on_skip=None)
     assert {own["check_name"] for own in results if own["status"] == "xfail"} == set(expected)

@@ -91,7 +91,7 @@ def test_slopes_that_dwarf_the_errors_keep_their_digits(spread):
     found = fit(
         "y ~ t + (1 + t | id)", {"id": np.arange(1800) // 6, "t": np.tile(t, 300), "y": y.ravel()}
     )
-    own, squares = np.linalg.lstsq(lines, y.T)[:2]
+    own, squares = np.linalg.lstsq(lines, y.T, rcond=None)[:2]
     close(found.cov_params().to_numpy(), np.cov(own) / 300, 1e-5)
     assert found.variance_components["scale"] == pytest.approx(squares.sum() / 1200, rel=1e-5)
 
