@@ -62,6 +62,11 @@ def enumerate_few(names: Sequence[object], most: int = 8) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def cause_of(error: Exception) -> str:
+    """Return the first line of another library's error, or its name if it says nothing."""
+    return (str(error).splitlines() or [type(error).__name__])[0]
+
+
 def require_room(entries: float, what: str, advice: str) -> None:
     """Refuse, before allocating it, a matrix of more than 2 GiB."""
     if 8 * entries > MAX_DENSE_BYTES:

@@ -358,7 +358,8 @@ def test_an_archive_that_unpacks_past_the_limit(tmp_path, library):
             file.writelines([piece] * 130)
     else:
         path.write_bytes(library.compress(piece) * 130)
-    with refused(r"unpacks to over \d+ MiB"):
+    packed = np.inf if library is zipfile else path.stat().st_size / 2**20
+    with refused(f"unpacks to over {int(np.clip(1_000 * packed, 128, 512))} MiB"):
         ms.read(path)
 
 

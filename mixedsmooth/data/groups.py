@@ -14,7 +14,7 @@ from mixedsmooth.data.columns import is_labels
 from mixedsmooth.data.table import Table
 from mixedsmooth.data.times import Clock
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.files.dates import as_iso
+from mixedsmooth.files.dates import as_iso, is_date
 
 # A batch of this many matrix entries stays in the processor's cache.
 _BATCH_ENTRIES = 2**17
@@ -188,7 +188,7 @@ class Groups:
 
 def _require_same_spelling(old: pd.Index, new: pd.Index) -> None:
     """Refuse a new label that is a known one's date in other words."""
-    if not as_iso(old[0], "dmy") and not as_iso(old[0], "mdy"):
+    if not is_date(old[0]):
         return
     unseen = new.difference(old)
     for order in ("dmy", "mdy") if len(unseen) else ():

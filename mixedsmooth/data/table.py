@@ -36,6 +36,7 @@ class Derived(Protocol):
     columns: list[str]
     sees_gaps: bool
     reads_dropped_rows: bool
+    reads_other_rows: bool
 
     def gaps(self, rows: Selection, lesson: Any) -> Bools: ...
     def values(self, rows: Selection, used: Ints, lesson: Any) -> tuple[Values, Any]: ...
@@ -48,6 +49,11 @@ Input = str | Derived  # a column's name, or an expression
 def name_of(source: Input) -> str:
     """Return a column's name, or an expression's text."""
     return source if isinstance(source, str) else source.text
+
+
+def reads_other_rows(source: Input) -> bool:
+    """Say whether an input is an expression that reaches along the rows or within groups."""
+    return not isinstance(source, str) and source.reads_other_rows
 
 
 def columns_of(inputs: Iterable[Input]) -> list[str]:

@@ -14,13 +14,14 @@ def from_parquet(data: bytes, notes: list[Note]) -> pd.DataFrame:
 
     frame, schema = pd.read_parquet(io.BytesIO(data)), parquet.read_schema(io.BytesIO(data))
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    declared = _pandas_categoricals(schema)
     for name in (name for name in frame.columns.unique() if frame[name].ndim == 1):
         column = frame[name]
         if column.dtype.kind == "f" and column.abs().max() >= 2**53 and name in schema.names:
             if types.is_integer(schema.field(name).type):  # floats would merge long ids
                 exact = parquet.read_table(io.BytesIO(data), columns=[name])[name]
                 frame[name] = pd.array(exact.to_pylist())
-        elif name in _pandas_categoricals(schema) and column.dtype != "category":
+        elif name in declared and column.dtype != "category":
             frame[name] = pd.Categorical(column.convert_dtypes())
             text = f"Column {name!r} is a factor of numbers, whose order Parquet does not keep."
             notes.append(Note(text, name))

@@ -71,6 +71,11 @@ def as_iso(cell: str, order: str) -> str | None:
     return f"{day}T{hour:02}:{time[2]}:{seconds}{'Z' if zone.isalpha() else zone}"
 
 
+def is_date(cell: str) -> bool:
+    """Say whether the cell is a date, with its day or its month first if that is in doubt."""
+    return bool(as_iso(cell, "dmy") or as_iso(cell, "mdy"))
+
+
 def usual_orders(cells: Sequence[str]) -> Sequence[str]:
     """List the orders in which dates with these separators are written.
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few, suggest
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, cause_of, enumerate_few, suggest
 from mixedsmooth.files import archives, arrow, dates, labelled, r_data, workbooks
 from mixedsmooth.files.body import Body
 from mixedsmooth.files.delimited import Delimited
@@ -201,7 +201,7 @@ class File:
             package = (error.name or "another package").partition(".")[0]
             raise InputError(f"{kind} needs {package}. Install it, or the extra [files]") from error
         except Exception as error:
-            cause = (str(error).splitlines() or [type(error).__name__])[0]
+            cause = cause_of(error)
             raise InputError(
                 f"it begins like {kind}, but is damaged, locked or something else ({cause:.200}). "
                 "Save it again"

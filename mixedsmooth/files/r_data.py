@@ -1,6 +1,7 @@
 """The data frames in an .rds file or an R workspace."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ def _frame(table: _Classed) -> tuple[pd.DataFrame, list[Note]]:
             _typed(series, column, notes) if isinstance(column, _Classed) else series
         )
     kept = [name for name in names if name in columns]  # a name that repeats must still do so
-    for name in dict.fromkeys(name for name in kept if kept.count(name) > 1):
+    for name in (name for name, count in Counter(kept).items() if count > 1):
         text = (
             f"The file repeats the name {name!r}, and each such column holds the last one's values."
         )

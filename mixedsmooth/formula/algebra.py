@@ -12,7 +12,7 @@ from typing import Any
 import formulaic
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, cause_of
 from mixedsmooth.formula.syntax import QUOTED, tokens
 
 MOST_TERMS = 2_000
@@ -78,7 +78,7 @@ def expand(pieces: tuple[str, ...]) -> Expansion:
     except InputError:
         raise
     except Exception as error:
-        cause = operators.shown((str(error).splitlines() or [type(error).__name__])[0])
+        cause = operators.shown(cause_of(error))
         hint = " Arithmetic goes inside I(), as in I(x / 10)." * bool(
             re.search("[Nn]umeric", cause)
         )

@@ -20,7 +20,7 @@ from mixedsmooth.data.columns import is_labels, plain_values
 from mixedsmooth.data.selection import Selection
 from mixedsmooth.formula.bases import LEARNING, require_small
 from mixedsmooth.formula.by_row import ByRow, aligned, as_pandas, common, is_array, kind_of, taken
-from mixedsmooth.formula.functions import FACTORS, NAMESPACE
+from mixedsmooth.formula.functions import FACTORS, NAMESPACE, ORDERING
 from mixedsmooth.formula.operands import comparable, prepared, whole_if_possible, with_levels
 from mixedsmooth.formula.steps import Step, is_column, is_logic, reads_column
 
@@ -101,7 +101,7 @@ class Evaluation:
     def _apply(self, step: Step, operands: list[Any]) -> Any:
         """Take a step, and work out in which rows its result is undefined."""
         by_row = [own for own in operands if isinstance(own, ByRow)]
-        if any({"first", "drops_unused"} & {*(own.coding or ())} for own in by_row):
+        if any(ORDERING.intersection(own.coding or ()) for own in by_row):
             raise ValueError("the order of a factor's levels would be lost. Set it last of all")
         if not by_row:
             return step(operands)
@@ -122,10 +122,8 @@ class Evaluation:
         """Take a step on the rows that it should see, and note whether it mixes them."""
         by_row = {k: own for k, own in enumerate(operands) if isinstance(own, ByRow)}
         needed = {k for k in by_row if k in step.conditions or not step.sees_gaps}
-        places, values = (
-            reduce(common, (by_row[k].places for k in needed), self._places),
-            [*operands],
-        )
+        places = reduce(common, (by_row[k].places for k in needed), self._places)
+        values = [*operands]
         for k, own in by_row.items():
             values[k] = own.at(places) if k in needed else own.with_gaps(places)
         values = prepared(step, values, by_row)

@@ -14,7 +14,7 @@ from mixedsmooth.data.column_names import single_column
 from mixedsmooth.data.columns import plain_values
 from mixedsmooth.data.selection import Selection
 from mixedsmooth.data.table import Values
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.exceptions import InputError, cause_of, suggest
 from mixedsmooth.formula.bases import LEARNING
 from mixedsmooth.formula.by_row import ByRow
 from mixedsmooth.formula.evaluation import Evaluation, Lesson
@@ -25,6 +25,7 @@ from mixedsmooth.formula.functions import (
     FACTORS,
     FILLING,
     NAMESPACE,
+    OF_OTHER_ROWS,
     SKIPPING,
 )
 from mixedsmooth.formula.steps import called, is_column, is_logic, words_of
@@ -57,14 +58,15 @@ class Expression:
     """
 
     def __init__(self, text: str, available: set[str]) -> None:
-        self.text = ast.unparse(python_tree(text))
-        self._tree = _Columns(text, available).marked(python_tree(text))
+        tree = python_tree(text)
+        self.text = ast.unparse(tree)  # before the marking changes it
+        self._tree = _Columns(text, available).marked(tree)
         nodes = list(ast.walk(self._tree))
         self.columns = [
             *dict.fromkeys(ast.unparse(node)[1:-1] for node in nodes if is_column(node))
         ]
         words = set().union(*map(words_of, nodes))
-        self.reads_other_rows = bool(words & {*ALONG_ROWS, "groupby"})
+        self.reads_other_rows = bool(words & OF_OTHER_ROWS)
         self.reads_dropped_rows = self.reads_other_rows or bool(words & FILLING)
         is_chain = any(len(getattr(node, "ops", ())) > 1 for node in nodes)
         chooses = bool(words & (CHOOSING | SKIPPING)) or any(map(is_logic, nodes)) or is_chain
@@ -131,7 +133,7 @@ class Expression:
         except InputError:
             raise
         except Exception as error:
-            cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
+            cause = cause_of(error).rstrip(".")
             if "truth value" in cause:
                 cause = "to choose in each row, use ifelse, pmin, pmax or x.isin([1, 2])"
             elif unknown := re.search(r"unexpected keyword argument '(\w+)'", cause):

@@ -57,6 +57,7 @@ NAMESPACE |= ELEMENTWISE | CONSTANTS | {"c": _combine}
 # These reach along the rows, so a row that the fit drops still counts among the neighbours.
 ALONG_ROWS = {"shift", "lag", "roll", "diff", "pct_change", "rolling", "expanding", "ewm"}
 ALONG_ROWS |= {"cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill", "interpolate"}
+OF_OTHER_ROWS = ALONG_ROWS | {"groupby"}
 # These fill a missing value, or ask about one.
 FILLING = {"fillna", "combine_first", "replace", "nan_to_num"}
 FILLING |= {"isna", "notna", "isnull", "notnull", "is_na", "isnan", "isfinite"}
@@ -103,3 +104,4 @@ FACTORS: dict[str, Callable[..., tuple[pd.Series, dict[str, Any]]]] = {
     "relevel": _relevel,
     "hashed": _hashed,
 }
+ORDERING = {"drops_unused", "first"}  # the options by which factor() and relevel() order the levels

@@ -89,7 +89,7 @@ def refuse_r_syntax(formula: str) -> None:
     bare = re.sub(QUOTED, "_", formula)
     advices = [advice for pattern, advice in _SPELLINGS.items() if re.search(pattern, bare)]
     called = re.findall(r"(?<![\w.])([\w.]+)\(", re.sub(r"^\s*cbind", "", bare))
-    for advice in advices + [
-        _BY_FUNCTION[name] for name in called if name in _BY_FUNCTION.keys() - SMOOTHS.keys()
-    ]:
-        raise InputError(f"Cannot read the formula {formula!r}. {advice}")
+    foreign = _BY_FUNCTION.keys() - SMOOTHS.keys()
+    advices += [_BY_FUNCTION[name] for name in called if name in foreign]
+    if advices:
+        raise InputError(f"Cannot read the formula {formula!r}. {advices[0]}")

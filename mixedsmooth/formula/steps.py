@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mixedsmooth.formula.functions import (
-    ALONG_ROWS,
     CHOOSING,
     ELEMENTWISE,
     FILLING,
     NAMESPACE,
+    OF_OTHER_ROWS,
     SKIPPING,
 )
 
@@ -87,12 +87,12 @@ class Step:
     @property
     def sees_gaps(self) -> bool:
         """Whether it is to be given the rows in which an operand is missing."""
-        return bool(self.words & {*ALONG_ROWS, *FILLING, *CHOOSING, *SKIPPING, "groupby"})
+        return bool(self.words & (OF_OTHER_ROWS | FILLING | CHOOSING | SKIPPING))
 
     @property
     def is_rowwise(self) -> bool | None:
         """Whether a row's value comes from that row alone, or None if only a trial can tell."""
-        if self._has_closure or self.words & {*ALONG_ROWS, "groupby"}:
+        if self._has_closure or self.words & OF_OTHER_ROWS:
             return False
         is_operator = isinstance(self.node, ast.BinOp | ast.UnaryOp | ast.Compare)
         return True if is_operator or self._is_elementwise_call else None

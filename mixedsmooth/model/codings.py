@@ -14,7 +14,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.table import Input, Table, Values, columns_of, name_of
-from mixedsmooth.exceptions import InputError, require_room
+from mixedsmooth.exceptions import InputError, cause_of, require_room
 from mixedsmooth.formula.algebra import expand, is_operand, operands_of
 from mixedsmooth.formula.expression import Expression, column_named
 from mixedsmooth.formula.syntax import whole_call
@@ -228,8 +228,7 @@ class Terms:
         except MemoryError:
             raise
         except Exception as error:  # a factor's contrasts are the user's, and can be anything
-            cause = (str(error).splitlines() or [type(error).__name__])[0]
-            raise InputError(f"Cannot code {self.text!r}: {cause}") from error
+            raise InputError(f"Cannot code {self.text!r}: {cause_of(error)}") from error
 
     def _require_room(self, rows: int) -> None:
         """Refuse terms with too many columns or entries, before any is made."""

@@ -9,7 +9,7 @@ from formulaic.transforms import C, ContrastsRegistry
 from mixedsmooth.data.columns import is_labels, parse_numbers, remedy_for_text
 from mixedsmooth.data.table import Table, Values
 from mixedsmooth.exceptions import InputError, enumerate_few
-from mixedsmooth.files.dates import as_iso
+from mixedsmooth.files import dates
 
 MOST_LEVELS = 2_000
 _FEW_LEVELS = 12  # of text that could as well be numbers
@@ -125,7 +125,7 @@ def doubt_about_text(table: Table, name: str) -> str | None:
     if not words:
         return None
     sample = pd.Index(words[:MOST_LEVELS], dtype=str)
-    is_date = sample.str.fullmatch(_LIKE_A_DATE) | [_is_date(word) for word in sample]
+    is_date = sample.str.fullmatch(_LIKE_A_DATE) | [dates.is_date(word) for word in sample]
     has_commas = sample.str.fullmatch(r"[-+]?[\d.]*,\d+")
     dressed = sample[is_date | sample.str.fullmatch(_DRESSED_NUMBER)]
     is_mostly = len(dressed) + count > min(len(levels), len(sample) + count) / 2
@@ -140,7 +140,3 @@ def doubt_about_text(table: Table, name: str) -> str | None:
             f"{enumerate_few(words, 4)}. {remedy_for_text(words[0])} {advice}"
         )
     return None
-
-
-def _is_date(text: str) -> bool:
-    return bool(as_iso(text, "dmy") or as_iso(text, "mdy"))

@@ -23,11 +23,8 @@ class Predictor:
 
     def __init__(self, model: Model, design: Design) -> None:
         self.link, self.columns = model.family.link, model.mean_columns
-        self._offsets, self._inputs, self._memory = (
-            model.offsets,
-            model.mean_inputs,
-            model.table.memory,
-        )
+        self._offsets, self._inputs = model.offsets, model.mean_inputs
+        self._memory = model.table.memory
         self._fixed, self._bases = design.fixed.without_rows(), [*design.bases.values()]
 
     def table(self, frame: pd.DataFrame, also: Iterable[Input] = ()) -> Table:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from mixedsmooth.covariance.base import Dependence
-from mixedsmooth.data.table import Input, columns_of
+from mixedsmooth.data.table import Input, columns_of, reads_other_rows
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.expression import Expression
 from mixedsmooth.formula.parse import parse
@@ -57,7 +57,7 @@ class FormulaColumns:
         self.error_columns = columns_of(self.error_inputs)
         self.level_columns = [name for spec in parsed.random for name in spec.grouping]
         # An earlier response, as in y.groupby(id).shift(), is a covariate like any other.
-        at_once = [own for own in self.mean_inputs if not getattr(own, "reads_other_rows", False)]
+        at_once = [own for own in self.mean_inputs if not reads_other_rows(own)]
         if self._response.column in columns_of(at_once):
             raise InputError(
                 f"The response {self.response_name!r} is also a term of the formula. Remove it "

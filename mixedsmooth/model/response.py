@@ -10,6 +10,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import parse_numbers
 from mixedsmooth.data.table import Input, Memory, Table, name_of
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.formula.functions import ORDERING
 from mixedsmooth.model.factors import Factor, is_factor
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.model.variable import Variable
@@ -19,7 +20,6 @@ _NO_EVENT = re.compile(
     r"(no?|not|non|nein)([-_ ].*)?|none|false|control|absent|neg(ative)?"
     "|healthy|normal|alive|survived"
 )
-_ORDERS = {"drops_unused", "first"}  # options by which factor() or relevel() state the event
 
 
 def usable_rows(
@@ -67,7 +67,7 @@ def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]
         if not is_factor(values := table.values[name]):
             return variable.learn(table), None
         column = Factor(name, None, values).ordered(values)
-        if len(column.cat.categories) == 2 and values.coding and values.coding.keys() & _ORDERS:
+        if len(column.cat.categories) == 2 and values.coding and values.coding.keys() & ORDERING:
             return 1.0 * column.cat.codes.to_numpy(), str(column.cat.categories[1])
     if column.dtype.kind == "M":
         raise InputError(f"The response {name!r} holds dates. Use a time since some date.")

@@ -1,6 +1,6 @@
 """What cannot be fitted to a Dask frame."""
 
-from mixedsmooth.data.table import name_of
+from mixedsmooth.data.table import name_of, reads_other_rows
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.family import Family
 from mixedsmooth.model.model import Model
@@ -23,7 +23,7 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
     if not covariance.fits_partitions:
         remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
-    for own in (own for own in reading.inputs if getattr(own, "reads_other_rows", False)):
+    for own in filter(reads_other_rows, reading.inputs):
         raise refusal(f"{name_of(own)}, which depends on other rows,", "Compute that column first")
     for smooth in reading.smooths:
         if smooth.term.has_bandwidth:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints
-from mixedsmooth.data.table import columns_of
+from mixedsmooth.data.table import columns_of, reads_other_rows
 from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
@@ -93,7 +93,7 @@ def _id_columns(model: Model) -> list[str]:
     """Return one column of each grouping, to be given new values in each draw."""
     inputs = [*model.mean_inputs, *model.slope_inputs, *model.error_inputs, *model.family.columns]
     # A lag within a subject keeps its values in a sample, whatever the subject is then called.
-    read = columns_of(own for own in inputs if not getattr(own, "reads_other_rows", False))
+    read = columns_of(own for own in inputs if not reads_other_rows(own))
     ids: list[str] = []
     for groups in (model.clusters, *(term.levels for term in model.random)):
         if groups.columns and not set(ids) & set(groups.columns):
