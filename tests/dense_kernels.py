@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 KERNELS = {
     "epanechnikov": lambda u: 0.75 * (1 - u**2) * (abs(u) < 1),
@@ -45,6 +46,31 @@ def sur(data, covariance, at, h, ties=True, derivative=0, first=None, **window):
     k = unit_weights(t, t, d, first or h, **window)
     at_units = np.linalg.solve(np.eye(len(t)) + k @ off, k @ scores)
     return unit_weights(at, t, d, h, derivative=derivative, **window) @ (scores - off @ at_units)
+
+
+def anchored(smoother_at, covariance, at, t, degree=1, derivative=0):
+    """The map `smoother_at(points, derivative)`, plus the GLS polynomial through its residuals."""
+    polynomials, origin = np.vander(t, degree + 1, increasing=True), np.eye(degree + 1)
+    weighted = np.linalg.solve(covariance, polynomials).T
+    added = np.linalg.solve(weighted @ polynomials, weighted @ (np.eye(len(t)) - smoother_at(t, 0)))
+    on_points = polynomial.polyval(np.asarray(at), polynomial.polyder(origin, derivative)).T
+    return smoother_at(at, derivative) + on_points @ added
+
+
+def joint_sur(data, z, covariance, at, h):
+    """Equation (A.21) for several varying coefficients, as (curves, points, rows)."""
+    keys = np.column_stack([data["id"], data["t"], z])
+    keys, units = np.unique(keys, axis=0, return_inverse=True)
+    e, t, z = np.eye(len(keys))[units.ravel()], keys[:, 1], keys[:, 2:]
+    scores = np.linalg.solve(covariance, e).T
+    d = np.diag(scores @ e)
+    off = scores @ e - np.diag(d)
+
+    def local_fits(points):
+        return joint_local(t, z, np.diag(1 / d), points, h) / d
+
+    k = np.einsum("uc,cuv->uv", z, local_fits(t))
+    return local_fits(at) @ (scores - off @ np.linalg.solve(np.eye(len(t)) + k @ off, k @ scores))
 
 
 def local(

@@ -1,7 +1,7 @@
 """The blocks W_i F W_i' of a design, which link each cluster to itself alone."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,19 +19,39 @@ ClusterHat: TypeAlias = Callable[[Floats, Floats], Floats]
 _MOST_INFLATION = 1e7  # of a residual when its cluster is left out, past which digits are lost
 
 
-class ClusterProjection:
-    """An operator that multiplies a vector by the blocks W_i F W_i'. `middle` is F, dense."""
+class LowRank(NamedTuple):
+    """A part LR' of a hat matrix, where `left` and `right` have few columns."""
 
-    def __init__(
-        self, design: Sparse, clusters: Groups, middle: Floats, is_symmetric: bool = False
-    ) -> None:
-        transposed = None if is_symmetric else np.ascontiguousarray(middle.T)
+    left: Floats
+    right: Floats
+    clusters: Groups
+
+    @property
+    def by_entry(self) -> Floats:
+        """Each column's part in the diagonal of LR'."""
+        return self.left * self.right
+
+    def diagonal(self) -> Floats:
+        """Return the diagonal of LR'."""
+        return np.einsum("nq,nq->n", self.left, self.right)
+
+    def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
+        """Return each cluster's block of LR', or of its transpose, times a vector or a matrix."""
+        if values.ndim > 1:
+            return np.column_stack([self.own_cluster(own, is_transposed) for own in values.T])
+        left, right = (self.right, self.left) if is_transposed else (self.left, self.right)
+        sums = self.clusters.indicator(values) @ right
+        return np.einsum("nq,nq->n", left, sums[self.clusters.codes])
+
+
+class ClusterProjection:
+    """An operator that multiplies a vector by the blocks W_i F W_i', for a symmetric `middle` F."""
+
+    def __init__(self, design: Sparse, clusters: Groups, middle: Floats) -> None:
         self._middle, size = np.ascontiguousarray(middle), len(middle)
         is_small = (clusters.sizes <= LARGEST_DENSE)[clusters.codes]
         batches = list(clusters.batches(is_small))
-        projected = by_batch(
-            lambda rows: few_columns.project(design, rows, self._middle, transposed), batches
-        )
+        projected = by_batch(lambda rows: few_columns.project(design, rows, self._middle), batches)
         self._small = list(zip(batches, projected, strict=True))
         self._large = np.flatnonzero(~is_small)
         if len(self._large):
@@ -48,7 +68,7 @@ class ClusterProjection:
             blocks.multiply(rows, projected, vector[:, None], product)
         if len(self._large):
             scores = (self._apart.T @ vector[self._large]).reshape(-1, len(self._middle))
-            product[self._large, 0] = self._apart @ (scores @ self._middle.T).ravel()
+            product[self._large, 0] = self._apart @ (scores @ self._middle).ravel()
         return product[:, 0]
 
 

@@ -1,6 +1,6 @@
 """Ṽ at given parameters, as an operator: products with it and its inverse, in linear time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -119,10 +119,14 @@ class MarginalCovariance:
 
     def shrinkage(self) -> Floats:
         """Return diag(ZGZ'Ṽ⁻¹): each row's leverage on the BLUPs if the mean were known."""
+        return self.through_effects(lambda values: values)
+
+    def through_effects(self, transposed: Callable[[Floats], Floats]) -> Floats:
+        """Return diag(ZGZ'Ṽ⁻¹H), given the product with the transposed blocks H_ii'."""
         total = np.zeros(len(self.clusters.codes))
         for probes, _ in self._probes(self._loadings):
             columns = self._loadings @ probes
-            total += np.einsum("nc,nc->n", columns, self.solve(columns))
+            total += np.einsum("nc,nc->n", columns, transposed(self.solve(columns)))
         return total
 
     @cached_property

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.cluster_blocks import ClusterHat
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, LowRank
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
@@ -206,24 +206,27 @@ class CorrectedMap(LinearMap):
         return self._base.weights(contrasts + self._rows.T @ (self._gain.T @ contrasts))
 
     @cached_property
-    def _factors(self) -> tuple[Floats, Floats]:
-        """The two matrices L and R for which the change in H is LR'."""
-        return self.design @ self._gain, self._base.weights(self._rows.T)
+    def _added(self) -> LowRank:
+        """The change in H."""
+        weights = self._base.weights(self._rows.T)
+        return LowRank(self.design @ self._gain, weights, self.covariance.clusters)
 
     def cluster_hat(self) -> ClusterHat:
-        plain, clusters = self._base.cluster_hat(), self.covariance.clusters
-        left, right = self._factors
+        plain = self._base.cluster_hat()
+        return lambda values, weighted: plain(values, weighted) + self._added.own_cluster(values)
 
-        def times(values: Floats, weighted: Floats) -> Floats:
-            sums = (clusters.indicator(values) @ right)[clusters.codes]
-            return plain(values, weighted) + np.sum(left * sums, axis=1)
-
-        return times
+    def leverage(self, random_effects: bool) -> Floats:
+        leverage = self._base.leverage(random_effects) + self._added.diagonal()
+        if random_effects:
+            leverage -= self.covariance.through_effects(
+                partial(self._added.own_cluster, is_transposed=True)
+            )
+        return leverage
 
     @property
     def added_edf(self) -> Floats:
         """The degrees of freedom that the correction adds to each covariate."""
-        return np.einsum("nq,nq->q", *self._factors)
+        return self._added.by_entry.sum(axis=0)
 
     @property
     def edf(self) -> float:

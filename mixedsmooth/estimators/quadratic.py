@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.covariance.cluster_blocks import ClusterHat
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, LowRank
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
@@ -171,13 +171,8 @@ class QuadraticMap(LinearMap):
         return self._weights @ contrasts
 
     def cluster_hat(self) -> ClusterHat:
-        clusters, design = self.covariance.clusters, self.design.toarray()
-
-        def times(values: Floats, weighted: Floats) -> Floats:
-            sums = (clusters.indicator(values) @ self._weights)[clusters.codes]
-            return np.einsum("np,np->n", design, sums)
-
-        return times
+        hat = LowRank(self.design.toarray(), self._weights, self.covariance.clusters)
+        return lambda values, weighted: hat.own_cluster(values)
 
     @property
     def edf(self) -> float:

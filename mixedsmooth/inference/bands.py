@@ -10,6 +10,7 @@ from mixedsmooth.inference.uncertainty import Uncertainty
 
 _MOST_POINTS = 1_000
 _FEWEST_POINTS = 50
+_MOST_WEIGHTS, _WITH_DF = 2**21, 25
 
 
 def along_curve(
@@ -18,13 +19,22 @@ def along_curve(
     """Return the values, variances and df at `t`, in chunks that bound the memory."""
     values, variances, df = np.empty((3, len(t)))
     is_costly, (rows, size) = reader.needs_residuals(t), uncertainty.shape
+    # A kernel's df cost several passes over the rows for each point, and change slowly along t.
+    is_thinned = uncertainty.is_by_weights and t.ndim == 1 and rows * len(t) > _MOST_WEIGHTS
+    has_df = np.isin(t, _thinned(t, _WITH_DF)) if is_thinned else np.ones(len(t), dtype=bool)
     for chosen, cost in ((~is_costly, size), (is_costly, max(rows, size))):
         for part in chunks(int(chosen.sum()), cost):
             places = np.flatnonzero(chosen)[part]
             points = reader.at(t[places])
             values[places] = points.values
             variances[places] = points.variances(uncertainty)
-            df[places] = reference.of_each(points.rows, points.on_residuals)
+            if (some := has_df[places]).any():
+                own = None if points.on_residuals is None else points.on_residuals[:, some]
+                df[places[some]] = reference.of_each(points.rows[some], own)
+    if is_thinned:
+        known = np.flatnonzero(has_df)[np.argsort(t[has_df])]
+        with np.errstate(divide="ignore"):
+            df = 1 / np.interp(t, t[known], 1 / df[known])
     return values, variances, df
 
 

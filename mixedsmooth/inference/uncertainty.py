@@ -11,6 +11,8 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.sandwiches import SANDWICHES, Sandwich
 
+_LARGEST_WHOLE = 2**25  # entries
+
 
 class Uncertainty:
     """The covariance of the coefficients, and of the estimates that are linear in them.
@@ -21,6 +23,7 @@ class Uncertainty:
     def __init__(self, fit: LinearMap, kind: str) -> None:
         self._fit, self.kind, self.shape = fit, kind, fit.design.shape
         self._clusters, self.n_clusters = fit.marginal.clusters, fit.n_clusters
+        self.is_by_weights = fit.is_by_weights
         self.sandwich = SANDWICHES.get(kind, Sandwich)(fit)
         if kind in SANDWICHES and (obstacle := self.sandwich.obstacle()):
             raise InputError(
@@ -72,7 +75,10 @@ class Uncertainty:
 
     def of_coefficients(self, rows: Sparse) -> Floats:
         """Return the covariance of `rows` times the coefficients."""
-        covariance = rows @ self._times(rows.T.toarray())
+        if self.is_by_weights:
+            covariance = self.covariance(rows.toarray())
+        else:
+            covariance = rows @ self._times(rows.T.toarray())
         return (covariance + covariance.T) / 2
 
     @cached_property
@@ -85,6 +91,10 @@ class Uncertainty:
             return np.einsum("nq,nq->q", *self._halves(rows, on_residuals))
         count, size = rows.shape
         variances = np.empty(count)
+        if self._takes_weights(count):
+            for part in chunks(count, max(self.shape)):
+                variances[part] = np.einsum("nq,nq->q", *self._halves(rows[part], None))
+            return np.maximum(variances, 0.0)
         for part in chunks(count, size):
             dense = as_dense(rows[part])
             is_known = count > size or "_whole" in vars(self)
@@ -94,10 +104,15 @@ class Uncertainty:
 
     def covariance(self, rows: Floats, on_residuals: Floats | None = None) -> Floats:
         """Return the whole matrix that has `variances` on its diagonal."""
-        if on_residuals is None:
+        if on_residuals is None and not self._takes_weights(len(rows)):
             return rows @ self.times_with_bias(rows.T)
         left, right = self._halves(rows, on_residuals)
         return left.T @ right
+
+    def _takes_weights(self, count: int) -> bool:
+        """Say whether so many variances are best had from weights, and not the whole matrix."""
+        size = self.shape[1]
+        return self.is_by_weights and (count <= size or size**2 > _LARGEST_WHOLE)
 
     def widened(self, root: Floats) -> "Uncertainty":
         """Return this covariance of the coefficients, plus `root` times its transpose."""
@@ -108,10 +123,10 @@ class Uncertainty:
 
     def weights(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
         """Return the weight of each row of the data in each point, as columns."""
+        fit = self._fit.for_variances()
         if on_residuals is None:
-            return self._fit.weights(as_dense(rows).T)
-        contrasts = as_dense(rows).T - self._fit.design.T @ on_residuals
-        return on_residuals + self._fit.weights(contrasts)
+            return fit.weights(as_dense(rows).T)
+        return on_residuals + fit.weights(as_dense(rows).T - fit.design.T @ on_residuals)
 
     def by_cluster(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
         """Return each cluster's part in the error of each point, for a sandwich."""
@@ -131,7 +146,7 @@ class Uncertainty:
         of_residuals = of_response - self._fit.design @ nuisance.on_coefficients
         return jacobian + of_residuals.T @ on_residuals
 
-    def _halves(self, rows: Floats | Sparse, on_residuals: Floats) -> tuple[Floats, Floats]:
+    def _halves(self, rows: Floats | Sparse, on_residuals: Floats | None) -> tuple[Floats, Floats]:
         """Return two matrices whose inner product is the covariance of those points."""
         if self.kind != "model":
             scores = self.by_cluster(rows, on_residuals)

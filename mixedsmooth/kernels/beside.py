@@ -6,7 +6,7 @@ from scipy import sparse
 
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, KernelTerm, Local, kernel_terms
+from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, KernelTerm, kernel_terms
 from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
@@ -32,23 +32,24 @@ def _refuse_other_smooths(model: Model, kernels: dict[Curve, KernelTerm]) -> Non
     alike = model.fixed.curves_in(kernel.smooth.variable.name)
     for curve in model.fixed.curves:
         term = curve.term
-        is_joint = term.name == kernel.term.name == Local.name and curve in alike
+        is_joint = term.name == kernel.term.name and curve in alike
         needs_h = term.has_bandwidth and term.h is None
         is_tuned = needs_h or curve.penalty_labels or curve in kernels
         if is_tuned and not is_joint and curve is not kernel:
             raise InputError(
                 f"{kernel.label} cannot be fitted beside {curve.label}: a kernel allows only "
-                "terms with no smoothness to choose, and local() its like in the same variable. "
+                "terms with no smoothness to choose, and its like in the same variable. "
                 f"Use bspline({term.variable}) for that one, or s() for both."
             )
 
 
 def _refuse_unlike(kernels: dict[Curve, KernelTerm]) -> None:
-    """Refuse `local` curves that cannot be fitted together in one window."""
+    """Refuse kernel curves that cannot be fitted together in one window."""
     first, *_ = curves = list(kernels)
+    name = first.term.name
     if len(curves) > MOST_JOINT_CURVES:
         raise InputError(
-            f"local() fits up to {MOST_JOINT_CURVES} curves together, not {len(curves)}. Use s()."
+            f"{name}() fits up to {MOST_JOINT_CURVES} curves together, not {len(curves)}. Use s()."
         )
     shared = [f.name for f in fields(first.term) if f.name not in ("variable", "by", "h")]
     for curve in curves:
@@ -62,7 +63,7 @@ def _refuse_unlike(kernels: dict[Curve, KernelTerm]) -> None:
     if redundant := redundant_columns(sparse.hstack([block[:, :powers] for block in polynomials])):
         place = redundant[0] // powers
         raise InputError(
-            f"{curves[place].label} cannot be told from the other local() curves, because its "
+            f"{curves[place].label} cannot be told from the other {name}() curves, because its "
             "multiplier is a combination of theirs, or of theirs times t. A factor by needs no "
             "common curve beside it."
         )
@@ -74,7 +75,7 @@ def _only_bandwidth(given: dict[str, float | None]) -> float | None:
     if len(labels) > 1:
         (h, first), (other, second), *_ = labels.items()
         raise InputError(
-            f"{first} has h={h:g} and {second} has h={other:g}, but local() fits its curves "
+            f"{first} has h={h:g} and {second} has h={other:g}, but a kernel fits its curves "
             "together, with one bandwidth. Give one, or use s(), where each has its own lambda."
         )
     return next(iter(labels), None)

@@ -11,6 +11,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.functions import KERNELS
 from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.sur import pseudo_residuals, units_of
 from mixedsmooth.kernels.terms import kernel_terms
 from mixedsmooth.model.curves import Curve
@@ -24,11 +25,11 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
         raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
     curve, covariance, design = curves[0], fit.map.covariance, fit.design
     kernel, clusters = kernel_terms(fit.model).get(curve), covariance.clusters
-    units = kernel.units(curve.t, clusters) if kernel else units_of(curve.t, clusters)
-    if units is None or (kernel and kernel.one_step):
+    units = (kernel.units if kernel else units_of)(support_of([curve]), clusters)
+    if units is None or (kernel and (kernel.one_step or kernel.anchor)):
         raise InputError(
             f"{curve.label} is not an ordinary smoother of its own pseudo-observations. That is "
-            "true of s(), and of sur() without one_step."
+            "true of s(), and of sur() without one_step or anchor."
         )
     precisions = covariance.unit_precisions(units)
     coefficients = design.to_curve(curve, centered=False) @ fit.coefficients
@@ -46,7 +47,7 @@ def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     order, covariance = fit.design.bases[curve].equivalent_order, fit.map.covariance
     if order is None:
         raise InputError(f"{curve.label} has no equivalent bandwidth; s(), sur() and local() do.")
-    precisions = covariance.unit_precisions(units_of(curve.t, covariance.clusters))
+    precisions = covariance.unit_precisions(units_of(support_of([curve]), covariance.clusters))
     t = curve.term.fold(t, curve.distinct[0])
     density = _density(curve, curve.multiplier * precisions, t) / len(covariance.clusters)
     with np.errstate(divide="ignore"):
@@ -60,7 +61,7 @@ def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:
         return extents
     if kernel_curve := fit.kernel_curve(curve):
         centres, widths = kernel_curve.place(t)
-        reach = kernel_curve.fit.smoother.window.kernel.reach
+        reach = kernel_curve.fit.smoother.joint.window.kernel.reach
         return centres[:, None] + reach * widths.T * [-1, 1]
     half = np.full(len(t), np.ptp(curve.distinct) / basis.size)
     if basis.equivalent_order:

@@ -14,6 +14,7 @@ from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import KernelCurve, Parametric, Profile
 from mixedsmooth.kernels.support import support_of
+from mixedsmooth.kernels.sur_system import LEVERAGE_ERROR
 from mixedsmooth.kernels.terms import KernelTerm
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.smoothers.basis import SETTLED
@@ -27,7 +28,7 @@ _UNSTABLE = 6.0
 class KernelEstimate(Estimate):
     """A fit with kernel `curves`, which share one `term` apart from its `by`.
 
-    `last_move` is how far halving the grid last moved them, in standard errors.
+    `grid_error` is about the most by which a grid makes them differ, in standard errors.
     """
 
     why_no_likelihood = "a kernel estimator maximises no likelihood"
@@ -36,7 +37,7 @@ class KernelEstimate(Estimate):
     parametric: Parametric
     nodes: Nodes
     h: float
-    last_move: float
+    grid_error: float
 
     @cached_property
     def problem(self) -> KernelProblem:
@@ -59,7 +60,7 @@ class KernelEstimate(Estimate):
         return KernelCurve(self.map, self.nodes, self.curves.index(curve))
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
-        shares = self.map.edf_at_nodes.reshape(len(self.curves), -1).sum(axis=1)
+        shares = self.map.edf_of_curves
         fixed = self.nodes.order - (self.design.fixed.within is not None)
         return {c.label: edf - fixed for c, edf in zip(self.curves, shares, strict=True)}
 
@@ -77,16 +78,21 @@ class KernelEstimate(Estimate):
 
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
         label, variable, fit = self.curves[0].smooth.label, self.curves[0].smooth.variable, self.map
-        if len(widened := fit.smoother.widened()):
+        if len(widened := fit.smoother.joint.widened()):
             yield SparseDataWarning(
                 f"The window of {label} was widened beyond h={self.h:.4g} where the data have "
                 f"gaps, first near {variable.describe(widened[0])}. See equivalent_bandwidth()."
             )
-        if self.last_move >= SETTLED:
+        if self.grid_error >= SETTLED:
             yield MixedSmoothWarning(
-                f"{label} is solved on the finest grid allowed, and halving it last moved the "
-                f"curve by {self.last_move:.0%} of its standard error. Use a larger h or a "
-                "smoother kernel."
+                f"{label} is solved on the finest grid allowed, which may leave an error of "
+                f"{self.grid_error:.0%} of its standard error. Use a smoother kernel."
+            )
+        if (error := fit.smoother.leverage_error()) > LEVERAGE_ERROR:
+            yield MixedSmoothWarning(
+                f"With so many nodes, the leverages of {label} are approximate, and here some are "
+                f"off by {error:.0%}. So, by less, are edf, gcv, cv and the jackknife. The curve "
+                "and hat_rows() are exact. Use a larger h, or give a serial correlation a nugget."
             )
         if (total := fit.smoother.largest_total()) > _UNSTABLE:
             yield MixedSmoothWarning(

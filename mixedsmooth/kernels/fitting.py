@@ -122,7 +122,7 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
     design = Design(model.fixed, dict.fromkeys(curves, nodes))
     working = replace(working, parameters=fit.covariance.parameters)
     common = working, request, design, np.empty(0), failure, pilot.information
-    of_kernel = curves, term, parametric, nodes, fit.smoother.window.h, move
+    of_kernel = curves, term, parametric, nodes, fit.smoother.joint.window.h, move
     searches = {each.label: search for each in curves} if search else {}
     estimate = KernelEstimate(*common, *of_kernel, searches=searches)
     # Filling these two caches saves building either again.

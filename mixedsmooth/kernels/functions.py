@@ -20,6 +20,7 @@ class Kernel:
     roughness, second_moment : ∫K² and ∫u²K
     reach : the half-width of a compact kernel that smooths about as much
     tail : values nearer than this carry enough weight to rest a fit on
+    support : values farther than this carry none
     """
 
     function: Callable[[Floats], Floats]
@@ -27,16 +28,12 @@ class Kernel:
     second_moment: float
     reach: float = 1.0
     tail: float = 1 - 1e-6
+    support: float = 1.01
 
     @property
     def is_signed(self) -> bool:
         """Whether the kernel takes negative values."""
         return self.second_moment == 0
-
-    @property
-    def is_compact(self) -> bool:
-        """Whether the kernel is zero beyond one bandwidth."""
-        return self.tail <= _EDGE
 
 
 def _epanechnikov(u: Floats) -> Floats:
@@ -78,7 +75,7 @@ KERNELS = {
     "biweight": Kernel(_biweight, 5 / 7, 1 / 7),
     "triangular": Kernel(_triangular, 2 / 3, 1 / 6),
     "uniform": Kernel(_uniform, 1 / 2, 1 / 3, tail=_EDGE),
-    "gaussian": Kernel(_gaussian, 0.5 / math.sqrt(math.pi), 1.0, reach=2.2, tail=4.5),
-    "laplace": Kernel(_laplace, 1 / 4, 2.0, reach=3.0, tail=10.0),
-    "silverman": Kernel(_silverman, 3 / (8 * math.sqrt(2)), 0.0, reach=2.5, tail=2.5),
+    "gaussian": Kernel(_gaussian, 0.5 / math.sqrt(math.pi), 1.0, reach=2.2, tail=4.5, support=11.0),
+    "laplace": Kernel(_laplace, 1 / 4, 2.0, reach=3.0, tail=10.0, support=60.0),
+    "silverman": Kernel(_silverman, 3 / (8 * math.sqrt(2)), 0.0, reach=2.5, tail=2.5, support=85.0),
 }

@@ -12,69 +12,37 @@ within       K^½ V⁻¹ K^½, with V the covariance of the rows in the window: 
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
-from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.kernels.joint import JointWindow, Moments
+from mixedsmooth.kernels.joint import JointWindow
 from mixedsmooth.kernels.local_polynomial import Window
-from mixedsmooth.kernels.nodes import Nodes
+from mixedsmooth.kernels.node_sums import NodeSums
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import Profile
-from mixedsmooth.kernels.smoother import OnScores, Smoother
-from mixedsmooth.kernels.sur import NodeSums, SurSmoother
+from mixedsmooth.kernels.smoother import Smoother
+from mixedsmooth.kernels.sur import SurSmoother
 
 
 class LocalProblem(KernelProblem):
     """Conventional kernel GEE, for any bandwidth and nodes."""
 
-    def _shared(self, nodes: Nodes, columns: Sparse) -> NodeSums | Moments:
+    def _working(self) -> tuple[Diagonal, Floats]:
         working = Diagonal(self.covariance)
-        if not self._is_ordinary:
-            return Moments(self.support, nodes, working.precisions)
-        return NodeSums(columns, working, columns.T @ working.precisions, self.has_level)
+        return working, working.precisions
 
-    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
-        if self._is_ordinary:
-            return SurSmoother(shared, window)
-        joint, weighting = JointWindow(window, shared), self.term.weighting
-        if weighting == "independence":
-            return Independent(columns, joint, Diagonal(self.covariance))
-        return Conventional(columns, joint, self.covariance, weighting)
+    def _smoother(self, window: Window, sums: NodeSums) -> Smoother:
+        if self.term.weighting == "independence":  # which is `sur` with no coupling
+            return SurSmoother(sums, window)
+        joint = JointWindow(window, sums.moments)
+        return Conventional(sums.columns, joint, self.covariance, self.term.weighting)
 
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         return self.support.t, fit.partial_residuals, 1 / self.covariance.diagonal
-
-    @property
-    def _is_ordinary(self) -> bool:
-        """Whether it is one ordinary local polynomial, which `SurSmoother` gives most quickly."""
-        return self.term.weighting == "independence" and self.support.is_plain
-
-
-class Independent(OnScores):
-    """The smoother under working independence.
-
-    It raises `LinAlgError` if some local fit has no solution.
-    """
-
-    def __init__(self, columns: Sparse, joint: JointWindow, working: Diagonal) -> None:
-        self._joint: JointWindow = joint
-        self.columns, self.window, self._working = columns, joint.window, working
-        self._gram = columns.T @ sparse.diags_array(working.precisions) @ columns
-        self._map = joint.on_scores(self.window.values, 0).reshape(self._gram.shape)
-
-    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
-        return self._joint.on_scores(t, derivative)[which]
-
-    def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
-        scores = self._scores(response)
-        parts = chunks(len(t), self._joint.count * len(scores))
-        return np.concatenate([self._from_scores(t[p], derivative, which) @ scores for p in parts])
 
 
 class Conventional(Smoother):
@@ -86,8 +54,7 @@ class Conventional(Smoother):
     def __init__(
         self, columns: Sparse, joint: JointWindow, covariance: MarginalCovariance, weighting: str
     ) -> None:
-        self._joint: JointWindow = joint
-        self.columns, self.window, self._covariance = columns, joint.window, covariance
+        self.columns, self.joint, self._covariance = columns, joint, covariance
         self._weighting = partial(symmetric if weighting == "symmetric" else asymmetric, covariance)
         nodes = joint.window.values
         parts, stored = [], 0
@@ -103,7 +70,11 @@ class Conventional(Smoother):
         self._weights = sparse.hstack([*chain(*zip(*parts, strict=True))], format="csc")
 
     def weights(self, t: Floats, derivative: int, which: int) -> Floats:
-        return self._joint.on_rows(t, derivative, self._weighting)[which].T
+        return self.joint.on_rows(t, derivative, self._weighting)[which].T
+
+    def sparse_weights(self, t: Floats, which: int) -> Sparse:
+        parts = chunks(len(t), self.joint.count * self.columns.shape[0])
+        return sparse.vstack([sparse.csr_array(self.weights(t[p], 0, which).T) for p in parts])
 
     def apply(self, responses: Floats) -> Floats:
         return self._weights.T @ responses
@@ -112,7 +83,11 @@ class Conventional(Smoother):
         return self._weights @ contrasts
 
     def traces(self) -> Floats:
-        return self.columns.multiply(self._weights).sum(axis=0)
+        shares = self.columns.multiply(self._weights).sum(axis=0)
+        return shares.reshape(self.joint.count, -1).sum(axis=1)
+
+    def leverage(self) -> Floats:
+        return self.columns.multiply(self._weights).sum(axis=1)
 
     @cached_property
     def _by_cluster(self) -> tuple[Sparse, Sparse]:
@@ -127,17 +102,18 @@ class Conventional(Smoother):
         right = sparse.csr_array((weights.data[kept], (weights.row[kept], place[kept])), shape)
         return left, right.T
 
-    def cluster_hat(self) -> ClusterHat:
+    def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
         basis, weights = self._by_cluster
-        return lambda values, weighted: basis @ (weights @ values)
+        return weights.T @ (basis.T @ values) if is_transposed else basis @ (weights @ values)
 
     def largest_total(self) -> float:
         """Return the largest sum of the weights' sizes, which asymmetric weighting cannot bound."""
         sizes = abs(self._weights).T @ abs(self.columns).sum(axis=1)
-        return float(sizes.max()) if self._joint.count == 1 else 1.0
+        return float(sizes.max()) if self.joint.count == 1 else 1.0
 
-    def rough_variances(self, nodes: Ints) -> Floats:
-        return self._weights[:, nodes].power(2).T @ self._covariance.diagonal
+    def rough_variances(self, nodes: Ints, which: int) -> Floats:
+        places = which * len(self.joint.window.values) + nodes
+        return self._weights[:, places].power(2).T @ self._covariance.diagonal
 
 
 def symmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:

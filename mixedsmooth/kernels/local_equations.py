@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.step_control import LONGEST_STEP, SEPARATION
-from mixedsmooth.kernels.joint import JointWindow, Moments
+from mixedsmooth.kernels.joint import JointWindow
 from mixedsmooth.kernels.local import asymmetric, symmetric
+from mixedsmooth.kernels.moments import Moments
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
-from mixedsmooth.kernels.smoother import Smoother
 
 _MOST_STEPS = 60
 
@@ -41,7 +41,7 @@ class LocalEquations:
         moments = Moments(self.problem.support, self.nodes, 1 / self.problem.covariance.diagonal)
         self._joint = JointWindow(self.problem.window(self.h, self.nodes), moments)
 
-    def update(self, smoother: Smoother, theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+    def update(self, theta: Floats, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the local fits at the nodes, the step in θ to them, and its derivative in β."""
         fits = self._at(self.nodes.values, 0).reshape(-1, 1 + self._x.shape[1])
         return fits[:, 0], fits[:, 0] - theta, fits[:, 1:]
@@ -51,14 +51,14 @@ class LocalEquations:
         return self._at(t, derivative)[which, :, 0]
 
     def _at(self, t: Floats, derivative: int) -> Floats:
-        return self._joint.each_fit(t, derivative, 1 + self._x.shape[1], self._solve)
+        is_local = self.problem.term.weighting == "independence"
+        return self._joint.each_fit(t, derivative, 1 + self._x.shape[1], self._solve, is_local)
 
-    def _solve(self, kernel: Floats, design: Floats, targets: Floats) -> Floats:
+    def _solve(self, kernel: Floats, design: Floats, targets: Floats, rows: Ints | slice) -> Floats:
         """Find each point's local fit by Fisher scoring, and its derivatives in β."""
-        rows, joint = np.arange(kernel.shape[1]), self._joint
+        joint = self._joint
         if self.problem.term.weighting == "independence":
-            rows = np.flatnonzero(kernel.any(axis=0))
-            kernel, design = kernel[:, rows] / self._correlation.diagonal[rows], design[:, :, rows]
+            kernel = kernel / self._correlation.diagonal[rows]
             weigh = partial(np.multiply, kernel[:, None])
         else:
             kind = symmetric if self.problem.term.weighting == "symmetric" else asymmetric

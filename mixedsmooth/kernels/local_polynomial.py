@@ -1,7 +1,6 @@
 """The weights of a local polynomial fit, in a window that widens where the data run out."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,9 +9,11 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, chunks
 from mixedsmooth.kernels.functions import Kernel
+from mixedsmooth.kernels.local_sums import Runs, scaled_offsets, standardise
 
-_BLOCK = 128
 _JUST = 1.01
+# Beside a much denser stretch, a negative lobe can cancel more of the weight than this leaves.
+_LEAST_BALANCE = 0.3
 _RESOLUTION = 1e-4  # of a window: values closer than this cannot pin down a slope
 
 
@@ -25,22 +26,41 @@ class Window:
     degree: int
     values: Floats
 
-    def on_values(
-        self, t: Floats, derivative: int, mass: Floats
-    ) -> Iterator[tuple[slice, slice, Floats]]:
-        """Yield each of `blocks`, with its `weights` on responses at `values`."""
-        for part, near in self.blocks(t):
-            yield part, near, self.weights(t[part], derivative, self.values[near], mass[near])
+    def ends(self, t: Floats, stretch: Floats | float = 1.0) -> Floats:
+        """Return the values below and above which the window at each of `t` has no weight."""
+        centres, widths = self.place(t)
+        return self._ends(centres, widths * stretch)
 
-    def blocks(self, t: Floats) -> Iterator[tuple[slice, slice]]:
-        """Yield a slice of `t` at a time, with the slice of `values` within its reach."""
-        for start in range(0, len(t), _BLOCK):
-            part, near = slice(start, start + _BLOCK), slice(None)
-            if self.kernel.is_compact:
-                centres, widths = self.place(t[part])
-                ends = np.min(centres - _JUST * widths[0]), np.max(centres + _JUST * widths[1])
-                near = slice(*np.searchsorted(self.values, ends))
-            yield part, near
+    def _ends(self, centres: Floats, widths: Floats) -> Floats:
+        return centres + self.kernel.support * widths * np.array([[-1], [1]])
+
+    def runs(self, t: Floats, stretch: Floats, mass: Floats) -> tuple[Runs, Floats, Floats]:
+        """Return the kernel over the `values` near each of `t`, and their mean and spread there.
+
+        `mass` is the precision at each value, and `stretch` widens each point's window.
+        """
+        centres, widths = self.place(t)
+        widths = widths * stretch
+        while True:
+            first, stop = np.searchsorted(self.values, self._ends(centres, widths))
+            starts = np.concatenate([[0], np.cumsum(stop - first)])
+            offsets = scaled_offsets(self.values, centres, widths, first, starts)
+            runs = Runs(first, starts, self.kernel.function(offsets))
+            middle, scale, balance = standardise(runs, self.values, mass)
+            is_weak = self.kernel.is_signed & (balance < _LEAST_BALANCE)
+            if not is_weak.any():
+                return runs, middle, scale
+            widths = np.where(is_weak, 1.5 * widths, widths)
+
+    def target(self, position: Floats, scale: Floats, derivative: int) -> Floats:
+        """Return what takes each local fit's coefficients to its `derivative` at `position`.
+
+        The fit is in the powers of x over `scale`, and `position` is in those units.
+        """
+        powers = np.arange(self.degree + 1)
+        factors = np.array([math.perm(power, derivative) for power in powers])
+        target = factors * position[:, None] ** np.maximum(powers - derivative, 0)
+        return target / scale[:, None] ** derivative
 
     def weights(self, t: Floats, derivative: int, x: Floats, mass: Floats) -> Floats:
         """Return the weights on responses at `x` that give the fit's `derivative` at each of `t`.
@@ -49,7 +69,7 @@ class Window:
         """
         weights = np.empty((len(t), len(x)))
         for part in chunks(len(t), 8 * len(x) * (self.degree + 1)):
-            kernel, design, target, _ = self.frame(t[part], derivative, x, mass)
+            kernel, design, target = self.frame(t[part], derivative, x, mass)
             left = (kernel * mass)[:, None] * design
             mix = np.linalg.solve(design @ left.transpose(0, 2, 1), target[:, :, None])
             weights[part] = (mix.transpose(0, 2, 1) @ left)[:, 0]
@@ -76,11 +96,7 @@ class Window:
         design = np.ones((len(kernel), len(powers), len(x)))
         for power in powers[1:]:
             design[:, power] = design[:, power - 1] * offsets / scale[:, None]
-        position = ((t - centres - middle) / scale)[:, None]
-        factors = np.array([math.perm(power, derivative) for power in powers])
-        target = factors * position ** np.maximum(powers - derivative, 0)
-        target /= scale[:, None] ** derivative
-        return Frame(kernel, design, target, scale)
+        return Frame(kernel, design, self.target((t - centres - middle) / scale, scale, derivative))
 
     def place(self, t: Floats) -> tuple[Floats, Floats]:
         """Return the centre of the window for each of `t`, and its bandwidths (below, above).
@@ -115,8 +131,7 @@ class Window:
             values = self.kernel.function(offsets / h) * (mass != 0)
             if not self.kernel.is_signed:
                 return values
-            # Beside a much denser stretch, a negative lobe can cancel the rest of the weight.
-            is_weak = values @ mass < 0.3 * (np.abs(values) @ mass)
+            is_weak = values @ mass < _LEAST_BALANCE * (np.abs(values) @ mass)
             if not is_weak.any():
                 return values
             widths = np.where(is_weak, 1.5 * widths, widths)
@@ -137,14 +152,13 @@ class Frame(NamedTuple):
     Attributes
     ----------
     kernel : (points, x)
-    design : (points, powers, x), the powers of x once it is centred and divided by `scale`
+    design : (points, powers, x), the powers of x once it is centred and scaled
     target : (points, powers), what takes the local coefficients to the derivative wanted
     """
 
     kernel: Floats
     design: Floats
     target: Floats
-    scale: Floats
 
 
 def distance_to_nearest(values: Floats, t: Floats, rank: int) -> Floats:

@@ -35,6 +35,10 @@ class Nodes(Basis):
         rounding = distance_to_nearest(distinct, np.unique(t), 1).max() if self.is_exact else 0.0
         self._tolerance = max(1e-9 * span, 8 * np.spacing(np.abs(distinct).max()), rounding)
 
+    def thinned(self, cells: int) -> "Nodes":
+        """Return the subset of these nodes that makes a grid of so many `cells`."""
+        return Nodes(self.values, self.values, self.degree, cells)
+
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
         below, share, covered = self._locate(t)
         share = np.rint(share) if self.is_exact else share

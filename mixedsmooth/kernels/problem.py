@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.kernels.functions import KERNELS
 from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.node_sums import NodeSums
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.profile import Parametric, Profile
 from mixedsmooth.kernels.smoother import Smoother
@@ -20,7 +21,12 @@ from mixedsmooth.smoothers.basis import SETTLED
 
 EXACT_UP_TO = 2_000
 _SEARCHED_EXACTLY_UP_TO = 400
-_MOST_CELLS = 4_096  # that hold data, over all the curves
+_CELLS_PER_WINDOW = 32
+_CHECKS = 8  # stretches of t, in each of which the grid's worst point is judged
+_MOST_WEIGHTS = 2**25  # in the local fits at all the nodes
+# A grid's error falls at least as the power 3/2 of its spacing, and is under half the move that
+# every other node would make.
+_RATE, _ERROR_PER_MOVE = 1.5, 0.5
 
 
 class KernelProblem(ABC):
@@ -35,49 +41,47 @@ class KernelProblem(ABC):
         self.support, self.term, self.parametric = support, term, parametric
         self.covariance, self.kernel = covariance, KERNELS[term.kernel]
         self.has_level = not covariance.marginal.errors.n_absorbed
-        self._last: tuple[Nodes, Sparse, Sparse, Any] | None = None
+        self._last: tuple[tuple[Nodes, bool], Sparse, NodeSums] | None = None
         self._nodes = cache(partial(support.nodes, term.degree))  # by the number of cells
 
     def closely(self, h: float, is_noiseless: bool) -> tuple[Nodes, Profile, float]:
-        """Fit exactly, or on a grid that is halved until the curves settle.
+        """Fit exactly, or on a grid that is made finer until its error is slight.
 
-        Return the nodes, the fit, and the curves' last move in standard errors.
+        Return the nodes, the fit, and that error in standard errors.
         """
-        if len(self.support.distinct) <= min(EXACT_UP_TO, _MOST_CELLS // self.support.count):
+        if len(self.support.distinct) <= min(EXACT_UP_TO, 2 * EXACT_UP_TO // self.support.count):
             return self._nodes(None), self.at(h, self._nodes(None)), 0.0
-        cells = min(self._cells(h, 22), self._most_cells // 2)
-        nodes = self._nodes(cells)
-        fit, move = self.at(h, nodes), 0.0 if is_noiseless else np.inf
-        while move >= SETTLED and 1.5 * cells <= self._most_cells and not nodes.is_exact:
-            cells = min(2 * cells, self._most_cells)
-            coarse, nodes = nodes, self._nodes(cells)
-            points = [self._points_to_compare(nodes, z) for z in self.support.multipliers.T]
-            before = [_curve(fit, coarse, t, which) for which, t in enumerate(points)]
+        # With many rows the standard errors are small, and more nodes cost little beside them.
+        wanted = max(self._cells(h, _CELLS_PER_WINDOW), 2 * math.sqrt(len(self.support.t)))
+        cells = self._affordable(h, wanted)
+        while True:
+            fit = self.at(h, nodes := self._nodes(cells))
+            error = 0.0 if nodes.is_exact or is_noiseless else self._grid_error(fit, nodes, cells)
+            if error < SETTLED:
+                return nodes, fit, error
+            finer = self._affordable(h, cells * min(1.3 * (error / SETTLED) ** (1 / _RATE), 8))
+            if finer < 1.25 * cells:
+                return nodes, fit, error
+            cells = finer
             del fit
-            fit, move = self.at(h, nodes), 0.0
-            some = np.unique(np.linspace(0, nodes.size - 1, 300).astype(int))
-            for which, t in enumerate(points):
-                variances = fit.smoother.rough_variances(which * nodes.size + some)
-                errors = np.sqrt(np.interp(t, nodes.values[some], variances))
-                move = max(move, np.max(abs(_curve(fit, nodes, t, which) - before[which]) / errors))
-        return nodes, fit, 0.0 if nodes.is_exact else float(move)
 
     def roughly(self, h: float, per_window: int = 6) -> Profile:
         """Return the fit on a grid that, by default, is fine enough to compare bandwidths by."""
         if len(self.support.distinct) <= _SEARCHED_EXACTLY_UP_TO // self.support.count:
             return self.at(h, self._nodes(None))
         cells = 2 ** math.ceil(math.log2(self._cells(h, per_window)))  # neighbours share a grid
-        return self.at(h, self._nodes(min(cells, self._most_cells // 2)))
+        return self.at(h, self._nodes(self._affordable(h, cells)), is_coarse=True)
 
-    def at(self, h: float, nodes: Nodes) -> Profile:
+    def at(self, h: float, nodes: Nodes, is_coarse: bool = False) -> Profile:
         """Return the linear map. Raises `LinAlgError` if the estimator has no solution there."""
-        if self._last is None or self._last[0] is not nodes:
+        if self._last is None or self._last[0] != (nodes, is_coarse):
             self._last = None  # frees the old matrices first
             columns = self.support.columns(nodes)
-            design = side_by_side([self.parametric.matrix, columns])
-            self._last = nodes, columns, design, self._shared(nodes, columns)
-        _, columns, design, shared = self._last
-        smoother = self._smoother(self.window(h, nodes), columns, shared)
+            sums = NodeSums(self.support, nodes, columns, *self._working(), self.has_level)
+            sums = sums.lumped() if is_coarse and self.support.is_plain else sums
+            self._last = (nodes, is_coarse), side_by_side([self.parametric.matrix, columns]), sums
+        _, design, sums = self._last
+        smoother = self._smoother(self.window(h, nodes), sums)
         return Profile(self.parametric, smoother, design, self.covariance, self.term.backfits)
 
     def window(self, h: float, nodes: Nodes) -> Window:
@@ -85,11 +89,11 @@ class KernelProblem(ABC):
         return Window(self.kernel, h, self.term.degree, nodes.values)
 
     @abstractmethod
-    def _shared(self, nodes: Nodes, columns: Sparse) -> Any:
-        """Return the sums at those nodes that every bandwidth shares."""
+    def _working(self) -> tuple[MarginalCovariance | Diagonal, Floats]:
+        """Return the curve's working covariance, and each row's share of its unit's precision."""
 
     @abstractmethod
-    def _smoother(self, window: Window, columns: Sparse, shared: Any) -> Smoother:
+    def _smoother(self, window: Window, sums: NodeSums) -> Smoother:
         """Return the smoother in that window."""
 
     @abstractmethod
@@ -103,30 +107,41 @@ class KernelProblem(ABC):
     def _narrowest(self, h: float) -> float:
         return h
 
-    @cached_property
-    def _most_cells(self) -> int:
-        """The finest grid allowed. Empty cells cost nothing, so gaps or a long tail allow more."""
-        distinct = self.support.distinct
-        most = cells = _MOST_CELLS // self.support.count
-        place = (distinct - distinct[0]) / np.ptp(distinct) * (1 - 1e-9)
-        while cells < 2**24 and np.count_nonzero(np.diff(np.floor(2 * cells * place))) < most:
-            cells *= 2
-        return cells
+    def _affordable(self, h: float, wanted: float) -> int:
+        """Return the `wanted` number of cells, or fewer if windows would hold too many nodes."""
+        cells, reach = math.ceil(wanted), h * self.kernel.support
+        each = self.support.count ** (1 if self.support.is_separate else 2)
+        while True:
+            values = self._nodes(cells).values
+            held = np.searchsorted(values, values + reach) - np.searchsorted(values, values - reach)
+            if each * held.sum() <= _MOST_WEIGHTS:
+                return cells
+            cells = cells * 4 // 5
 
-    def _points_to_compare(self, nodes: Nodes, multiplier: Floats) -> Floats:
-        """Return the nodes within one curve's range, and some points in the gaps between them."""
-        t = self.support.t[multiplier != 0]
-        even = np.linspace(t.min(), t.max(), 300)
-        inside = nodes.values[(even[0] <= nodes.values) & (nodes.values <= even[-1])]
-        return np.concatenate([inside, even[[0, -1]], even[~nodes.covers(even)]])
+    def _grid_error(self, fit: Profile, nodes: Nodes, cells: int) -> float:
+        """Estimate the grid's largest error in standard errors, from its every other node.
 
-
-def _curve(fit: Profile, nodes: Nodes, t: Floats, which: int) -> Floats:
-    """Return curve `which` at `t`, through the nodes where they cover it."""
-    values, off = nodes.evaluate(t) @ fit.at_nodes.reshape(-1, nodes.size)[which], ~nodes.covers(t)
-    if off.any():
-        values[off] = fit.smoother.values(t[off], 0, which, fit.partial_residuals)
-    return values
+        Rough variances are too small if anything, so true ones are found only where those fail.
+        """
+        smoother, even = (
+            fit.smoother.for_variances(),
+            np.linspace(nodes.values[0], nodes.values[-1], 300),
+        )
+        gaps, coarse = even[~nodes.covers(even)], nodes.thinned(cells // 2)
+        moves = smoother.moves_on(coarse, gaps, fit.partial_residuals, fit.at_nodes)
+        t, some = np.append(nodes.values, gaps), np.linspace(0, nodes.size - 1, 300).astype(int)
+        largest = 0.0
+        for which, multiplier in enumerate(self.support.multipliers.T):
+            own = self.support.t[multiplier != 0]
+            errors = _ERROR_PER_MOVE * np.abs(moves[which]) * ((own.min() <= t) & (t <= own.max()))
+            variances = np.interp(t, nodes.values[some], smoother.rough_variances(some, which))
+            parts = np.array_split(np.arange(len(t)), min(_CHECKS, len(t)))
+            worst = np.array([p[np.argmax(errors[p] ** 2 / variances[p])] for p in parts])
+            if len(doubtful := worst[errors[worst] ** 2 >= SETTLED**2 * variances[worst]]):
+                weights = smoother.weights(t[doubtful], 0, which)
+                variances[doubtful] = np.einsum("nq,nq->q", weights, self.covariance.times(weights))
+            largest = max(largest, float(np.max(errors[worst] / np.sqrt(np.abs(variances[worst])))))
+        return largest
 
 
 def undersmoothing(clusters: int) -> float:

@@ -4,16 +4,18 @@ With X̃ = (I - 𝒮)X, the slopes solve J'Ṽ⁻¹(I - 𝒮)(y - Xβ) = 0. J is
 equation (20) of Lin and Carroll (2006, JRSS B), and X for backfitting. The curve is S(y - Xβ).
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
-from mixedsmooth.covariance.cluster_blocks import ClusterHat
+from mixedsmooth.covariance.cluster_blocks import ClusterHat, LowRank
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.kernels.nodes import Nodes
@@ -31,9 +33,11 @@ class Profile(LinearMap):
     """The profile or backfitting estimator at one bandwidth.
 
     Its coefficients are those of the fixed columns, then each curve's values at the nodes.
-    `least_share` is the least part of any combination of X's columns that the curve leaves, in
-    squared length. It raises `LinAlgError` if that is nothing.
+    `smoothed_columns` is SX. `least_share` is the least part of any combination of X's columns that
+    the curve leaves, in squared length. It raises `LinAlgError` if that is nothing.
     """
+
+    is_by_weights = True
 
     def __init__(
         self,
@@ -46,8 +50,10 @@ class Profile(LinearMap):
         self.design, self.covariance = design, covariance
         self.smoother, self._parametric = smoother, parametric
         x = parametric.columns
-        self._smoothed = smoother.apply(x)
-        self._rough = x - smoother.columns @ self._smoothed
+        # The response goes with X, since an iterative solver takes them together.
+        smoothed = smoother.apply(np.column_stack([x, parametric.response]))
+        self.smoothed_columns, self._smoothed_response = smoothed[:, :-1], smoothed[:, -1]
+        self._rough = x - smoother.columns @ self.smoothed_columns
         whitened = covariance.solve(self._rough)
         left = covariance.solve(x) if backfit else whitened
         self.least_share = 1.0
@@ -58,46 +64,60 @@ class Profile(LinearMap):
             raise np.linalg.LinAlgError("the curve can take the place of a parametric term")
         self._inverse = np.linalg.inv(self._rough.T @ left)
         self._slopes = (left - smoother.transposed(smoother.columns.T @ left)) @ self._inverse
+        self._of_slopes = LowRank(self._rough, self._slopes, covariance.clusters)
 
     def coefficients(self, responses: Floats) -> Floats:
+        return self._coefficients(responses, self.smoother.apply(responses))
+
+    def _coefficients(self, responses: Floats, smoothed: Floats) -> Floats:
         slopes = self._slopes.T @ responses
-        curve = self.smoother.apply(responses) - self._smoothed @ slopes
+        curve = smoothed - self.smoothed_columns @ slopes
         return np.concatenate([self._parametric.slopes_to_fixed @ slopes, curve])
 
     def weights(self, contrasts: Floats) -> Floats:
         fixed, curve = np.split(contrasts, [self._parametric.matrix.shape[1]])
-        on_slopes = self._parametric.slopes_to_fixed.T @ fixed - self._smoothed.T @ curve
+        on_slopes = self._parametric.slopes_to_fixed.T @ fixed - self.smoothed_columns.T @ curve
         return self.smoother.transposed(curve) + self._slopes @ on_slopes
 
     def for_scores(self, rows: Floats) -> Floats:
         slopes_to_fixed = self._parametric.slopes_to_fixed
         slopes = (rows[:, : len(slopes_to_fixed)] @ slopes_to_fixed @ self._inverse).T
-        return np.vstack([slopes_to_fixed, -self._smoothed]) @ slopes
+        return np.vstack([slopes_to_fixed, -self.smoothed_columns]) @ slopes
+
+    def for_variances(self) -> Self:
+        other = copy.copy(self)
+        other.smoother = self.smoother.for_variances()
+        return other
+
+    def _own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
+        of_curve = self.smoother.own_cluster(values, is_transposed)
+        return of_curve + self._of_slopes.own_cluster(values, is_transposed)
 
     def cluster_hat(self) -> ClusterHat:
-        of_curve, clusters = self.smoother.cluster_hat(), self.covariance.clusters
-        summing = clusters.indicator()
+        return lambda values, weighted: self._own_cluster(values)
 
-        def times(values: Floats, weighted: Floats) -> Floats:
-            slopes = (summing @ (self._slopes * values[:, None]))[clusters.codes]
-            return of_curve(values, weighted) + np.einsum("np,np->n", self._rough, slopes)
-
-        return times
+    def leverage(self, random_effects: bool) -> Floats:
+        leverage = self.smoother.leverage() + self._of_slopes.diagonal()
+        if random_effects:
+            leverage += self.covariance.through_effects(lambda v: v - self._own_cluster(v, True))
+        return leverage
 
     @cached_property
-    def edf_at_nodes(self) -> Floats:
-        """Each node's share of the curves' degrees of freedom."""
-        given_up = np.einsum("up,up->u", self._smoothed, self.smoother.columns.T @ self._slopes)
-        return self.smoother.traces() - given_up
+    def edf_of_curves(self) -> Floats:
+        """Each curve's degrees of freedom."""
+        given_up = np.einsum(
+            "up,up->u", self.smoothed_columns, self.smoother.columns.T @ self._slopes
+        )
+        return self.smoother.traces() - given_up.reshape(self.smoother.joint.count, -1).sum(axis=1)
 
     @property
     def edf(self) -> float:
-        return self._slopes.shape[1] + float(self.edf_at_nodes.sum())
+        return self._slopes.shape[1] + float(self.edf_of_curves.sum())
 
     @cached_property
     def estimate(self) -> Floats:
         """The coefficients of the response less its baseline."""
-        return self.coefficients(self._parametric.response)
+        return self._coefficients(self._parametric.response, self._smoothed_response)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -183,7 +203,7 @@ class KernelCurve:
 
     def place(self, t: Floats) -> tuple[Floats, Floats]:
         """Return the centre of the window for each of `t`, and its bandwidths (below, above)."""
-        return self.fit.smoother.place(t, self.which)
+        return self.fit.smoother.joint.place(t, self.which)
 
     def smoother_matrix(self, t: Floats) -> Floats:
         """Return `weights` transposed, but through the nodes that cover `t`, as the fit is."""

@@ -8,7 +8,7 @@ hat matrix and the standard errors.
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +20,7 @@ from mixedsmooth.engines.step_control import MOST_STEPS, StepControl, unsettled
 from mixedsmooth.kernels.finished import KernelEstimate
 from mixedsmooth.kernels.local_equations import LocalEquations
 from mixedsmooth.kernels.profile import KernelCurve, Profile
-from mixedsmooth.kernels.sur import SurSmoother
-from mixedsmooth.kernels.sur_equations import SurEquations
+from mixedsmooth.kernels.sur_equations import Sites, SurEquations
 from mixedsmooth.model.curves import Curve
 
 _WIDER = 1.25
@@ -132,15 +131,16 @@ class SolvedKernel(KernelEstimate):
         """The curve's local estimating equations at this point."""
         engine, eta, n_fixed = self.engine, self.working.eta, self.design.n_fixed
         theta, columns = self.solved[n_fixed:], self.design.matrix[:, n_fixed:]
-        units = self.term.units(self.curves[0].t, self.model.clusters)
+        units = self.term.units(self.problem.support, self.model.clusters)
         # With independent rows the two kernels are one, and local fits to the rows are exact.
         has_family = isinstance(engine, FamilyEngine)
-        if units is None or (has_family and self.marginal.errors.groups.sizes.max() == 1):
+        is_independent = has_family and self.marginal.errors.groups.sizes.max() == 1
+        if units is None or (is_independent and not self.term.anchor):
             curves = columns @ theta
             return LocalEquations(engine, self.problem, self.nodes, self.h, eta - curves, curves)
-        mass, reach = columns.T @ self.working.weights, self.reach or engine.unit / 2
-        window = self.linear.smoother.window
-        return SurEquations(engine, window, columns, units, mass, eta, theta, reach)
+        sites = Sites.of(self.problem.support, self.nodes, columns, self.working.weights)
+        smoothed, reach = self.linear.smoothed_columns, self.reach or engine.unit / 2
+        return SurEquations(engine, self.linear.smoother, smoothed, sites, units, eta, theta, reach)
 
     def kernel_curve(self, curve: Curve) -> KernelCurve | None:
         linear = super().kernel_curve(curve)
@@ -164,7 +164,8 @@ class SolvedKernel(KernelEstimate):
         design, engine = self.design, self.engine
         x, profiles = self.parametric.columns, not self.term.backfits
         theta, columns = self.solved[design.n_fixed :], design.matrix[:, design.n_fixed :]
-        updated, in_theta, theta_by_beta = self.equations.update(self.linear.smoother, theta, x)
+        residuals = self.working.response - design.matrix @ self.solved
+        updated, in_theta, theta_by_beta = self.equations.update(theta, residuals)
         directions, coupling = np.vstack([self.parametric.slopes_to_fixed, theta_by_beta]), None
         if len(engine.free):
             assert self.working.expansion
@@ -175,7 +176,6 @@ class SolvedKernel(KernelEstimate):
             corrections = self._corrections(self.equations, updated, directions)
 
         solve, rough = self.problem.covariance.solve, x + columns @ theta_by_beta
-        residuals = self.working.response - design.matrix @ self.solved
         left, extra = solve(rough if profiles else x), solve(residuals) @ columns @ corrections
         right = left.T @ (residuals - columns @ in_theta) + extra[:count]
         step = directions[:, :count] @ np.linalg.solve(left.T @ rough, right)
@@ -206,5 +206,4 @@ class SolvedKernel(KernelEstimate):
             nudged = engine.with_parameters(engine.parameters + h * in_parameters)
             moved = equations.update_near(nudged, h * in_eta, h * in_theta)
             defects[:, place] = (moved - updated) / h - in_theta
-        smoother = cast(SurSmoother, self.linear.smoother)
-        return self.corrections + smoother.carried(defects) if defects.size else defects
+        return self.corrections + equations.smoother.carried(defects) if defects.size else defects

@@ -14,9 +14,10 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.kernels.bandwidth import choose_bandwidth
 from mixedsmooth.kernels.functions import KERNELS
-from mixedsmooth.kernels.joint import JointWindow, Moments
+from mixedsmooth.kernels.joint import JointWindow
 from mixedsmooth.kernels.local import LocalProblem, within
 from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.moments import Moments
 from mixedsmooth.kernels.profile import Parametric
 from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.terms import MOST_JOINT_CURVES, Local

@@ -1,14 +1,13 @@
 """What a kernel estimator provides: S, which maps the responses to the curves at their nodes."""
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
-from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection
-from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.kernels.joint import JointWindow
-from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.nodes import Nodes
 
 
 class Smoother(ABC):
@@ -18,9 +17,8 @@ class Smoother(ABC):
     argument `which` numbers the curves, of which there may be only one.
     """
 
-    window: Window
+    joint: JointWindow
     columns: Sparse
-    _joint: JointWindow | None = None  # if the window can stretch for some of the curves
 
     @abstractmethod
     def apply(self, responses: Floats) -> Floats:
@@ -39,63 +37,45 @@ class Smoother(ABC):
         parts = chunks(len(t), len(response))
         return np.concatenate([response @ self.weights(t[p], derivative, which) for p in parts])
 
+    def sparse_weights(self, t: Floats, which: int) -> Sparse | None:
+        """Return a curve's weights as (points, rows), if they stay within each point's window."""
+        return None
+
     @abstractmethod
     def traces(self) -> Floats:
-        """Return the diagonal of SB."""
+        """Return each curve's part in the trace of SB."""
 
     @abstractmethod
-    def cluster_hat(self) -> ClusterHat:
-        """Return the product with each cluster's block of BS."""
+    def leverage(self) -> Floats:
+        """Return the diagonal of BS."""
+
+    def leverage_error(self) -> float:
+        """Return the relative error in `leverage`, `traces` and `own_cluster`, if they have any."""
+        return 0.0
 
     @abstractmethod
-    def rough_variances(self, nodes: Ints) -> Floats:
+    def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
+        """Return each cluster's block of BS, or its transpose, times a vector or a matrix."""
+
+    @abstractmethod
+    def rough_variances(self, nodes: Ints, which: int) -> Floats:
         """Return variances at some nodes, perhaps ignoring correlation, to judge a grid by."""
 
-    def place(self, t: Floats, which: int) -> tuple[Floats, Floats]:
-        """Return the centre of the window for each of `t`, and its bandwidths (below, above)."""
-        return self._joint.place(t, which) if self._joint else self.window.place(t)
+    def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
+        """Return how far the curves would move on a `coarse` subset of their nodes.
 
-    def widened(self) -> Floats:
-        """Return the values of t at which the window is wider than h."""
-        return (self._joint or self.window).widened()
+        `curves` is S times `response`. The result has a row for each curve, and a column for each
+        node and then each of `t`, which no nodes cover.
+        """
+        nodes = self.joint.window.values
+        curves = curves.reshape(-1, len(nodes))
+        moves = curves[:, np.searchsorted(nodes, coarse.values)] @ coarse.evaluate(nodes).T - curves
+        return np.pad(moves, ((0, 0), (0, len(t))))
+
+    def for_variances(self) -> Self:
+        """Return this smoother, or a quicker one that has four good digits."""
+        return self
 
     def largest_total(self) -> float:
         """Return the largest sum of the weights' sizes at any node, if it can be far above one."""
         return 1.0
-
-
-class OnScores(Smoother):
-    """A smoother S = T B'V⁻¹, for a working covariance V. `_map` is T, and `_gram` is B'V⁻¹B."""
-
-    _map: Floats
-    _gram: Floats | Sparse
-    _working: MarginalCovariance | Diagonal
-
-    @abstractmethod
-    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
-        """Return the matrix that takes B'V⁻¹y to a curve at `t`."""
-
-    def _scores(self, responses: Floats) -> Floats:
-        return self.columns.T @ self._working.solve(responses)
-
-    def apply(self, responses: Floats) -> Floats:
-        return self._map @ self._scores(responses)
-
-    def transposed(self, contrasts: Floats) -> Floats:
-        return self._working.solve(self.columns @ (self._map.T @ contrasts))
-
-    def weights(self, t: Floats, derivative: int, which: int) -> Floats:
-        return self._working.solve(self.columns @ self._from_scores(t, derivative, which).T)
-
-    def traces(self) -> Floats:
-        return (self._gram * self._map).sum(axis=1)
-
-    def cluster_hat(self) -> ClusterHat:
-        working = self._working
-        project = ClusterProjection(self.columns, working.clusters, self._map)
-        if isinstance(working, Diagonal):
-            return lambda values, weighted: project(working.solve(values))
-        return lambda values, weighted: project(weighted)
-
-    def rough_variances(self, nodes: Ints) -> Floats:
-        return np.einsum("ab,ab->a", self._map[nodes] @ self._gram, self._map[nodes])

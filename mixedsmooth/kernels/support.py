@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.model.curves import Curve
@@ -27,6 +27,17 @@ class Support:
     def __init__(self, t: Floats, multipliers: Floats) -> None:
         self.t, self.multipliers, self.count = t, multipliers, multipliers.shape[1]
         self.is_plain = self.count == 1 and bool(np.all(multipliers == 1))
+
+    @cached_property
+    def is_separate(self) -> bool:
+        """Whether no row bears on two curves, as with the levels of a factor."""
+        return self.count == 1 or bool(np.count_nonzero(self.multipliers, axis=1).max() == 1)
+
+    @cached_property
+    def by_t(self) -> tuple[Ints, Floats]:
+        """The rows in the order of t, and their values of t."""
+        order = np.argsort(self.t, kind="stable")
+        return order, self.t[order]
 
     @cached_property
     def used_t(self) -> Floats:

@@ -1,43 +1,46 @@
 """The seemingly unrelated kernel in closed form: (A.21) of Lin and Carroll (2006, JRSS B).
 
-Everything it needs of the rows is s = B'Ṽ⁻¹y, M = B'Ṽ⁻¹B and d, the sum at each node of its
-units' precisions. The curve is the ordinary local polynomial P, with weights d, applied to the
-pseudo-observations θ + (s - Mθ)/d. So θ = Ts, where (I - P + P M/d) T = P/d.
-
-B interpolates from the nodes to the rows, and a unit is a cluster's rows that share a value of t.
-Under a diagonal covariance M is d, and this is the ordinary local polynomial.
+A unit is a cluster's rows that share a value of t. With the scores s and the coupling C between
+units that `node_sums` has, the curve is the ordinary local polynomial K applied to s - Cθ, the
+weighted pseudo-observations. So θ = Ts, where (I + KC)T = K, which `sur_system` solves. Under a
+diagonal covariance C is zero, and this is the ordinary local polynomial.
 """
 
+import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
+from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.columns import rank_of_values
 from mixedsmooth.data.groups import Groups
+from mixedsmooth.kernels.anchor import Anchored
+from mixedsmooth.kernels.joint import JointWindow
 from mixedsmooth.kernels.local_polynomial import Window
+from mixedsmooth.kernels.node_sums import NodeSums
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem, undersmoothing
 from mixedsmooth.kernels.profile import Profile
-from mixedsmooth.kernels.smoother import OnScores, Smoother
-from mixedsmooth.linalg.threads import dense_threads
+from mixedsmooth.kernels.smoother import Smoother
+from mixedsmooth.kernels.support import Support
+from mixedsmooth.kernels.sur_iteration import Iterated
+from mixedsmooth.kernels.sur_system import EXACTLY, FOR_VARIANCES, factored
 from mixedsmooth.solver.linear_map import LinearMap
-
-_SINGULAR = 1e-12  # a reciprocal condition number
 
 
 class SurProblem(KernelProblem):
     """The seemingly unrelated kernel, for any bandwidth and nodes."""
 
-    def _shared(self, nodes: Nodes, columns: Sparse) -> "NodeSums":
-        return NodeSums(columns, self.covariance, columns.T @ self._units[1], self.has_level)
+    def _working(self) -> tuple[MarginalCovariance, Floats]:
+        return self.covariance, self._units[1]
 
-    def _smoother(self, window: Window, columns: Sparse, shared: "NodeSums") -> Smoother:
+    def _smoother(self, window: Window, sums: NodeSums) -> Smoother:
         narrow = self._first_bandwidth(window.h)
-        return SurSmoother(shared, window, replace(window, h=narrow) if narrow else None)
+        plain = SurSmoother(sums, window, replace(window, h=narrow) if narrow else None)
+        return Anchored(plain, self.covariance, self.has_level) if self.term.anchor else plain
 
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         (units, precisions), rows = self._units, self._units[0].first_rows
@@ -47,7 +50,7 @@ class SurProblem(KernelProblem):
     @cached_property
     def _units(self) -> tuple[Groups, Floats]:
         """The units, and each row's share of its unit's precision."""
-        units = units_of(self.support.t, self.covariance.clusters, self.term.ties)
+        units = self.term.units(self.support, self.covariance.clusters)
         return units, self.covariance.unit_precisions(units)
 
     def _first_bandwidth(self, h: float) -> float | None:
@@ -59,86 +62,112 @@ class SurProblem(KernelProblem):
         return min(h, self._first_bandwidth(h) or h)
 
 
-class NodeSums:
-    """The sums at the nodes that every bandwidth shares.
-
-    `mass` is d and `gram` is M. Without `has_level`, M takes a constant to zero.
-    """
-
-    def __init__(
-        self, columns: Sparse, working: MarginalCovariance | Diagonal, mass: Floats, has_level: bool
-    ) -> None:
-        if not has_level:  # a node has no mass if its rows' clusters have no other value of t
-            mass = np.where(np.abs(mass) < 1e-10 * mass.mean(), 1e-10 * mass.mean(), mass)
-        self.columns, self.working, self.mass, self.has_level = columns, working, mass, has_level
-        self.gram = working.gram(columns)
-        self.coupling = np.eye(len(mass)) - self.gram / mass[:, None]  # I - M/d
-
-
-class SurSmoother(OnScores):
+class SurSmoother(Smoother):
     """The smoother that solves the seemingly unrelated equations.
 
-    With `first`, the equations are solved in that window, and `window` takes one more step. A curve
-    with no level sums to zero, and misses its local fits by a free constant. It raises
-    `LinAlgError` if the equations have no solution.
+    With `first`, the equations are solved in that window, and `window` takes one more step. It
+    raises `LinAlgError` if the equations have no solution.
     """
 
+    _tolerance = EXACTLY
+
     def __init__(self, sums: NodeSums, window: Window, first: Window | None = None) -> None:
-        self._sums, self.window, self.columns = sums, window, sums.columns
-        self._working, self._gram, self._first = sums.working, sums.gram, first or window
-        direct, coupled = self._local(self._first, window.values, 0)
-        self._solved, self._drift = self._solve(coupled, direct)
-        self._map = self._from_scores(window.values, 0, 0) if first else self._solved
+        self._sums, self.columns, self.joint = sums, sums.columns, JointWindow(window, sums.moments)
+        self._local = self.joint.on_scores(window.values, 0)
+        narrow, last = self._local, None
+        if first:
+            narrow, last = JointWindow(first, sums.moments).on_scores(window.values, 0), narrow
+        reach = (first or window).h * window.kernel.reach
+        self._system = factored(sums, narrow, last) or Iterated(sums, narrow, last, reach)
 
-    def _local(self, window: Window, t: Floats, derivative: int) -> tuple[Floats, Floats]:
-        """Return P/d and P(I - M/d), with P the local polynomial's weights at `t`."""
+    def _pseudo(self, responses: Floats) -> Floats:
+        return self._system.pseudo(self._sums.scores(responses), self._tolerance)
+
+    def _carried(self, changes: Floats) -> Floats:
+        return self._system.less_level(self._system.solve(changes, False, self._tolerance))
+
+    def apply(self, responses: Floats) -> Floats:
         sums = self._sums
-        direct, coupled = np.zeros((2, len(t), len(sums.mass)))
-        for part, near, weights in window.on_values(t, derivative, sums.mass):
-            direct[part, near] = weights / sums.mass[near]
-            coupled[part] = weights @ sums.coupling[near]
-        return direct, coupled
+        return sums.by_curve(self._system.times(sums.scores(responses), self._tolerance))
 
-    def _solve(self, coupled: Floats, right: Floats) -> tuple[Floats, Floats]:
-        """Return θ for each column of `right`, and the free constant."""
-        no_drift = np.zeros(right.shape[1:])
-        if np.abs(coupled).max() < 1e-14:
-            return right, no_drift
-        system = np.eye(len(right)) - coupled
-        if not self._sums.has_level:
-            # Then the constant takes the place of the mean of θ among the unknowns.
-            system += 1 / len(right)
-        with dense_threads(len(system)):
-            # The transposed system has the order in memory that LAPACK wants.
-            factor, pivots, _ = lapack.dgetrf(system.T)
-            if not lapack.dgecon(factor, np.abs(system).sum(axis=0).max(), "I")[0] > _SINGULAR:
-                raise np.linalg.LinAlgError("the kernel's equations are singular")
-            solved = np.ascontiguousarray(lapack.dgetrs(factor, pivots, right, trans=1)[0])
-        if self._sums.has_level:
-            return solved, no_drift
-        return solved - solved.mean(axis=0), solved.mean(axis=0)
+    def transposed(self, contrasts: Floats) -> Floats:
+        sums = self._sums
+        return sums.on_rows(self._system.transposed(sums.by_node(contrasts), self._tolerance))
 
-    def _from_scores(self, t: Floats, derivative: int, which: int) -> Floats:
-        direct, coupled = self._local(self.window, t, derivative)
-        return direct + coupled @ self._solved - (0.0 if derivative else self._drift)
+    def _local_at(self, t: Floats, derivative: int, which: int) -> Sparse:
+        return self.joint.on_scores(t, derivative)[which :: self.joint.count]
+
+    def weights(self, t: Floats, derivative: int, which: int) -> Floats:
+        local = self._local_at(t, derivative, which).T.toarray(order="C")
+        return self._sums.on_rows(self._system.through_pseudo(local, self._tolerance))
 
     def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
-        scores = self._scores(response)
-        pseudo = scores / self._sums.mass + self._sums.coupling @ (self._solved @ scores)
-        pseudo -= self._drift @ scores
-        blocks = self.window.on_values(t, derivative, self._sums.mass)
-        return np.concatenate([weights @ pseudo[near] for _, near, weights in blocks])
+        return self.local_fits(t, derivative, which, self._sums.by_curve(self._pseudo(response)))
 
-    def carried(self, changes: Floats) -> Floats:
-        """Return the curve's change once these changes in its local fits have worked through."""
-        return self._solve(self._local(self._first, self.window.values, 0)[1], changes)[0]
+    def local_fits(self, t: Floats, derivative: int, which: int, scores: Floats) -> Floats:
+        """Return the ordinary local polynomial at any `t`, from some `scores` at the nodes."""
+        scores, each = self._sums.by_node(scores), self._local.nnz // self._sums.nodes.size
+        parts = chunks(len(t), each)
+        return np.concatenate([self._local_at(t[p], derivative, which) @ scores for p in parts])
+
+    def sparse_weights(self, t: Floats, which: int) -> Sparse | None:
+        if self._sums.is_coupled:
+            return None
+        return self._local_at(t, 0, which) @ self._sums.weighted_basis.T
+
+    def traces(self) -> Floats:
+        return self._system.traces()
+
+    def leverage(self) -> Floats:
+        return np.sum([piece.diagonal() for piece in self._system.pieces], axis=0)
+
+    def leverage_error(self) -> float:
+        return self._system.leverage_error()
+
+    def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
+        return self._system.own_cluster(values, is_transposed)
+
+    def rough_variances(self, nodes: Ints, which: int) -> Floats:
+        rows = self._local[nodes * self.joint.count + which]
+        return np.abs((rows @ self._sums.own).multiply(rows).sum(axis=1))
+
+    def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
+        """Refit the same pseudo-observations, and carry the change through the equations."""
+        sums, window, pseudo = self._sums, self.joint.window, self._pseudo(response)
+        joint = JointWindow(replace(window, values=coarse.values), sums.moments.on(coarse))
+        between = sums.from_subset(coarse)
+        refitted = joint.on_scores(np.append(coarse.values, t), 0) @ (between.T @ pseudo)
+        at_nodes, off_nodes = np.split(refitted, [between.shape[1]])
+        moves = self._carried(between @ at_nodes - self._local @ pseudo)
+        if len(t):
+            off_nodes = off_nodes - self.joint.on_scores(t, 0) @ pseudo
+        return np.append(moves, off_nodes).reshape(-1, sums.count).T
+
+    def for_variances(self) -> Self:
+        other = copy.copy(self)
+        other._tolerance = FOR_VARIANCES
+        return other
+
+    def carried(self, changes: Floats, residuals: Floats | None = None) -> Floats:
+        """Return the curves' change once these changes in their local fits have worked through.
+
+        Only an anchored smoother looks at the `residuals`.
+        """
+        return self._sums.by_curve(self._carried(self._sums.by_node(changes)))
+
+    def beyond_local_fits(self, t: Floats, derivative: int, which: int, misses: Floats) -> Floats:
+        """Return the curve less its local fit at any `t`, given how those miss it at the nodes."""
+        return np.full(len(t), 0.0 if self._sums.has_level or derivative else -misses.mean())
 
 
-def units_of(t: Floats, clusters: Groups, ties: bool = True) -> Groups:
-    """Group the rows of a cluster that share a value of t or, without `ties`, each row alone."""
-    if not ties:
-        return Groups.each_row(len(t))
-    return clusters.split_by(Groups(rank_of_values(t)))
+def units_of(support: Support, clusters: Groups, ties: bool = True) -> Groups:
+    """Group the rows of a cluster that share t and the multipliers, or without `ties`, none."""
+    if not ties or len(support.distinct) == len(support.t):
+        return Groups.each_row(len(support.t))
+    units = clusters.split_by(Groups(rank_of_values(support.t)))
+    for multiplier in () if support.is_plain else support.multipliers.T:
+        units = units.split_by(Groups(rank_of_values(multiplier)))
+    return units
 
 
 def pseudo_residuals(fit: LinearMap, units: Groups, precisions: Floats) -> Floats:

@@ -16,6 +16,7 @@ from mixedsmooth.kernels.local import LocalProblem
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.random_intercept import require_one_intercept
+from mixedsmooth.kernels.support import Support
 from mixedsmooth.kernels.sur import SurProblem, units_of
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
@@ -37,6 +38,7 @@ class _KernelOptions:
 
     iterate: bool = False
     one_step: bool | float = False
+    anchor: bool = False
     algorithm: str = "profile"
     weighting: str = "independence"
     undersmooth: bool | None = False
@@ -47,7 +49,7 @@ class KernelTerm(_KernelOptions, Windowed):
     """What `sur` and `local` share."""
 
     problem: ClassVar[type[KernelProblem]]
-    selectors = ("gcv", "cv", "ebbs", "plugin")
+    selectors, takes_by = ("gcv", "cv", "ebbs", "plugin"), True
     kernel: str = "epanechnikov"
 
     def __post_init__(self) -> None:
@@ -90,7 +92,7 @@ class KernelTerm(_KernelOptions, Windowed):
     def require_suits(self, engine: Engine) -> None:
         """Refuse an engine under which it has no meaning."""
 
-    def units(self, t: Floats, clusters: Groups) -> Groups | None:
+    def units(self, support: Support, clusters: Groups) -> Groups | None:
         """Return the sets of rows that share a pseudo-observation, if it smooths those."""
         return None
 
@@ -110,12 +112,14 @@ class Sur(KernelTerm):
     undersmooth: bool | None = None
     iterate: bool = False
     one_step: bool | float = False
+    anchor: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("algorithm", self.algorithm, ["profile", "backfit"])
         self._require_flag("ties")
         self._require_flag("iterate")
+        self._require_flag("anchor")
         if self.undersmooth is not None:
             self._require_flag("undersmooth")
         if not isinstance(self.one_step, bool):
@@ -130,6 +134,11 @@ class Sur(KernelTerm):
         for option in ("one_step", "iterate"):
             if getattr(self, option) and option in engine.refusals:
                 raise InputError(engine.refusals[option].format(self.label))
+        if self.by and engine.model.fixed.within:
+            raise InputError(
+                f"This model compares rows only within a cluster, so {self.label} cannot have a "
+                f"by. Use s({self.variable}, by={self.by})."
+            )
         if engine.is_conditional and engine.model.random:
             require_one_intercept(engine, self)
         if not (self.backfits or engine.can_profile):
@@ -138,8 +147,8 @@ class Sur(KernelTerm):
                 f"Use sur({self.variable}, algorithm='backfit'), or s({self.variable})."
             )
 
-    def units(self, t: Floats, clusters: Groups) -> Groups | None:
-        return units_of(t, clusters, self.ties)
+    def units(self, support: Support, clusters: Groups) -> Groups | None:
+        return units_of(support, clusters, self.ties)
 
     def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
         if self.iterate and not len(fit.engine.box):
@@ -147,12 +156,11 @@ class Sur(KernelTerm):
                 "iterate=True has nothing to do: the covariance has no parameter to estimate."
             )
         if (shift := _drift(fit)) and fit.map.covariance.is_correlated():
-            step = "" if self.one_step or fit.why_not("one_step") else "one_step=True, "
             yield MixedSmoothWarning(
                 f"{label} has drifted about {shift:.2g} from the level of the data, because strong "
                 "correlation or large clusters magnify its smoothing error. Intercept, the "
-                f"uncentred curve and predictions are off by that much. Use {step}a smaller h, or "
-                f"s({self.variable})."
+                "uncentred curve and predictions are off by that much. Use anchor=True, a smaller "
+                f"h, or s({self.variable})."
             )
 
 
@@ -161,7 +169,7 @@ class Sur(KernelTerm):
 class Local(KernelTerm):
     """The conventional kernel of Lin and Carroll (2001, JASA)."""
 
-    name, problem, takes_by = "local", LocalProblem, True
+    name, problem = "local", LocalProblem
     weighting: str = "independence"
     undersmooth: bool = False
 
@@ -183,11 +191,10 @@ class Local(KernelTerm):
     def warnings(self, fit: Any, label: str) -> Iterator[MixedSmoothWarning]:
         has_slopes = fit.parametric.slopes_to_fixed.shape[1] > 0
         if has_slopes and not self.undersmooth and fit.map.covariance.is_correlated():
-            has_by = any(curve.smooth.by for curve in fit.curves)
-            other = "s()" if has_by else f"sur({self.variable})"
             yield MixedSmoothWarning(
                 f"With correlated rows, {label} biases the slopes unless the curve is "
-                f"undersmoothed. Use {other}, which has no such bias, or undersmooth=True."
+                f"undersmoothed. Use sur({self.variable}), which has no such bias, or "
+                "undersmooth=True."
             )
 
 
@@ -196,10 +203,12 @@ def _drift(fit: Any) -> float:
 
     For a spline that line is zero. The kernel's equations hold it only weakly.
     """
-    if fit.engine.is_exact or fit.design.fixed.within:
+    if fit.engine.is_exact or fit.design.fixed.within or fit.term.anchor:
         return 0.0
-    line = fit.curves[0].polynomials.evaluate(fit.curves[0].t)[:, :2]
+    lines = [c.multiplier[:, None] * c.polynomials.evaluate(c.t)[:, :2] for c in fit.curves]
+    line = np.hstack(lines)
     weighted = fit.map.covariance.solve(line)
     scores = weighted.T @ fit.map.residuals
     coefficients = np.linalg.solve(line.T @ weighted, scores)
-    return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if scores @ coefficients > 1 else 0.0
+    has_drifted = scores @ coefficients > len(lines)
+    return float(np.sqrt(np.mean((line @ coefficients) ** 2))) if has_drifted else 0.0

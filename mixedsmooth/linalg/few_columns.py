@@ -40,13 +40,9 @@ def _times_own(design: Compressed, codes: Ints, coefficients: Floats) -> Floats:
     return products
 
 
-def project(design: Sparse, rows: Ints, middle: Floats, transposed: Floats | None = None) -> Floats:
-    """Return the blocks W_i middle W_i'. A `middle` that is not symmetric needs its transpose."""
-    projected = _project_lower(compressed(design), rows, middle)
-    if transposed is None:
-        return projected
-    upper = _project_lower(compressed(design), rows, transposed)
-    return np.where(np.tri(rows.shape[1], dtype=bool), projected, upper)
+def project(design: Sparse, rows: Ints, middle: Floats) -> Floats:
+    """Return the blocks W_i middle W_i', for a symmetric `middle`."""
+    return _project_lower(compressed(design), rows, middle)
 
 
 @compiled

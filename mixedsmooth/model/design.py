@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, as_dense
 from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
@@ -175,7 +175,11 @@ class Design:
 
     def curve_rows(self, curve: Curve, t: Floats, derivative: int, centered: bool) -> Floats:
         """Return the dense matrix that takes the coefficients to the curve at `t`."""
-        return self.curve_functions(curve, t, derivative) @ self.to_curve(curve, centered).toarray()
+        functions, to_curve = (
+            self.curve_functions(curve, t, derivative),
+            self.to_curve(curve, centered),
+        )
+        return as_dense(functions @ (to_curve if self.size > len(t) else to_curve.toarray()))
 
     def level(self, curve: Curve) -> Floats:
         """Return the contrast for what centring took: the intercept and any `by`'s main effect."""

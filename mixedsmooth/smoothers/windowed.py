@@ -32,7 +32,7 @@ class Windowed(SmoothTerm):
         if self.by is not None and not self.takes_by:
             raise InputError(
                 f"{self.name}() takes no by. Use s({self.variable}, by={self.by}), or the same "
-                "with local() or bspline()."
+                "with sur(), local() or bspline()."
             )
 
     def stand_in(self, distinct: Floats) -> SmoothTerm | None:

@@ -10,6 +10,7 @@ from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.solver.linear_map import LinearMap
 
 _TOLERANCE = 1e-12
+_UNLIKELY = 1e-6  # a share of noise that is too small for any one direction to get by chance
 _SINGULAR = 1e-9  # a singular value of I - H_ii
 _MOST_STEPS = 2_000
 _MEMORY = 50  # earlier directions to stay orthogonal to; a symmetric map needs only the last
@@ -38,9 +39,10 @@ class Deletion:
     def indispensable(self) -> Bools:
         """Mark the clusters that cannot be predicted from the others."""
         # The residuals are orthogonal to just the directions that would show this. Noise is not.
-        return self.solve(np.random.default_rng(0).standard_normal(len(self._codes)))[1]
+        noise = np.random.default_rng(0).standard_normal(len(self._codes))
+        return self.solve(noise, _UNLIKELY)[1]
 
-    def solve(self, right: Floats) -> tuple[Floats, Bools]:
+    def solve(self, right: Floats, tolerance: float = _TOLERANCE) -> tuple[Floats, Bools]:
         """Return the solution, and a mask of the clusters for which there is none."""
         if (blocks := self._fit.deletion_blocks) is not None:
             return blocks.solve(right), np.zeros(len(self._fit.marginal.clusters), dtype=bool)
@@ -48,7 +50,7 @@ class Deletion:
         right = self._informative(right)
         answer, left, weighted_left = np.zeros(len(right)), right, solve(right)
         squares = np.bincount(codes, left * weighted_left)
-        enough = _TOLERANCE**2 * squares
+        enough = tolerance**2 * squares
         active, failed = squares > 0, np.zeros(len(squares), dtype=bool)
         memory, most_steps = (1, _MOST_STEPS) if self._fit.is_symmetric else (_MEMORY, 4 * _MEMORY)
         earlier: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=memory)

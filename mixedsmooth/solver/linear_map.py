@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -30,11 +30,12 @@ class LinearMap(ABC):
     ----------
     design, covariance : W and Ṽ
     is_symmetric : whether Ṽ⁻¹H is symmetric
+    is_by_weights : whether every variance is that of the rows' weights, and has no quicker form
     """
 
     design: Sparse
     covariance: MarginalCovariance
-    is_symmetric = False
+    is_symmetric = is_by_weights = False
     nuisance: "NuisanceCorrection | None" = None
 
     @abstractmethod
@@ -44,6 +45,10 @@ class LinearMap(ABC):
     @abstractmethod
     def weights(self, contrasts: Floats) -> Floats:
         """Return A'c, the weight of each row in the estimate of the contrast c."""
+
+    def for_variances(self) -> Self:
+        """Return this map, or a quicker one whose weights are good enough for variances."""
+        return self
 
     @abstractmethod
     def cluster_hat(self) -> ClusterHat:

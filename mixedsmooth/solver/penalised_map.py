@@ -90,7 +90,7 @@ class PenalisedMap(LinearMap):
     @cached_property
     def _cluster_projection(self) -> ClusterProjection:
         middle = self.solution.mean_inverse
-        return ClusterProjection(self.design, self.covariance.clusters, middle, is_symmetric=True)
+        return ClusterProjection(self.design, self.covariance.clusters, middle)
 
     @property
     def logdet(self) -> float:

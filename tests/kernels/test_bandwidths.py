@@ -219,7 +219,7 @@ def test_exact_up_to_2000_values():
 
 
 def test_a_grid_that_cannot_settle_says_so(monkeypatch):
-    monkeypatch.setattr(kernel_problem, "_MOST_CELLS", 128)
+    monkeypatch.setattr(kernel_problem, "_MOST_WEIGHTS", 2_000)
     with pytest.warns(ms.MixedSmoothWarning, match="finest grid allowed"):
         ms.fit("y ~ sur(t, h=0.3) + (1 | id)", ms.simulate("cohort", 300, seed=0))
 

@@ -45,8 +45,18 @@ STRUCTURES = {
     ),
     "known": ("+ (1 | id)", LONG, {"covariance": ms.Known(decaying)}),
 }
+
+
+def anchored(data, covariance, at, h, derivative=0):
+    def plain(points, order):
+        return dense.sur(data, covariance, points, h, derivative=order)
+
+    return dense.anchored(plain, covariance, at, data["t"].to_numpy(), derivative=derivative)
+
+
 TERMS = {
     "sur(t, h=1.3)": dense.sur,
+    "sur(t, h=1.3, anchor=True)": anchored,
     "local(t, h=1.3)": dense.local,
     "local(t, h=1.3, weighting='symmetric')": lambda *a, **k: dense.local(*a, "symmetric", **k),
     "local(t, h=1.3, weighting='asymmetric')": lambda *a, **k: dense.local(*a, "asymmetric", **k),

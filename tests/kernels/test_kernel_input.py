@@ -208,7 +208,10 @@ def test_correlated_errors_fitted_as_independent(name):
         ("sur(t, algorithm='em')", {}, "algorithm='em'"),
         ("sur(t, one_step=-1)", {}, "one_step"),
         ("sur(t, weighting='symmetric')", {}, "no option 'weighting'"),
-        ("sur(t, by=arm)", {}, r"takes no by. Use s\(t, by=arm\)"),
+        ("piecewise(t, by=arm)", {}, r"takes no by. Use s\(t, by=arm\)"),
+        ("sur(t, anchor=1)", {}, "anchor of sur.t. must be True or False"),
+        ("sur(t, anchor=True) + sur(t, by=z)", {}, "need the same anchor"),
+        ("sur(t) + local(t, by=z)", {}, "cannot be fitted beside"),
         ("local(t, kernel='silverman', degree=0, weighting='symmetric')", {}, "no square root"),
         ("local(t, kernel='silverman', degree=0)", {"select": "plugin"}, "Use 'ebbs' or 'cv'"),
         ("local(t, degree=3)", {"select": "plugin"}, "Use 'ebbs' or 'cv'"),
@@ -273,10 +276,11 @@ def visits(times, jitter=0.0, clusters=50):
 @pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
 def test_a_level_that_the_correlation_has_shifted_is_flagged():
     data = visits([0, 1, 3, 6, 12, 24])
-    with pytest.warns(ms.MixedSmoothWarning, match="drifted about 0.8.*one_step=True"):
+    with pytest.warns(ms.MixedSmoothWarning, match="drifted about 0.8.*anchor=True"):
         result = ms.fit("y ~ sur(t, h=3.3) + (1 | id)", data)
     assert result.resid.mean() == pytest.approx(-0.8, abs=0.1)
     assert abs(ms.fit("y ~ sur(t, h=3.3, one_step=1.5) + (1 | id)", data).resid.mean()) < 0.1
+    assert abs(ms.fit("y ~ sur(t, h=3.3, anchor=True) + (1 | id)", data).resid.mean()) < 1e-10
 
 
 @pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
