@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.engines.estimate import Estimate
@@ -11,6 +12,9 @@ from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.kernels.second_stage import SecondStage
 from mixedsmooth.model.curves import Curve
+
+_COMPARED, _SHAPES = 40, 3  # points along a curve, and the polynomials in which they are compared
+_CHANCE = 0.1  # of a false alarm, which is harmless: the efficient curve is sound either way
 
 
 @dataclass(frozen=True)
@@ -97,18 +101,44 @@ class Refined(Reader):
     derivative: int
     centered: bool
     h: float
+    is_efficient: bool = False
 
     def needs_residuals(self, t: Floats) -> Bools:
         return np.ones(len(t), dtype=bool)
 
     def at(self, t: Floats) -> Points:
         stage, fit = self.stage, self.stage.fit
-        weights = stage.weights(t, self.derivative, self.h)[stage.curves.index(self.curve)].T
+        weights = stage.weights(t, self.derivative, self.h, self.is_efficient)
+        weights = weights[stage.curves.index(self.curve)].T
         is_centred = self.centered and not self.derivative
         level = fit.design.level(self.curve) if is_centred else np.zeros(len(fit.coefficients))
         rows = (stage.functions.T @ weights).T @ stage.to_curves - level
-        values = stage.partial @ weights - level @ fit.coefficients
-        return Points(values, rows, weights, np.zeros(len(t)))
+        on_residuals = stage.on_residuals(weights, self.is_efficient)
+        values = rows @ fit.coefficients + fit.map.residuals @ on_residuals
+        return Points(values, rows, on_residuals, np.zeros(len(t)))
+
+
+def departs_from_efficient(stage: SecondStage, uncertainty: Uncertainty) -> bool:
+    """Test whether the papers' second stage differs from the efficient one, as Hausman would.
+
+    They differ by noise alone unless the times of a cluster's rows depend on its responses.
+    """
+    if not stage.fit.map.covariance.is_correlated():
+        return False
+    shapes = np.vander(np.linspace(-1, 1, _COMPARED), _SHAPES).T
+    for curve in stage.curves:
+        t = np.linspace(*np.quantile(curve.used_t, [0.01, 0.99]), _COMPARED)
+        plain, efficient = (
+            Refined(stage, curve, 0, False, stage.bandwidth, own).at(t) for own in (False, True)
+        )
+        gap = plain - efficient
+        covariance = uncertainty.covariance(gap.rows, gap.on_residuals)
+        mixes = shapes / np.maximum(covariance.diagonal(), 1e-6 * efficient.variances(uncertainty))
+        sums = mixes @ gap.values
+        statistic = sums @ np.linalg.pinv(mixes @ covariance @ mixes.T, hermitian=True) @ sums
+        if special.chdtrc(_SHAPES, statistic) < _CHANCE / len(stage.curves):
+            return True
+    return False
 
 
 def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:

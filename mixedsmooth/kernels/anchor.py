@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial import legendre
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.cluster_blocks import LowRank
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.kernels.nodes import Nodes
@@ -22,9 +22,9 @@ from mixedsmooth.kernels.smoother import Smoother
 class Anchored(Smoother):
     """A `plain` seemingly unrelated smoother, plus the GLS polynomials through its residuals."""
 
-    def __init__(self, plain: Any, covariance: MarginalCovariance, has_level: bool) -> None:
+    def __init__(self, plain: Any, covariance: MarginalCovariance) -> None:
         self._plain, self.joint, self.columns = plain, plain.joint, plain.columns
-        self._covariance, self._has_level = covariance, has_level
+        self.sums, self._covariance, self._has_level = plain.sums, covariance, plain.sums.has_level
         nodes, count = self.joint.window.values, self.joint.count
         self._at_nodes = np.vstack([self._polynomials(nodes, 0, which) for which in range(count)])
         on_rows = self.columns @ self._at_nodes
@@ -72,9 +72,6 @@ class Anchored(Smoother):
     def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
         added = self._low_rank.own_cluster(values, is_transposed)
         return self._plain.own_cluster(values, is_transposed) + added
-
-    def rough_variances(self, nodes: Ints, which: int) -> Floats:
-        return self._plain.rough_variances(nodes, which)
 
     def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
         moves, size = (

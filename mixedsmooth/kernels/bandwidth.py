@@ -1,6 +1,7 @@
 """A kernel's bandwidth: the range to search, and the selectors that estimate its error."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -8,6 +9,7 @@ from scipy.optimize import isotonic_regression
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import core_span
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.kernels.bunching import is_spiky, variance_in_peaks
 from mixedsmooth.kernels.local_polynomial import distance_to_nearest
 from mixedsmooth.kernels.plug_in import error_constants
 from mixedsmooth.kernels.problem import KernelProblem
@@ -38,6 +40,20 @@ def choose_bandwidth(
         return search_bandwidths(select, candidates, problem.roughly, plenty, _between)
     except np.linalg.LinAlgError as error:
         raise InputError(f"Cannot choose a bandwidth for {what}: {error}. {remedy}.") from error
+
+
+def without_spikes(problem: KernelProblem, search: BandwidthSearch) -> BandwidthSearch:
+    """Widen the best h of CV or GCV if its curve is spiky between bunches of visits.
+
+    Each h is then charged for the variance of the spikes. The criterion is nearly flat there, so
+    the widest is taken that comes within the cost of one more edf of the least.
+    """
+    if not is_spiky(problem.roughly(search.best)):
+        return search
+    wider = {h: value for h, value in search.values.items() if h >= search.best and value < np.inf}
+    values = {h: value + variance_in_peaks(problem.roughly(h)) for h, value in wider.items()}
+    enough = min(values.values()) * (1 + 2 / len(problem.support.t))
+    return replace(search, best=max(h for h, value in values.items() if value <= enough))
 
 
 def _candidates(problem: KernelProblem) -> list[float]:

@@ -21,7 +21,7 @@ from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.gaussian import Gaussian
 from mixedsmooth.families.links import Identity
-from mixedsmooth.kernels.bandwidth import choose_bandwidth
+from mixedsmooth.kernels.bandwidth import choose_bandwidth, without_spikes
 from mixedsmooth.kernels.finished import KernelEstimate
 from mixedsmooth.kernels.problem import undersmoothing
 from mixedsmooth.kernels.profile import Parametric
@@ -29,8 +29,10 @@ from mixedsmooth.kernels.random_intercept import InterceptEngine
 from mixedsmooth.kernels.scoring import solve_equations
 from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.terms import kernel_terms
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.solver.bandwidth_search import BandwidthSearch
 from mixedsmooth.solver.system import Equations, System
 
 _REMEDY = "Give h, or try another select"
@@ -87,12 +89,16 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
     support, covariance = support_of(curves), MarginalCovariance(working.layout, working.parameters)
     h = request.h.get(curve.label, term.h)
     is_free, chosen, search = h is None, set(), None
+    notes: tuple[str, ...] = ()
     undersmooths = term.undersmooths() and curve.label not in request.h
     factor = undersmoothing(len(model.clusters)) if undersmooths else 1.0
     for _ in range(_MOST_ROUNDS):
         problem = term.problem(support, term, parametric, covariance)
         if is_free:
             search = choose_bandwidth(problem, request.select, pilot.edf, curve.label, _REMEDY)
+            if model.specification.select is None:
+                by_rows, search = search, without_spikes(problem, search)
+                notes = () if search.best == by_rows.best else (_bunched(curve, by_rows, search),)
             # Two bandwidths can each favour the other's covariance. The first repeat is held.
             h, is_free = search.best, search.best not in chosen
             chosen.add(h)
@@ -119,6 +125,7 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
     else:
         failure = _UNSETTLED
 
+    request = replace(request, notes=request.notes + notes)
     design = Design(model.fixed, dict.fromkeys(curves, nodes))
     working = replace(working, parameters=fit.covariance.parameters)
     common = working, request, design, np.empty(0), failure, pilot.information
@@ -128,3 +135,11 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
     # Filling these two caches saves building either again.
     vars(design)["matrix"], vars(estimate)["map"] = fit.design, fit
     return estimate
+
+
+def _bunched(curve: Curve, by_rows: BandwidthSearch, search: BandwidthSearch) -> str:
+    return (
+        f"The rows bunch at a few values of {curve.smooth.variable.name}, so {curve.smooth.label} "
+        f"has h={search.best:.4g}. With select={search.select!r} it has h={by_rows.best:.4g}, and "
+        "is spiky between the bunches."
+    )

@@ -16,7 +16,7 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.marginal import Diagonal, MarginalCovariance
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.kernels.joint import JointWindow
@@ -38,8 +38,7 @@ class LocalProblem(KernelProblem):
     def _smoother(self, window: Window, sums: NodeSums) -> Smoother:
         if self.term.weighting == "independence":  # which is `sur` with no coupling
             return SurSmoother(sums, window)
-        joint = JointWindow(window, sums.moments)
-        return Conventional(sums.columns, joint, self.covariance, self.term.weighting)
+        return Conventional(sums, window, self.covariance, self.term.weighting)
 
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         return self.support.t, fit.partial_residuals, 1 / self.covariance.diagonal
@@ -52,13 +51,14 @@ class Conventional(Smoother):
     """
 
     def __init__(
-        self, columns: Sparse, joint: JointWindow, covariance: MarginalCovariance, weighting: str
+        self, sums: NodeSums, window: Window, covariance: MarginalCovariance, weighting: str
     ) -> None:
-        self.columns, self.joint, self._covariance = columns, joint, covariance
+        self.sums, self.columns, self._covariance = sums, sums.columns, covariance
+        self.joint = joint = JointWindow(window, sums.moments)
         self._weighting = partial(symmetric if weighting == "symmetric" else asymmetric, covariance)
         nodes = joint.window.values
         parts, stored = [], 0
-        for part in chunks(len(nodes), joint.count * columns.shape[0]):
+        for part in chunks(len(nodes), joint.count * self.columns.shape[0]):
             weights = joint.on_rows(nodes[part], 0, self._weighting)
             parts.append([sparse.csc_array(block.T) for block in weights])
             stored += sum(block.nnz for block in parts[-1])
@@ -110,10 +110,6 @@ class Conventional(Smoother):
         """Return the largest sum of the weights' sizes, which asymmetric weighting cannot bound."""
         sizes = abs(self._weights).T @ abs(self.columns).sum(axis=1)
         return float(sizes.max()) if self.joint.count == 1 else 1.0
-
-    def rough_variances(self, nodes: Ints, which: int) -> Floats:
-        places = which * len(self.joint.window.values) + nodes
-        return self._weights[:, places].power(2).T @ self._covariance.diagonal
 
 
 def symmetric(covariance: MarginalCovariance, kernel: Floats, design: Floats) -> Floats:

@@ -28,6 +28,7 @@ class Moments:
         self, support: Support, nodes: Nodes, precisions: Floats, basis: Sparse | None = None
     ) -> None:
         self.support, self.nodes, multipliers = support, nodes, support.multipliers
+        self.precisions = precisions
         self.whitening = whitening(multipliers * np.sqrt(np.abs(precisions))[:, None])
         self.whitened = whitened = multipliers @ self.whitening
         self.row_mass = precisions * np.sum(whitened**2, axis=1)

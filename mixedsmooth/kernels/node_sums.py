@@ -52,7 +52,7 @@ class NodeSums:
             least = 1e-10 * precisions.mean()
             precisions = np.where(np.abs(precisions) < least, least, precisions)
         self.nodes, self.columns, self.working, self.has_level = nodes, columns, working, has_level
-        self.count, self.size, self._precisions = support.count, columns.shape[1], precisions
+        self.count, self.size = support.count, columns.shape[1]
         self.moments = Moments(support, nodes, precisions, columns if support.is_plain else None)
         order = self.by_node(np.arange(self.size))
         self.basis = columns if self.count == 1 else columns[:, order].sorted_indices()
@@ -98,14 +98,14 @@ class NodeSums:
         below = [sparse.eye_array(self.size, k=-k) for k in range(2 * self.count)]
         pattern, basis = Pattern.covering(self.size, *below), compressed(self.basis)
         target = on_pattern(pattern, np.zeros(len(pattern)))
-        by_rows.add_gram(basis, by_rows.every_row(basis), self._precisions, target)
+        by_rows.add_gram(basis, by_rows.every_row(basis), self.moments.precisions, target)
         return sparse.csr_array(pattern.unpack(target.data)).sorted_indices()
 
     @property
     def weighted_basis(self) -> Sparse:
         """The rows of B times their shares of their units' precisions."""
         weighted = self.basis.copy()
-        weighted.data *= np.repeat(self._precisions, np.diff(weighted.indptr))
+        weighted.data *= np.repeat(self.moments.precisions, np.diff(weighted.indptr))
         return weighted
 
     def coupled(self, curves: Floats) -> Floats:

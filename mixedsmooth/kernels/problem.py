@@ -129,12 +129,12 @@ class KernelProblem(ABC):
         )
         gaps, coarse = even[~nodes.covers(even)], nodes.thinned(cells // 2)
         moves = smoother.moves_on(coarse, gaps, fit.partial_residuals, fit.at_nodes)
-        t, some = np.append(nodes.values, gaps), np.linspace(0, nodes.size - 1, 300).astype(int)
+        t, some = np.append(nodes.values, gaps), nodes.values[:: max(nodes.size // 300, 1)]
         largest = 0.0
         for which, multiplier in enumerate(self.support.multipliers.T):
             own = self.support.t[multiplier != 0]
             errors = _ERROR_PER_MOVE * np.abs(moves[which]) * ((own.min() <= t) & (t <= own.max()))
-            variances = np.interp(t, nodes.values[some], smoother.rough_variances(some, which))
+            variances = np.interp(t, some, smoother.rough_variances(some, which))
             parts = np.array_split(np.arange(len(t)), min(_CHECKS, len(t)))
             worst = np.array([p[np.argmax(errors[p] ** 2 / variances[p])] for p in parts])
             if len(doubtful := worst[errors[worst] ** 2 >= SETTLED**2 * variances[worst]]):

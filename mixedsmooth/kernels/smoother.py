@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.kernels.joint import JointWindow
+from mixedsmooth.kernels.node_sums import NodeSums
 from mixedsmooth.kernels.nodes import Nodes
 
 
@@ -18,6 +19,7 @@ class Smoother(ABC):
     """
 
     joint: JointWindow
+    sums: NodeSums
     columns: Sparse
 
     @abstractmethod
@@ -57,9 +59,10 @@ class Smoother(ABC):
     def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
         """Return each cluster's block of BS, or its transpose, times a vector or a matrix."""
 
-    @abstractmethod
-    def rough_variances(self, nodes: Ints, which: int) -> Floats:
-        """Return variances at some nodes, perhaps ignoring correlation, to judge a grid by."""
+    def rough_variances(self, t: Floats, which: int) -> Floats:
+        """Return a curve's variance at any `t`, as it would be if the units were independent."""
+        local = self.joint.on_scores(t, 0)[which :: self.joint.count]
+        return np.abs((local @ self.sums.own).multiply(local).sum(axis=1))
 
     def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
         """Return how far the curves would move on a `coarse` subset of their nodes.

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse, chunks
+from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.columns import rank_of_values
 from mixedsmooth.data.groups import Groups
@@ -40,7 +40,7 @@ class SurProblem(KernelProblem):
     def _smoother(self, window: Window, sums: NodeSums) -> Smoother:
         narrow = self._first_bandwidth(window.h)
         plain = SurSmoother(sums, window, replace(window, h=narrow) if narrow else None)
-        return Anchored(plain, self.covariance, self.has_level) if self.term.anchor else plain
+        return Anchored(plain, self.covariance) if self.term.anchor else plain
 
     def ordinary_data(self, fit: Profile) -> tuple[Floats, Floats, Floats]:
         (units, precisions), rows = self._units, self._units[0].first_rows
@@ -72,7 +72,7 @@ class SurSmoother(Smoother):
     _tolerance = EXACTLY
 
     def __init__(self, sums: NodeSums, window: Window, first: Window | None = None) -> None:
-        self._sums, self.columns, self.joint = sums, sums.columns, JointWindow(window, sums.moments)
+        self.sums, self.columns, self.joint = sums, sums.columns, JointWindow(window, sums.moments)
         self._local = self.joint.on_scores(window.values, 0)
         narrow, last = self._local, None
         if first:
@@ -81,17 +81,17 @@ class SurSmoother(Smoother):
         self._system = factored(sums, narrow, last) or Iterated(sums, narrow, last, reach)
 
     def _pseudo(self, responses: Floats) -> Floats:
-        return self._system.pseudo(self._sums.scores(responses), self._tolerance)
+        return self._system.pseudo(self.sums.scores(responses), self._tolerance)
 
     def _carried(self, changes: Floats) -> Floats:
         return self._system.less_level(self._system.solve(changes, False, self._tolerance))
 
     def apply(self, responses: Floats) -> Floats:
-        sums = self._sums
+        sums = self.sums
         return sums.by_curve(self._system.times(sums.scores(responses), self._tolerance))
 
     def transposed(self, contrasts: Floats) -> Floats:
-        sums = self._sums
+        sums = self.sums
         return sums.on_rows(self._system.transposed(sums.by_node(contrasts), self._tolerance))
 
     def _local_at(self, t: Floats, derivative: int, which: int) -> Sparse:
@@ -99,21 +99,21 @@ class SurSmoother(Smoother):
 
     def weights(self, t: Floats, derivative: int, which: int) -> Floats:
         local = self._local_at(t, derivative, which).T.toarray(order="C")
-        return self._sums.on_rows(self._system.through_pseudo(local, self._tolerance))
+        return self.sums.on_rows(self._system.through_pseudo(local, self._tolerance))
 
     def values(self, t: Floats, derivative: int, which: int, response: Floats) -> Floats:
-        return self.local_fits(t, derivative, which, self._sums.by_curve(self._pseudo(response)))
+        return self.local_fits(t, derivative, which, self.sums.by_curve(self._pseudo(response)))
 
     def local_fits(self, t: Floats, derivative: int, which: int, scores: Floats) -> Floats:
         """Return the ordinary local polynomial at any `t`, from some `scores` at the nodes."""
-        scores, each = self._sums.by_node(scores), self._local.nnz // self._sums.nodes.size
+        scores, each = self.sums.by_node(scores), self._local.nnz // self.sums.nodes.size
         parts = chunks(len(t), each)
         return np.concatenate([self._local_at(t[p], derivative, which) @ scores for p in parts])
 
     def sparse_weights(self, t: Floats, which: int) -> Sparse | None:
-        if self._sums.is_coupled:
+        if self.sums.is_coupled:
             return None
-        return self._local_at(t, 0, which) @ self._sums.weighted_basis.T
+        return self._local_at(t, 0, which) @ self.sums.weighted_basis.T
 
     def traces(self) -> Floats:
         return self._system.traces()
@@ -127,13 +127,9 @@ class SurSmoother(Smoother):
     def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
         return self._system.own_cluster(values, is_transposed)
 
-    def rough_variances(self, nodes: Ints, which: int) -> Floats:
-        rows = self._local[nodes * self.joint.count + which]
-        return np.abs((rows @ self._sums.own).multiply(rows).sum(axis=1))
-
     def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
         """Refit the same pseudo-observations, and carry the change through the equations."""
-        sums, window, pseudo = self._sums, self.joint.window, self._pseudo(response)
+        sums, window, pseudo = self.sums, self.joint.window, self._pseudo(response)
         joint = JointWindow(replace(window, values=coarse.values), sums.moments.on(coarse))
         between = sums.from_subset(coarse)
         refitted = joint.on_scores(np.append(coarse.values, t), 0) @ (between.T @ pseudo)
@@ -153,11 +149,11 @@ class SurSmoother(Smoother):
 
         Only an anchored smoother looks at the `residuals`.
         """
-        return self._sums.by_curve(self._carried(self._sums.by_node(changes)))
+        return self.sums.by_curve(self._carried(self.sums.by_node(changes)))
 
     def beyond_local_fits(self, t: Floats, derivative: int, which: int, misses: Floats) -> Floats:
         """Return the curve less its local fit at any `t`, given how those miss it at the nodes."""
-        return np.full(len(t), 0.0 if self._sums.has_level or derivative else -misses.mean())
+        return np.full(len(t), 0.0 if self.sums.has_level or derivative else -misses.mean())
 
 
 def units_of(support: Support, clusters: Groups, ties: bool = True) -> Groups:

@@ -12,7 +12,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import bands
 from mixedsmooth.inference.fit_warnings import about_points, require_whole_difference
-from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined
+from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined, departs_from_efficient
 from mixedsmooth.inference.reference import Reference, critical_values
 from mixedsmooth.inference.smoothing_error import smoothing_error_root
 from mixedsmooth.inference.uncertainty import Uncertainty
@@ -38,6 +38,7 @@ class CurveTables:
     def __init__(self, fit: Estimate, reference: Reference, bootstrap: Bootstrap | None) -> None:
         self._fit, self._reference, self._bootstrap = fit, reference, bootstrap
         self._stages: dict[tuple[Curve, ...], SecondStage] = {}
+        self._is_efficient: dict[SecondStage, bool] = {}
 
     @cached_property
     def _widened(self) -> Uncertainty:
@@ -103,8 +104,10 @@ class CurveTables:
         if band == "simultaneous":
             critical[:] = bands.simultaneous_critical_value(reader, t, uncertainty, level, df)
         table = interval(pd.Series(values, index), pd.Series(variances, index), critical)
-        if used := [part.h for part in readers if isinstance(part, Refined)]:
+        if refined := [part for part in readers if isinstance(part, Refined)]:
+            used = [part.h for part in refined]
             table.attrs["bandwidth"] = used[0] if len(used) == 1 else tuple(used)
+            table.attrs["efficient"] = any(part.is_efficient for part in refined)
         return table
 
     def _reader(self, curve: Curve, order: int, centered: bool, refine: bool | float) -> Reader:
@@ -121,8 +124,13 @@ class CurveTables:
         require_number("derivative", order, lambda value: value in range(degree + 1), wanted)
         if stage is None:
             return Fitted(self._fit, curve, int(order), centered)
-        h = stage.bandwidth if isinstance(refine, bool | np.bool_) else float(refine)
-        return Refined(stage, curve, int(order), centered, h)
+        if not isinstance(refine, bool | np.bool_):
+            return Refined(stage, curve, int(order), centered, float(refine))
+        if stage not in self._is_efficient:
+            self._is_efficient[stage] = departs_from_efficient(stage, self._reference.uncertainty)
+        return Refined(
+            stage, curve, int(order), centered, stage.bandwidth, self._is_efficient[stage]
+        )
 
 
 def _kind(curve: Curve) -> tuple[bool, bool]:

@@ -10,7 +10,7 @@ from mixedsmooth.covariance.cluster_blocks import ClusterHat
 from mixedsmooth.solver.linear_map import LinearMap
 
 _TOLERANCE = 1e-12
-_UNLIKELY = 1e-6  # a share of noise that is too small for any one direction to get by chance
+_AT_ONCE = 1e12  # in squares: no direction gets so little of the noise by chance
 _SINGULAR = 1e-9  # a singular value of I - H_ii
 _MOST_STEPS = 2_000
 _MEMORY = 50  # earlier directions to stay orthogonal to; a symmetric map needs only the last
@@ -40,21 +40,24 @@ class Deletion:
         """Mark the clusters that cannot be predicted from the others."""
         # The residuals are orthogonal to just the directions that would show this. Noise is not.
         noise = np.random.default_rng(0).standard_normal(len(self._codes))
-        return self.solve(noise, _UNLIKELY)[1]
+        return self.solve(noise, is_test=True)[1]
 
-    def solve(self, right: Floats, tolerance: float = _TOLERANCE) -> tuple[Floats, Bools]:
-        """Return the solution, and a mask of the clusters for which there is none."""
+    def solve(self, right: Floats, is_test: bool = False) -> tuple[Floats, Bools]:
+        """Return the solution, and a mask of the clusters for which there is none.
+
+        If it `is_test`, only the mask is wanted, and a cluster that is soon all but solved passes.
+        """
         if (blocks := self._fit.deletion_blocks) is not None:
             return blocks.solve(right), np.zeros(len(self._fit.marginal.clusters), dtype=bool)
         solve, codes = self._fit.covariance.solve, self._codes
         right = self._informative(right)
         answer, left, weighted_left = np.zeros(len(right)), right, solve(right)
         squares = np.bincount(codes, left * weighted_left)
-        enough = tolerance**2 * squares
+        enough = _TOLERANCE**2 * squares
         active, failed = squares > 0, np.zeros(len(squares), dtype=bool)
         memory, most_steps = (1, _MOST_STEPS) if self._fit.is_symmetric else (_MEMORY, 4 * _MEMORY)
         earlier: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=memory)
-        for _ in range(most_steps):
+        for count in range(most_steps):
             direction = left
             image = left - self._informative(self._cluster_hat(left, weighted_left))
             for old_direction, old_image, old_weighted in earlier:
@@ -70,7 +73,7 @@ class Deletion:
             answer += step * direction
             left, weighted_left = left - step * image, weighted_left - step * weighted
             squares = np.bincount(codes, left * weighted_left)
-            active &= squares > enough
+            active &= squares > enough * (_AT_ONCE if is_test and count < 2 else 1.0)
             if not active.any():
                 break
         # Rounding error alone can carry a singular block to a huge solution.
