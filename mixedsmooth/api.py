@@ -31,7 +31,7 @@ from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result
-from mixedsmooth.solver.sandwiches import KINDS
+from mixedsmooth.solver.sandwiches import EVERY_KIND
 
 _REPLICATES = 200
 
@@ -87,10 +87,10 @@ def fit(
     smoothing : Series or dict, optional
         Values of λ or h to hold fixed, by term, such as an earlier fit's `smoothing`. By default
         the data choose any that the formula does not fix.
-    se : {"auto", "model", "robust", "jackknife", "cr2"}, default "auto"
+    se : {"auto", "model", "robust", "jackknife", "cr2", "windmeijer"}, default "auto"
         The kind of standard error; "robust" is the cluster sandwich, and "cr2" its bias-reduced
         form. "auto" is "model" with random terms, matched sets or no clusters; otherwise "robust",
-        or "jackknife" under 50 clusters.
+        or "jackknife" under 50 clusters. "windmeijer" is for `QIF`, and is its default.
     df : {"auto", "satterthwaite", "kenward-roger", "asymptotic"}, default "auto"
         The reference of every test and interval. "auto" is "satterthwaite" wherever that is
         defined. For a sandwich that is Bell and McCaffrey's, which "auto" lowers for the bias of
@@ -133,7 +133,7 @@ def fit(
         formula, response, cluster, errors, weights, select, smoothing, quadrature, missing=missing
     )
     require_choice("select", "reml" if select is None else select, list(SELECTORS))
-    require_choice("se", se, ["auto", *KINDS])
+    require_choice("se", se, ["auto", *EVERY_KIND])
     require_choice("df", df, REFERENCES)
     require_compatible(se, df)
     if measurement_error is not None:

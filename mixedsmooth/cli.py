@@ -25,7 +25,7 @@ from mixedsmooth.families import FAMILIES
 from mixedsmooth.files.formats import File
 from mixedsmooth.files.writing import as_csv, require_writable, whole_file
 from mixedsmooth.inference.choice import REFERENCES
-from mixedsmooth.solver.sandwiches import KINDS
+from mixedsmooth.solver.sandwiches import EVERY_KIND
 
 _FOR_FITTING = (
     "cluster",
@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--quadrature", type=int, metavar="N", help="nodes for one random effect")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
-    fit.add_argument("--se", choices=["auto", *KINDS], default="auto", help="standard errors")
+    fit.add_argument("--se", choices=["auto", *EVERY_KIND], default="auto", help="standard errors")
     fit.add_argument("--df", choices=REFERENCES, default="auto", help="the reference of the tests")
     fit.add_argument("--missing", choices=["drop", "raise"], default="drop", help="incomplete rows")
     add = fit.add_argument_group("output").add_argument

@@ -92,6 +92,9 @@ def arguments(result, folder):
     return {
         **dict.fromkeys(["predict", "predict_interval"], (DATA.head(6),)),
         **dict.fromkeys(["curve", "test", "smoother_matrix", "penalty_matrix"], (term,)),
+        "smoother_operator": (term,),
+        "smoothing_path": (tuned, result.smoothing.get(tuned)),
+        "hat_rows": ([0, 5],),
         **dict.fromkeys(["equivalent_bandwidth", "plot_weights"], (at, term)),
         **dict.fromkeys(["difference", "plot_difference"], ("a", "b")),
         "smoothing_criterion": (tuned,),

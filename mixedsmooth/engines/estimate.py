@@ -21,6 +21,8 @@ from mixedsmooth.model.predictor import Predictor
 from mixedsmooth.solver.bandwidth_search import BandwidthSearch
 from mixedsmooth.solver.linear_map import LinearMap
 
+_WIDER = 1.25
+
 
 @dataclass(frozen=True)
 class Estimate(ABC):
@@ -94,6 +96,11 @@ class Estimate(ABC):
     def error_kinds(self) -> tuple[str, ...]:
         """The kinds of standard error that are valid for this fit."""
         return self.engine.error_kinds
+
+    @property
+    def default_errors(self) -> str | None:
+        """The kind of standard error for se="auto", if that does not depend on the clusters."""
+        return None
 
     @property
     def is_least_squares(self) -> bool:
@@ -171,6 +178,21 @@ class Estimate(ABC):
         """Say whether the data set that curve's smoothness."""
         penalties = [part.label for part in self.design.penalised if part.curve.label == label]
         return any(map(self.request.is_free, penalties)) or label in self.searches
+
+    def smoothness_around(self, label: str) -> Floats:
+        """Return some values of a λ or h in order, with the fit's own among them."""
+        return self.smoothing[label] * _WIDER ** np.arange(-5.0, 8.0)
+
+    def at_smoothness(self, label: str, value: float) -> tuple[LinearMap, float | None]:
+        """Return the working model's map at that λ or h, and -2 log restricted likelihood if any.
+
+        Raises `LinAlgError` if it has no solution there.
+        """
+        raise TypeError(f"{type(self).__name__} has no smoothness to vary")
+
+    def of_higher_degree(self) -> "Estimate | str | None":
+        """Return a kernel's fit of one degree higher at the same h, or the reason there is none."""
+        return None
 
     def at_parameters(self, parameters: Floats, like: Any) -> Self:
         """Return this Gaussian fit at another covariance, as smooth as the fit `like` it."""

@@ -20,7 +20,8 @@ from typing import Any, Self
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.engines.engine import Engine, Iterate
+from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.engines.engine import Engine, Iterate, WorkingModel
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.parameter_error import (
     ParameterError,
@@ -32,8 +33,11 @@ from mixedsmooth.engines.refinement import add_knots, has_run_out
 from mixedsmooth.engines.request import CRITERIA, SELECTORS, Request, unit_weight
 from mixedsmooth.engines.smoothness import choose_smoothness
 from mixedsmooth.exceptions import BoundaryWarning, ConvergenceWarning, MixedSmoothWarning
+from mixedsmooth.model.design import Design
+from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.solver.line_search import Line
 from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Equations, Solution
 
@@ -182,12 +186,65 @@ class PenalisedEstimate(Estimate):
             return self.criterion
         return self._deviance_at(self.solution) + self.model.tally.rows * np.log(2 * np.pi)
 
+    def restricted_constant(self) -> float:
+        """Return what REML's `deviance` lacks, for the fixed effects as users see them."""
+        return 2 * self.design.fixed.log_volume() - self.design.n_fixed * np.log(2 * np.pi)
+
     def _deviance_at(self, solution: Solution) -> float:
         to_fixed = self.request.to_fixed(self.design)
         if not self.engine.has_likelihood:
             return Likelihood(solution, to_fixed).value
         iterate = self.engine.refit(replace(self.iterate, solution=solution), solution.log_weights)
         return np.inf if iterate.failure else self.engine.likelihood(iterate, to_fixed).value
+
+    def smoothness_around(self, label: str) -> Floats:
+        """For a λ, each step changes the degrees of freedom by about a quarter."""
+        if (index := self._place_of(label)) is None:
+            return super().smoothness_around(label)
+        part, own = self.design.penalised[index], self.smoothing[label]
+        stiff = np.exp(self.solution.equations.ranges.stiff[index]) / unit_weight(self.model, part)
+        steps = np.exp(part.basis.roughness_order * np.arange(-6, 9) / 2)
+        return np.unique(np.append(min(own, stiff) * steps, own))
+
+    def at_smoothness(self, label: str, value: float) -> tuple[LinearMap, float | None]:
+        if (index := self._place_of(label)) is None:
+            term = next(c.term for c in self.design.fixed.curves if c.label == label).holding(value)
+            return self.with_term(self.working, self.map.covariance, label, term), None
+        design, log_weights = self.design, self.log_weights.copy()
+        curve = design.penalised[index].curve
+        if value != self.smoothing[label]:
+            log_weights[index] = np.log(value * unit_weight(self.model, design.penalised[index]))
+        solution = self.solution.at(log_weights)
+        while value < self.smoothing[label] and curve.term.is_refined(curve.distinct):
+            edf = solution.penalised_edf[design.penalties_of(curve)].sum()
+            basis = design.bases[curve].outgrown(curve.distinct, edf)
+            if basis is None or basis.size <= design.bases[curve].size:
+                break
+            design = design.with_bases({curve: basis})
+            equations = Equations(self.working.system(design), self.parameters, self.map.covariance)
+            solution = Solution(equations, log_weights)
+        if self.why_no_likelihood or self.why_not("llf"):
+            return map_of(solution), None
+        moved = replace(self, design=design, request=replace(self.request, select="reml"))
+        vars(moved)["solution"] = solution
+        constant = self.model.tally.rows * np.log(2 * np.pi) if self.criterion is None else 0.0
+        return map_of(solution), moved._deviance_at(
+            solution
+        ) + constant + self.restricted_constant()
+
+    def with_term(
+        self, working: WorkingModel, covariance: MarginalCovariance, label: str, term: SmoothTerm
+    ) -> LinearMap:
+        """Return the map of a working model with an unpenalised `term` in place of one curve."""
+        design, model = self.design, self.model.with_terms({label: term})
+        bases = {curve: basis for curve, basis in design.bases.items() if curve.label != label}
+        log_weights = self.log_weights[[part.curve.label != label for part in design.penalised]]
+        system = working.engine.with_terms(model, working).system(Design(model.fixed, bases))
+        return map_of(Solution(Equations(system, working.parameters, covariance), log_weights))
+
+    def _place_of(self, label: str) -> int | None:
+        labels = [part.label for part in self.design.penalised]
+        return labels.index(label) if label in labels else None
 
     def criterion_by_lambda(self, label: str) -> dict[float, float]:
         """Return the criterion along one λ. A likelihood's is measured from its value here."""

@@ -13,12 +13,10 @@ from mixedsmooth.engines.engine import Engine
 from mixedsmooth.engines.penalised import PenalisedEstimate, fit_penalised, fit_pilot
 from mixedsmooth.engines.request import Request
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.piecewise import MOST_PIECEWISE_COLUMNS
 from mixedsmooth.solver.bandwidth_search import BandwidthSearch, plenty_of_edf, search_bandwidths
-from mixedsmooth.solver.penalised_map import PenalisedMap
-from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.solver.linear_map import LinearMap
 
 
 def fit_bins(model: Model, engine: Engine, request: Request) -> PenalisedEstimate:
@@ -61,16 +59,11 @@ def _search(
     """Try whole numbers of bins, with the covariance and every other curve's smoothness held."""
     design, working = fit.design, fit.engine.for_bandwidth(fit.model, fit.working)
     curve = next(curve for curve in design.fixed.curves if curve.label == label)
-    bases = {other: basis for other, basis in design.bases.items() if other is not curve}
-    log_weights = fit.log_weights[[part.curve is not curve for part in design.penalised]]
     covariance = MarginalCovariance(working.layout, working.parameters)
     span = float(np.ptp(curve.distinct))
 
-    def fit_at(h: float) -> PenalisedMap:
-        model = fit.model.with_terms({label: term.holding(h)})
-        system = working.engine.with_terms(model, working).system(Design(model.fixed, bases))
-        equations = Equations(system, working.parameters, covariance)
-        return PenalisedMap(Solution(equations, log_weights))
+    def fit_at(h: float) -> LinearMap:
+        return fit.with_term(working, covariance, label, term.holding(h))
 
     def between(high: float, low: float) -> list[float]:
         fewest, most = round(span / high), round(span / low)

@@ -92,6 +92,8 @@ class CorrectedEstimate(Estimate):
 
     refusals: ClassVar[Mapping[str, str]] = {
         "pseudo-observations": NO_PSEUDO_OBSERVATIONS,
+        "smoothing_path": "With measurement_error, no criterion judges the smoothness. See the "
+        "smoothing_path() of the fit without it.",
         "comparison by gcv": "Its residuals hold the covariates' errors.",
     }
     why_no_likelihood = "the correction for measurement error has none"
@@ -137,6 +139,10 @@ class CorrectedEstimate(Estimate):
         smoother, at_nodes = plain.fit.smoother, self.coefficients[self.design.n_fixed :]
         response = self.map.residuals + smoother.columns @ at_nodes
         return replace(plain, solve=partial(smoother.values, response=response))
+
+    def of_higher_degree(self) -> Estimate | str | None:
+        higher = self.plain.of_higher_degree()
+        return self.of(higher, self.errors) if isinstance(higher, Estimate) else higher
 
     @property
     def edf_terms(self) -> dict[str, float]:

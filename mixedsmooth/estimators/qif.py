@@ -34,9 +34,8 @@ class QIF(ClusterEstimator):
     """Quadratic inference functions, which use the correlation without estimating it.
 
     They serve a Gaussian response with `cluster` and no random term, and unpenalised terms:
-    ordinary ones, `bspline`, and `piecewise` with its h given. Each coefficient has two scores.
-    With under 20 clusters for each score the usual standard errors are too small, and the fit
-    warns; `se="jackknife"` allows for that.
+    ordinary ones, `bspline`, and `piecewise` with its h given. Each coefficient has two scores,
+    whose weights are estimated. The default standard errors, `se="windmeijer"`, allow for that.
 
     Parameters
     ----------
@@ -57,12 +56,15 @@ class QIF(ClusterEstimator):
     Qu, Lindsay and Li (2000). Improving generalised estimating equations using quadratic inference
     functions. Biometrika.
 
+    Newey and Windmeijer (2009). Generalized method of moments with many weak moment conditions.
+    Econometrica.
+
     Examples
     --------
     >>> import mixedsmooth as ms
     >>> data = ms.simulate("cheng_honda_li", seed=0)
     >>> formula = "y ~ x1 + x2 + x3 + x4 + t"
-    >>> fit = ms.fit(formula, data, cluster="id", covariance=ms.QIF("ar1", "t"), se="jackknife")
+    >>> fit = ms.fit(formula, data, cluster="id", covariance=ms.QIF("ar1", "t"))
     >>> fit.params[["x1", "x3"]].round(1).to_dict()  # the true slopes are 5 and -5
     {'x1': 4.9, 'x3': -5.0}
     """

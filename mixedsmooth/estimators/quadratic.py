@@ -34,12 +34,13 @@ class QuadraticEstimate(Estimate):
 
     refusals: ClassVar[Mapping[str, str]] = {
         "influence": NO_DELETION,
+        "smoothing_path": "QIF has no smoothness to vary. Refit it with other terms.",
         "fitted variogram": "QIF estimates no covariance",
         "small-sample df": "QIF has no working covariance",
         "variance_table": "QIF estimates no covariance, so it has no variance_table.",
     }
     why_no_likelihood = "QIF maximises no likelihood"
-    error_kinds = ("model", "robust", "jackknife")
+    error_kinds, default_errors = ("model", "robust", "jackknife", "windmeijer"), "windmeijer"
     linked: Linked
     remainder: Floats
     is_minimum: bool
@@ -121,6 +122,21 @@ class QuadraticForm:
         """Return the coefficients' usual covariance, (Ġ'Γ⁺Ġ)⁻¹/n."""
         return np.linalg.inv(self.jacobian().T @ self.jacobian())
 
+    def windmeijer(self, is_minimum: bool) -> Floats:
+        """Return the covariance of Newey and Windmeijer (2009, Econometrica), for many scores.
+
+        It is a sandwich. The bread is the criterion's true curvature, in which Γ moves. In the
+        middle each cluster's Ġ_i has the weight e_i, which frees it from its correlation with g_i.
+        """
+        _, mixed, hessian = self._parts
+        if is_minimum:
+            jacobian = self.jacobian(self.left)
+        else:
+            jacobian = self.jacobian()
+            hessian = jacobian.T @ mixed
+        half = np.linalg.solve(hessian, jacobian.T)
+        return half @ half.T
+
     def step(self) -> Floats:
         """Return the step to the minimum with Γ held."""
         return self.covariance() @ self.jacobian().T @ self.multipliers
@@ -183,6 +199,8 @@ class QuadraticMap(LinearMap):
         return self._point.residuals
 
     def special_covariance(self, kind: str) -> Floats:
+        if kind == "windmeijer":
+            return self._point.windmeijer(self._is_minimum)
         if kind != "jackknife":
             return self._point.covariance()
         changes = self._point.changes(self._is_minimum)
@@ -190,9 +208,9 @@ class QuadraticMap(LinearMap):
 
     def error_warnings(self, kind: str) -> list[str]:
         count = len(self.covariance.clusters)
-        if kind == "jackknife" or count >= _CLUSTERS_PER_SCORE * self.n_scores:
+        if kind in ("jackknife", "windmeijer") or count >= _CLUSTERS_PER_SCORE * self.n_scores:
             return []
         return [
             f"QIF weighs {self.n_scores} scores using only {count:,} clusters. Its usual standard "
-            "errors take those weights as known, and are too small. Use se='jackknife'."
+            "errors take those weights as known, and are too small. Use se='windmeijer'."
         ]

@@ -22,6 +22,8 @@ def choose_kind(estimate: Estimate, se: str, df: str) -> tuple[str, list[MixedSm
     fit, clusters, count = estimate.map, estimate.marginal.clusters, estimate.map.n_clusters
     if df == "kenward-roger":
         return "model", []
+    if se == "auto" and estimate.default_errors:
+        return estimate.default_errors, []
     if not estimate.is_least_squares:
         kind = "robust" if se == "auto" else se
         require_valid(estimate, kind)
@@ -50,6 +52,8 @@ def choose_kind(estimate: Estimate, se: str, df: str) -> tuple[str, list[MixedSm
 def require_valid(fit: Estimate, kind: str) -> None:
     """Refuse a kind of standard error that is not valid for the fit's estimator."""
     if kind not in fit.error_kinds and kind != "bootstrap":
+        if kind == "windmeijer":
+            raise InputError("se='windmeijer' is for QIF alone. Use 'robust' or 'cr2'.")
         others = " or ".join([*map(repr, fit.error_kinds), "the bootstrap"])
         raise InputError(f"This estimator has no valid {kind} standard errors. Use {others}.")
 

@@ -3,15 +3,16 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.arrays import Floats, Ints, Sparse, as_dense, chunks
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.solver.linear_map import LinearMap
+from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.solver.linear_map import LinearMap, Product
 
 
 def hat_matrix(fit: LinearMap, random_effects: bool) -> Floats:
     """Return H = WA or, with the BLUPs, H + ZGZ'Ṽ⁻¹(I - H), as a dense matrix."""
     count, covariance = fit.design.shape[0], fit.covariance
-    advice = "hat_operator() multiplies by it at any size, and leverage() gives its diagonal."
+    advice = "hat_operator() multiplies by it at any size. See also leverage() and hat_rows()."
     require_room(count**2, f"The hat matrix of {count:,} rows", advice)
     matrix = row_weights(fit, fit.design)
     for part in chunks(count, count) if random_effects else ():
@@ -25,19 +26,44 @@ def hat_operator(fit: LinearMap, random_effects: bool) -> LinearOperator:
     count, covariance = fit.design.shape[0], fit.covariance
 
     def forward(responses: Floats) -> Floats:
-        responses = np.asarray(responses, dtype=float)
         fitted = fit.design @ fit.coefficients(responses)
         if random_effects:
             fitted += covariance.random_part(covariance.solve(responses - fitted))
         return fitted
 
     def backward(values: Floats) -> Floats:
-        values = np.asarray(values, dtype=float)
         direct = covariance.solve(covariance.random_part(values)) if random_effects else 0.0
         return direct + fit.weights(fit.design.T @ (values - direct))
 
+    return as_operator((count, count), forward, backward)
+
+
+def hat_rows(fit: LinearMap, rows: Ints, random_effects: bool) -> Floats:
+    """Return those rows of the matrix that `hat_operator` stands for."""
+    count, transposed = fit.design.shape[0], hat_operator(fit, random_effects).T
+    require_room(len(rows) * count, f"{len(rows):,} rows of the hat matrix", "Ask for fewer.")
+    matrix = np.empty((len(rows), count))
+    for part in chunks(len(rows), max(fit.design.shape)):
+        matrix[part] = (transposed @ (np.arange(count)[:, None] == rows[part])).T
+    return matrix
+
+
+def as_operator(shape: tuple[int, int], times: Product, transposed: Product) -> LinearOperator:
+    """Return the operator that has those two products, each of which takes a matrix of floats."""
+
+    def taking_any(product: Product) -> Product:
+        def of_any(values: Floats) -> Floats:
+            matrix = np.asarray(as_dense(values))
+            if np.iscomplexobj(matrix):
+                return of_any(matrix.real) + 1j * of_any(matrix.imag)
+            with one_thread():
+                return product(matrix.astype(float).reshape(len(matrix), -1))
+
+        return of_any
+
+    forward, backward = taking_any(times), taking_any(transposed)
     products = {"matvec": forward, "matmat": forward, "rmatvec": backward, "rmatmat": backward}
-    return LinearOperator((count, count), dtype=float, **products)
+    return LinearOperator(shape, dtype=float, **products)
 
 
 def row_weights(fit: LinearMap, rows: Sparse) -> Floats:

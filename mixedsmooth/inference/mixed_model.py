@@ -1,7 +1,4 @@
-"""The fit's parts as explicit matrices: its mixed model, and one curve's smoother.
-
-A spline's smoother is equation (6) of Lin, Wang, Welsh and Carroll (2004, Biometrika).
-"""
+"""The fit's parts as explicit matrices: its mixed model, and its normal equations."""
 
 from typing import NamedTuple
 
@@ -14,13 +11,7 @@ from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import InputError, require_room
-from mixedsmooth.inference.hat import row_weights
-from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.model.curves import Curve
-from mixedsmooth.model.fixed import curve_columns
-from mixedsmooth.solver.penalised_map import PenalisedMap
-from mixedsmooth.solver.system import Equations, Penalty, Solution, System
 from mixedsmooth.solver.validation import nearly_interpolates
 
 
@@ -75,8 +66,9 @@ def mixed_model(fit: PenalisedEstimate, random_effects: bool) -> MixedModel:
 
 def log_likelihood(fit: PenalisedEstimate) -> float:
     """Return the log likelihood of the `mixed_model`: restricted, unless the fit was by ML."""
-    constant = 2 * fit.design.fixed.log_volume() - fit.design.n_fixed * np.log(2 * np.pi)
-    return -(fit.deviance() + (0.0 if fit.request.select == "ml" else constant)) / 2
+    return (
+        -(fit.deviance() + (0.0 if fit.request.select == "ml" else fit.restricted_constant())) / 2
+    )
 
 
 def count_parameters(fit: Estimate) -> int:
@@ -105,24 +97,27 @@ def aic(fit: PenalisedEstimate) -> float:
     return float(2 * (count_parameters(fit) - log_likelihood(fit)))
 
 
-def smoother_matrix(fit: Estimate, curve: Curve, t: Floats) -> Floats:
-    """Return the map from y to the curve at `t`, fitted alone with its constant at this Ṽ and λ."""
-    working, part = fit.working, fit.design.penalised_part(curve)
-    require_room(len(t) * len(curve.t), "The smoother matrix", "Give fewer points in at=.")
-    if fit.design.fixed.within:
-        raise InputError(f"{curve.label} has no level here, and so no smoother. See hat_matrix().")
-    if kernel := fit.kernel_curve(curve):
-        return kernel.smoother_matrix(t)
-    raw = curve_columns(curve, curve.t, curve.multiplier)
-    transform = ColumnBasis(raw, range(raw.shape[1])).transform
-    columns, rows = [raw @ transform], [curve_columns(curve, t, np.ones(len(t))) @ transform]
-    penalties, places = [], fit.design.penalties_of(curve)
-    if part is not None:
-        place = slice(transform.shape[1], transform.shape[1] + part.basis.size)
-        penalties = [Penalty(place, part.basis, direction) for direction in range(len(places))]
-        columns.append(fit.design.matrix[:, part.columns])
-        rows.append(curve.functions(part.basis, t))
-    system = System(sparse.hstack(columns, "csr"), penalties, working.layout, working.response)
-    equations = Equations(system, fit.parameters, fit.map.covariance)
-    solution = Solution(equations, fit.log_weights[places])
-    return row_weights(PenalisedMap(solution), sparse.hstack(rows, "csr"))
+class PenalisedSystem(NamedTuple):
+    """The equations `matrix` @ `coefficients` = W'Ṽ⁻¹(y - offset), where W is the `design`."""
+
+    design: Sparse
+    penalty: Sparse
+    matrix: Sparse
+    coefficients: Floats
+
+
+def penalised_system(fit: PenalisedEstimate) -> PenalisedSystem:
+    """Return the fit's normal equations, with every random effect in Ṽ."""
+    solution, design, size = fit.solution, fit.design.matrix, fit.design.size
+    penalty = sparse.csr_array((size, size))
+    for weight, part in zip(solution.weights, fit.design.penalised, strict=True):
+        place = sparse.eye_array(part.basis.size, size, k=part.columns.start)
+        penalty += weight * (place.T @ part.matrix @ place)
+    if len(fit.working.layout.loose):  # those effects are columns of the solver's own equations
+        require_room(size**2, "With these random effects, the dense matrix C", "Use fewer knots.")
+        gram = sparse.csr_array(fit.map.covariance.gram(design))
+    else:
+        gram = sparse.csr_array(solution.equations.gram_matrix)
+    coefficients = solution.mean_coefficients.copy()
+    coefficients[: fit.design.n_fixed] += fit.working.baseline
+    return PenalisedSystem(design.copy(), penalty, gram + penalty, coefficients)

@@ -127,7 +127,8 @@ def departs_from_efficient(stage: SecondStage, uncertainty: Uncertainty) -> bool
         return False
     shapes = np.vander(np.linspace(-1, 1, _COMPARED), _SHAPES).T
     for curve in stage.curves:
-        t = np.linspace(*np.quantile(curve.used_t, [0.01, 0.99]), _COMPARED)
+        low, high = np.quantile(curve.used_t, [0.01, 0.99])
+        t = np.linspace(low, high, _COMPARED)
         plain, efficient = (
             Refined(stage, curve, 0, False, stage.bandwidth, own).at(t) for own in (False, True)
         )

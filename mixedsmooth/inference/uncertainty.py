@@ -2,8 +2,10 @@
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
 from mixedsmooth.engines.estimate import Estimate
@@ -177,3 +179,36 @@ class Resampled(Uncertainty):
             "The bootstrap gives standard errors for params, and for curve() and difference() with "
             "no derivative. It has none for this."
         )
+
+
+def covariance_under(fit: Estimate, under: Any) -> Floats:
+    """Return the covariance that the params would have if the response's were `under`."""
+    fit.model.backend.require_rows("cov_params(under=)", "Leave out under")
+    if fit.map.nuisance:
+        raise InputError(
+            "This fit's errors do not all come through the response, so it has no "
+            "cov_params(under=). Use kind='robust'."
+        )
+    count = fit.map.design.shape[0]
+    try:
+        matrix = (
+            sparse.csr_array(under, dtype=float)
+            if sparse.issparse(under)
+            else np.asarray(under, float)
+        )
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"under must be a matrix with a row and a column for each of the {count:,} fitted "
+            "rows, such as another fit's covariance_matrix()."
+        )
+    probe = np.random.default_rng(0).uniform(1, 2, count)
+    product = matrix @ probe
+    if not np.abs(product - probe @ matrix).max() <= 1e-8 * np.abs(product).max() < np.inf:
+        raise InputError("under must be symmetric and finite, as a covariance is.")
+    weights = fit.map.weights(fit.design.parametric()[1].T.toarray())
+    covariance = weights.T @ (matrix @ weights)
+    if np.any(covariance.diagonal() < 0):
+        raise InputError("under gives a coefficient a negative variance, so it is no covariance.")
+    return (covariance + covariance.T) / 2

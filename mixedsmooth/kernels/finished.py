@@ -1,7 +1,7 @@
 """A finished kernel fit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,26 @@ class KernelEstimate(Estimate):
         if curve not in self.curves:
             return None
         return KernelCurve(self.map, self.nodes, self.curves.index(curve))
+
+    def at_smoothness(self, label: str, value: float) -> tuple[Profile, None]:
+        is_own = value == self.h
+        return self.map if is_own else self.problem.closely(value, self.engine.is_exact)[1], None
+
+    def of_higher_degree(self) -> "KernelEstimate | str":
+        if self.problem.kernel.is_signed:
+            return f"the {self.term.kernel} kernel has no fit of a higher degree"
+        if min(len(curve.distinct) for curve in self.curves) < self.term.degree + 2:
+            return f"{self.term.variable} has too few values for a fit of a higher degree"
+        higher = replace(self, term=self.term.one_degree_higher())
+        try:
+            return higher.settled()
+        except np.linalg.LinAlgError as error:
+            return f"the fit of one degree higher has no solution: {error}"
+
+    def settled(self) -> "KernelEstimate":
+        """Return the fit that solves its term's equations. Raises `LinAlgError` if none does."""
+        self.map  # noqa: B018
+        return self
 
     def _edf_beyond_fixed(self) -> dict[str, float]:
         shares = self.map.edf_of_curves

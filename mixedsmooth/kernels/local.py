@@ -72,9 +72,9 @@ class Conventional(Smoother):
     def weights(self, t: Floats, derivative: int, which: int) -> Floats:
         return self.joint.on_rows(t, derivative, self._weighting)[which].T
 
-    def sparse_weights(self, t: Floats, which: int) -> Sparse:
-        parts = chunks(len(t), self.joint.count * self.columns.shape[0])
-        return sparse.vstack([sparse.csr_array(self.weights(t[p], 0, which).T) for p in parts])
+    @property
+    def is_sparse(self) -> bool:
+        return True
 
     def apply(self, responses: Floats) -> Floats:
         return self._weights.T @ responses

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from mixedsmooth.arrays import Floats, Sparse, chunks
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.cluster_blocks import ClusterHat, LowRank
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.exceptions import require_room
@@ -204,15 +204,3 @@ class KernelCurve:
     def place(self, t: Floats) -> tuple[Floats, Floats]:
         """Return the centre of the window for each of `t`, and its bandwidths (below, above)."""
         return self.fit.smoother.joint.place(t, self.which)
-
-    def smoother_matrix(self, t: Floats) -> Floats:
-        """Return `weights` transposed, but through the nodes that cover `t`, as the fit is."""
-        smoother, size = self.fit.smoother, self.nodes.size
-        matrix = np.empty((len(t), smoother.columns.shape[0]))
-        for part in chunks(*matrix.shape):
-            contrasts = np.zeros((smoother.columns.shape[1], part.stop - part.start))
-            contrasts[self.which * size :][:size] = self.nodes.evaluate(t[part]).toarray().T
-            matrix[part] = smoother.transposed(contrasts).T
-            if len(off := np.flatnonzero(~self.nodes.covers(t[part]))):
-                matrix[part][off] = self.weights(t[part][off], 0).T
-        return matrix

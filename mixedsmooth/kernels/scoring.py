@@ -99,11 +99,13 @@ class SolvedKernel(KernelEstimate):
     solved : the coefficients
     reach : for the seemingly unrelated equations, the largest shift that they last needed
     corrections : the last value of `_corrections`, which each step improves
+    is_one_step : whether the coefficients are only the working model's
     """
 
     solved: Floats
     reach: float = 0.0
     corrections: Floats | float = 0.0
+    is_one_step: bool = False
 
     @property
     def engine(self) -> Any:
@@ -144,7 +146,17 @@ class SolvedKernel(KernelEstimate):
 
     def kernel_curve(self, curve: Curve) -> KernelCurve | None:
         linear = super().kernel_curve(curve)
-        return linear and replace(linear, solve=None if self.failure else self.equations.values)
+        if linear is None or self.failure or self.is_one_step:
+            return linear
+        return replace(linear, solve=self.equations.values)
+
+    def settled(self) -> "SolvedKernel":
+        """If some window has no finite solution, take the working model's, which is one step."""
+        start = replace(self, solved=self.problem.at(self.h, self.nodes).estimate, corrections=0.0)
+        if not (self.failure or (fit := _newton(start)).failure):
+            return fit
+        (fit := replace(start, is_one_step=True)).map  # noqa: B018
+        return fit
 
     def describe(self) -> str:
         method = "backfitted kernel" if self.term.backfits else "profile kernel"

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.kernels.joint import JointWindow
@@ -39,9 +40,15 @@ class Smoother(ABC):
         parts = chunks(len(t), len(response))
         return np.concatenate([response @ self.weights(t[p], derivative, which) for p in parts])
 
-    def sparse_weights(self, t: Floats, which: int) -> Sparse | None:
-        """Return a curve's weights as (points, rows), if they stay within each point's window."""
-        return None
+    @property
+    def is_sparse(self) -> bool:
+        """Whether each point's weights stay within its window."""
+        return False
+
+    def sparse_weights(self, t: Floats, which: int) -> Sparse:
+        """Return the transpose of a curve's `weights` as a sparse matrix, if it `is_sparse`."""
+        parts = chunks(len(t), self.joint.count * self.columns.shape[0])
+        return sparse.vstack([sparse.csr_array(self.weights(t[p], 0, which).T) for p in parts])
 
     @abstractmethod
     def traces(self) -> Floats:

@@ -110,10 +110,12 @@ class SurSmoother(Smoother):
         parts = chunks(len(t), each)
         return np.concatenate([self._local_at(t[p], derivative, which) @ scores for p in parts])
 
-    def sparse_weights(self, t: Floats, which: int) -> Sparse | None:
-        if self.sums.is_coupled:
-            return None
-        return self._local_at(t, 0, which) @ self.sums.weighted_basis.T
+    @property
+    def is_sparse(self) -> bool:
+        return not self.sums.is_coupled
+
+    def sparse_weights(self, t: Floats, which: int) -> Sparse:
+        return self._local_at(t, 0, which) @ self.sums.weighted_basis.T.tocsr()
 
     def traces(self) -> Floats:
         return self._system.traces()

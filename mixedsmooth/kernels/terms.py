@@ -1,9 +1,10 @@
 """The terms sur() and local()."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -64,6 +65,12 @@ class KernelTerm(_KernelOptions, Windowed):
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
         self._require_values(label, distinct)
         return Nodes(distinct[[0, -1]], distinct[[0, -1]], self.degree)  # until h is known
+
+    def one_degree_higher(self) -> Self:
+        """Return the term for a band that allows for bias. Its degree may even be four."""
+        higher = copy.copy(self)
+        vars(higher).update(degree=self.degree + 1, iterate=False)
+        return higher
 
     def undersmooths(self) -> bool:
         """Say whether the bandwidth is narrowed to order n^(-1/3)."""

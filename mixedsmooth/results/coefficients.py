@@ -10,17 +10,17 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import MixedSmoothWarning
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference import prediction
 from mixedsmooth.inference.choice import reference_for, require_valid, uncertainty_for
 from mixedsmooth.inference.doubts import about_tests, is_checked_at_once
 from mixedsmooth.inference.reference import Reference
-from mixedsmooth.inference.uncertainty import Resampled, Uncertainty
+from mixedsmooth.inference.uncertainty import Resampled, Uncertainty, covariance_under
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.results.wald_tables import wald_table
-from mixedsmooth.solver.sandwiches import KINDS
+from mixedsmooth.solver.sandwiches import EVERY_KIND
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -147,7 +147,7 @@ class Coefficients:
     def _uncertainty(self, kind: str | None = None) -> Uncertainty:
         """Return the covariance of the estimates of that `kind`, by default the fit's."""
         kind = self._se if kind is None else kind
-        require_choice("kind", kind, list(dict.fromkeys(["auto", *KINDS, self._se])))
+        require_choice("kind", kind, list(dict.fromkeys(["auto", *EVERY_KIND, self._se])))
         kind = self._se if kind == "auto" else kind
         require_valid(self._fit, kind)
         if kind == "bootstrap":
@@ -181,14 +181,19 @@ class Coefficients:
         """
         return pd.Series(self._named[1], index=self._named[0], name="estimate", copy=True)
 
-    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+    def cov_params(self, kind: str | None = None, *, under: Any = None) -> pd.DataFrame:
         """Return the covariance matrix of `params`.
 
         Parameters
         ----------
-        kind : {"model", "robust", "jackknife", "cr2"}, optional
+        kind : {"model", "robust", "jackknife", "cr2", "windmeijer"}, optional
             The model-based covariance, the cluster sandwich, the jackknife that leaves out one
-            cluster at a time, or the bias-reduced sandwich. By default it is the fit's own kind.
+            cluster at a time, the bias-reduced sandwich, or that of `QIF`. By default it is the
+            fit's own kind.
+        under : array_like or sparse array, optional
+            A covariance of the response at the fitted rows, such as another fit's
+            `covariance_matrix()`. The result is then A·under·A', where A takes the response to
+            `params`. Under a link it must be that of the working response.
 
         Returns
         -------
@@ -201,7 +206,10 @@ class Coefficients:
             If that kind is not valid for the estimator, or the clusters cannot give it.
         """
         names = pd.Index(self._named[0])
-        return pd.DataFrame(self._covariance(kind), index=names, columns=names, copy=True)
+        if under is not None and kind is not None:
+            raise InputError("cov_params takes a kind or under=, and not both. Give one.")
+        covariance = self._covariance(kind) if under is None else covariance_under(self._fit, under)
+        return pd.DataFrame(covariance, index=names, columns=names, copy=True)
 
     def _covariance(self, kind: str | None) -> Floats:
         design, uncertainty = self._fit.design, self._uncertainty(kind)

@@ -1,6 +1,7 @@
 """Curves and their differences as frames, with a band."""
 
 import warnings
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +10,19 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference import bands
+from mixedsmooth.inference.choice import reference_for, uncertainty_for
 from mixedsmooth.inference.fit_warnings import about_points, require_whole_difference
 from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined, departs_from_efficient
 from mixedsmooth.inference.reference import Reference, critical_values
 from mixedsmooth.inference.smoothing_error import smoothing_error_root
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.kernels.second_stage import SecondStage, refined_with
+from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_choice, require_flag, require_number, require_share
+from mixedsmooth.quiet import ignoring
 from mixedsmooth.results import lookup
 from mixedsmooth.results.bootstrap import Bootstrap
 from mixedsmooth.smoothers.windowed import require_bandwidth
@@ -32,13 +36,52 @@ def interval(estimate: pd.Series, variance: pd.Series, critical: Floats) -> pd.D
     return pd.DataFrame(columns, index=estimate.index)
 
 
-class CurveTables:
-    """A fit's curves as tables. It keeps the second-stage fits that `refine` makes."""
+@dataclass(frozen=True)
+class CurveOptions:
+    """The options of `Result.curve`, once checked."""
 
-    def __init__(self, fit: Estimate, reference: Reference, bootstrap: Bootstrap | None) -> None:
-        self._fit, self._reference, self._bootstrap = fit, reference, bootstrap
+    level: float
+    band: str
+    centered: bool
+    refine: bool | float
+    smoothing_error: bool
+    bias_correction: bool
+    derivative: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("band", self.band, ["pointwise", "simultaneous"])
+        for name in ("centered", "smoothing_error", "bias_correction"):
+            require_flag(name, getattr(self, name))
+        if not isinstance(self.refine, bool | np.bool_):
+            require_bandwidth("refine, unless True or False,", self.refine)
+        require_share("level", self.level, 0.95)
+
+
+class CurveTables:
+    """A fit's curves as tables, with the reference that `df` asked for.
+
+    It keeps the second-stage fits that `refine` makes, and a kernel's fit of one degree higher.
+    """
+
+    def __init__(
+        self, fit: Estimate, reference: Reference, df: str, bootstrap: Bootstrap | None
+    ) -> None:
+        self._fit, self._reference, self._df, self._bootstrap = fit, reference, df, bootstrap
         self._stages: dict[tuple[Curve, ...], SecondStage] = {}
         self._is_efficient: dict[SecondStage, bool] = {}
+
+    @cached_property
+    def _higher(self) -> "CurveTables | str":
+        """The tables of a kernel's fit of one degree higher, or the reason that there are none."""
+        with one_thread():
+            fit = self._fit.of_higher_degree()
+        if not isinstance(fit, Estimate):
+            return str(fit)
+        try:
+            uncertainty = uncertainty_for(fit, self._reference.uncertainty.kind, self._df)
+        except InputError:
+            return "the fit of one degree higher cannot do without some cluster"
+        return CurveTables(fit, reference_for(fit, uncertainty, self._df), self._df, None)
 
     @cached_property
     def _widened(self) -> Uncertainty:
@@ -59,24 +102,29 @@ class CurveTables:
             )
         return [first, second]
 
-    def table(
-        self,
-        curves: list[Curve],
-        at: Any,
-        derivative: int,
-        level: float,
-        band: str,
-        centered: bool,
-        refine: bool | float,
-        smoothing_error: bool,
-    ) -> pd.DataFrame:
-        """Return one curve, or the first of two less the second, as `Result.curve` does."""
-        require_choice("band", band, ["pointwise", "simultaneous"])
-        require_flag("centered", centered)
-        if not isinstance(refine, bool | np.bool_):
-            require_bandwidth("refine, unless True or False,", refine)
-        require_flag("smoothing_error", smoothing_error)
-        require_share("level", level, 0.95)
+    def table(self, curves: list[Curve], at: Any, options: CurveOptions) -> pd.DataFrame:
+        """Return one curve, or the first of two less the second, as `Result.curve` does.
+
+        A kernel's limits are those of its fit of one degree higher, which has less bias and
+        allows for the variance of removing it (Calonico, Cattaneo and Farrell 2018, JASA).
+        """
+        has_kernel = any(map(self._fit.kernel_curve, curves)) and not options.refine
+        if self._bootstrap or not (has_kernel and options.bias_correction):
+            return self._table(curves, at, options)
+        if isinstance(self._higher, str):
+            message = (
+                f"The band of {curves[0].label} allows nothing for bias, because {self._higher}. "
+                "bias_correction=False asks for that band."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=3)
+            return self._table(curves, at, options)
+        table = self._table(curves, at, replace(options, band="pointwise"))
+        with ignoring(MixedSmoothWarning):  # which the first table gave
+            limits = self._higher._table(curves, at, options)
+        return table.assign(lower=limits["lower"].to_numpy(), upper=limits["upper"].to_numpy())
+
+    def _table(self, curves: list[Curve], at: Any, options: CurveOptions) -> pd.DataFrame:
+        level, band, centered, refine, smoothing_error, _, derivative = astuple(options)
         if smoothing_error and (refine or self._bootstrap):
             raise InputError(
                 "smoothing_error is for a fitted spline's band, not for refine or a bootstrap."
@@ -98,7 +146,7 @@ class CurveTables:
         reader = readers[0] if len(readers) == 1 else Difference(*readers)
         for curve in () if refine else curves:
             for message in about_points(self._fit, curve, t):
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, stacklevel=4)
         values, variances, df = bands.along_curve(reader, t, uncertainty, self._reference)
         critical = critical_values(level, df)
         if band == "simultaneous":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.data.frames import as_frame, column_of
 from mixedsmooth.data.table import Memory, Table
 from mixedsmooth.engines.estimate import Estimate
@@ -64,6 +64,20 @@ def require_level(fit: Estimate, curves: Sequence[Curve], centered: bool) -> Non
             f"Comparisons within {fixed.within.name!r} determine {smooth.label} only up to a "
             "constant. Use centered=True."
         )
+
+
+def positions(rows: Any, count: int) -> Ints:
+    """Return the positions that `rows` names among so many, as `iloc` would read it."""
+    try:
+        places = np.arange(count)[rows if isinstance(rows, slice) else np.atleast_1d(rows)]
+    except (IndexError, ValueError):
+        places = np.empty((0, 0), dtype=int)
+    if places.ndim != 1:
+        raise InputError(
+            f"rows must be positions among the {count:,} fitted rows: whole numbers from 0 to "
+            f"{count - 1:,}. For a label, use fittedvalues.index.get_loc()."
+        )
+    return places
 
 
 def labels(variable: Variable, t: Floats) -> pd.Index:

@@ -1,194 +1,30 @@
-"""The fourth layer of `Result`: degrees of freedom, criteria, influence and matrices."""
+"""The fifth layer of `Result`: the fit as matrices."""
 
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference import hat, mixed_model
-from mixedsmooth.inference.influence import influence
-from mixedsmooth.inference.qic import qic
+from mixedsmooth.inference.curve_smoother import CurveSmoother, smoother_of
 from mixedsmooth.kernels import bridge
-from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.results import criterion_paths, lookup
+from mixedsmooth.options import require_flag
+from mixedsmooth.results import lookup
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.covariance_view import CovarianceFunction
-from mixedsmooth.results.tables import Tables
+from mixedsmooth.results.fit_criteria import FitCriteria
+from mixedsmooth.results.new_data import design_at
 from mixedsmooth.smoothers.spline import SmoothingSpline
-from mixedsmooth.solver import validation
-from mixedsmooth.solver.deletion import why_not_left_out
 
 
-class Matrices(Tables):
+class Matrices(FitCriteria):
     """The members of `Result` that view the fit as a linear smoother, with λ, h and Ṽ held.
 
     Under a link, the matrices are those of the working linear model at convergence.
     """
-
-    # Degrees of freedom and criteria
-
-    @property
-    def edf(self) -> float:
-        """The effective degrees of freedom.
-
-        Returns
-        -------
-        float
-            The trace of the hat matrix.
-        """
-        return float(self.edf_terms.sum())
-
-    @property
-    def edf_terms(self) -> pd.Series:
-        """Each term's share of `edf`.
-
-        Returns
-        -------
-        Series
-            The shares by term. A centred curve's constant is counted under `Intercept`.
-        """
-        return pd.Series(self._fit.edf_terms, dtype=float, name="edf")
-
-    @property
-    def edf_conditional(self) -> float:
-        """The effective degrees of freedom, counting the random effects.
-
-        Returns
-        -------
-        float
-            The trace of the hat matrix that includes the BLUPs.
-        """
-        return float(self.leverage(random_effects=True).sum())
-
-    @property
-    def gcv(self) -> float:
-        """The generalised cross-validation criterion.
-
-        Returns
-        -------
-        float
-            N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one.
-        """
-        self._fit.require("response", "gcv")
-        return validation.gcv(self._fit.map)
-
-    @property
-    def cv(self) -> float:
-        """The leave-one-cluster-out cross-validation criterion.
-
-        Returns
-        -------
-        float
-            The R⁻¹-weighted mean square of the residuals with each cluster left out in turn.
-        """
-
-        def compute() -> float:
-            self._fit.require("response", "cv")
-            if obstacle := why_not_left_out(self._fit.map):
-                raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
-            return validation.cv(self._fit.map)
-
-        return self._once("cv", compute)
-
-    @property
-    def llf(self) -> float:
-        """The log likelihood of `as_mixed_model()`.
-
-        Returns
-        -------
-        float
-            The restricted log likelihood, unless the fit had `select="ml"`.
-        """
-        return float(mixed_model.log_likelihood(mixed_model.require_mixed_model(self._fit, "llf")))
-
-    @property
-    def aic(self) -> float:
-        """The marginal AIC of `as_mixed_model()`, in which each estimated λ counts once.
-
-        Returns
-        -------
-        float
-            The AIC by maximum likelihood, from a refit if this fit was not by ML.
-        """
-        fit = mixed_model.require_mixed_model(self._fit, "aic")
-        return self._once("aic", lambda: mixed_model.aic(fit))
-
-    @property
-    def bic(self) -> float:
-        """The marginal BIC, which is `aic` with log(`nobs`) in place of 2 for each parameter.
-
-        Returns
-        -------
-        float
-            The BIC by maximum likelihood, from a refit if this fit was not by ML.
-        """
-        fit = mixed_model.require_mixed_model(self._fit, "bic")
-        return float(self.aic + (np.log(self.nobs) - 2) * mixed_model.count_parameters(fit))
-
-    @property
-    @needs_rows
-    def qic(self) -> float:
-        """The quasi-likelihood information criterion of a GEE, as geepack has it.
-
-        Returns
-        -------
-        float
-            -2Q + 2 tr(ΩV). Q is the quasi-likelihood under independence at a scale of one, Ω is the
-            information under independence at the estimated scale, and V is the plain sandwich.
-
-        References
-        ----------
-        Pan (2001). Akaike's information criterion in generalized estimating equations. Biometrics.
-        """
-        return self._once("qic", lambda: qic(self._fit))
-
-    def smoothing_criterion(self, term: str | None = None) -> pd.Series:
-        """Return the criterion that chooses a term's λ or h, over a range of values.
-
-        Parameters
-        ----------
-        term : str, optional
-            A label of `smoothing`. It may be left out when only one has a criterion.
-
-        Returns
-        -------
-        Series
-            The criterion, indexed by λ or h, with the covariance and the other terms' λ held. For
-            REML and ML it is -2 log likelihood, less its value at the fit.
-        """
-        labels = criterion_paths.tuned_labels(self._fit, term)
-        if len(labels) > 1:
-            raise InputError(f"Name one of {enumerate_few(labels)}.")
-        with one_thread():
-            return criterion_paths.criterion_path(self._fit, labels[0])
-
-    @needs_rows
-    def influence(self) -> pd.DataFrame:
-        """Measure how the fit changes when each cluster is left out.
-
-        The covariance and smoothness are held, and nothing is refitted. That is exact for Gaussian
-        least squares, and approximate for a kernel or under a link.
-
-        Returns
-        -------
-        DataFrame
-            For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
-            each coefficient without it less that with it.
-        """
-        with one_thread():
-            deletion = self._once("influence", lambda: influence(self._fit))
-        model, names = self._fit.model, self._fit.design.parametric()[0]
-        clusters, leverage = model.clusters, self.leverage().to_numpy()
-        columns = {"rows": clusters.sizes, "leverage": np.bincount(clusters.codes, leverage)}
-        columns["cooks_distance"] = deletion.distances
-        columns |= {f"change({name})": deletion.changes[:, j] for j, name in enumerate(names)}
-        is_labelled = clusters.labels is not None
-        index = clusters.labels if is_labelled else model.table.index[clusters.first_rows]
-        return pd.DataFrame(columns, index=pd.Index(index, copy=True), copy=True)
 
     # Between splines and kernels
 
@@ -302,6 +138,24 @@ class Matrices(Tables):
         """
         return hat.hat_operator(self._fit.map, random_effects)
 
+    @needs_rows
+    def hat_rows(self, rows: Any, random_effects: bool = False) -> Floats:
+        """Return some rows of the hat matrix H, without forming H.
+
+        Parameters
+        ----------
+        rows : int or array_like of int
+            Their positions among the fitted rows, as `fittedvalues.iloc` takes them.
+        random_effects : bool, default False
+            Whether H includes the BLUPs, and so gives `fittedvalues_conditional`.
+
+        Returns
+        -------
+        ndarray
+            For each of `rows`, the weight of every response in its fitted value.
+        """
+        return hat.hat_rows(self._fit.map, lookup.positions(rows, self.nobs), random_effects)
+
     def leverage(self, random_effects: bool = False) -> pd.Series:
         """Return the diagonal of the hat matrix H, without forming H.
 
@@ -315,12 +169,12 @@ class Matrices(Tables):
         Series
             Each row's leverage.
         """
-        key = ("leverage", bool(random_effects))
-        diagonal = self._once(key, lambda: self._fit.map.leverage(random_effects))
-        return self._by_row(diagonal, "leverage")
+        return self._by_row(self._leverage(random_effects), "leverage")
 
     @needs_rows
-    def smoother_matrix(self, term: str | None = None, at: Any = None) -> Floats:
+    def smoother_matrix(
+        self, term: str | None = None, at: Any = None, *, sparse: bool = False
+    ) -> Floats | Sparse:
         """Return the matrix that maps y, less the other terms, to the uncentred curve.
 
         Parameters
@@ -330,11 +184,19 @@ class Matrices(Tables):
             may be left out when the model has one curve.
         at : array_like, optional
             The points at which to give the curve, by default those of the rows.
+        sparse : bool, default False
+            Whether to return a sparse array. That is for a smoother whose weights stay within a
+            window: `local`, or with independent rows `sur` and `piecewise`.
 
         Returns
         -------
-        ndarray
+        ndarray or scipy.sparse.csr_array
             The weights, with a row for each point and a column for each row of the data.
+
+        Raises
+        ------
+        InputError
+            If it would take over 2 GiB, or is not sparse. `smoother_operator` works at any size.
 
         Examples
         --------
@@ -346,9 +208,64 @@ class Matrices(Tables):
         >>> round(float(weights.sum()), 2), round(float(weights @ partial), 2)
         (1.0, 1.76)
         """
+        require_flag("sparse", sparse)
+        return self._smoother(term, at).matrix(sparse)
+
+    @needs_rows
+    def smoother_operator(self, term: str | None = None, at: Any = None) -> LinearOperator:
+        """Return `smoother_matrix` as an operator, which needs no dense matrix.
+
+        Parameters
+        ----------
+        term : str, optional
+            The curve's label as `summary()` prints it, such as "s(t)" or "s(t, by=arm)[b]". It
+            may be left out when the model has one curve.
+        at : array_like, optional
+            The points at which to give the curve, by default those of the rows.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It multiplies by the smoother or by its transpose, at any size.
+        """
+        return self._smoother(term, at).operator()
+
+    def _smoother(self, term: str | None, at: Any) -> CurveSmoother:
         curve = lookup.find_curve(self._fit, term)
-        t = curve.t if at is None else lookup.points([curve], at)[0]
-        return mixed_model.smoother_matrix(self._fit, curve, t)
+        return smoother_of(
+            self._fit, curve, curve.t if at is None else lookup.points([curve], at)[0]
+        )
+
+    def design_matrix(self, data: Any = None) -> Sparse:
+        """Return the design W, for which η = W times the coefficients, plus any offset.
+
+        Its columns are the fit's own basis, which is chosen for accuracy and not to be read.
+        `penalised_system()` has their coefficients.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            The rows, by default the fit's own. A row that lacks a needed value starts with NaN.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A row for each row of `data`, and a column for each coefficient.
+        """
+        return design_at(self._fit, data)
+
+    @needs_rows
+    def penalised_system(self) -> mixed_model.PenalisedSystem:
+        """Return the normal equations of the fit, C θ = W'Ṽ⁻¹(y - offset).
+
+        Returns
+        -------
+        PenalisedSystem
+            A named tuple of the sparse `design` W, `penalty` and `matrix` C = W'Ṽ⁻¹W + penalty, and
+            the `coefficients` θ. A very large weight stands for an infinite λ.
+        """
+        fit = mixed_model.require_mixed_model(self._fit, "penalised system", needs_likelihood=False)
+        return mixed_model.penalised_system(fit)
 
     @needs_rows
     def covariance_matrix(self) -> Sparse:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.estimate import Estimate
@@ -105,6 +105,28 @@ class NewData:
         half = through_parameters(fit, reference.uncertainty, rows, in_parameters)
         errors = np.sqrt(in_eta**2 * variance + 2 * np.sum(half * in_parameters, axis=1))
         return [values, errors, *limits(fit.predictor.link, values, errors, critical)]
+
+
+def design_at(fit: Estimate, data: Any) -> Sparse:
+    """Return the design at the rows of `data`, or for None at the fit's own."""
+    if kernels := [curve for curve in fit.design.fixed.curves if fit.kernel_curve(curve)]:
+        raise InputError(
+            f"{kernels[0].label} is a kernel, which has no basis and so no design matrix. Use "
+            "smoother_matrix(), or s()."
+        )
+    if data is None:
+        fit.model.backend.require_rows("A design matrix with no data", "Give it the rows")
+        return fit.design.matrix.copy()
+    frame = as_frame(data)
+    table, shape = fit.predictor.table(frame), (len(frame), fit.design.size)
+    used = np.arange(len(frame))[table.used]
+    missing = np.setdiff1d(np.arange(len(frame)), used)
+    design = sparse.csr_array((np.full(len(missing), np.nan), (missing, 0 * missing)), shape)
+    if len(used):
+        design += (
+            sparse.eye_array(len(frame), format="csc")[:, used] @ fit.predictor.rows(table).design
+        )
+    return design
 
 
 def fitted_means(fit: Estimate, conditional: bool) -> Floats:

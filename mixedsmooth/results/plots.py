@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.inference.mixed_model import smoother_matrix
+from mixedsmooth.inference.curve_smoother import smoother_of
 from mixedsmooth.kernels import bridge
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.results import lookup, panels
@@ -58,7 +58,7 @@ def plot_weights(fit: Estimate, curve: Curve, at: Any, ax: Any) -> "Figure":
     t = lookup.points([curve], at)[0]
     if len(t) > _MOST_PANELS:
         raise InputError(f"plot_weights takes up to {_MOST_PANELS} points in at.")
-    smoother, windows = smoother_matrix(fit, curve, t), bridge.windows(fit, curve, t)
+    smoother, windows = smoother_of(fit, curve, t).matrix(), bridge.windows(fit, curve, t)
     clusters = fit.map.covariance.clusters.codes
     axes, (x, name) = axes_for([curve] * len(t), ax, may_share=True), position(curve, curve.t)
     for axis, point, weights, window in zip(axes, t, smoother, windows, strict=False):

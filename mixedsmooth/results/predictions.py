@@ -15,7 +15,7 @@ from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import hypotheses, lookup
 from mixedsmooth.results.bootstrap import Bootstrap, resample
 from mixedsmooth.results.coefficients import Coefficients, needs_rows
-from mixedsmooth.results.curve_tables import CurveTables
+from mixedsmooth.results.curve_tables import CurveOptions, CurveTables
 from mixedsmooth.results.new_data import NewData, fitted_means
 
 
@@ -172,6 +172,7 @@ class Predictions(Coefficients):
         centered: bool = True,
         refine: bool | float = False,
         smoothing_error: bool = False,
+        bias_correction: bool = True,
     ) -> pd.DataFrame:
         """Evaluate a smooth term, or its derivative, with a confidence band.
 
@@ -197,12 +198,16 @@ class Predictions(Coefficients):
             chosen by cross-validation. A number is the bandwidth to use.
         smoothing_error : bool, default False
             Whether to widen the band, and `se`, for the error in each estimated λ.
+        bias_correction : bool, default True
+            Whether the band of a `sur` or `local` curve allows for its smoothing bias. It is then
+            that of the fit of one degree higher, and so is not centred on the estimate.
 
         Returns
         -------
         DataFrame
             The columns `estimate`, `se`, `lower` and `upper`, on the scale of the linear predictor
-            and indexed by `at`. With `refine`, `attrs["bandwidth"]` holds the bandwidth used.
+            and indexed by `at`. With `refine`, `attrs["bandwidth"]` holds the bandwidth used, and
+            `attrs["efficient"]` says whether it smoothed the pseudo-observations.
 
         Examples
         --------
@@ -213,9 +218,8 @@ class Predictions(Coefficients):
         {'estimate': 1.76, 'se': 0.12, 'lower': 1.51, 'upper': 2.0}
         """
         curves = [lookup.find_curve(self._fit, term)]
-        return self._tables.table(
-            curves, at, derivative, level, band, centered, refine, smoothing_error
-        )
+        options = level, band, centered, refine, smoothing_error, bias_correction, derivative
+        return self._tables.table(curves, at, CurveOptions(*options))
 
     def difference(
         self,
@@ -229,6 +233,7 @@ class Predictions(Coefficients):
         centered: bool = False,
         refine: bool | float = False,
         smoothing_error: bool = False,
+        bias_correction: bool = True,
     ) -> pd.DataFrame:
         """Evaluate one group's curve less another's, with a confidence band.
 
@@ -252,6 +257,9 @@ class Predictions(Coefficients):
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
         smoothing_error : bool, default False
             Whether to widen the band, and `se`, for the error in each estimated λ.
+        bias_correction : bool, default True
+            Whether the band of a `sur` or `local` curve allows for its smoothing bias. It is then
+            that of the fit of one degree higher, and so is not centred on the estimate.
 
         Returns
         -------
@@ -269,13 +277,12 @@ class Predictions(Coefficients):
         {'estimate': [1.7, 1.8], 'se': [1.2, 1.5]}
         """
         curves = self._tables.pair(term, reference)
-        return self._tables.table(
-            curves, at, derivative, level, band, centered, refine, smoothing_error
-        )
+        options = level, band, centered, refine, smoothing_error, bias_correction, derivative
+        return self._tables.table(curves, at, CurveOptions(*options))
 
     @cached_property
     def _tables(self) -> CurveTables:
-        return CurveTables(self._fit, self._reference, self._replicates)
+        return CurveTables(self._fit, self._reference, self._df, self._replicates)
 
     def test(self, hypothesis: Any, *, null: str = "zero") -> Outcome:
         """Test a hypothesis about coefficients or curves, with the fit's `se` and `df`.

@@ -11,6 +11,7 @@ from mixedsmooth.files.writing import require_writable, whole_file
 from mixedsmooth.inference.influence import why_no_influence
 from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots
 from mixedsmooth.results.coefficients import needs_rows
+from mixedsmooth.results.curve_tables import CurveOptions
 from mixedsmooth.results.matrices import Matrices
 from mixedsmooth.results.overlays import Overlays
 from mixedsmooth.results.report import report
@@ -83,6 +84,7 @@ class Result(Matrices):
         centered: bool = True,
         refine: bool | float = False,
         smoothing_error: bool = False,
+        bias_correction: bool = True,
         residuals: bool = False,
         trajectories: bool | int = False,
         ax: Any = None,
@@ -103,6 +105,9 @@ class Result(Matrices):
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
         smoothing_error : bool, default False
             Whether to widen the band, and `se`, for the error in each estimated λ.
+        bias_correction : bool, default True
+            Whether the band of a `sur` or `local` curve allows for its smoothing bias. It is then
+            that of the fit of one degree higher, and so is not centred on the estimate.
         residuals : bool, default False
             Whether to add the partial residuals: the curve plus `resid`; or under a link, plus
             the working residual times the root of its relative precision.
@@ -128,8 +133,8 @@ class Result(Matrices):
         [('t', 's(t)')]
         """
         curves = lookup.find_curves(self._fit, term)
-        options = level, band, centered, refine, smoothing_error
-        tables = [self._tables.table([curve], None, 0, *options) for curve in curves]
+        options = CurveOptions(level, band, centered, refine, smoothing_error, bias_correction)
+        tables = [self._tables.table([curve], None, options) for curve in curves]
         overlays = Overlays(self._fit, curves, centered, residuals, trajectories)
         return plots.plot_curves(curves, tables, overlays, ax)
 
@@ -183,6 +188,7 @@ class Result(Matrices):
         centered: bool = False,
         refine: bool | float = False,
         smoothing_error: bool = False,
+        bias_correction: bool = True,
         ax: Any = None,
     ) -> "Figure":
         """Draw the `difference` of two groups' curves, with its band and a line at zero.
@@ -203,6 +209,9 @@ class Result(Matrices):
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
         smoothing_error : bool, default False
             Whether to widen the band, and `se`, for the error in each estimated λ.
+        bias_correction : bool, default True
+            Whether the band of a `sur` or `local` curve allows for its smoothing bias. It is then
+            that of the fit of one degree higher, and so is not centred on the estimate.
         ax : Axes or Figure, optional
             The axes to draw on, or a figure to add one to. By default a new figure is made.
 
@@ -212,7 +221,8 @@ class Result(Matrices):
             The figure that was drawn on.
         """
         curves = self._tables.pair(term, reference)
-        table = self._tables.table(curves, None, 0, level, band, centered, refine, smoothing_error)
+        options = CurveOptions(level, band, centered, refine, smoothing_error, bias_correction)
+        table = self._tables.table(curves, None, options)
         return plots.plot_difference(curves, table, ax)
 
     @needs_rows

@@ -18,6 +18,7 @@ from mixedsmooth.results.sections import Section, Summary
 
 _FEW_CLUSTERS = 20
 _KINDS = {"model": "model-based", "robust": "cluster-robust", "cr2": "cluster-robust CR2"}
+_KINDS["windmeijer"] = "Newey-Windmeijer"
 
 
 def summarise(result: Any, fit: Estimate, notes: Sequence[str]) -> Summary:

@@ -61,14 +61,17 @@ class Piecewise(Basis):
         return self._extents[self._bin(t)]
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
+        return self.in_bins(t, derivative)[:, 1:]
+
+    def in_bins(self, t: Floats, derivative: int = 0) -> Sparse:
+        """Return every bin's powers, with the first one's constant."""
         bins, powers = self._bin(t)[:, None], np.arange(self.degree + 1)
         halves = self._halves[bins]
         x = (t[:, None] - self._centres[bins]) / halves
         factors = np.array([math.perm(power, derivative) for power in powers])
         values = factors * x ** np.maximum(powers - derivative, 0) / halves**derivative
         columns, starts = bins * len(powers) + powers, np.arange(len(t) + 1) * len(powers)
-        whole = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
-        return whole[:, 1:]
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(t), self.size + 1))
 
     def describe(self) -> str:
         return f"{self.bins:,} bin{'s' if self.bins > 1 else ''}, degree {self.degree}"

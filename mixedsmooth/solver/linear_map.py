@@ -118,6 +118,10 @@ class LinearMap(ABC):
             leverage += np.einsum("nk,nk->n", columns, weights)
         return leverage
 
+    def variance_trace(self) -> float | None:
+        """Return tr(HṼH'Ṽ⁻¹), if that needs no pass over the rows."""
+        return None
+
     def model_covariance(self, matrix: Floats) -> Floats:
         """Return the coefficients' covariance under the model, AṼA', times a matrix."""
         return self._around(self.covariance.times, matrix)

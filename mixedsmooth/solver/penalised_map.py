@@ -20,6 +20,7 @@ from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.system import Solution
 
 _CLUSTERS_PER_COLUMN, _LARGEST_SHARE = 5, 0.05
+_STEP = 0.05  # in log λ, for a difference
 _MOST_SCORES = 2**23  # that may be held at once
 _LARGEST_AMONG_FEW = 200  # rows of a cluster, which has so much leverage that iterating is slow
 
@@ -133,6 +134,17 @@ class PenalisedMap(LinearMap):
         if random_effects:
             leverage += equations.precision.folded_leverage(design, middle)
         return leverage
+
+    def variance_trace(self) -> float:
+        """Return tr H². With many columns, take tr H plus its derivative in all the log λ."""
+        solution, size = self.solution, self.design.shape[1]
+        if size <= LARGEST_MADE_DENSE:
+            shrinking = np.eye(size) - solution.bread(solution.penalty_times(np.eye(size)))
+            return float(np.sum(shrinking * shrinking.T))
+        far_below, below, above, far_above = (
+            solution.at(solution.log_weights + _STEP * k).edf for k in (-2, -1, 1, 2)
+        )
+        return self.edf + (8 * (above - below) - (far_above - far_below)) / (12 * _STEP)
 
     def model_covariance(self, matrix: Floats) -> Floats:
         """Return C⁻¹, which includes the smoothing bias, times a matrix."""

@@ -82,3 +82,4 @@ SANDWICHES: dict[str, type[Sandwich]] = {
     "cr2": BiasReduced,
 }
 KINDS = ("model", *SANDWICHES)
+EVERY_KIND = (*KINDS, "windmeijer")  # which only QIF has

@@ -41,7 +41,7 @@ def test_estimate_minimises_the_criterion(basis):
     scores = np.array([left @ (y - design @ beta) for left, design, y in parts])
     slope = sum(left @ design for left, design, _ in parts)
     covariance = np.linalg.inv(slope.T @ np.linalg.pinv(scores.T @ scores) @ slope)
-    close(result.cov_params(), covariance)
+    close(result.cov_params("robust"), covariance)
     close(result.cov_params("model"), covariance)
     p = stats.chi2.sf(rival.fun, 3)
     assert (
@@ -83,7 +83,6 @@ def test_scores_that_repeat_each_other_are_left_out():
     assert " on 1 df" in result.summary()
 
 
-@pytest.mark.filterwarnings("ignore:QIF weighs")
 def test_curves_order_units_and_pickles():
     formula, options = "y ~ x + bspline(t, df=5)", {"cluster": "id", "covariance": BASES["ar1"]}
     result = fit(formula, DATA, **options)
@@ -100,11 +99,33 @@ def test_curves_order_units_and_pickles():
     close(cubic.test("bspline(t)", null="straight")[:3], expected[:3], 1e-5)
 
 
-def test_many_scores_bring_a_warning_unless_the_jackknife_is_used():
+def test_many_scores_bring_a_warning_if_their_weights_are_taken_as_known():
     options = {"cluster": "id", "covariance": BASES["ar1"]}
     with pytest.warns(ms.MixedSmoothWarning, match="weighs 12 scores using only 170"):
-        ms.fit("y ~ x + bspline(t)", DATA, **options)
+        ms.fit("y ~ x + bspline(t)", DATA, se="robust", **options)
     assert ms.fit("y ~ x + bspline(t)", DATA, se="jackknife", **options).converged
+    assert "Newey-Windmeijer" in ms.fit("y ~ x + bspline(t)", DATA, **options).summary()
+
+
+@pytest.mark.parametrize("basis", BASES)
+def test_the_default_errors_are_newey_and_windmeijers(basis):
+    """H⁻¹D'Ω⁻¹DH⁻¹/n, where H is the Hessian of ḡ'Ω⁻¹ḡ/2 and D_j is Ġ_j - A_jΩ⁻¹ḡ."""
+    result = fit("y ~ x + t", DATA, cluster="id", covariance=BASES[basis], weights="w")
+    parts, beta = list(instruments(DATA, ["x", "t"], basis)), result.params.to_numpy()
+    scores = np.array([left @ (y - design @ beta) for left, design, y in parts])
+    slopes, n = np.array([-left @ design for left, design, _ in parts]), len(parts)
+    weight = np.linalg.pinv(scores.T @ scores / n)
+    d = slopes.mean(axis=0) - np.einsum("ikj,i->kj", slopes, scores @ weight @ scores.mean(0)) / n
+    steps = 1e-3 * np.eye(3)
+
+    def second_difference(a, b):
+        corners = [s * r * criterion(parts, beta + s * a + r * b) for s in (1, -1) for r in (1, -1)]
+        return sum(corners) / 4e-6
+
+    bread = np.linalg.inv([[second_difference(a, b) / (2 * n) for a in steps] for b in steps])
+    close(result.cov_params(), bread @ d.T @ weight @ d @ bread / n, 1e-3)
+    with pytest.raises(ms.InputError, match="for QIF alone"):
+        ms.fit("y ~ x", DATA, cluster="id", se="windmeijer")
 
 
 def quadratic(formula, data=SMALL, basis="ar1"):

@@ -184,7 +184,7 @@ def test_the_grid_is_within_two_percent_of_a_standard_error(term, skewed, monkey
     grid = fit(formula, data)
     assert "grid of" in grid.summary()
     assert "grid of" not in exact.summary()
-    ours, theirs = (result.curve(at=at, centered=False) for result in (grid, exact))
+    ours, theirs = (r.curve(at=at, centered=False, bias_correction=False) for r in (grid, exact))
     assert np.max(np.abs(ours["estimate"] - theirs["estimate"]) / theirs["se"]) < 0.02
     np.testing.assert_allclose(ours["se"], theirs["se"], rtol=0.02)
     assert np.max(np.abs(grid.params - exact.params) / exact.bse) < 0.02

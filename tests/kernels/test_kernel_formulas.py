@@ -11,7 +11,11 @@ from support import LARGE, SMALL, VISITS, close, decaying, fit, real_data
 import mixedsmooth as ms
 
 # The formulas hold whether or not the estimate is a good one.
-pytestmark = pytest.mark.filterwarnings("ignore:Some local fits", "ignore:The residuals of local")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Some local fits",
+    "ignore:The residuals of local",
+    "ignore:.*silverman kernel has no fit",
+)
 
 AT = np.array([-0.1, 0.0, 0.77, 3.1, 6.05])
 

@@ -148,7 +148,7 @@ def test_the_window_widens_in_a_gap_and_says_so(name, options):
     assert "widened" in result.summary()
     widths = result.equivalent_bandwidth([1.0, 3.0])
     assert widths[1.0] == 0.4 < widths[3.0]
-    curve = result.curve()
+    curve = result.curve(bias_correction="silverman" not in options)
     assert np.isfinite(curve.to_numpy()).all()
     assert curve["estimate"].abs().max() < GAPPED["y"].abs().max() + 2 * curve["se"].max()
 

@@ -1,0 +1,251 @@
+"""The fourth layer of `Result`: degrees of freedom, criteria and influence."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.arrays import Floats
+from mixedsmooth.exceptions import InputError, enumerate_few
+from mixedsmooth.inference import mixed_model
+from mixedsmooth.inference.influence import influence
+from mixedsmooth.inference.qic import qic
+from mixedsmooth.inference.traces import variance_trace
+from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.results import criterion_paths
+from mixedsmooth.results.coefficients import needs_rows
+from mixedsmooth.results.smoothing_path import smoothing_path
+from mixedsmooth.results.tables import Tables
+from mixedsmooth.solver import validation
+from mixedsmooth.solver.deletion import why_not_left_out
+
+
+class FitCriteria(Tables):
+    """The members of `Result` that measure the fit, with λ, h and Ṽ held."""
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom.
+
+        Returns
+        -------
+        float
+            The trace of the hat matrix.
+        """
+        return float(self.edf_terms.sum())
+
+    @property
+    def edf_terms(self) -> pd.Series:
+        """Each term's share of `edf`.
+
+        Returns
+        -------
+        Series
+            The shares by term. A centred curve's constant is counted under `Intercept`.
+        """
+        return pd.Series(self._fit.edf_terms, dtype=float, name="edf")
+
+    @property
+    def edf_conditional(self) -> float:
+        """The effective degrees of freedom, counting the random effects.
+
+        Returns
+        -------
+        float
+            The trace of the hat matrix that includes the BLUPs.
+        """
+        return float(self._leverage(True).sum())
+
+    @needs_rows
+    def degrees_of_freedom(self) -> pd.Series:
+        """Return the degrees of freedom of the hat matrix H, by each of their definitions.
+
+        They are all the number of columns for least squares, and differ for a smoother.
+
+        Returns
+        -------
+        Series
+            `trace` is tr H, which is `edf`. `variance` is tr(HṼH'Ṽ⁻¹), the total variance of the
+            fitted values relative to the response's. `test` is twice the first less the second,
+            and `residual` is `nobs` less that: the expectation of r'Ṽ⁻¹r if there is no bias.
+
+        References
+        ----------
+        Hastie and Tibshirani (1990). Generalized additive models. Section 3.5.
+        """
+        fit = self._fit
+        with one_thread():
+            variance = self._once(
+                "variance df", lambda: variance_trace(fit.map, fit.design.n_fixed)
+            )
+        test = 2 * self.edf - variance
+        kinds = {
+            "trace": self.edf,
+            "variance": variance,
+            "test": test,
+            "residual": self.nobs - test,
+        }
+        return pd.Series(kinds, name="df")
+
+    @property
+    def gcv(self) -> float:
+        """The generalised cross-validation criterion.
+
+        Returns
+        -------
+        float
+            N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one.
+        """
+        self._fit.require("response", "gcv")
+        return validation.gcv(self._fit.map)
+
+    @property
+    def cv(self) -> float:
+        """The leave-one-cluster-out cross-validation criterion.
+
+        Returns
+        -------
+        float
+            The R⁻¹-weighted mean square of the residuals with each cluster left out in turn.
+        """
+
+        def compute() -> float:
+            self._fit.require("response", "cv")
+            if obstacle := why_not_left_out(self._fit.map):
+                raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
+            return validation.cv(self._fit.map)
+
+        return self._once("cv", compute)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of `as_mixed_model()`.
+
+        Returns
+        -------
+        float
+            The restricted log likelihood, unless the fit had `select="ml"`.
+        """
+        return float(mixed_model.log_likelihood(mixed_model.require_mixed_model(self._fit, "llf")))
+
+    @property
+    def aic(self) -> float:
+        """The marginal AIC of `as_mixed_model()`, in which each estimated λ counts once.
+
+        Returns
+        -------
+        float
+            The AIC by maximum likelihood, from a refit if this fit was not by ML.
+        """
+        fit = mixed_model.require_mixed_model(self._fit, "aic")
+        return self._once("aic", lambda: mixed_model.aic(fit))
+
+    @property
+    def bic(self) -> float:
+        """The marginal BIC, which is `aic` with log(`nobs`) in place of 2 for each parameter.
+
+        Returns
+        -------
+        float
+            The BIC by maximum likelihood, from a refit if this fit was not by ML.
+        """
+        fit = mixed_model.require_mixed_model(self._fit, "bic")
+        return float(self.aic + (np.log(self.nobs) - 2) * mixed_model.count_parameters(fit))
+
+    @property
+    @needs_rows
+    def qic(self) -> float:
+        """The quasi-likelihood information criterion of a GEE, as geepack has it.
+
+        Returns
+        -------
+        float
+            -2Q + 2 tr(ΩV). Q is the quasi-likelihood under independence at a scale of one, Ω is the
+            information under independence at the estimated scale, and V is the plain sandwich.
+
+        References
+        ----------
+        Pan (2001). Akaike's information criterion in generalized estimating equations. Biometrics.
+        """
+        return self._once("qic", lambda: qic(self._fit))
+
+    def smoothing_criterion(self, term: str | None = None) -> pd.Series:
+        """Return the criterion that chooses a term's λ or h, over a range of values.
+
+        Parameters
+        ----------
+        term : str, optional
+            A label of `smoothing`. It may be left out when only one has a criterion.
+
+        Returns
+        -------
+        Series
+            The criterion, indexed by λ or h, with the covariance and the other terms' λ held. For
+            REML and ML it is -2 log likelihood, less its value at the fit.
+        """
+        labels = criterion_paths.tuned_labels(self._fit, term)
+        if len(labels) > 1:
+            raise InputError(f"Name one of {enumerate_few(labels)}.")
+        with one_thread():
+            return criterion_paths.criterion_path(self._fit, labels[0])
+
+    @needs_rows
+    def smoothing_path(self, term: str | None = None, values: Any = None) -> pd.DataFrame:
+        """Return the degrees of freedom and every criterion, along one term's λ or h.
+
+        The covariance and the other terms' smoothness are held, and under a link so is the
+        working model.
+
+        Parameters
+        ----------
+        term : str, optional
+            A label of `smoothing`. It may be left out when the model has one λ or h.
+        values : array_like, optional
+            The values of λ or h. By default there are about fifteen, with the fit's own among them.
+
+        Returns
+        -------
+        DataFrame
+            The whole model's `edf`, `gcv` and `cv`, indexed by `lam` or `h`. `cv` is NaN where some
+            cluster cannot be left out. Along a λ of a fit that has a likelihood, `reml` is -2 log
+            restricted likelihood.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> fit = ms.fit("y ~ x1 + x2 + s(t) + (1 | id)", data)
+        >>> path = fit.smoothing_path()
+        >>> bool(path["reml"].idxmin() == fit.smoothing["s(t)"])
+        True
+        """
+        with one_thread():
+            return smoothing_path(self._fit, term, values)
+
+    @needs_rows
+    def influence(self) -> pd.DataFrame:
+        """Measure how the fit changes when each cluster is left out.
+
+        The covariance and smoothness are held, and nothing is refitted. That is exact for Gaussian
+        least squares, and approximate for a kernel or under a link.
+
+        Returns
+        -------
+        DataFrame
+            For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
+            each coefficient without it less that with it.
+        """
+        with one_thread():
+            deletion = self._once("influence", lambda: influence(self._fit))
+        model, names = self._fit.model, self._fit.design.parametric()[0]
+        clusters, leverage = model.clusters, self._leverage(False)
+        columns = {"rows": clusters.sizes, "leverage": np.bincount(clusters.codes, leverage)}
+        columns["cooks_distance"] = deletion.distances
+        columns |= {f"change({name})": deletion.changes[:, j] for j, name in enumerate(names)}
+        is_labelled = clusters.labels is not None
+        index = clusters.labels if is_labelled else model.table.index[clusters.first_rows]
+        return pd.DataFrame(columns, index=pd.Index(index, copy=True), copy=True)
+
+    def _leverage(self, random_effects: bool) -> Floats:
+        key = ("leverage", bool(random_effects))
+        return self._once(key, lambda: self._fit.map.leverage(random_effects))
