@@ -133,7 +133,7 @@ def test_it_works_or_says_why_not(combination, tmp_path):
     given = arguments(result, tmp_path)
     for name in sorted(members):
         named = {"ax": Figure()} if name.startswith("plot") else {}
-        named |= {"seed": 0} if name == "bootstrap" else {}
+        named |= {"bootstrap": {"seed": 0}, "influence": {"refits": 1}}.get(name, {})
         try:
             value = getattr(result, name)
             value = value(*given.get(name, ()), **named) if callable(value) else value

@@ -14,7 +14,8 @@ class CurvedErrors(WorkingErrors):
     """Errors that are given by the eigenvalues and eigenvectors of each cluster's precision.
 
     An eigenvalue may be negative. One that is zero marks a direction about which the data say
-    nothing. `less` is taken from every covariance, for a random intercept to put back.
+    nothing. `less` has each row's random intercept's variance, which is taken from its cluster's
+    covariances for that term to put back.
     """
 
     is_definite = False
@@ -25,7 +26,7 @@ class CurvedErrors(WorkingErrors):
         batches: Sequence[Ints],
         spectra: Sequence[tuple[Floats, Floats]],
         named: dict[str, float],
-        less: float = 0.0,
+        less: Floats | None = None,
     ) -> None:
         self.groups, self._spectra, self._named, self._less = clusters, spectra, named, less
         # For each row: its batch, its cluster's place in that, and its own place in the cluster.
@@ -47,10 +48,11 @@ class CurvedErrors(WorkingErrors):
         return vectors * scales[:, None] @ vectors.transpose(0, 2, 1), values
 
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
-        return self._power(rows, -1)[0] - self._less, iter(())
+        less = 0.0 if self._less is None else self._less[rows[:, :1, None]]
+        return self._power(rows, -1)[0] - less, iter(())
 
     def inverses(self, parameters: Floats, rows: Ints) -> tuple[Floats, float]:
-        if self._less:
+        if self._less is not None:
             return super().inverses(parameters, rows)
         precisions, values = self._power(rows, 1)
         return precisions, -float(np.log(np.abs(values[values != 0])).sum())

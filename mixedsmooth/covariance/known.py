@@ -51,7 +51,7 @@ class Known(Dependence):
     def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> Dependence:
         is_function = callable(self.matrix)
         matrix = self._called(frame, table, clusters) if is_function else self._given(table)
-        return _OnRows(matrix, repr(self))
+        return KnownOnRows(matrix, repr(self))
 
     def _given(self, table: Table) -> Sparse:
         matrix = _numeric(self.matrix, len(table.used), "The Known matrix", "the data")
@@ -72,7 +72,7 @@ class Known(Dependence):
 
 
 @dataclass(frozen=True, eq=False)
-class _OnRows(Covariance):
+class KnownOnRows(Covariance):
     """The known matrix of the rows that the model uses."""
 
     is_known = True

@@ -1,5 +1,6 @@
 """A criterion bound to all the data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,8 @@ class CriterionDerivatives:
 class BoundCriterion:
     """A criterion on all the clusters. It finds the scales of η and the parameters by trial.
 
+    `extra` holds columns for the criterion that are not the table's.
+
     Attributes
     ----------
     units : the distances in η and in each parameter over which the criterion is near a parabola
@@ -45,11 +48,18 @@ class BoundCriterion:
     is_smooth : whether there was a unit of η to find, the last time
     """
 
-    def __init__(self, criterion: Criterion, y: Floats, table: Table, clusters: Groups) -> None:
+    def __init__(
+        self,
+        criterion: Criterion,
+        y: Floats,
+        table: Table,
+        clusters: Groups,
+        extra: Mapping[str, Floats] | None = None,
+    ) -> None:
         clusters.require_small("This model", "Use smaller clusters.", most=_LARGEST_CLUSTER)
         self.criterion, self.clusters = criterion, clusters
         self.has_value = supplies(criterion, "value")
-        columns = {name: _values(table, name) for name in criterion.columns}
+        columns = {name: _values(table, name) for name in criterion.columns} | dict(extra or {})
         key = Groups.of(table, [criterion.order]).codes if criterion.order else np.arange(len(y))
         self.batches = []
         for rows in clusters.batches():

@@ -127,7 +127,9 @@ class CriterionEngine(PirlsEngine):
             errors.why_no_likelihood = "a criterion need not be a whole log likelihood"
         return self._plain_layout.with_errors(errors), np.empty(0)
 
-    def _errors(self, spectra: Spectra, named: dict[str, float], less: float = 0.0) -> CurvedErrors:
+    def _errors(
+        self, spectra: Spectra, named: dict[str, float], less: Floats | None = None
+    ) -> CurvedErrors:
         batches = [batch.rows for batch in self.bound.batches]
         return CurvedErrors(self.model.clusters, batches, spectra, named, less)
 

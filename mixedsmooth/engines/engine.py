@@ -347,6 +347,10 @@ class Engine(ABC):
         """Say whether that failure leaves the working model no guide to anything."""
         return False
 
+    def covariance_to_hold(self, working: WorkingModel) -> Sparse | None:
+        """Return the `Known` covariance that would give the same fit, if any would."""
+        return None
+
     def trusts_model(self) -> bool:
         """Say whether the model describes the correlation, so that its errors are the default."""
         return bool(self.model.random)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
@@ -187,6 +188,10 @@ class GaussianEngine(Engine):
         equations = equations or Equations(iterate.working.system(design), self.parameters)
         equations.take_limits(old.limiting_edf)
         return self._iterate(iterate.working, design, Solution(equations, log_weights))
+
+    def covariance_to_hold(self, working: WorkingModel) -> Sparse:
+        roots = sparse.diags_array(np.sqrt(self.model.rows.weights))  # which `Known` divides by
+        return (roots @ working.layout.marginal.matrix(working.parameters) @ roots).tocsr()
 
     def describe(self, method: str, smoothness: str) -> str:
         covariance = self._layout.marginal.errors.method

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from mixedsmooth.arrays import Bools, Floats, Ints
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
@@ -127,6 +127,9 @@ class GeeEngine(FamilyEngine):
             if not (moved := engine.refit(start, log_weights.copy(), slack=slack)).failure:
                 return moved, max(shift, 1.0)
         return first, max(shift, 1.0 if iterate.slack is None else iterate.slack)
+
+    def covariance_to_hold(self, working: WorkingModel) -> Sparse:
+        return self.marginal.matrix(self.parameters[: self.count])
 
     def step_control(self) -> StepControl:
         return StepControl() if self._has_deviance else StepControl(patience=_PATIENCE)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.base import Covariance, Observed, Rows
 from mixedsmooth.covariance.covariance_model import CovarianceModel
+from mixedsmooth.covariance.known import KnownOnRows
 from mixedsmooth.covariance.random_term import RandomTerm
 from mixedsmooth.data.column_names import factor_column
 from mixedsmooth.data.frames import labels_for, reading_notes
@@ -148,6 +149,13 @@ class Model(FormulaColumns):
         """Return this model with another covariance to fit."""
         other = copy.copy(self)
         other.covariance = covariance
+        return other
+
+    def with_known(self, matrix: Sparse) -> "Model":
+        """Return this model with a known covariance of its rows, and so no random terms."""
+        other = self.with_covariance(KnownOnRows(matrix, "Known"))
+        other.random = []
+        vars(other).pop("tally", None)
         return other
 
     def least_squares(self, values: Floats) -> Floats:

@@ -21,6 +21,7 @@ from mixedsmooth.results.panels import axes_for, finish, legend, thinned
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+REFITS = 5  # of the most influential clusters, which are those that a picture or a report names
 _GUIDE = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 _CRITERIA = {
     "reml": "REML deviance, less the fit's",

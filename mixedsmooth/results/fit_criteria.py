@@ -12,6 +12,9 @@ from mixedsmooth.inference.influence import influence
 from mixedsmooth.inference.qic import qic
 from mixedsmooth.inference.traces import variance_trace
 from mixedsmooth.linalg.threads import one_thread
+from mixedsmooth.options import require_number
+from mixedsmooth.pipeline import fit_mean
+from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import criterion_paths
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.smoothing_path import smoothing_path
@@ -219,24 +222,36 @@ class FitCriteria(Tables):
         >>> bool(path["reml"].idxmin() == fit.smoothing["s(t)"])
         True
         """
-        with one_thread():
+        with one_thread(), showing("auto"):
             return smoothing_path(self._fit, term, values)
 
     @needs_rows
-    def influence(self) -> pd.DataFrame:
+    def influence(self, *, refits: int | None = None) -> pd.DataFrame:
         """Measure how the fit changes when each cluster is left out.
 
-        The covariance and smoothness are held, and nothing is refitted. That is exact for Gaussian
-        least squares, and approximate for a kernel or under a link.
+        The covariance and smoothness are held, except that a mixed model under a link estimates its
+        variances again. For Gaussian least squares a formula is exact. For a kernel or under a
+        link, the most influential clusters are refitted, and the formula approximates the rest.
+
+        Parameters
+        ----------
+        refits : int, optional
+            How many clusters to refit where the formula is not exact. By default it is every one in
+            a study of a few hundred, and fewer in a larger one or if the formula proves close.
 
         Returns
         -------
         DataFrame
             For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
-            each coefficient without it less that with it.
+            each coefficient without it less that with it. `attrs["approximate"]` counts the
+            clusters whose figures are approximations.
         """
-        with one_thread():
-            deletion = self._once("influence", lambda: influence(self._fit))
+        if refits is not None:
+            require_number("refits", refits, lambda n: n >= 0 and n % 1 == 0, "a count")
+            refits = int(refits)
+        with one_thread(), showing("auto"):
+            key = "influence", refits
+            deletion = self._once(key, lambda: influence(self._fit, fit_mean, refits))
         model, names = self._fit.model, self._fit.design.parametric()[0]
         clusters, leverage = model.clusters, self._leverage(False)
         columns = {"rows": clusters.sizes, "leverage": np.bincount(clusters.codes, leverage)}
@@ -244,7 +259,9 @@ class FitCriteria(Tables):
         columns |= {f"change({name})": deletion.changes[:, j] for j, name in enumerate(names)}
         is_labelled = clusters.labels is not None
         index = clusters.labels if is_labelled else model.table.index[clusters.first_rows]
-        return pd.DataFrame(columns, index=pd.Index(index, copy=True), copy=True)
+        table = pd.DataFrame(columns, index=pd.Index(index, copy=True), copy=True)
+        table.attrs["approximate"] = int(np.sum(~deletion.is_exact))
+        return table
 
     def _leverage(self, random_effects: bool) -> Floats:
         key = ("leverage", bool(random_effects))

@@ -9,6 +9,7 @@ from typing import Any
 import mixedsmooth
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.results.diagnostics import REFITS
 from mixedsmooth.results.panels import size_of
 from mixedsmooth.results.sections import Section, as_html
 
@@ -79,7 +80,9 @@ def _picture(draw: Callable[..., Any], caption: str) -> str:
 
 
 def _influential(result: Any) -> str:
-    table = result.influence().sort_values("cooks_distance", ascending=False, na_position="first")
+    table = result.influence(refits=REFITS).sort_values(
+        "cooks_distance", ascending=False, na_position="first"
+    )
     table = table.mask(table.abs() < 1e-9 * table.abs().max(), 0.0)  # rounding error
     heads = [str(table.index.name or ""), "rows", "leverage", "Cook's distance", *table.columns[3:]]
     rows = [heads]

@@ -156,7 +156,7 @@ class Result(Matrices):
             The figure that was drawn on.
         """
         self._fit.require("response", "residuals to plot")
-        table = why_no_influence(self._fit) or self.influence()
+        table = why_no_influence(self._fit) or self.influence(refits=diagnostics.REFITS)
         return diagnostics.plot_diagnostics(self._fit, table, time, ax)
 
     def plot_criterion(self, term: str | None = None, *, ax: Any = None) -> "Figure":

@@ -92,12 +92,6 @@ class Spline(SmoothTerm):
         if self.is_refined(distinct):
             knots = by_resolution(distinct, first_count(len(distinct)), self.order)
         elif isinstance(self.knots, str):
-            if len(distinct) > MOST_KNOTS:
-                raise InputError(
-                    f"{label} has {len(distinct):,} distinct values, and knots='all' takes up to "
-                    f"{MOST_KNOTS:,}. Use knots='auto', which adds knots until the curve "
-                    "stops moving."
-                )
             knots = distinct
         elif isinstance(self.knots, int):
             if self.knots > len(distinct):

@@ -55,12 +55,57 @@ def test_cooks_distance_follows_from_the_hat_matrix(fitted):
         close(table.loc[cluster, "cooks_distance"], moved @ precision @ moved / result.edf, 1e-7)
 
 
-def test_one_step_comes_close_to_a_refit_under_a_link():
-    options = {"family": "poisson", "cluster": "id"}
-    whole = fit("count ~ x + t", OUTCOMES, **options)
-    changes = whole.influence()["change(x)"]
-    rest = fit("count ~ x + t", OUTCOMES[OUTCOMES["id"] != changes.idxmax()], **options)
-    assert changes.max() == pytest.approx(rest.params["x"] - whole.params["x"], rel=0.05)
+FEW = OUTCOMES[OUTCOMES["id"] < OUTCOMES["id"].min() + 25]
+HELD = {"cluster": "id", "covariance": ms.Exchangeable(0.4, scale=1.0)}
+APPROXIMATE = {
+    "sur": ("y ~ x + arm + sur(t, h=1.3) + (1 + t | id)", SMALL, {"weights": "w"}),
+    "local": ("y ~ x + local(t, h=1.3)", SMALL, HELD),
+    "GEE": ("event ~ x + s(t, lam=0.01)", FEW, HELD | {"family": "binomial"}),
+    "sur, GEE": ("serial ~ x + sur(t, h=1.5)", FEW, HELD | {"family": "poisson"}),
+    "mixed": ("event ~ x + t + (1 | id)", FEW, {"family": "binomial"}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
+@pytest.mark.parametrize("case", APPROXIMATE)
+def test_for_a_kernel_or_under_a_link_influence_is_that_of_refits(case):
+    formula, data, options = APPROXIMATE[case]
+    whole = fit(formula, data, **options)
+    table, covariance = whole.influence(), whole.covariance_matrix().toarray()
+    assert table.attrs["approximate"] == 0
+    count, eta = whole.n_clusters, whole.predict(scale="link")
+    formula = formula.replace("0.01", str(0.01 * count / (count - 1)))
+    for cluster in table.index[::6]:
+        kept = (data["id"] != cluster).to_numpy()
+        if case == "sur":
+            formula = formula.replace("+ (1 + t | id)", "")
+            options = {"cluster": "id", "covariance": ms.Known(covariance[kept][:, kept])}
+        rest = fit(formula, data[kept], **options)
+        moved = rest.predict(data, scale="link") - eta
+        distance = moved @ np.linalg.solve(covariance, moved) / whole.edf
+        close(table.loc[cluster, "cooks_distance"], distance, 1e-3)
+        close(table.loc[cluster].filter(like="change("), rest.params - whole.params, 1e-3)
+
+
+def test_with_fewer_refits_the_most_influential_clusters_get_them():
+    formula, data, options = APPROXIMATE["sur"]
+    result = fit(formula, data, **options)
+    none, few, every = (result.influence(refits=count) for count in (0, 8, None))
+    assert [table.attrs["approximate"] for table in (none, few, every)] == [40, 32, 0]
+    largest = none["cooks_distance"].idxmax()
+    close(few.loc[largest], every.loc[largest], 0)
+    close(none["change(x)"], every["change(x)"], 0.3)
+    with pytest.raises(ms.InputError, match="refits"):
+        result.influence(refits=-1)
+
+
+def test_with_very_many_columns_cooks_distances_come_from_probes(monkeypatch):
+    exact = fit("y ~ x + s(t) + (1 | id)", SMALL).influence()
+    monkeypatch.setattr("mixedsmooth.inference.influence._MOST_COLUMNS", 5)
+    probed = fit("y ~ x + s(t) + (1 | id)", SMALL).influence(refits=0)
+    np.testing.assert_allclose(probed["cooks_distance"], exact["cooks_distance"], rtol=0.5)
+    close(probed["change(x)"], exact["change(x)"])
+    close(probed["change(Intercept)"], exact["change(Intercept)"], 0.05)
 
 
 def test_a_cluster_that_cannot_be_left_out():

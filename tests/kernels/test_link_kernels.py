@@ -134,6 +134,57 @@ def test_sur_solves_equation_4_and_those_of_the_parameters(model, algorithm):
     assert np.abs(totals).max() < 1e-3  # each has a standard deviation of five or more
 
 
+def by_arm(deviations):
+    return np.asarray(deviations)[DATA["arm"].to_numpy()[::4].astype(int), None, None]
+
+
+@pytest.mark.filterwarnings("ignore:The data do not identify")
+def test_the_intercepts_variance_may_differ_by_group():
+    formula = f"event ~ x + sur(t, h={H}) + "
+    result = fit(formula + "(0 + C(arm) || id)", DATA, family="binomial")
+    ours = np.append(result.params["x"], np.sqrt(result.variance_components))
+
+    def scores(eta, own=ours):
+        return mixed_scores(eta, by_arm(own[1:]))
+
+    theta = curve_of(result, centered=False)
+    eta, points = ours[0] * X + theta, np.unique(T)
+    lines = np.array([local_fit(scores, eta, theta, T, point, H) for point in points])
+    close(curve_of(result, points, centered=False), lines[:, 0], 1e-4)
+    by_sd = jacobian(lambda sd: np.log(posterior(eta, by_arm(sd))[0].sum(axis=1)), ours[1:])
+    moves = curve_derivatives(scores, lambda own: own[0] * X, theta, T, H, ours, True)
+    totals = np.append(np.sum(X * scores(eta)), by_sd.sum(axis=0))
+    assert np.abs(totals + np.einsum("nj,njp->p", scores(eta), moves)).max() < 3e-3
+
+    low, high = np.argsort(ours[1:])
+    table, data = result.variance_table(), DATA.assign(wide=1.0 * (DATA["arm"] == high))
+    correlated = fit(formula + "(0 + C(arm) | id)", DATA, family="binomial")
+    added = fit(formula + "(1 | id) + (0 + wide | id)", data, family="binomial")
+    for other in (correlated, added):
+        close(other.params, result.params, 1e-4)
+    close(correlated.bse, result.bse, 1e-3)
+    # Result 5 omits the curve's second derivative, and so depends a little on the parameters.
+    close(added.bse, result.bse, 0.02)
+    close(correlated.variance_table().iloc[:2], table, 1e-3)
+    close(added.variance_components.iloc[0], table["estimate"].iloc[low], 1e-4)
+    close(added.variance_components.sum(), table["estimate"].iloc[high], 1e-4)
+    with pytest.raises(ms.InputError, match=r"as in \(0 \+ sex \|\| id\)"):
+        fit(formula + "(1 + t | id)", DATA, family="binomial")
+
+
+def test_under_a_link_the_anchored_scores_are_orthogonal_to_lines():
+    result = fit(f"event ~ x + sur(t, h={H}, anchor=True)", DATA, **HELD)
+    theta = curve_of(result, centered=False)
+    scores = gee_scores(result.params["x"] * X + theta)
+    assert max(abs(scores.sum()), abs(np.sum(T * scores))) < 1e-4
+    points = np.unique(T)
+    close(
+        curve_of(result, points + 1e-6, centered=False),
+        curve_of(result, points, centered=False),
+        1e-4,
+    )
+
+
 def test_under_independence_sur_is_local():
     first, second = (
         fit(f"serial ~ x + {name}(t, h={H})", DATA, family="poisson", cluster="id")
