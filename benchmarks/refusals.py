@@ -39,7 +39,7 @@ FORMULAS = {
     "curves by a factor": "s(t, by=C(id))",
     "effects for a level": "(1 + C(id % 900) | half)",
     "knots for a level": "(s(t, knots=1000) | half)",
-    "a knot at every value": "s(t, knots='all')",
+    "a knot at every value": "s(t, knots='all') + (1 | id)",
     "a surface's knots": "te(t, u, knots=1000)",
     "local curves": "local(t, by=C(site))",
     "bins": "piecewise(t, h=1e-5)",

@@ -93,7 +93,7 @@ def with_value(column, value):
         ("y ~ s(t, df=10)", "no option 'df'"),
         ("y ~ .", "List them"),
         ("y ~ s(t, by=arm:half)", "Combine the factors"),
-        ("y ~ s(t, order=4)", "order of s.t. must be a whole number from 1 to 3"),
+        ("y ~ s(t, order=6)", "order of s.t. must be a whole number from 1 to 5"),
         ("y ~ s(t, lam=0)", "lam of s.t. must be a positive number"),
         ("y ~ s(t, lam=1, edf=3)", "both lam and edf"),
         ("y ~ s(t, edf=0.5)", "must be at least 1"),
@@ -295,7 +295,7 @@ def test_questions_to_a_result(ask, message):
     [
         (lambda data, r: r.hat_matrix(), "hat_operator.*leverage"),
         (lambda data, r: r.smoother_matrix(), "fewer points"),
-        (lambda data, r: ms.fit("y ~ s(t, knots='all')", data), "takes up to 5,000"),
+        (lambda data, r: ms.fit("y ~ s(t, knots='all') + (1 | id)", data), "factor would have"),
         (lambda data, r: ms.fit("y ~ C(id)", data), r"5,000 levels.*\(1 \| id\)"),
         (lambda data, r: ms.fit("y ~ C(id // 2)", data), "2,500 levels"),
         (lambda data, r: ms.fit("y ~ hashed(id, 10**9)", data), "1,000,000,000 levels"),

@@ -20,6 +20,7 @@ from mixedsmooth.model.design import Design
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.smoothers.knots import MOST_KNOTS
 from mixedsmooth.solver.line_search import rescan
 from mixedsmooth.solver.reml import HeldLikelihood
 from mixedsmooth.solver.system import Equations, Solution
@@ -60,8 +61,10 @@ def with_detail(model: Model, design: Design, solution: Solution) -> Design:
         *crowded,
         *hiding_detail(model, design, solution, can_grow, HeldLikelihood.tempting_power),
     }:
-        basis = curve.first_basis
-        bases[curve] = basis.detailed(curve.distinct, edf[curve]) if curve.is_refined else basis
+        bases[curve] = curve.first_basis
+        if curve.is_refined or curve.first_basis.size > MOST_KNOTS:  # too many for a rough fit
+            start = curve.first_basis if curve.is_refined else design.bases[curve]
+            bases[curve] = start.detailed(curve.distinct, edf[curve])
     return design.with_bases(bases)
 
 
@@ -85,9 +88,10 @@ def add_knots(iterate: Iterate, request: Request) -> Refinement | None:
     design, solution = iterate.design, iterate.solution
     if finer := outgrown(design, solution):
         return finer
-    whole = design.with_bases({c: c.first_basis for c in design.bases if not c.is_refined})
-    if whole is not design:
-        return Refinement(whole, solution.log_weights)
+    given = [curve for curve in design.bases if not curve.is_refined]
+    if short := [curve for curve in given if design.bases[curve].size < curve.first_basis.size]:
+        whole = {c: c.first_basis.arranged_for(_edf_of(c, design, solution)) for c in short}
+        return Refinement(design.with_bases(whole), solution.log_weights)
     choices = _worth_trying(iterate, request)
     # The curves that have only one way to grow share a trial.
     trials = [{curve: bases[0] for curve, bases in choices.items() if len(bases) == 1}]

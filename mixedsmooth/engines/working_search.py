@@ -180,7 +180,8 @@ def match_edf(solution: Solution, design: Design, request: Request) -> Solution:
                 raise InputError(
                     f"{part.label} cannot have edf={edf:g}. It must be at least {least}, "
                     f"and below what its {part.basis.order + part.basis.size} knots and the other "
-                    f"terms allow, which is at most {least + part.basis.size}."
+                    f"terms allow, which is at most {least + part.basis.size}. Knots in tight "
+                    "clumps allow less in floating point, the more so the higher the order."
                 )
             solution = line.at(position)
     return solution

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, principal_components
-from mixedsmooth.smoothers.knots import by_resolution
+from mixedsmooth.smoothers.knots import MOST_KNOTS, by_resolution
 from mixedsmooth.smoothers.spline_term import Spline
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Equations, Solution
@@ -115,6 +115,8 @@ def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
     order = min(2, len(curve.distinct) - 1)
     count = max(2 * _FEWEST_COMPONENTS, 3 * edf) if is_tested else 1.5 * edf + 3
     knots = by_resolution(curve.distinct, min(round(count), 2 * _MOST_COMPONENTS), order)
+    if curve.first_basis.size > MOST_KNOTS:  # the same spline, of which a test uses little
+        return replace(cast(Spline, curve.term), knots=knots)
     return Spline(curve.term.variable, order=order, knots=knots)
 
 
@@ -143,7 +145,7 @@ def _needs_spline(curve: Curve, null: str, has_common: bool) -> bool:
     basis = curve.first_basis
     has_line = basis.order > 1 or (basis.is_fixed and basis.degree > 0)
     is_unfit = (null == "straight" and not has_line) or (has_common and basis.is_fixed)
-    return curve.term.has_bandwidth or is_unfit
+    return curve.term.has_bandwidth or is_unfit or basis.size > MOST_KNOTS
 
 
 def constraints(design: Design, curves: Sequence[Curve], null: str) -> Floats:

@@ -30,7 +30,7 @@ class Satterthwaite(Reference):
             if by_rows:
                 own = None if on_residuals is None else on_residuals[:, part]
                 variances, slopes = self._from_weights(self.uncertainty.weights(rows[part], own))
-            elif count > size:
+            elif count > size and not self._fit.solution.system.has_many_knots:
                 variances, *changes = (quadratic_forms(rows[part], m) for m in self._matrices)
                 slopes = np.array(changes)
             else:

@@ -99,7 +99,7 @@ class Uncertainty:
             return np.maximum(variances, 0.0)
         for part in chunks(count, size):
             dense = as_dense(rows[part])
-            is_known = count > size or "_whole" in vars(self)
+            is_known = (count > size and size**2 <= _LARGEST_WHOLE) or "_whole" in vars(self)
             product = rows[part] @ self._whole if is_known else self.times_with_bias(dense.T).T
             variances[part] = np.einsum("ij,ij->i", dense, product)
         return np.maximum(variances, 0.0)

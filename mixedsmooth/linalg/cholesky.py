@@ -16,14 +16,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.linalg.pattern import Pattern
+from mixedsmooth.linalg.ordering import count_entries, without_fill
+from mixedsmooth.linalg.pattern import Pattern, as_index
 from mixedsmooth.linalg.selected_inverse import SelectedInverse
 from mixedsmooth.linalg.threads import dense_threads
 from mixedsmooth.options import require_choice
 
 _MODULES = {"cholmod": "mixedsmooth.linalg.cholmod", "scipy": "mixedsmooth.linalg.superlu"}
+_MANY_COLUMNS = 5_000
 _INDEFINITE = "the matrix is not positive definite"
 
 
@@ -58,10 +60,30 @@ class Analysis:
         if pattern.is_complete:
             return
         positions = (np.arange(len(pattern)), pattern.indices, pattern.indptr)
-        self._by_column = sparse.csr_matrix(positions, (pattern.size, pattern.size)).tocsc()
+        lower = sparse.csr_matrix(positions, (pattern.size, pattern.size))
+        # The back ends choose an order, or else take the columns as they come.
+        self.order = without_fill(pattern) if pattern.size > _MANY_COLUMNS else None
+        if self.order is not None:
+            rank = as_index(np.argsort(self.order))
+            ends = np.sort([rank[pattern.rows], rank[pattern.indices]], axis=0)[::-1]
+            lower = sparse.coo_matrix((lower.data, tuple(ends)), lower.shape)
+        self._by_column = lower.tocsc()
         self._by_column.has_canonical_format = True
         backend = importlib.import_module(_MODULES[cholesky_name()])
-        self._symbolic = backend.Symbolic(self._lower(np.ones(len(pattern))))
+        self._symbolic = backend.Symbolic(
+            self._lower(np.ones(len(pattern))), self.order is not None
+        )
+
+    @property
+    def _permutation(self) -> Ints:
+        own = self._symbolic.permutation
+        return own if self.order is None else self.order[own]
+
+    def is_within(self, most: int) -> bool:
+        """Say whether the factor has at most that many entries."""
+        if self.pattern.is_complete or self.order is not None:
+            return len(self.pattern) <= most
+        return count_entries(self.pattern, self._permutation, most) <= most
 
     def _lower(self, values: Floats) -> Sparse:
         lower = copy.copy(self._by_column)  # SciPy's constructor costs as much as a small factor
@@ -71,7 +93,7 @@ class Analysis:
     @cached_property
     def selected_inverse(self) -> Callable[[Sparse], Floats]:
         """The function that takes a triangular factor to the inverse's entries on the pattern."""
-        return SelectedInverse(self.pattern, self._symbolic.permutation)
+        return SelectedInverse(self.pattern, self._permutation)
 
     def factor(self, values: Floats) -> "Factor":
         """Factor the matrix with these values. Raise `LinAlgError` unless positive definite."""
@@ -104,8 +126,12 @@ class _SparseFactor(Factor):
         self._analysis, self._numeric, self.logdet = analysis, numeric, numeric.logdet
 
     def solve(self, right: Floats) -> Floats:
-        right = np.asfortranarray(right, dtype=float)
-        return self._numeric.solve(right).reshape(right.shape) if right.size else right
+        order = self._analysis.order
+        right = np.asfortranarray(right if order is None else right[order], dtype=float)
+        solved = self._numeric.solve(right).reshape(right.shape) if right.size else right
+        if order is not None:
+            solved[order] = solved.copy()
+        return solved
 
     @cached_property
     def inverse(self) -> Floats:

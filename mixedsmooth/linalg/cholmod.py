@@ -42,12 +42,13 @@ class Symbolic:
     """The ordering and symbolic factor for the pattern of `lower`, a CSC lower triangle."""
 
     @_within_memory
-    def __init__(self, lower: Sparse) -> None:
+    def __init__(self, lower: Sparse, is_ordered: bool) -> None:
+        order = "natural" if is_ordered else "default"
         if _SERIES_05:
-            self._factor = cholmod.CholeskyFactor(lower, lower=True, order="default")
+            self._factor = cholmod.CholeskyFactor(lower, lower=True, order=order)
             self.permutation: Ints = np.array(self._factor.perm)
         else:
-            self._factor = cholmod.analyze(lower)
+            self._factor = cholmod.analyze(lower, ordering_method=order)
             self.permutation = np.array(self._factor.P())
 
     @_within_memory

@@ -22,14 +22,16 @@ def _symmetric_lu(matrix: Sparse, ordering: str) -> Any:
 class Symbolic:
     """A fill-reducing ordering for the pattern of `lower`, a CSC lower triangle."""
 
-    def __init__(self, lower: Sparse) -> None:
+    def __init__(self, lower: Sparse, is_ordered: bool) -> None:
         size = lower.shape[0]
         numbered = lower.copy()
         numbered.data = np.arange(1.0, lower.nnz + 1)
         whole = (numbered + sparse.tril(numbered, k=-1).T).tocsc()
-        # SuperLU orders only as it factors, so give it a dominant diagonal to factor.
-        dominant = (whole.sign() + size * sparse.eye_array(size)).tocsc()
-        self.permutation: Ints = np.argsort(_symmetric_lu(dominant, "MMD_AT_PLUS_A").perm_c)
+        self.permutation: Ints = np.arange(size)
+        if not is_ordered:
+            # SuperLU orders only as it factors, so give it a dominant diagonal to factor.
+            dominant = (whole.sign() + size * sparse.eye_array(size)).tocsc()
+            self.permutation = np.argsort(_symmetric_lu(dominant, "MMD_AT_PLUS_A").perm_c)
         self._permuted = whole[self.permutation][:, self.permutation].tocsc()
         self._permuted.sort_indices()
         self._source = self._permuted.data.astype(np.int64) - 1

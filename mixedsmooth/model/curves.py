@@ -186,7 +186,7 @@ class Curve:
     @property
     def penalty_labels(self) -> list[str]:
         """The name of each of its λ."""
-        names = self.first_basis.penalties
+        names = self.first_basis.penalty_names
         return [f"{self.label}[{name}]" if len(names) > 1 else self.label for name in names]
 
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":

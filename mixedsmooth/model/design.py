@@ -10,6 +10,8 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, as_dense
 from mixedsmooth.linalg.assembly import from_dense, row_range, side_by_side, stacked
+from mixedsmooth.linalg.cholesky import factor_once
+from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
@@ -37,8 +39,8 @@ class Design:
             if not basis.is_fixed:
                 self._columns[curve] = slice(size, size + basis.size)
                 size += basis.size
-            self._places[curve] = len(self.penalised) + np.arange(len(basis.penalties))
-            for place in range(len(basis.penalties)):
+            self._places[curve] = len(self.penalised) + np.arange(len(basis.penalty_names))
+            for place in range(len(basis.penalty_names)):
                 self.penalised.append(Penalised(self._columns[curve], basis, place, curve))
         self.size = size
         self._raw = dict(zip(fixed.curves, fixed.of_curve, strict=True))
@@ -59,11 +61,18 @@ class Design:
                 continue
             t = basis.check_points(curve.distinct)
             functions = self.curve_functions(curve, t, 0)
-            gram, own = (functions.T @ functions).toarray(), slice(basis.order, None)
+            gram, own = (functions.T @ functions).tocsr(), slice(basis.order, None)
+            place = sparse.eye_array(basis.size, gram.shape[0], k=basis.order)
             for penalty in basis.matrices:  # a trace of each settles what the points leave free
-                gram[own, own] += 1e-6 * gram.trace() / penalty.trace() * penalty.toarray()
+                gram += 1e-6 * gram.trace() / penalty.trace() * (place.T @ penalty @ place)
+            gram += sparse.diags_array(1e-12 * gram.diagonal())
             right = functions.T @ (curve.functions(other.bases[curve], t) @ old)
-            fitted = np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal()), right)
+            is_large = basis.size > LARGEST_MADE_DENSE
+            fitted = (
+                factor_once(gram).solve(right)
+                if is_large
+                else np.linalg.solve(gram.toarray(), right)
+            )
             carried[columns] = fitted[own]
             carried[: self.n_fixed] += self._polynomial_coordinates(curve) @ fitted[: basis.order]
         return carried

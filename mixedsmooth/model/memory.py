@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from mixedsmooth.arrays import Floats
+from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import MAX_DENSE_BYTES, InputError, require_room
 from mixedsmooth.linalg.fill import factor_entries
 from mixedsmooth.model.random_effects import RandomColumns
+from mixedsmooth.smoothers.knots import LARGEST_FACTOR, MOST_KNOTS, too_many_knots
 
 _FIRST_SAMPLE = 300_000  # rows
+_FAR, _COLUMNS_IN_A_ROW = 50, 12  # knots between the rows of a cluster; functions that meet a row
 _ADVICE = "Leave out one of them, merge its levels, or fit a part of the data."
 
 
@@ -36,6 +40,20 @@ def require_room_to_cross(random: Sequence[RandomColumns], clusters: Groups) -> 
         )
         what = f"The factor for the crossed effects {_written(groupings)}"
         require_room(entries, what + " on some of the rows alone" * (count < len(rows)), _ADVICE)
+
+
+def require_room_to_tie(t: Floats, clusters: Groups) -> None:
+    """Refuse a knot at every value, before any is placed, if correlated clusters tie too many.
+
+    The solver counts the factor's entries for whatever this lets pass.
+    """
+    if (count := len(distinct_values(t))) <= MOST_KNOTS:
+        return
+    (rows, starts), sizes = clusters.runs, clusters.sizes
+    spans = np.maximum.reduceat(t[rows], starts[:-1]) - np.minimum.reduceat(t[rows], starts[:-1])
+    is_wide = spans > _FAR * sizes * np.ptp(t) / count
+    if np.sum((_COLUMNS_IN_A_ROW * sizes[is_wide]) ** 2.0) * (count / len(t)) ** 2 > LARGEST_FACTOR:
+        raise too_many_knots(count)
 
 
 @contextmanager

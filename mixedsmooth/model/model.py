@@ -24,7 +24,7 @@ from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
-from mixedsmooth.model.memory import require_room_to_cross
+from mixedsmooth.model.memory import require_room_to_cross, require_room_to_tie
 from mixedsmooth.model.random_effects import (
     RandomColumns,
     find_clusters,
@@ -102,6 +102,9 @@ class Model(FormulaColumns):
                 )
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:
+        is_correlated = self.random or self.covariance.correlates_rows()
+        if smooth.term.has_every_knot() and is_correlated and not smooth.by:
+            require_room_to_tie(smooth.variable.learn(self.table), self.clusters)
         return smooth.learn(self.table, len(self.clusters), Curve)
 
     @cached_property

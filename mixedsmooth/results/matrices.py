@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.inference import hat, mixed_model
 from mixedsmooth.inference.curve_smoother import CurveSmoother, smoother_of
 from mixedsmooth.kernels import bridge
@@ -309,6 +309,11 @@ class Matrices(FitCriteria):
             amount = {1: "a penalty of its own", 2: "two penalties"}.get(count, "several")
             has = f"{amount}; see as_mixed_model()" if count else "no penalty"
             raise InputError(f"penalty_matrix() is for s(), and {curve.label} has {has}.")
+        require_room(
+            3 * basis.size**2,
+            f"The dense Ψ of {curve.label}",
+            "penalised_system() has a sparse one.",
+        )
         knots = lookup.labels(curve.smooth.variable, basis.knots)
         return pd.DataFrame(basis.penalty_on_values(), index=knots, columns=knots)
 

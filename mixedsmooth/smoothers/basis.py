@@ -19,7 +19,13 @@ _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 class Polynomials:
     """The powers of t below `order`: standardised and, after the constant, centred over `t`."""
 
-    names: tuple[str, ...] = ("constant", "linear part", "quadratic part", "cubic part")
+    names: tuple[str, ...] = (
+        "constant",
+        "linear part",
+        "quadratic part",
+        "cubic part",
+        "quartic part",
+    )
 
     def __init__(self, t: Floats, order: int) -> None:
         self.order = order
@@ -80,6 +86,11 @@ class Basis(ABC):
         """The roughness penalties by name, each of which gets a λ of its own."""
         return {}
 
+    @property
+    def penalty_names(self) -> list[str]:
+        """The names of the `penalties`, which a large basis gives without forming them."""
+        return [*self.penalties]
+
     def null_space(self, t: Floats) -> Polynomials:
         """Return the unpenalised functions. The first is the constant, which centres the curve."""
         if self.order < 1:
@@ -109,6 +120,10 @@ class Basis(ABC):
 
     def coarser(self) -> "Basis":
         """Return a smaller basis with the same penalties, on which a search for λ can start."""
+        return self
+
+    def arranged_for(self, edf: float) -> "Basis":
+        """Return a basis with the same span, which may be quicker for a curve with that `edf`."""
         return self
 
     def detailed(self, distinct: Floats, edf: float) -> "Basis":

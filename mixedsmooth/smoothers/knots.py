@@ -3,11 +3,22 @@
 import numpy as np
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
 
 FEWEST_KNOTS = 30
 KNOT_AT_EACH_UP_TO = 200
-MOST_KNOTS = 5_000
+MOST_KNOTS = 5_000  # for which anything may be dense
+LARGEST_FACTOR = 40_000_000  # entries, with more knots than that
+
+
+def too_many_knots(count: int) -> InputError:
+    """Return the refusal of a knot at each of so many values."""
+    return InputError(
+        f"With a knot at each of {count:,} values, the Cholesky factor would have over "
+        f"{LARGEST_FACTOR:,} entries. It stays sparse for one curve in memory, unless clusters tie "
+        "distant values together. Use knots='auto', which adds knots until the curve stops moving."
+    )
 
 
 def first_count(distinct: int) -> int:

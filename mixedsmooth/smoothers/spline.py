@@ -10,7 +10,6 @@ only the B-splines centred on its new ones. The span is the same, the penalty is
 positive definite, and no level is so much finer than the last that it cancels.
 """
 
-import bisect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -23,16 +22,17 @@ from scipy.linalg import cholesky, solve, solve_triangular
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.linalg.assembly import from_dense, side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
+from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
-from mixedsmooth.smoothers.knots import FEWEST_KNOTS, KNOT_AT_EACH_UP_TO, by_resolution
+from mixedsmooth.smoothers.knots import FEWEST_KNOTS, KNOT_AT_EACH_UP_TO, MOST_KNOTS, by_resolution
 from mixedsmooth.smoothers.natural import NaturalBSplines
 from mixedsmooth.smoothers.wiener import IntegratedWiener, gauss_rule
 
 # How much finer a level may be than the one before. Its power 2p is the accuracy given up.
-_REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0}
+_REFINEMENT = {1: 1e5, 2: 250.0, 3: 25.0, 4: 9.0, 5: 5.0}
 # The first level may be this much finer still, when the curve is known to be far from straight.
-_ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0}
+_ALLOWANCE = {1: 1.0, 2: 6.0, 3: 4.0, 4: 3.0, 5: 2.0}
 
 _KNOTS_PER_DF = 5
 _FEWEST_PER_DF = 4  # below this, edf itself is off by over a quarter of a percent
@@ -55,10 +55,12 @@ class SmoothingSpline(PenalisedBasis):
         self._x = self._standard(knots)
         self._prior = IntegratedWiener(self._x, order)
         nested = self._nested(edf)
-        # The polynomials stand in for the functions at the ends and, for p = 3, the middle.
-        inner = nested[0][1:-1]
-        middle = inner[np.argsort(np.abs(self._x[inner] - 0.5))[:1]]
-        self._stack(NaturalBSplines, nested, np.concatenate([[0, len(knots) - 1], middle])[:order])
+        # The polynomials stand in for the functions at the ends and, past p = 2, some between.
+        unused, inner = [0, len(knots) - 1], nested[0][1:-1]
+        for target in np.linspace(0, 1, order)[1:-1]:
+            unused.append(inner[np.argmin(np.abs(self._x[inner] - target))])
+            inner = inner[inner != unused[-1]]
+        self._stack(NaturalBSplines, nested, np.array(unused[:order]))
 
     def with_knots(self, knots: Floats, edf: float) -> "SmoothingSpline":
         """Return a spline of the same kind on other knots, for a curve of about that `edf`."""
@@ -112,6 +114,10 @@ class SmoothingSpline(PenalisedBasis):
     @property
     def penalties(self) -> Mapping[str, Sparse]:
         return {"roughness": self.penalty}
+
+    @property
+    def penalty_names(self) -> list[str]:
+        return ["roughness"]
 
     @cached_property
     def _penalty_logdet(self) -> float:
@@ -169,6 +175,9 @@ class SmoothingSpline(PenalisedBasis):
             return self
         return self.with_knots(by_resolution(self.knots, FEWEST_KNOTS, self.roughness_order), 0.0)
 
+    def arranged_for(self, edf: float) -> Basis:
+        return self.with_knots(self.knots, edf) if self.size > MOST_KNOTS else self
+
     def detailed(self, distinct: Floats, edf: float) -> Basis:
         return self._resized(distinct, edf, max(2 * len(self.knots), KNOT_AT_EACH_UP_TO))
 
@@ -194,17 +203,22 @@ def _knots_for(edf: float) -> int:
     return 10 * math.ceil(_KNOTS_PER_DF * (edf + 1) / 10)
 
 
-def _thin(x: Floats, spacing: float, order: int) -> list[int]:
+@compiled
+def _thin(x: Floats, spacing: float, order: int) -> Ints:
     """Index a subset of `x`, ends included, in which any p + 1 knots span `spacing` or more."""
-    kept = [0]
+    is_kept, last = np.zeros(len(x), np.bool_), 0
+    is_kept[0] = is_kept[-1] = True
     for place in range(1, len(x) - 1):
-        if min(x[place] - x[kept[-1]], x[-1] - x[place]) >= spacing:
-            kept.append(place)
-    kept.append(len(x) - 1)
+        if min(x[place] - x[last], x[-1] - x[place]) >= spacing:
+            is_kept[place], last = True, place
     # A tight clump keeps p knots, so that this level can bend there as a repeated knot allows.
-    for place in sorted(set(range(len(x))) - set(kept)):
-        at = bisect.bisect(kept, place)
-        near = x[[*kept[max(0, at - order) : at], place, *kept[at : at + order]]]
-        if np.all(near[order:] - near[:-order] >= order * spacing):
-            kept.insert(at, place)
-    return kept
+    later, kept, count, passed = np.flatnonzero(is_kept), np.empty(len(x), np.int64), 0, 0
+    for place in range(len(x)):
+        kept[count] = place
+        passed += int(is_kept[place])
+        near = np.concatenate(
+            (x[kept[max(count - order, 0) : count + 1]], x[later[passed : passed + order]])
+        )
+        if is_kept[place] or np.all(near[order:] - near[:-order] >= order * spacing):
+            count += 1
+    return kept[:count]

@@ -36,7 +36,7 @@ class Spline(SmoothTerm):
     meet: float | None = None
 
     def __post_init__(self) -> None:
-        self._make_whole("order", 1, 3)
+        self._make_whole("order", 1, 5)
         if self.lam is not None and self.edf is not None:
             raise InputError(f"{self.label} has both lam and edf. Each fixes the other: give one.")
         if self.lam is not None:
@@ -73,6 +73,9 @@ class Spline(SmoothTerm):
 
     def has_given_knots(self) -> bool:
         return not isinstance(self.knots, str)
+
+    def has_every_knot(self) -> bool:
+        return isinstance(self.knots, str) and self.knots == "all"
 
     def is_auto(self) -> bool:
         """Say whether the fit is to choose the knots."""

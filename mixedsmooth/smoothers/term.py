@@ -69,6 +69,10 @@ class SmoothTerm(_CommonOptions, ABC):
         """Say whether the user gave the knots, by their number or their positions."""
         return False
 
+    def has_every_knot(self) -> bool:
+        """Say whether the user asked for a knot at every value, however many there are."""
+        return False
+
     def stand_in(self, distinct: Floats) -> "SmoothTerm | None":
         """Return the spline that takes this term's place in a pilot fit, if it needs one."""
         return None

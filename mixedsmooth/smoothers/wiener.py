@@ -11,6 +11,7 @@ p - 1. So the variance left is the squared distance of k from their span.
 
 import math
 from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -87,8 +88,11 @@ class IntegratedWiener:
         terms, places = [(-nodes) ** lower / math.factorial(lower)], [0 * nodes]
         for index in range(order):
             offset, others = offsets[:, [index]], np.delete(offsets, index, axis=1)
-            # The derivative at x of the Lagrange polynomial, whose degree is at most two.
-            top = 1.0 if not lower else (-others).sum(1) if derivative else (-others).prod(1)
+            # The derivative at x of the Lagrange polynomial, from its coefficient of that power.
+            top = sum(
+                np.prod(-others[:, list(some)], axis=1)
+                for some in combinations(range(order - 1), lower)
+            )
             lagrange = math.factorial(derivative) * top / (offset - others).prod(axis=1)
             power = (offset - nodes) ** (order - 1) / math.factorial(order - 1)
             terms.append(-lagrange[:, None] * power)

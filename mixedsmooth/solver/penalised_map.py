@@ -12,6 +12,7 @@ from mixedsmooth.covariance.cluster_blocks import ClusterHat, ClusterProjection,
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import LARGEST_DENSE
 from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.covariance.within_clusters import WithinClusters
 from mixedsmooth.exceptions import require_room
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE
 from mixedsmooth.linalg.threads import one_thread
@@ -75,6 +76,17 @@ class PenalisedMap(LinearMap):
         if clusters.sizes.max() == 1:
             leverage = self.leverage(random_effects=False)
             return lambda values, weighted: leverage * values
+        system, marginal = self.solution.system, self.marginal
+        groupings = [marginal.errors.groups, *(term.levels for term in marginal.terms)]
+        if (
+            system.has_many_knots
+            and not len(self._layout.loose)
+            and any(map(clusters.same_as, groupings))
+        ):
+            # Then the pattern of C holds every pair of columns that one cluster touches.
+            within = WithinClusters(self.design, clusters)
+            middle = system.pattern.unpack(self.solution.factor.inverse).tocsr().sorted_indices()
+            return lambda values, weighted: within.times(middle, weighted)
         require_room(size**2, "Leaving out clusters", "Use knots='auto'.")
         return lambda values, weighted: self._cluster_projection(weighted)
 

@@ -23,6 +23,7 @@ from mixedsmooth.solver.penalised_map import (
 from mixedsmooth.solver.spectrum import Spectrum
 from mixedsmooth.solver.system import Solution
 
+_STEP = 0.02  # in a log weight
 _HOPELESS = 3.0  # times the least so far: rougher curves then only add to the variance
 
 
@@ -37,9 +38,20 @@ class PredictionError(SmoothnessCriterion):
 
     def derivatives(self, solution: Solution) -> tuple[float, Slopes]:
         """Return N times the criterion's logarithm, and the derivatives of that."""
-        (value, slopes), rows = self._with_slopes(solution), solution.system.n_rows
+        find = self._by_differences if solution.system.has_many_knots else self._with_slopes
+        (value, slopes), rows = find(solution), solution.system.n_rows
         logarithm = np.log(value) if 0 < value < np.inf else np.inf
         return rows * logarithm, Slopes(rows * slopes.gradient, rows * slopes.hessian)
+
+    def _by_differences(self, solution: Solution) -> tuple[float, Slopes]:
+        """Do as `_with_slopes` does with no dense matrix, and take the Hessian as diagonal."""
+        value, origin = self(solution), solution.finite_log_weights
+        steps = _STEP * np.eye(len(origin))
+        above, below = (
+            np.log([self(solution.at(origin + s)) / value for s in way * steps]) for way in (1, -1)
+        )
+        gradient = (above - below) / (2 * _STEP)
+        return value, Slopes(gradient, np.diag((above + below) / _STEP**2 + gradient))
 
     @abstractmethod
     def _with_slopes(self, solution: Solution) -> tuple[float, Slopes]:

@@ -27,6 +27,7 @@ from mixedsmooth.linalg.by_rows import symmetric_product
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, add_at, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
+from mixedsmooth.smoothers.knots import LARGEST_FACTOR, MOST_KNOTS, too_many_knots
 from mixedsmooth.solver.penalty import Penalty
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
@@ -77,12 +78,16 @@ class System:
         placed = [penalty.lower_entries for penalty in penalties]
         self.pattern = self._find_pattern(placed, ties_mean)
         self.analysis = Analysis(self.pattern)
+        if self.has_many_knots and not self.analysis.is_within(LARGEST_FACTOR):
+            raise too_many_knots(max(p.basis.size + p.basis.order for p in self.penalties))
         self.penalty_entries = [
             (self.pattern.locate(i, j).astype(np.intp), values) for i, j, values in placed
         ]
 
     def _find_pattern(self, penalties: list[tuple[Ints, Ints, Floats]], ties_mean: bool) -> Pattern:
         size = self._design.shape[1]
+        if self.has_many_knots and ties_mean:
+            raise too_many_knots(max(p.basis.size + p.basis.order for p in self.penalties))
         # With many rows, too, a factor costs less than the search for what it could leave out.
         is_cheaper_dense = size**2 < 2 * self.n_rows or (ties_mean and size == self.n_mean)
         is_modest = size <= LARGEST_MADE_DENSE
@@ -105,6 +110,11 @@ class System:
             first, second = np.tril_indices(columns.stop - columns.start)
             entries.append((columns.start + first, columns.start + second, np.empty(0)))
         return Pattern.of_entries(size, entries).filled_in()
+
+    @property
+    def has_many_knots(self) -> bool:
+        """Whether some curve has so many knots that nothing may be dense in them."""
+        return any(penalty.basis.size > MOST_KNOTS for penalty in self.penalties)
 
     def holds_block(self, penalty: Penalty) -> bool:
         """Say whether the pattern has an entry for every pair of that penalty's columns."""

@@ -194,7 +194,9 @@ def test_a_simultaneous_band_holds_its_share_of_draws(term):
         dense, rows = DenseModel(result), [np.argmax(SMALL["t"] == t) for t in at]
         covariance = dense.design[rows] @ dense.bread @ dense.design[rows].T
     draws = np.random.default_rng(1).multivariate_normal(0 * at, covariance, 50_000, method="eigh")
-    table = result.curve(at=at, band="simultaneous", centered=False, level=0.9)
+    table = result.curve(
+        at=at, band="simultaneous", centered=False, level=0.9, bias_correction=False
+    )
     inside = np.abs(draws) <= multiple(table) * table["se"].to_numpy()
     assert inside.all(axis=1).mean() == pytest.approx(0.9, abs=0.01)
 

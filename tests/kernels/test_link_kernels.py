@@ -138,7 +138,9 @@ def by_arm(deviations):
     return np.asarray(deviations)[DATA["arm"].to_numpy()[::4].astype(int), None, None]
 
 
-@pytest.mark.filterwarnings("ignore:The data do not identify")
+@pytest.mark.filterwarnings(
+    "ignore:The data do not identify", "ignore:There is no interval for .cor"
+)
 def test_the_intercepts_variance_may_differ_by_group():
     formula = f"event ~ x + sur(t, h={H}) + "
     result = fit(formula + "(0 + C(arm) || id)", DATA, family="binomial")

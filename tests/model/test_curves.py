@@ -87,7 +87,7 @@ def test_band_of_a_derivative_is_that_of_a_linear_map():
     close(result.curve(at=at, derivative=1)["se"] ** 2, np.diag(rows @ dense.bread @ rows.T), 1e-6)
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_band_off_the_knots_is_the_posterior_of_the_wiener_process(order):
     data = SMALL.assign(t=np.array([0, 1, 1.001, 2, 5, 10.0])[SMALL["visit"] // 5])
     result = ms.fit(
@@ -114,7 +114,7 @@ def test_band_off_the_knots_is_the_posterior_of_the_wiener_process(order):
     close(result.predict_interval({"t": at}), band)
 
 
-@pytest.mark.parametrize(("order", "derivative"), [(2, 1), (3, 1), (3, 2)])
+@pytest.mark.parametrize(("order", "derivative"), [(2, 1), (3, 1), (3, 2), (4, 1), (4, 2), (5, 3)])
 def test_band_of_a_derivative_is_the_limit_of_many_knots(order, derivative):
     data, at = (
         SMALL.assign(t=np.array([0, 1, 3, 4, 5, 10])[SMALL["visit"] // 5]),

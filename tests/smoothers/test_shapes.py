@@ -63,11 +63,11 @@ def exact_cyclic(t, y, order, weight):
         return y - np.array([float(weight * solved[j]) for j in range(size)])
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize(
     "t",
     [
-        np.arange(4) / 5,
+        np.arange(6) / 7,
         np.linspace(0.1, 0.5, 12),
         np.concatenate([np.arange(8) / 8, (np.arange(8) / 8 - 1e-7) % 1]),
         np.add.outer([0.0, 0.3, 0.55], 1e-6 * np.arange(5) ** 2).ravel(),

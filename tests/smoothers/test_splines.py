@@ -63,6 +63,17 @@ def test_hard_knots_against_high_precision(name, order):
         close(result.fittedvalues, exact_smoother(data["t"], data["y"], order, weight), 1e-7)
 
 
+@pytest.mark.solver
+@pytest.mark.parametrize("order", [4, 5])
+@pytest.mark.parametrize("name", ["pairs", "geometric", "two scales"])
+def test_orders_four_and_five_against_high_precision(name, order):
+    data, unit = noisy(HARD_TIMES[name], lambda t: np.sin(6 * t)), ms.Independence(scale=1)
+    for edf in (order - 0.9, order + 2.5):
+        result = ms.fit(f"y ~ s(t, order={order}, edf={edf})", data, covariance=unit)
+        weight = len(data) * result.smoothing.iloc[0]
+        close(result.fittedvalues, exact_smoother(data["t"], data["y"], order, weight), 1e-7)
+
+
 def test_a_fit_that_rounding_reaches_says_so():
     data = noisy(HARD_TIMES["outlier"], lambda t: np.sin(6 * t))
     with pytest.warns(ms.ConvergenceWarning, match="ill-conditioned"):
@@ -81,7 +92,7 @@ def test_cubic_spline_and_its_derivatives_against_scipy():
         close(ours, peer(at, nu=derivative), 1e-8)
 
 
-@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
 def test_thousands_of_knots_keep_their_polynomials(order):
     t = np.random.default_rng(0).uniform(0, 10, 3000)
     result = ms.fit(f"y ~ s(t, order={order}, knots='all')", noisy(t, np.sin))
@@ -91,6 +102,42 @@ def test_thousands_of_knots_keep_their_polynomials(order):
     close(
         result.fittedvalues, ms.fit(f"y ~ s(t, order={order})", noisy(t, np.sin)).fittedvalues, 1e-3
     )
+
+
+MANY = noisy(np.random.default_rng(1).uniform(0, 10, 6_000), np.sin)
+MANY["id"], MANY["event"] = MANY["t"].rank() // 4, MANY["y"] + np.cos(1e4 * MANY["t"]) > 0
+MANY["serial"] = MANY["y"] + np.sin(1e3 * MANY["id"]) / 3
+
+
+@pytest.mark.solver
+def test_a_knot_at_each_of_very_many_values_against_scipy():
+    t = np.linspace(0, 6, 6_000) + np.random.default_rng(1).uniform(0, 5e-4, 6_000)
+    data = noisy(t, lambda t: np.sin(t**2))
+    result = ms.fit("y ~ s(t, knots='all', lam=1e-7)", data, covariance=ms.Independence(scale=1))
+    close(result.fittedvalues, make_smoothing_spline(t, data["y"], lam=6e-4)(t), 1e-7)
+    system = result._fit.solution.system
+    assert system.analysis.order is not None
+    assert len(system.pattern) < 15 * len(t)
+    close(result.leverage().iloc[[0, 999]], result.hat_rows([0, 999])[[0, 1], [0, 999]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ s(t{})", {}),
+        ("y ~ s(t{})", {"select": "gcv"}),
+        ("serial ~ s(t{})", {"cluster": "id", "covariance": ms.Exchangeable()}),
+        ("event ~ s(t{})", {"family": "binomial"}),
+    ],
+)
+def test_very_many_knots_serve_every_member_that_can_stay_sparse(formula, options):
+    auto, whole = (ms.fit(formula.format(own), MANY, **options) for own in ("", ", knots='all'"))
+    assert "6,000 knots" in whole.summary()
+    ours, exact = (result.curve(at=[1, 5, 9]) for result in (auto, whole))
+    assert np.max(np.abs(ours["estimate"] - exact["estimate"]) / exact["se"]) < 0.02
+    close(whole.degrees_of_freedom()[:3], auto.degrees_of_freedom()[:3], 0.005)
+    close(whole.cv, auto.cv, 1e-4)
+    close(whole.test("s(t)").statistic, auto.test("s(t)").statistic, 0.01)
 
 
 def test_auto_is_exact_up_to_200_values():
