@@ -22,6 +22,7 @@ nav:
       - dask.md
   - Using a fit:
       - results.md
+      - matrices.md
       - testing.md
       - means.md
       - pictures.md

@@ -20,14 +20,9 @@ def surface(u, v):
     return 2 * np.exp(-((u - 0.3) ** 2 + (v - 0.6) ** 2) / 0.1)
 
 
-def coverage(table: pd.DataFrame, truth) -> tuple[float, float]:
-    """Of the pointwise band along the curve, and of the simultaneous one."""
-    missed = np.abs(table["pointwise", "estimate"] - truth)
-    pointwise, simultaneous = (
-        missed <= table[band, "upper"] - table[band, "estimate"] + 1e-12
-        for band in ("pointwise", "simultaneous")
-    )
-    return pointwise.mean(), simultaneous.all()
+def coverage(band: pd.DataFrame, truth) -> np.ndarray:
+    """At each point, whether the band holds the truth."""
+    return ((band["lower"] - 1e-12 <= truth) & (truth <= band["upper"] + 1e-12)).to_numpy()
 
 
 def replicate(seed: int) -> dict:
@@ -36,9 +31,9 @@ def replicate(seed: int) -> dict:
     def record(name, fit, kinds, truth, read):
         for se in kinds:
             own = with_errors(fit, se)
-            tables = {band: read(own, band) for band in ("pointwise", "simultaneous")}
             key = name, fit.n_clusters, se
-            found[*key, 0], found[*key, 1] = coverage(pd.concat(tables, axis=1), truth)
+            found[*key, 0] = coverage(read(own, "pointwise"), truth).mean()
+            found[*key, 1] = coverage(read(own, "simultaneous"), truth).all()
 
     def one_curve(name, terms, n, kinds, shape=curve, errors="intercept", refine=False, **options):
         data = trial(n, seed, errors)
@@ -63,8 +58,6 @@ def replicate(seed: int) -> dict:
     one_curve("`s`, `Nonparametric`", "s(t)", 100, both, covariance=ms.Nonparametric("t"), **unruly)
     one_curve("`bspline(df=15)`", "bspline(t, df=15) + (1 | id)", 100, both)
     one_curve("`bspline`, refined", "bspline(t) + (1 | id)", 100, both, refine=True)
-    one_curve("`sur`", "sur(t) + (1 | id)", 100, both)
-    one_curve("`sur`, undersmoothed", "sur(t, undersmooth=True) + (1 | id)", 100, both)
 
     data = trial(100, seed)
     gap, t = lambda t: 0.5 + np.sin(t / 2), data["t"]

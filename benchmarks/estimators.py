@@ -21,6 +21,7 @@ FITS = {
     "`sur(t)` by GCV": ("sur(t) + (1 | id)", {"select": "gcv"}),
     "`sur(t)` by EBBS": ("sur(t) + (1 | id)", {"select": "ebbs"}),
     "`sur(t)` by plug-in": ("sur(t) + (1 | id)", {"select": "plugin"}),
+    "`sur(t, anchor=True)`": ("sur(t, anchor=True) + (1 | id)", {}),
     "`sur(t, one_step=True)`": ("sur(t, one_step=True) + (1 | id)", {}),
     "`local(t, undersmooth=True)`": ("local(t, undersmooth=True) + (1 | id)", {}),
     "`local(t)`, independence": ("local(t)", {"cluster": "id"}),

@@ -26,10 +26,9 @@ SETTINGS = [
     ("wrong `Independence`", "bspline", 100, IGNORED, ["robust"]),
     ("wrong `Independence`", "bspline", 20, IGNORED, ["jackknife"]),
     ("`Nonparametric`", "bspline", 100, SMOOTHED, ["robust"]),
-    ("`QIF`", "bspline", 500, QIF, ["robust"]),
-    ("`QIF`", "bspline", 100, QIF, ["robust", "jackknife"]),
+    ("`QIF`", "bspline", 500, QIF, ["windmeijer", "robust"]),
+    ("`QIF`", "bspline", 100, QIF, ["windmeijer", "robust"]),
 ]
-FAILING = len(SETTINGS) - 1  # slow, and so far from 5% that every fourth sample shows it
 
 
 def four_curves(seed: int, smooth: str, n: int, options: dict, kinds: list[str]) -> dict:
@@ -95,8 +94,6 @@ def other_tests(seed: int) -> dict:
 def replicate(seed: int) -> dict:
     found = other_tests(seed)
     for place, (_, *setting) in enumerate(SETTINGS):
-        if place == FAILING and seed % 4:
-            continue
         for se, values in four_curves(seed, *setting).items():
             found |= {f"{place} {se} {name}": p for name, p in zip(TESTS, values, strict=True)}
     return found
@@ -112,9 +109,8 @@ if __name__ == "__main__":
     print(f"Each has an error of about {100 * np.sqrt(0.05 * 0.95 / len(found)):.1f}.\n")
     rows = []
     for place, (name, smooth, n, _, kinds) in enumerate(SETTINGS):
-        own = found[:: 4 if place == FAILING else 1]
         rows += [
-            [f"`{smooth}`, {name}", n, se, *(size(own[f"{place} {se} {test}"]) for test in TESTS)]
+            [f"`{smooth}`, {name}", n, se, *(size(found[f"{place} {se} {test}"]) for test in TESTS)]
             for se in kinds
         ]
     show(["Model", "Clusters", "`se`", *TESTS], rows)

@@ -228,7 +228,6 @@ def large(bench: Bench) -> None:
         ("200 curves by a factor", "by", 20_000),
         ("`Unstructured` on 50 occasions", "unstructured", 20_000),
         ("A curve, and 200,000 subjects crossed with 500 raters", "raters", 3_000_000),
-        ("`sur(t, h=0.3)`, exchangeable", "sur", 1_000_000),
     ]:
         line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
     for name in (f"{name}_million" for name in MILLIONS):
@@ -253,6 +252,29 @@ def scaling(bench: Bench) -> None:
         json.dumps(series),
         HERE.parent / "docs/scaling.png",
     )
+
+
+def kernels(bench: Bench) -> None:
+    heading("Model", "Rows", "Seconds", "Peak MB")
+    for name, model, rows in [
+        ("`s(t)`, exchangeable", "exchangeable", 1_000_000),
+        ("`sur(t, h=0.3)`, exchangeable", "sur", 1_000_000),
+        ('`s(t, knots="all")`, independent rows', "every knot", 10_000),
+        ("The same", "every knot", 100_000),
+    ]:
+        line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
+    after = {"`leverage()`": "leverage", "`edf` and `gcv`": "criteria", "`curve()`": "band"}
+    heading("Model", "Rows", "Fit", *after, "The matrices", "Their peak MB")
+    for name, model, rows in [
+        ("`sur(t, h=0.02)`", "narrow sur", 50_000),
+        ("`s(t)`", "intercept", 200_000),
+        ("`sur(t)`", "chosen sur", 200_000),
+        ("`local(t)`", "chosen local", 200_000),
+    ]:
+        path = bench.data(model, rows)
+        found = [bench.ours(model, path, members) for members in [*after.values(), "matrices"]]
+        seconds = [found[0]["seconds"], *(own["members"] for own in found)]
+        line(name, f"{rows:,}", *(f"{s:.2f}" for s in seconds), f"{found[-1]['MB']:,.0f}")
 
 
 def members(bench: Bench) -> None:
@@ -313,7 +335,7 @@ def startup(bench: Bench) -> None:
 def main() -> None:
     sections = {
         own.__name__: own
-        for own in (peers, matched, scaling, growth, large, members, backends, startup)
+        for own in (peers, matched, scaling, growth, large, kernels, members, backends, startup)
     }
     raced = [name for name, race in RACES.items() if race.peers and not race.is_matched]
     parser = argparse.ArgumentParser(description=__doc__)

@@ -28,7 +28,12 @@ MODELS = {
     "by": (f"{MEAN} + s(t, by=C(arm)) + (1 | id)", {}),
     "unstructured": (f"{MEAN} + s(t)", {"cluster": "id", "covariance": ms.Unstructured("t")}),
     "raters": (f"{INTERCEPT} + (1 | rater)", {}),
+    "exchangeable": (f"{MEAN} + s(t)", EXCHANGEABLE),
     "sur": (f"{MEAN} + sur(t, h=0.3)", EXCHANGEABLE),
+    "narrow sur": (f"{MEAN} + sur(t, h=0.02) + (1 | id)", {}),
+    "chosen sur": (f"{MEAN} + sur(t) + (1 | id)", {}),
+    "chosen local": (f"{MEAN} + local(t)", {"cluster": "id"}),
+    "every knot": (f"{MEAN} + s(t, knots='all')", {}),
     "crossed": ("y ~ service + (1 | s) + (1 | d) + (1 | dept)", {}),
     "curves": (CURVES, {}),
     "nonparametric": (
@@ -92,7 +97,7 @@ def fit(model: str, path: str, members: str = "") -> dict:
         few = data[data["arm"] < 5] if model == "by" else data[data["t"] < 1]
     small = ms.fit(formula, few, **options)
     if members:
-        others(small)
+        MEMBERS[members](small)
     while sum(seconds) < 2:
         found = None  # so that two fits are never in memory together
         start = time.perf_counter()
@@ -102,7 +107,7 @@ def fit(model: str, path: str, members: str = "") -> dict:
     report = {"seconds": statistics.median(seconds), "version": f"mixedsmooth {ms.__version__}"}
     if members:
         start = time.perf_counter()
-        others(found)
+        MEMBERS[members](found)
         return report | {"members": time.perf_counter() - start}
     return report
 
@@ -113,8 +118,8 @@ def compile_all() -> dict:
     for model, (formula, options) in MODELS.items():
         if model != "crossed":
             found = ms.fit(formula, simulated(model, 20_000), **options)
-            if model in ("intercept", "ar1"):
-                others(found)
+            if model in ("intercept", "ar1", "narrow sur", "chosen sur", "chosen local"):
+                others(found), matrices(found)
     crossed = simulated("intercept", 10_000).eval("s = id % 997 \n d = x1 // 0.02 \n dept = d % 9")
     ms.fit(MODELS["crossed"][0], crossed.eval("service = t"))
     return {}
@@ -123,6 +128,28 @@ def compile_all() -> dict:
 def others(found: ms.Result) -> tuple:
     return found.edf, found.gcv, found.cv, found.leverage(), found.cov_params("robust")
 
+
+def matrices(found: ms.Result) -> tuple:
+    """The calls of the manual's page on smoother matrices."""
+    smoother, ones = found.smoother_operator(), np.ones(found.nobs)
+    return (
+        found.smoother_matrix(at=[4]),
+        found.degrees_of_freedom(),
+        found.leverage(),
+        found.hat_rows([0, 7]),
+        found.smoothing_path(),
+        smoother @ ones,
+        smoother.T @ ones,
+    )
+
+
+MEMBERS = {
+    "members": others,
+    "leverage": lambda found: found.leverage(),
+    "criteria": lambda found: (found.edf, found.gcv),
+    "band": lambda found: found.curve(),
+    "matrices": matrices,
+}
 
 if __name__ == "__main__":
     command = {"save": save, "fit": fit, "compile": compile_all}[sys.argv[1]]

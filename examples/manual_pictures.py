@@ -1,5 +1,6 @@
-"""Draws the pictures of the README and the tutorial, into docs/."""
+"""Draws the pictures of the README, the tutorial and the page on matrices, into docs/."""
 
+import re
 from pathlib import Path
 
 import mixedsmooth as ms
@@ -13,3 +14,8 @@ fit.plot(centered=False, trajectories=True).savefig(root / "docs" / "cd4.png", d
 
 first = ms.fit("cd4_percent ~ smoker + age + pre_cd4_percent + s(time) + (1 | id)", data)
 first.plot_diagnostics().savefig(root / "docs" / "diagnostics.png", dpi=85)
+
+page, names = (root / "docs" / "matrices.md").read_text("utf-8"), {}
+exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+names["equivalent"].savefig(root / "docs" / "equivalent_kernel.png", dpi=90)
+names["paths"].savefig(root / "docs" / "smoothing_paths.png", dpi=90)

@@ -1,10 +1,11 @@
-"""What the papers' simulations share: running replications, and printing figures with errors."""
+"""What the papers' scripts share: running replications, and printing figures with errors."""
 
 import argparse
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,18 +21,38 @@ def _quietly(replicate: Callable[[int], dict], seed: int) -> dict:
         return replicate(seed)
 
 
+def command_line(
+    description: str, *, replications: int = 0, data: bool = False, pictures: bool = False
+) -> argparse.Namespace:
+    """The options of a script that simulates, reads a study's data, or draws."""
+    parser = argparse.ArgumentParser(description=description)
+    if replications:
+        parser.add_argument("--replications", type=int, default=replications)
+        parser.add_argument("--jobs", type=int, default=1, help="processes to use")
+    if data:
+        parser.add_argument("data", type=Path, help="the folder that holds the study's CSV file")
+    if pictures:
+        parser.add_argument("--pictures", type=Path, help="a folder to save the figures in")
+    return parser.parse_args()
+
+
 def run(replicate: Callable[[int], dict], replications: int, description: str) -> pd.DataFrame:
     """One row for each seed from zero. The command line can change how many."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replications", type=int, default=replications)
-    parser.add_argument("--jobs", type=int, default=1, help="processes to use")
-    options = parser.parse_args()
+    return repeat(replicate, command_line(description, replications=replications))
+
+
+def repeat(replicate: Callable[[int], dict], options: argparse.Namespace) -> pd.DataFrame:
     work, seeds = partial(_quietly, replicate), range(options.replications)
     print(f"{options.replications} replications; Monte Carlo standard errors in brackets\n")
     if options.jobs == 1:
         return pd.DataFrame(map(work, seeds))
     with ProcessPoolExecutor(options.jobs) as pool:
         return pd.DataFrame(pool.map(work, seeds))
+
+
+def save(figure, name: str, options: argparse.Namespace) -> None:
+    if options.pictures:
+        figure.savefig(options.pictures / f"{name}.png", dpi=90)
 
 
 def true_covariance(data: pd.DataFrame) -> ms.Known:

@@ -37,7 +37,8 @@ def simulate(
         - "lin_wang_welsh_carroll" takes `curve`, from 1 (the default) to 4, and `correlation`:
           "exchangeable" (the default), "ar1" or "unstructured".
         - "cheng_honda_li" takes `rho`, the errors' correlation one unit of t apart (0.4 by
-          default), and `diverging=True`, which lengthens some clusters as `n` grows.
+          default), and `diverging`, a pair (B, C) that makes C·n^(3/8) clusters B·n^(1/8) times as
+          long. True is (1.5, 4).
         - "cohort" takes `model`: "intercept" (the default) has a random intercept, "slope" adds a
           random slope in t, and "ar1" adds serial correlation.
 
@@ -174,14 +175,19 @@ def _lin_carroll_2006(rng: Generator, n: int = 100) -> pd.DataFrame:
 
 
 def _cheng_honda_li(
-    rng: Generator, n: int = 100, rho: float = 0.4, diverging: bool = False
+    rng: Generator, n: int = 100, rho: float = 0.4, diverging: bool | tuple[float, float] = False
 ) -> pd.DataFrame:
     """Draw a varying intercept, `theta`, and varying coefficients, `theta_z1` to `theta_z3`."""
     require_number("rho", rho, lambda value: 0 <= value < 1, "at least 0 and below 1")
-    require_flag("diverging", diverging)
+    if not isinstance(diverging, tuple) or len(diverging) != 2:
+        require_flag("diverging, unless it is a pair (B, C),", diverging)
+        diverging = (1.5, 4) if diverging else (1, 0)
+    length, share = diverging
+    require_number("B in diverging", length, lambda value: 1 <= value <= 100, "from 1 to 100")
+    require_number("C in diverging", share, lambda value: 0 <= value < np.inf, "at least 0")
     sizes = 6 + rng.binomial(6, 0.65, n)
-    is_long = np.arange(n) < (int(4 * n ** (3 / 8)) if diverging else 0)
-    sizes = np.where(is_long, np.rint(1.5 * n ** (1 / 8) * sizes).astype(int), sizes)
+    is_long = np.arange(n) < int(share * n ** (3 / 8))
+    sizes = np.where(is_long, np.rint(length * n ** (1 / 8) * sizes).astype(int), sizes)
     ids = np.repeat(np.arange(n), sizes)
     visit = _visits(ids)
     t = np.where(is_long[ids], visit / (sizes[ids] - 1), (visit + rng.uniform(0, 1, len(ids))) / 12)

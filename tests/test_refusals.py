@@ -295,7 +295,12 @@ def test_questions_to_a_result(ask, message):
     [
         (lambda data, r: r.hat_matrix(), "hat_operator.*leverage"),
         (lambda data, r: r.smoother_matrix(), "fewer points"),
-        (lambda data, r: ms.fit("y ~ s(t, knots='all') + (1 | id)", data), "factor would have"),
+        (
+            lambda data, r: ms.fit(
+                "y ~ s(t, knots='all') + (1 | site)", data.eval("site = id // 5")
+            ),
+            "factor would have",
+        ),
         (lambda data, r: ms.fit("y ~ C(id)", data), r"5,000 levels.*\(1 \| id\)"),
         (lambda data, r: ms.fit("y ~ C(id // 2)", data), "2,500 levels"),
         (lambda data, r: ms.fit("y ~ hashed(id, 10**9)", data), "1,000,000,000 levels"),
@@ -329,6 +334,11 @@ def test_limits_come_before_anything_large(ask, message):
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_factor_that_must_be_counted_is_refused_too():
+    with refused("factor would have"):
+        ms.fit("y ~ s(t, knots='all') + (1 | id)", large()[0])
 
 
 @pytest.mark.parametrize(

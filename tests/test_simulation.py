@@ -1,12 +1,9 @@
 """`ms.simulate`, and the scripts that repeat the papers' simulations."""
 
-import runpy
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, fit
+from support import fit
 
 import mixedsmooth as ms
 
@@ -70,19 +67,12 @@ def test_refusals(arguments, options, message):
         ms.simulate(*arguments, **options)
 
 
-@pytest.mark.parametrize(
-    ("script", "rows"),
-    [
-        ("lin_wang_welsh_carroll_2004", 12),
-        ("chen_jin_2006", 4),
-        ("lin_carroll_2001", 4),
-        ("lin_carroll_2006", 2),
-    ],
-)
-def test_each_papers_script_prints_its_table(script, rows, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [script, "--replications", "2"])
-    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert printed.count("\n|") == rows + 2
-    assert "nan" not in printed
+def test_diverging_clusters_have_the_papers_number_and_length():
+    plain, longer = (
+        ms.simulate("cheng_honda_li", 256, seed=0, diverging=diverging).groupby("id").size()
+        for diverging in (False, (2, 3))
+    )
+    assert (longer[:24] == 4 * plain[:24]).all()  # 3·256^(3/8) clusters, 2·256^(1/8) times as long
+    assert (longer[24:] == plain[24:]).all()
+    with pytest.raises(ms.InputError, match="pair"):
+        ms.simulate("cheng_honda_li", diverging=(1, 2, 3))

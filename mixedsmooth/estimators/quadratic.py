@@ -206,6 +206,10 @@ class QuadraticMap(LinearMap):
         changes = self._point.changes(self._is_minimum)
         return changes.T @ changes * (1 - 1 / len(changes))
 
+    def error_df(self, kind: str) -> float:
+        """Each score costs a cluster, as each covariate does in Rao's covariance adjustment."""
+        return self.n_clusters - self.n_scores if kind == "windmeijer" else super().error_df(kind)
+
     def error_warnings(self, kind: str) -> list[str]:
         count = len(self.covariance.clusters)
         if kind in ("jackknife", "windmeijer") or count >= _CLUSTERS_PER_SCORE * self.n_scores:

@@ -23,8 +23,8 @@ class JointReference(NamedTuple):
 class Reference:
     """The large-sample reference for estimates with that `uncertainty`.
 
-    It is normal, or for the jackknife Student's on one less than the number of clusters. As in
-    `Uncertainty`, an estimate is a row times the coefficients, plus `on_residuals`' times r.
+    It is normal, or Student's if the uncertainty has degrees of freedom, as the jackknife does. As
+    in `Uncertainty`, an estimate is a row times the coefficients, plus `on_residuals`' times r.
     """
 
     name = ""
@@ -41,20 +41,20 @@ class Reference:
 
     def of_each(self, rows: Floats | Sparse, on_residuals: Floats | None = None) -> Floats:
         """Return each estimate's degrees of freedom, which are infinite for a normal reference."""
-        is_jackknife = self.uncertainty.kind == "jackknife"
-        return np.full(rows.shape[0], self.uncertainty.n_clusters - 1.0 if is_jackknife else np.inf)
+        return np.full(rows.shape[0], self.uncertainty.df)
 
     def joint(
         self, rows: Floats, on_residuals: Floats | None, covariance: Floats
     ) -> JointReference:
         """Return the reference for Wald's test of some estimates, which have that `covariance`."""
-        count, clusters, kind = len(rows), self.uncertainty.n_clusters, self.uncertainty.kind
-        if kind == "model" or (kind != "jackknife" and count == 1):
-            return JointReference(np.inf, 1.0, "")
+        count, clusters, df = len(rows), self.uncertainty.n_clusters, self.uncertainty.df
         # Hotelling's reference allows for the noise in a sandwich, which grows with each
         # constraint.
-        left = clusters - count
-        return JointReference(left, left / (clusters - (kind == "jackknife")), "Hotelling's")
+        if df < np.inf:
+            return JointReference(df + 1 - count, (df + 1 - count) / df, "Hotelling's")
+        if self.uncertainty.kind == "model" or count == 1:
+            return JointReference(np.inf, 1.0, "")
+        return JointReference(clusters - count, (clusters - count) / clusters, "Hotelling's")
 
     def expected_shares(self) -> Floats:
         """Return the mean of each coefficient's estimated variance over its true one, if known."""

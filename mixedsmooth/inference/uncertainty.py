@@ -25,7 +25,7 @@ class Uncertainty:
     def __init__(self, fit: LinearMap, kind: str) -> None:
         self._fit, self.kind, self.shape = fit, kind, fit.design.shape
         self._clusters, self.n_clusters = fit.marginal.clusters, fit.n_clusters
-        self.is_by_weights = fit.is_by_weights
+        self.is_by_weights, self.df = fit.is_by_weights, float(fit.error_df(kind))
         self.sandwich = SANDWICHES.get(kind, Sandwich)(fit)
         if kind in SANDWICHES and (obstacle := self.sandwich.obstacle()):
             raise InputError(

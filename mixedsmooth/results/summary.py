@@ -87,9 +87,7 @@ def _coefficients(table: pd.DataFrame, reference: Reference) -> Section:
         rows.append([name, estimate, error, *freedom, statistic, _p(pvalue), lower, upper])
     kind = _KINDS.get(se, f"cluster {se}")
     on = (
-        f", {reference.name} df"
-        if shows_df
-        else f", t on {reference.uncertainty.n_clusters - 1} df" * is_t
+        f", {reference.name} df" if shows_df else f", t on {reference.uncertainty.df:.0f} df" * is_t
     )
     return Section(f"Coefficients ({kind} standard errors{on})", table=rows)
 

@@ -162,6 +162,10 @@ class LinearMap(ABC):
         """Return that of the coefficients and the engine's parameters, if they are correlated."""
         return None
 
+    def error_df(self, kind: str) -> float:
+        """Return the large-sample degrees of freedom of that kind of standard error."""
+        return self.n_clusters - 1.0 if kind == "jackknife" else np.inf
+
     def error_warnings(self, kind: str) -> list[str]:
         """Return any warnings about that kind of standard error."""
         return []

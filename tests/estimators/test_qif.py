@@ -124,6 +124,9 @@ def test_the_default_errors_are_newey_and_windmeijers(basis):
 
     bread = np.linalg.inv([[second_difference(a, b) / (2 * n) for a in steps] for b in steps])
     close(result.cov_params(), bread @ d.T @ weight @ d @ bread / n, 1e-3)
+    left = n - np.linalg.matrix_rank(scores)
+    close(result.pvalues, 2 * stats.t.sf(np.abs(result.params / result.bse), left))
+    assert f"t on {left} df" in str(result.summary())
     with pytest.raises(ms.InputError, match="for QIF alone"):
         ms.fit("y ~ x", DATA, cluster="id", se="windmeijer")
 

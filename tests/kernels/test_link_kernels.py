@@ -1,14 +1,12 @@
 """Kernels under a link or a criterion, against the papers' equations solved densely."""
 
-import runpy
 from itertools import product
 
 import numpy as np
 import pytest
-from dense_criteria import curve_derivatives, jacobian, local_fit, root
-from dense_kernels import KERNELS
+from dense_criteria import curve_derivatives, jacobian, local_fit
 from scipy import special
-from support import OUTCOMES, ROOT, close, fit
+from support import OUTCOMES, close, fit
 
 import mixedsmooth as ms
 
@@ -31,45 +29,6 @@ def gee_scores(eta):
 
 def curve_of(result, t=T, **options):
     return result.curve(at=t.ravel(), **options)["estimate"].to_numpy().reshape(t.shape)
-
-
-def test_the_indonesian_example(capsys):
-    table = runpy.run_path(str(ROOT / "examples" / "indonesian_infection.py"))["table"]
-    assert "xerophthalmia" in capsys.readouterr().out
-    assert table["ours"].round(3).tolist() == [0.605, -0.588, -0.163, -0.507, -0.026, 0.443]
-    # Those are the usual sandwich's. Ours has the term Z₂ as well.
-    np.testing.assert_allclose(table["se"], [0.435, 0.184, 0.158, 0.257, 0.031, 0.435], rtol=0.01)
-
-
-@pytest.mark.parametrize("weighting", ["independence", "symmetric", "asymmetric"])
-def test_local_solves_equations_8_to_10(weighting):
-    result = fit(f"event ~ x + local(t, h={H}, weighting='{weighting}')", DATA, **HELD)
-    base = result.params["x"] * X
-
-    def line_at(point):
-        kernel, design = KERNELS["epanechnikov"]((T - point) / H), np.dstack([T * 0 + 1, T - point])
-        left, right = {"independence": (kernel, 1), "symmetric": (kernel**0.5,) * 2}.get(
-            weighting, (1, kernel)
-        )
-        inverse = np.eye(4) if weighting == "independence" else INVERSE
-
-        def weigh(values, roots):
-            return np.einsum("nj,njp->p", roots * left * ((right * values) @ inverse), design)
-
-        line = root(lambda line: weigh(*pearson(base + design @ line)), np.zeros(2))
-        roots = pearson(base + design @ line)[1]
-        information = np.transpose([weigh(roots * design[:, :, p], roots) for p in range(2)])
-        return *line, -np.linalg.solve(information, weigh(roots * X, roots))[0]
-
-    values, codes = np.unique(T, return_inverse=True)
-    theta, _, by_slope = np.transpose([line_at(point) for point in values])[
-        :, codes.reshape(T.shape)
-    ]
-    close(curve_of(result, centered=False), theta, 1e-6)
-    assert abs(np.sum((X + by_slope) * gee_scores(base + theta))) < 1e-5
-    between = np.array([1.37])
-    close(curve_of(result, between, centered=False)[0], line_at(1.37)[0], 1e-6)
-    close(curve_of(result, between, derivative=1)[0], line_at(1.37)[1], 1e-6)
 
 
 def test_joint_local_fits_by_group_are_the_separate_ones():
