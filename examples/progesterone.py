@@ -82,9 +82,9 @@ if __name__ == "__main__":
         [
             term,
             *(f"{fit.params[name]:.3f} ({fit.bse[name]:.3f})" for name in names),
-            f"{fit.curve(centered=False)['se'].mean():.3f}",
+            f"{fit.edf_terms.iloc[-1]:.1f}",
         ]
         for term, fit in fits.items()
     ]
-    show(["Term", *names, "The curve's mean SE"], rows)
+    show(["Term", *names, "The curve's edf"], rows)
     save(baseline_figure(fits), "progesterone", options)

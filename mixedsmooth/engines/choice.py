@@ -64,10 +64,7 @@ def _nodes(model: Model, quadrature: int | None) -> int:
     if not model.random:
         raise InputError("quadrature is for a random term, and the formula has none. Leave it out.")
     if quadrature > 1 and not is_scalar:
-        raise InputError(
-            "quadrature is for one random effect, such as (1 | id). Leave it out, for Laplace's "
-            "approximation."
-        )
+        raise InputError("quadrature is for one random effect, such as (1 | id). Leave it out.")
     return int(quadrature)
 
 

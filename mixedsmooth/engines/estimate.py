@@ -103,6 +103,11 @@ class Estimate(ABC):
         return None
 
     @property
+    def smooths_partial_residuals(self) -> bool:
+        """Whether each curve is what that term alone would make of y less the other terms."""
+        return True
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether its working residuals carry all its error, so that it has a jackknife.
 

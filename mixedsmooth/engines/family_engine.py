@@ -12,6 +12,7 @@ from mixedsmooth.covariance.base import Covariance, Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.families.family import Family, Parameter, Values
@@ -83,6 +84,11 @@ class FamilyEngine(PirlsEngine):
         weights = self.family.information(prior, eta, values)
         roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT * prior))
         return self.family.in_mean(y, prior, eta, values).score / roots, roots
+
+    def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
+        """This holds for independent rows. An engine that correlates them has its own."""
+        residuals, roots = self.pearson(eta + shifts[:, None])
+        return roots * residuals
 
     def _unweighted(self, covariance: Covariance, residuals: Floats) -> Errors:
         """Bind a structure for the Pearson residuals, whose working weights come later."""

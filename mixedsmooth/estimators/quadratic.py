@@ -55,6 +55,10 @@ class QuadraticEstimate(Estimate):
     def coefficients(self) -> Floats:
         return self.working.baseline + self.remainder
 
+    @property
+    def smooths_partial_residuals(self) -> bool:
+        return False
+
     def describe(self) -> str:
         return "quadratic inference functions"
 

@@ -17,6 +17,7 @@ from mixedsmooth.kernels.profile import KernelCurve
 from mixedsmooth.linalg.column_basis import ColumnBasis
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import curve_columns
+from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.system import Equations, Penalty, Solution, System
 
@@ -27,8 +28,11 @@ def smoother_of(fit: Estimate, curve: Curve, t: Floats) -> "CurveSmoother":
     """Return the curve's smoother at `t`, with Ṽ and the smoothness as they were fitted."""
     if fit.design.fixed.within:
         raise InputError(f"{curve.label} has no level here, and so no smoother. See hat_matrix().")
-    kernel = fit.kernel_curve(curve)
-    return _ByKernel(kernel, curve, t) if kernel else _ByBasis(fit, curve, t)
+    if kernel := fit.kernel_curve(curve):
+        return _ByKernel(kernel, curve, t)
+    if fit.smooths_partial_residuals:
+        return _ByBasis(fit, curve, t)
+    return _ByMap(fit.map, sparse.csr_array(fit.design.curve_rows(curve, t, 0, False)), curve, t)
 
 
 class CurveSmoother(ABC):
@@ -65,8 +69,8 @@ class CurveSmoother(ABC):
         if (matrix := self._sparse()) is None:
             raise InputError(
                 f"The smoother of {self._curve.label} is not sparse: rows far from a point have "
-                "weight too. That of local() is, and with independent rows those of sur() and "
-                "piecewise(). Leave out sparse, or use smoother_operator()."
+                "weight too. That of local() is, and with independent rows those of piecewise() "
+                "and of sur() with no anchor. Leave out sparse, or use smoother_operator()."
             )
         return sparse.csr_array(matrix).sorted_indices()
 
@@ -76,11 +80,30 @@ class CurveSmoother(ABC):
         require_room(1.5 * np.sum(stop - first), "The sparse smoother matrix", _FEWER_POINTS)
 
 
-class _ByBasis(CurveSmoother):
+class _ByMap(CurveSmoother):
+    """The smoother that is some `rows` times the coefficients of a linear map."""
+
+    def __init__(self, linear: LinearMap, rows: Sparse, curve: Curve, t: Floats) -> None:
+        super().__init__(curve, t)
+        self._map, self._rows = linear, rows
+
+    def _times(self, responses: Floats) -> Floats:
+        return self._rows @ self._map.coefficients(responses)
+
+    def _transposed(self, values: Floats) -> Floats:
+        return self._map.weights(self._rows.T @ values)
+
+    def _dense(self) -> Floats:
+        return row_weights(self._map, self._rows)
+
+    def _sparse(self) -> Sparse | None:
+        return None
+
+
+class _ByBasis(_ByMap):
     """The smoother of a curve that is fitted alone, with its constant, by penalised GLS."""
 
     def __init__(self, fit: Estimate, curve: Curve, t: Floats) -> None:
-        super().__init__(curve, t)
         working, part = fit.working, fit.design.penalised_part(curve)
         raw = curve_columns(curve, curve.t, curve.multiplier)
         transform = ColumnBasis(raw, range(raw.shape[1])).transform
@@ -93,17 +116,9 @@ class _ByBasis(CurveSmoother):
             rows.append(curve.functions(part.basis, t))
         system = System(sparse.hstack(columns, "csr"), penalties, working.layout, working.response)
         equations = Equations(system, fit.parameters, fit.map.covariance)
-        self._map = PenalisedMap(Solution(equations, fit.log_weights[places]))
-        self._rows, self._basis = sparse.hstack(rows, "csr"), fit.design.bases[curve]
-
-    def _times(self, responses: Floats) -> Floats:
-        return self._rows @ self._map.coefficients(responses)
-
-    def _transposed(self, values: Floats) -> Floats:
-        return self._map.weights(self._rows.T @ values)
-
-    def _dense(self) -> Floats:
-        return row_weights(self._map, self._rows)
+        alone = PenalisedMap(Solution(equations, fit.log_weights[places]))
+        super().__init__(alone, sparse.hstack(rows, "csr"), curve, t)
+        self._basis = fit.design.bases[curve]
 
     def _sparse(self) -> Sparse | None:
         covariance, extents = self._map.covariance, self._basis.extents(self._t)

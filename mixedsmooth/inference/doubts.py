@@ -89,10 +89,11 @@ def _about_sandwich(
             f"standard errors are then too small. Use {remedy}."
         )
     if len(which := names[is_open & ~is_small & (reference.of_params < _FEWEST_DF)]):
+        remedy = "se='model' with a covariance that suits the data, or merge rare levels"
+        remedy = "fewer terms, or Exchangeable or AR1" if kind == "windmeijer" else remedy
         yield (
             f"Too few clusters bear on {_listed(which)}: the sandwich has under {_FEWEST_DF:g} "
-            "degrees of freedom, where its tests may not hold their level. Use se='model' with a "
-            "covariance that suits the data, or merge rare levels."
+            f"degrees of freedom, where its tests may not hold their level. Use {remedy}."
         )
 
 

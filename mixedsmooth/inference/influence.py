@@ -1,11 +1,13 @@
 """What each cluster does to the fit, by the deletion formula or else by refits."""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mixedsmooth.arrays import Bools, Floats, Sparse, chunks
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse, chunks
+from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import NO_DELETION
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.estimators.estimator import FitMean
@@ -40,13 +42,18 @@ def influence(fit: Estimate, fit_mean: FitMean, most_refits: int | None) -> Infl
     if obstacle := why_no_influence(fit):
         raise InputError(f"There is no influence(), because {obstacle}. See leverage().")
     table, clusters = _by_formula(fit), fit.map.covariance.clusters
-    if not table.is_exact.all():
-        _refit_the_largest(table, fit, fit_mean, most_refits)
-    if (failed := np.isnan(table.distances)).any():
-        first = clusters.describe(clusters.first_rows[np.argmax(failed)])
-        others = f", or without any one of {failed.sum() - 1} others" if failed.sum() > 1 else ""
-        message = f"Part of the model cannot be estimated without {first}{others}. That gives NaN."
+    if not table.is_exact.all() and (
+        diverged := _refit_the_largest(table, fit, fit_mean, most_refits)
+    ):
+        message = (
+            f"Without {_named(clusters, diverged)} the fit has no finite estimate, as when a level "
+            "or a window loses its only event. That cluster's figures are the formula's, and "
+            "understate its influence."
+        )
         warnings.warn(message, MixedSmoothWarning, stacklevel=6)
+    if len(failed := np.flatnonzero(np.isnan(table.distances))):
+        message = f"Part of the model cannot be estimated without {_named(clusters, failed)}."
+        warnings.warn(f"{message} That gives NaN.", MixedSmoothWarning, stacklevel=6)
     return table
 
 
@@ -78,22 +85,25 @@ def _by_formula(fit: Estimate) -> Influence:
 
 def _refit_the_largest(
     table: Influence, fit: Estimate, fit_mean: FitMean, most: int | None
-) -> None:
-    """Put refits in the table, from the most influential cluster down.
+) -> list[int]:
+    """Put refits in the table, from the most influential cluster down. Return those that diverge.
 
     By default they stop at a limit on their work, or once the first few show the formula close.
     """
     try:
         refitter = Refitter(fit, fit_mean)
     except InputError:
-        return
+        return []
     sizes = np.abs(np.column_stack([np.sqrt(table.distances), table.changes]))
     largest = np.max(np.nan_to_num(sizes), axis=0) + 1e-300
     order = np.argsort(-np.nan_to_num(sizes / largest, nan=np.inf).max(axis=1), kind="stable")
-    affordable = max(_MOST_ROWS // (len(fit.model.table) + _OVERHEAD), _FEWEST_REFITS)
-    chosen, error = order[: affordable if most is None else most], 0.0
+    affordable = max(_MOST_ROWS // _cost_of_refit(fit), _FEWEST_REFITS)
+    chosen, error, diverged = order[: affordable if most is None else most], 0.0, []
     for count, cluster in enumerate(counted(chosen, len(chosen), "Leaving out clusters"), 1):
-        if change := refitter(cluster):
+        change = refitter(cluster)
+        if change and np.isnan(change.squares):
+            diverged.append(cluster)
+        elif change:
             distance = change.squares / fit.map.edf
             gaps = np.append(
                 distance**0.5 - sizes[cluster, 0], change.coefficients - table.changes[cluster]
@@ -102,7 +112,20 @@ def _refit_the_largest(
             table.distances[cluster], table.changes[cluster] = distance, change.coefficients
             table.is_exact[cluster] = True
         if most is None and count == _FEWEST_REFITS and error < _CLOSE:
-            return
+            break
+    return [cluster for cluster in diverged if not np.isnan(table.distances[cluster])]
+
+
+def _cost_of_refit(fit: Estimate) -> int:
+    """Return it in rows. A kernel beside random effects under a link integrates at every step."""
+    integrates = not fit.engine.is_linear and fit.model.random
+    is_slow = integrates and any(map(fit.kernel_curve, fit.design.fixed.curves))
+    return (len(fit.model.table) + _OVERHEAD) * (10 if is_slow else 1)
+
+
+def _named(clusters: Groups, which: Sequence[int] | Ints) -> str:
+    first = clusters.describe(clusters.first_rows[which[0]])
+    return first + f", or without another ({len(which)} in all)" * (len(which) > 1)
 
 
 def why_no_influence(fit: Estimate) -> str | None:

@@ -14,7 +14,7 @@ from mixedsmooth.kernels.second_stage import SecondStage
 from mixedsmooth.model.curves import Curve
 
 _COMPARED, _SHAPES = 40, 3  # points along a curve, and the polynomials in which they are compared
-_CHANCE = 0.1  # of a false alarm, which is harmless: the efficient curve is sound either way
+_CHANCE = 0.05  # of a false alarm
 
 
 @dataclass(frozen=True)
@@ -118,13 +118,18 @@ class Refined(Reader):
         return Points(values, rows, on_residuals, np.zeros(len(t)))
 
 
-def departs_from_efficient(stage: SecondStage, uncertainty: Uncertainty) -> bool:
+def departs_from_efficient(stage: SecondStage) -> bool:
     """Test whether the papers' second stage differs from the efficient one, as Hausman would.
 
-    They differ by noise alone unless the times of a cluster's rows depend on its responses.
+    What each makes of the residuals differs by noise alone, unless the times of a cluster's rows
+    depend on its responses. Their smoothing biases differ anyway, and are left out of the test. A
+    gap counts only if it somewhere exceeds a standard error.
     """
-    if not stage.fit.map.covariance.is_correlated():
+    fit = stage.fit
+    if not fit.map.covariance.is_correlated():
         return False
+    # The kind is fixed, so that the user's choice of standard errors cannot move the estimate.
+    uncertainty = Uncertainty(fit.map, "model" if "model" in fit.error_kinds else "robust")
     shapes = np.vander(np.linspace(-1, 1, _COMPARED), _SHAPES).T
     for curve in stage.curves:
         low, high = np.quantile(curve.used_t, [0.01, 0.99])
@@ -132,10 +137,12 @@ def departs_from_efficient(stage: SecondStage, uncertainty: Uncertainty) -> bool
         plain, efficient = (
             Refined(stage, curve, 0, False, stage.bandwidth, own).at(t) for own in (False, True)
         )
-        gap = plain - efficient
-        covariance = uncertainty.covariance(gap.rows, gap.on_residuals)
-        mixes = shapes / np.maximum(covariance.diagonal(), 1e-6 * efficient.variances(uncertainty))
-        sums = mixes @ gap.values
+        gap, variances = plain - efficient, plain.variances(uncertainty)
+        if np.all(gap.values**2 < variances):
+            continue
+        covariance = uncertainty.covariance(np.zeros(gap.rows.shape), gap.on_residuals)
+        mixes = shapes / np.maximum(covariance.diagonal(), 1e-6 * variances)
+        sums = mixes @ (fit.map.residuals @ gap.on_residuals)
         statistic = sums @ np.linalg.pinv(mixes @ covariance @ mixes.T, hermitian=True) @ sums
         if special.chdtrc(_SHAPES, statistic) < _CHANCE / len(stage.curves):
             return True

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
@@ -203,6 +204,11 @@ def covariance_under(fit: Estimate, under: Any) -> Floats:
             f"under must be a matrix with a row and a column for each of the {count:,} fitted "
             "rows, such as another fit's covariance_matrix()."
         )
+    if isinstance(under, pd.DataFrame) and _is_reordered(under.index, fit.model.table.index):
+        raise InputError(
+            "under has the fitted rows' labels in another order. Put it in the order of "
+            "fittedvalues, or give an array, which is taken by position."
+        )
     probe = np.random.default_rng(0).uniform(1, 2, count)
     product = matrix @ probe
     if not np.abs(product - probe @ matrix).max() <= 1e-8 * np.abs(product).max() < np.inf:
@@ -212,3 +218,7 @@ def covariance_under(fit: Estimate, under: Any) -> Floats:
     if np.any(covariance.diagonal() < 0):
         raise InputError("under gives a coefficient a negative variance, so it is no covariance.")
     return (covariance + covariance.T) / 2
+
+
+def _is_reordered(labels: pd.Index, own: pd.Index) -> bool:
+    return not labels.equals(own) and bool(labels.isin(own).all())

@@ -198,4 +198,7 @@ def require_one_intercept(engine: Any, term: SmoothTerm) -> None:
             f"Use s({term.variable}), or a GEE."
         )
     if (engine.model.specification.quadrature or _NODES) < _FEWEST_NODES:
-        raise InputError(f"{term.label} needs a quadrature of at least {_FEWEST_NODES} nodes.")
+        raise InputError(
+            f"{term.label} needs a quadrature of at least {_FEWEST_NODES} nodes. Leave it out, "
+            f"for {_NODES}."
+        )

@@ -150,6 +150,18 @@ class SolvedKernel(KernelEstimate):
             return linear
         return replace(linear, solve=self.equations.values)
 
+    def at_smoothness(self, label: str, value: float) -> tuple[Profile, None]:
+        """Return the working model's fit, plus what the linearisation misses at the fit's own h."""
+        if value == self.h:
+            return self.map, None
+        fit = self.problem.closely(value, False)[1]
+        vars(fit)["residuals"] = fit.residuals + self._missed_by_linearising
+        return fit, None
+
+    @cached_property
+    def _missed_by_linearising(self) -> Floats:
+        return self.linear.residuals - self.problem.at(self.h, self.nodes).residuals
+
     def settled(self) -> "SolvedKernel":
         """If some window has no finite solution, take the working model's, which is one step."""
         start = replace(self, solved=self.problem.at(self.h, self.nodes).estimate, corrections=0.0)

@@ -23,7 +23,8 @@ def tuned_labels(fit: Estimate, term: str | None) -> list[str]:
             "local() and piecewise() without h; and for s() and te() in a fit that converged, "
             "left some residual and has no measurement_error."
         )
-    return named
+    # A kernel's curves share one search.
+    return list({id(fit.searches.get(name, name)): name for name in named[::-1]}.values())[::-1]
 
 
 def criterion_path(fit: Estimate, label: str) -> pd.Series:

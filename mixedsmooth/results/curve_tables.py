@@ -175,7 +175,7 @@ class CurveTables:
         if not isinstance(refine, bool | np.bool_):
             return Refined(stage, curve, int(order), centered, float(refine))
         if stage not in self._is_efficient:
-            self._is_efficient[stage] = departs_from_efficient(stage, self._reference.uncertainty)
+            self._is_efficient[stage] = departs_from_efficient(stage)
         return Refined(
             stage, curve, int(order), centered, stage.bandwidth, self._is_efficient[stage]
         )

@@ -197,7 +197,7 @@ class FitCriteria(Tables):
         """Return the degrees of freedom and every criterion, along one term's λ or h.
 
         The covariance and the other terms' smoothness are held, and under a link so is the
-        working model.
+        working model, except that `reml` is then Laplace's approximation at each λ.
 
         Parameters
         ----------

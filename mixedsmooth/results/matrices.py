@@ -1,5 +1,6 @@
 """The fifth layer of `Result`: the fit as matrices."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.exceptions import InputError, require_room
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning, require_room
 from mixedsmooth.inference import hat, mixed_model
 from mixedsmooth.inference.curve_smoother import CurveSmoother, smoother_of
 from mixedsmooth.kernels import bridge
@@ -18,6 +19,8 @@ from mixedsmooth.results.covariance_view import CovarianceFunction
 from mixedsmooth.results.fit_criteria import FitCriteria
 from mixedsmooth.results.new_data import design_at
 from mixedsmooth.smoothers.spline import SmoothingSpline
+
+_MOST_ROUNDING = 1e-3
 
 
 class Matrices(FitCriteria):
@@ -154,6 +157,7 @@ class Matrices(FitCriteria):
         ndarray
             For each of `rows`, the weight of every response in its fitted value.
         """
+        require_flag("random_effects", random_effects)
         return hat.hat_rows(self._fit.map, lookup.positions(rows, self.nobs), random_effects)
 
     def leverage(self, random_effects: bool = False) -> pd.Series:
@@ -315,7 +319,13 @@ class Matrices(FitCriteria):
             "penalised_system() has a sparse one.",
         )
         knots = lookup.labels(curve.smooth.variable, basis.knots)
-        return pd.DataFrame(basis.penalty_on_values(), index=knots, columns=knots)
+        if basis.rounding_in(psi := basis.penalty_on_values()) > _MOST_ROUNDING:
+            message = (
+                f"The knots of {curve.label} are so close, for its order, that rounding error can "
+                "swamp θ'Ψθ for a smooth curve. penalised_system() has an accurate penalty."
+            )
+            warnings.warn(message, MixedSmoothWarning, stacklevel=2)
+        return pd.DataFrame(psi, index=knots, columns=knots)
 
     @needs_rows
     def as_mixed_model(self, random_effects: bool = False) -> mixed_model.MixedModel:

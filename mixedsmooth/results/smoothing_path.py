@@ -39,6 +39,8 @@ def smoothing_path(fit: Estimate, term: str | None, values: Any) -> pd.DataFrame
 
 def _label(fit: Estimate, term: str | None) -> str:
     """Return the one label of `smoothing` that `term` names. A kernel's curves share theirs."""
+    if not isinstance(term, str | None):
+        raise InputError("term must be a label, such as 's(t)'. Give the numbers as values=.")
     if term in fit.smoothing:
         return str(term)
     curves = lookup.find_curves(fit, term)

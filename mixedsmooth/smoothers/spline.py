@@ -150,6 +150,11 @@ class SmoothingSpline(PenalisedBasis):
         psi = differences.T @ solve(gram.toarray(), differences.toarray(), assume_a="pos")
         return self.units[0] * (psi + psi.T) / 2
 
+    def rounding_in(self, psi: Floats) -> float:
+        """Return the rounding error of θ'Ψθ, as a share of the smoothest bend's roughness."""
+        least = ((self.order + 1) * np.pi / 2) ** (2 * self.order)
+        return float(np.finfo(float).eps * np.linalg.norm(psi / self.units[0]) / least)
+
     def variance_off_knots(self, t: Floats, derivative: int = 0, given: bool = False) -> Floats:
         variance = self._prior.variance(self._standard(t), derivative)
         return variance / self._span ** (2 * derivative) * ~(given & self._reaches(t))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import MODELS, OUTCOMES, SMALL, close, fit
+from support import MODELS, OUTCOMES, SMALL, close, fit, real_data
 
 import mixedsmooth as ms
 from mixedsmooth.inference.residuals import normal_scores, residuals_of
@@ -173,3 +173,14 @@ def test_the_criterion_under_a_link_is_the_laplace_likelihood():
     other = fit("event ~ x + s(t)", OUTCOMES, family="binomial", smoothing={"s(t)": path.index[3]})
     assert path.idxmin() == result.smoothing["s(t)"]
     close(path.iloc[3], 2 * (result.llf - other.llf), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.SparseDataWarning")
+def test_a_cluster_whose_refit_diverges_keeps_the_formulas_figures():
+    """One child has the only infection among the oldest."""
+    formula = "infection ~ xerophthalmia + local(age_months_centred, h=18)"
+    result = ms.fit(formula, real_data("indonesian_respiratory"), family="binomial", cluster="id")
+    with pytest.warns(ms.MixedSmoothWarning, match="Without id = 121013 the fit has no finite"):
+        table = result.influence(refits=3)
+    assert table.loc[121013].equals(result.influence(refits=0).loc[121013])
+    assert table.attrs["approximate"] == len(table) - 2

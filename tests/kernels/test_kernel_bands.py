@@ -158,3 +158,21 @@ def test_the_refined_curve_of_the_macs_counts_follows_the_efficient_one(random):
     efficient = fit(f"cd4 ~ s(time) + {random}", data).curve(**at)["estimate"]
     independent = fit("cd4 ~ s(time)", data, cluster="id").curve(**at)["estimate"]
     assert np.abs(refined - efficient).mean() < np.abs(refined - independent).mean() / 2
+
+
+def test_a_tall_spike_in_one_arm_widens_the_bandwidth():
+    formula = "log_cd4 ~ sur(week, by=C(treatment)) + (1 + week | id)"
+    with pytest.warns(ms.MixedSmoothWarning, match="rows bunch"):
+        result = fit(formula, real_data("actg193a_cd4"))
+    curve = result.curve(result.smoothing.index[0], np.linspace(0, 40, 401))
+    assert curve["estimate"].diff().abs().max() < 0.05
+
+
+def test_the_kind_of_standard_error_cannot_move_a_refined_curve():
+    formula = "y ~ piecewise(t, h=1.2) + (1 | id)"
+    for seed in range(8):
+        data = ms.simulate("cohort", 25, seed=seed)
+        by_model, by_jackknife = (
+            fit(formula, data, se=se).curve(at=AT, refine=True) for se in ("model", "jackknife")
+        )
+        close(by_model["estimate"], by_jackknife["estimate"])

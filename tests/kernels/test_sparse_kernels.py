@@ -198,3 +198,16 @@ def test_the_iteration_restarts_and_gives_up():
     close(solved, np.linalg.solve(matrix, right))
     with pytest.raises(np.linalg.LinAlgError, match="does not converge"):
         solve_iteratively(lambda x: np.roll(x, 1, axis=0), np.copy, np.eye(120, 1), 1e-12)
+
+
+@pytest.mark.parametrize(("response", "family"), [("event", "binomial"), ("serial", "poisson")])
+def test_under_a_link_independent_rows_can_be_anchored(response, family):
+    formula, data = (
+        f"{response} ~ x + sur(t, h=1.1, anchor=True)",
+        OUTCOMES.reset_index(names="row"),
+    )
+    alone, as_gee = (
+        fit(formula, data, family=family, cluster=own, se="robust") for own in (None, "row")
+    )
+    close(alone.fittedvalues, as_gee.fittedvalues, 1e-5)
+    assert np.abs(alone.resid @ np.vander(data["t"], 2)).max() < 1e-3

@@ -278,6 +278,12 @@ def test_many_nodes_are_probed_together(monkeypatch):
         ("sur", lambda r: r.smoothing_path(values=[np.inf]), "each of values"),
         ("s", lambda r: r.smoothing_path(values=[]), "one number or a list"),
         ("s", lambda r: r.smoothing_path("s(u)"), "no curve"),
+        ("s", lambda r: r.smoothing_path([0.1, 1]), "as values="),
+        (
+            "s",
+            lambda r: r.cov_params(under=pd.DataFrame(np.eye(len(Y)), TIED.index[::-1])),
+            "order",
+        ),
         ("s", lambda r: r.cov_params(under=np.eye(3)), "fitted rows"),
         ("s", lambda r: r.cov_params(under=np.tri(len(Y))), "symmetric"),
         ("s", lambda r: r.cov_params(under=-np.eye(len(Y))), "negative variance"),
@@ -303,3 +309,34 @@ def test_none_of_them_is_rows_by_rows(term):
     finally:
         tracemalloc.stop()
     assert peak < 8 * len(data) ** 2 / 20
+
+
+@pytest.mark.parametrize("term", ["bspline(t)", "bspline(t, by=x2)"])
+def test_under_qif_the_smoother_gives_qifs_curve(term):
+    data, at = ms.simulate("cohort", 100, seed=0), [2.0, 5.0, 8.0]
+    formula = "y ~ x1 + bspline(t) + bspline(t, by=x2)"
+    result = fit(formula, data, cluster="id", covariance=ms.QIF("exchangeable"))
+    partial, matrix = data["y"] - result.params["x1"] * data["x1"], result.smoother_matrix(term, at)
+    close(matrix @ partial, result.curve(term, at, centered=False)["estimate"], 1e-6)
+    close(result.smoother_operator(term, at).T @ np.eye(3), matrix.T)
+
+
+def test_a_penalty_that_rounding_would_swamp_warns():
+    data = ms.simulate("cohort", 15, seed=0)
+    assert fit("y ~ s(t)", data).penalty_matrix().shape == (len(data),) * 2
+    with pytest.warns(ms.MixedSmoothWarning, match="rounding error can swamp"):
+        fit("y ~ s(t, order=4)", data).penalty_matrix()
+
+
+def test_under_a_link_a_kernels_path_has_no_jump_at_its_own_bandwidth():
+    options = {"family": "poisson", "cluster": "id", "covariance": ms.Exchangeable()}
+    result = fit("serial ~ sur(t, h=1.5)", OUTCOMES, **options)
+    path = result.smoothing_path(values=[1.5, 1.5 + 1e-9])
+    close(path.iloc[0], path.iloc[1], 1e-6)
+
+
+def test_a_kernels_curves_share_one_criterion():
+    result = fit(
+        "y ~ sur(t, by=C(arm)) + (1 | id)", ms.simulate("cohort", 40, seed=0).eval("arm = id % 2")
+    )
+    assert result.smoothing_criterion().idxmin() == result.smoothing.iloc[0]
