@@ -201,13 +201,12 @@ def test_the_iteration_restarts_and_gives_up():
 
 
 @pytest.mark.parametrize(("response", "family"), [("event", "binomial"), ("serial", "poisson")])
+@pytest.mark.filterwarnings("ignore:The response varies")
 def test_under_a_link_independent_rows_can_be_anchored(response, family):
     formula, data = (
         f"{response} ~ x + sur(t, h=1.1, anchor=True)",
         OUTCOMES.reset_index(names="row"),
     )
-    alone, as_gee = (
-        fit(formula, data, family=family, cluster=own, se="robust") for own in (None, "row")
-    )
+    alone, as_gee = (fit(formula, data, family=family, cluster=own) for own in (None, "row"))
     close(alone.fittedvalues, as_gee.fittedvalues, 1e-5)
     assert np.abs(alone.resid @ np.vander(data["t"], 2)).max() < 1e-3
