@@ -29,6 +29,7 @@ from mixedsmooth.model.specification import Specification
 from mixedsmooth.options import require_choice, require_number
 from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
+from mixedsmooth.quiet import keeping_filters
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
 from mixedsmooth.results.result import Result
 from mixedsmooth.solver.sandwiches import EVERY_KIND
@@ -249,7 +250,7 @@ def fit_criterion(
     fitted = _run(specification, data, Backend(), progress)
     if se != "bootstrap" or fitted.failure:  # a failed fit has nothing to resample about
         return _finish(Result, fitted, se, "auto")
-    with showing(progress):
+    with keeping_filters(), showing(progress):
         bootstrap = Bootstrap(fitted, *resampling)
     return _finish(Result, fitted, se, "auto", bootstrap)
 

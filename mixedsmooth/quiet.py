@@ -27,15 +27,17 @@ class _Ignored(Warning, metaclass=_ByThread):
 @contextmanager
 def ignoring(*categories: type[Warning]) -> Iterator[None]:
     """Ignore warnings of those categories that this thread issues during the block."""
-    filters: Any = warnings.filters
-    entry, token = ("ignore", None, _Ignored, None, 0), _ignored.set(_ignored.get() + categories)
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        _ignored.reset(token)
-        with suppress(ValueError):  # another thread may have reset the filters
-            filters.remove(entry)
+    entry = ("ignore", None, _Ignored, None, 0)
+    with keeping_filters():  # or a thread that began meanwhile would put this entry back
+        filters: Any = warnings.filters
+        token = _ignored.set(_ignored.get() + categories)
+        filters.insert(0, entry)
+        try:
+            yield
+        finally:
+            _ignored.reset(token)
+            with suppress(ValueError):  # another thread may have reset the filters
+                filters.remove(entry)
 
 
 class _Overlap:

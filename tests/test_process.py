@@ -14,14 +14,15 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mixedsmooth as ms
 from mixedsmooth.linalg import cholesky
 from mixedsmooth.linalg.threads import dense_threads, one_thread
-from mixedsmooth.quiet import ignoring
+from mixedsmooth.quiet import _Overlap, ignoring
 
 
 def blas_threads():
     return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
 
-def test_work_on_several_threads_leaves_the_filters_and_blas_as_they_were(tmp_path):
+@pytest.fixture
+def jobs(tmp_path):
     SMALL.head(30).to_excel(path := tmp_path / "book.xlsx", index=False)
     formula = "y ~ scale(x) + arm + s(t) + (1 | id)"
     result = ms.fit(formula, SMALL)
@@ -30,10 +31,29 @@ def test_work_on_several_threads_leaves_the_filters_and_blas_as_they_were(tmp_pa
         lambda: ms.fit(formula, SMALL),
         lambda: result.bootstrap(2, seed=0),
         lambda: result.predict(SMALL),
+        lambda: result.predict_interval(SMALL),
         lambda: result.means("arm").table(),
     ]
     for job in jobs:
         job()  # a first import may add a filter of its own
+    return jobs
+
+
+def test_no_library_swaps_the_filters_where_they_would_not_be_put_back(jobs, monkeypatch):
+    is_guarded, enter = [], warnings.catch_warnings.__enter__
+
+    def entering(self):
+        is_guarded.append(bool(_Overlap.inside))
+        return enter(self)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__enter__", entering)
+        for job in jobs:
+            job()
+    assert is_guarded and all(is_guarded)
+
+
+def test_work_on_several_threads_leaves_the_filters_and_blas_as_they_were(jobs):
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
@@ -73,6 +93,26 @@ def test_a_warning_is_ignored_in_one_thread_alone():
         warnings.warn("ours", stacklevel=1)
         with pytest.raises(UserWarning, match="theirs"):
             pool.submit(warnings.warn, "theirs").result()
+
+
+def test_a_thread_that_starts_while_another_ignores_does_not_keep_that_filter():
+    began, may_end = threading.Event(), threading.Event()
+
+    def other():
+        with one_thread():
+            began.set()
+            may_end.wait()
+
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(1) as pool:
+        with ignoring(UserWarning):
+            running = pool.submit(other)
+            began.wait()
+            with one_thread():
+                pass
+        may_end.set()
+        running.result()
+    assert warnings.filters == before
 
 
 def test_a_reader_s_deprecation_is_not_hidden(tmp_path, monkeypatch):

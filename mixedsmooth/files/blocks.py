@@ -10,7 +10,7 @@ from mixedsmooth.arrays import Bools, Ints
 from mixedsmooth.files.sheet import Block
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.threads import in_threads
-from mixedsmooth.quiet import ignoring, keeping_filters
+from mixedsmooth.quiet import ignoring
 
 _PIECE = 2**22  # bytes
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _ZERO, _NINE, _HASH, _EQUALS = b'"\n\r 09#='
@@ -91,7 +91,7 @@ def parse(blocks: list[Block], width: int, codes: list[int], **options: Any) -> 
 
     def read(block: Block) -> pd.DataFrame:
         source, above = block.file or (Stream(block.data), 0)
-        with keeping_filters(), ignoring(pd.errors.DtypeWarning):  # such a column is read again
+        with ignoring(pd.errors.DtypeWarning):  # such a column is read again
             part = pd.read_csv(source, skiprows=above, compression=None, **_EXACT, **options)
         return part.astype(dict.fromkeys(codes, str)) if is_arrow and codes else part
 

@@ -12,6 +12,7 @@ from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_share
 from mixedsmooth.progress_bar import showing
+from mixedsmooth.quiet import keeping_filters
 from mixedsmooth.results import hypotheses, lookup
 from mixedsmooth.results.bootstrap import Bootstrap, resample
 from mixedsmooth.results.coefficients import Coefficients, needs_rows
@@ -111,7 +112,8 @@ class Predictions(Coefficients):
             return self._by_row(
                 eta if scale == "link" else self._fit.predictor.link.inverse(eta), "estimate"
             )
-        return NewData(self._fit, data, random_effects, scale).mean()
+        with keeping_filters():
+            return NewData(self._fit, data, random_effects, scale).mean()
 
     def predict_interval(
         self,
@@ -158,8 +160,9 @@ class Predictions(Coefficients):
                 "This model compares rows only within a cluster, so a row's mean has no interval. "
                 "Use conf_int(), curve() or test()."
             )
-        new = NewData(self._fit, data, random_effects, scale, observation=kind == "observation")
-        return new.intervals(self._reference, level)
+        with keeping_filters():
+            new = NewData(self._fit, data, random_effects, scale, observation=kind == "observation")
+            return new.intervals(self._reference, level)
 
     def curve(
         self,
@@ -362,5 +365,5 @@ class Predictions(Coefficients):
         >>> replicates.bse[["x1", "x2"]].round(2).to_dict()
         {'x1': 0.03, 'x2': 0.05}
         """
-        with showing(progress):
+        with keeping_filters(), showing(progress):
             return resample(self._fit, n, seed, jobs)

@@ -212,17 +212,17 @@ class Tables(Predictions):
             raise InputError("Matched sets have no mean. For log odds ratios, use scale='link'.")
         is_plain = link == Identity() and not fit.design.fixed.within
         scale = "link" if link == Identity() else scale  # where every scale is the same
-        grid = ReferenceGrid(fit, by, at, needs_effects=scale == "marginal")
-        if slope_of is not None:
-            grid.require_column(slope_of)
-            if grid.is_factor(slope_of):
-                raise InputError(
-                    f"{slope_of!r} is a factor, so it has no slope. Use means() and contrast()."
-                )
-        grid.warn_of_gaps(average)
-        if average == "balanced":
-            grid.warn_of_cuts()
         with one_thread():
+            grid = ReferenceGrid(fit, by, at, needs_effects=scale == "marginal")
+            if slope_of is not None:
+                grid.require_column(slope_of)
+                if grid.is_factor(slope_of):
+                    raise InputError(
+                        f"{slope_of!r} is a factor, so it has no slope. Use means() and contrast()."
+                    )
+            grid.warn_of_gaps(average)
+            if average == "balanced":
+                grid.warn_of_cuts()
             estimates = Averager(fit, scale, average == "observed")(grid.parts(average), slope_of)
         kind = "plain" if is_plain else "link" if scale == "link" else "response"
         prefix = {"plain": "", "link": f"{link.name} of ", "response": "mean of "}[kind]
