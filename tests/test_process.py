@@ -50,7 +50,8 @@ def test_no_library_swaps_the_filters_where_they_would_not_be_put_back(jobs, mon
         patch.setattr(warnings.catch_warnings, "__enter__", entering)
         for job in jobs:
             job()
-    assert is_guarded and all(is_guarded)
+    assert is_guarded
+    assert all(is_guarded)
 
 
 def test_work_on_several_threads_leaves_the_filters_and_blas_as_they_were(jobs):
