@@ -16,13 +16,12 @@ from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.profile import Parametric, Profile
 from mixedsmooth.kernels.smoother import Smoother
 from mixedsmooth.kernels.support import Support
-from mixedsmooth.kernels.sur_system import DENSE_UP_TO
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.smoothers.basis import SETTLED
 
 EXACT_UP_TO = 2_000
 _SEARCHED_EXACTLY_UP_TO = 400
-_CELLS_PER_WINDOW, _SPARE = 32, 1.6
+_CELLS_PER_WINDOW = 32
 _CHECKS = 8  # stretches of t, in each of which the grid's worst point is judged
 _MOST_WEIGHTS = 2**25  # in the local fits at all the nodes
 # A grid's error falls at least as the power 3/2 of its spacing, and is under half the move that
@@ -54,8 +53,7 @@ class KernelProblem(ABC):
             return self._nodes(None), self.at(h, self._nodes(None)), 0.0
         # With many rows the standard errors are small, and more nodes cost little beside them.
         wanted = max(self._cells(h, _CELLS_PER_WINDOW), 2 * math.sqrt(len(self.support.t)))
-        # Past a dense factor the rows set the cost, and a finer grid is cheaper than a second fit.
-        cells = self._affordable(h, wanted * (_SPARE if wanted > DENSE_UP_TO else 1))
+        cells = self._affordable(h, wanted)
         while True:
             fit = self.at(h, nodes := self._nodes(cells))
             error = 0.0 if nodes.is_exact or is_noiseless else self._grid_error(fit, nodes, cells)
