@@ -45,6 +45,9 @@ def fit(
     covariance: Dependence | None = None,
     family: str = "gaussian",
     link: str | None = None,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     weights: str | None = None,
     select: str | None = None,
     smoothing: pd.Series | Mapping[str, float] | None = None,
@@ -72,12 +75,23 @@ def fit(
         `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured`, `Nonparametric`,
         `Known` or `QIF`.
     family : str, default "gaussian"
-        The distribution of the response. With "binomial", "poisson", "gamma" or
-        "negative_binomial", random terms make a mixed model, and `cluster` without them a GEE.
-        "conditional_logistic" is for the matched sets that `cluster` names.
+        The distribution of the response: also "student_t", "gamma", "tweedie", "beta", "binomial",
+        "ordinal", "poisson", "negative_binomial" or "negative_binomial_1". Random terms make a
+        mixed model, and `cluster` without them a GEE. "conditional_logistic" is for the matched
+        sets that `cluster` names.
     link : str, optional
-        For "binomial", "logit" (the default), "probit" or "cloglog". "poisson", "gamma" and
-        "negative_binomial" take "log".
+        "binomial", "ordinal" and "beta" take "logit" (the default), "probit" or "cloglog", and
+        "binomial" also "log" or "identity". "poisson" takes "log", "identity" or "sqrt", "gamma"
+        "log", "inverse" or "identity", and "gaussian" "identity" or "log".
+    zero : str, optional
+        For counts, the right side of a formula for the logit of the chance of an extra zero, such
+        as "1" or "x + s(t)".
+    hurdle : str, optional
+        The same for the chance of any zero, with the family left to describe the positive
+        responses alone. It is for counts, "gamma" and "beta".
+    dispersion : str, optional
+        The same for the log of the family's `scale` or `alpha`, or of the beta's `precision`. For
+        a Gaussian response that is the error variance.
     weights : str, optional
         A column of precision weights: an error's variance is divided by its weight. For a
         binomial proportion it holds the trials. By default every weight is one.
@@ -128,10 +142,21 @@ def fit(
     >>> fit.params[["x1", "x2"]].round(2).to_dict()
     {'x1': 0.49, 'x2': -0.34}
     """
-    response = family_named(family, link)
+    given = {"zero": zero, "hurdle": hurdle, "dispersion": dispersion}
+    parts = {name: text for name, text in given.items() if text is not None}
+    response = family_named(family, link, parts)
     errors = Independence() if covariance is None else covariance
     specification = Specification(
-        formula, response, cluster, errors, weights, select, smoothing, quadrature, missing=missing
+        formula,
+        response,
+        cluster,
+        errors,
+        weights,
+        select,
+        smoothing,
+        quadrature,
+        missing=missing,
+        parts=parts,
     )
     require_choice("select", "reml" if select is None else select, list(SELECTORS))
     require_choice("se", se, ["auto", *EVERY_KIND])

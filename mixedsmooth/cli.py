@@ -21,7 +21,7 @@ from mixedsmooth.covariance import COVARIANCES
 from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.exceptions import suggest
-from mixedsmooth.families import FAMILIES
+from mixedsmooth.families import FAMILIES, PARTS
 from mixedsmooth.files.formats import File
 from mixedsmooth.files.writing import as_csv, require_writable, whole_file
 from mixedsmooth.inference.choice import REFERENCES
@@ -31,6 +31,7 @@ _FOR_FITTING = (
     "cluster",
     "family",
     "link",
+    *PARTS,
     "quadrature",
     "weights",
     "select",
@@ -67,6 +68,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(COVARIANCES)}")
     fit.add_argument("--family", default="gaussian", help=", ".join(families))
     fit.add_argument("--link", help="; ".join(choices))
+    fit.add_argument("--zero", metavar="TERMS", help="for the logit of an extra zero, such as 1")
+    fit.add_argument("--hurdle", metavar="TERMS", help="for the logit of any zero")
+    fit.add_argument("--dispersion", metavar="TERMS", help="for the log of the dispersion")
     fit.add_argument("--quadrature", type=int, metavar="N", help="nodes for one random effect")
     fit.add_argument("--weights", metavar="COL", help="a column of precision weights")
     fit.add_argument("--select", choices=list(SELECTORS), help="how smoothness is chosen")
@@ -112,7 +116,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     def finite(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    scalars = ["edf", "gcv", "nobs", "n_clusters", "converged", "backend"]
+    scalars = ["edf", "nobs", "n_clusters", "converged", "backend"]
     series = ["params", "bse", "pvalues", "edf_terms", "smoothing", "variance_components"]
     fields = {name: {k: finite(v) for k, v in getattr(fit, name).items()} for name in series}
     fields |= {name: finite(getattr(fit, name)) for name in scalars}
@@ -121,9 +125,10 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
     for term in fit.edf_terms.index:
         with contextlib.suppress(ms.InputError):
             fields["pvalues_terms"][term] = finite(fit.test(term).pvalue)
-    fields["llf"] = finite(math.nan)
-    with contextlib.suppress(ms.InputError):  # not every estimator has a likelihood
-        fields["llf"] = finite(fit.llf)
+    for name in ("gcv", "llf"):
+        fields[name] = finite(math.nan)
+        with contextlib.suppress(ms.InputError):  # not every fit has one
+            fields[name] = finite(getattr(fit, name))
     fields["event"] = finite(fit._fit.model.event)
     fields["notes"] = finite([own.text for own in fit._fit.model.file_notes if not own.warns])
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)

@@ -70,6 +70,12 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         Whether `predict` adds the BLUPs of the clusters that the fit saw.
     df : str, default "auto"
         The reference of the tests in `result_`, as for `ms.fit`.
+    zero : str, optional
+        The terms for the logit of an extra zero, as for `ms.fit`.
+    hurdle : str, optional
+        The terms for the logit of any zero, as for `ms.fit`.
+    dispersion : str, optional
+        The terms for the log of the family's dispersion, as for `ms.fit`.
 
     Attributes
     ----------
@@ -110,10 +116,14 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         missing: str = "drop",
         random_effects: bool = False,
         df: str = "auto",
+        zero: str | None = None,
+        hurdle: str | None = None,
+        dispersion: str | None = None,
     ) -> None:
         self.formula, self.cluster, self.covariance = formula, cluster, covariance
         self.family, self.link, self.select, self.smoothing = family, link, select, smoothing
         self.se, self.df, self.quadrature, self.missing = se, df, quadrature, missing
+        self.zero, self.hurdle, self.dispersion = zero, hurdle, dispersion
         self.random_effects = random_effects
 
     def __sklearn_tags__(self) -> Any:

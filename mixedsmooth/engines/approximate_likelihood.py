@@ -18,7 +18,7 @@ from mixedsmooth.engines.engine import Iterate, WorkingModel
 from mixedsmooth.linalg.assembly import crossprod
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.reml import Likelihood
-from mixedsmooth.solver.system import Derivatives, no_derivatives
+from mixedsmooth.solver.sums import Derivatives, no_derivatives
 
 _STEP = 1e-5  # of a difference, in η's unit or in a working parameter
 _EXACT, _NEARLY_EXACT = 1e-6, 1e-4  # in standard errors
@@ -92,10 +92,11 @@ def small_step(iterate: Iterate, move: Floats) -> float:
 
     A row of little weight may move further, or it would leave the others' moves to rounding error.
     """
-    weights = iterate.working.weights
+    units = iterate.engine.units
+    weights = iterate.working.weights * units**2
     shares = np.sqrt(np.clip(weights / np.median(weights[:: 1 + len(weights) // 500]), 1e-5, 1.0))
-    size = np.abs(shares * (iterate.design.matrix @ move)).max()
-    return 10 * _STEP * iterate.engine.unit / size if size > 1e-100 else 0.0
+    size = np.abs(shares * (iterate.design.matrix @ move) / units).max()
+    return 10 * _STEP / size if size > 1e-100 else 0.0
 
 
 class _Sums(NamedTuple):
@@ -146,7 +147,7 @@ class IntegratedLikelihood(ApproximateLikelihood):
         adjoint, along = np.zeros(len(left)), [0 * part for part in self._sums.in_parameters]
         direction = ahead = solution.bread(left)
         enough = max(0.03 * (iterate.slack or 0.0), _EXACT) ** 2
-        if not len(self._engine.box) and self._engine.family.is_log_concave:  # then H is C
+        if not len(self._engine.box) and self._engine.weighs_by_observed:  # then H is C
             enough = np.inf
         for _ in range(_MOST_STEPS):
             if (size := left @ ahead) <= enough or not (step := small_step(iterate, direction)):
@@ -242,29 +243,41 @@ def _direct_sums(
     likelihood, integral = Likelihood(fit.solution, to_fixed), working.integral
     in_parameters = [-2 * part for part in integral.parameter_gradient]
     in_coefficients = np.zeros(fit.design.shape[1])
-    if to_fixed is None or fit.solution.system.penalties:  # otherwise there is no determinant
+    system = fit.solution.system
+    if to_fixed is None or to_fixed.shape[0] < system.n_mean:  # otherwise there is no determinant
         by_term, layout = likelihood.in_loadings(), working.layout
         in_loadings = np.hstack(
             [np.empty((len(working.eta), 0)), *(by_term[k][1] for k in layout.inner + layout.outer)]
         )
-        arguments = (
-            working.weights,
-            likelihood.gradients.leverage,
-            in_loadings,
-            engine.family.is_log_concave,
-        )
+        in_factors = _in_factors(likelihood, working)
+        arguments = working.weights, in_factors, in_loadings, engine.weighs_by_observed
         in_eta, of_determinant = integral.determinant_gradient(*arguments)
-        in_coefficients = crossprod(fit.design, in_eta)
+        in_coefficients = _in_coefficients(fit, in_eta)
         in_parameters = [a + b for a, b in zip(in_parameters, of_determinant, strict=True)]
-    system = fit.solution.system
     likelihood.is_for_information = all(map(_is_regular, _roots(engine)))
     derivatives = system.sums.derivatives(likelihood) if engine.count else no_derivatives(system)
     return (
-        crossprod(fit.design, integral.gradient),
+        _in_coefficients(fit, integral.gradient),
         in_coefficients,
         tuple(in_parameters),
         tuple(derivatives),
     )
+
+
+def _in_factors(likelihood: Likelihood, working: WorkingModel) -> Floats:
+    """Return the derivatives of the joint equations' log determinant in the rows' `factors`."""
+    gradients = likelihood.gradients
+    in_weights = gradients.leverage / working.weights
+    if working.factors is None:
+        return in_weights[None, None]
+    in_factors = likelihood.system.in_factors(2 * gradients.weighted_product)
+    np.einsum("jjn->jn", in_factors)[:] = in_weights.reshape(len(in_factors), -1)
+    return in_factors
+
+
+def _in_coefficients(fit: PenalisedMap, in_eta: Floats) -> Floats:
+    """Take derivatives in η to those in the coefficients."""
+    return crossprod(fit.solution.system.plain_design, in_eta)
 
 
 def gradient_changes(
@@ -273,9 +286,9 @@ def gradient_changes(
     """Return a move's change in the log likelihood's gradient: in β, each L, and the family."""
     engine: Any = working.engine.with_parameters(working.engine.parameters + in_parameters)
     here, before = working.integral, working.integral.parameter_gradient
-    moved = engine.integral(working.eta + fit.design @ in_coefficients)
+    moved = engine.integral(working.eta + fit.solution.system.plain_design @ in_coefficients)
     pairs = zip(moved.parameter_gradient, before, strict=True)
-    return crossprod(fit.design, moved.gradient - here.gradient), *(a - b for a, b in pairs)
+    return _in_coefficients(fit, moved.gradient - here.gradient), *(a - b for a, b in pairs)
 
 
 def parameter_changes(

@@ -32,7 +32,8 @@ class Backend:
     def system(self, working: WorkingModel, design: Design | None) -> System:
         """Return a working model's system, on sufficient statistics if its covariance allows."""
         matrix, layout = (design or working.engine.model.fixed).matrix, working.layout
-        system = System(matrix, design.penalised if design else [], layout, working.response)
+        penalties = design.penalised if design else []
+        system = System(matrix, penalties, layout, working.response, factors=working.factors)
         groups, pattern = layout.marginal.tied_groups, system.pattern
         if (
             design
@@ -46,7 +47,7 @@ class Backend:
 
     def reuse(self, working: WorkingModel, system: System) -> System:
         """Return the system of another working model with the same design, for this one."""
-        return system.on(working.layout, working.response)
+        return system.on(working.layout, working.response, working.factors)
 
     def with_totals(self, working: WorkingModel) -> WorkingModel:
         """Return a working model with any deviance and log determinant summed over all the rows."""

@@ -11,7 +11,7 @@ from mixedsmooth.engines.family_engine import family_start
 from mixedsmooth.engines.gaussian import GaussianEngine
 from mixedsmooth.engines.gee import GeeEngine
 from mixedsmooth.engines.laplace import LaplaceEngine
-from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.request import CRITERIA, Request
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.family import Family
 from mixedsmooth.model.model import Model
@@ -32,9 +32,8 @@ _ENGINES: dict[tuple[str, str], Callable[[Model], Engine]] = {
 def engine_for(model: Model) -> Engine:
     """Return the engine for a model, by its family and how its rows are correlated."""
     family, covariance = model.family, model.covariance
-    if engine := _ENGINES.get((family.name, family.link.name)):
-        if model.specification.quadrature is not None:
-            raise InputError(f"quadrature is not needed for family={family.name!r}. Leave it out.")
+    if not family.parts and (engine := _ENGINES.get((family.name, family.link.name))):
+        _require_no_quadrature(model)
         return engine(model)
     assert isinstance(family, Family)
     y, name = model.outcome, model.response_name
@@ -42,29 +41,62 @@ def engine_for(model: Model) -> Engine:
         raise InputError(f"{name} is {y[0]:g} in every row, which leaves nothing to fit.")
     is_plain = not (covariance.correlates_rows() or covariance.variance)
     if covariance.scale is not None:
-        is_plain &= any(parameter.is_dispersion for parameter in family_start(model)[1])
-    if model.random and not is_plain:
-        raise InputError(
-            f"A {family.name} mixed model has no errors for {covariance!r} to describe. Keep the "
-            "random terms, or for a GEE keep the covariance and give cluster=."
+        is_plain &= "dispersion" not in family.parts and any(
+            parameter.is_dispersion for parameter in family_start(model)[1]
         )
-    nodes = _nodes(model, model.specification.quadrature)
-    if not model.random and (model.clusters.labels is not None or not is_plain):
+    if not is_plain:
+        _require_gee(model)
+    nodes = _nodes(model, family)
+    has_gee = not (family.parts or family.why_no_gee)
+    if has_gee and not model.random and (model.clusters.labels is not None or not is_plain):
         return GeeEngine(model)
     family.require_possible(model)
     return LaplaceEngine(model, nodes)
 
 
-def _nodes(model: Model, quadrature: int | None) -> int:
+def _require_gee(model: Model) -> None:
+    """Refuse a covariance of the errors, unless the model can be a GEE."""
+    family, covariance = model.family, model.covariance
+    remedy = "Use random terms, or cluster= alone for robust errors"
+    if family.parts:
+        other = " Beside a covariance, give it variance=." * ("dispersion" in family.parts)
+        raise InputError(f"{family.parts[0]}= cannot go with {covariance!r}. {remedy}.{other}")
+    if family.why_no_gee:
+        raise InputError(
+            f"family={family.name!r} cannot go with {covariance!r}, because {family.why_no_gee}. "
+            f"{remedy}."
+        )
+    if model.random:
+        raise InputError(
+            f"A {family.name} mixed model has no errors for {covariance!r} to describe. Keep the "
+            "random terms, or for a GEE keep the covariance and give cluster=."
+        )
+
+
+def _require_no_quadrature(model: Model) -> None:
+    if model.specification.quadrature is not None:
+        name = model.family.name
+        raise InputError(f"quadrature is not needed for family={name!r}. Leave it out.")
+
+
+def _nodes(model: Model, family: Family) -> int:
     """Check `quadrature`, and return the number of nodes. One node is Laplace's approximation."""
+    quadrature = model.specification.quadrature
     is_scalar = sum(len(term.names) for term in model.random) == 1
     if quadrature is None:
-        return _NODES if is_scalar else 1
+        return _NODES if is_scalar and not (family.is_quadratic or family.link.is_bounded) else 1
     require_number("quadrature", quadrature, lambda n: n in range(1, 101), "a count up to 100")
     if not model.random:
         raise InputError("quadrature is for a random term, and the formula has none. Leave it out.")
     if quadrature > 1 and not is_scalar:
         raise InputError("quadrature is for one random effect, such as (1 | id). Leave it out.")
+    if quadrature > 1 and family.is_quadratic:
+        _require_no_quadrature(model)
+    if quadrature > 1 and family.link.is_bounded:
+        raise InputError(
+            f"Under the {family.link.name} link, the nodes of a quadrature would put the mean out "
+            "of its range. Leave out quadrature."
+        )
     return int(quadrature)
 
 
@@ -82,6 +114,8 @@ def choose_selector(request: Request, model: Model, engine: Engine) -> Request:
         )
     for curve in curves:
         curve.term.require_selector(select)
+    if select in CRITERIA and (refusal := engine.refusals.get("prediction error")):
+        raise InputError(refusal.format(f"select={select!r}"))
     if select == "auto":
         wants_cv = free_windows or (any_free and engine.prefers_cv())
         select = "cv" if wants_cv else engine.default_likelihood()

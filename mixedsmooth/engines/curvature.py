@@ -15,7 +15,7 @@ from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.sandwiches import SANDWICHES
 
-_STEP = 1e-5  # of a difference, in η's unit
+_STEP, _PART_STEP = 1e-5, 1e-4  # of a difference, in the unit of the mean's η or of a part's
 _NO_CURVATURE = (
     "The likelihood's curvature is not that of a maximum, so the standard errors take the "
     "variances as known, and may be too small. Simplify the random terms."
@@ -40,8 +40,8 @@ class ObservedCurvature:
         # A parameter in which the likelihood is flat or convex, as at most bounds, is taken as
         # known.
         is_free = np.append(np.ones(size, dtype=bool), hessian.diagonal()[size:] > 0.1)
-        if kind != "model":  # a family has no score by cluster, and hardly moves the coefficients
-            is_free[size + engine.count :] = False
+        if kind != "model":
+            is_free[size + _in_sandwich(engine) :] = False
         if (bread := _inverse(hessian, is_free)) is None:
             warnings.warn(_NO_CURVATURE, MixedSmoothWarning, stacklevel=2)
             bread = _inverse(hessian, np.arange(len(hessian)) < size)
@@ -71,32 +71,46 @@ def _inverse(hessian: Floats, is_free: Bools) -> Floats | None:
 
 
 def joint_meat(fit: PenalisedMap, working: WorkingModel, kind: str) -> Floats:
-    """Return Σ s_i s_i' for the clusters' scores in the coefficients and in the variances."""
+    """Return Σ s_i s_i' for the clusters' scores in the coefficients and in the parameters."""
     engine: Any = working.engine
     scores = fit.cluster_scores(SANDWICHES[kind](fit).residuals())
-    if engine.count:
-        by_row = engine.integral(working.eta).variance_scores()
+    if _in_sandwich(engine):
+        by_row = engine.integral(working.eta).parameter_scores(not engine.family.is_orthogonal)
         engine.integrator.release()
-        scores = sparse.hstack([scores, fit.marginal.clusters.indicator() @ by_row], "csr")
+        scores = sparse.hstack([scores, engine.marginal.clusters.indicator() @ by_row], "csr")
     return (scores.T @ scores).toarray()
 
 
+def _in_sandwich(engine: Any) -> int:
+    """Count the parameters whose errors reach a sandwich. An orthogonal family's hardly do."""
+    return engine.count if engine.family.is_orthogonal else len(engine.parameters)
+
+
 def exact_information(fit: PenalisedMap, working: WorkingModel) -> Floats:
-    """Return the information about the coefficients, where it has a closed form."""
-    return working.integral.information(fit.design)
+    """Return the information about the coefficients, by differences where it has no closed form."""
+    engine: Any = working.engine
+    design, rows = fit.solution.system.plain_design, len(engine.model.outcome)
+    information, is_known = np.zeros((design.shape[1],) * 2), np.zeros(design.shape[1], dtype=bool)
+    if engine.integrator.has_information:
+        information = working.integral.information(design)
+        is_known = ~np.isin(np.arange(design.shape[1]), design.indices[design.indptr[rows] :])
+    if is_known.all():
+        return information
+    sizes = abs(design).max(axis=0).toarray().ravel()
+    is_mean = np.isin(np.arange(design.shape[1]), design.indices[: design.indptr[rows]])
+    steps = np.where(is_mean, _STEP * engine.unit, _PART_STEP) / np.maximum(sizes, 1e-100)
+    for column in np.flatnonzero(~is_known).tolist():
+        move = steps[column] * np.eye(1, len(steps), column)[0]
+        information[column] = -gradient_changes(fit, working, move, 0.0)[0] / steps[column]
+        information[is_known, column] = information[column, is_known]
+    return information
 
 
 def observed_information(fit: PenalisedMap, working: WorkingModel) -> tuple[Floats, Floats, Floats]:
     """Return the information about the coefficients, and then the `parameter_changes`."""
     engine: Any = working.engine
     working = replace(working, integral=engine.integral(working.eta))
-    if engine.integrator.has_information:
-        information = exact_information(fit, working)
-    else:
-        sizes = abs(fit.design).max(axis=0).toarray().ravel()
-        steps = _STEP * engine.unit / np.maximum(sizes, 1e-100)
-        changes = [gradient_changes(fit, working, move, 0.0)[0] for move in np.diag(steps)]
-        information = -np.array(changes) / steps[:, None]
+    information = exact_information(fit, working)
     changes_in_parameters = parameter_changes(fit, working, np.arange(len(engine.parameters)))
     engine.integrator.release()
     return information, *changes_in_parameters

@@ -18,6 +18,7 @@ from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.solver.coupling import coupled
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.sandwiches import KINDS
@@ -63,6 +64,8 @@ class WorkingModel:
     integral : the `Integral` over the random effects, while the search lasts
     is_reported : whether its weights are those for the standard errors, where PIRLS has others
     held_back : coefficients whose predictor was taken from the response, to cancel a step
+    factors : with several linear predictors, how each row's are coupled. Everything here that is
+        by row then has each predictor's rows in turn, and the response has been coupled.
     """
 
     engine: "Engine"
@@ -80,10 +83,12 @@ class WorkingModel:
     baseline: Floats | float = 0.0
     is_reported: bool = False
     held_back: Floats | None = None
+    factors: Floats | None = None
 
     def without_step(self, design: Sparse, step: Floats) -> "WorkingModel":
         """Return it with its response moved, so that its solution is less by `step`."""
-        return replace(self, response=self.response - design @ step, held_back=step)
+        response = self.response - coupled(self.factors, design @ step)
+        return replace(self, response=response, held_back=step)
 
     def scores_for_effects(self, fit: LinearMap) -> Floats:
         """Return the vector that GZ' takes to the predicted random effects, given its map."""
@@ -191,6 +196,15 @@ class Engine(ABC):
 
     def __init__(self, model: Model) -> None:
         self.model, self.box, self.parameters = model, Box.empty(), np.empty(0)
+
+    @property
+    def units(self) -> Floats | float:
+        """A change that matters in each entry of η, which may hold several linear predictors."""
+        return self.unit
+
+    def values_given(self, part_eta: Floats) -> dict[str, Any]:
+        """Return the family's parameters, given a line of `part_eta` for each of its parts."""
+        return {}
 
     def _with(self, **changes: Any) -> Self:
         """Return a shallow copy with those attributes changed."""
@@ -314,6 +328,10 @@ class Engine(ABC):
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
         """Return the map from which inference follows."""
         return map_of(solution)
+
+    def of_mean(self, working: WorkingModel, residuals: Floats) -> WorkingModel:
+        """Return a final working model for the mean alone, given its `residuals`."""
+        return working
 
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
         """List the arguments of each `LinearMap.sum` that its map and its warnings will take."""

@@ -90,7 +90,21 @@ class Estimate(ABC):
         names, rows = self.design.parametric()
         shown = self.map.nuisance.shown if self.map.nuisance else {}
         parameters = [value for _, value in shown.values()]
-        return [*names, *shown], np.append(rows @ self.coefficients, parameters)
+        values = rows @ self.coefficients
+        values[: len(self.design.fixed.thresholds)] += self.thresholds(self.engine.parameters)
+        return [*names, *shown], np.append(values, parameters)
+
+    def thresholds(self, parameters: Floats) -> Floats:
+        """Return the family's share of any thresholds, at those parameters of the engine."""
+        if not self.design.fixed.thresholds:
+            return np.empty(0)
+        family: Any = self.model.family
+        return family.thresholds(self.engine.with_parameters(parameters).values_given(np.empty(0)))
+
+    @property
+    def of_mean(self) -> "Estimate":
+        """The fit of the mean alone, with any other linear predictors held."""
+        return self
 
     @property
     def error_kinds(self) -> tuple[str, ...]:
@@ -139,10 +153,15 @@ class Estimate(ABC):
         """The model for the residuals' covariance, from which the random effects are predicted."""
         return self.marginal
 
-    def eta(self, conditional: bool) -> Floats:
-        """Return η at the rows, with the predicted random effects if it is `conditional`."""
+    def predictors(self, conditional: bool) -> Floats:
+        """Return a line for each linear predictor, with the random effects if `conditional`."""
         eta = self.design.matrix @ self.coefficients + self.model.offset
-        return eta + self.map.covariance.random_part(self.effect_scores) if conditional else eta
+        eta = eta + self.map.covariance.random_part(self.effect_scores) if conditional else eta
+        return eta.reshape(len(self.design.fixed.terms), -1)
+
+    def eta(self, conditional: bool) -> Floats:
+        """Return the first of the `predictors`, which is the mean's."""
+        return self.predictors(conditional)[0]
 
     def kernel_curve(self, curve: Curve) -> Any:
         """Return a `KernelCurve` if a kernel estimates that curve, and otherwise None."""
@@ -166,7 +185,8 @@ class Estimate(ABC):
         """The effective degrees of freedom of each term, by label."""
         fixed, beyond = self.design.fixed, self._edf_beyond_fixed()
         kept = {term: fixed.is_kept[columns].sum() for term, columns in fixed.terms.slices.items()}
-        edf = {term: float(count) for term, count in kept.items() if count}
+        hidden = {"Intercept": "thresholds"} if fixed.thresholds else {}
+        edf = {hidden.get(term, term): float(count) for term, count in kept.items() if count}
         for curve in fixed.curves:
             edf[curve.label] = fixed.unpenalised_edf(curve) + beyond.get(curve.label, 0.0)
         return edf

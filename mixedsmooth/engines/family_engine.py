@@ -13,30 +13,50 @@ from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.engines.engine import Iterate, WorkingModel
+from mixedsmooth.engines.parts import Parts
 from mixedsmooth.engines.pirls import PirlsEngine
-from mixedsmooth.families.family import Family, Parameter, Values
+from mixedsmooth.engines.row_likelihood import LEAST_WEIGHT
+from mixedsmooth.families.family import Family
+from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.system import Equations, System
 
-LEAST_WEIGHT = 1e-30  # of a row's prior weight
+_AT_EDGE = 1e-6  # of η's unit
 
 
 class FamilyEngine(PirlsEngine):
     """An engine for rows that each have a distribution from a family.
 
     `parameters` are the `count` of the covariance, and then those of the family that are
-    `estimated`. The family's dispersion is `held` at `scale`, if that is given.
+    `estimated`. The family's dispersion is `held` at `scale`, if that is given. Those of its
+    parameters that have a formula are the `parts`.
     """
 
     def __init__(self, model: Model, scale: float | None) -> None:
         eta, declared = family_start(model)
-        super().__init__(model, eta)
         self.family: Family = cast(Family, model.family)
-        self.unit = self.family.link.unit(model.outcome)
-        self.held = [p for p in declared if p.is_dispersion and scale is not None]
-        self.estimated = [parameter for parameter in declared if parameter not in self.held]
+        by_name = {parameter.name: parameter for parameter in declared}
+        modelled = [by_name.pop(self.family.parameter_of(part)) for part in self.family.parts]
+        self.parts = Parts((*modelled,), len(eta))
+        offsets = model.offset[len(eta) :].reshape(len(modelled), len(eta))
+        part_eta = self.parts.starts + offsets - offsets.mean(axis=1, keepdims=True)
+        super().__init__(model, np.append(eta, part_eta))
+        self.unit = self.family.unit(model.outcome)
+        self.held = [p for p in by_name.values() if p.is_dispersion and scale is not None]
+        self.estimated = [p for p in by_name.values() if p not in self.held]
         self._scale = scale
+        if self.family.link.is_bounded:
+            self.no_maximum = self.no_solution = self._about_edge("may be")
+
+    @property
+    def units(self) -> Floats | float:
+        if not self.parts:
+            return self.unit
+        return np.repeat([self.unit, 1.0], [self.parts.rows, self.parts.rows * len(self.parts)])
+
+    def values_given(self, part_eta: Floats) -> dict[str, Any]:
+        return self.values | self.parts.values(part_eta)
 
     def _set_covariance(self, marginal: CovarianceModel, box: Box) -> None:
         self.marginal, self._layout, self.count = (
@@ -69,7 +89,11 @@ class FamilyEngine(PirlsEngine):
         named = self.marginal.components(parameters[: self.count])
         if self.is_conditional:  # then the errors of `marginal` only hold a place
             del named["scale"]
-        return super().components(working, working.parameters) | named | estimated
+        return (
+            super().components(working, working.parameters)
+            | named
+            | self.family.components(estimated)
+        )
 
     def equations_at(self, working: WorkingModel, system: System, parameters: Floats) -> Equations:
         if len(parameters) == len(working.parameters):  # then none acts through the weights
@@ -81,9 +105,32 @@ class FamilyEngine(PirlsEngine):
     def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         """Return some rows' Pearson residuals, along the last axis, and their root weights."""
         y, prior, values = self.model.outcome[rows], self.model.rows.weights[rows], self.values
+        self._require_inside(eta)
         weights = self.family.information(prior, eta, values)
         roots = np.sqrt(np.maximum(weights, LEAST_WEIGHT * prior))
-        return self.family.in_mean(y, prior, eta, values).score / roots, roots
+        return self.family.derivatives(y, prior, eta, values).score / roots, roots
+
+    def _require_inside(self, eta: Floats) -> None:
+        if self.family.link.is_bounded and not self.family.link.admits(eta).all():
+            raise np.linalg.LinAlgError("a mean is out of its range")
+
+    def _about_edge(self, verb: str) -> str:
+        """Return the words for a fit that its link has let reach the end of the mean's range."""
+        link, default = self.family.link.name, self.family.links[0].name
+        remedy = f"the {default} link, and means() for differences or ratios"
+        return (
+            f"under the {link} link the mean of some rows {verb} at the edge of its range, where "
+            f"standard errors mean nothing. Use {remedy}"
+        )
+
+    def _explain(self, iterate: Iterate) -> str | None:
+        working, link = iterate.working, self.family.link
+        if link.is_bounded:
+            eta = working.integral.at_mode(lambda run: run.eta) if working.integral else working.eta
+            margin = (1e-3 if iterate.failure else _AT_EDGE) * self.unit
+            if not link.admits(eta, margin).all():
+                return self._about_edge("is")
+        return super()._explain(iterate)
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         """This holds for independent rows. An engine that correlates them has its own."""
@@ -106,9 +153,10 @@ def named_values(parameters: Sequence[Parameter], estimates: Floats) -> dict[str
 
 
 def family_start(model: Model) -> tuple[Floats, Sequence[Parameter]]:
-    """Return a constant η to start from, and the family's parameters as they look from there."""
+    """Return a constant η to start the mean from, and the family's parameters from there."""
     family, y, weights = model.family, model.outcome, model.rows.weights
     assert isinstance(family, Family)
-    level = family.link(np.average(y, weights=weights))
-    eta = level + model.offset - np.quantile(model.offset, 0.75)
-    return eta, family.parameters(y, weights, eta)
+    level, offset = family.level(y, weights), model.offset[: len(y)]
+    etas = [level + offset - np.quantile(offset, share) for share in (0.75, 1.0, 0.0)]
+    eta = next((eta for eta in etas if family.link.admits(eta).all()), etas[0])
+    return eta, family.parameters(y, weights, family.link.inside(eta))

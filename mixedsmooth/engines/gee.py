@@ -60,6 +60,7 @@ class GeeEngine(FamilyEngine):
         if self.family.is_exponential:  # then the score gives the same, and keeps a tail's digits
             return super().pearson(eta, rows)
         y, prior = self.model.outcome[rows], self.model.rows.weights[rows]
+        self._require_inside(eta)
         deviations = np.sqrt(self.family.variance(prior, eta, self.values))
         rates = self.family.link.derivative(eta) / deviations
         return np.sign(rates) * (y - self.family.mean(eta)) / deviations, np.abs(rates)
@@ -76,7 +77,7 @@ class GeeEngine(FamilyEngine):
         working = WorkingModel(self, eta, response, roots**2, layout, np.empty(0))
         if not self._has_deviance:
             return working
-        rows = self.family.in_mean(self.model.outcome, self.model.rows.weights, eta, values)
+        rows = self.family.derivatives(self.model.outcome, self.model.rows.weights, eta, values)
         return replace(working, deviance=-2 * rows.loglik.sum(), logdet=-2 * sum_of_logs(roots))
 
     @property
@@ -233,8 +234,8 @@ def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float
 
     def at(estimates: Floats) -> float:
         values = named_values(engine.estimated + engine.held, estimates)
-        loglik = family.in_mean(y, prior, eta, values).loglik.sum()
-        return -loglik - family.constant(y, prior, values)
+        loglik = family.derivatives(y, prior, eta, values).loglik
+        return -np.sum(loglik + family.constant(y, prior, values))
 
     return at
 

@@ -13,6 +13,7 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.effects import Curvature, Effects
 from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.families.family import RowDerivatives
+from mixedsmooth.families.parameter import Parameter
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 14  # a step this short fails only where the likelihood has overflowed
@@ -65,6 +66,10 @@ class Laplace:
     ) -> None:
         self.likelihood, self.effects, self.loadings = likelihood, effects, loadings
         self.mode, self.eta = start, eta + effects.times(loadings, start)
+        if not self._is_inside(self.eta):
+            self.mode, self.eta = 0 * start, eta
+            if not self._is_inside(eta):
+                raise np.linalg.LinAlgError("a mean is out of its range")
         self.rows, last = likelihood(self.eta), np.inf
         for _ in range(_MOST_STEPS):
             step, is_concave = self._newton_step()
@@ -81,6 +86,10 @@ class Laplace:
         self.mode, self.rows = self.mode + step, self.rows._replace(loglik=loglik, score=score)
         self.eta, self._last_change = self.eta + change, change
 
+    def _is_inside(self, eta: Floats) -> bool:
+        link = self.likelihood.family.link
+        return not link.is_bounded or bool(link.admits(eta).all())
+
     def _newton_step(self) -> tuple[Floats, bool]:
         """Factor D, and return the step and whether the log density is concave here."""
         effects, loadings, information = self.effects, self.loadings, self.rows.information
@@ -93,7 +102,7 @@ class Laplace:
 
     def _move(self, step: Floats, change: Floats, is_safe: bool) -> None:
         """Take the step, shortened in each cluster until it raises that cluster's log density."""
-        if is_safe:
+        if is_safe and self._is_inside(self.eta + change):
             self.mode, self.eta = self.mode + step, self.eta + change
             self.rows = self.likelihood(self.eta)
             return
@@ -156,28 +165,54 @@ class Laplace:
         return float(self.rows.loglik.sum() - (self.mode @ self.mode + logdet) / 2)
 
     @cached_property
-    def _of_determinant(self) -> Sensitivity:
+    def _moving(self) -> Sensitivity:
+        """How `value` follows the mode, which it does through log|D|."""
         return self.through_mode(-self.curvature.variances / 2)
 
     @cached_property
     def gradient(self) -> Floats:
         """The derivative of `value` in η."""
-        return self.rows.score + self._of_determinant.eta if self.effects.size else self.rows.score
+        return self.rows.score + self._moving.eta if self.effects.size else self.rows.score
 
     def random_part(self) -> Floats:
         """Return ZZ' times `gradient`."""
         effects = self.effects.transposed_times(self.loadings, self.gradient)
         return self.effects.times(self.loadings, effects)
 
-    def parameter_gradient(self) -> tuple[Floats, Floats]:
-        """Return the derivatives of `value` in the entries of Z and in the family's parameters."""
-        rows, moving = self.rows, self._of_determinant
-        direct = rows.score[:, None] * self.mode.take(self.effects.places)
-        direct -= rows.information[:, None] * self.curvature.inverse_times_rows
-        in_family = self.likelihood.in_parameters(
-            lambda other: other(self.eta).loglik + self.in_family(moving, other)
-        )
-        return direct + self.in_loadings(moving), in_family
+    def loading_gradient(self) -> Floats:
+        """Return the derivatives of `value` in the entries of Z."""
+        direct = self.rows.score[:, None] * self.mode.take(self.effects.places)
+        direct -= self.rows.information[:, None] * self.curvature.inverse_times_rows
+        return direct + self.in_loadings(self._moving)
+
+    def _predictors(self) -> Floats:
+        """Return η at the points over which the integral is taken, of which Laplace's has one."""
+        return self.eta
+
+    def _mean(self, values: Floats) -> Floats:
+        """Return the posterior mean of some `values` at those points."""
+        return values
+
+    @cached_property
+    def _known_scores(self) -> dict[str, Floats]:
+        return self.likelihood.parameter_scores(self._predictors(), self._mean)
+
+    def family_scores(self, parameter: Parameter) -> Floats:
+        """Return each row's share of the whole log likelihood's derivative in that parameter."""
+        known, moving = self._known_scores.get(parameter.name), self._moving
+
+        def share(other: RowLikelihood) -> Floats:
+            total = other.constant() + (self.in_family(moving, other) if self.effects.size else 0.0)
+            return total + (self._mean(other(self._predictors()).loglik) if known is None else 0.0)
+
+        return self.likelihood.in_parameter(share, parameter) + (0.0 if known is None else known)
+
+    @cached_property
+    def part_gradient(self) -> Floats:
+        """The derivative of the whole log likelihood in each of the other linear predictors."""
+        parts = self.likelihood.parts
+        scores = [*map(self.family_scores, parts.parameters)]
+        return scores - parts.tether_pull(self.likelihood.part_eta) if parts else np.empty((0, 0))
 
     def information(self) -> LowRank:
         """Return minus the Hessian of `value` in η, if there is only one grouping."""

@@ -1,8 +1,8 @@
 """The integrated likelihood of all the rows, by runs of whole clusters on every core."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -72,11 +72,11 @@ class Integrator:
 
         def integrate(place: int) -> Laplace:
             (rows, effects), (y, weights) = self._parcels[place], self._data[place]
-            own = replace(likelihood, y=y, weights=weights)
+            own = likelihood.on(rows, y, weights)
             loadings = self.marginal.row_loadings(parameters, self.order, rows)
             arguments = own, eta.take(rows), effects, loadings, starts[place]
             part = Laplace(*arguments) if nodes == 1 else Quadrature(*arguments, nodes)
-            part.gradient  # noqa: B018 (found here, on this thread)
+            part.gradient, part.part_gradient  # noqa: B018 (found here, on this thread)
             return part
 
         tick()
@@ -89,9 +89,9 @@ class Integrator:
         self._latest = None
 
     def gathered(self, parts: Iterable[Floats]) -> Floats:
-        """Return a value for each row, in the data's order, from those of each run."""
-        values = np.concatenate([*parts])
-        return values if self._places is None else values.take(self._places)
+        """Return values for each row, along the last axis in the data's order, from each run's."""
+        values = np.concatenate([*parts], axis=-1)
+        return values if self._places is None else values.take(self._places, axis=-1)
 
 
 class Integral:
@@ -99,7 +99,7 @@ class Integral:
 
     Attributes
     ----------
-    gradient : in η
+    gradient : in η, for each linear predictor in turn
     logdet : log|D|
     """
 
@@ -107,6 +107,9 @@ class Integral:
         self._integrator, self._point, parts = integrator, point, integrator.parts_at(point)
         self._modes = [part.mode for part in parts]
         self.gradient = integrator.gathered(part.gradient for part in parts)
+        if point.likelihood.parts:
+            in_parts = integrator.gathered(part.part_gradient for part in parts)
+            self.gradient = np.append(self.gradient, in_parts)
         self.value = sum(part.value for part in parts)
         self.logdet = sum(part.curvature.logdet for part in parts)
 
@@ -138,34 +141,34 @@ class Integral:
         """The derivatives of the whole log likelihood in each L, and in the family's parameters."""
 
         def of_part(part: Laplace, rows: Ints) -> list[Floats]:
-            in_loadings, in_family = part.parameter_gradient()
-            in_family += part.likelihood.in_parameters(RowLikelihood.constant)
-            return [*self._in_roots(rows, in_loadings), in_family]
+            in_family = [part.family_scores(own).sum() for own in part.likelihood.estimated]
+            return [*self._in_roots(rows, part.loading_gradient()), np.array(in_family)]
 
         return [np.sum(shares, axis=0) for shares in zip(*self._each(of_part), strict=True)]
 
-    def variance_scores(self) -> Floats:
-        """Return each row's share of the log likelihood's derivative in each entry of L."""
-        in_loadings = np.empty(
-            (len(self.gradient), self._integrator.marginal.effects(self._integrator.order))
-        )
-        for part, rows in zip(self._parts, self._integrator.rows, strict=True):
-            in_loadings[rows] = part.parameter_gradient()[0]
+    def parameter_scores(self, of_family: bool) -> Floats:
+        """Return each row's share of the log likelihood's derivative in each entry of L.
+
+        They are followed by those for the parameters `of_family`, if that is true.
+        """
+        in_loadings = self.at_mode(lambda part: part.loading_gradient().T).T
         scores = [
             term.triangle.entries(np.einsum("na,nb->abn", term.columns, own))
             for term, own in self._by_term(in_loadings)
         ]
-        return np.vstack(scores).T
+        for parameter in self._point.likelihood.estimated if of_family else ():
+            scores.append(self.at_mode(methodcaller("family_scores", parameter)))
+        return np.vstack([np.empty((0, len(in_loadings))), *scores]).T
 
     def determinant_gradient(
-        self, weights: Floats, leverage: Floats, in_loadings: Floats, is_observed: bool
+        self, weights: Floats, in_factors: Floats, in_loadings: Floats, is_observed: bool
     ) -> tuple[Floats, list[Floats]]:
         """Return the derivatives of log|C| in η, and in the parameters as `parameter_gradient` has.
 
-        C has the rows' `weights`, which are their observed or expected information at the mode.
+        C has the mean's `weights`, which are their observed or expected information at the mode.
         log|C| is the log determinant of the joint equations less that of their D. For those
-        equations, `leverage` is the derivative in each log weight, and `in_loadings` is half that
-        in Z.
+        equations, `in_factors` is the derivative in each weight and coupling, as `factors` holds
+        them, and `in_loadings` is half that in Z.
         """
 
         def of_part(part: Laplace, rows: Ints) -> tuple[Floats, list[Floats]]:
@@ -173,26 +176,34 @@ class Integral:
             curvature = (
                 part.curvature if is_observed else Curvature(part.effects, part.loadings, own)
             )
-            by_weights = leverage[rows] / own - curvature.variances
+            by_factors = in_factors.take(rows, axis=2)
+            by_factors[0, 0] -= curvature.variances
             direct = 2 * (in_loadings[rows] - own[:, None] * curvature.inverse_times_rows)
+
+            def through_factors(other: RowLikelihood, eta: Floats) -> Floats:
+                return np.einsum("jkn,jkn->n", by_factors, other.factors(eta))
+
             if is_observed:
-                moving = part.through_mode(by_weights)
+                moving = part.through_mode(by_factors[0, 0])
             else:
-                by_eta = by_weights * likelihood.expected_slope(part.eta)
+                by_eta = likelihood.in_eta(partial(through_factors, likelihood), part.eta)
                 moving = part.through_mode(np.zeros(len(rows)), by_eta)
-            in_family = likelihood.in_parameters(partial(part.in_family, moving))
-            if not is_observed:
-                in_family += likelihood.in_parameters(
-                    lambda other: by_weights * other.expected(part.eta)
-                )
-            return moving.eta, [*self._in_roots(rows, direct + part.in_loadings(moving)), in_family]
+
+            def whole(other: RowLikelihood) -> Floats:
+                moved = part.in_family(moving, other)
+                return moved if is_observed else moved + through_factors(other, part.eta)
+
+            in_parts = [likelihood.in_parameter(whole, own) for own in likelihood.parts.parameters]
+            in_family = [likelihood.in_parameter(whole, own).sum() for own in likelihood.estimated]
+            in_roots = self._in_roots(rows, direct + part.in_loadings(moving))
+            return np.array([moving.eta, *in_parts]), [*in_roots, np.array(in_family)]
 
         in_eta, in_parameters = zip(*self._each(of_part), strict=True)
         totals = [np.sum(shares, axis=0) for shares in zip(*in_parameters, strict=True)]
-        return self._integrator.gathered(in_eta), totals
+        return self._integrator.gathered(in_eta).ravel(), totals
 
     def information(self, design: Sparse) -> Floats:
-        """Return minus the Hessian in a design's coefficients, given `has_information`."""
+        """Return minus the Hessian in the mean's coefficients, given `has_information`."""
         matrix, pattern = compressed(design), Pattern.complete(design.shape[1])
 
         def of_part(part: Laplace, rows: Ints) -> Floats:

@@ -24,6 +24,7 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.bspline import intervals_of
 from mixedsmooth.smoothers.knots import KNOT_AT_EACH_UP_TO, by_resolution
+from mixedsmooth.solver.coupling import uncoupled_scores
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
 
@@ -136,8 +137,13 @@ def _scores_on_grids(
 
 def _of_rows(fit: PenalisedMap, curve: Curve, origin: float) -> tuple[Floats, Floats, Floats]:
     """Return t, Ṽ⁻¹r and d in a curve's rows, with any multiplier taken into the last two."""
-    rows = curve.rows
-    t, scores, weights = curve.t[rows], fit.weighted_residuals[rows], fit.precisions[rows]
+    rows, factors = curve.rows, fit.solution.system.factors
+    squares = None if factors is None else factors**2
+    scores, weights = (
+        uncoupled_scores(own, values, 1.0).reshape(-1, len(curve.t))[curve.smooth.place][rows]
+        for own, values in ((factors, fit.weighted_residuals), (squares, fit.precisions))
+    )
+    t = curve.t[rows]
     if curve.smooth.by is not None:
         scores, weights = curve.multiplier[rows] * scores, curve.multiplier[rows] ** 2 * weights
     return np.require(curve.term.fold(t, origin), float, ["C", "W"]), scores, weights

@@ -20,6 +20,7 @@ from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
+from mixedsmooth.engines.count_checks import count_sums, count_warnings
 from mixedsmooth.engines.curvature import (
     ObservedCurvature,
     exact_information,
@@ -27,22 +28,30 @@ from mixedsmooth.engines.curvature import (
     observed_information,
 )
 from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
-from mixedsmooth.engines.family_engine import LEAST_WEIGHT, FamilyEngine
+from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.integrals import Laplace
 from mixedsmooth.engines.integrator import Integral, Integrator
+from mixedsmooth.engines.parts import for_all_predictors
 from mixedsmooth.engines.request import Request
-from mixedsmooth.engines.row_likelihood import RowLikelihood
+from mixedsmooth.engines.row_likelihood import LEAST_WEIGHT, RowLikelihood
 from mixedsmooth.engines.step_control import StepControl
 from mixedsmooth.exceptions import MixedSmoothWarning
-from mixedsmooth.families.family import Family, Values
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.model.model import Model, covariance_on, random_terms
+from mixedsmooth.solver.coupling import coupled, uncoupled_scores, weights_of
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.system import Solution
 
 _LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
-_OVERDISPERSED, _FAR_OUT = 1.3, 10.0
+_FAR_OUT = 10.0
+_MOST_CORRECTIONS, _CORRECTED, _FAR_MOVE = 12, 1e-5, 1.0
+_NO_REFINE = (
+    "refine smooths one linear predictor with all else known, and this fit has more. Leave it out."
+)
+_NO_PREDICTION_ERROR = (
+    "A model with zero=, hurdle= or dispersion= has no {}. Use REML, or compare fits by aic."
+)
 _MOST_COLUMNS = 1_000  # for a step with a dense Hessian
 
 
@@ -55,9 +64,11 @@ class LaplaceEngine(FamilyEngine):
     def __init__(self, model: Model, nodes: int) -> None:
         super().__init__(model, model.covariance.scale)
         y, prior, self.nodes = model.outcome, model.rows.weights, nodes
+        eta, *part_eta = self.family.link.inside(self.eta[: len(y)]), *self._part_eta(self.eta)
         values = self._with_held({parameter.name: parameter.start for parameter in self.estimated})
+        values |= self.parts.values(np.array(part_eta))
         # An effect on the scale of η is of the order of its unit, whatever the data.
-        signs = np.where(self.family.in_mean(y, prior, self.eta, values).score > 0, 1.0, -1.0)
+        signs = np.where(self.family.derivatives(y, prior, eta, values).score > 0, 1.0, -1.0)
         errors = self._unweighted(Independence(scale=1.0), signs)
         marginal = CovarianceModel(errors, random_terms(model, self.unit * signs), model.clusters)
         widest = np.full(len(marginal.box), np.inf)
@@ -66,7 +77,7 @@ class LaplaceEngine(FamilyEngine):
             if model.absorbs(coded):  # then the data say nothing of its variance
                 widest[part] = 0.0
         # Rows that say little about η, as binary ones do, show little of a variance in their signs.
-        information = self.family.information(prior, self.eta, values).mean() * self.unit**2
+        information = self.family.information(prior, eta, values).mean() * self.unit**2
         start = marginal.box.start / np.sqrt(np.clip(information, 0.2, 1))
         lower = np.maximum(marginal.box.lower, -widest)
         upper = np.minimum(marginal.box.upper, widest)
@@ -74,11 +85,31 @@ class LaplaceEngine(FamilyEngine):
         self._meet_rows()
         if model.random:
             self.refusals = {**self.refusals, **MARGINAL_ONLY}
+        if self.parts or not self.family.has_kernels:
+            self.refusals = {**self.refusals, "refine": _NO_REFINE}
+        if self.parts:
+            self.refusals = {**self.refusals, "prediction error": _NO_PREDICTION_ERROR}
+
+    @property
+    def weighs_by_observed(self) -> bool:
+        """Whether PIRLS has the observed information for its weights, and not the expected."""
+        return self.family.is_log_concave and not self.parts
+
+    def prefers_cv(self) -> bool:
+        return max(self.model.tally.sizes) > 1 and not (self.model.random or self.parts)
+
+    def _part_eta(self, eta: Floats) -> Floats:
+        return eta.reshape(1 + len(self.parts), -1)[1:]
 
     def _meet_rows(self) -> None:
         model = self.model
         self._constants: dict[str, Any] = {}
         self.integrator = Integrator(self._layout, model.outcome, model.rows.weights)
+        self._working_layout = self._layout
+        if self.parts:
+            self._working_layout = Layout(
+                for_all_predictors(self.marginal, model), may_invert=False
+            )
 
     def on(self, model: Model) -> Self:
         self.family.require_possible(model)
@@ -99,65 +130,86 @@ class LaplaceEngine(FamilyEngine):
         return replace(rough, working=replace(rough.working, engine=self), slack=None)
 
     def at(self, eta: Floats) -> WorkingModel:
-        return self._working(eta, self.integral(eta), is_observed=self.family.is_log_concave)
+        return self._working(eta, self.integral(eta), self.weighs_by_observed)
 
     def reported(self, eta: Floats) -> WorkingModel:
-        working = self._working(eta, self.integral(eta), is_observed=False)
+        working = self._working(eta, self.integral(eta), is_observed=False, is_reported=True)
         self.integrator.release()
-        return replace(working, integral=None, is_reported=True)
+        return replace(working, integral=None)
 
     def _final(self, working: WorkingModel) -> WorkingModel:
         if self.family.is_canonical:
             return working
-        final = self._working(working.eta, working.integral, is_observed=False)
-        return replace(final, predictor=working.predictor, is_reported=True)
+        final = self._working(working.eta, working.integral, is_observed=False, is_reported=True)
+        return replace(final, predictor=working.predictor)
 
-    def _working(self, eta: Floats, integral: Integral, is_observed: bool) -> WorkingModel:
+    def _working(
+        self, eta: Floats, integral: Integral, is_observed: bool, is_reported: bool = False
+    ) -> WorkingModel:
         """Weight the rows by their observed or their expected information, at the effects' mode."""
-        prior, values = self.model.rows.weights, self.values
+        factors, others = None, (0, len(eta) - len(self.model.outcome))
         if is_observed:
-            weights = integral.at_mode(lambda part: part.rows.information)
+            weights = integral.at_mode(lambda run: run.rows.information)
+            weights = np.maximum(weights, LEAST_WEIGHT * self.model.rows.weights)
         else:
-            weights = integral.at_mode(lambda part: part.likelihood.expected(part.eta))
-        weights = np.maximum(weights, LEAST_WEIGHT * prior)
-        limits = self._family_limits(values)
-        errors = HeldErrors(self.marginal.errors, np.empty(0), weights, values, limits)
-        layout, parameters = self._layout.with_errors(errors), self.parameters[: self.count]
+            factors = integral.at_mode(lambda run: run.likelihood.factors(run.eta))
+            if is_reported and "dispersion" in self.family.parts and self.count:
+                # A row says that much less of its dispersion for the effects that it must pay for.
+                leverage = factors[0, 0] * integral.at_mode(lambda run: run.curvature.variances)
+                factors[-1, -1] *= np.clip(1 - leverage, 0.05, 1.0)
+            weights, factors = weights_of(factors), factors if self.parts else None
+        layout, parameters = (
+            self._weighted(self._working_layout, weights),
+            self.parameters[: self.count],
+        )
         logdet = integral.logdet - sum_of_logs(weights)
-        if not self.family.is_log_concave:  # then the integral's determinant has other weights
+        if not self.weighs_by_observed:  # then the integral's determinant has other weights
             logdet = MarginalCovariance(layout, parameters).logdet
         # Ṽ times the likelihood's gradient, so that the working model has the same one.
-        residuals = integral.gradient / weights + integral.at_mode(Laplace.random_part)
-        deviance = -2 * (integral.value + self._constant())
-        response, scores = (
-            eta - self.model.offset + residuals,
-            integral.at_mode(lambda part: part.rows.score),
-        )
+        residuals = uncoupled_scores(factors, integral.gradient) / weights
+        residuals += np.pad(integral.at_mode(Laplace.random_part), others)
+        response = coupled(factors, eta - self.model.offset) + residuals
+        deviance = -2 * (integral.value + self._constant(eta))
+        scores = np.pad(integral.at_mode(lambda run: run.rows.score), others)
+        fields = eta, response, weights, layout, parameters, deviance, logdet, scores
         return WorkingModel(
-            self,
-            eta,
-            response,
-            weights,
-            layout,
-            parameters,
-            deviance,
-            logdet,
-            scores,
-            integral=integral,
+            self, *fields, integral=integral, is_reported=is_reported, factors=factors
         )
 
-    def _constant(self) -> float:
-        """Return the part of the log likelihood that is free of η, which is kept for its values."""
-        if self._constants.get("values") != (values := self.values):
-            constant = self.family.constant(self.model.outcome, self.model.rows.weights, values)
-            self._constants = {"values": values, "constant": constant}
+    def _weighted(self, layout: Layout, weights: Floats) -> Layout:
+        named, limits = self.family.components(self.values), self._family_limits(self.values)
+        errors = HeldErrors(layout.marginal.errors, np.empty(0), weights, named, limits)
+        return layout.with_errors(errors)
+
+    def of_mean(self, working: WorkingModel, residuals: Floats) -> WorkingModel:
+        model, rows = self.model.of_mean(), slice(len(self.model.outcome))
+        eta, weights = working.eta[rows], working.weights[rows]
+        response, layout = (
+            eta - model.offset + residuals[rows],
+            self._weighted(self._layout, weights),
+        )
+        return WorkingModel(
+            self._with(model=model), eta, response, weights, layout, working.parameters
+        )
+
+    def _constant(self, eta: Floats) -> float:
+        """Return the part of the log likelihood that is free of the mean's η, less any tether's."""
+        if self.parts:
+            tethers = self.parts.tether_loss(self._part_eta(eta))
+            return float(self._likelihood(eta).constant().sum()) - tethers
+        if self._constants.get("values") != (values := self.values):  # it is kept for its values
+            self._constants = {"values": values, "constant": self._likelihood(eta).constant().sum()}
         return self._constants["constant"]
+
+    def _likelihood(self, eta: Floats) -> RowLikelihood:
+        data, part_eta = (self.model.outcome, self.model.rows.weights), self._part_eta(eta)
+        values, estimated = self.values_given(part_eta), (*self.estimated,)
+        return RowLikelihood(self.family, *data, values, self.unit, estimated, self.parts, part_eta)
 
     def integral(self, eta: Floats) -> Integral:
         """Return the likelihood with the random effects integrated out."""
-        data = self.model.outcome, self.model.rows.weights
-        likelihood = RowLikelihood(self.family, *data, self.values, self.unit, (*self.estimated,))
-        return self.integrator(likelihood, eta, self.parameters, self.nodes)
+        mean_eta = eta[: len(self.model.outcome)]
+        return self.integrator(self._likelihood(eta), mean_eta, self.parameters, self.nodes)
 
     def in_parameters(self, derivatives: Sequence[Floats]) -> Floats:
         """Take derivatives in each L, and in the family's parameters, to those in `parameters`."""
@@ -167,14 +219,15 @@ class LaplaceEngine(FamilyEngine):
     def needs_care(self, eta: Floats, change: Floats, weights: Floats) -> Bools | bool:
         """Let a row come back from far past the edge in one step, which the deviance judges."""
         is_far_out = (weights < 1e-3) & (np.abs(eta) > _FAR_OUT * self.unit)
-        return super().needs_care(eta, change, weights) & ~is_far_out
+        is_at_risk = super().needs_care(eta, change, weights) & ~is_far_out
+        is_at_risk[len(self.model.outcome) :] = True
+        return is_at_risk
 
     def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
         """Use the integral's own curvature, which huge variances take far from the working one."""
         solution, size = iterate.solution, iterate.design.size
-        if not (
-            is_slow and self.count and self.integrator.has_information and size <= _MOST_COLUMNS
-        ):
+        is_possible = self.integrator.has_information and size <= _MOST_COLUMNS
+        if not (is_slow and is_possible and (self.count or not self.weighs_by_observed)):
             return None
         information = map_of(solution).sum(exact_information, iterate.working)
         root, failed = lapack.dpotrf(information + solution.penalty_times(np.eye(size)))
@@ -183,43 +236,50 @@ class LaplaceEngine(FamilyEngine):
         step = lapack.dpotrs(
             root, solution.times(solution.mean_coefficients - iterate.coefficients)
         )[0]
-        change, weights = iterate.design.matrix @ step / self.unit, iterate.working.weights
-        at_risk = self.needs_care(iterate.working.eta, change, weights * self.unit**2)
+        change, weights = iterate.design.matrix @ step / self.units, iterate.working.weights
+        at_risk = self.needs_care(iterate.working.eta, change, weights * self.units**2)
         return StepControl().plain(step, change, weights, at_risk)
 
     def likelihood(self, iterate: Iterate, to_fixed: Sparse | None) -> IntegratedLikelihood:
         return IntegratedLikelihood(iterate, to_fixed)
 
     def finish(self, iterate: Iterate, request: Request) -> tuple[Iterate, float | None]:
-        to_fixed, is_moved = request.to_fixed(iterate.design), False
-        if (
-            to_fixed is not None
-            and self.model.random
-            and iterate.design.penalised
-            and not iterate.failure
-        ):
-            iterate, is_moved = self._with_fixed_at_maximum(iterate, to_fixed), True
-        last, value = self._reported(iterate, request, is_moved)
+        to_fixed, design, moved = request.to_fixed(iterate.design), iterate.design, iterate
+        is_wanted = self.model.random and design.penalised if request.select == "ml" else self.parts
+        if to_fixed is not None and is_wanted and not iterate.failure:
+            moved = self._with_fixed_at_maximum(iterate, to_fixed)
+        last, value = self._reported(moved, request, is_moved=moved is not iterate)
         self.integrator.release()
+        value -= 2 * self.parts.tether_loss(self._part_eta(last.working.eta))
         return replace(last, working=replace(last.working, integral=None)), value
 
     def _with_fixed_at_maximum(self, iterate: Iterate, to_fixed: Sparse) -> Iterate:
-        """Let the fixed effects allow for the splines' determinant too, as lme4 does for ML.
+        """Let the coefficients that are not integrated out allow for the determinant of the rest.
 
-        That moves them by hundredths of a standard error, so one step of Newton's method is enough.
+        So does lme4 for ML, where that moves them by hundredths of a standard error, and one step
+        of Newton's method is enough. For a dispersion it is REML's whole correction.
         """
-        # Each of these moves one fixed effect, with the splines at their best.
-        directions = iterate.solution.bread(to_fixed.T.toarray())
-        gradient = self.likelihood(iterate, to_fixed).in_coefficients @ directions
-        step = -directions @ np.linalg.solve(to_fixed @ directions, gradient)
-        moved = iterate.at(self, iterate.coefficients + step, iterate.solution.log_weights)
-        return replace(moved, information=iterate.information)
+        moved, likelihood = iterate, self.likelihood(iterate, to_fixed)
+        for _ in range(_MOST_CORRECTIONS if self.parts else 1):
+            solution = moved.solution
+            # Each of these moves one fixed effect, with the other coefficients at their best.
+            directions = solution.bread(to_fixed.T.toarray())
+            step = solution.mean_coefficients - moved.coefficients
+            pull = (likelihood.in_coefficients + solution.times(step)) @ directions
+            step -= directions @ np.linalg.solve(to_fixed @ directions, pull)
+            if self.parts and np.abs(moved.design.matrix @ step / self.units).max() > _FAR_MOVE:
+                break  # a part is near its limit, where the data hardly hold it
+            moved = moved.at(self, moved.coefficients + step, solution.log_weights)
+            if not self.parts or step @ solution.times(step) < _CORRECTED:
+                break
+            likelihood = self.likelihood(moved, to_fixed)
+        return iterate if moved is iterate else replace(moved, information=iterate.information)
 
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         yield from self.marginal.near_limits(self.parameters[: self.count])
         for place, parameter in enumerate(self.estimated, self.count):
-            if parameter.negligible and self.values[parameter.name] < parameter.negligible:
-                yield slice(place, place + 1), parameter.box.lower
+            for limit in parameter.near_limits(self.values[parameter.name]):
+                yield slice(place, place + 1), limit
 
     def _explain(self, iterate: Iterate) -> str | None:
         if iterate.heading is None and _LARGEST_DEVIATION in abs(self.parameters[: self.count]):
@@ -227,7 +287,7 @@ class LaplaceEngine(FamilyEngine):
         return super()._explain(iterate)
 
     def _needs_curvature(self, failed: bool) -> bool:
-        return not (failed or (self.family.is_orthogonal and not self.count))
+        return not (failed or (self.family.is_orthogonal and not (self.count or self.parts)))
 
     def linear_map(self, working: WorkingModel, solution: Solution, failed: bool) -> LinearMap:
         fit = map_of(solution)
@@ -236,39 +296,19 @@ class LaplaceEngine(FamilyEngine):
         return fit
 
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
-        tasks: list[tuple[Any, ...]] = [(_pearson_sums, working, self.family, self.values)]
+        tasks: list[tuple[Any, ...]] = [(count_sums, working)]
         if self._needs_curvature(failed):
             tasks += [(observed_information, working)]
             tasks += [(joint_meat, working, kind) for kind in ("robust", "jackknife")]
         return tasks
 
     def _method(self, method: str) -> str:
+        if self.family.is_quadratic and not self.model.fixed.has_penalties:
+            return method
         if self.nodes == 1:
             return super()._method(method)
         return f"{method}, with {self.nodes} adaptive quadrature nodes"
 
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
-        """Warn of overdispersion, under which a family with no dispersion understates errors."""
-        if not (remedy := self.family.overdispersion_remedy(self.model.outcome)):
-            return
-        squares, excess, excess_squares = fit.map.sum(
-            _pearson_sums, fit.working, self.family, self.values
-        )
-        dispersion = squares / self.model.tally.rows
-        if dispersion > _OVERDISPERSED and excess > 3 * np.sqrt(excess_squares):
-            yield MixedSmoothWarning(
-                f"The response varies {dispersion:.2g} times as much as a {self.family.name} "
-                "one, so model-based standard errors are too small, and chosen curves too rough. "
-                f"Use {remedy}, or se='robust'."
-            )
-
-
-def _pearson_sums(fit: LinearMap, working: WorkingModel, family: Family, values: Values) -> Floats:
-    """Return the sum of the squared Pearson residuals, and two sums that test their excess."""
-    model, eta = working.engine.model, working.eta
-    if model.random:
-        eta = eta + fit.covariance.random_part(working.scores_for_effects(fit))
-    rows = family.in_mean(model.outcome, model.rows.weights, eta, values)
-    squares = rows.score**2 / np.maximum(rows.information, 1e-300)
-    excess = np.minimum(squares, 100.0) - 1
-    return np.array([squares.sum(), excess.sum(), excess @ excess])
+        yield from self.parts.warnings(fit) if self.parts else ()
+        yield from count_warnings(fit)

@@ -45,6 +45,7 @@ from mixedsmooth.solver.system import Equations, Solution
 _ILL_CONDITIONED = 1e12
 # With this many in every grouping, the average information is close to the observed.
 _MANY_LEVELS = 1_000
+_STEP = 1e-5  # of a central difference in a working parameter
 
 
 def fit_penalised(engine: Engine, request: Request) -> "PenalisedEstimate":
@@ -122,7 +123,12 @@ class PenalisedEstimate(Estimate):
 
     @cached_property
     def map(self) -> LinearMap:
-        return self.engine.linear_map(self.working, self.solution, bool(self.failure))
+        fit = self.engine.linear_map(self.working, self.solution, bool(self.failure))
+        if len(self.design.fixed.thresholds) > 1:
+            at, moves = self.engine.parameters, _STEP * np.eye(len(self.engine.parameters))
+            changes = [self.thresholds(at + move) - self.thresholds(at - move) for move in moves]
+            fit.threshold_slopes = np.transpose(changes) / (2 * _STEP)
+        return fit
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -162,6 +168,18 @@ class PenalisedEstimate(Estimate):
         exact = partial(self._find_parameter_error, may_average=False)
         return self.model.backend.kept("parameter error", exact).root
 
+    @property
+    def of_mean(self) -> Estimate:
+        return self._of_mean if len(self.design.fixed.terms) > 1 else self
+
+    @cached_property
+    def _of_mean(self) -> Estimate:
+        working = self.engine.of_mean(self.working, self.solution.residuals)
+        bases = {c: basis for c, basis in self.design.bases.items() if not c.smooth.place}
+        log_weights = self.log_weights[[part.curve in bases for part in self.design.penalised]]
+        design = Design(working.engine.model.fixed, bases)
+        return replace(self, working=working, design=design, log_weights=log_weights)
+
     def by_maximum_likelihood(self) -> "PenalisedEstimate":
         """Fit the same model by ML."""
         engine = self.engine.restarted(self.model, self.working.eta)
@@ -188,7 +206,8 @@ class PenalisedEstimate(Estimate):
 
     def restricted_constant(self) -> float:
         """Return what REML's `deviance` lacks, for the fixed effects as users see them."""
-        return 2 * self.design.fixed.log_volume() - self.design.n_fixed * np.log(2 * np.pi)
+        fixed = self.design.fixed
+        return 2 * fixed.log_volume() - np.sum(fixed.basis_places == 0) * np.log(2 * np.pi)
 
     def _deviance_at(self, solution: Solution) -> float:
         to_fixed = self.request.to_fixed(self.design)

@@ -71,12 +71,13 @@ class PirlsEngine(Engine):
     def __init__(self, model: Model, eta: Floats) -> None:
         super().__init__(model)
         self.eta = eta
-        if not Design(model.fixed).size:
+        if Design(model.fixed).places.all():
             raise InputError("The formula has no term for the mean that can be estimated. Add one.")
 
     def default_likelihood(self) -> str:
         """Prefer ML with nothing to integrate out or estimate, when REML changes only the value."""
         has_more = len(self.box) or self.model.fixed.has_penalties
+        has_more |= "dispersion" in self.model.family.parts
         return "ml" if self.has_likelihood and not has_more else "reml"
 
     @property
@@ -147,9 +148,15 @@ class PirlsEngine(Engine):
             )
         # With new parameters there is no deviance to beat. Only a short step is taken on trust.
         step = solution.mean_coefficients - iterate.coefficients
-        is_short = np.abs(iterate.design.matrix @ step).max() < NEARLY_LINEAR * self.unit
+        is_short = np.abs(iterate.design.matrix @ step / self.units).max() < NEARLY_LINEAR
         start = iterate.coefficients + is_short * step + (0.0 if change is None else change)
-        return pirls(iterate.at(self, start, log_weights), **control)
+        try:
+            moved = iterate.at(self, start, log_weights)
+        except np.linalg.LinAlgError:
+            if not self.model.family.link.is_bounded:
+                raise
+            moved = iterate.at(self, iterate.coefficients, log_weights)
+        return pirls(moved, **control)
 
     def on_design(
         self, iterate: Iterate, design: Design, log_weights: Floats, equations: Equations | None
@@ -221,7 +228,7 @@ class PirlsEngine(Engine):
         terms = fixed.terms.slices | dict(zip(labels, fixed.of_curve, strict=True))
         sizes = {name: abs(fixed.raw[:, part] @ moves[part]).max() for name, part in terms.items()}
         names = [name for name, size in sizes.items() if size > 0.1 * max(sizes.values())]
-        names = [name for name in names if name != "Intercept"] or names
+        names = [name for name in names if name not in fixed.terms.intercepts] or names
         return (
             f"there is separation. Through {enumerate_few(names)}, the fitted mean of some rows "
             "goes to the edge of its range, so the estimates there are infinite and their standard "
@@ -271,7 +278,8 @@ def _excess(rival: Iterate, best: Iterate, to_fixed: Sparse | None) -> float:
     if rival.failure:
         return np.inf
     to_beat = best.engine.likelihood(best, to_fixed).value
-    rivals_fixed = None if to_fixed is None else rival.design.to_fixed
+    is_ml = to_fixed is not None and to_fixed.shape[0] == best.design.n_fixed
+    rivals_fixed = rival.design.to_fixed if is_ml else rival.design.to_parts
     return rival.engine.likelihood(rival, rivals_fixed).value - to_beat
 
 
@@ -281,10 +289,10 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
     It may stop with `slack` standard errors still to go, once the steps are short.
     """
     engine, design = cast(PirlsEngine, now.engine), now.design
-    control = engine.step_control()
+    control, units = engine.step_control(), engine.units
     for _ in range(most_steps):
         step = now.solution.mean_coefficients - now.coefficients
-        change, weights = design.matrix @ step / engine.unit, now.working.weights * engine.unit**2
+        change, weights = design.matrix @ step / units, now.working.weights * units**2
         is_over = control.is_over(change, weights)
         if control.failure:
             return replace(now, failure=control.failure, heading=step)

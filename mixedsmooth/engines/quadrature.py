@@ -61,7 +61,7 @@ class Quadrature(Laplace):
         self._by_mode = np.einsum("kn,kn->n", self.shares, self.pulls)
         self._by_spread = 1 + np.einsum("kn,kn,kn->n", self.shares, self.pulls, self.offsets)
         self._by_precision = (-self._by_spread / (2 * self.precision))[effects.codes]
-        self._of_nodes = self.through_mode(self._by_precision * self._z**2, 0.0, self._by_mode)
+        self._moving = self.through_mode(self._by_precision * self._z**2, 0.0, self._by_mode)
         if keeps_nodes:
             self.at_nodes = at_nodes
 
@@ -78,16 +78,11 @@ class Quadrature(Laplace):
 
     @cached_property
     def gradient(self) -> Floats:
-        return self._mean_score + self._of_nodes.eta
+        return self._mean_score + self._moving.eta
 
-    def parameter_gradient(self) -> tuple[Floats, Floats]:
+    def loading_gradient(self) -> Floats:
         direct = self._mean_product + 2 * self._by_precision * self.rows.information * self._z
-        in_family = self.likelihood.in_parameters(
-            lambda other: (
-                self._mean(other(self._predictors()).loglik) + self.in_family(self._of_nodes, other)
-            )
-        )
-        return direct[:, None] + self.in_loadings(self._of_nodes), in_family
+        return direct[:, None] + self.in_loadings(self._moving)
 
     def information(self) -> LowRank:
         """Return the information's posterior mean less the score's variance, as the nodes move."""

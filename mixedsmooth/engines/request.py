@@ -110,8 +110,11 @@ class Request:
         return np.flatnonzero([self.is_free(part.label) for part in design.penalised])
 
     def to_fixed(self, design: Design) -> Sparse | None:
-        """Return what `Likelihood` takes: the map to the fixed effects for ML, or None for REML."""
-        return design.to_fixed if self.select == "ml" else None
+        """Return what `Likelihood` takes: the map to the fixed effects that are not integrated out.
+
+        REML integrates only the mean's. The others' would reward a part for running to its limit.
+        """
+        return design.to_fixed if self.select == "ml" else design.to_parts
 
     def criterion(self, design: Design) -> SmoothnessCriterion:
         """Return what judges a solution with its covariance held."""

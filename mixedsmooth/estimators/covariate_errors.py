@@ -116,7 +116,7 @@ def mismeasured(model: Model, covariance: pd.DataFrame) -> Mismeasured:
 
 
 def _require_plain(model: Model, name: str) -> None:
-    fixed, terms = model.fixed, model.fixed.terms
+    fixed, terms = model.fixed, model.fixed.terms.each[""]
     if name not in terms.names or name not in terms.columns:
         raise InputError(
             f"measurement_error names {name!r}, which is not a numeric column with a slope of its "

@@ -8,9 +8,17 @@ from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.family import Chances, Family, RowDerivatives, Values
-from mixedsmooth.families.links import CLogLog, Logit, ProbabilityLink, Probit
+from mixedsmooth.families.family import Chances, Family, RowDerivatives
+from mixedsmooth.families.parameter import Values
 from mixedsmooth.families.poisson import count_chances, require_whole
+from mixedsmooth.families.probability_links import (
+    CLogLog,
+    Logit,
+    LogProbability,
+    ProbabilityLink,
+    Probit,
+    Risk,
+)
 from mixedsmooth.families.response_model import ResponseModel
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.elementary import exp_of_minus, log_one_plus
@@ -19,17 +27,22 @@ from mixedsmooth.linalg.elementary import exp_of_minus, log_one_plus
 class Binomial(Family):
     """The binomial distribution of a share of successes, whose weight is the number of trials."""
 
-    name, links, measure = "binomial", (Logit(), Probit(), CLogLog()), "probability"
+    name, measure, zero_parts = "binomial", "probability", ("zero",)
+    links = (Logit(), Probit(), CLogLog(), LogProbability(), Risk())
     wanted = (
         "between 0 and 1. For counts of successes, give their share, with the trials as weights"
     )
-    is_exponential = is_log_concave = is_orthogonal = True
+    is_exponential = is_orthogonal = True
     has_error_variance, has_trials = False, True
     link: ProbabilityLink
 
     @property
     def is_canonical(self) -> bool:
         return self.link == Logit()
+
+    @property
+    def is_log_concave(self) -> bool:
+        return not self.link.is_bounded  # at whose edge the expected information holds a fit back
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
@@ -49,11 +62,11 @@ class Binomial(Family):
         mean, information = y - rows.score / weights, rows.information
         return information * (1 - 2 * mean), information * (1 - 6 * information / weights)
 
-    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
-        is_mixed = (y > 0) & (y < 1)  # otherwise there is one way
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
+        is_mixed, ways = (y > 0) & (y < 1), np.zeros(len(y))  # otherwise there is one way
         y, weights = y[is_mixed], weights[is_mixed]
-        ways = -special.betaln(weights * y + 1, weights * (1 - y) + 1) - np.log1p(weights)
-        return float(ways.sum())
+        ways[is_mixed] = -special.betaln(weights * y + 1, weights * (1 - y) + 1) - np.log1p(weights)
+        return ways
 
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         if self.link == Logit():
@@ -67,7 +80,7 @@ class Binomial(Family):
     def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
         if not np.allclose([weights, y * weights], np.rint([weights, y * weights]), 0, 0.01):
             return None
-        trials, mean = np.rint(weights).astype(int), self.mean(eta)
+        trials, mean = np.rint(weights).astype(int), np.clip(self.mean(eta), 0, 1)
         if np.all(trials == 1):
             return binary_chances(y, mean)
         return count_chances(lambda k: special.bdtr(k, trials, mean), y * weights)
@@ -87,22 +100,28 @@ class Binomial(Family):
         return None if np.isin(y, [0, 1]).all() else "a random intercept for each row"
 
     def bind(self, model: Any) -> ResponseModel:
-        """Refuse a response out of range, or a grouping in which no group has both outcomes.
-
-        Without such a group, nothing bounds the likeness of a group's rows.
-        """
         super().bind(model)
-        groupings = [term.levels for term in model.random if (term.matrix == 1).all(axis=0).any()]
-        if model.covariance.includes_intercept() and model.clusters.sizes.max() > 1:
-            groupings.append(model.clusters)
-        for groups in groupings if np.ptp(model.outcome) else ():
-            if np.isin(np.bincount(groups.codes, model.outcome) / groups.sizes, [0, 1]).all():
-                raise InputError(
-                    f"No level of {groups.name!r} has both outcomes of {model.response_name}, so "
-                    "the variation between them cannot be estimated. Leave out that random term or "
-                    f"correlation; for robust errors, give cluster={groups.name!r}."
-                )
+        require_mixed_groups(model, "both outcomes", among=[0, 1])
         return self
+
+
+def require_mixed_groups(model: Any, wanted: str, among: Any = None) -> None:
+    """Refuse a grouping in which each group has one response, that being `among` any given.
+
+    Nothing would then bound the likeness of a group's rows.
+    """
+    y = model.outcome
+    groupings = [term.levels for term in model.random if (term.matrix == 1).all(axis=0).any()]
+    if model.covariance.includes_intercept() and model.clusters.sizes.max() > 1:
+        groupings.append(model.clusters)
+    for groups in groupings if np.ptp(y) else ():
+        firsts = y[groups.first_rows]
+        if np.array_equal(y, firsts[groups.codes]) and (not among or np.isin(firsts, among).all()):
+            raise InputError(
+                f"No level of {groups.name!r} has {wanted} of {model.response_name}, so the "
+                "variation between them cannot be estimated. Leave out that random term or "
+                f"correlation; for robust errors, give cluster={groups.name!r}."
+            )
 
 
 def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:

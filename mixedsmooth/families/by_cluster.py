@@ -15,7 +15,7 @@ from mixedsmooth.criteria.matched import ConditionalLogistic, case_chances
 from mixedsmooth.criteria.protocol import Criterion
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.links import Logit
+from mixedsmooth.families.probability_links import Logit
 from mixedsmooth.families.response_model import ResponseModel
 
 
@@ -34,6 +34,7 @@ class ClusterCriterion(ResponseModel):
         "mixed model": "A fit to matched sets or by a criterion has no mixed model.",
         "overlays": "{} are not for matched sets or a criterion of your own. Leave that out.",
     }
+    fits_partitions = False
     criterion: Criterion = field(default_factory=ConditionalLogistic, compare=False)
     held: Mapping[str, float] = field(default_factory=dict, compare=False)
     influence: Any = field(default=None, compare=False)

@@ -1,22 +1,21 @@
 """The protocol that a family of distributions follows, as functions of the linear predictor η."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.box import Box
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.links import Link, Log
+from mixedsmooth.families.links import Link, rule_for_means
+from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.response_model import ResponseModel
 
-# The value of each of a family's parameters, by name.
-Values: TypeAlias = Mapping[str, Any]
 # P(Y < y) and P(Y ≤ y), or None if the rows have no distribution to give them.
 Chances: TypeAlias = tuple[Floats, Floats] | None
+# What takes values at each node of a quadrature to their posterior mean in each row.
+Average: TypeAlias = Callable[[Floats], Floats]
 
 
 class RowDerivatives(NamedTuple):
@@ -27,68 +26,58 @@ class RowDerivatives(NamedTuple):
     information: Floats
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """One of a family's parameters, such as a dispersion. It is estimated on its `link` scale.
-
-    Attributes
-    ----------
-    is_dispersion : whether it only multiplies the variance, as a GEE's working covariance does
-    negligible : an estimate below this is tried at `lower`
-    at_lower : the warning for an estimate at `lower`, if the plain one would not do
-    """
-
-    name: str
-    start: float
-    lower: float
-    upper: float
-    link: Link = field(default_factory=Log)
-    is_dispersion: bool = False
-    negligible: float = 0.0
-    at_lower: str = ""
-
-    @property
-    def box(self) -> Box:
-        """The start and the bounds, on the link's scale."""
-        return Box.of([self.link(self.start)], self.link(self.lower), self.link(self.upper))
-
-    def limits(self, value: float) -> list[str]:
-        """Return a sentence if that estimate is at a bound."""
-        plain = f"{self.name} is at its bound, {value:.4g}."
-        if self.link(value) < self.link(self.lower) + 0.01:
-            return [self.at_lower or plain]
-        return [plain] if self.link(value) > self.link(self.upper) - 0.01 else []
-
-
 class Family(ResponseModel, ABC):
     """The distribution of one row, given its η.
 
-    `weights` are the prior weights, and `values` holds each of `parameters` by name. The arrays
-    may have any shapes that broadcast.
+    `weights` are the prior weights, and `values` holds each of `parameters` by name. The rows lie
+    along the last axis of every array, and η may have others before it.
 
     Attributes
     ----------
     wanted : what the response must be, for a message
-    predictors : the mean, and then each parameter that can have a linear predictor. With several,
-        a row's `score` has a first axis for them and its `information` two, on their links' scales.
     is_exponential : whether the score is (y - μ)μ'/variance, as in a generalised linear model
-    is_log_concave : whether the observed information is never negative, so that it can be a weight
     is_orthogonal : whether the parameters' errors are independent of the mean's, in large samples
+    has_case_weights : whether a weight multiplies a row's log likelihood, and not its precision
+    is_count : whether the response is a count with no upper limit
     """
 
     wanted: ClassVar[str] = "in its range"
-    predictors: ClassVar[tuple[str, ...]] = ("mean",)
     is_exponential: ClassVar[bool] = False
-    is_log_concave: ClassVar[bool] = False
     is_orthogonal: ClassVar[bool] = False
+    has_case_weights: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
+
+    # Where a fit starts
+
+    def level(self, y: Floats, weights: Floats) -> float:
+        """Return a constant η that suits these data."""
+        mean = float(np.average(y, weights=weights))
+        try:
+            return self.link(mean)
+        except ValueError:
+            raise InputError(
+                f"The response has the mean {mean:g}, which the {self.link.name} link cannot give. "
+                "Leave out link."
+            ) from None
+
+    def unit(self, y: Floats) -> float:
+        """Return a change in η that matters."""
+        return self.link.unit(y)
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         """Return its parameters, with their starts and bounds for these data at a rough η."""
         return []
 
+    # The likelihood
+
     @property
     def is_canonical(self) -> bool:
         """Whether the observed information is the expected one, which spares a fit one pass."""
+        return False
+
+    @property
+    def is_log_concave(self) -> bool:
+        """Whether the observed information is always positive, so that it can be a weight."""
         return False
 
     @abstractmethod
@@ -100,23 +89,65 @@ class Family(ResponseModel, ABC):
     def information_slopes(
         self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
     ) -> tuple[Floats, Floats] | None:
-        """Return the observed information's first two derivatives in the mean's η, given `rows`.
+        """Return the observed information's first two derivatives in η, given `rows`.
 
         Without them, a fit takes differences of each row's information.
         """
         return None
 
-    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
-        """Return any part of the whole log likelihood that is free of η, and so was left out."""
-        return 0.0
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        """Return the `average` derivative of the `loglik` of `derivatives` in some parameters.
+
+        Each is on its link's scale. A fit takes differences for any that is left out.
+        """
+        return {}
+
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
+        """Return the part of each row's log likelihood that is free of η, and so was left out."""
+        return np.zeros(1)
 
     def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
         """Return Q for `qic`. By default it is the log likelihood, less its `constant`."""
-        return float(self.in_mean(y, weights, eta, values).loglik.sum())
+        return float(self.derivatives(y, weights, eta, values).loglik.sum())
 
     @abstractmethod
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
-        """Return each row's expected information about the mean's η."""
+        """Return each row's expected information about η."""
+
+    def dispersion_information(
+        self, weights: Floats, eta: Floats, values: Values
+    ) -> tuple[Floats, Floats]:
+        """Return the expected information between η and the log `dispersion`, and about that."""
+        raise TypeError(f"{type(self).__name__} names no dispersion")
+
+    def joint_information(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Floats:
+        """Return the expected information about η and each part's predictor, as (K, K, rows)."""
+        about_mean = self.information(weights, eta, values)
+        if not self.parts:
+            return about_mean[None, None]
+        cross, own = self.dispersion_information(weights, eta, values)
+        return np.reshape(np.broadcast_arrays(about_mean, cross, cross, own), (2, 2, -1))
+
+    # The distribution
+
+    @property
+    def mean_link(self) -> Link:
+        """The link on whose scale an interval for the `expectation` is symmetric."""
+        return self.link
+
+    def expectation(self, eta: Floats, values: Values) -> Floats:
+        """Return the response's mean. Unless it `has_plain_mean`, that is not the link's."""
+        return self.mean(eta)
+
+    def averaged(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        """Return the `expectation`, averaged over a normal effect on η with that `variance`."""
+        deviation = np.sqrt(variance)
+        rule = rule_for_means(deviation)
+        return sum(
+            (mass * self.expectation(eta + deviation * x, values) for x, mass in rule), 0 * eta
+        )
 
     @abstractmethod
     def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
@@ -130,9 +161,23 @@ class Family(ResponseModel, ABC):
         """Return `chances` where the mean alone fixes the distribution, so that a GEE has them."""
         return None
 
+    def components(self, values: Values) -> dict[str, float]:
+        """Return those of some values that belong in `variance_components`."""
+        return dict(values)
+
+    def thresholds(self, values: Values) -> Floats:
+        """Return the thresholds of `threshold_names`, on the scale of an η with an intercept."""
+        return np.empty(0)
+
+    # What it cannot fit
+
     def is_in_range(self, y: Floats) -> Bools:
         """Mark the responses that it can take."""
         return np.isfinite(y)
+
+    def remedy_for(self, response: float) -> str:
+        """Return a sentence on what to use for a response that is out of its range, if any."""
+        return ""
 
     def require_possible(self, model: Any) -> None:
         """Refuse a `Model` to whose responses its likelihood gives no probability."""
@@ -142,18 +187,11 @@ class Family(ResponseModel, ABC):
         """Name what to use if the response varies too much, unless this family allows for that."""
         return None
 
-    def in_mean(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> RowDerivatives:
-        """Return `derivatives` in the mean's η, with any other linear predictor a constant."""
-        rows = self.derivatives(y, weights, eta, values)
-        if len(self.predictors) == 1:
-            return rows
-        return RowDerivatives(rows.loglik, rows.score[0], rows.information[0, 0])
-
     def bind(self, model: Any) -> ResponseModel:
         y, name = model.outcome, model.response_name
         for row in np.flatnonzero(~self.is_in_range(y))[:1]:
             raise InputError(
                 f"{name} is {y[row]:g} at the row labelled {model.table.index[row]}, but a "
-                f"{self.name} response must be {self.wanted}."
+                f"{self.name} response must be {self.wanted}. {self.remedy_for(y[row])}".strip()
             )
         return self

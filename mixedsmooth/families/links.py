@@ -1,4 +1,4 @@
-"""Link functions g, with g(μ) = η."""
+"""Link functions g, with g(μ) = η. Those for a probability are in probability_links.py."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,7 +8,8 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from scipy import special
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.normal import trapezium_rule
 
 # A function's value, its first derivative, and minus its second.
@@ -25,11 +26,15 @@ def bounded_exp(eta: Floats) -> Floats:
 class Link(ABC):
     """A link function, whose `name` is what `link=` calls it.
 
-    It `gives_log_ratios` if exp of a difference in η can mean something, such as an odds ratio.
+    Attributes
+    ----------
+    gives_log_ratios : whether exp of a difference in η can mean something, such as an odds ratio
+    bounds : between which η must lie for the mean to be in its range
     """
 
     name: ClassVar[str]
     gives_log_ratios: ClassVar[bool] = True
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abstractmethod
     def __call__(self, mean: float) -> float:
@@ -45,14 +50,37 @@ class Link(ABC):
 
     def averaged(self, eta: Floats, variance: Floats) -> Floats:
         """Return the mean, averaged over a normal effect with that `variance` added to η."""
-        # With steps of at most 0.3 in η, this is exact to about ten digits.
         deviation = np.sqrt(variance)
-        rule = zip(*trapezium_rule(8, 33 + int(54 * deviation.max(initial=0.0))), strict=True)
+        rule = rule_for_means(deviation)
         return sum((mass * self.inverse(eta + deviation * x) for x, mass in rule), 0 * eta)
 
     def unit(self, y: Floats) -> float:
         """Return a change in η that matters, for that response."""
         return 1.0
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether some values of η put the mean out of its range."""
+        return self.bounds != Link.bounds
+
+    def admits(self, eta: Floats, margin: float = 0.0) -> Bools:
+        """Mark the values of η that are more than `margin` inside the bounds."""
+        return (self.bounds[0] + margin < eta) & (eta < self.bounds[1] - margin)
+
+    def inside(self, eta: Floats) -> Floats:
+        """Return η, with any value that is past a bound moved to just within it."""
+        low, high = self.bounds
+        return (
+            np.clip(eta, low + 1e-30, high - 1e-30 - 1e-16 * (high == 1))
+            if self.is_bounded
+            else eta
+        )
+
+
+def rule_for_means(deviations: Floats) -> list[tuple[float, float]]:
+    """Return normal nodes and their masses, for a mean over effects with those deviations."""
+    # With steps of at most 0.3 in η, this is exact to about ten digits.
+    return [*zip(*trapezium_rule(8, 33 + int(54 * deviations.max(initial=0.0))), strict=True)]
 
 
 class Identity(Link):
@@ -76,7 +104,23 @@ class Identity(Link):
         return float(np.std(y))
 
 
-class Log(Link):
+class PositiveLink(Link):
+    """A link for a positive mean, through which a family that is written in log μ can pass."""
+
+    @abstractmethod
+    def log_mean(self, eta: Floats) -> Floats:
+        """Return log μ."""
+
+    @abstractmethod
+    def log_rate(self, eta: Floats) -> Floats | float:
+        """Return the derivative of log μ in η."""
+
+    @abstractmethod
+    def chained(self, eta: Floats, in_log_mean: Taylor) -> Taylor:
+        """Take a function's derivatives in log μ to those in η."""
+
+
+class Log(PositiveLink):
     """The log link, η = log μ."""
 
     name = "log"
@@ -92,65 +136,98 @@ class Log(Link):
     def averaged(self, eta: Floats, variance: Floats) -> Floats:
         return bounded_exp(eta + variance / 2)
 
+    def log_mean(self, eta: Floats) -> Floats:
+        return eta
 
-class ProbabilityLink(Link):
-    """A link for a probability, written in logarithms so that both tails keep their digits."""
+    def log_rate(self, eta: Floats) -> float:
+        return 1.0
 
-    @abstractmethod
-    def log_event(self, eta: Floats) -> Taylor:
-        """Return log μ, its derivative in η, and minus its second derivative."""
+    def chained(self, eta: Floats, in_log_mean: Taylor) -> Taylor:
+        return in_log_mean
 
-    def log_no_event(self, eta: Floats) -> Taylor:
-        """Return log(1 - μ), its derivative in -η, and minus its second derivative."""
-        return self.log_event(-eta)
+
+class Power(PositiveLink):
+    """A link under which μ is a `power` of η, which must then be positive."""
+
+    power: ClassVar[int]
+    gives_log_ratios, bounds = False, (0.0, math.inf)
+
+    def __call__(self, mean: float) -> float:
+        return mean ** (1 / self.power)
 
     def inverse(self, eta: Floats) -> Floats:
-        return np.exp(self.log_event(eta)[0])
+        return eta ** float(self.power)
 
     def derivative(self, eta: Floats) -> Floats:
-        log_mean, rate, _ = self.log_event(eta)
-        return np.exp(log_mean) * rate
+        return self.power * eta ** (self.power - 1.0)
+
+    def unit(self, y: Floats) -> float:
+        mean = float(np.mean(y))
+        return self(mean) * min(float(np.std(y)) / mean, 1.0) / abs(self.power)
+
+    def log_mean(self, eta: Floats) -> Floats:
+        return self.power * np.log(eta)
+
+    def log_rate(self, eta: Floats) -> Floats:
+        return self.power / eta
+
+    def chained(self, eta: Floats, in_log_mean: Taylor) -> Taylor:
+        (value, slope, bend), rate = in_log_mean, self.log_rate(eta)
+        return value, slope * rate, rate * (bend * rate + slope / eta)
 
 
-class Logit(ProbabilityLink):
-    """The logit link, under which η is the log odds."""
+class PositiveIdentity(Power):
+    """The identity link for a positive mean."""
 
-    name = "logit"
+    name, power = "identity", 1
+
+    def averaged(self, eta: Floats, variance: Floats) -> Floats:
+        return eta
+
+
+class SquareRoot(Power):
+    """The square-root link, η = √μ."""
+
+    name, power = "sqrt", 2
+
+    def inverse(self, eta: Floats) -> Floats:
+        return np.maximum(eta, 0.0) ** 2  # so that an interval's ends stay in order
+
+    def averaged(self, eta: Floats, variance: Floats) -> Floats:
+        return self.inverse(eta) + variance
+
+
+class Inverse(Power):
+    """The inverse link, η = 1/μ."""
+
+    name, power = "inverse", -1
+
+    def inverse(self, eta: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return 1 / np.maximum(eta, 0.0)
+
+    def averaged(self, eta: Floats, variance: Floats) -> Floats:
+        if np.any(variance):
+            raise InputError(
+                "Under the inverse link there is no marginal mean, because 1/η has none when η is "
+                "normal. Use scale='response', or the log link."
+            )
+        return self.inverse(eta)
+
+
+@dataclass(frozen=True)
+class Between(Link):
+    """The logit of the share of the way from `low` to `high`."""
+
+    name, gives_log_ratios = "scaled logit", False
+    low: float
+    high: float
 
     def __call__(self, mean: float) -> float:
-        return float(special.logit(mean))
+        return float(special.logit(np.clip((mean - self.low) / (self.high - self.low), 0, 1)))
 
-    def log_event(self, eta: Floats) -> Taylor:
-        rest = special.expit(-eta)
-        return special.log_expit(eta), rest, rest * special.expit(eta)
+    def inverse(self, eta: Floats) -> Floats:
+        return self.low + (self.high - self.low) * special.expit(eta)
 
-
-class Probit(ProbabilityLink):
-    """The probit link, under which η is the normal quantile of μ."""
-
-    name, gives_log_ratios = "probit", False
-
-    def __call__(self, mean: float) -> float:
-        return float(special.ndtri(mean))
-
-    def log_event(self, eta: Floats) -> Taylor:
-        ratio = math.sqrt(2 / math.pi) / special.erfcx(-np.minimum(eta, 30.0) / math.sqrt(2))
-        return special.log_ndtr(eta), ratio, ratio * (eta + ratio)
-
-
-class CLogLog(ProbabilityLink):
-    """The complementary log-log link: η is the log of the cumulative hazard, -log(1 - μ)."""
-
-    name = "cloglog"
-
-    def __call__(self, mean: float) -> float:
-        return math.log(-math.log1p(-mean))
-
-    def log_event(self, eta: Floats) -> Taylor:
-        hazard = bounded_exp(eta)
-        ratio = 1 / special.exprel(np.minimum(hazard, 600.0))
-        return np.log(-np.expm1(-hazard)), ratio, ratio * np.maximum(hazard + ratio - 1, 0.0)
-
-    def log_no_event(self, eta: Floats) -> Taylor:
-        hazard = bounded_exp(eta)
-        return -hazard, hazard, hazard
+    def derivative(self, eta: Floats) -> Floats:
+        return (self.high - self.low) * special.expit(eta) * special.expit(-eta)

@@ -2,28 +2,39 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.families.family import Parameter, RowDerivatives, Values
+from mixedsmooth.families.family import RowDerivatives
 from mixedsmooth.families.gamma import spread_about_mean
+from mixedsmooth.families.links import Log
+from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.poisson import Poisson
 from mixedsmooth.families.response_model import ResponseModel
+from mixedsmooth.families.stirling import stirling
 
 _POISSON = "alpha is at its bound, zero: the counts vary no more than Poisson ones."
+_VANISHED = "alpha is zero, so that the counts vary no more than Poisson ones"
+# A double exponential rule for an integral against exp(-u) over the positive u.
+_STEPS = np.arange(-7, 11) * 0.35
+_NODES = np.exp(_STEPS - np.exp(-_STEPS))
+_MASSES = 0.35 * _NODES * (1 + np.exp(-_STEPS)) * np.exp(-_NODES)
+_NEARLY_NORMAL = 300.0  # a size past which two moments hold all the information
 
 
 class NegativeBinomial(Poisson):
     """The negative binomial distribution, whose variance is μ + αμ²."""
 
-    name, has_error_variance = "negative_binomial", True
+    name, links, dispersion, has_error_variance = "negative_binomial", (Log(),), "alpha", True
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         start = spread_about_mean(y, self.mean(eta))
         lower, upper, negligible = 1e-6 / max(y.mean(), 1), math.exp(10), 1e-3 / y.mean()
-        return [Parameter("alpha", start, lower, upper, negligible=negligible, at_lower=_POISSON)]
+        alpha = Parameter("alpha", start, lower, upper, negligible=negligible)
+        return [replace(alpha, at_lower=_POISSON, vanished=_VANISHED)]
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
@@ -40,27 +51,41 @@ class NegativeBinomial(Poisson):
         share = 1 / (1 + values["alpha"] * self.mean(eta))
         return rows.information * (2 * share - 1), rows.information * (1 - 6 * share * (1 - share))
 
-    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         # As a correction to Poisson's, it stays smooth to the last digit as α goes to zero.
-        size = np.array([1 / values["alpha"]])
-        extra = _stirling_error(size + y) - _stirling_error(size) - np.log1p(y / size) / 2
-        return super().constant(y, weights, values) + float(weights @ extra)
+        size = 1 / values["alpha"]
+        extra = stirling(size + y)[0] - stirling(size)[0] - np.log1p(y / size) / 2
+        return super().constant(y, weights, values) + weights * extra
 
     def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
         """Return the whole log likelihood, since fits differ in α."""
-        loglik = self.in_mean(y, weights, eta, values).loglik.sum()
-        return float(loglik) + self.constant(y, weights, values)
+        loglik = self.derivatives(y, weights, eta, values).loglik
+        return float(np.sum(loglik + self.constant(y, weights, values)))
 
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         mean = self.mean(eta)
         return weights * mean / (1 + values["alpha"] * mean)
 
-    def _up_to(self, count: Floats, eta: Floats, values: Values) -> Floats:
-        alpha = values["alpha"]
-        return special.betainc(1 / alpha, count + 1, 1 / (1 + alpha * self.mean(eta)))
+    def dispersion_information(
+        self, weights: Floats, eta: Floats, values: Values
+    ) -> tuple[Floats, Floats]:
+        about_size = size_information(self.mean(eta), self._size(eta, values))
+        return np.zeros(eta.shape), weights * about_size
 
-    def contains(self, other: ResponseModel) -> bool:
-        return other in (self, Poisson(self.link))
+    def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        mean = self.mean(eta)
+        return mean * (1 + values["alpha"] * mean) / weights
+
+    def _size(self, eta: Floats, values: Values) -> Floats:
+        """Return r, for which the variance is μ + μ²/r."""
+        return 1 / values["alpha"]
+
+    def _up_to(self, count: Floats, eta: Floats, values: Values) -> Floats:
+        size = self._size(eta, values)
+        return special.betainc(size, count + 1, size / (size + self.mean(eta)))
+
+    def contains(self, other: ResponseModel, kind: type | None = None) -> bool:
+        return super().contains(other) or super().contains(other, Poisson)
 
 
 def _log_odds(mean: Floats, alpha: float) -> Floats:
@@ -68,8 +93,18 @@ def _log_odds(mean: Floats, alpha: float) -> Floats:
     return np.log1p(1 / (alpha * np.maximum(mean, 1e-100)))
 
 
-def _stirling_error(x: Floats) -> Floats:
-    """Return the error of Stirling's formula for log Γ(x)."""
-    direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - math.log(2 * math.pi) / 2
-    square = x**-2
-    return np.where(x < 40, direct, (1 / 12 - square * (1 / 360 - square / 1260)) / x)
+def size_information(mean: Floats, size: Floats) -> Floats:
+    """Return the expected information about log r, with the mean held, to about four digits.
+
+    It is r² times E{ψ'(r) - ψ'(r + Y)} - μ/r(r + μ). The integral for ψ' turns that expectation
+    into one over the generating function, whose cost does not grow with the counts.
+    """
+    exact = np.zeros(mean.shape)
+    for node, mass in zip(_NODES, _MASSES, strict=True):
+        t = node / size
+        fall = -np.expm1(-t)
+        lost = -np.expm1(-size * np.log1p(mean * fall / size))
+        exact += mass * size * (t / fall * lost + np.expm1(-mean * t))
+    by_moments = (mean / (size + mean)) ** 2 * size / (size + 1) / 2
+    share = 1 / (1 + np.minimum(size / _NEARLY_NORMAL, 1e50) ** 4)
+    return share * np.maximum(exact, 0.0) + (1 - share) * by_moments

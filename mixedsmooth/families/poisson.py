@@ -1,56 +1,64 @@
 """The Poisson family, and what the other families of counts share with it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.family import Chances, Family, RowDerivatives, Values
+from mixedsmooth.families.family import Chances, Family, RowDerivatives
+from mixedsmooth.families.links import Log, PositiveIdentity, PositiveLink, SquareRoot
+from mixedsmooth.families.parameter import Values
 
 
 class Poisson(Family):
     """The Poisson distribution, whose variance is the mean over the weight."""
 
     name, wanted, measure = "poisson", "a count, zero or more", "probability"
-    is_exponential = is_log_concave = is_orthogonal = True
-    has_error_variance = False
+    links: ClassVar[tuple[PositiveLink, ...]] = (Log(), PositiveIdentity(), SquareRoot())
+    is_exponential = is_orthogonal = is_count = has_case_weights = True
+    has_error_variance, zero_parts = False, ("zero", "hurdle")
+    link: PositiveLink
 
     @property
     def is_canonical(self) -> bool:
-        return not self.has_error_variance
+        return not (self.has_error_variance or self.link.is_bounded)
+
+    @property
+    def is_log_concave(self) -> bool:
+        return not self.link.is_bounded
 
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
         # Measured from the saturated fit, so that large counts keep their digits.
-        mean, gap = self.mean(eta), eta - np.log(np.where(y > 0, y, 1.0))
-        loglik = weights * (y * gap - (mean - y))
-        return RowDerivatives(loglik, weights * (y - mean), weights * mean)
+        mean, gap = self.mean(eta), self.link.log_mean(eta) - np.log(np.where(y > 0, y, 1.0))
+        in_log_mean = weights * (y * gap - (mean - y)), weights * (y - mean), weights * mean
+        return RowDerivatives(*self.link.chained(eta, in_log_mean))
 
     def information_slopes(
         self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
     ) -> tuple[Floats, Floats] | None:
-        return rows.information, rows.information
+        return None if self.link.is_bounded else (rows.information, rows.information)
 
-    def constant(self, y: Floats, weights: Floats, values: Values) -> float:
-        return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
+        return weights * (special.xlogy(y, y) - y - special.gammaln(y + 1))
 
     def quasi_likelihood(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> float:
         saturated = weights @ (special.xlogy(y, y) - y)  # which the usual Σ(y log μ - μ) includes
         return super().quasi_likelihood(y, weights, eta, values) + float(saturated)
 
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
-        return weights * self.mean(eta)
+        return weights * self.mean(eta) * self.link.log_rate(eta) ** 2
 
     def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
-        return self.mean(eta) ** 2 / self.information(weights, eta, values)
+        return self.mean(eta) / weights
 
     def _up_to(self, count: Floats, eta: Floats, values: Values) -> Floats:
         """Return P(Y ≤ count)."""
-        return special.pdtr(count, self.mean(eta))
+        return special.pdtr(count, np.maximum(self.mean(eta), 0.0))
 
     def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
         if np.any(weights != 1):

@@ -16,7 +16,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.linearised import Linearised
 from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.prediction import Prediction
-from mixedsmooth.inference.scales import on_scale
+from mixedsmooth.inference.scales import Scale
 from mixedsmooth.inference.slope_steps import ends_of_steps
 from mixedsmooth.kernels.off_nodes import OffNodes
 from mixedsmooth.model.curves import Curve
@@ -46,7 +46,7 @@ class Averager:
     If it `transforms_rows`, each row goes to that scale before the average is taken.
     """
 
-    def __init__(self, fit: Estimate, scale: str, transforms_rows: bool) -> None:
+    def __init__(self, fit: Estimate, scale: Scale, transforms_rows: bool) -> None:
         self._fit, self._scale, self._transforms_rows = fit, scale, transforms_rows
 
     def __call__(self, grid: Iterable[GridPart], slope_of: str | None) -> Linearised:
@@ -65,7 +65,8 @@ class Averager:
         prediction = self._predict(frame)
         means, weights = self._means(prediction, averaging)
         by_curve = [
-            self._loadings(curve, 0, t, factors, weights) for curve, t, factors in prediction.curves
+            self._loadings(curve, 0, t, factors, weights[prediction.line_of(curve)])
+            for curve, t, factors in prediction.curves
         ]
         return means, by_curve
 
@@ -75,7 +76,7 @@ class Averager:
         """Take the difference of two means, from rows that are each a step apart."""
 
         def eta_at(values: Floats) -> Floats:
-            return self._predict(frame.assign(**{name: values})).mean()
+            return self._predict(frame.assign(**{name: values})).predictors().sum(axis=0)
 
         above, below = ends_of_steps(self._fit, name, frame[name].to_numpy(), eta_at)
         prediction = self._predict(
@@ -92,8 +93,9 @@ class Averager:
         slopes = _stacked([means for means, _ in ends]).combined(
             sparse.hstack([identity, -identity], "csr")
         )
-        weights, loadings = ends[0][1][:, :count] + ends[0][1][:, count:], []
+        by_line, loadings = [own[:, :count] + own[:, count:] for own in ends[0][1]], []
         for curve, t, multiplier in prediction.curves:  # by the product rule
+            weights = by_line[prediction.line_of(curve)]
             middle, change = (t[:count] + t[count:]) / 2, multiplier[:count] - multiplier[count:]
             loadings.append(self._loadings(curve, 0, middle, change / widths, weights))
             if t.ndim == 1:
@@ -106,26 +108,27 @@ class Averager:
         dates = {name: clock.display(frame[name].to_numpy()) for name, clock in clocks.items()}
         slopes = [own for own in self._fit.model.slope_inputs if {*columns_of([own])} <= {*frame}]
         table = self._fit.predictor.table(
-            frame.assign(**dates), slopes * (self._scale == "marginal")
+            frame.assign(**dates), slopes * (self._scale.name == "marginal"), self._scale.places
         )
         for name in table.missing_counts:
             raise InputError(f"{name} is missing at some of these values. Give others in at.")
-        return Prediction(self._fit, table, conditional=False)
+        is_shown = self._scale.name == "link"
+        return Prediction(self._fit, table, False, self._scale.places, is_shown)
 
-    def _means(self, prediction: Prediction, averaging: Sparse) -> tuple[Linearised, Sparse]:
-        """Return the means, and their derivatives in each row's η."""
-        fit, eta, variance_at = self._fit, prediction.mean(), prediction.unknown_effects
+    def _means(self, prediction: Prediction, averaging: Sparse) -> tuple[Linearised, list[Sparse]]:
+        """Return the means, and for each linear predictor their derivatives in each row's η."""
+        eta, variance_at = prediction.predictors(), prediction.unknown_effects
         if self._transforms_rows:
-            scaled = on_scale(fit, eta, self._scale, variance_at)
+            scaled = self._scale.linearised(eta, variance_at)
             values, in_parameters = averaging @ scaled.values, averaging @ scaled.in_parameters
-            weights = averaging @ sparse.diags_array(scaled.in_eta)
+            weights = [averaging @ sparse.diags_array(line) for line in scaled.in_eta]
         else:
-            scaled = on_scale(
-                fit, averaging @ eta, self._scale, lambda at: averaging @ variance_at(at)
+            scaled = self._scale.linearised(
+                (averaging @ eta.T).T, lambda at: averaging @ variance_at(at)
             )
             values, in_parameters = scaled.values, scaled.in_parameters
-            weights = sparse.diags_array(scaled.in_eta) @ averaging
-        rows, on_residuals = self._off_nodes(prediction, weights)
+            weights = [sparse.diags_array(line) @ averaging for line in scaled.in_eta]
+        rows, on_residuals = self._off_nodes(prediction, sparse.hstack(weights, "csr"))
         gaps = self._gaps(prediction, averaging)
         unseen = sparse.csr_array((len(values), 0))
         return Linearised(values, rows, in_parameters, on_residuals, unseen, gaps), weights
@@ -133,7 +136,7 @@ class Averager:
     def _gaps(self, prediction: Prediction, averaging: Sparse) -> Floats:
         """Return how far the means depend on what the fit dropped, as aliased or as a level."""
         fixed = self._fit.design.fixed
-        dropped, is_linear = np.flatnonzero(~fixed.is_kept), self._scale == "link"
+        dropped, is_linear = np.flatnonzero(~fixed.is_kept), self._scale.name == "link"
         if self._transforms_rows and not is_linear:
             is_broken = abs(averaging) @ fixed.not_estimable(prediction.raw) > 0
             return np.where(is_broken, np.nan, 0.0)[:, None]

@@ -19,7 +19,7 @@ _FEW_CLUSTERS = 30
 
 def choose_kind(estimate: Estimate, se: str, df: str) -> tuple[str, list[MixedSmoothWarning]]:
     """Return the kind of standard error that `se` asks for, and any warning about it."""
-    fit, clusters, count = estimate.map, estimate.marginal.clusters, estimate.map.n_clusters
+    fit, clusters, count = estimate.map, estimate.model.clusters, estimate.map.n_clusters
     if df == "kenward-roger":
         return "model", []
     if se == "auto" and estimate.default_errors:

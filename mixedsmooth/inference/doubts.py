@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import enumerate_few
 from mixedsmooth.inference.choice import why_no_kenward_roger
@@ -52,7 +52,7 @@ def _about_variances(fit: Estimate, reference: Reference, names: Any) -> Iterato
         return
     grouping, count = few
     # At a bound the df are too many, and that has a warning of its own.
-    if len(which := names[(reference.of_params < 2 * count) & (names != "Intercept")]):
+    if len(which := names[(reference.of_params < 2 * count) & _is_slope(fit, names)]):
         remedy = "se='cr2'" if why_no_kenward_roger(fit) else "df='kenward-roger'"
         yield (
             f"With only {count} levels of {grouping}, the tests of {_listed(which)} rest on poorly "
@@ -78,7 +78,7 @@ def _about_sandwich(
             f"every combination of the {len(names)} coefficients, so some contrasts would look "
             "exact. Use se='model', or fewer terms."
         )
-    is_open = ~is_zero & (names != "Intercept")
+    is_open = ~is_zero & _is_slope(fit, names)
     is_small = is_open & (reference.expected_shares() < _LEAST_SHARE)
     if kind == "robust" and is_small.any() and why_not_left_out(fit.map):
         return  # which has a warning of its own
@@ -95,6 +95,11 @@ def _about_sandwich(
             f"Too few clusters bear on {_listed(which)}: the sandwich has under {_FEWEST_DF:g} "
             f"degrees of freedom, where its tests may not hold their level. Use {remedy}."
         )
+
+
+def _is_slope(fit: Estimate, names: Any) -> Bools:
+    fixed = fit.design.fixed
+    return ~np.isin(names, [*fixed.terms.intercepts, *fixed.thresholds])
 
 
 def _listed(names: Any) -> str:

@@ -208,7 +208,9 @@ def _about_roughness(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             "too rough. Add a random term or a covariance"
             + (
                 "."
-                if fit.request.fallback or why_not_left_out(fit.map)
+                if fit.request.fallback
+                or fit.why_not("prediction error")
+                or why_not_left_out(fit.map)
                 else ", or use select='cv'."
             )
         )
@@ -218,7 +220,7 @@ def _ignored_correlation(fit: Estimate, curve: Curve) -> float:
     """Return the correlation of residuals adjacent in t if it is plain and unmodelled, or zero."""
     marginal = fit.marginal
     is_modelled = marginal.terms or marginal.errors.groups.sizes.max() > 1
-    if is_modelled or marginal.clusters.sizes.max() == 1:
+    if is_modelled or fit.model.clusters.sizes.max() == 1:
         return 0.0
     curves = fit.design.fixed.curves
     total, squares, pairs, variance = fit.map.sum(neighbour_sums, fit.model, curves.index(curve))
@@ -236,6 +238,7 @@ def neighbour_sums(fit: LinearMap, model: Model, which: int) -> Floats:
     """
     clusters, curve = model.clusters, model.fixed.curves[which]
     standard = np.sign(fit.residuals) * np.sqrt(np.abs(fit.residuals * fit.weighted_residuals))
+    standard = standard.reshape(-1, len(curve.t))[curve.smooth.place]
     along = curve.t.reshape(len(standard), -1)[:, 0]
     rows, _ = clusters.ordered(np.ones(len(standard), dtype=bool), along)
     neighbours = clusters.codes[rows[1:]] == clusters.codes[rows[:-1]]

@@ -142,7 +142,7 @@ def _recentring(fit: Estimate, sums: Sparse, count: int, is_whole: bool) -> Floa
 
     Unless it `is_whole`, it leaves out the small part that comes from the change in the curve.
     """
-    design, clusters = fit.design, fit.map.covariance.clusters
+    design, clusters = fit.design, fit.model.clusters
     changes = np.zeros((len(clusters), count))
     for curve in design.fixed.curves:
         if not (carriers := design.carriers(curve)).any():
@@ -152,7 +152,7 @@ def _recentring(fit: Estimate, sums: Sparse, count: int, is_whole: bool) -> Floa
         to_curve = design.to_curve(curve, centered=True)
         # The sum over each cluster's rows, of the curve that is fitted without them.
         lost = totals @ (to_curve @ fit.coefficients)
-        for part in chunks(to_curve.shape[0] if is_whole else 0, len(clusters.codes)):
+        for part in chunks(to_curve.shape[0] if is_whole else 0, sums.shape[1]):
             moves = sums @ fit.map.weights(to_curve[part].T.toarray())
             lost -= np.einsum("ck,ck->c", totals[:, part].toarray(), moves)
         changes -= np.outer(lost / np.maximum(members.sum() - members.sum(axis=1), 1), carriers)

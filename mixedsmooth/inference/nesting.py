@@ -5,16 +5,23 @@ from dataclasses import fields
 import numpy as np
 from scipy import sparse
 
+from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.random_effects import RandomColumns
 
+# A smaller model that lacks one of these has it at a bound.
+_AT_BOUND = {"nugget", "alpha", "df", "zero"}
+
 
 def is_nested(small: Estimate, large: Estimate) -> bool:
     """Say whether `large` has all of `small`: its fixed part, splines, effects and errors."""
-    has_mean = has_fixed_part(large, small) and _has_splines(large, small)
+    parts = ["", *{*small.model.family.parts, *large.model.family.parts}]
+    has_mean = all(has_fixed_part(large, small, part) for part in parts) and _has_splines(
+        large, small
+    )
     term_checks = (_has_effects(large, term) for term in small.model.random)
     return has_mean and all(term_checks) and _has_errors(large, small)
 
@@ -24,15 +31,40 @@ def variances(fit: Estimate) -> set[str]:
     named = fit.marginal.components(fit.parameters)
     random = [name for name in named if name not in _errors(fit) and name.startswith("var(")]
     splines = [p.label for p in fit.design.penalised if fit.request.lam.get(p.label) != np.inf]
-    return {*random, *splines} | ({"nugget", "alpha"} & named.keys())
+    family = fit.model.family
+    return {*random, *splines} | (_AT_BOUND & {*named, *map(family.parameter_of, family.parts)})
 
 
-def has_fixed_part(large: Estimate, small: Estimate) -> bool:
-    """Say whether the fixed columns of `large` span those of `small`, and any change of offset."""
-    outer, inner = large.design.fixed.matrix, small.design.fixed.matrix
-    offsets = large.model.offset - small.model.offset
-    columns = sparse.hstack([outer, inner, sparse.csr_array(offsets[:, None])], format="csc")
+def has_fixed_part(large: Estimate, small: Estimate, part: str = "") -> bool:
+    """Say whether the fixed columns of `large` span those of `small`, and any change of offset.
+
+    They are those of the mean, or of one `part`. A parameter that `small` holds at a bound may have
+    only a constant in `large`, since at that bound any slopes would have no meaning.
+    """
+    (outer, offsets), (inner, other_offsets) = (fixed_columns(fit, part) for fit in (large, small))
+    if part not in ("", *small.model.family.parts):
+        is_absent = large.model.family.parameter_of(part) in variances(large) - variances(small)
+        if (
+            is_absent
+            and np.sum(large.design.places == 1 + large.model.family.parts.index(part)) > 1
+        ):
+            return False
+    columns = sparse.hstack(
+        [outer, inner, sparse.csr_array((offsets - other_offsets)[:, None])], "csc"
+    )
     return len(redundant_columns(columns)) == inner.shape[1] + 1
+
+
+def fixed_columns(fit: Estimate, part: str) -> tuple[Sparse, Floats]:
+    """Return one predictor's fixed columns and offset. One with no formula is a constant."""
+    fixed, count = fit.design.fixed, len(fit.model.outcome)
+    if part not in fixed.terms.each:
+        return sparse.csr_array(np.ones((count, 1))), np.zeros(count)
+    place = [*fixed.terms.each].index(part)
+    rows = slice(place * count, (place + 1) * count)
+    return fixed.matrix[rows][:, np.flatnonzero(fixed.basis_places == place)], fit.model.offset[
+        rows
+    ]
 
 
 def _held_weight(fit: Estimate, label: str) -> float | None:
@@ -84,8 +116,15 @@ def _has_errors(large: Estimate, small: Estimate) -> bool:
     if new.fixed.within:
         return old.clusters.same_as(new.clusters)
     if large.engine.is_conditional:
+        if not is_diagonal or old.covariance.variance:
+            return False
         is_held = len(large.engine.box) == len(large.parameters)  # every parameter of its family
-        return old.family != new.family or not is_held or _errors(small) == _errors(large)
+        return (
+            old.family != new.family
+            or bool(new.family.parts)
+            or not is_held
+            or _errors(small) == _errors(large)
+        )
     if not (is_diagonal or inner.errors.groups.same_as(outer.errors.groups)):
         return False
     if not (_errors(small) and _errors(large)):  # a known matrix

@@ -19,6 +19,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.model.model import Model
 from mixedsmooth.quiet import ignoring
+from mixedsmooth.solver.coupling import coupled
 
 
 class Change(NamedTuple):
@@ -47,7 +48,10 @@ class Refitter:
         self._covariance = fit.engine.covariance_to_hold(fit.working)
         if self._covariance is not None:  # which then takes the place of this
             self._specification = replace(self._specification, covariance=Independence())
-        self._frame, self._eta = model.table.resampled(np.arange(len(model.table))), fit.eta(False)
+        self._frame, self._eta = (
+            model.table.resampled(np.arange(len(model.table))),
+            fit.predictors(False),
+        )
 
     def __call__(self, cluster: int) -> Change | None:
         """Return the change, which is NaN if the refit diverges. None means there is no refit."""
@@ -64,8 +68,10 @@ class Refitter:
                     return Change(np.full(len(names), np.nan), np.nan)
                 if refit.named()[0] != names:
                     return None
-                eta = Prediction(refit, refit.predictor.table(self._frame), False).mean()
+                places = range(len(self._eta))
+                table = refit.predictor.table(self._frame, places=places)
+                eta = Prediction(refit, table, False, places).predictors()
         except (InputError, np.linalg.LinAlgError):
             return None
-        moved = eta - self._eta
+        moved = coupled(fit.working.factors, np.ravel(eta - self._eta))
         return Change(refit.named()[1] - before, float(moved @ fit.map.covariance.solve(moved)))

@@ -8,23 +8,29 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.families.family import Family
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.binomial import binary_chances
+from mixedsmooth.families.family import Chances, Family
 from mixedsmooth.families.normal import hermite_rule, trapezium_rule
+from mixedsmooth.families.parameter import values_at
 
 _SEED = 8_502_731_964  # a common one could repeat the draws of a simulated covariate
 
 
-def residuals_of(fit: Estimate) -> "Residuals":
+def residuals_of(fit: Estimate, conditional: bool = False) -> "Residuals":
     """Return the kind of residuals that suits the fit's engine."""
-    return MixedResiduals(fit) if fit.engine.is_conditional else Residuals(fit)
+    return (MixedResiduals if fit.engine.is_conditional else Residuals)(fit, conditional)
 
 
 class Residuals:
-    """The residuals of a Gaussian model or a GEE, whose covariance is Ṽ."""
+    """The residuals of a Gaussian model or a GEE, whose covariance is Ṽ.
 
-    def __init__(self, fit: Estimate) -> None:
+    If they are `conditional`, the random effects are taken to be their predictions.
+    """
+
+    def __init__(self, fit: Estimate, conditional: bool) -> None:
         self._fit, self._model, self._marginal = fit, fit.model, fit.residual_covariance
-        self._family = cast(Family, fit.model.family)
+        self._family, self._is_conditional = cast(Family, fit.model.family), conditional
         self._each = np.arange(len(self._model.outcome))[:, None]
 
     def _errors(self, rows: Ints) -> Floats:
@@ -32,7 +38,7 @@ class Residuals:
         return errors.blocks(parameters, rows)[0] * errors.groups.together(rows)
 
     def _random(self, rows: Ints) -> Floats:
-        if not self._marginal.terms:
+        if self._is_conditional or not self._marginal.terms:
             return np.zeros((*rows.shape, rows.shape[1]))
         return self._marginal.random_blocks(self._fit.parameters, rows)
 
@@ -44,7 +50,10 @@ class Residuals:
     @cached_property
     def pearson(self) -> Floats:
         """The Pearson residuals, each with mean zero and variance one."""
-        return self._fit.map.residuals / self.deviations
+        residuals = self._fit.map.residuals
+        if self._is_conditional:
+            residuals = residuals - self._fit.map.covariance.random_part(self._fit.effect_scores)
+        return residuals / self.deviations
 
     def correlations(self, pairs: Ints) -> Floats:
         """Return the model's correlation for each pair of different rows of a cluster."""
@@ -53,7 +62,7 @@ class Residuals:
     def _covariances(self, pairs: Ints) -> Floats:
         return (self._errors(pairs) + self._random(pairs))[:, 0, 1]
 
-    def chances(self) -> tuple[Floats, Floats] | None:
+    def chances(self) -> Chances:
         """Return P(Y < y) and P(Y ≤ y), or None if the model gives no distribution."""
         family, y, weights = self._family, self._model.outcome, self._model.rows.weights
         return family.chances_from_mean(y, weights, self._fit.eta(conditional=False))
@@ -62,28 +71,37 @@ class Residuals:
 class MixedResiduals(Residuals):
     """The residuals of a family with a likelihood, with any random effects integrated out."""
 
-    def __init__(self, fit: Estimate) -> None:
-        super().__init__(fit)
-        self._eta = fit.eta(conditional=False)
-        self._values = self._marginal.components(fit.parameters)
+    def __init__(self, fit: Estimate, conditional: bool) -> None:
+        super().__init__(fit, conditional)
+        predictors = fit.predictors(conditional)
+        self._eta, self._values = predictors[0], fit.engine.values_given(predictors[1:])
         self._sd = np.sqrt(self._random(self._each).ravel())  # of the random part of η
         self._rule = [*zip(*hermite_rule(24), strict=True)] if self._sd.any() else [(0.0, 1.0)]
-        self._means = self._averaged(self._eta, self._sd)
 
-    def _averaged(self, eta: Floats, sd: Floats) -> Floats:
+    def _mean_at(self, rows: Ints | slice, shifts: Floats) -> Floats:
+        eta = self._family.link.inside(self._eta[rows] + shifts)
+        return self._family.expectation(eta, values_at(self._values, rows))
+
+    def _averaged(self, rows: Ints | slice, shifts: Floats, sd: Floats) -> Floats:
         """Return the mean, averaged over a normal effect on η with that standard deviation.
 
         The rule is coarser than `Link.averaged`, since a pair's covariance calls it at every node.
         """
-        return np.sum([mass * self._family.mean(eta + x * sd) for x, mass in self._rule], 0)
+        return np.sum([mass * self._mean_at(rows, shifts + x * sd) for x, mass in self._rule], 0)
+
+    @cached_property
+    def _means(self) -> Floats:
+        return self._averaged(slice(None), np.zeros(1), self._sd)
 
     @cached_property
     def deviations(self) -> Floats:
         family, variances = self._family, np.zeros(len(self._eta))
         for x, mass in self._rule:
-            eta = self._eta + x * self._sd
+            eta = family.link.inside(self._eta + x * self._sd)
             within = family.variance(self._model.rows.weights, eta, self._values)
-            variances += mass * (within + (family.mean(eta) - self._means) ** 2)
+            variances += mass * (
+                within + (family.expectation(eta, self._values) - self._means) ** 2
+            )
         return np.sqrt(variances)
 
     @cached_property
@@ -99,27 +117,60 @@ class MixedResiduals(Residuals):
         (first, second), shared = pairs.T, self._random(pairs)[:, 0, 1]
         following = shared / np.where(self._sd[first] > 0, self._sd[first], 1.0)
         rest = np.sqrt(np.maximum(self._sd[second] ** 2 - following**2, 0.0))
-        total = np.zeros(len(pairs))
+        has_rest, total = np.any(rest > 1e-6 * self._sd[second]), np.zeros(len(pairs))
         for x, mass in self._rule:
-            gap = self._family.mean(self._eta[first] + x * self._sd[first]) - self._means[first]
-            total += mass * gap * self._averaged(self._eta[second] + x * following, rest)
+            gap = self._mean_at(first, x * self._sd[first]) - self._means[first]
+            shifts = x * following
+            other = (
+                self._averaged(second, shifts, rest) if has_rest else self._mean_at(second, shifts)
+            )
+            total += mass * gap * other
         return total
 
-    def chances(self) -> tuple[Floats, Floats] | None:
-        family, y, weights = self._family, self._model.outcome, self._model.rows.weights
+    def chances(self) -> Chances:
+        return self.chances_at(self._model.outcome, slice(None))
+
+    def chances_at(self, y: Floats, rows: Ints | slice) -> Chances:
+        """Return the `chances` that some rows would have with the responses `y`."""
+        family, weights, values = (
+            self._family,
+            self._model.rows.weights[rows],
+            values_at(self._values, rows),
+        )
+        eta, sd, inside = self._eta[rows], self._sd[rows], self._family.link.inside
         # The more that a row says of its η, the nearer the integrand is to a step.
-        sharpness = self._sd * np.sqrt(family.information(weights, self._eta, self._values))
-        reach = int(np.clip(16 * sharpness.max(), 12, 120)) if self._sd.any() else 0
+        sharpness = sd * np.sqrt(family.information(weights, inside(eta), values))
+        reach = int(np.clip(16 * sharpness.max(), 12, 120)) if sd.any() else 0
         total = np.zeros((2, len(y)))
         for x, mass in zip(*trapezium_rule(6, 2 * reach + 1), strict=True):
-            chances = family.chances(y, weights, self._eta + x * self._sd, self._values)
+            chances = family.chances(y, weights, inside(eta + x * sd), values)
             if chances is None:
                 return None
             total += mass * np.array(chances)
         return total[0], total[1]
 
 
-def normal_scores(below: Floats, up_to: Floats) -> Floats:
-    """Return randomised quantile residuals (Dunn and Smyth 1996, JCGS), the same at every call."""
-    shares = below + np.random.default_rng(_SEED).random(len(below)) * (up_to - below)
+def quantile_residuals(fit: Estimate, seed: int, conditional: bool) -> Floats:
+    """Return each row's quantile residual, which for a linear model is its standardised one."""
+    model = fit.model
+    if fit.why_not("variogram"):  # matched sets, whose rows have only their chances of being cases
+        means = model.family.mean(fit.eta(False), model.clusters, model.outcome)
+        return normal_scores(*binary_chances(model.outcome, means), seed)
+    if fit.engine.is_exact:
+        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+    residuals = residuals_of(fit, conditional)
+    if chances := residuals.chances():
+        return normal_scores(*chances, seed)
+    if model.family.is_quadratic:
+        return residuals.pearson
+    cause = "these weights leave" if fit.engine.is_conditional else "a GEE leaves"
+    raise InputError(
+        f"There are no quantile residuals, because {cause} the response no distribution. "
+        "plot_diagnostics() draws the standardised ones."
+    )
+
+
+def normal_scores(below: Floats, up_to: Floats, seed: int = 0) -> Floats:
+    """Return randomised quantile residuals (Dunn and Smyth 1996, JCGS), which a `seed` repeats."""
+    shares = below + np.random.default_rng(_SEED + seed).random(len(below)) * (up_to - below)
     return special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))

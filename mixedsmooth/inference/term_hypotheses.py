@@ -23,7 +23,7 @@ def term_contrasts(fit: Estimate, is_type_2: bool) -> Iterator[tuple[str, Floats
     effects, operands = effects_by_term(fixed.terms), fixed.terms.factors_by_term()
     present = [term for term, own in fixed.terms.slices.items() if fixed.is_kept[own].any()]
     dropped = [c for term in present for c in fixed.terms.slices[term] if not fixed.is_kept[c]]
-    for term in (term for term in present if term != "Intercept"):
+    for term in (term for term in present if term not in fixed.terms.intercepts):
         larger = [effects[t] for t in present if is_type_2 and operands[t] > operands[term]]
         contrasts = _estimable(fixed, np.vstack([effects[term], *larger]), dropped)
         if larger:
@@ -49,4 +49,4 @@ def _estimable(fixed: FixedPart, contrasts: Floats, dropped: list[int]) -> Float
     if gaps.any():
         gaps = gaps[:, gaps.any(axis=0)]
         contrasts = null_space((gaps / np.abs(gaps).max(axis=0)).T, 1e-8).T @ contrasts
-    return contrasts[:, fixed.is_kept[:count]]
+    return contrasts @ abs(fixed.to_params()[1]).T

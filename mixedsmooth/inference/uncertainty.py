@@ -64,6 +64,12 @@ class Uncertainty:
     def of_params(self, rows: Sparse) -> Floats:
         """Return `of_coefficients`, bordered by the nuisance parameters that users see."""
         covariance, nuisance = self.of_coefficients(rows), self._fit.nuisance
+        slopes = self._fit.threshold_slopes
+        if slopes is not None and (joint := self._fit.joint_covariance(self.kind)) is not None:
+            slopes = np.pad(slopes, ((0, rows.shape[0] - len(slopes)), (0, 0)))
+            whole = np.hstack([rows.toarray(), slopes])
+            covariance = whole @ joint @ whole.T
+            return (covariance + covariance.T) / 2
         if nuisance is None or not nuisance.shown:
             return covariance
         cross, inner = self._nuisance_covariances
@@ -185,7 +191,7 @@ class Resampled(Uncertainty):
 def covariance_under(fit: Estimate, under: Any) -> Floats:
     """Return the covariance that the params would have if the response's were `under`."""
     fit.model.backend.require_rows("cov_params(under=)", "Leave out under")
-    if fit.map.nuisance:
+    if fit.map.nuisance or fit.design.fixed.thresholds or fit.model.family.parts:
         raise InputError(
             "This fit's errors do not all come through the response, so it has no "
             "cov_params(under=). Use kind='robust'."

@@ -18,6 +18,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import at_rows, columns_together, from_dense
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.factors import doubt_about_text
+from mixedsmooth.model.parts import labelled
 from mixedsmooth.model.variable import Variable
 from mixedsmooth.options import require_number
 from mixedsmooth.smoothers.basis import Basis, Polynomials
@@ -31,15 +32,22 @@ class Smooth:
 
     Beside `others` with its label, as a season is beside a trend, its label shows its period.
     `meet` is the value of t at which the curves of a factor's levels are all zero, if there is one.
+    `part` and `place` are the name and the place of its linear predictor, the mean's being first.
     """
 
     def __init__(
-        self, term: SmoothTerm, available: set[str], others: Sequence[SmoothTerm] = ()
+        self,
+        term: SmoothTerm,
+        available: set[str],
+        others: Sequence[SmoothTerm] = (),
+        part: str = "",
+        place: int = 0,
     ) -> None:
-        self.term, self.label = term, term.label
+        self.term, self.label, self.part, self.place = term, term.label, part, place
         is_shared = any(other.label == term.label for other in others if other is not term)
         if is_shared and term.period:
             self.label = f"{term.label[:-1]}, period={term.period:g})"
+        self.label = labelled(part, self.label)
         role = f"the variable of {term.label}"
         self.variables = [Variable(text, role, available) for text in term.variables]
         self.variable = self.variables[0]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE
 from mixedsmooth.linalg.threads import in_threads, row_parcels
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.fixed import FixedPart
+from mixedsmooth.model.parts import labelled
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.penalty import Penalty
 
@@ -79,18 +81,30 @@ class Design:
 
     @cached_property
     def matrix(self) -> Sparse:
-        """The design W at the fit's rows."""
+        """The design W at the fit's rows, for each linear predictor in turn."""
+        height = self.fixed.matrix.shape[0] // len(self.fixed.terms)
 
-        def parcel(rows: slice) -> Sparse:
-            parts = [row_range(self.fixed.matrix, rows)]
+        def parcel(task: tuple[int, slice]) -> Sparse:
+            place, (start, stop, _) = task[0], task[1].indices(height)
+            shifted, rows = slice(place * height + start, place * height + stop), task[1]
+            parts = [row_range(self.fixed.matrix, shifted)]
             for c in self._columns:
-                parts.append(c.basis_columns(self.bases[c], c.t[rows], c.multiplier[rows]))
+                if c.smooth.place == place:
+                    parts.append(c.basis_columns(self.bases[c], c.t[rows], c.multiplier[rows]))
+                else:
+                    parts.append(sparse.csr_array((stop - start, self.bases[c].size)))
             return side_by_side(parts)
 
         if not self._columns:
             return self.fixed.matrix
-        runs = row_parcels(self.fixed.matrix.shape[0])
-        return stacked(in_threads(parcel, runs), len(runs))
+        tasks = [*product(range(len(self.fixed.terms)), row_parcels(height))]
+        return stacked(in_threads(parcel, tasks), len(tasks))
+
+    @cached_property
+    def places(self) -> Ints:
+        """The place of each column's linear predictor."""
+        of_curves = [np.full(self.bases[c].size, c.smooth.place) for c in self._columns]
+        return np.concatenate([self.fixed.basis_places, *of_curves])
 
     def free_matrix(self) -> None:
         """Release the memory of `matrix`, which is built again if it is wanted."""
@@ -118,6 +132,12 @@ class Design:
         return from_dense(self._to_fixed())
 
     @cached_property
+    def to_parts(self) -> Sparse | None:
+        """The rows of `to_fixed` for the predictors besides the mean's, if there are any."""
+        rows = np.flatnonzero(self.fixed.basis_places)
+        return self.to_fixed[rows] if len(rows) else None
+
+    @cached_property
     def to_raw(self) -> Sparse:
         """The map from the coefficients to those of the raw columns, with every curve centred."""
         transform = self.fixed.basis.transform
@@ -128,18 +148,27 @@ class Design:
         return from_dense(raw)
 
     def parametric(self) -> tuple[list[str], Sparse]:
-        """Return the kept ordinary columns' names, and the map from the coefficients to theirs."""
-        names = self.fixed.terms.names
-        kept = np.flatnonzero(self.fixed.is_kept[: len(names)])
-        is_leading = len(kept) == len(names)
-        rows = row_range(self.to_raw, slice(len(kept))) if is_leading else self.to_raw[kept]
-        return [names[column] for column in kept], rows
+        """Return the names of the params, and the map from the coefficients to them."""
+        return self._parametric
+
+    @cached_property
+    def _parametric(self) -> tuple[list[str], Sparse]:
+        names, to_params = self.fixed.to_params()
+        rows = row_range(self.to_raw, slice(to_params.shape[1]))
+        return names, rows if names == self.fixed.terms.names else to_params @ rows
+
+    @cached_property
+    def origin(self) -> Floats:
+        """The contrast that users' η leaves out: the intercept, if thresholds hold it."""
+        if not self.fixed.thresholds:
+            return np.zeros(self.size)
+        return -self.parametric()[1][[0]].toarray()[0]
 
     def carriers(self, curve: Curve) -> Floats:
         """Return the change in the `parametric` coefficients per unit of the curve's level."""
-        basis, count = self.fixed.basis, len(self.fixed.terms.names)
+        basis, to_params = self.fixed.basis, self.fixed.to_params()[1]
         raw = (basis.transform @ basis.coordinates[:, self._raw[curve][:1]]).toarray()
-        return raw[:count, 0][self.fixed.is_kept[:count]]
+        return to_params @ raw[: to_params.shape[1], 0]
 
     def penalised_part(self, curve: Curve) -> "Penalised | None":
         """Return the curve's first penalty, or None if it is unpenalised."""
@@ -195,28 +224,32 @@ class Design:
         terms, smooth = self.fixed.terms, curve.smooth
         weights = np.zeros(len(self.fixed.names))
         if smooth.by is not None and smooth.levels is None:
-            weights[terms.slices.get(smooth.by.name, [])] = 1.0
+            weights[terms.slices.get(labelled(smooth.part, smooth.by.name), [])] = 1.0
             return weights @ self.to_raw
         main = self.fixed.main_effect(curve)
         row = int(np.argmax(curve.multiplier))
         weights[main] = (np.eye(1, len(curve.t), row) @ self.fixed.raw)[0, main]
-        carrier = self._carrier
+        carrier = None if self.fixed.thresholds else self._carriers[smooth.place]
         if carrier not in (None, self._raw[curve][0], *main):
             weights[carrier] = 1.0
         return weights @ self.to_raw
 
     @cached_property
-    def _carrier(self) -> int | None:
-        """Return the raw column of the intercept, or of whatever stands in for it.
+    def _carriers(self) -> list[int | None]:
+        return [*map(self._carrier, range(len(self.fixed.terms)))]
+
+    def _carrier(self, place: int) -> int | None:
+        """Return the raw column of a predictor's intercept, or of whatever stands in for it.
 
         That is the first level of a factor or, failing that, the constant of a curve.
         """
         fixed = self.fixed
         for columns in fixed.terms.slices.values():
-            if columns and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
+            is_own = columns and fixed.places[columns[0]] == place
+            if is_own and np.all(fixed.raw[:, columns].sum(axis=1) == 1):
                 return columns[0]
         whole = [c for c in fixed.curves if c.smooth.by is None or c.meet is not None]
-        constants = [self._raw[curve][0] for curve in whole]
+        constants = [self._raw[curve][0] for curve in whole if curve.smooth.place == place]
         return next((column for column in constants if fixed.is_kept[column]), None)
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.model.codings import Coding, Terms
+from mixedsmooth.model.codings import Coding
+from mixedsmooth.model.parts import JoinedTerms
 
 
 class _Effect(NamedTuple):
@@ -22,7 +23,7 @@ class _Effect(NamedTuple):
     numbers: frozenset[str]
 
 
-def effects_by_term(terms: Terms) -> dict[str, Floats]:
+def effects_by_term(terms: JoinedTerms) -> dict[str, Floats]:
     """Return, for each term, the rows that take the ordinary coefficients to its effects."""
     blocks, count = terms.blocks(), len(terms.names)
     effects: dict[_Effect, Floats] = {}

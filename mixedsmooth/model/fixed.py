@@ -1,7 +1,7 @@
 """The unpenalised columns: ordinary terms, each curve's polynomials, and B-splines."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,10 @@ from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError, enumerate_few, require_room
-from mixedsmooth.linalg.assembly import columns_together
+from mixedsmooth.linalg.assembly import columns_together, csr_from
 from mixedsmooth.linalg.column_basis import ColumnBasis
-from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Curve, Smooth
+from mixedsmooth.model.parts import JoinedTerms, by_predictor, labelled
 
 _FEW_CODES = 5
 
@@ -30,17 +30,29 @@ class FixedPart:
     Attributes
     ----------
     raw, names : the raw columns, before any is dropped, and their names
-    informative : the same, or their differences from the first row of each cluster
+    places : the place of each one's linear predictor
+    informative : the same in their predictors' rows, or their differences from a cluster's first
+    thresholds : the names of any that users see in place of the intercept
     of_curve : for each curve, its raw columns: the polynomials, then any unpenalised basis
     basis, matrix : the well-conditioned columns that the fit uses in their place
     aliased, absorbed : the names of the dropped columns, the second having no such differences
     """
 
     def __init__(
-        self, terms: Terms, curves: Sequence[Curve], table: Table, within: Groups | None = None
+        self,
+        terms: JoinedTerms,
+        curves: Sequence[Curve],
+        table: Table,
+        within: Groups | None = None,
+        thresholds: Sequence[str] = (),
     ) -> None:
         self.terms, self.curves, self.within = terms, tuple(curves), within
-        parts = [terms.learn(table)]
+        self.thresholds, parts = thresholds, [terms.learn(table)]
+        if thresholds and "Intercept" not in terms.slices:
+            raise InputError(
+                "The thresholds take the place of the intercept, so the formula cannot remove it. "
+                "Leave out the 0 or the -1."
+            )
         self.names = list(terms.names)
         self.of_curve: list[Ints] = []
         for curve in curves:
@@ -51,7 +63,12 @@ class FixedPart:
             functions += [f"function {j + 2}" for j in range(count - order)]
             self.names += [f"the {name} of {curve.label}" for name in functions]
         require_room(4 * len(self.names) ** 2, "The fixed effects", "Use random effects for some.")
-        self.raw = self.informative = columns_together(parts)
+        self.raw = columns_together(parts)
+        pairs = zip(curves, self.of_curve, strict=True)
+        self.places = np.concatenate(
+            [terms.places, *(0 * own + c.smooth.place for c, own in pairs)]
+        )
+        self.informative = by_predictor(self.raw, self.places, len(terms))
         if within:
             first = within.first_rows[within.codes]
             self.informative = (self.raw - self.raw.tocsr()[first]).tocsc()
@@ -67,6 +84,34 @@ class FixedPart:
         self.absorbed = [self.names[c] for c in self._dropped if is_absorbed[c]]
         self.aliased += [term for term, columns in terms.slices.items() if not columns]
         self.matrix = self.basis.of(self.informative)
+        for place, part in [*enumerate(terms.each)][1:]:
+            if not np.any(self.basis_places == place):
+                raise InputError(
+                    f"{part}= has no term that can be estimated. For a constant, give '1'."
+                )
+
+    def with_curves(self, curves: Sequence[Curve], table: Table) -> "FixedPart":
+        """Return the columns of the same terms, beside other curves."""
+        return FixedPart(self.terms, curves, table, self.within, self.thresholds)
+
+    @property
+    def basis_places(self) -> Ints:
+        """The place of the linear predictor of each column of `matrix`."""
+        return self.places[self.basis.kept]
+
+    def to_params(self) -> tuple[list[str], Sparse]:
+        """Return the names of the params, and the map to them from the ordinary coefficients.
+
+        Any thresholds come first. Each is minus the intercept, plus a part that the family holds.
+        """
+        names, count = self.terms.names, len(self.thresholds)
+        kept = np.flatnonzero(self.is_kept[: len(names)])
+        hidden = self.terms.slices["Intercept"] if count else []
+        kept = kept[~np.isin(kept, hidden)]
+        columns = np.append(np.array(hidden * count, dtype=int), kept)
+        signs, starts = np.repeat([-1.0, 1.0], [count, len(kept)]), np.arange(len(columns) + 1)
+        matrix = csr_from(signs, columns, starts, len(names))
+        return [*self.thresholds, *(names[column] for column in kept)], matrix
 
     def _choose_basis(self) -> ColumnBasis:
         ordinary = list(range(len(self.terms.names)))
@@ -104,7 +149,10 @@ class FixedPart:
         # A `by` of a few codes, with no other curve in t, was probably meant as a factor.
         for curve in self.curves:
             by, variable = curve.smooth.by, curve.smooth.variable.name
-            is_alone = sum(other.smooth.variable.name == variable for other in self.curves) == 1
+            beside = (
+                other.smooth for other in self.curves if other.smooth.part == curve.smooth.part
+            )
+            is_alone = sum(other.variable.name == variable for other in beside) == 1
             if by is None or by.column is None or curve.level is not None or not is_alone:
                 continue
             if self.within and _is_constant(curve.t, self.within):
@@ -116,11 +164,20 @@ class FixedPart:
                     f"where that is 0. For a curve in each group, write by=C({by.name})."
                 )
 
-    def encode(self, table: Table) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
-        """Return the raw columns at new rows, and each curve's t and multiplier there."""
-        parts, inputs = [self.terms.encode(table)], []
-        encoded = {smooth: smooth.encode(table) for smooth in {c.smooth for c in self.curves}}
-        for curve in self.curves:
+    def encode(
+        self, table: Table, wanted: Collection[int] | None = None
+    ) -> tuple[Sparse, list[tuple[Floats, Floats]]]:
+        """Return the raw columns at new rows, and each curve's t and multiplier there.
+
+        A predictor that is not `wanted` has zeros for its columns, and its curves are left out.
+        """
+        parts, inputs = [self.terms.encode(table, wanted)], []
+        smooths = {c.smooth for c in self.curves if wanted is None or c.smooth.place in wanted}
+        encoded = {smooth: smooth.encode(table) for smooth in smooths}
+        for curve, columns in zip(self.curves, self.of_curve, strict=True):
+            if curve.smooth not in encoded:
+                parts.append(sparse.csc_array((len(table), len(columns))))
+                continue
             t, by = encoded[curve.smooth]
             inputs.append((t, curve.multiplier_from(by)))
             parts.append(curve_columns(curve, *inputs[-1]))
@@ -186,15 +243,18 @@ class FixedPart:
         levels = curve.smooth.levels
         if levels is None or curve.meet is not None:
             return []
-        return self.terms.slices[self.terms.main_effects()[levels.name]]
+        return self.terms.slices[
+            self.terms.main_effects()[labelled(curve.smooth.part, levels.name)]
+        ]
 
     def others_reading(self, smooth: Smooth) -> list[str]:
         """Name the terms that depend on a smooth's factor, besides it and its main effect."""
         assert smooth.levels
         factor = smooth.levels.name
-        main = self.terms.main_effects().get(factor)
-        others = {term for term in self.terms.reading(factor) if term != main}
-        others |= {curve.smooth.label for curve in self.curves if factor in curve.smooth.columns}
+        main = self.terms.main_effects().get(labelled(smooth.part, factor))
+        others = {term for term in self.terms.reading(factor, smooth.part) if term != main}
+        beside = (curve.smooth for curve in self.curves if curve.smooth.part == smooth.part)
+        others |= {other.label for other in beside if factor in other.columns}
         return sorted(others - {smooth.label})
 
     def unpenalised_edf(self, curve: Curve) -> int:
@@ -218,11 +278,11 @@ class FixedPart:
         return columns[:, self.is_kept]
 
     def log_volume(self) -> float:
-        """Return log |det T|, where `in_user_units()` is `matrix` times T."""
-        kept = self.basis.kept
-        volume = -np.log(np.abs(self.basis.transform[kept].diagonal())).sum()
+        """Return log |det T|, where `in_user_units()` is `matrix` times T in the mean's columns."""
+        diagonal = self.basis.transform[self.basis.kept].diagonal()
+        volume = -np.log(np.abs(diagonal[self.basis_places == 0])).sum()
         for curve, places in zip(self.curves, self.of_curve, strict=True):
-            is_kept = self.is_kept[places[: curve.first_basis.order]]
+            is_kept = self.is_kept[places[: curve.first_basis.order]] & (not curve.smooth.place)
             volume += curve.polynomials.log_scales()[is_kept].sum()
         return float(volume)
 

@@ -25,14 +25,20 @@ from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Curve, Smooth
 from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.memory import require_room_to_cross, require_room_to_tie
+from mixedsmooth.model.parts import JoinedTerms
 from mixedsmooth.model.random_effects import (
     RandomColumns,
     find_clusters,
     random_columns,
     refuse_confounded,
 )
-from mixedsmooth.model.reading import FormulaColumns
-from mixedsmooth.model.response import read_response, require_usable_rows, usable_rows
+from mixedsmooth.model.reading import FormulaColumns, PredictorTerms
+from mixedsmooth.model.response import (
+    read_categories,
+    read_response,
+    require_usable_rows,
+    usable_rows,
+)
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.model.variable import offset_of
 from mixedsmooth.smoothers.term import SmoothTerm
@@ -43,12 +49,13 @@ class Model(FormulaColumns):
 
     Attributes
     ----------
-    outcome, offset : the response and the offset, one number a row
+    outcome, offset : the response, and the offset of each linear predictor in turn, by row
     family : the specification's, bound to these rows
     covariance : the one to fit, which an estimator may have put in place of the specification's
     backend : the `Backend` that holds the rows, and takes sums over them
     idle_sets : how many matched sets were left out for having no case or no control
     event : the value that counts as 1, if the response was booleans or two labels
+    scores : if the response is ordered labels, the number that stands for each
     rows : the weights and the terms of the variance formula
     file_notes : what was skipped or converted, if the data came from a file
     """
@@ -62,14 +69,16 @@ class Model(FormulaColumns):
         require_usable_rows(
             *counts, specification, [own.text for own in self.file_notes if own.warns]
         )
-        self.outcome, self.event = read_response(self._response, self.table)
+        self._read_response(frame)
         if idle := specification.family.idle_rows(self):
             exclude = np.zeros(len(frame), dtype=bool)
             exclude[self.table.used], self.idle_sets = idle
             self.table = Table(frame, self.inputs, exclude=exclude)
-            self.outcome, self.event = read_response(self._response, self.table)
+            self._read_response(frame)
         table, stated = self.table, specification.covariance
-        self.offset = sum((offset.learn(table) for offset in self.offsets), np.zeros(len(table)))
+        for offset in self.offsets:
+            offset.learn(table)
+        self.offset = np.concatenate([offset_of(own.offsets, table) for own in self.predictors])
         self.random = random_columns(self.effects, table)
         self.clusters = find_clusters(table, specification.cluster, self.random, stated)
         require_room_to_cross(self.random, self.clusters)
@@ -84,13 +93,22 @@ class Model(FormulaColumns):
         labels = [curve.label for curve in curves]
         for label in (label for label in labels if labels.count(label) > 1):
             raise InputError(f"The formula has {label} twice. Give each curve once.")
-        terms = _with_main_effects(self._terms, self.smooths, self._available)
+        mean, *parts = (_with_main_effects(own, self._available) for own in self.predictors)
+        terms = JoinedTerms(mean, dict(zip(self.family.parts, parts, strict=True)))
         within = self.clusters if self.family.ignores_level() else None
-        self.fixed = FixedPart(terms, curves, table, within)
+        self.fixed = FixedPart(terms, curves, table, within, self.family.threshold_names)
+
+    def _read_response(self, frame: pd.DataFrame) -> None:
+        self.event = self.scores = None
+        if self.specification.family.has_categories:
+            self.outcome, self.scores = read_categories(self._response, self.table, frame)
+        else:
+            self.outcome, self.event = read_response(self._response, self.table)
 
     def notes(self) -> Iterator[str]:
         """Yield warnings that a term, or the reading of a file, may not be what was meant."""
         yield from (note.text for note in self.file_notes if note.warns)
+        yield from self.family.notes(self.response_name)
         readers = [self.fixed.terms, self._variance, *(reader for _, reader in self.effects)]
         yield from dict.fromkeys(note for reader in readers for note in reader.notes)
         for own in self.inputs if self.clusters.columns and self.tally.clusters > 1 else ():
@@ -134,13 +152,21 @@ class Model(FormulaColumns):
             return self
         changed = [c.with_term(terms[c.label], clusters) if c.label in terms else c for c in curves]
         other = copy.copy(self)
-        other.fixed = FixedPart(self.fixed.terms, changed, self.table, self.fixed.within)
+        other.fixed = self.fixed.with_curves(changed, self.table)
         return other
 
     def with_curve(self, curve: Curve) -> "Model":
         """Return this model with one more curve, which comes first."""
+        other = copy.copy(self)
+        other.fixed = self.fixed.with_curves([curve, *self.fixed.curves], self.table)
+        return other
+
+    def of_mean(self) -> "Model":
+        """Return this model with the columns of the mean's linear predictor alone."""
         other, fixed = copy.copy(self), self.fixed
-        other.fixed = FixedPart(fixed.terms, [curve, *fixed.curves], self.table, fixed.within)
+        curves = [curve for curve in fixed.curves if not curve.smooth.place]
+        other.fixed = FixedPart(JoinedTerms(fixed.terms.each[""], {}), curves, self.table)
+        other.predictors, other.offset = self.predictors[:1], self.offset[: len(self.table)]
         return other
 
     def with_stand_ins(self) -> "Model":
@@ -172,6 +198,7 @@ class Model(FormulaColumns):
             return False
         effects = np.random.default_rng(0).normal(size=shape) / np.linalg.norm(term.matrix, axis=0)
         draw = np.einsum("nq,nq->n", term.matrix, effects[term.levels.codes])
+        draw = np.pad(draw, (0, len(self.offset) - len(draw)))
         left = draw - self.fixed.matrix @ self.fixed.basis.least_squares(self.fixed.matrix, draw)
         return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(draw))
 
@@ -239,11 +266,12 @@ def _variance_matrix(terms: Terms, table: Table) -> Floats:
     return matrix[:, 1:].toarray()
 
 
-def _with_main_effects(terms: Terms, smooths: list[Smooth], available: set[str]) -> Terms:
+def _with_main_effects(predictor: PredictorTerms, available: set[str]) -> Terms:
     """Add each factor `by`'s main effect, which carries the levels of its centred curves.
 
     Curves that meet leave it nothing to carry, so then it is taken out.
     """
+    terms, smooths = predictor.terms, predictor.smooths
     for smooth in smooths:
         if smooth.levels is None:
             continue

@@ -1,20 +1,44 @@
 """Which columns a formula and its options read. That needs only their names."""
 
 from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 from mixedsmooth.covariance.base import Dependence
 from mixedsmooth.data.table import Input, columns_of, reads_other_rows
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.response_model import ResponseModel
 from mixedsmooth.formula.expression import Expression
-from mixedsmooth.formula.parse import parse
+from mixedsmooth.formula.parse import ParsedFormula, parse
 from mixedsmooth.formula.r_syntax import refuse_r_syntax
 from mixedsmooth.formula.syntax import check_shape
 from mixedsmooth.model.codings import Terms
 from mixedsmooth.model.curves import Smooth
 from mixedsmooth.model.level_curves import LevelCurves
+from mixedsmooth.model.parts import parse_part
 from mixedsmooth.model.random_effects import reader_of
 from mixedsmooth.model.specification import Specification
 from mixedsmooth.model.variable import Variable
+
+
+class PredictorTerms(NamedTuple):
+    """The terms of one linear predictor, whose `name` is that of a part, or empty for the mean."""
+
+    name: str
+    terms: Terms
+    smooths: list[Smooth]
+    offsets: list[Variable]
+
+    @classmethod
+    def of(cls, parsed: ParsedFormula, available: set[str], name: str, place: int) -> Self:
+        """Return the readers for a formula, which is that of the predictor at that `place`."""
+        offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
+        smooths = [Smooth(term, available, parsed.smooths, name, place) for term in parsed.smooths]
+        return cls(name, Terms(parsed.ordinary, available), smooths, offsets)
+
+    @property
+    def inputs(self) -> list[Input]:
+        """The columns and expressions that it reads."""
+        return _inputs_of([self.terms, *self.smooths, *self.offsets])
 
 
 class FormulaColumns:
@@ -22,8 +46,10 @@ class FormulaColumns:
 
     Attributes
     ----------
+    predictors : the terms of the mean, and then of each of the family's parts
+    offsets, smooths : those of all the predictors
     mean_inputs, slope_inputs, error_inputs : the columns and expressions that new rows need for the
-        mean, the random slopes and an error variance
+        predictors, the random slopes and an error variance
     mean_columns, slope_columns, error_columns : the columns that those read
     level_columns : what new rows need for the levels of the random terms
     weights : the column of weights, or the expression for the trials of cbind(successes, failures)
@@ -41,13 +67,19 @@ class FormulaColumns:
             response = f"({parsed.counts[0]}) / ({self.weights.text})"
         self._response = Variable(response, "the response", available)
         self.response_name = self._response.name = self._response.column or parsed.response
-        self.offsets = [Variable(text, "an offset", available) for text in parsed.offsets]
-        self.smooths = [Smooth(term, available, parsed.smooths) for term in parsed.smooths]
-        self._terms = Terms(parsed.ordinary, available)
+        formulas = {"": parsed}
+        formulas |= {p: parse_part(p, specification.parts[p]) for p in specification.family.parts}
+        self.predictors = [
+            PredictorTerms.of(own, available, part, place)
+            for place, (part, own) in enumerate(formulas.items())
+        ]
+        self.offsets = [offset for own in self.predictors for offset in own.offsets]
+        self.smooths = [smooth for own in self.predictors for smooth in own.smooths]
+        _require_no_bandwidth(specification.family, self.smooths)
         self.effects = [(spec, reader_of(spec, available)) for spec in parsed.random]
         self._variance = _variance_terms(covariance, available)
 
-        self.mean_inputs = _inputs_of([self._terms, *self.smooths, *self.offsets])
+        self.mean_inputs = _inputs_of(self.predictors)
         self.slope_inputs = _inputs_of(reader for _, reader in self.effects)
         self.error_inputs = [*self._variance.inputs, *covariance.variance_columns()]
         self.error_inputs += [self.weights] if self.weights else []
@@ -72,12 +104,25 @@ class FormulaColumns:
     def cells(self) -> list[str]:
         """Return the text of each ordinary term, anywhere, that is more than a column."""
         random = [reader for _, reader in self.effects if isinstance(reader, Terms)]
-        readers = [self._terms, self._variance, *random]
+        readers = [*(own.terms for own in self.predictors), self._variance, *random]
         return [text for reader in readers for text in reader.compound_terms()]
 
 
-def _inputs_of(readers: Iterable[Terms | Smooth | Variable | LevelCurves]) -> list[Input]:
+def _inputs_of(
+    readers: Iterable[Terms | Smooth | Variable | LevelCurves | PredictorTerms],
+) -> list[Input]:
     return [own for reader in readers for own in reader.inputs]
+
+
+def _require_no_bandwidth(family: ResponseModel, smooths: list[Smooth]) -> None:
+    if family.has_kernels and not family.parts:
+        return
+    option = f"{family.parts[0]}=" if family.parts else f"family={family.name!r}"
+    for smooth in (smooth for smooth in smooths if smooth.term.has_bandwidth):
+        raise InputError(
+            f"{smooth.label} smooths one linear predictor with all else known, so it cannot go "
+            f"with {option}. Use s({smooth.term.variable})."
+        )
 
 
 def _require_trials(specification: Specification, response: str) -> None:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.data.columns import parse_numbers
+from mixedsmooth.data.columns import is_labels, parse_numbers
+from mixedsmooth.data.frames import column_of
 from mixedsmooth.data.table import Input, Memory, Table, name_of
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.formula.functions import ORDERING
@@ -83,3 +85,37 @@ def read_response(variable: Variable, table: Table) -> tuple[Floats, str | None]
     is_none = _NO_EVENT.fullmatch(second) and not _NO_EVENT.fullmatch(first)
     event = 0 if is_none or second in (f"un{first}", f"non{first}") else 1
     return 1.0 * (column.cat.codes.to_numpy() == event), str(labels[event])
+
+
+def read_categories(
+    variable: Variable, table: Table, frame: pd.DataFrame
+) -> tuple[Floats, dict[Any, float] | None]:
+    """Return an ordered response as numbers and, if it is labels, the number for each.
+
+    Labels that are increasing whole numbers stand for themselves, and any others count from one.
+    """
+    name = variable.column or name_of(variable.inputs[0])
+    column, labels = table[name], None
+    if variable.column and getattr((given := column_of(frame, name)).dtype, "ordered", False):
+        labels = given.cat.categories  # with any that no row has
+    elif variable.column is None and is_factor(values := table.values[name]):
+        column = Factor(name, None, values).ordered(values)
+        is_ordered = column.cat.ordered or (values.coding and values.coding.keys() & ORDERING)
+        if is_ordered or not np.isnan(parse_numbers(column)).any():
+            labels = column.cat.categories
+    if labels is not None:
+        scores = pd.to_numeric(labels.astype(object), errors="coerce").to_numpy(dtype=float)
+        if not (np.all(np.diff(scores) > 0) and np.all(scores == np.rint(scores))):
+            scores = np.arange(1.0, len(labels) + 1)
+        by_label = dict(zip(labels.tolist(), scores.tolist(), strict=True))
+        return scores[labels.get_indexer(column.astype(object))], by_label
+    if is_labels(column) and column.nunique() > 2 and np.isnan(parse_numbers(column)).all():
+        raise InputError(
+            f"The response {name!r} holds labels with no order, such as {column.iloc[0]!r}. Give "
+            f"them one, as in C({name}, levels=['low', 'middle', 'high']), or use an ordered "
+            "categorical or numbers."
+        )
+    y, event = read_response(variable, table)
+    if event is None or y.min() == y.max():
+        return y, None
+    return y, dict(zip(column.iloc[[np.argmin(y), np.argmax(y)]].tolist(), [0.0, 1.0], strict=True))

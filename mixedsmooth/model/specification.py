@@ -1,6 +1,6 @@
 """What the user asked for, before it meets any data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ class Specification:
     """The arguments of `fit` that decide the estimate. The same ones refit a bootstrap sample.
 
     `other_columns` are needed by something outside the model, so their gaps drop rows too.
+    `parts` holds the formula for each of the family's `parts`.
     """
 
     formula: str
@@ -31,6 +32,7 @@ class Specification:
     measurement_error: pd.DataFrame | None = None
     missing: str = "drop"
     other_columns: Sequence[str] = ()
+    parts: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str):

@@ -44,7 +44,8 @@ from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.sandwiches import SANDWICHES
 from mixedsmooth.solver.strata import LEAST_UNEXPLAINED, Strata, Stratum, add_up, has_room
-from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
+from mixedsmooth.solver.sums import Derivatives, Products, Sums
+from mixedsmooth.solver.system import Equations, Solution, System
 from mixedsmooth.solver.validation import left_out_squares
 
 T = TypeVar("T")

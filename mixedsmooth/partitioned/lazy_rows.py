@@ -11,9 +11,8 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.data.frames import is_dask
 from mixedsmooth.engines.penalised import PenalisedEstimate
 from mixedsmooth.exceptions import MixedSmoothWarning
-from mixedsmooth.inference.scales import SCALES
+from mixedsmooth.inference.scales import Scale
 from mixedsmooth.model.response import usable_rows
-from mixedsmooth.options import require_choice
 from mixedsmooth.partitioned.partitions import Partitions, PartitionTask, each_partition
 from mixedsmooth.partitioned.refusals import refusal
 from mixedsmooth.partitioned.shard import Shard, State
@@ -77,11 +76,16 @@ class PartitionedResult(Result):
         return lazy
 
     def predict(
-        self, data: Any = None, *, random_effects: bool = False, scale: str = "response"
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = False,
+        scale: str = "response",
+        part: str | None = None,
     ) -> Any:
         if random_effects:
             raise refusal("predict(random_effects=True)", "Use fittedvalues_conditional")
-        require_choice("scale", scale, SCALES)
+        Scale(self._fit, scale, part)  # which refuses any that this fit lacks
         if data is None:
             return self._lazy(
                 "estimate",

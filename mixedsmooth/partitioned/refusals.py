@@ -2,7 +2,6 @@
 
 from mixedsmooth.data.table import name_of, reads_other_rows
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.families.family import Family
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.reading import FormulaColumns
 
@@ -16,8 +15,10 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
     """
     options = reading.specification
     cluster, covariance, family = options.cluster, options.covariance, options.family
-    if not isinstance(family, Family):
+    if not family.fits_partitions:
         raise refusal(f"family={family.name!r}")
+    for part in family.parts:
+        raise refusal(f"{part}=")
     if options.measurement_error is not None:
         raise refusal("measurement_error")
     if not covariance.fits_partitions:

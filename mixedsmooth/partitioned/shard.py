@@ -17,7 +17,8 @@ from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.strata import Stratum, stratify
-from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
+from mixedsmooth.solver.sums import Derivatives, Products, Sums
+from mixedsmooth.solver.system import Equations, Solution, System
 
 ShardWork = Callable[["Shard"], Any]
 

@@ -87,8 +87,7 @@ class Bootstrap:
         means = self._interpolate(curve, errors[:, :-1], sample).mean(axis=1)
         errors[:, :-1] -= means[:, None]
         errors[:, -1] += means
-        carriers = (fixed.basis.transform @ fixed.basis.coordinates[:, [constant]]).toarray()[:, 0]
-        carriers = carriers[np.flatnonzero(fixed.is_kept[: len(fixed.terms.names)])]
+        carriers = self._fit.design.carriers(curve)
         params[:, : len(carriers)] += np.outer(means, carriers)
 
     def _about_failures(self) -> str:

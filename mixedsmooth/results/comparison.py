@@ -85,6 +85,8 @@ def compare(*fits: Result) -> pd.DataFrame:
 def _describe(result: Result) -> dict[str, object]:
     fit, specification = result._fit, result._fit.model.specification
     row: dict[str, object] = {"formula": specification.formula, "family": fit.model.family.label}
+    for part, text in specification.parts.items():
+        row["formula"] = f"{row['formula']}; {part}: {text}"
     row["covariance"] = repr(specification.covariance)
     row |= {"edf": result.edf, "gcv": np.nan, "n_params": np.nan, "llf": np.nan, "aic": np.nan}
     if "comparison by gcv" not in fit.engine.refusals:
@@ -134,10 +136,12 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
     sets = [model.fixed.within for model in (old, new)]
     if any(sets) and not (all(sets) and old.clusters.same_as(new.clusters)):
         raise InputError(f"{both} do not condition on the same sets, so they cannot be compared.")
-    if old.family.measure != new.family.measure:
+    has_zeros = not old.outcome.all()
+    if old.family.measure_with(has_zeros) != new.family.measure_with(has_zeros):
         raise InputError(f"{both} have a density and a probability, which cannot be compared.")
     nodes = [fit.engine.nodes for fit in (first, other)]
-    if old.random and new.random and nodes[0] != nodes[1]:
+    is_exact = old.family.is_quadratic or new.family.is_quadratic
+    if old.random and new.random and nodes[0] != nodes[1] and not is_exact:
         raise InputError(
             f"{both} approximate their likelihoods differently, with {nodes[0]} and {nodes[1]} "
             f"quadrature nodes. Give both quadrature={min(nodes)}."
@@ -162,8 +166,8 @@ def _require_same_likelihood(first: Estimate, other: Estimate, both: str) -> Non
 
 def _log_det(fit: Estimate) -> float:
     """Return log |X'X| for the fixed columns as the user scaled them, on which REML depends."""
-    fixed = fit.design.fixed
-    return np.linalg.slogdet((fixed.matrix.T @ fixed.matrix).toarray())[1] + 2 * fixed.log_volume()
+    columns = nesting.fixed_columns(fit, "")[0]
+    return np.linalg.slogdet((columns.T @ columns).toarray())[1] + 2 * fit.design.fixed.log_volume()
 
 
 def _why_no_test(smaller: Result, larger: Result) -> str | None:

@@ -129,6 +129,8 @@ def _variogram(
         return _absent(axis, str(fit.why_not("variogram")))
     if (subjects := subjects_of(fit)) is None:
         return _absent(axis, "no cluster has two rows")
+    if not np.isfinite(residuals.deviations).all():
+        return _absent(axis, "the fitted distribution has no variance")
     table = variogram(residuals, subjects, times)
     sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
     axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)

@@ -55,6 +55,7 @@ class Meaning:
     scale : "link" if they are under a link, "response" if they are back from one, and else "plain"
     link : on whose scale their intervals are symmetric, and their null value is zero
     numbers : the columns of `by` whose values are numbers, and not levels or contrasts
+    source : the link of the linear predictor that they come from
     over, family : the column of the last contrast, and whether that took "pairs" or a "reference"
     """
 
@@ -62,6 +63,7 @@ class Meaning:
     scale: str
     link: Link
     numbers: frozenset[str]
+    source: Link
     over: str | None = None
     family: str | None = None
 
@@ -165,7 +167,7 @@ class Estimates:
                 "or rate ratio, take a contrast of means(scale='link') with no ratio=."
             )
         if exponentiate:
-            require_logarithms(self._fit.predictor.link)
+            require_logarithms(self._meaning.source)
         places, (errors, df) = self._estimable(), self._errors_and_df
         values = np.where(self._estimates.is_estimable, self._estimates.values, np.nan)
         families = [*self._families(places[errors[places] > 0], level, adjust)]
@@ -241,7 +243,9 @@ class Estimates:
         estimates = self._ratios(matrix) if ratio else self._estimates.combined(matrix)
         label = f"{'ratio' if ratio else 'difference'} of {self._meaning.label}"
         link, numbers = Log() if ratio else Identity(), self._meaning.numbers - {over}
-        meaning = Meaning(label, self._meaning.scale, link, numbers, over, family)
+        meaning = Meaning(
+            label, self._meaning.scale, link, numbers, self._meaning.source, over, family
+        )
         return Estimates(
             self._fit, self._reference, estimates, self._axes | {over: labels}, meaning
         )

@@ -1,18 +1,21 @@
-"""The fourth layer of `Result`: degrees of freedom, criteria and influence."""
+"""The fourth layer of `Result`: degrees of freedom, criteria, influence and checks."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.engines.count_checks import count_checks
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.inference import mixed_model
 from mixedsmooth.inference.influence import influence
 from mixedsmooth.inference.qic import qic
+from mixedsmooth.inference.residuals import quantile_residuals
 from mixedsmooth.inference.traces import variance_trace
 from mixedsmooth.linalg.threads import one_thread
-from mixedsmooth.options import require_number
+from mixedsmooth.options import require_flag, require_number
 from mixedsmooth.pipeline import fit_mean
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.results import criterion_paths
@@ -57,7 +60,8 @@ class FitCriteria(Tables):
         float
             The trace of the hat matrix that includes the BLUPs.
         """
-        return float(self._leverage(True).sum())
+        fit = self._fit
+        return float((self._leverage(True) if fit.of_mean is fit else fit.map.leverage(True)).sum())
 
     @needs_rows
     def degrees_of_freedom(self) -> pd.Series:
@@ -76,14 +80,15 @@ class FitCriteria(Tables):
         ----------
         Hastie and Tibshirani (1990). Generalized additive models. Section 3.5.
         """
-        fit = self._fit
+        fit = self._fit.of_mean
         with one_thread():
             variance = self._once(
                 "variance df", lambda: variance_trace(fit.map, fit.design.n_fixed)
             )
-        test = 2 * self.edf - variance
+        trace = float(pd.Series(fit.edf_terms).sum())
+        test = 2 * trace - variance
         kinds = {
-            "trace": self.edf,
+            "trace": trace,
             "variance": variance,
             "test": test,
             "residual": self.nobs - test,
@@ -100,6 +105,7 @@ class FitCriteria(Tables):
             N r'R⁻¹r / (N - edf)², where R is the covariance scaled to determinant one.
         """
         self._fit.require("response", "gcv")
+        self._fit.require("prediction error", "gcv")
         return validation.gcv(self._fit.map)
 
     @property
@@ -114,6 +120,7 @@ class FitCriteria(Tables):
 
         def compute() -> float:
             self._fit.require("response", "cv")
+            self._fit.require("prediction error", "cv")
             if obstacle := why_not_left_out(self._fit.map):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
             return validation.cv(self._fit.map)
@@ -263,6 +270,72 @@ class FitCriteria(Tables):
         table.attrs["approximate"] = int(np.sum(~deletion.is_exact))
         return table
 
+    @needs_rows
+    def quantile_residuals(self, *, seed: int = 0, random_effects: bool = False) -> pd.Series:
+        """Return residuals that are standard normal if the fitted distribution is right.
+
+        Each is the normal quantile of the chance of a response below the row's own. Where that
+        response has a probability, as a count does, the chance is drawn at random across it.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            The seed of those draws.
+        random_effects : bool, default False
+            By default the random effects are integrated out, so a cluster's residuals are
+            correlated. True takes them as predicted, which leaves the residuals a little too small.
+
+        Returns
+        -------
+        Series
+            Each row's residual.
+
+        Raises
+        ------
+        InputError
+            If the fit gives the response no distribution, as most GEEs do not.
+
+        References
+        ----------
+        Dunn and Smyth (1996). Randomized quantile residuals. JCGS.
+        """
+        require_number("seed", seed, lambda s: s >= 0 and s % 1 == 0, "a whole number from 0")
+        require_flag("random_effects", random_effects)
+        self._fit.require("response", "quantile residuals")
+        return self._by_row(quantile_residuals(self._fit, int(seed), random_effects), "residual")
+
+    def check_counts(self) -> pd.DataFrame:
+        """Check whether counts vary more, or have more zeros, than the fitted family allows.
+
+        Each row is judged at its predicted random effects, so beside a random term the checks err
+        towards finding nothing.
+
+        Returns
+        -------
+        DataFrame
+            A row "dispersion" for the total of the squared Pearson residuals, and a row "zeros".
+            Each has the `observed` and `expected` total, their `ratio`, and a one-sided `pvalue`.
+            `advice` names what to try if the excess is both clear and large enough to matter.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> import numpy as np
+        >>> data = ms.simulate("cohort", 100, seed=0)
+        >>> data["visits"] = np.random.default_rng(0).poisson(np.exp(data["x1"] / 2))
+        >>> checks = ms.fit("visits ~ x1", data, family="poisson").check_counts()
+        >>> checks["ratio"].round(1).to_dict()
+        {'dispersion': 1.0, 'zeros': 1.0}
+        """
+        checks = count_checks(self._fit) if self._fit.engine.is_conditional else {}
+        if not checks:
+            raise InputError(
+                "check_counts() is for counts or shares of several trials, in a fit that is not a "
+                "GEE. Use plot_diagnostics()."
+            )
+        rows = [(o, e, o / e, special.ndtr(-z), advice) for o, e, z, advice in checks.values()]
+        return pd.DataFrame(rows, [*checks], ["observed", "expected", "ratio", "pvalue", "advice"])
+
     def _leverage(self, random_effects: bool) -> Floats:
         key = ("leverage", bool(random_effects))
-        return self._once(key, lambda: self._fit.map.leverage(random_effects))
+        return self._once(key, lambda: self._fit.of_mean.map.leverage(random_effects))

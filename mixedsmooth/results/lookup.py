@@ -42,6 +42,17 @@ def find_curve(fit: Estimate, term: str | None) -> Curve:
     return _only(find_curves(fit, term))
 
 
+def find_mean_curve(fit: Estimate, term: str | None) -> Curve:
+    """Do as `find_curve` does, for a member that holds all the linear predictors but the mean's."""
+    curves = find_curves(fit, term)
+    if of_mean := [curve for curve in curves if not curve.smooth.place]:
+        return _only(of_mean)
+    raise InputError(
+        f"The matrices are those of the mean, and {curves[0].label} is not one of its curves. "
+        "curve() evaluates it."
+    )
+
+
 def find_group(fit: Estimate, name: Any) -> Curve:
     """Return a curve by its label, or by its level alone if no other curve has that level."""
     levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.label}[{name}]"]

@@ -26,7 +26,8 @@ _MOST_ROUNDING = 1e-3
 class Matrices(FitCriteria):
     """The members of `Result` that view the fit as a linear smoother, with λ, h and Ṽ held.
 
-    Under a link, the matrices are those of the working linear model at convergence.
+    Under a link, the matrices are those of the working linear model at convergence. With `zero`,
+    `hurdle` or `dispersion` they are the mean's, with those held too.
     """
 
     # Between splines and kernels
@@ -54,13 +55,13 @@ class Matrices(FitCriteria):
         Lin, Wang, Welsh and Carroll (2004). Equivalent kernels of smoothing splines in
         nonparametric regression for clustered/longitudinal data. Biometrika.
         """
-        curve = lookup.find_curve(self._fit, term)
+        curve = lookup.find_mean_curve(self._fit, term)
         t, index = lookup.points([curve], at)
-        return pd.Series(bridge.equivalent_bandwidth(self._fit, curve, t), index, name="h")
+        return pd.Series(bridge.equivalent_bandwidth(self._fit.of_mean, curve, t), index, name="h")
 
     @cached_property
     def _pseudo(self) -> tuple[Floats, Floats]:
-        return bridge.pseudo_observations(self._fit)
+        return bridge.pseudo_observations(self._fit.of_mean)
 
     @property
     @needs_rows
@@ -123,7 +124,7 @@ class Matrices(FitCriteria):
         >>> round(float(hat.trace()), 1), round(fit.edf, 1)
         (18.5, 18.5)
         """
-        return hat.hat_matrix(self._fit.map, random_effects)
+        return hat.hat_matrix(self._fit.of_mean.map, random_effects)
 
     @needs_rows
     def hat_operator(self, random_effects: bool = False) -> LinearOperator:
@@ -139,7 +140,7 @@ class Matrices(FitCriteria):
         scipy.sparse.linalg.LinearOperator
             It multiplies by H or by its transpose, at any size.
         """
-        return hat.hat_operator(self._fit.map, random_effects)
+        return hat.hat_operator(self._fit.of_mean.map, random_effects)
 
     @needs_rows
     def hat_rows(self, rows: Any, random_effects: bool = False) -> Floats:
@@ -158,7 +159,9 @@ class Matrices(FitCriteria):
             For each of `rows`, the weight of every response in its fitted value.
         """
         require_flag("random_effects", random_effects)
-        return hat.hat_rows(self._fit.map, lookup.positions(rows, self.nobs), random_effects)
+        return hat.hat_rows(
+            self._fit.of_mean.map, lookup.positions(rows, self.nobs), random_effects
+        )
 
     def leverage(self, random_effects: bool = False) -> pd.Series:
         """Return the diagonal of the hat matrix H, without forming H.
@@ -235,9 +238,9 @@ class Matrices(FitCriteria):
         return self._smoother(term, at).operator()
 
     def _smoother(self, term: str | None, at: Any) -> CurveSmoother:
-        curve = lookup.find_curve(self._fit, term)
+        curve = lookup.find_mean_curve(self._fit, term)
         return smoother_of(
-            self._fit, curve, curve.t if at is None else lookup.points([curve], at)[0]
+            self._fit.of_mean, curve, curve.t if at is None else lookup.points([curve], at)[0]
         )
 
     def design_matrix(self, data: Any = None) -> Sparse:
@@ -256,7 +259,7 @@ class Matrices(FitCriteria):
         scipy.sparse.csr_array
             A row for each row of `data`, and a column for each coefficient.
         """
-        return design_at(self._fit, data)
+        return design_at(self._fit.of_mean, data)
 
     @needs_rows
     def penalised_system(self) -> mixed_model.PenalisedSystem:
@@ -268,7 +271,9 @@ class Matrices(FitCriteria):
             A named tuple of the sparse `design` W, `penalty` and `matrix` C = W'Ṽ⁻¹W + penalty, and
             the `coefficients` θ. A very large weight stands for an infinite λ.
         """
-        fit = mixed_model.require_mixed_model(self._fit, "penalised system", needs_likelihood=False)
+        fit = mixed_model.require_mixed_model(
+            self._fit.of_mean, "penalised system", needs_likelihood=False
+        )
         return mixed_model.penalised_system(fit)
 
     @needs_rows
@@ -280,7 +285,7 @@ class Matrices(FitCriteria):
         scipy.sparse.sparray
             The sparse matrix, of shape (nobs, nobs).
         """
-        return self._fit.marginal.matrix(self._fit.parameters)
+        return self._fit.of_mean.marginal.matrix(self._fit.of_mean.parameters)
 
     def covariance_function(self) -> CovarianceFunction:
         """Return the covariance function that `Nonparametric` estimated.
@@ -290,7 +295,7 @@ class Matrices(FitCriteria):
         CovarianceFunction
             It has `variance()`, `surface()`, `eigenvalues`, `eigenfunctions()` and `plot()`.
         """
-        return CovarianceFunction(self._fit)
+        return CovarianceFunction(self._fit.of_mean)
 
     def penalty_matrix(self, term: str | None = None) -> pd.DataFrame:
         """Return the roughness penalty Ψ of a smoothing spline, `s()`.
@@ -343,5 +348,7 @@ class Matrices(FitCriteria):
             A named tuple of `X`, `Z`, `G` and `R`, for y - offset = Xβ + Zb + e, where b has
             covariance G and e has covariance R.
         """
-        fit = mixed_model.require_mixed_model(self._fit, "mixed model", needs_likelihood=False)
+        fit = mixed_model.require_mixed_model(
+            self._fit.of_mean, "mixed model", needs_likelihood=False
+        )
         return mixed_model.mixed_model(fit, random_effects)

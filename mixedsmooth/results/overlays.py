@@ -52,20 +52,24 @@ class Overlays:
         coefficients = design.to_curve(curve, self._centered) @ self._fit.coefficients
         return lambda t: design.curve_functions(curve, t, 0) @ coefficients
 
+    def _residuals(self, curve: Curve) -> Floats:
+        return _of_predictor(curve, self._fit.map.residuals)
+
     def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, colour: Any) -> None:
         """Add the residuals and trajectories to `axis`. `table` is the curve as it was drawn."""
         if not _is_on_row_scale(curve):
             return
         if self._dots:
-            rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._fit.map.residuals
-            if self._fit.model.family.link != Identity():  # a rare event's would dwarf the curve
-                weights = 1 / self._fit.map.covariance.diagonal
+            rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._residuals(curve)
+            # A rare event's would dwarf the curve.
+            if curve.smooth.place or self._fit.model.family.link != Identity():
+                weights = _of_predictor(curve, 1 / self._fit.map.covariance.diagonal)
                 residuals = residuals * np.sqrt(weights / weights.mean())
             x, y = curve.t[rows], self._function(curve)(curve.t[rows]) + residuals[rows]
             alpha = float(np.clip(20 / np.sqrt(len(rows)), 0.15, 0.6))
             style = {"s": 6, "color": colour, "alpha": alpha, "linewidths": 0, "zorder": 0.5}
             axis.scatter(position(curve, x)[0], y, rasterized=len(rows) > 2_000, **style)
-        for t, y in self._paths(curve, table) if self._count else ():
+        for t, y in self._paths(curve, table) if self._count and not curve.smooth.place else ():
             axis.plot(position(curve, t)[0], y, color=colour, alpha=0.4, linewidth=0.6, zorder=0.8)
 
     def _paths(self, curve: Curve, table: pd.DataFrame) -> Iterator[tuple[Floats, Floats]]:
@@ -84,7 +88,7 @@ class Overlays:
                 fine = np.union1d(t, np.linspace(t[0], t[-1], 50))
                 yield fine, drawn(fine) + np.interp(fine, t, along[visits]) + held[visits].mean()
             else:
-                yield t, fitted(t) + self._fit.map.residuals[visits]
+                yield t, fitted(t) + self._residuals(curve)[visits]
 
     def _effects(self, curve: Curve, subjects: Groups) -> Floats:
         """Split each row's random effects into a function of the curve's t, and the rest."""
@@ -98,6 +102,11 @@ class Overlays:
             each = term.matrix * effects[term.levels.codes]
             parts += [each @ is_along, each @ ~is_along]
         return parts
+
+
+def _of_predictor(curve: Curve, values: Floats) -> Floats:
+    """Return those of the working model's values by row that are for a curve's linear predictor."""
+    return values.reshape(-1, len(curve.t))[curve.smooth.place]
 
 
 def _is_on_row_scale(curve: Curve) -> bool:

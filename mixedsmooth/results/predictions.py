@@ -3,11 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Identity
-from mixedsmooth.inference.scales import SCALES
+from mixedsmooth.inference.scales import Scale
 from mixedsmooth.inference.wald import Outcome
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_share
@@ -74,7 +75,12 @@ class Predictions(Coefficients):
         return self.resid - (conditional - fitted_means(self._fit, conditional=False))
 
     def predict(
-        self, data: Any = None, *, random_effects: bool = False, scale: str = "response"
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = False,
+        scale: str = "response",
+        part: str | None = None,
     ) -> pd.Series:
         """Predict the mean of new rows.
 
@@ -88,7 +94,11 @@ class Predictions(Coefficients):
         scale : {"response", "link", "marginal"}, default "response"
             "response" gives the mean and "link" the linear predictor. "marginal" gives the mean
             averaged over the random effects that it does not condition on. For a Gaussian
-            response all three are the same.
+            response all three are the same. An ordinal response's mean is its expected category.
+        part : {"mean", "zero", "hurdle", "dispersion"}, optional
+            One linear predictor of a fit that has several: the mean of the family without its
+            zeros' part, the chance of that part's zero, or the dispersion. By default it is the
+            response's overall mean, or with `scale="link"` the η of "mean".
 
         Returns
         -------
@@ -106,14 +116,47 @@ class Predictions(Coefficients):
         >>> fit.predict(new, random_effects=True).round(1).tolist()
         [1.6, 2.3]
         """
-        require_choice("scale", scale, SCALES)
-        if data is None and scale != "marginal" and not self._fit.design.fixed.within:
-            eta = self._fit.eta(random_effects)  # which spares coding every row again
-            return self._by_row(
-                eta if scale == "link" else self._fit.predictor.link.inverse(eta), "estimate"
-            )
+        fit, wanted = self._fit, Scale(self._fit, scale, part)
+        is_plain = not (fit.design.fixed.within or fit.design.fixed.thresholds)
+        if data is None and wanted.name != "marginal" and is_plain:
+            eta = fit.predictors(random_effects)[[*wanted.places]]  # with no rows to code again
+            return self._by_row(wanted.values(eta, np.zeros_like), "estimate")
         with keeping_filters():
-            return NewData(self._fit, data, random_effects, scale).mean()
+            return NewData(fit, data, random_effects, wanted).mean()
+
+    def probabilities(
+        self, data: Any = None, *, random_effects: bool = False, scale: str = "response"
+    ) -> pd.DataFrame:
+        """Predict the chance of each category of an ordinal response.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            The new rows, by default the fit's own.
+        random_effects : bool, default False
+            Whether to predict for each row's own cluster, and not with the effects at zero.
+        scale : {"response", "marginal"}, default "response"
+            "marginal" averages the chances over the random effects that are not conditioned on.
+
+        Returns
+        -------
+        DataFrame
+            A column for each category, indexed like `data`. Each row adds up to one.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+        >>> data["grade"] = 1 + (data["cd4_percent"] < 29) + 1 * (data["cd4_percent"] < 14)
+        >>> fit = ms.fit("grade ~ s(time) + (1 | id)", data, family="ordinal")
+        >>> fit.probabilities({"time": [1, 5]}, scale="marginal").round(1).to_numpy().tolist()
+        [[0.6, 0.4, 0.0], [0.2, 0.5, 0.2]]
+        """
+        if not self._fit.model.family.has_categories:
+            raise InputError("probabilities() is for family='ordinal'. Use predict().")
+        require_choice("scale", scale, ["response", "marginal"])
+        with keeping_filters():
+            return NewData(self._fit, data, random_effects, Scale(self._fit, scale)).probabilities()
 
     def predict_interval(
         self,
@@ -123,6 +166,7 @@ class Predictions(Coefficients):
         kind: str = "mean",
         random_effects: bool = False,
         scale: str = "response",
+        part: str | None = None,
     ) -> pd.DataFrame:
         """Predict new rows, with confidence or prediction intervals.
 
@@ -140,6 +184,8 @@ class Predictions(Coefficients):
             Whether to predict for each row's own cluster, and not with the effects at zero.
         scale : {"response", "link", "marginal"}, default "response"
             The scale, as for `predict`. A marginal mean's error includes that of the variances.
+        part : {"mean", "zero", "hurdle", "dispersion"}, optional
+            One linear predictor of a fit that has several, as for `predict`.
 
         Returns
         -------
@@ -153,7 +199,7 @@ class Predictions(Coefficients):
             If the model compares rows only within a cluster, as matched sets do.
         """
         require_choice("kind", kind, ["mean", "observation"])
-        require_choice("scale", scale, SCALES)
+        wanted = Scale(self._fit, scale, part)
         require_share("level", level, 0.95)
         if self._fit.design.fixed.within:
             raise InputError(
@@ -161,7 +207,9 @@ class Predictions(Coefficients):
                 "Use conf_int(), curve() or test()."
             )
         with keeping_filters():
-            new = NewData(self._fit, data, random_effects, scale, observation=kind == "observation")
+            new = NewData(
+                self._fit, data, random_effects, wanted, observation=kind == "observation"
+            )
             return new.intervals(self._reference, level)
 
     def curve(

@@ -11,6 +11,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.results.diagnostics import REFITS
 from mixedsmooth.results.panels import size_of
+from mixedsmooth.results.rootogram import why_not_counts
 from mixedsmooth.results.sections import Section, as_html
 
 _PAGE = """<!DOCTYPE html>
@@ -43,6 +44,10 @@ _CHECKS = (
     "Residuals about the population mean should show no trend. If the distribution suits the "
     "data they follow the normal plot's line, and if the covariance does, the fitted variogram."
 )
+_COUNTS = (
+    "The number of rows with each count, hanging from the number that the fit expects. If the "
+    "family suits the data, every bar ends near zero."
+)
 _SMOOTHNESS = "The criterion against each smoothing parameter, with the covariance held."
 
 
@@ -52,6 +57,8 @@ def report(result: Any, fit: Estimate) -> bytes:
     if fit.design.fixed.curves:
         parts["Curves"] = lambda: _picture(result.plot, _CURVES)
     parts["Diagnostics"] = lambda: _picture(result.plot_diagnostics, _CHECKS)
+    if not why_not_counts(fit):
+        parts["Counts"] = lambda: _picture(result.plot_rootogram, _COUNTS) + _count_checks(result)
     parts["Most influential clusters"] = lambda: _influential(result)
     if len(result.smoothing):
         parts["Smoothness"] = lambda: _picture(result.plot_criterion, _SMOOTHNESS)
@@ -77,6 +84,13 @@ def _picture(draw: Callable[..., Any], caption: str) -> str:
     figure.savefig(picture, format="png", dpi=160)
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return f'<p>{caption}</p>\n<img width="{96 * width:.0f}" alt="{caption}" src="{source}">'
+
+
+def _count_checks(result: Any) -> str:
+    rows = [["", "observed", "expected", "ratio", "what to try"]]
+    for name, observed, expected, ratio, _, advice in result.check_counts().itertuples(name=None):
+        rows.append([name, f"{observed:,.0f}", f"{expected:,.0f}", f"{ratio:.2f}", advice])
+    return as_html([Section(table=rows)])
 
 
 def _influential(result: Any) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mixedsmooth.files.writing import require_writable, whole_file
 from mixedsmooth.inference.influence import why_no_influence
-from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots
+from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots, rootogram
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.curve_tables import CurveOptions
 from mixedsmooth.results.matrices import Matrices
@@ -159,6 +159,30 @@ class Result(Matrices):
         table = why_no_influence(self._fit) or self.influence(refits=diagnostics.REFITS)
         return diagnostics.plot_diagnostics(self._fit, table, time, ax)
 
+    @needs_rows
+    def plot_rootogram(self, *, ax: Any = None) -> "Figure":
+        """Draw how many rows have each count, hanging from how many the fit expects.
+
+        Both are on the scale of their square roots, with any random effects integrated out. A bar
+        that ends below zero is a count that the fit gives too seldom.
+
+        Parameters
+        ----------
+        ax : Axes or Figure, optional
+            The axes to draw on, or a figure to add one to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        References
+        ----------
+        Kleiber and Zeileis (2016). Visualizing count data regressions using rootograms. The
+        American Statistician.
+        """
+        return rootogram.plot_rootogram(self._fit, ax)
+
     def plot_criterion(self, term: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw `smoothing_criterion` for each term, with the value used marked.
 
@@ -247,4 +271,6 @@ class Result(Matrices):
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        return plots.plot_weights(self._fit, lookup.find_curve(self._fit, term), at, ax)
+        return plots.plot_weights(
+            self._fit.of_mean, lookup.find_mean_curve(self._fit, term), at, ax
+        )

@@ -31,8 +31,10 @@ def smoothing_path(fit: Estimate, term: str | None, values: Any) -> pd.DataFrame
             if values is not None:
                 raise InputError(f"{label} has no solution at {value:g}: {error}.") from error
             continue
-        cv = np.nan if why_not_left_out(linear) else validation.cv(linear)
-        rows.append({"value": value, "edf": linear.edf, "gcv": validation.gcv(linear), "cv": cv})
+        rows.append({"value": value, "edf": linear.edf})
+        if not fit.why_not("prediction error"):
+            cv = np.nan if why_not_left_out(linear) else validation.cv(linear)
+            rows[-1] |= {"gcv": validation.gcv(linear), "cv": cv}
         rows[-1] |= {} if reml is None else {"reml": reml}
     return pd.DataFrame(rows).set_index("value").rename_axis("lam" if is_lambda else "h")
 

@@ -19,6 +19,7 @@ from mixedsmooth.results.sections import Section, Summary
 _FEW_CLUSTERS = 20
 _KINDS = {"model": "model-based", "robust": "cluster-robust", "cr2": "cluster-robust CR2"}
 _KINDS["windmeijer"] = "Newey-Windmeijer"
+_PARTS = {"zero": "logit P(extra zero)", "hurdle": "logit P(zero)"}
 
 
 def summarise(result: Any, fit: Estimate, notes: Sequence[str]) -> Summary:
@@ -52,6 +53,10 @@ def _heading(result: Any, fit: Estimate) -> Section:
         if clock and isinstance(clock.origin, datetime):
             fields["Dates"] = f"count in days from {str(clock.origin).removesuffix(' 00:00:00')}"
     fields |= fit.heading()
+    for part, text in model.specification.parts.items():
+        modelled = model.family.parameter_of(part)
+        what = _PARTS.get(part, f"log {modelled}")
+        fields[part.capitalize()] = f"{what} ~ {' '.join(text.strip().removeprefix('~').split())}"
     if model.specification.weights:
         fields["Weights"] = model.specification.weights
     fields |= {"Rows": rows, "Clusters": _clusters(fit)}

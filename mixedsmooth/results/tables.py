@@ -9,7 +9,7 @@ import pandas as pd
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
 from mixedsmooth.families.links import Identity
 from mixedsmooth.inference.adjusted_means import Averager
-from mixedsmooth.inference.scales import SCALES
+from mixedsmooth.inference.scales import Scale
 from mixedsmooth.inference.variance_intervals import Component, ignores_clusters, variance_intervals
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import (
@@ -24,6 +24,12 @@ from mixedsmooth.results.estimates import Estimates, Meaning
 from mixedsmooth.results.predictions import Predictions
 from mixedsmooth.results.reference_grid import ReferenceGrid
 from mixedsmooth.results.wald_tables import exponentiated, require_logarithms
+
+_PARTS = {
+    "zero": "chance of an extra zero in ",
+    "hurdle": "chance of a zero in ",
+    "dispersion": "dispersion of ",
+}
 
 
 class Tables(Predictions):
@@ -131,6 +137,7 @@ class Tables(Predictions):
         at: Mapping[str, Any] | None = None,
         average: str = "balanced",
         scale: str = "response",
+        part: str | None = None,
     ) -> Estimates:
         """Return adjusted means, for each combination of the values of some columns.
 
@@ -149,6 +156,8 @@ class Tables(Predictions):
             fitted row, and averages the predictions on `scale`, which is standardisation.
         scale : {"response", "link", "marginal"}, default "response"
             The scale of the means, as for `predict`.
+        part : {"mean", "zero", "hurdle", "dispersion"}, optional
+            One linear predictor of a fit that has several, as for `predict`.
 
         Returns
         -------
@@ -163,7 +172,7 @@ class Tables(Predictions):
         >>> fit.means("smoker", at={"time": 2}).table()["estimate"].round(1).to_dict()
         {0: 28.4, 1: 30.5}
         """
-        return self._estimates(None, by, at, average, scale)
+        return self._estimates(None, by, at, average, scale, part)
 
     def slopes(
         self,
@@ -173,6 +182,7 @@ class Tables(Predictions):
         at: Mapping[str, Any] | None = None,
         average: str = "balanced",
         scale: str = "response",
+        part: str | None = None,
     ) -> Estimates:
         """Return the derivatives of the adjusted `means` in a numeric column.
 
@@ -193,6 +203,8 @@ class Tables(Predictions):
             fitted row, and averages the predictions on `scale`, which is standardisation.
         scale : {"response", "link", "marginal"}, default "response"
             The scale of the means, as for `predict`.
+        part : {"mean", "zero", "hurdle", "dispersion"}, optional
+            One linear predictor of a fit that has several, as for `predict`.
 
         Returns
         -------
@@ -200,18 +212,18 @@ class Tables(Predictions):
             The slopes, with `table()`, `contrast()` and `plot()`.
         """
         require_column_name("variable", variable)
-        return self._estimates(variable, by, at, average, scale)
+        return self._estimates(variable, by, at, average, scale, part)
 
     def _estimates(
-        self, slope_of: str | None, by: Any, at: Any, average: str, scale: str
+        self, slope_of: str | None, by: Any, at: Any, average: str, scale: str, part: str | None
     ) -> Estimates:
         require_choice("average", average, ["balanced", "observed"])
-        require_choice("scale", scale, SCALES)
-        fit, link = self._fit, self._fit.predictor.link
+        fit, wanted = self._fit, Scale(self._fit, scale, part)
+        link = wanted.link
         if scale != "link" and fit.model.family.columns_for_mean(fit.model.clusters):
             raise InputError("Matched sets have no mean. For log odds ratios, use scale='link'.")
         is_plain = link == Identity() and not fit.design.fixed.within
-        scale = "link" if link == Identity() else scale  # where every scale is the same
+        scale = wanted.name
         with one_thread():
             grid = ReferenceGrid(fit, by, at, needs_effects=scale == "marginal")
             if slope_of is not None:
@@ -223,14 +235,15 @@ class Tables(Predictions):
             grid.warn_of_gaps(average)
             if average == "balanced":
                 grid.warn_of_cuts()
-            estimates = Averager(fit, scale, average == "observed")(grid.parts(average), slope_of)
+            estimates = Averager(fit, wanted, average == "observed")(grid.parts(average), slope_of)
         kind = "plain" if is_plain else "link" if scale == "link" else "response"
-        prefix = {"plain": "", "link": f"{link.name} of ", "response": "mean of "}[kind]
-        label = prefix + fit.model.response_name
+        what = _PARTS.get(wanted.of, "" if kind != "response" else "mean of ")
+        label = f"{link.name} of " * (kind == "link") + what + fit.model.response_name
         meaning = Meaning(
             label if slope_of is None else f"slope of {label} in {slope_of}",
             kind,
             Identity() if scale == "link" or slope_of is not None else link,
             frozenset(name for name in grid.axes if not grid.is_factor(name)),
+            link,
         )
         return Estimates(fit, self._reference, estimates, grid.axes, meaning)

@@ -22,7 +22,8 @@ from mixedsmooth.linalg.window import Compressed, compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.strata import LEAST_UNEXPLAINED, WIDEST_RATIO
-from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
+from mixedsmooth.solver.sums import Derivatives, Products, Sums
+from mixedsmooth.solver.system import Equations, Solution, System
 
 
 class LevelSums(Sums):

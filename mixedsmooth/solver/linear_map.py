@@ -31,12 +31,14 @@ class LinearMap(ABC):
     design, covariance : W and Ṽ
     is_symmetric : whether Ṽ⁻¹H is symmetric
     is_by_weights : whether every variance is that of the rows' weights, and has no quicker form
+    threshold_slopes : the derivatives of the first few params in the engine's parameters, if any
     """
 
     design: Sparse
     covariance: MarginalCovariance
     is_symmetric = is_by_weights = False
     nuisance: "NuisanceCorrection | None" = None
+    threshold_slopes: Floats | None = None
 
     @abstractmethod
     def coefficients(self, responses: Floats) -> Floats:

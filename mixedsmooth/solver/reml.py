@@ -21,7 +21,8 @@ from mixedsmooth.covariance.triangle import in_square
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.solver.line_search import Slopes, SmoothnessCriterion
 from mixedsmooth.solver.spectrum import Spectrum
-from mixedsmooth.solver.system import Derivatives, Solution, no_derivatives
+from mixedsmooth.solver.sums import Derivatives, no_derivatives
+from mixedsmooth.solver.system import Solution
 
 _MANY_PENALTIES = 20
 
@@ -220,7 +221,8 @@ class HeldLikelihood(SmoothnessCriterion):
 
     def spare_rows(self, solution: Solution) -> int:
         """Count the rows from which this criterion estimates Ṽ's scale."""
-        return solution.system.n_rows - (solution.system.n_fixed if self.to_fixed is None else 0)
+        not_integrated = 0 if self.to_fixed is None else self.to_fixed.shape[0]
+        return solution.system.n_rows - solution.system.n_fixed + not_integrated
 
     def scale(self, solution: Solution) -> float:
         """Return the multiple of Ṽ at which it judges a solution."""

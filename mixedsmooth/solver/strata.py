@@ -18,7 +18,8 @@ from mixedsmooth.linalg.threads import in_threads, parcels
 from mixedsmooth.linalg.window import compressed, on_pattern
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.solver.reml import Likelihood
-from mixedsmooth.solver.system import Derivatives, Equations, Products, Solution, Sums, System
+from mixedsmooth.solver.sums import Derivatives, Products, Sums
+from mixedsmooth.solver.system import Equations, Solution, System
 
 _MOST_ENTRIES = 2**24
 _BATCH_ROWS = 10_000

@@ -13,22 +13,23 @@ The block of C⁻¹ for the mean's columns is the same either way.
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.linalg.assembly import crossprod, side_by_side
-from mixedsmooth.linalg.by_rows import symmetric_product
+from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
 from mixedsmooth.linalg.pattern import LARGEST_MADE_DENSE, Pattern, add_at, as_index, lower_entries
 from mixedsmooth.progress_bar import tick
 from mixedsmooth.smoothers.knots import LARGEST_FACTOR, MOST_KNOTS, too_many_knots
+from mixedsmooth.solver.coupling import CoupledDesign
 from mixedsmooth.solver.penalty import Penalty
+from mixedsmooth.solver.sums import Sums
 
 # Up to this many columns, finding their true pattern costs more than treating it as dense.
 _ALWAYS_DENSE = 400
@@ -45,6 +46,7 @@ class System:
     """The design, the response and the analysed pattern of C, which no parameter changes.
 
     With `ties_mean`, the pattern links all the mean's columns, as rows held elsewhere might.
+    Given the `factors` of several linear predictors, W is the `plain_design` coupled by them.
     """
 
     def __init__(
@@ -54,7 +56,12 @@ class System:
         layout: Layout,
         response: Floats,
         ties_mean: bool = False,
+        factors: Floats | None = None,
     ) -> None:
+        self.plain_design, self.factors = design, factors
+        if factors is not None:
+            self._coupled = CoupledDesign(design, len(factors))
+            design = self._coupled.at(factors)
         self.mean_design, self.penalties = design, tuple(penalties)
         self.layout, self.response = layout, response
         self.n_mean = design.shape[1]
@@ -120,11 +127,24 @@ class System:
         """Say whether the pattern has an entry for every pair of that penalty's columns."""
         return self.pattern.is_complete or penalty.basis.size <= _LARGEST_WHOLE_BLOCK
 
-    def on(self, layout: Layout, response: Floats) -> "System":
+    def on(self, layout: Layout, response: Floats, factors: Floats | None = None) -> "System":
         """Return the system for another response, and a layout that differs only in its errors."""
         other = copy.copy(self)
         other.layout, other.response, other.sums = layout, response, Sums()
+        if factors is not None:
+            other.factors, other.mean_design = factors, self._coupled.at(factors)
+            other._design = copy.copy(self._design)
+            other._design.data = self._design.data.copy()
+            other._design.data[self._is_mean_entry] = other.mean_design.data
         return other
+
+    @property
+    def _is_mean_entry(self) -> Bools:
+        return self._design.indices < self.n_mean
+
+    def in_factors(self, in_entries: Floats) -> Floats:
+        """Take a function's derivatives in W's stored entries to those in the `factors`' T."""
+        return self._coupled.in_factors(in_entries[self._is_mean_entry])
 
     def design_at(self, parameters: Floats) -> Sparse:
         """Return W, with the random effects' columns at those covariance parameters."""
@@ -394,81 +414,3 @@ class Solution:
     def bread(self, matrix: Floats) -> Floats:
         """Return the mean's block of C⁻¹ times a matrix."""
         return self.solve(matrix)[: len(matrix)]
-
-
-class Products(NamedTuple):
-    """The sums W'V₀⁻¹W on the pattern, W'V₀⁻¹y, y'V₀⁻¹y and log|V₀|."""
-
-    gram: Floats
-    right: Floats
-    response_squares: float
-    logdet: float
-
-
-class Derivatives(NamedTuple):
-    """The derivatives of the likelihood criterion in the covariance parameters.
-
-    With a column ∂Ṽ Ṽ⁻¹r of D for each parameter, `squares` is D'V₀⁻¹D and `cross` is W'V₀⁻¹D.
-    `curvature` is the part of the Hessian that comes from G = LL'.
-    """
-
-    gradient: Floats
-    curvature: Floats
-    squares: Floats
-    cross: Floats
-
-
-def no_derivatives(system: System) -> Derivatives:
-    """Return the derivatives for a covariance that has no parameters, or is held."""
-    nothing = np.empty((0, 0))
-    return Derivatives(np.empty(0), nothing, nothing, np.empty((system.pattern.size, 0)))
-
-
-class Sums:
-    """The sums over clusters that estimation needs. This kind passes over the system's rows.
-
-    `Strata` has them from sufficient statistics instead, and Dask from its partitions.
-    """
-
-    is_quick = False  # whether its sums cost nothing for the rows or the clusters
-
-    def products(self, equations: Equations) -> Products:
-        """Return the weighted cross-products of the design and the response."""
-        response, precision = equations.system.response, equations.precision
-        gram = precision.gram(equations.design, equations.system.pattern)
-        weighted = precision.times(response)
-        squares = float(response @ weighted)
-        return Products(gram, crossprod(equations.design, weighted), squares, precision.logdet)
-
-    def residual_squares(self, solution: Solution) -> float:
-        """Return r'Ṽ⁻¹r."""
-        effects = solution.coefficients[solution.system.n_mean :]
-        return float(solution.joint_residuals @ solution.weighted_residuals + effects @ effects)
-
-    def derivatives(self, likelihood: Any) -> Derivatives:
-        """Return the derivatives of a `Likelihood` in the covariance parameters."""
-        equations = likelihood.solution.equations
-        gradient, curvature, directions = likelihood.by_rows()
-        u = likelihood.solution.weighted_residuals
-        is_wide = equations.design.shape[1] < len(gradient)
-        if is_wide and (squares := equations.precision.errors_information(u)) is not None:
-            weighted = equations.precision.times(equations.design.toarray())
-            return Derivatives(gradient, curvature, squares, weighted.T @ directions)
-        weighted = equations.precision.times(directions)
-        squares = symmetric_product(directions, weighted)
-        return Derivatives(gradient, curvature, squares, crossprod(equations.design, weighted))
-
-    def expected_information(self, likelihood: Any) -> tuple[Floats, Floats] | None:
-        """Return tr(PṼ_jPṼ_k) and each derivative of C, dense, where they have a closed form."""
-        equations, system = likelihood.solution.equations, likelihood.system
-        if not (system.layout.marginal.errors.is_linear and system.pattern.is_complete):
-            return None
-        middle = system.pattern.dense(likelihood.inverse)
-        return equations.precision.expected_information(equations.design, middle)
-
-    def linear_map(self, solution: Solution) -> Any:
-        """Return a `LinearMap` that takes its sums here, unless the plain one will do."""
-        return None
-
-    def require_rows(self) -> None:
-        """Raise an error if the rows are held elsewhere."""

@@ -47,9 +47,9 @@ class Student(Family):
 
 
 class LocationAndScale(Family):
-    """A normal distribution with a second linear predictor, for its log deviation."""
+    """A normal distribution whose log deviation can have a formula."""
 
-    name, links, predictors = "location_and_scale", (Identity(),), ("mean", "sigma")
+    name, links, dispersion = "location_and_scale", (Identity(),), "sigma"
 
     def parameters(self, y, weights, eta):
         return [Parameter("sigma", np.std(y), 1e-6, 1e6)]
@@ -57,9 +57,10 @@ class LocationAndScale(Family):
     def derivatives(self, y, weights, eta, values):
         sigma = values["sigma"]
         z = (y - eta) / sigma
-        information = [[np.full(z.shape, sigma**-2), 2 * z / sigma], [2 * z / sigma, 2 * z**2]]
-        score = np.array([z / sigma, z**2 - 1])
-        return RowDerivatives(stats.norm.logpdf(y, eta, sigma), score, np.array(information))
+        return RowDerivatives(stats.norm.logpdf(y, eta, sigma), z / sigma, 0 * z + sigma**-2)
+
+    def dispersion_information(self, weights, eta, values):
+        return np.zeros(eta.shape), np.full(eta.shape, 2.0)
 
     def information(self, weights, eta, values):
         return np.full(eta.shape, values["sigma"] ** -2)
@@ -221,13 +222,13 @@ def test_a_kernel_beside_a_random_term_needs_a_concave_likelihood():
         ms.fit("y ~ sur(t) + (1 | id)", cohort(0.6), family="student")
 
 
-def test_a_second_linear_predictor_with_no_formula_is_a_constant():
+def test_a_family_that_names_its_dispersion_takes_a_formula_for_it():
     data, formula = cohort(0.6), "y ~ x + t + (1 | id)"
-    ours = ms.fit(formula, data, family="location_and_scale", select="ml")
-    gaussian = ms.fit(formula, data, select="ml")
-    close(ours.params, gaussian.params, 1e-5)
+    ours = ms.fit(formula, data, family="location_and_scale", dispersion="t", select="ml")
+    gaussian = ms.fit(formula, data, covariance=ms.Independence(variance="t"), select="ml")
+    close(ours.params[:3], gaussian.params, 1e-5)
     close(ours.llf, gaussian.llf, 1e-7)
-    close(ours.variance_components["sigma"] ** 2, gaussian.variance_components["scale"], 1e-4)
+    close(2 * ours.params["dispersion(t)"], gaussian.variance_components["log_variance(t)"], 1e-3)
 
 
 def test_the_command_knows_it(tmp_path, capsys):

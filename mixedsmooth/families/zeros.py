@@ -1,0 +1,303 @@
+"""Families that give the zeros a linear predictor of their own, on top of another family.
+
+Zero inflation (Lambert 1992, Technometrics) adds zeros to those of the base. A hurdle (Mullahy
+1986, Journal of Econometrics) decides every zero, and leaves the base the positive responses. Each
+has one more parameter, named as its part is, which is the logit ζ of the chance π of its zero.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.families.family import Average, Chances, Family, RowDerivatives
+from mixedsmooth.families.links import Identity, Link, Log
+from mixedsmooth.families.parameter import Parameter, Values, values_at
+from mixedsmooth.families.probability_links import Logit, ProbabilityLink
+from mixedsmooth.families.response_model import ResponseModel
+
+_STEP = 1e-4  # of a central difference in the log dispersion
+_SHARED = (
+    "name",
+    "links",
+    "wanted",
+    "measure",
+    "dispersion",
+    "has_error_variance",
+    "has_trials",
+    "is_count",
+)
+_NO_EXCESS = "there is no chance of an extra zero, since the family gives zeros enough without any"
+
+
+@dataclass(frozen=True)
+class WithZeros(Family):
+    """A `base` family, and a `part` for its zeros."""
+
+    part: ClassVar[str]
+    has_plain_mean, has_mass_at_zero = False, True
+    base: Family
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: getattr(self.base, name) for name in _SHARED})
+
+    @classmethod
+    def around(cls, base: Family) -> Self:
+        """Return that family with this part first among its own."""
+        return cls(base.link, base, parts=(cls.part, *base.parts))
+
+    def _weights(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the multiple of each row's log likelihood, and the weights for the base."""
+        ones = np.ones(weights.shape)
+        return (weights, ones) if self.base.has_case_weights else (ones, weights)
+
+    def level(self, y: Floats, weights: Floats) -> float:
+        is_positive = y > 0
+        level = self.base.level(y[is_positive], weights[is_positive])
+        return (
+            level
+            if np.isfinite(level) and self.link.admits(np.array(level))
+            else super().level(y, weights)
+        )
+
+    def unit(self, y: Floats) -> float:
+        return self.base.unit(y)
+
+    def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
+        own = self.base.parameters(y[y > 0], weights[y > 0], eta[y > 0])
+        return [*own, self._parameter(float(np.mean(y == 0)))]
+
+    @abstractmethod
+    def _parameter(self, share: float) -> Parameter:
+        """Return ζ, with its start for that share of zeros."""
+
+    def _at_zero(self, inner: Floats, eta: Floats, values: Values) -> RowDerivatives:
+        """Return the base's derivatives at y = 0, where its `constant` is zero."""
+        return self.base.derivatives(np.zeros(len(inner)), inner, eta, values)
+
+    def _zero_scores(self, inner: Floats, eta: Floats, values: Values) -> tuple[Floats, Floats]:
+        """Return the log of the base's chance of a zero, and its derivative in each predictor."""
+        log_chance, in_mean, _ = self._at_zero(inner, eta, values)
+        if not self.base.parts:
+            return log_chance, in_mean[None]
+        moved = (
+            {**values, self.dispersion: values[self.dispersion] * np.exp(h)}
+            for h in (_STEP, -_STEP)
+        )
+        above, below = (self._at_zero(inner, eta, own).loglik for own in moved)
+        return log_chance, np.array([in_mean, (above - below) / (2 * _STEP)])
+
+    def joint_information(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Floats:
+        multiples, inner = self._weights(weights)
+        of_base = self.base.joint_information(y, inner, eta, values)
+        within, cross, own = self._blocks(of_base, y, inner, eta, values)
+        joint = np.insert(
+            np.insert(within, 1, cross, axis=1), 1, np.insert(cross, 1, own, axis=0), axis=0
+        )
+        return multiples * joint
+
+    @abstractmethod
+    def _blocks(
+        self, of_base: Floats, y: Floats, inner: Floats, eta: Floats, values: Values
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the information about the base's predictors, between those and ζ, and about ζ."""
+
+    def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        """A hurdle's is for a row that has cleared it."""
+        return self.joint_information(np.ones(len(weights)), weights, eta, values)[0, 0]
+
+    @property
+    def mean_link(self) -> Link:
+        return Logit() if isinstance(self.link, ProbabilityLink) else Log()
+
+    @abstractmethod
+    def _multiple(self, inner: Floats, eta: Floats, values: Values) -> Floats:
+        """Return the ratio of each positive response's chance to that under the base."""
+
+    def expectation(self, eta: Floats, values: Values) -> Floats:
+        return self._multiple(np.ones(eta.shape[-1]), eta, values) * self.mean(
+            self.link.inside(eta)
+        )
+
+    def averaged(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        return special.expit(-values[self.part]) * self.link.averaged(eta, variance)
+
+    def variance(self, weights: Floats, eta: Floats, values: Values) -> Floats:
+        multiples, inner = self._weights(weights)
+        multiple, within = (
+            self._multiple(inner, eta, values),
+            self.base.variance(inner, eta, values),
+        )
+        return multiple * np.maximum(within + (1 - multiple) * self.mean(eta) ** 2, 0.0) / multiples
+
+    def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
+        inner, is_zero = self._weights(weights)[1], y == 0
+        inside = y if self.measure == "probability" else np.where(is_zero, 0.5, y)
+        if (chances := self.base.chances(inside, weights, eta, values)) is None:
+            return None
+        multiple = self._multiple(inner, eta, values)
+        below, up_to = (np.maximum(1 - multiple * (1 - own), 0.0) for own in chances)
+        if self.measure != "probability":
+            up_to = np.where(is_zero, 1 - multiple, up_to)
+        return np.where(is_zero, 0.0, below), up_to
+
+    def is_in_range(self, y: Floats) -> Bools:
+        return self.base.is_in_range(y) | (y == 0)
+
+    def remedy_for(self, response: float) -> str:
+        return self.base.remedy_for(response)
+
+    def require_possible(self, model: Any) -> None:
+        self.base.require_possible(model)
+
+    def overdispersion_remedy(self, y: Floats) -> str | None:
+        return self.base.overdispersion_remedy(y)
+
+    def bind(self, model: Any) -> ResponseModel:
+        super().bind(model)
+        if model.outcome.all():
+            raise InputError(
+                f"{model.response_name} has no zeros, so there is nothing for {self.part}= to "
+                "model. Leave it out."
+            )
+        positive = model.outcome[model.outcome > 0]
+        is_binary = np.all(positive == 1) and (
+            not self.has_trials or np.all(model.rows.weights == 1)
+        )
+        if len(positive) and is_binary:
+            raise InputError(
+                f"{model.response_name} is only 0 or 1, which cannot tell {self.part}= from the "
+                "mean. Leave it out, and use family='binomial'."
+            )
+        return self
+
+    def contains(self, other: ResponseModel, kind: type | None = None) -> bool:
+        return self.part in other.parts and self.base.contains(vars(other)["base"])
+
+
+class ZeroInflated(WithZeros):
+    """A zero with the chance π, and otherwise a draw from the base."""
+
+    part = "zero"
+
+    def heading(self, covariance: str) -> dict[str, str]:
+        return {"Family": f"zero-inflated {super().heading(covariance)['Family']}"}
+
+    def _parameter(self, share: float) -> Parameter:
+        start = float(special.logit(max(share / 2, 0.02)))
+        return Parameter(self.part, start, -np.inf, np.inf, Identity(), vanished=_NO_EXCESS)
+
+    def derivatives(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values
+    ) -> RowDerivatives:
+        (multiples, inner), zeros = self._weights(weights), np.flatnonzero(y == 0)
+        rows, logit = self.base.derivatives(y, inner, eta, values), values["zero"][zeros]
+        loglik, score, information = (own.take(zeros, axis=-1) for own in rows)
+        (log_from_base, _, product), (log_extra, from_base, _) = Logit().both(loglik - logit)
+        rows = RowDerivatives(*(multiples * own for own in rows))
+        either = np.maximum(loglik, logit) - np.maximum(log_from_base, log_extra)
+        rows.loglik[..., zeros] = multiples[zeros] * either
+        rows.score[..., zeros] *= from_base
+        rows.information[..., zeros] = multiples[zeros] * (
+            from_base * information - product * score**2
+        )
+        return rows
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        (multiples, inner), zeros = self._weights(weights), np.flatnonzero(y == 0)
+        own, extra = values_at(values, zeros), np.zeros(eta.shape)
+        loglik = self._at_zero(inner[zeros], eta.take(zeros, axis=-1), own).loglik
+        extra[..., zeros] = special.expit(own["zero"] - loglik)
+        return {"zero": multiples * average(extra)}
+
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
+        of_base = self.base.constant(y, weights, values)
+        return of_base + self._weights(weights)[0] * special.log_expit(-values["zero"])
+
+    def _blocks(
+        self, of_base: Floats, y: Floats, inner: Floats, eta: Floats, values: Values
+    ) -> tuple[Floats, Floats, Floats]:
+        (log_chance, scores), logit = self._zero_scores(inner, eta, values), values["zero"]
+        rest, extra = special.expit(-logit), special.expit(logit - log_chance)
+        shared = rest * np.exp(log_chance) * extra
+        own = special.expit(logit) * rest * extra * -np.expm1(log_chance)
+        return rest * of_base - shared * scores * scores[:, None], shared * scores, own
+
+    def _multiple(self, inner: Floats, eta: Floats, values: Values) -> Floats:
+        return special.expit(-values["zero"])
+
+    def contains(self, other: ResponseModel, kind: type | None = None) -> bool:
+        return super().contains(other) or self.base.contains(other)
+
+
+class Hurdle(WithZeros):
+    """A zero with the chance π, and otherwise a draw from the base that is not zero."""
+
+    part = "hurdle"
+
+    def heading(self, covariance: str) -> dict[str, str]:
+        return {"Family": f"hurdle {super().heading(covariance)['Family']}"}
+
+    def _parameter(self, share: float) -> Parameter:
+        return Parameter(self.part, float(special.logit(share)), -np.inf, np.inf, Identity())
+
+    def derivatives(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values
+    ) -> RowDerivatives:
+        positive, every = np.flatnonzero(y), np.zeros((3, *eta.shape))
+        multiples, inner = self._weights(weights[positive])
+        eta, values = eta.take(positive, axis=-1), values_at(values, positive)
+        loglik, score, information = self.base.derivatives(y[positive], inner, eta, values)
+        if self.is_count:
+            log_chance, slope, bend = self._at_zero(inner, eta, values)
+            clear = _clearing(log_chance)
+            odds = np.exp(log_chance) / clear
+            loglik, score = loglik - np.log(clear), score + odds * slope
+            information = information + odds * (bend - slope**2 / clear)
+        for whole, own in zip(every, (loglik, score, information), strict=True):
+            whole[..., positive] = multiples * own
+        return RowDerivatives(*every)
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        return {"hurdle": np.zeros(len(y))}  # since it is all in the constant
+
+    def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
+        positive, logit = np.flatnonzero(y), values["hurdle"]
+        constant = self._weights(weights)[0] * special.log_expit(np.where(y > 0, -logit, logit))
+        own = values_at(values, positive)
+        constant[positive] += self.base.constant(y[positive], weights[positive], own)
+        return constant
+
+    def _blocks(
+        self, of_base: Floats, y: Floats, inner: Floats, eta: Floats, values: Values
+    ) -> tuple[Floats, Floats, Floats]:
+        """The information is that given which rows are zero, which say nothing of the base."""
+        if self.is_count:
+            log_chance, scores = self._zero_scores(inner, eta, values)
+            clear = _clearing(log_chance)
+            of_base = (of_base - np.exp(log_chance) / clear * scores * scores[:, None]) / clear
+        own = Logit().derivative(values["hurdle"])
+        return of_base * (y > 0), np.zeros(of_base.shape[1:]), own
+
+    def _multiple(self, inner: Floats, eta: Floats, values: Values) -> Floats:
+        rest = special.expit(-values["hurdle"])
+        if not self.is_count:
+            return rest
+        return rest / _clearing(self._at_zero(inner, self.link.inside(eta), values).loglik)
+
+    def averaged(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        return (Family if self.is_count else WithZeros).averaged(self, eta, variance, values)
+
+
+def _clearing(log_chance: Floats) -> Floats:
+    """Return the base's chance of a positive count, given the log of that of a zero."""
+    return np.maximum(-np.expm1(log_chance), 1e-100)

@@ -1,0 +1,69 @@
+"""How many rows have each count, beside how many the fit expects (Kleiber and Zeileis 2016)."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.exceptions import InputError
+from mixedsmooth.inference.residuals import MixedResiduals
+from mixedsmooth.results.panels import axes_for, finish, legend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_BARS = 40
+_MOST_ROWS = 4_000  # past this, evenly spaced rows in the order of η stand for the rest
+_SHOWN = 0.995  # of the rows, with the rest in one last bar
+
+
+def why_not_counts(fit: Estimate) -> str | None:
+    """Say why a fit gives its counts no distribution to be checked against, if that is so."""
+    family: Any = fit.model.family
+    if not (fit.engine.is_conditional and family.is_count):
+        is_gee = getattr(family, "is_count", False)
+        return "a GEE gives them no distribution" if is_gee else f"this fit is {family.label}"
+    return None if np.all(fit.model.rows.weights == 1) else "weights leave them no one distribution"
+
+
+def frequencies(fit: Estimate) -> pd.DataFrame:
+    """Return the `observed` and `expected` rows in each bin of counts, by its least count.
+
+    The first bin holds the zeros alone, and the last has no upper end.
+    """
+    if reason := why_not_counts(fit):
+        raise InputError(f"A rootogram is for counts, and {reason}. Use plot_diagnostics().")
+    y, residuals = fit.model.outcome, MixedResiduals(fit, conditional=False)
+    last = max(np.quantile(y, _SHOWN, method="higher"), 1) + 1
+    width = np.ceil(last / _MOST_BARS)
+    starts = np.append(0, np.arange(1, last + width, width)).astype(int)
+    places = (np.arange(min(len(y), _MOST_ROWS)) + 0.5) * max(len(y) / _MOST_ROWS, 1)
+    rows = np.argsort(fit.eta(conditional=False), kind="stable")[places.astype(int)]
+    below = [0.0]
+    for start in starts[1:]:
+        chances = residuals.chances_at(np.full(len(rows), start - 1.0), rows)
+        assert chances
+        below.append(chances[1].mean())
+    observed = np.bincount(np.searchsorted(starts, y, side="right") - 1, minlength=len(starts))
+    expected = len(y) * np.maximum(np.diff(below, append=1.0), 0.0)
+    return pd.DataFrame({"observed": observed, "expected": expected}, index=starts)
+
+
+def plot_rootogram(fit: Estimate, ax: Any) -> "Figure":
+    """Hang the root of each observed frequency from the root of the expected one."""
+    table = np.sqrt(frequencies(fit))
+    (axis,), places = axes_for("r", ax), np.arange(len(table))
+    observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
+    axis.bar(places, observed, 0.85, expected - observed, color="0.78", label="observed")
+    axis.plot(places, expected, marker="o", markersize=3, label="expected")
+    axis.axhline(0, color="0.3", linewidth=0.8)
+    ticks = np.append(places[: -2 : 1 + len(places) // 12], places[-1])
+    names = [f"{table.index[place]}{'+' * int(place == places[-1])}" for place in ticks]
+    axis.set_xticks(ticks, names)
+    axis.use_sticky_edges = False
+    legend(axis)
+    width = table.index[-1] - table.index[-2]
+    bins = f" (zero, and then in bins of {width})" * int(width > 1)
+    finish(axis, fit.model.response_name + bins, "square root of the number of rows")
+    return axis.figure
