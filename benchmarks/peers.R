@@ -3,7 +3,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
 race <- jsonlite::fromJSON(arguments[2])
-package <- switch(peer, bam = , gamm = "mgcv", geeglm = "geepack", data = "lme4", peer)
+package <- switch(peer, bam = , bam_re = , gamm = "mgcv", clmm = "ordinal", geeglm = "geepack", data = "lme4", peer)
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 if (peer == "data") {
   write.csv(get(race$rows), arguments[3], row.names = FALSE)
@@ -16,7 +16,10 @@ for (group in c(unlist(race$groups), if (nzchar(race$errors)) "id")) {
   cohort[[group]] <- factor(cohort[[group]])
 }
 curves <- unlist(race$curves)
-family <- get(race$family)()
+family <- switch(paste(package, race$family),
+  "mgcv ordinal" = ocat(R = 5), "mgcv beta" = betar(), "mgcv tweedie" = tw(), "ordinal ordinal" = NULL,
+  "glmmTMB beta" = beta_family(), "glmmTMB negative_binomial" = nbinom2(), get(race$family)()
+)
 size <- if (length(curves) == 1 && !nzchar(race$by)) 40 else 20
 with_terms <- function(...) {
   as.formula(paste(race$response, "~", paste(c(sub("^C", "factor", race$linear), ...), collapse = "+")))
@@ -36,6 +39,20 @@ peers <- list(
     threads <- as.integer(Sys.getenv("BAM_THREADS", "1"))
     fit <- bam(with_terms(smooths), family, rows, discrete = TRUE, nthreads = threads)
     function(new) predict(fit, new)
+  },
+  bam_re = function(rows) {
+    fit <- bam(with_terms(smooths, "s(id, bs = 're')"), family, droplevels(rows), discrete = TRUE)
+    function(new) predict(fit, new, exclude = "s(id)")
+  },
+  glmmTMB = function(rows) {
+    zero <- reformulate(if (nzchar(race$zero)) race$zero else "0")
+    fit <- glmmTMB(with_terms("splines::bs(t, df = 14)", "(1 | id)"), rows, family, zero)
+    function(new) predict(fit, new, re.form = NA)
+  },
+  clmm = function(rows) {
+    rows$y <- ordered(rows$y)
+    fit <- clmm(with_terms("splines::bs(t, df = 14)", "(1 | id)"), data = rows)
+    function(new) model.matrix(with_terms("splines::bs(t, df = 14)"), new)[, -1] %*% fit$beta
   },
   gamm = function(rows) {
     fit <- gamm(

@@ -16,6 +16,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
+from outcomes import beta, inflated, negative_binomial, ordinal, tweedie
 from scipy import special
 
 import mixedsmooth as ms
@@ -46,6 +47,7 @@ class Race:
     surface: str = ""
     errors: str = ""
     weights: str = ""
+    zero: str = ""
     is_matched: bool = False
 
     def call(self) -> tuple[str, dict]:
@@ -65,6 +67,8 @@ class Race:
             effects[0] = f"(1 + {self.slope} | {self.groups[0]})"
         terms = [*self.linear, *map(smooth.format, self.curves), *effects]
         options = {"family": self.family, "weights": self.weights or None}
+        if self.zero:
+            options["zero"] = self.zero
         if self.errors:
             options["covariance"] = ms.AR1("t") if self.errors == "AR1" else ms.Exchangeable()
         if self.errors and not self.groups:
@@ -90,6 +94,7 @@ LOGISTIC = replace(
     CURVE, title="A logistic curve and a random intercept", family="binomial", peers=BOOST
 )
 LINE = replace(LOGISTIC, linear=("x1", "x2", "t"), curves=(), peers=(*BOOST, "lme4"))
+OTHER = replace(CURVE, peers=("glmmTMB", "bam_re"))
 RACES = {
     "intercept": CURVE,
     "slope": replace(CURVE, title="And a random slope", slope="t"),
@@ -126,6 +131,18 @@ RACES = {
         (*BAM, "geeglm"),
         family="binomial",
         errors="Exchangeable",
+    ),
+    "ordinal": replace(
+        OTHER, title="Five ordered categories", family="ordinal", peers=("clmm", "bam_re")
+    ),
+    "beta": replace(OTHER, title="Beta", family="beta"),
+    "tweedie": replace(OTHER, title="Tweedie", family="tweedie"),
+    "inflated": replace(
+        OTHER,
+        title="Zero-inflated negative binomial",
+        family="negative_binomial",
+        zero="x1",
+        peers=("glmmTMB",),
     ),
     "ar1": replace(CURVE, title="A curve, an intercept and AR(1)", errors="AR1", peers=("gamm",)),
     "million": replace(CURVE, rows=1_000_000, peers=(*BAM, *LINEAR[:2])),
@@ -208,6 +225,10 @@ def simulated(race: Race) -> pd.DataFrame:
         "gaussian": lambda: whole + 0.7 * noise,
         "binomial": lambda: 1 * (special.ndtr(noise) < special.expit(whole)),
         "poisson": lambda: rng.poisson(np.exp(whole)),
+        "ordinal": lambda: ordinal(rng, whole.to_numpy(), 0.0),
+        "beta": lambda: beta(rng, whole.to_numpy(), 0.0),
+        "tweedie": lambda: tweedie(rng, whole.to_numpy(), 0.0),
+        "negative_binomial": lambda: inflated(negative_binomial)(rng, whole, 0.5 * data["x1"]),
     }
     data = data.assign(eta=eta, y=outcomes[race.family]())
     return data.join(pd.DataFrame(columns, index=data.index))

@@ -2,10 +2,11 @@
 
 import time
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from outcomes import OUTCOMES
 from scipy import special, stats
 
 import mixedsmooth as ms
@@ -20,7 +21,7 @@ SHAPES = {
     "spiky": lambda u, rng: 3 * np.exp(-(((u - rng.uniform(0.2, 0.8)) / 0.04) ** 2)),
 }
 TERMS = {"intercept": "(1 | id)", "slope": "(1 + x | id)", "crossed": "(1 | id) + (1 | rater)"}
-REFUSALS = ("No level of", "in every row")  # of responses that hardly vary
+REFUSALS = ("No level of", "in every row", "has no zeros")  # of responses that hardly vary
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Case:
     curves: list[str]
     correlation: str | None
     data: pd.DataFrame
+    parts: dict[str, str] = field(default_factory=dict)
 
     def formula(self, terms: list[str] | None = None) -> str:
         terms = terms or [f"s({name})" for name in self.curves]
@@ -44,6 +46,7 @@ class Case:
         if self.correlation:
             arguments = ["visit"] * (self.correlation == "AR1")
             options |= {"cluster": "id", "covariance": getattr(ms, self.correlation)(*arguments)}
+        options |= self.parts
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ms.MixedSmoothWarning)
             return ms.fit(
@@ -52,6 +55,7 @@ class Case:
 
     def __str__(self) -> str:
         words = [self.family, self.link, self.correlation or self.structure]
+        words += [f"{part}={text!r}" for part, text in self.parts.items()]
         sizes = f"{len(self.curves)} curves, {len(self.data)} rows, {self.data['id'].nunique()} ids"
         return f"{self.seed}: {' '.join(filter(None, words))}, {sizes}"
 
@@ -87,8 +91,30 @@ def draw(seed: int) -> Case:
         normal = np.sqrt(share) * rng.normal(size=clusters)[ids] + np.sqrt(1 - share) * normal
         correlation = str(rng.choice(["Independence", "Exchangeable", "AR1"]))
     data["eta"] = eta = eta + rng.uniform(-1, 1)
+    data["effects"] = effects
     data["y"] = _response(family, link, np.asarray(eta + effects), normal, rng)
     return Case(seed, family, link, structure, [f"t{k}" for k in range(count)], correlation, data)
+
+
+def draw_wider(seed: int) -> Case:
+    """Return a case with one of the `OUTCOMES`. Any part may be needless, or at its limit."""
+    case, rng = draw(5 * seed + 2), np.random.default_rng([seed, 2027])
+    family, response, part = [*OUTCOMES.values()][seed % len(OUTCOMES)]
+    data, eta = case.data, (case.data["eta"] + case.data["effects"]).to_numpy()
+    terms, other = str(rng.choice(["1", "x", "x + s(t0)"])), np.full(len(data), rng.normal())
+    if part and terms != "1":
+        other += 0.5 * data["x"].to_numpy()
+    if part and "s(" in terms:
+        other += SHAPES[rng.choice(["flat", "gentle"])](data["t0"].rank(pct=True).to_numpy(), rng)
+    if part == "zero" and rng.random() < 0.2:
+        other -= 20
+    if family == "beta":  # so that no proportion is rounded to 0 or 1
+        data["eta"], eta = data["eta"] / 2, eta / 2
+    data["y"] = response(rng, eta, other)
+    has_gee = not part and family not in ("ordinal", "student_t")
+    correlation = case.correlation and (case.correlation if has_gee else "Independence")
+    parts = {part: terms} if part else {}
+    return replace(case, seed=seed, family=family, correlation=correlation, parts=parts)
 
 
 def _covariate(rng, rows) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +160,7 @@ def outcome(case: Case) -> dict:
         warnings.simplefilter("ignore", ms.MixedSmoothWarning)
         gaps = (fit.predict(case.data, scale="link") - case.data["eta"]).to_numpy()
         curves = [fit.curve(f"s({t})", at=case.data[t])["se"] for t in case.curves]
-    spreads = np.sqrt(np.sum(np.square(curves), axis=0) + (errors[1] * case.data["x"]) ** 2)
+    spreads = np.sqrt(np.sum(np.square(curves), axis=0) + (fit.bse["x"] * case.data["x"]) ** 2)
     allowed = 3 * np.hypot(spreads, np.median(spreads)) + case.data["eta"].std() / 2
     share = np.mean(np.abs(gaps - np.median(gaps)) < allowed)
     end = "sensible" if share >= 0.9 and np.isfinite(errors).all() else "wild"
@@ -149,6 +175,10 @@ def _is_true(failure: str, fit: ms.Result, case: Case) -> bool:
     """Check a failure's stated cause, as far as other evidence can."""
     if "Independence()" in failure:  # the remedy must work
         return replace(case, correlation="Independence").fit().converged
+    if "hurdle(" in failure:  # then the zeros alone must be separated
+        zeros = replace(case, family="binomial", structure="none", correlation=None, parts={})
+        zeros.data = case.data.assign(y=case.data["y"] == 0)
+        return not zeros.fit([case.parts["hurdle"]]).converged
     means = fit.fittedvalues_conditional
     is_separated = case.family == "binomial" and np.mean(abs(case.data["y"] - means) > 0.5) < 0.05
     return any(words in failure for words in ("separat", "running off")) and is_separated

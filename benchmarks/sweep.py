@@ -17,7 +17,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from random_models import TERMS, Case, draw, outcome
+from random_models import TERMS, Case, draw, draw_wider, outcome
 
 import mixedsmooth as ms
 
@@ -105,8 +105,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first model's number")
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--only", choices=["truth", "peers"])
+    parser.add_argument(
+        "--wider", action="store_true", help="the other families, against the truth"
+    )
     options = parser.parse_args()
-    cases = [draw(seed) for seed in range(options.first, options.first + options.count)]
+    options.only = "truth" if options.wider else options.only
+    seeds = range(options.first, options.first + options.count)
+    cases = [*map(draw_wider if options.wider else draw, seeds)]
     counts, seconds = Counter(), []
     for case in cases if options.only != "peers" else ():
         found = outcome(case)

@@ -34,7 +34,7 @@ def count_sums(fit: LinearMap, working: WorkingModel) -> Floats:
     Each has the observed and the expected total, their gap, and that gap's variance.
     """
     engine: Any = working.engine
-    model, family, eta, sums = engine.model, engine.family, working.eta, np.zeros((2, 4))
+    model, family, eta, sums = engine.model, engine.model.family, working.eta, np.zeros((2, 4))
     y, weights = model.outcome, model.rows.weights
     if not (family.is_count or family.overdispersion_remedy(y)):
         return sums

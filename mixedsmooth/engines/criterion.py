@@ -137,7 +137,7 @@ class CriterionEngine(PirlsEngine):
         # With a value, any step can be tried. Differences leave some noise in a gradient.
         return StepControl(1e-8, np.inf if self.bound.has_value else LONGEST_STEP)
 
-    def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
+    def newton_step(self, iterate: Iterate, delay: int) -> Floats | None:
         working, solution = iterate.working, iterate.solution
         if self.is_concave or not self.bound.has_value or working.expansion is None:
             return None

@@ -223,10 +223,12 @@ class LaplaceEngine(FamilyEngine):
         is_at_risk[len(self.model.outcome) :] = True
         return is_at_risk
 
-    def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
+    def newton_step(self, iterate: Iterate, delay: int) -> Floats | None:
         """Use the integral's own curvature, which huge variances take far from the working one."""
         solution, size = iterate.solution, iterate.design.size
         is_possible = self.integrator.has_information and size <= _MOST_COLUMNS
+        # Each column of a part costs an integral, as a step of PIRLS does.
+        is_slow = delay > np.count_nonzero(iterate.design.places)
         if not (is_slow and is_possible and (self.count or not self.weighs_by_observed)):
             return None
         information = map_of(solution).sum(exact_information, iterate.working)

@@ -45,6 +45,7 @@ from mixedsmooth.solver.system import Equations, Solution
 _ILL_CONDITIONED = 1e12
 # With this many in every grouping, the average information is close to the observed.
 _MANY_LEVELS = 1_000
+_NEARLY_EXACT = 1e-3  # in standard errors
 _STEP = 1e-5  # of a central difference in a working parameter
 
 
@@ -213,7 +214,9 @@ class PenalisedEstimate(Estimate):
         to_fixed = self.request.to_fixed(self.design)
         if not self.engine.has_likelihood:
             return Likelihood(solution, to_fixed).value
-        iterate = self.engine.refit(replace(self.iterate, solution=solution), solution.log_weights)
+        control = {"slack": _NEARLY_EXACT} if self.engine.slack else {}  # which it allows for
+        start = replace(self.iterate, solution=solution)
+        iterate = self.engine.refit(start, solution.log_weights, **control)
         return np.inf if iterate.failure else self.engine.likelihood(iterate, to_fixed).value
 
     def smoothness_around(self, label: str) -> Floats:

@@ -243,8 +243,11 @@ class PirlsEngine(Engine):
         """Mark the rows in which a long step could do harm."""
         return True
 
-    def newton_step(self, iterate: Iterate, is_slow: bool) -> Floats | None:
-        """Return a step by the true curvature, if that is worth its cost when PIRLS `is_slow`."""
+    def newton_step(self, iterate: Iterate, delay: int) -> Floats | None:
+        """Return a step by the true curvature, if that is worth its cost.
+
+        `delay` is by how many steps PIRLS has overrun the few that are usually enough.
+        """
         return None
 
     def restarted(self, model: Model, eta: Floats) -> Self:
@@ -304,7 +307,7 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
         plain = control.plain(step, change, weights, at_risk)
         # Take the first of these that does no harm: a bolder step, the plain one, or its halves.
         bolder = [
-            engine.newton_step(now, control.steps > _FEW_STEPS),
+            engine.newton_step(now, control.steps - _FEW_STEPS),
             control.mixed(step, change, weights),
         ]
         halves = (plain / 2**halvings for halvings in range(_MOST_HALVINGS))

@@ -3,18 +3,18 @@
 With the shapes a = μφ and b = (1 - μ)φ, the log density is one function of a plus the same of b.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.families.family import Chances, Family, RowDerivatives
+from mixedsmooth.families.family import Average, Chances, Family, RowDerivatives
 from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.probability_links import CLogLog, Logit, ProbabilityLink, Probit
 from mixedsmooth.families.stirling import stirling, stirling_at
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.elementary import exp_of_minus
 
 _EXACT = "precision is at its bound, infinity: the model all but fits every proportion exactly."
 
@@ -32,15 +32,29 @@ class Beta(Family):
         start = max(np.mean(mean * (1 - mean)) / max(np.mean((y - mean) ** 2), 1e-10) - 1, 0.5)
         return [Parameter("precision", start, 1e-4, 1e12, at_upper=_EXACT)]
 
+    def _totals(self, y: Floats, eta: Floats, values: Values) -> Floats:
+        """Return the `derivatives` for a weight of one, and then the score of log φ."""
+        precision, totals = values["precision"] * np.ones(len(y)), np.zeros((4, *eta.shape))
+        shares = (1.0, y, np.log(y)), (-1.0, 1 - y, np.log1p(-y))
+        by_set, log_precision = totals.reshape(4, -1, len(y)), np.log(precision)
+        for place, line in enumerate(eta.reshape(-1, len(y))):
+            for (sign, share, log_share), link in zip(shares, self.link.both(line), strict=True):
+                parts = _of_shape(precision * share, log_share, precision, log_precision, *link)
+                parts[1] *= sign
+                by_set[:, place] += parts
+        return totals
+
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
-        precision, total = values["precision"] * np.ones(len(y)), np.zeros((3, eta.size))
-        shares = (1.0, y, np.log(y)), (-1.0, 1 - y, np.log1p(-y))
-        for (sign, share, log_share), link in zip(shares, self.link.both(eta), strict=True):
-            logs, rates, bends = map(np.ravel, link)
-            _add_shape(sign, share, log_share, precision, 1.0 * weights, logs, rates, bends, total)
-        return RowDerivatives(*total.reshape(3, *eta.shape))
+        totals = self._totals(y, eta, values)[:3]
+        totals *= weights
+        return RowDerivatives(*totals)
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        return {"precision": weights * average(self._totals(y, eta, values)[3])}
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         precision = values["precision"]
@@ -91,27 +105,28 @@ def _excess(shape: Floats) -> Floats:
 
 
 @compiled
-def _add_shape(
-    sign: float,
-    share: Floats,
+def _of_shape(
+    saturated: Floats,
     log_share: Floats,
     precision: Floats,
-    weights: Floats,
-    log_means: Floats,
-    rates: Floats,
-    bends: Floats,
-    total: Floats,
-) -> None:
-    """Add one shape's part in the derivatives, for some sets of η that lie end to end."""
-    log_precision = np.log(precision)
-    for start in range(0, len(log_means), max(len(share), 1)):
-        for row in range(len(share)):
-            log_mean, rate = max(log_means[start + row], -200.0), rates[start + row]
-            shape = precision[row] * math.exp(log_mean)
-            error, first, second = stirling_at(shape, log_precision[row] + log_mean)
-            gap = shape * (log_share[row] - log_mean)
-            value = gap + (shape - precision[row] * share[row]) + log_mean / 2 - error
-            slope, bend = gap + 0.5 - first, shape - gap + first + second
-            total[0, start + row] += weights[row] * value
-            total[1, start + row] += weights[row] * sign * slope * rate
-            total[2, start + row] += weights[row] * (bend * rate**2 + slope * bends[start + row])
+    log_precision: Floats,
+    log_mean: Floats,
+    rate: Floats,
+    bend: Floats,
+) -> Floats:
+    """Return one shape's part in the totals. It would be `saturated` if its mean were its share."""
+    parts, shape = np.empty((4, len(rate))), np.empty(len(rate))
+    loglik, score, information, in_precision = parts[0], parts[1], parts[2], parts[3]
+    for row in range(len(rate)):
+        shape[row] = precision[row] * exp_of_minus(-log_mean[row])
+    for row in range(len(rate)):
+        log_shape = log_precision[row] + max(log_mean[row], -700.0)
+        loglik[row], score[row], information[row] = stirling_at(shape[row], log_shape)
+    for row in range(len(rate)):
+        error, first, second = loglik[row], score[row], information[row]
+        gap, excess = shape[row] * (log_share[row] - log_mean[row]), shape[row] - saturated[row]
+        slope = gap + 0.5 - first  # in the log of the mean
+        loglik[row], score[row] = gap + excess + log_mean[row] / 2 - error, slope * rate[row]
+        information[row] = (shape[row] - gap + first + second) * rate[row] ** 2 + slope * bend[row]
+        in_precision[row] = gap + excess - first
+    return parts

@@ -48,7 +48,7 @@ class Binomial(Family):
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
         if self.link == Logit():
-            return _logit_derivatives(y, weights, eta)
+            return logit_derivatives(y, weights, eta)
         events, others = weights * y, weights * (1 - y)
         (a, b, c), (d, e, f) = self.link.log_event(eta), self.link.log_no_event(eta)
         loglik = events * a + others * d
@@ -129,7 +129,7 @@ def binary_chances(y: Floats, mean: Floats) -> tuple[Floats, Floats]:
     return (1 - mean) * y, 1 - mean * (1 - y)
 
 
-def _logit_derivatives(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
+def logit_derivatives(y: Floats, weights: Floats, eta: Floats) -> RowDerivatives:
     """Return the derivatives under the logit link, with one exponential for both outcomes."""
     if not y.shape == weights.shape == eta.shape[-1:]:
         y, weights, eta = map(np.array, np.broadcast_arrays(y, weights, eta))

@@ -100,7 +100,8 @@ class Family(ResponseModel, ABC):
     ) -> dict[str, Floats]:
         """Return the `average` derivative of the `loglik` of `derivatives` in some parameters.
 
-        Each is on its link's scale. A fit takes differences for any that is left out.
+        Each is on its link's scale. A fit takes differences for any that is left out. `average`
+        must be given the derivative itself, but for a multiple that is free of η.
         """
         return {}
 

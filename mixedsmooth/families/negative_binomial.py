@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.families.family import RowDerivatives
+from mixedsmooth.families.family import Average, RowDerivatives
 from mixedsmooth.families.gamma import spread_about_mean
 from mixedsmooth.families.links import Log
 from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.poisson import Poisson
+from mixedsmooth.families.probability_links import Logit
 from mixedsmooth.families.response_model import ResponseModel
 from mixedsmooth.families.stirling import stirling
 
@@ -36,14 +38,28 @@ class NegativeBinomial(Poisson):
         alpha = Parameter("alpha", start, lower, upper, negligible=negligible)
         return [replace(alpha, at_lower=_POISSON, vanished=_VANISHED)]
 
+    def _terms(self, y: Floats, eta: Floats, alpha: Any) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return log(1 + 1/αμ), log{(1 + αμ)/(1 + αy)}/α, 1/(1 + αμ) and μ/(1 + αμ).
+
+        In these terms, large counts keep their digits.
+        """
+        (log_share, rest, _), (log_rest, share, _) = Logit().both(eta + np.log(alpha))
+        return -log_share, (log_rest + np.log1p(alpha * y)) / -alpha, rest, share / alpha
+
     def derivatives(
         self, y: Floats, weights: Floats, eta: Floats, values: Values
     ) -> RowDerivatives:
-        alpha, mean = values["alpha"], self.mean(eta)
-        inflation, excess = 1 + alpha * mean, np.log1p(alpha * mean) - np.log1p(alpha * y)
-        loglik = y * (_log_odds(y, alpha) - _log_odds(mean, alpha)) - excess / alpha
-        information = weights * mean * (1 + alpha * y) / inflation**2
-        return RowDerivatives(weights * loglik, weights * (y - mean) / inflation, information)
+        alpha = values["alpha"]
+        log_odds, excess, rest, shrunk = self._terms(y, eta, alpha)
+        loglik = y * (np.log1p(1 / (alpha * np.maximum(y, 1e-100))) - log_odds) - excess
+        information = weights * (1 + alpha * y) * shrunk * rest
+        return RowDerivatives(weights * loglik, weights * (y * rest - shrunk), information)
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        _, excess, rest, shrunk = self._terms(y, eta, values["alpha"])
+        return {"alpha": weights * average(y * rest - shrunk + excess)}
 
     def information_slopes(
         self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives
@@ -86,11 +102,6 @@ class NegativeBinomial(Poisson):
 
     def contains(self, other: ResponseModel, kind: type | None = None) -> bool:
         return super().contains(other) or super().contains(other, Poisson)
-
-
-def _log_odds(mean: Floats, alpha: float) -> Floats:
-    """Return log(1 + 1/αμ), in which form large counts keep their digits."""
-    return np.log1p(1 / (alpha * np.maximum(mean, 1e-100)))
 
 
 def size_information(mean: Floats, size: Floats) -> Floats:

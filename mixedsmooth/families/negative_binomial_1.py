@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.families.family import RowDerivatives
+from mixedsmooth.families.family import Average, RowDerivatives
 from mixedsmooth.families.negative_binomial import NegativeBinomial, size_information
 from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.poisson import Poisson
@@ -39,6 +39,13 @@ class LinearNegativeBinomial(NegativeBinomial):
         return RowDerivatives(
             weights * loglik, weights * (y - rate + slope), weights * (rate + bend)
         )
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        alpha, size = values["alpha"], self._size(eta, values)
+        of_size = size * np.log1p(alpha) - log_rising(size, y)[1]
+        return {"alpha": weights * average(of_size - alpha * (y + size) / (1 + alpha))}
 
     def information_slopes(
         self, y: Floats, weights: Floats, eta: Floats, values: Values, rows: RowDerivatives

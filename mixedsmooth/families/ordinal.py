@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.exceptions import InputError, enumerate_few
-from mixedsmooth.families.binomial import require_mixed_groups
+from mixedsmooth.families.binomial import logit_derivatives, require_mixed_groups
 from mixedsmooth.families.family import Average, Chances, Family, RowDerivatives
 from mixedsmooth.families.links import Between, Link
 from mixedsmooth.families.parameter import Parameter, Values
@@ -63,7 +63,7 @@ class Ordinal(Family):
         shares = bound._cumulative_shares(y, model.rows.weights)
         return replace(bound, anchor=int(np.argmin(np.abs(shares - 0.5))) if len(shares) else 0)
 
-    def is_in_range(self, y: Floats) -> Any:
+    def is_in_range(self, y: Floats) -> Bools:
         return y == np.rint(y)
 
     def notes(self, response: str) -> Iterator[str]:
@@ -130,21 +130,29 @@ class Ordinal(Family):
         thresholds = self.thresholds(values)
         has_upper, has_lower = places < len(thresholds), places > 0
         upper, lower = (thresholds.take(own, mode="clip") for own in (places, places - 1))
-        at_upper, at_lower = self.link.both(upper - eta), self.link.both(lower - eta)
-        (below, rate, bend), (above, other_rate, other_bend) = at_upper[0], at_lower[1]
-        (high, high_slope, high_bend), (low, low_slope, low_bend) = (
-            self.link.log_odds(end, eta, *pair)
-            for end, pair in ((upper, at_upper), (lower, at_lower))
+        if self.link == Logit():  # then ρ is free of η, and the rest is two binary responses
+            ratio = np.where(has_upper & has_lower, lower - upper, -np.inf)
+            share = -np.expm1(ratio)
+            odds = np.exp(ratio) / share
+            below = logit_derivatives(np.ones(len(places)), 1.0 * has_upper, upper - eta)
+            above = logit_derivatives(np.zeros(len(places)), 1.0 * has_lower, lower - eta)
+            loglik, information = below[0] + above[0] + np.log(share), below[2] + above[2]
+            return loglik, below.score + odds, above.score - odds, information
+        (high, not_high), (low, not_low) = self.link.both(upper - eta), self.link.both(lower - eta)
+        ratio = low[0] - not_low[0] - high[0] + not_high[0]
+        ratio = np.where(has_upper & has_lower, ratio, -np.inf)
+        share = np.maximum(-np.expm1(ratio), 1e-100)
+        odds, high_slope, low_slope = (
+            np.exp(ratio) / share,
+            high[1] + not_high[1],
+            low[1] + not_low[1],
         )
-        log_ratio = np.where(has_upper & has_lower, low - high, -np.inf)
-        share = np.maximum(-np.expm1(log_ratio), 1e-100)
-        odds = np.exp(log_ratio) / share
-        between = odds * (high_bend - low_bend + (high_slope - low_slope) ** 2 / share)
+        bend = high[2] - not_high[2] - low[2] + not_low[2] + (high_slope - low_slope) ** 2 / share
         return (
-            has_upper * below + has_lower * above + np.log(share),
-            has_upper * rate + odds * high_slope,
-            -(has_lower * other_rate + odds * low_slope),
-            has_upper * bend + has_lower * other_bend + between,
+            has_upper * high[0] + has_lower * not_low[0] + np.log(share),
+            has_upper * high[1] + odds * high_slope,
+            -(has_lower * not_low[1] + odds * low_slope),
+            has_upper * high[2] + has_lower * not_low[2] + odds * bend,
         )
 
     def derivatives(
@@ -168,8 +176,9 @@ class Ordinal(Family):
 
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
         total = np.zeros(eta.shape)
-        for place in np.arange(len(self._labels))[:, None]:
-            loglik, in_upper, in_lower, _ = self._of_category(place, eta, values)
+        for place in range(len(self._labels)):
+            places = np.full(eta.shape[-1], place)
+            loglik, in_upper, in_lower, _ = self._of_category(places, eta, values)
             total += np.exp(loglik) * (in_upper + in_lower) ** 2
         return weights * total
 
@@ -183,7 +192,7 @@ class Ordinal(Family):
         """Return each row's chance of every one of the `categories`, which come first."""
         chances = np.zeros((len(self.categories), len(eta)))
         for place, category in enumerate(np.flatnonzero(self.is_chosen)):
-            chances[category] = np.exp(self._of_category(np.array([place]), eta, values)[0])
+            chances[category] = np.exp(self._of_category(np.full(len(eta), place), eta, values)[0])
         return chances
 
     @property

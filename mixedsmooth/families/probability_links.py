@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,13 +27,6 @@ class ProbabilityLink(Link):
         """Return `log_event` and `log_no_event`."""
         return self.log_event(eta), self.log_no_event(eta)
 
-    def log_odds(self, threshold: Floats, eta: Floats, event: Taylor, rest: Taylor) -> Any:
-        """Return the `Taylor` of the log odds at `threshold` less η, given `both` there.
-
-        It may leave out any term that is the same for every threshold.
-        """
-        return event[0] - rest[0], event[1] + rest[1], event[2] - rest[2]
-
     def inverse(self, eta: Floats) -> Floats:
         return np.exp(self.log_event(eta)[0])
 
@@ -59,9 +51,6 @@ class Logit(ProbabilityLink):
         parts = _both_logits(np.require(eta, float, ["C", "W"]).ravel())
         log_event, log_rest, event, rest, product = parts.reshape(5, *eta.shape)
         return (log_event, rest, product), (log_rest, event, product)
-
-    def log_odds(self, threshold: Floats, eta: Floats, event: Taylor, rest: Taylor) -> Any:
-        return threshold, 1.0, 0.0
 
 
 class Probit(ProbabilityLink):
@@ -152,12 +141,17 @@ def _both_logits(eta: Floats) -> Floats:
     """Return log μ, log(1 - μ), μ, 1 - μ and their product, with one exponential for them all."""
     parts = np.empty((5, len(eta)))
     log_event, log_rest, event, rest, product = parts[0], parts[1], parts[2], parts[3], parts[4]
+    # A loop runs on several rows at once only if it writes to few arrays.
     for row in range(len(eta)):
-        small = exp_of_minus(abs(eta[row]))
-        larger, log_larger = 1 / (1 + small), -log_one_plus(small)
+        product[row] = exp_of_minus(abs(eta[row]))
+    for row in range(len(eta)):
+        log_larger = -log_one_plus(product[row])
         log_event[row] = log_larger + min(eta[row], 0.0)
         log_rest[row] = log_larger - max(eta[row], 0.0)
-        event[row] = larger if eta[row] > 0 else small * larger
-        rest[row] = small * larger if eta[row] > 0 else larger
-        product[row] = small * larger * larger
+    for row in range(len(eta)):
+        larger = 1 / (1 + product[row])
+        event[row] = larger if eta[row] > 0 else product[row] * larger
+        rest[row] = product[row] * larger if eta[row] > 0 else larger
+    for row in range(len(eta)):
+        product[row] = event[row] * rest[row]
     return parts

@@ -3,12 +3,11 @@
 A density that is written with S in place of log Γ keeps its digits as a shape grows without limit.
 """
 
-import math
-
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.linalg.compiled import compiled, inlined
+from mixedsmooth.linalg.elementary import log_of
 
 _SHIFT = 8  # from here on, the series is exact in floating point
 # S(x) is the sum of these over the odd powers of x. They come from the Bernoulli numbers.
@@ -32,33 +31,37 @@ def _series(x: float) -> tuple[float, float, float]:
 @inlined
 def stirling_at(x: float, log_x: float) -> tuple[float, float, float]:
     """Return S(x), xS'(x) and x²S''(x). A small x is reached by Γ(x + 1) = xΓ(x)."""
-    if x >= _SHIFT:
-        return _series(x)
-    product, slope, bend = 1.0, 0.0, 0.0
+    near, product, slope, bend = min(x, _SHIFT), 1.0, 0.0, 0.0
     for step in range(1, _SHIFT):
-        bend = bend * (x + step) + 2 * slope
-        slope = slope * (x + step) + product
-        product *= x + step
-    far = x + _SHIFT
+        bend = bend * (near + step) + 2 * slope
+        slope = slope * (near + step) + product
+        product *= near + step
+    far = x if x >= _SHIFT else x + _SHIFT
     value, first, second = _series(far)
-    log_far, share, slope = math.log(far), x / far, slope / product
-    value += (far - 0.5) * log_far - _SHIFT - math.log(product) - (x + 0.5) * log_x
-    first = share * (first - 0.5) + x * (log_far - log_x - slope) - 0.5
-    second = share**2 * (second + far + 0.5) + x**2 * (slope**2 - bend / product) + 0.5 - x
-    return value, first, second
+    log_far, share, slope, bend = log_of(far), x / far, slope / product, bend / product
+    of_small = value + (far - 0.5) * log_far - _SHIFT - log_of(product) - (x + 0.5) * log_x
+    first_of_small = share * (first - 0.5) + x * (log_far - log_x - slope) - 0.5
+    second_of_small = share**2 * (second + far + 0.5) + x**2 * (slope**2 - bend) + 0.5 - x
+    # Both cases are found, so that a loop can take several rows at once.
+    return (
+        value if x >= _SHIFT else of_small,
+        first if x >= _SHIFT else first_of_small,
+        second if x >= _SHIFT else second_of_small,
+    )
 
 
 def stirling(x: Floats | float) -> Floats:
     """Return S(x), xS'(x) and x²S''(x), along a new first axis."""
-    return _at_each(np.array(x, dtype=float).ravel()).reshape(3, *np.shape(x))
+    flat = np.require(x, float, ["C", "W"]).ravel()
+    return _at_each(flat, np.log(flat)).reshape(3, *np.shape(x))
 
 
 @compiled
-def _at_each(x: Floats) -> Floats:
+def _at_each(x: Floats, log_x: Floats) -> Floats:
     values = np.empty((3, len(x)))
+    error, first, second = values[0], values[1], values[2]
     for place in range(len(x)):
-        log_x = math.log(x[place]) if x[place] < _SHIFT else 0.0
-        values[0, place], values[1, place], values[2, place] = stirling_at(x[place], log_x)
+        error[place], first[place], second[place] = stirling_at(x[place], log_x[place])
     return values
 
 

@@ -14,7 +14,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.families.family import Chances, Family, RowDerivatives
+from mixedsmooth.families.family import Average, Chances, Family, RowDerivatives
 from mixedsmooth.families.links import Between, bounded_exp
 from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.stirling import stirling, stirling_at
@@ -67,6 +67,18 @@ class Tweedie(Family):
         low, high = values["power"] - 1, 2 - values["power"]
         observed, fitted = rows.information + high * rows.score, rows.information - low * rows.score
         return high**2 * fitted - low**2 * observed, high**3 * fitted + low**3 * observed
+
+    def parameter_scores(
+        self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
+    ) -> dict[str, Floats]:
+        low, high = values["power"] - 1, 2 - values["power"]
+        observed, fitted = self._terms(y, weights, eta, values)
+        saturated = weights / values["scale"] * y**high / (low * high)
+        in_power = average(eta * (high * observed + low * fitted))
+        observed, fitted = average(observed) / low, average(fitted) / high
+        in_power += high * observed - low * fitted
+        in_power += saturated * (low - high - low * high * np.log(np.where(y > 0, y, 1.0)))
+        return {"scale": observed + fitted - saturated, "power": in_power}
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         """Return the log density of each y, at a mean of y."""

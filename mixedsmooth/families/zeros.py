@@ -215,7 +215,10 @@ class ZeroInflated(WithZeros):
         own, extra = values_at(values, zeros), np.zeros(eta.shape)
         loglik = self._at_zero(inner[zeros], eta.take(zeros, axis=-1), own).loglik
         extra[..., zeros] = special.expit(own["zero"] - loglik)
-        return {"zero": multiples * average(extra)}
+        scores = self.base.parameter_scores(
+            y, inner, eta, values, lambda of_base: average((1 - extra) * of_base)
+        )
+        return {name: multiples * own for name, own in (scores | {"zero": average(extra)}).items()}
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         of_base = self.base.constant(y, weights, values)
@@ -268,7 +271,17 @@ class Hurdle(WithZeros):
     def parameter_scores(
         self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
     ) -> dict[str, Floats]:
-        return {"hurdle": np.zeros(len(y))}  # since it is all in the constant
+        scores = {"hurdle": np.zeros(len(y))}  # since it is all in the constant
+        if self.is_count and self.dispersion:  # whose base is truncated by the chance of a zero
+            inner, zeros = np.ones(len(y)), np.zeros(len(y))
+            log_chance = self._at_zero(inner, self.link.inside(eta), values).loglik
+            odds = np.exp(log_chance) / _clearing(log_chance)
+            at_y = self.base.parameter_scores(y, inner, eta, values, average)
+            at_zero = self.base.parameter_scores(
+                zeros, inner, eta, values, lambda own: average(odds * own)
+            )
+            scores |= {name: weights * (y > 0) * (at_y[name] + at_zero[name]) for name in at_y}
+        return scores
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         positive, logit = np.flatnonzero(y), values["hurdle"]

@@ -78,6 +78,9 @@ class InterceptEngine(CriterionEngine):
     def parameter_covariance(self, fit: Any) -> Floats:
         return fit.map.nuisance.covariance if fit.map.nuisance else np.zeros((len(self.names),) * 2)
 
+    def values_given(self, part_eta: Floats) -> dict[str, Any]:
+        return self._pilot.values
+
     def _shown(self) -> dict[str, tuple[int, float]]:
         return {}
 

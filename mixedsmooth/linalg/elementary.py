@@ -39,6 +39,15 @@ def log_one_plus(x: float) -> float:
     return total * ratio
 
 
+@inlined
+def log_of(x: float) -> float:
+    """Return log x for x ≥ 1, from its exponent and `log_one_plus` of the rest."""
+    bits = np.float64(x).view(np.int64)
+    rest = np.int64((bits & (2**52 - 1)) | (1023 << 52)).view(np.float64)
+    exponent = np.int64((bits >> 52) | (1075 << 52)).view(np.float64) - (2.0**52 + 1023)
+    return exponent * math.log(2) + log_one_plus(rest - 1)
+
+
 @compiled
 def sum_of_logs(values: Floats) -> float:
     """Return Σ log v with few logarithms, or NaN unless every v is positive."""

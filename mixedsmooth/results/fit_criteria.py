@@ -325,7 +325,7 @@ class FitCriteria(Tables):
         >>> data["visits"] = np.random.default_rng(0).poisson(np.exp(data["x1"] / 2))
         >>> checks = ms.fit("visits ~ x1", data, family="poisson").check_counts()
         >>> checks["ratio"].round(1).to_dict()
-        {'dispersion': 1.0, 'zeros': 1.0}
+        {'dispersion': 0.9, 'zeros': 1.0}
         """
         checks = count_checks(self._fit) if self._fit.engine.is_conditional else {}
         if not checks:

@@ -74,6 +74,8 @@ def plot_weights(fit: Estimate, curve: Curve, at: Any, ax: Any) -> "Figure":
             rows = np.flatnonzero(chosen)[:: math.ceil(len(weights) / panels.MOST_DOTS)]
             label = label if len(rows) else ""
             axis.scatter(x[rows], weights[rows], s=7, color=colour, linewidths=0, label=label)
+        if not np.isfinite(window).all():  # a straight line's has no ends
+            window = curve.distinct[[0, -1]]
         window = window - window[0] + curve.term.fold(window, curve.distinct[0])[0]
         for shift in {0.0, curve.term.period or 0.0}:  # a cyclic window can wrap round
             edges = np.clip(window - shift, curve.distinct[0], curve.distinct[-1])

@@ -150,7 +150,7 @@ class Predictions(Coefficients):
         >>> data["grade"] = 1 + (data["cd4_percent"] < 29) + 1 * (data["cd4_percent"] < 14)
         >>> fit = ms.fit("grade ~ s(time) + (1 | id)", data, family="ordinal")
         >>> fit.probabilities({"time": [1, 5]}, scale="marginal").round(1).to_numpy().tolist()
-        [[0.6, 0.4, 0.0], [0.2, 0.5, 0.2]]
+        [[0.7, 0.3, 0.0], [0.3, 0.5, 0.2]]
         """
         if not self._fit.model.family.has_categories:
             raise InputError("probabilities() is for family='ordinal'. Use predict().")

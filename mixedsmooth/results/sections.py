@@ -48,7 +48,7 @@ class Summary(str):
 
 def _lines(section: Section) -> list[str]:
     lines = [section.title] if section.title else []
-    lines += [_wrapped(text, f"{name + ': ':<10}") for name, text in section.fields.items()]
+    lines += [_wrapped(text, f"{name + ':':<10}") for name, text in section.fields.items()]
     widths = [max(map(len, column)) for column in zip(*section.table, strict=True)]
     for name, *cells in section.table:
         aligned = map(str.rjust, cells, [width + 1 for width in widths[1:]])

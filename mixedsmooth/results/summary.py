@@ -53,16 +53,19 @@ def _heading(result: Any, fit: Estimate) -> Section:
         if clock and isinstance(clock.origin, datetime):
             fields["Dates"] = f"count in days from {str(clock.origin).removesuffix(' 00:00:00')}"
     fields |= fit.heading()
-    for part, text in model.specification.parts.items():
-        modelled = model.family.parameter_of(part)
-        what = _PARTS.get(part, f"log {modelled}")
-        fields[part.capitalize()] = f"{what} ~ {' '.join(text.strip().removeprefix('~').split())}"
+    if parts := [_part(fit, *pair) for pair in model.specification.parts.items()]:
+        fields["Parts"] = "; ".join(parts)
     if model.specification.weights:
         fields["Weights"] = model.specification.weights
     fields |= {"Rows": rows, "Clusters": _clusters(fit)}
     state = "converged" if result.converged else "DID NOT CONVERGE"
     fields |= {"Method": f"{fit.describe()}; {state}", "Back end": result.backend}
     return Section(fields=fields)
+
+
+def _part(fit: Estimate, part: str, text: str) -> str:
+    modelled = _PARTS.get(part, f"log {fit.model.family.parameter_of(part)}")
+    return f"{modelled} ~ {' '.join(text.strip().removeprefix('~').split())}"
 
 
 def _clusters(fit: Estimate) -> str:

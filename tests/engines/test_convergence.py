@@ -213,6 +213,7 @@ def test_steps_by_the_true_curvature_leave_the_answer(link, random, monkeypatch)
     close(fits[0].fittedvalues, fits[1].fittedvalues, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The response has too many zeros")  # for want of its curve
 def test_an_integral_that_was_freed_is_found_again():
     last = fit("y ~ x + (1 | id)", COUNTS, family="poisson")._fit
     engine, eta, design = last.engine, last.working.eta, last.design.matrix

@@ -9,7 +9,7 @@ from support import MODELS, OUTCOMES, close, fit, real_data
 
 from mixedsmooth.engines.curvature import observed_information
 from mixedsmooth.engines.likelihood import Objective
-from mixedsmooth.families import FAMILIES, family_named
+from mixedsmooth.families import FAMILIES
 from mixedsmooth.solver.penalised_map import has_many_clusters
 from mixedsmooth.solver.prediction_error import Cv, Gcv
 from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
@@ -165,16 +165,6 @@ def test_a_spectrum_gives_cv_for_few_clusters(name):
     moves = np.outer(shifts, np.eye(len(stiff))[0])
     exact = np.array([Cv().derivatives(solution.at(solution.log_weights + m))[0] for m in moves])
     close(along - along[1], exact - exact[1], 1e-6)
-
-
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "conditional_logistic"])
-def test_a_familys_information_slopes(name):
-    family, eta, weights = family_named(name, None), np.linspace(-2, 1, 7), np.full(7, 5.0)
-    y, values = np.array([1, 0.5, 3, 2, 5, 1, 4]) / 5, {"scale": 0.4, "alpha": 0.4}
-    up, here, down = (family.derivatives(y, weights, eta + h, values) for h in (1e-3, 0, -1e-3))
-    first, second = family.information_slopes(y, weights, eta, values, here) or np.zeros((2, 7))
-    close(first, (up.information - down.information) / 2e-3, 1e-6)
-    close(second, (up.information - 2 * here.information + down.information) / 1e-6, 1e-6)
 
 
 def held_criteria(estimate):

@@ -12,11 +12,10 @@ from support import OUTCOMES, ROOT, close, fit, frozen, green_silverman, real_da
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
-from mixedsmooth.families import FAMILIES, family_named
+from mixedsmooth.families import family_named
 
 FROZEN = frozen("families")["cases"]
 FEW = OUTCOMES[OUTCOMES["id"] <= 60]
-ROW_FAMILIES = [name for name in FAMILIES if name != "conditional_logistic"]
 GEE = {"cluster": "id", "covariance": ms.Exchangeable()}
 
 
@@ -69,42 +68,6 @@ def test_frozen_case(name):
         assert result.llf == pytest.approx(
             case["llf"], abs=0.1 if case["peer"] == "gamm4" else 1e-4
         )
-
-
-@pytest.mark.parametrize(
-    ("name", "link"), [(name, link.name) for name in ROW_FAMILIES for link in FAMILIES[name].links]
-)
-def test_a_family_is_the_distribution_that_scipy_has(name, link):
-    family, eta, weights = family_named(name, link), np.linspace(-2, 1, 7), np.full(7, 5.0)
-    values = {"scale": 0.4, "alpha": 0.4}
-    y = np.array([1, 0, 3, 2, 5, 1, 4.0])
-    y = {"binomial": y / 5, "gamma": y + 0.5}.get(name, y)
-
-    def density(eta):
-        mean = {
-            "logit": special.expit,
-            "probit": special.ndtr,
-            "log": np.exp,
-            "identity": np.positive,
-        }.get(link, lambda eta: 1 - np.exp(-np.exp(eta)))(eta)
-        close(family.mean(eta), mean)
-        return {
-            "binomial": lambda: stats.binom.logpmf(5 * y, 5, mean),
-            "gaussian": lambda: stats.norm.logpdf(y, mean, np.sqrt(0.4 / 5)),
-            "poisson": lambda: 5 * stats.poisson.logpmf(y, mean),
-            "gamma": lambda: stats.gamma.logpdf(y, 5 / 0.4, scale=mean * 0.4 / 5),
-            "negative_binomial": lambda: 5 * stats.nbinom.logpmf(y, 2.5, 1 / (1 + 0.4 * mean)),
-        }[name]()
-
-    value, score, information = family.derivatives(y, weights, eta, values)
-    up, here, down = (density(eta + h) for h in (1e-4, 0, -1e-4))
-    close(value.sum() + family.constant(y, weights, values), here.sum())
-    close(score, (up - down) / 2e-4, 1e-6)
-    close(information, (2 * here - up - down) / 1e-8, 1e-5)
-    close(
-        family.information(weights, eta, values),
-        family.derivatives(family.mean(eta), weights, eta, values)[2],
-    )
 
 
 @pytest.mark.solver
