@@ -252,7 +252,7 @@ def _direct_sums(
         in_factors = _in_factors(likelihood, working)
         arguments = working.weights, in_factors, in_loadings, engine.weighs_by_observed
         in_eta, of_determinant = integral.determinant_gradient(*arguments)
-        in_coefficients = _in_coefficients(fit, in_eta)
+        in_coefficients = _in_coefficients(fit, in_eta - 2 * engine.restraint_pull(working.eta))
         in_parameters = [a + b for a, b in zip(in_parameters, of_determinant, strict=True)]
     likelihood.is_for_information = all(map(_is_regular, _roots(engine)))
     derivatives = system.sums.derivatives(likelihood) if engine.count else no_derivatives(system)

@@ -311,6 +311,10 @@ class Engine(ABC):
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
         """Return a point that may be on a higher peak of the likelihood, if a scan finds one."""
 
+    def renewed(self, iterate: Iterate, to_fixed: Sparse | None) -> Iterate | None:
+        """Bring up to date anything that a climb holds fixed, or return None if nothing moves."""
+        return None
+
     def is_promising(self, now: Iterate, trial: Solution, design: Design, request: Request) -> bool:
         """Say whether to trust weights that a scan of the working model found on other knots."""
         return True

@@ -6,13 +6,14 @@ the penalty, using its exact gradient, so this is not PQL.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedsmooth.arrays import Bools, Floats, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
@@ -32,7 +33,9 @@ from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.integrals import Laplace
 from mixedsmooth.engines.integrator import Integral, Integrator
 from mixedsmooth.engines.parts import for_all_predictors
+from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
+from mixedsmooth.engines.restraint import Restraint
 from mixedsmooth.engines.row_likelihood import LEAST_WEIGHT, RowLikelihood
 from mixedsmooth.engines.step_control import StepControl
 from mixedsmooth.exceptions import MixedSmoothWarning
@@ -45,12 +48,19 @@ from mixedsmooth.solver.system import Solution
 
 _LARGEST_DEVIATION = 12.0  # of an effect on η, beyond which the integrals cannot be trusted
 _FAR_OUT = 10.0
+_WIDER = 3.0  # times the first standard deviations, for a second start
+_SAME_RESTRAINT = 0.003  # in standard errors
 _MOST_CORRECTIONS, _CORRECTED, _FAR_MOVE = 12, 1e-5, 1.0
 _NO_REFINE = (
     "refine smooths one linear predictor with all else known, and this fit has more. Leave it out."
 )
 _NO_PREDICTION_ERROR = (
     "A model with zero=, hurdle= or dispersion= has no {}. Use REML, or compare fits by aic."
+)
+_TORN = 1.2
+_SEVERAL_MODES = (
+    "the random effects of some clusters have more than one mode, so the approximation to their "
+    "integral jumps. Use one random intercept, with a larger quadrature"
 )
 _MOST_COLUMNS = 1_000  # for a step with a dense Hessian
 
@@ -60,6 +70,7 @@ class LaplaceEngine(FamilyEngine):
 
     has_likelihood = is_conditional = True
     slack = 0.1
+    restraint: Restraint | None = None
 
     def __init__(self, model: Model, nodes: int) -> None:
         super().__init__(model, model.covariance.scale)
@@ -122,12 +133,52 @@ class LaplaceEngine(FamilyEngine):
 
     def start(self, request: Request) -> Iterate:
         """Start by Laplace's approximation, which is near enough and much quicker."""
+        rough = PirlsEngine.start(self._with(nodes=1), request)
+        if rough.failure and self.nodes > 1:
+            return super().start(request)
         if self.nodes == 1:
-            return super().start(request)
-        rough = self._with(nodes=1).start(request)
-        if rough.failure:
-            return super().start(request)
-        return replace(rough, working=replace(rough.working, engine=self), slack=None)
+            return self._with_wider_effects(rough) or rough
+        engine = rough.engine._with(nodes=self.nodes)
+        return replace(rough, working=replace(rough.working, engine=engine), slack=None)
+
+    def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
+        return self._with_wider_effects(best) or super().better_start(best, free, to_fixed)
+
+    def _with_wider_effects(self, failed: Iterate) -> Iterate | None:
+        """Try larger variances, since small ones can leave a cluster torn between two modes."""
+        if not self._may_be_torn(failed):
+            return None
+        wider = failed.engine.parameters.copy()
+        wider[: self.count] *= _WIDER
+        engine = failed.engine.with_parameters(np.clip(wider, self.box.lower, self.box.upper))
+        with suppress(np.linalg.LinAlgError):
+            moved = engine.refit(replace(failed, failure=None), failed.solution.log_weights)
+            return None if moved.failure else moved
+        return None
+
+    def _may_be_torn(self, iterate: Iterate) -> bool:
+        """Say whether a failure may come of some cluster's effects having several modes."""
+        is_concave = self.family.is_log_concave or not self.count
+        return bool(iterate.failure) and iterate.heading is None and not is_concave
+
+    def renewed(self, iterate: Iterate, to_fixed: Sparse | None) -> Iterate | None:
+        """Hold the present leverages in a `Restraint`, for a dispersion that could collapse."""
+        may_collapse = "dispersion" in self.family.parts and not self.parts.strengths[-1]
+        if not may_collapse or to_fixed is None or to_fixed.shape[0] == iterate.design.size:
+            return None
+        eta, restraint = iterate.working.eta, Restraint.at(iterate, to_fixed)
+        change = iterate.design.matrix.T @ (restraint.pull(eta) - self.restraint_pull(eta))
+        if change @ iterate.solution.bread(change) < _SAME_RESTRAINT**2:
+            return None
+        engine = self._with(restraint=restraint)
+        return iterate.at(engine, iterate.coefficients, iterate.solution.log_weights)
+
+    def restraint_pull(self, eta: Floats) -> Floats | float:
+        """Return the derivative of what any `restraint` takes from the log likelihood."""
+        return self.restraint.pull(eta) if self.restraint else 0.0
+
+    def restarted(self, model: Model, eta: Floats) -> Self:
+        return super().restarted(model, eta)._with(restraint=None)
 
     def at(self, eta: Floats) -> WorkingModel:
         return self._working(eta, self.integral(eta), self.weighs_by_observed)
@@ -170,6 +221,9 @@ class LaplaceEngine(FamilyEngine):
         residuals += np.pad(integral.at_mode(Laplace.random_part), others)
         response = coupled(factors, eta - self.model.offset) + residuals
         deviance = -2 * (integral.value + self._constant(eta))
+        if self.restraint:  # this share of the determinant is moved into the deviance
+            share = 2 * self.restraint.loss(eta)
+            deviance, logdet = deviance + share, logdet + share
         scores = np.pad(integral.at_mode(lambda run: run.rows.score), others)
         fields = eta, response, weights, layout, parameters, deviance, logdet, scores
         return WorkingModel(
@@ -209,7 +263,10 @@ class LaplaceEngine(FamilyEngine):
     def integral(self, eta: Floats) -> Integral:
         """Return the likelihood with the random effects integrated out."""
         mean_eta = eta[: len(self.model.outcome)]
-        return self.integrator(self._likelihood(eta), mean_eta, self.parameters, self.nodes)
+        integral = self.integrator(self._likelihood(eta), mean_eta, self.parameters, self.nodes)
+        if self.restraint:
+            integral.gradient -= self.restraint.pull(eta)
+        return integral
 
     def in_parameters(self, derivatives: Sequence[Floats]) -> Floats:
         """Take derivatives in each L, and in the family's parameters, to those in `parameters`."""
@@ -286,7 +343,17 @@ class LaplaceEngine(FamilyEngine):
     def _explain(self, iterate: Iterate) -> str | None:
         if iterate.heading is None and _LARGEST_DEVIATION in abs(self.parameters[: self.count]):
             return "a variance is running off to infinity, as when few levels have both outcomes"
+        if self._may_be_torn(iterate) and self._is_nearly_torn(iterate.working):
+            return _SEVERAL_MODES + ", or hurdle= for zero=" * ("zero" in self.family.parts)
         return super()._explain(iterate)
+
+    def _is_nearly_torn(self, working: WorkingModel) -> bool:
+        """Say whether some row's effects are known less well at their mode than with no data."""
+
+        def excess(run: Laplace) -> Floats:
+            return run.curvature.variances - _TORN * np.sum(run.loadings**2, axis=1)
+
+        return bool(working.integral.at_mode(excess).max() > 0)
 
     def _needs_curvature(self, failed: bool) -> bool:
         return not (failed or (self.family.is_orthogonal and not (self.count or self.parts)))

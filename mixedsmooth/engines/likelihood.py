@@ -15,6 +15,7 @@ _EXACT = 1e-6  # in standard errors
 _TINY, _NEARBY, _FAR = 1e-3, 0.3, 5.0  # steps in the working parameters
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
+_MOST_RENEWALS = 10
 
 
 def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
@@ -41,6 +42,16 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
 
 
 def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
+    """Climb, and again for as long as what the engine holds meanwhile is out of date."""
+    best, value = _climb_once(start, free, to_fixed)
+    for _ in range(_MOST_RENEWALS):
+        if best.failure or not (renewed := best.engine.renewed(best, to_fixed)):
+            break
+        best, value = _climb_once(renewed, free, to_fixed)
+    return best, value
+
+
+def _climb_once(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
     """Run Newton's method from `start`, and return where it ends and the criterion there."""
     engine, objective = start.engine, Objective(start, free, to_fixed)
     least_gain = engine.least_gain * max(len(objective.box) / 10, 1)  # a sum over the parameters

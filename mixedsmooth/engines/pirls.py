@@ -97,36 +97,15 @@ class PirlsEngine(Engine):
         least = 0.0 if model.family.has_error_variance else 1.0
         criterion = HeldLikelihood(None, self.has_unknown_scale, model.tally.rows / 3, least)
         for _ in range(0 if iterate.failure else _MOST_FIRST_SCANS):
+            iterate = iterate.engine.renewed(iterate, request.to_fixed(design)) or iterate
             best = rescan(iterate.solution, free, criterion, _SCAN_MARGIN)
-            if best is iterate.solution or not (moved := self._towards(iterate, best, criterion)):
+            if best is iterate.solution or not (moved := _towards(iterate, best, criterion)):
                 break
             iterate = moved
         if not iterate.failure and (finer := outgrown(iterate.design, iterate.solution)):
-            moved = self.on_design(iterate, *finer)
+            moved = iterate.engine.on_design(iterate, *finer)
             iterate = iterate if moved.failure else moved
         return iterate
-
-    def _towards(self, now: Iterate, best: Solution, criterion: HeldLikelihood) -> Iterate | None:
-        """Refit at the weights of `best`, or part of the way if the true likelihood gets worse.
-
-        A row that the present curve fits badly can lead a working model far astray.
-        """
-        scale = criterion.scale(best)
-
-        def value(iterate: Iterate) -> float:
-            logdets = iterate.solution.logdets - iterate.working.logdet
-            return iterate.penalised_deviance / scale + logdets
-
-        origin = np.minimum(now.solution.log_weights, best.equations.ranges.stiff + 2)
-        for _ in range(_MOST_SHORTENINGS):
-            moved = self.refit(replace(now, solution=best), best.log_weights, slack=ROUGHLY)
-            if not (moved.failure or value(moved) > value(now)):
-                return moved
-            is_lower = best.log_weights < origin
-            if not is_lower.any():
-                break
-            best = best.at(np.where(is_lower, (origin + best.log_weights) / 2, best.log_weights))
-        return None
 
     def first_working(self) -> WorkingModel:
         return self.at_coefficients(None, self.model.least_squares(self.eta))
@@ -276,6 +255,29 @@ class PirlsEngine(Engine):
         return None
 
 
+def _towards(now: Iterate, best: Solution, criterion: HeldLikelihood) -> Iterate | None:
+    """Refit at the weights of `best`, or part of the way if the true likelihood gets worse.
+
+    A row that the present curve fits badly can lead a working model far astray.
+    """
+    scale = criterion.scale(best)
+
+    def value(iterate: Iterate) -> float:
+        logdets = iterate.solution.logdets - iterate.working.logdet
+        return iterate.penalised_deviance / scale + logdets
+
+    origin = np.minimum(now.solution.log_weights, best.equations.ranges.stiff + 2)
+    for _ in range(_MOST_SHORTENINGS):
+        moved = now.engine.refit(replace(now, solution=best), best.log_weights, slack=ROUGHLY)
+        if not (moved.failure or value(moved) > value(now)):
+            return moved
+        is_lower = best.log_weights < origin
+        if not is_lower.any():
+            break
+        best = best.at(np.where(is_lower, (origin + best.log_weights) / 2, best.log_weights))
+    return None
+
+
 def _excess(rival: Iterate, best: Iterate, to_fixed: Sparse | None) -> float:
     """Return by how much a rival's -2 log likelihood is the greater. It may have other knots."""
     if rival.failure:
@@ -293,6 +295,7 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
     """
     engine, design = cast(PirlsEngine, now.engine), now.design
     control, units = engine.step_control(), engine.units
+    has_deviance = np.isfinite(now.working.deviance)
     for _ in range(most_steps):
         step = now.solution.mean_coefficients - now.coefficients
         change, weights = design.matrix @ step / units, now.working.weights * units**2
@@ -308,14 +311,14 @@ def pirls(now: Iterate, slack: float = 0.0, most_steps: int = MOST_STEPS) -> Ite
         # Take the first of these that does no harm: a bolder step, the plain one, or its halves.
         bolder = [
             engine.newton_step(now, control.steps - _FEW_STEPS),
-            control.mixed(step, change, weights),
+            control.mixed(step, change, weights, now.solution.times if has_deviance else None),
         ]
         halves = (plain / 2**halvings for halvings in range(_MOST_HALVINGS))
         trials = chain((bold for bold in bolder if bold is not None), halves)
         try:
             moved = (
                 _first_better(now, trials)
-                if np.isfinite(now.working.deviance)
+                if has_deviance
                 else _damped(now, trials, plain, control.is_short)
             )
         except np.linalg.LinAlgError:  # the weights of the rows that a column rests on are gone

@@ -1,6 +1,7 @@
 """The control of an iteration on the linear predictor: when it is over, and how far to step."""
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _SETTLED = 1e-9
 _NOISE = 1e-5  # accepted once the steps have stopped shrinking
 NEARLY_LINEAR = 0.3
 LONGEST_STEP = 4.0
+_MOST_STRETCH, _FEW_MIXTURES = 30.0, 4
 
 
 def unsettled(steps: int) -> str:
@@ -77,8 +79,18 @@ class StepControl:
         length = np.max(abs(change), where=rows, initial=1e-300)
         return step * min(self._share, self._longest / length)
 
-    def mixed(self, step: Floats, change: Floats, weights: Floats) -> Floats | None:
-        """Return Anderson's mixture of the last few steps, or None if they cannot give one."""
+    def mixed(
+        self,
+        step: Floats,
+        change: Floats,
+        weights: Floats,
+        to_gradient: Callable[[Floats], Floats] | None = None,
+    ) -> Floats | None:
+        """Return Anderson's mixture of the last few steps, or None if they cannot give one.
+
+        It leads to any point where the gradient is zero. If there is a likelihood to judge by, and
+        `to_gradient` takes the step to its gradient, a mixture that heads for a saddle is reversed.
+        """
         if np.abs(change).max() > NEARLY_LINEAR:
             self._recent.clear()
             return None
@@ -90,7 +102,10 @@ class StepControl:
         lengths = np.maximum(np.linalg.norm(roots[:, None] * changes, axis=0), 1e-300)
         mix = np.linalg.lstsq(roots[:, None] * changes / lengths, roots * change, rcond=1e-8)[0]
         better = step - targets @ (mix / lengths)
-        return better if np.linalg.norm(better) < 30 * np.linalg.norm(step) else None
+        excess = np.linalg.norm(better) / (_MOST_STRETCH * np.linalg.norm(step))
+        if to_gradient is None or self.steps <= _FEW_MIXTURES:
+            return better if excess < 1 else None
+        return (better if better @ to_gradient(step) > 0 else 2 * step - better) / max(excess, 1)
 
     def took(self, step: Floats) -> None:
         """Record the step that was taken."""

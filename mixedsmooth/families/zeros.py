@@ -108,7 +108,7 @@ class WithZeros(Family):
         """Return the information about the base's predictors, between those and ζ, and about ζ."""
 
     def information(self, weights: Floats, eta: Floats, values: Values) -> Floats:
-        """A hurdle's is for a row that has cleared it."""
+        """This is for a row that is not zero."""
         return self.joint_information(np.ones(len(weights)), weights, eta, values)[0, 0]
 
     @property
@@ -232,6 +232,20 @@ class ZeroInflated(WithZeros):
         shared = rest * np.exp(log_chance) * extra
         own = special.expit(logit) * rest * extra * -np.expm1(log_chance)
         return rest * of_base - shared * scores * scores[:, None], shared * scores, own
+
+    def joint_information(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Floats:
+        """What a row says of the mean is in proportion to its chance of being from the base.
+
+        That leaves the expectation as it was, and gives no weight to a zero whose mean is large.
+        """
+        joint, logit = super().joint_information(y, weights, eta, values), values["zero"]
+        log_chance = self._at_zero(self._weights(weights)[1], eta, values).loglik
+        from_base = np.where(y == 0, special.log_expit(log_chance - logit), 0.0)
+        ratio = np.exp(from_base - special.log_expit(-logit))
+        through_mean = joint[0] * (joint[0] / np.maximum(joint[0, 0], 1e-300))[:, None]
+        rest = joint - through_mean
+        rest[0] = rest[:, 0] = 0.0  # exactly, since the ratio can be far below rounding error
+        return rest + ratio * through_mean
 
     def _multiple(self, inner: Floats, eta: Floats, values: Values) -> Floats:
         return special.expit(-values["zero"])

@@ -119,7 +119,8 @@ def minimise(
         else:
             secants.clear()
         hessian = _corrected(approximate, secants)
-    return Minimum(point, False, position, to_come)
+    # A ridge that curves keeps the steps short, though there is nothing to gain along it.
+    return Minimum(point, is_stalled and least < _CLOSE_ENOUGH, position, to_come)
 
 
 def _step(
