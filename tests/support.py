@@ -167,6 +167,7 @@ MODELS = {
 }
 
 OUTCOMES = pd.read_csv(ROOT / "tests" / "reference" / "outcomes.csv")
+DISTRIBUTIONS = pd.read_csv(ROOT / "tests" / "reference" / "distributions.csv")
 FACTORIAL = pd.read_csv(ROOT / "tests" / "reference" / "factorial.csv")
 
 

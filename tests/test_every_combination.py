@@ -1,7 +1,7 @@
 """Each estimator, covariance and family, through each member of the result.
 
-What is refused must be what the tables of docs/combinations.md say. The slow members run on a few
-fits that between them have every estimator, covariance and family. WALK=all runs them on all.
+What is refused must be what the tables of docs/combinations.md say. The fits have every pair of an
+estimator, a covariance and a family, and the slow members run on a few. WALK=all runs all on all.
 """
 
 import os
@@ -38,7 +38,14 @@ COVARIANCES = {
     "Nonparametric": ms.Nonparametric("t"),
     "QIF": ms.QIF("exchangeable"),
 }
-FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "negative_binomial", "conditional_logistic"]
+PARTS = {"zero": "poisson", "hurdle": "gamma", "dispersion": "gaussian"}
+FAMILIES = {
+    name: {"family": name}
+    for name in [
+        *("gaussian", "binomial", "poisson", "gamma", "negative_binomial", "conditional_logistic"),
+        *("ordinal", "beta", "tweedie", "student_t", "negative_binomial_1"),
+    ]
+} | {part: {"family": family, part: "x"} for part, family in PARTS.items()}
 
 
 def cohort(clusters=60, visits=3):
@@ -55,6 +62,14 @@ def cohort(clusters=60, visits=3):
         gamma=rng.gamma(4, np.exp(eta)),
         negative_binomial=rng.negative_binomial(3, 1 / (1 + np.exp(eta))),
         conditional_logistic=noisy == noisy.groupby(data["id"]).transform("max"),
+        ordinal=np.searchsorted([-1, 0.3, 1.5], eta + rng.logistic(size=rows)),
+        beta=rng.beta(5 * np.exp(eta), 5),
+        tweedie=rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2)),
+        student_t=eta + rng.standard_t(4, rows) / 2,
+        negative_binomial_1=rng.negative_binomial(3 * np.exp(eta), 0.5),
+        zero=rng.poisson(4 * np.exp(eta)) * (rng.random(rows) < 0.7),
+        hurdle=rng.gamma(4, np.exp(eta)) * (rng.random(rows) < 0.7),
+        dispersion=eta + rng.normal(0, 0.5 * np.exp(data["x"] / 4)),
     )
 
 
@@ -70,6 +85,15 @@ THOROUGH = [
     ("sur", "Nonparametric", "gaussian"),
     ("local", "Exchangeable", "gamma"),
     ("piecewise", "Unstructured", "negative_binomial"),
+    ("s", "(1 | id)", "zero"),
+    ("s(by)", "Independence", "ordinal"),
+]
+WALKS_ALL = os.environ.get("WALK") == "all"
+PLACES = product(*map(enumerate, [ESTIMATORS, COVARIANCES, FAMILIES]))
+COMBINATIONS = [
+    names
+    for places, names in (zip(*each, strict=True) for each in PLACES)
+    if WALKS_ALL or sum(places) % len(ESTIMATORS) == 0 or "gaussian" in names or names in THOROUGH
 ]
 
 
@@ -90,7 +114,7 @@ def arguments(result, folder):
     at = [(1, 1)] if term.startswith("te") else [1.0]
     tuned = result.smoothing.index[0] if len(result.smoothing) else term
     return {
-        **dict.fromkeys(["predict", "predict_interval"], (DATA.head(6),)),
+        **dict.fromkeys(["predict", "predict_interval", "probabilities"], (DATA.head(6),)),
         **dict.fromkeys(["curve", "test", "smoother_matrix", "penalty_matrix"], (term,)),
         "smoother_operator": (term,),
         "smoothing_path": (tuned, result.smoothing.get(tuned)),
@@ -109,26 +133,26 @@ def is_sound(name, value):
     may_be_infinite = name.startswith(("smoothing", "variance", "equivalent"))
     if isinstance(value, ms.Estimates):
         value = value.table()
-    if name in ("table", "anova", "means", "slopes"):  # a normal reference has infinite df
-        value = value.filter(regex="^(?!df)")
+    if name in ("table", "anova", "means", "slopes", "check_counts"):
+        value = value.filter(regex="^(?!df|advice)")  # a normal reference has infinite df
     if isinstance(value, float | np.ndarray | pd.Series | pd.DataFrame) and not may_be_infinite:
         return np.isfinite(np.asarray(value)).all()
     return (value is None) == (name == "report")
 
 
-@pytest.mark.parametrize("combination", [*product(ESTIMATORS, COVARIANCES, FAMILIES)], ids="-".join)
+@pytest.mark.parametrize("combination", COMBINATIONS, ids="-".join)
 def test_it_works_or_says_why_not(combination, tmp_path):
     (estimator, covariance, family), expected = combination, documented_refusals(combination)
     formula = f"{family} ~ x + {ESTIMATORS[estimator]}" + " + (1 | id)" * ("|" in covariance)
-    options = {"cluster": "id", "covariance": COVARIANCES[covariance], "family": family}
+    options = {"cluster": "id", "covariance": COVARIANCES[covariance], **FAMILIES[family]}
     if "fit" in expected:
-        with pytest.raises(ms.InputError, match=r"QIF|Nonparametric|conditional_logistic|local"):
+        with pytest.raises(ms.InputError, match=f"QIF|Nonparametric|local|{family}"):
             ms.fit(formula, DATA, **options)
         return
     result = ms.fit(formula, DATA, **options)
     assert result.converged
     members, refused = set(MEMBERS) - SLOW, set()
-    if combination in THOROUGH or os.environ.get("WALK") == "all":
+    if combination in THOROUGH or WALKS_ALL:
         members, result = set(MEMBERS), pickle.loads(pickle.dumps(result))
     given = arguments(result, tmp_path)
     for name in sorted(members):

@@ -40,6 +40,8 @@ class ObservedCurvature:
         # A parameter in which the likelihood is flat or convex, as at most bounds, is taken as
         # known.
         is_free = np.append(np.ones(size, dtype=bool), hessian.diagonal()[size:] > 0.1)
+        is_inside = (engine.box.lower < engine.parameters) & (engine.parameters < engine.box.upper)
+        is_free[size + engine.count :] &= is_inside[engine.count :]
         if kind != "model":
             is_free[size + _in_sandwich(engine) :] = False
         if (bread := _inverse(hessian, is_free)) is None:

@@ -130,6 +130,11 @@ class FamilyEngine(PirlsEngine):
             margin = (1e-3 if iterate.failure else _AT_EDGE) * self.unit
             if not link.admits(eta, margin).all():
                 return self._about_edge("is")
+        for parameter in self.estimated:
+            if parameter.diverged and parameter.is_at_upper(self.values[parameter.name]):
+                return parameter.diverged
+        if "dispersion" in self.family.parts and (collapse := self.parts.collapse(working.eta)):
+            return collapse
         return super()._explain(iterate)
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:

@@ -23,6 +23,7 @@ from mixedsmooth.model.model import Model
 
 _PULL = 1e-3  # of a tether on all the rows together, in log likelihood for each unit of η
 _FAR, _UNKNOWN = 3.0, 25.0  # a predictor this far from its start, with this variance, has run off
+_COLLAPSED = 23.0  # a log dispersion this far from the rest is ten billion times smaller
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,18 @@ class Parts:
         """Mark the predictors that a tether may be holding."""
         return (np.abs(eta - self.starts) > _FAR) & (self.strengths[:, None] > 0)
 
+    def collapse(self, eta: Floats) -> str | None:
+        """Say why there is no fit, if the dispersion, which is last in `eta`, has run off."""
+        own = eta[-self.rows :]
+        is_off = np.abs(own - np.median(own)) > _COLLAPSED
+        is_off |= np.abs(own - self.starts[-1]) > 2 * _COLLAPSED
+        if self.strengths[-1] or not is_off.any():
+            return None
+        return (
+            f"dispersion= leaves {is_off.sum():,} of the rows no variance, since the mean fits "
+            "them exactly. Merge rare levels, or give it or the mean fewer terms"
+        )
+
     def warnings(self, fit: Any) -> Iterator[BoundaryWarning]:
         """Warn of each part of an `Estimate` that has run to a limit in some rows."""
         eta = fit.predictors(conditional=False)[1:]
@@ -77,11 +90,13 @@ class Parts:
                     f"errors mean nothing, and the rest is the fit at that limit. Leave it out."
                 )
             elif is_off.any():
-                cause = parameter.vanished if is_down[is_off].all() else "it has run to a limit"
+                has_vanished = is_off & is_down
+                is_off = has_vanished if has_vanished.any() else is_off
+                cause = parameter.vanished if has_vanished.any() else "it has run off upwards"
                 yield BoundaryWarning(
                     f"{part}= is at its bound in {is_off.sum():,} of the rows, where {cause}. Its "
                     "coefficients for those rows are infinite in truth, and their errors mean "
-                    "nothing. Merge rare levels, or give it fewer terms."
+                    "nothing. Merge rare levels, give it fewer terms, or leave it out."
                 )
 
 

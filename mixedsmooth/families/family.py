@@ -190,9 +190,11 @@ class Family(ResponseModel, ABC):
 
     def bind(self, model: Any) -> ResponseModel:
         y, name = model.outcome, model.response_name
+        article = "an" if self.name[0] in "aeiou" else "a"
         for row in np.flatnonzero(~self.is_in_range(y))[:1]:
             raise InputError(
-                f"{name} is {y[row]:g} at the row labelled {model.table.index[row]}, but a "
-                f"{self.name} response must be {self.wanted}. {self.remedy_for(y[row])}".strip()
+                f"{name} is {y[row]:g} at the row labelled {model.table.index[row]}, but "
+                f"{article} {self.name} response must be {self.wanted}. "
+                f"{self.remedy_for(y[row])}".strip()
             )
         return self

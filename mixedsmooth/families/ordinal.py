@@ -22,6 +22,10 @@ from mixedsmooth.families.response_model import ResponseModel
 
 _MOST_CATEGORIES = 101
 _WIDEST_GAP = 60.0
+_SEPARATED = (
+    "there is separation. The terms tell some categories apart without error, so the thresholds "
+    "are infinitely far apart. Merge those categories, or simplify the terms"
+)
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ class Ordinal(Family):
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
         gaps = np.diff([*map(self.link, self._cumulative_shares(y, weights))])
         pairs = zip(self._gap_names, gaps, strict=True)
-        return [Parameter(name, gap, 1e-9, _WIDEST_GAP) for name, gap in pairs]
+        return [Parameter(name, gap, 1e-9, _WIDEST_GAP, diverged=_SEPARATED) for name, gap in pairs]
 
     def components(self, values: Values) -> dict[str, float]:
         return {}

@@ -25,6 +25,7 @@ class Parameter:
     negligible, vast : an estimate below the first is tried at `lower`, and one above the second at
         `upper`
     at_lower, at_upper : the warning for an estimate at that bound, if the plain one would not do
+    diverged : why there is no fit, if an estimate at `upper` means that
     vanished : what it means if a formula takes it to zero, where that limit is a model too
     """
 
@@ -38,6 +39,7 @@ class Parameter:
     vast: float = math.inf
     at_lower: str = ""
     at_upper: str = ""
+    diverged: str = ""
     vanished: str = ""
 
     @property
@@ -50,7 +52,11 @@ class Parameter:
         plain = f"{self.name} is at its bound, {value:.4g}."
         if self.link(value) < self.link(self.lower) + 0.01:
             return [self.at_lower or plain]
-        return [self.at_upper or plain] if self.link(value) > self.link(self.upper) - 0.01 else []
+        return [self.at_upper or plain] if self.is_at_upper(value) and not self.diverged else []
+
+    def is_at_upper(self, value: float) -> bool:
+        """Say whether an estimate is at its upper bound."""
+        return self.link(value) > self.link(self.upper) - 0.01
 
     def near_limits(self, value: float) -> Iterator[Floats]:
         """Yield any bound that an estimate has all but reached, on the link's scale."""

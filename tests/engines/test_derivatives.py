@@ -1,11 +1,12 @@
 """Each analytic derivative of a criterion, against differences of its value."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
 from dense_criteria import jacobian
-from support import MODELS, OUTCOMES, close, fit, real_data
+from support import DISTRIBUTIONS, MODELS, OUTCOMES, close, fit, real_data
 
 from mixedsmooth.engines.curvature import observed_information
 from mixedsmooth.engines.likelihood import Objective
@@ -36,6 +37,21 @@ UNDER_A_LINK = {
     "scale": (f"years ~ {CURVE} + (1 | id) + (1 | rater)", {"family": "gamma"}),
     "no curve": ("serial ~ x + (1 | id)", {"family": "negative_binomial", "quadrature": 2}),
 }
+WIDER_ROWS = DISTRIBUTIONS[DISTRIBUTIONS["id"] <= 40].sample(frac=1, random_state=0)
+PART = "x + s(t, knots=5)"
+WIDER = {
+    "grade ~ {} + (1 | id)": {"family": "ordinal", "link": "cloglog", "quadrature": 5},
+    "fraction ~ {} + (1 + x | id)": {"family": "beta", "dispersion": PART},
+    "cost ~ {} + (1 | id) + (1 | rater)": {"family": "tweedie"},
+    "cost ~ {}": {"family": "tweedie", "dispersion": PART},
+    "wild ~ {} + (1 | id)": {"family": "student_t", "dispersion": "arm", "quadrature": 5},
+    "normal ~ {} + (1 | site/id)": {"dispersion": PART},
+    "linear ~ {} + (1 | id)": {"family": "negative_binomial_1", "hurdle": "x", "quadrature": 3},
+    "events ~ {} + (1 | id)": {"family": "poisson", "zero": PART, "quadrature": 5},
+    "visits ~ {} + (1 | rater)": {"family": "negative_binomial", "zero": "x", "dispersion": "arm"},
+    "spent ~ {} + (1 | id)": {"family": "gamma", "hurdle": PART, "dispersion": "arm"},
+    "rate ~ {} + (1 | id)": {"family": "poisson", "link": "identity"},
+}
 
 
 def away_from_the_optimum(result, method):
@@ -43,7 +59,7 @@ def away_from_the_optimum(result, method):
     estimate = result._fit
     engine = estimate.engine._with(slack=0.0)
     start = engine.refit(estimate.iterate, np.minimum(estimate.log_weights, 1.0))
-    to_fixed = estimate.design.to_fixed if method == "ml" else None
+    to_fixed = estimate.design.to_fixed if method == "ml" else estimate.design.to_parts
     objective = Objective(start, np.arange(len(estimate.log_weights)), to_fixed)
     shifts = np.random.default_rng(0).uniform(0.1, 0.3, len(objective.box))
     return objective, np.maximum(objective.box.start, -3) + shifts
@@ -61,6 +77,12 @@ def require_exact_gradient(objective, position):
 def test_the_gradient_under_a_link(name, method):
     formula, options = UNDER_A_LINK[name]
     require_exact_gradient(*away_from_the_optimum(fit(formula, ROWS, **options), method))
+
+
+@pytest.mark.parametrize(("formula", "method"), [*zip(WIDER, cycle(["reml", "reml", "ml"]))])
+def test_the_gradient_with_more_parameters_or_predictors(formula, method):
+    result = fit(formula.format(CURVE), WIDER_ROWS, select=method, **WIDER[formula])
+    require_exact_gradient(*away_from_the_optimum(result, method))
 
 
 @pytest.mark.parametrize("name", ["dispersion", "scale"])

@@ -1,15 +1,15 @@
 """The first of the random models of benchmarks/sweep.py, less those with many columns."""
 
-import runpy
-from pathlib import Path
-
 import pytest
+from random_models import draw, draw_wider, outcome
 
-MODELS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "random_models.py"))
-CASES = [case for case in map(MODELS["draw"], range(60)) if len(case.curves) <= 3]
+CASES = [case for case in map(draw, range(60)) if len(case.curves) <= 3]
+CASES += [case for case in map(draw_wider, range(45)) if len(case.curves) <= 2]
+# A dispersion that would collapse, zeros with large means, two modes, and a curved ridge.
+CASES += map(draw_wider, [73, 95, 140, 155, 179])
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_it_converges_near_the_truth_or_says_truly_why_not(case):
-    found = MODELS["outcome"](case)
+    found = outcome(case)
     assert found["end"] in ("sensible", "explained"), found["message"]
