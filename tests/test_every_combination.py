@@ -38,7 +38,7 @@ COVARIANCES = {
     "Nonparametric": ms.Nonparametric("t"),
     "QIF": ms.QIF("exchangeable"),
 }
-PARTS = {"zero": "poisson", "hurdle": "gamma", "dispersion": "gaussian"}
+PARTS = {"zero": "poisson", "hurdle": "poisson", "dispersion": "gaussian"}
 FAMILIES = {
     name: {"family": name}
     for name in [
@@ -68,7 +68,7 @@ def cohort(clusters=60, visits=3):
         student_t=eta + rng.standard_t(4, rows) / 2,
         negative_binomial_1=rng.negative_binomial(3 * np.exp(eta), 0.5),
         zero=rng.poisson(4 * np.exp(eta)) * (rng.random(rows) < 0.7),
-        hurdle=rng.gamma(4, np.exp(eta)) * (rng.random(rows) < 0.7),
+        hurdle=(1 + rng.poisson(3 * np.exp(eta))) * (rng.random(rows) < 0.7),
         dispersion=eta + rng.normal(0, 0.5 * np.exp(data["x"] / 4)),
     )
 

@@ -96,7 +96,8 @@ def test_what_has_no_meaning_is_refused_by_name(formula, options, words):
 def test_at_a_limit_the_fit_is_the_simpler_familys(response, options, simpler, words):
     result, text = said(f"{response} ~ x + t", select="ml", **options)
     limit = fit(f"{response} ~ x + t", DATA, family=simpler, select="ml")
-    assert result.converged and words in text
+    assert result.converged
+    assert words in text
     close(result.params[limit.params.index], limit.params, 1e-4)
     close(result.bse[limit.params.index], limit.bse, 3e-3)
     assert result.llf == pytest.approx(limit.llf, abs=0.005)
@@ -113,7 +114,9 @@ def test_at_a_limit_the_fit_is_the_simpler_familys(response, options, simpler, w
 )
 def test_a_bound_is_named(formula, options, words):
     result, text = said(formula, **options)
-    assert result.converged and words in text and "curvature" not in text
+    assert result.converged
+    assert words in text
+    assert "curvature" not in text
 
 
 @pytest.mark.parametrize(
@@ -129,7 +132,8 @@ def test_a_bound_is_named(formula, options, words):
 )
 def test_a_fit_with_no_maximum_says_why(formula, options, words):
     result, text = said(formula, **options)
-    assert not result.converged and words in text
+    assert not result.converged
+    assert words in text
 
 
 def test_a_category_that_nobody_chose_has_no_threshold_and_no_chance():
@@ -138,7 +142,8 @@ def test_a_category_that_nobody_chose_has_no_threshold_and_no_chance():
         result = ms.fit("letter ~ x", data, family="ordinal")
     closed_up = ms.fit("I(gapped - (gapped > 2)) ~ x", data, family="ordinal")
     chances = result.probabilities(data)
-    assert [*result.params.index] == ["a|b", "b|d", "d|e", "x"] and not chances["c"].any()
+    assert [*result.params.index] == ["a|b", "b|d", "d|e", "x"]
+    assert not chances["c"].any()
     close(chances.drop(columns="c"), closed_up.probabilities(data))
 
 

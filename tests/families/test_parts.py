@@ -62,7 +62,8 @@ def test_a_lone_row_does_not_take_the_variance_to_zero():
     data = pd.DataFrame({"t": t, "y": np.sin(2 * t) + rng.normal(0, np.exp(np.cos(t) / 2)) / 4})
     result = ms.fit("y ~ s(t)", data, dispersion="s(t)")
     last = result.predict_interval(data.tail(1), part="dispersion").iloc[0]
-    assert result.converged and last["lower"] < np.exp(np.cos(12)) / 16 < last["upper"]
+    assert result.converged
+    assert last["lower"] < np.exp(np.cos(12)) / 16 < last["upper"]
 
 
 def test_the_overall_mean_joins_the_parts():
@@ -103,10 +104,12 @@ def test_an_adjusted_mean_at_one_point_is_the_prediction_there(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_each_has_its_tests_plots_and_report(name, tmp_path):
     result = pickle.loads(pickle.dumps(fitted(name)))
-    assert result.converged and result.test("s(t)").pvalue < 1e-6
-    assert np.isfinite(result.anova()["pvalue"]).all() and result.aic < result.bic
+    assert result.converged
+    assert result.test("s(t)").pvalue < 1e-6
+    assert np.isfinite(result.anova()["pvalue"]).all()
+    assert result.aic < result.bic
     assert result.edf == pytest.approx(result.edf_terms.sum())
-    assert 0 < result.slopes("x").table()["estimate"].iloc[0]
+    assert result.slopes("x").table()["estimate"].iloc[0] > 0
     result.plot(ax=Figure())
     result.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text("utf-8")
