@@ -48,6 +48,7 @@ def test_python(page):
 @pytest.mark.parametrize("arguments", found(r'\| `("[^"]*~.*, d\b.*)` \|$', re.MULTILINE))
 def test_translations(arguments):
     data = VISITS.assign(n=9, k=VISITS["y"].clip(0, 9).round(), event=VISITS["y"] > 1)
+    data = data.assign(grade=data["k"].clip(0, 3), p=(data["k"] + 0.5) / 10)
     data["t"] += data["half"] + data["u"] / 9
     assert eval(f"ms.fit({arguments})".replace("\\|", "|"), {"ms": ms, "d": data}).converged
 

@@ -197,8 +197,9 @@ def require_one_intercept(engine: Any, term: SmoothTerm) -> None:
             )
     if not engine.family.is_log_concave:
         raise InputError(
-            f"Beside a random term, {term.label} needs a family whose log likelihood is concave. "
-            f"Use s({term.variable}), or a GEE."
+            f"Beside a random term, {term.label} needs a log likelihood that is concave, and that "
+            f"of {engine.family.name} with the {engine.family.link.name} link is not. "
+            f"Use s({term.variable})."
         )
     if (engine.model.specification.quadrature or _NODES) < _FEWEST_NODES:
         raise InputError(

@@ -55,13 +55,13 @@ def plot_rootogram(fit: Estimate, ax: Any) -> "Figure":
     table = np.sqrt(frequencies(fit))
     (axis,), places = axes_for("r", ax), np.arange(len(table))
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
+    axis.use_sticky_edges = False
     axis.bar(places, observed, 0.85, expected - observed, color="0.78", label="observed")
     axis.plot(places, expected, marker="o", markersize=3, label="expected")
     axis.axhline(0, color="0.3", linewidth=0.8)
     ticks = np.append(places[: -2 : 1 + len(places) // 12], places[-1])
     names = [f"{table.index[place]}{'+' * int(place == places[-1])}" for place in ticks]
     axis.set_xticks(ticks, names)
-    axis.use_sticky_edges = False
     legend(axis)
     width = table.index[-1] - table.index[-2]
     bins = f" (zero, and then in bins of {width})" * int(width > 1)

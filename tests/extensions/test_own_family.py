@@ -218,7 +218,7 @@ def test_a_decreasing_link_gives_the_same_means_and_intervals():
 
 
 def test_a_kernel_beside_a_random_term_needs_a_concave_likelihood():
-    with pytest.raises(ms.InputError, match="needs a family whose log likelihood is concave"):
+    with pytest.raises(ms.InputError, match="needs a log likelihood that is concave"):
         ms.fit("y ~ sur(t) + (1 | id)", cohort(0.6), family="student")
 
 
