@@ -21,7 +21,7 @@ SHAPES = {
     "spiky": lambda u, rng: 3 * np.exp(-(((u - rng.uniform(0.2, 0.8)) / 0.04) ** 2)),
 }
 TERMS = {"intercept": "(1 | id)", "slope": "(1 + x | id)", "crossed": "(1 | id) + (1 | rater)"}
-REFUSALS = ("No level of", "in every row", "has no zeros")  # of responses that hardly vary
+REFUSALS = ("No level of", "in every row", "has no zeros", "must estimate")  # of sparse responses
 
 
 @dataclass

@@ -13,7 +13,8 @@ from mixedsmooth.exceptions import InputError, enumerate_few
 def require_choice(option: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a value that is not one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option}={value!r} is not available. Use {enumerate_few(choices)}.")
+        listed = enumerate_few(choices, len(choices))
+        raise InputError(f"{option}={value!r} is not available. Use {listed}.")
 
 
 def require_flag(option: str, value: object) -> None:

@@ -7,6 +7,10 @@ from mixedsmooth.covariance.base import Errors, Rows, WithDerivatives
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.elementary import sum_of_logs
 
+NO_OBSERVATION = (
+    "kind='observation' is for a Gaussian response under the identity link. Use kind='mean'."
+)
+
 
 class WorkingErrors(Errors):
     """The errors of a working linear model. They have no parameters, and report those `_named`."""
@@ -17,7 +21,7 @@ class WorkingErrors(Errors):
         return dict(self._named)
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")
+        raise InputError(NO_OBSERVATION)
 
 
 class HeldErrors(WorkingErrors):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from mixedsmooth.arrays import Bools, Floats
+from mixedsmooth.arrays import Bools, Floats, Sparse
 from mixedsmooth.engines.approximate_likelihood import gradient_changes, parameter_changes
 from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.exceptions import MixedSmoothWarning
@@ -35,6 +35,22 @@ class ObservedCurvature:
 
     def __call__(self, fit: PenalisedMap, kind: str) -> Floats | None:
         """Return that kind of covariance, or None if the curvature is not that of a maximum."""
+        if (bread := self._bread(fit, kind)) is None or kind == "model":
+            return bread
+        meat = fit.sum(joint_meat, self._working, kind) * SANDWICHES[kind](fit).multiple
+        return bread[:, : len(meat)] @ meat @ bread[: len(meat)]
+
+    def changes(self, fit: PenalisedMap, errors: Floats, slopes: Floats) -> Floats | None:
+        """Return the change in some estimates without each cluster, by one step of Newton's method.
+
+        `errors` are the left-out residuals, and `slopes` has a line for each estimate.
+        """
+        if (bread := self._bread(fit, "jackknife")) is None:
+            return None
+        scores = _joint_scores(fit, self._working, errors)
+        return -(scores @ (bread[: scores.shape[1]] @ slopes.T))
+
+    def _bread(self, fit: PenalisedMap, kind: str) -> Floats | None:
         engine: Any = self._working.engine
         size, hessian = fit.design.shape[1], self._hessian_for(fit)
         # A parameter in which the likelihood is flat or convex, as at most bounds, is taken as
@@ -47,10 +63,7 @@ class ObservedCurvature:
         if (bread := _inverse(hessian, is_free)) is None:
             warnings.warn(_NO_CURVATURE, MixedSmoothWarning, stacklevel=2)
             bread = _inverse(hessian, np.arange(len(hessian)) < size)
-        if bread is None or kind == "model":
-            return bread
-        meat = fit.sum(joint_meat, self._working, kind) * SANDWICHES[kind](fit).multiple
-        return bread[:, : len(meat)] @ meat @ bread[: len(meat)]
+        return bread
 
     def _hessian_for(self, fit: PenalisedMap) -> Floats:
         if self._hessian is None:
@@ -74,13 +87,18 @@ def _inverse(hessian: Floats, is_free: Bools) -> Floats | None:
 
 def joint_meat(fit: PenalisedMap, working: WorkingModel, kind: str) -> Floats:
     """Return Σ s_i s_i' for the clusters' scores in the coefficients and in the parameters."""
+    scores = _joint_scores(fit, working, SANDWICHES[kind](fit).residuals())
+    return (scores.T @ scores).toarray()
+
+
+def _joint_scores(fit: PenalisedMap, working: WorkingModel, errors: Floats) -> Sparse:
     engine: Any = working.engine
-    scores = fit.cluster_scores(SANDWICHES[kind](fit).residuals())
+    scores = fit.cluster_scores(errors)
     if _in_sandwich(engine):
         by_row = engine.integral(working.eta).parameter_scores(not engine.family.is_orthogonal)
         engine.integrator.release()
         scores = sparse.hstack([scores, engine.marginal.clusters.indicator() @ by_row], "csr")
-    return (scores.T @ scores).toarray()
+    return scores
 
 
 def _in_sandwich(engine: Any) -> int:

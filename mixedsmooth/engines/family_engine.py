@@ -47,7 +47,8 @@ class FamilyEngine(PirlsEngine):
         self.estimated = [p for p in by_name.values() if p not in self.held]
         self._scale = scale
         if self.family.link.is_bounded:
-            self.no_maximum = self.no_solution = self._about_edge("may be")
+            self.no_maximum = self._about_edge("may be")
+            self.no_solution = f"U{self.no_maximum[1:]}"
 
     @property
     def units(self) -> Floats | float:
@@ -118,6 +119,7 @@ class FamilyEngine(PirlsEngine):
         """Return the words for a fit that its link has let reach the end of the mean's range."""
         link, default = self.family.link.name, self.family.links[0].name
         remedy = f"the {default} link, and means() for differences or ratios"
+        remedy += ", or a GEE in place of the random terms" * bool(self.model.random)
         return (
             f"under the {link} link the mean of some rows {verb} at the edge of its range, where "
             f"standard errors mean nothing. Use {remedy}"
@@ -133,9 +135,15 @@ class FamilyEngine(PirlsEngine):
         for parameter in self.estimated:
             if parameter.diverged and parameter.is_at_upper(self.values[parameter.name]):
                 return parameter.diverged
-        if "dispersion" in self.family.parts and (collapse := self.parts.collapse(working.eta)):
-            return collapse
-        return super()._explain(iterate)
+        each = working.eta.reshape(1 + len(self.parts), -1)
+        if limit := self.family.why_at_limit(
+            self.model.outcome, each[0], self.values_given(each[1:])
+        ):
+            return limit
+        return self._collapse(working) or super()._explain(iterate)
+
+    def _collapse(self, working: WorkingModel) -> str | None:
+        return self.parts.collapse(working.eta) if "dispersion" in self.family.parts else None
 
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         """This holds for independent rows. An engine that correlates them has its own."""

@@ -21,7 +21,7 @@ from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.approximate_likelihood import IntegratedLikelihood
-from mixedsmooth.engines.count_checks import count_sums, count_warnings
+from mixedsmooth.engines.count_checks import count_sums, count_warnings, population_zero_sums
 from mixedsmooth.engines.curvature import (
     ObservedCurvature,
     exact_information,
@@ -60,7 +60,7 @@ _NO_PREDICTION_ERROR = (
 _TORN = 1.2
 _SEVERAL_MODES = (
     "the random effects of some clusters have more than one mode, so the approximation to their "
-    "integral jumps. Use one random intercept, with a larger quadrature"
+    "integral jumps"
 )
 _MOST_COLUMNS = 1_000  # for a step with a dense Hessian
 
@@ -159,7 +159,9 @@ class LaplaceEngine(FamilyEngine):
     def _may_be_torn(self, iterate: Iterate) -> bool:
         """Say whether a failure may come of some cluster's effects having several modes."""
         is_concave = self.family.is_log_concave or not self.count
-        return bool(iterate.failure) and iterate.heading is None and not is_concave
+        if is_concave or not iterate.failure or iterate.heading is not None:
+            return False
+        return not self._collapse(iterate.working)
 
     def renewed(self, iterate: Iterate, to_fixed: Sparse | None) -> Iterate | None:
         """Hold the present leverages in a `Restraint`, for a dispersion that could collapse."""
@@ -344,8 +346,15 @@ class LaplaceEngine(FamilyEngine):
         if iterate.heading is None and _LARGEST_DEVIATION in abs(self.parameters[: self.count]):
             return "a variance is running off to infinity, as when few levels have both outcomes"
         if self._may_be_torn(iterate) and self._is_nearly_torn(iterate.working):
-            return _SEVERAL_MODES + ", or hurdle= for zero=" * ("zero" in self.family.parts)
+            return f"{_SEVERAL_MODES}. Use {self._remedy_for_modes}"
         return super()._explain(iterate)
+
+    @property
+    def _remedy_for_modes(self) -> str:
+        if self.family.link.is_bounded:
+            return f"the {self.family.links[0].name} link, or a GEE"
+        other = ", or hurdle= for zero=" * ("zero" in self.family.parts)
+        return f"one random intercept, with a larger quadrature{other}"
 
     def _is_nearly_torn(self, working: WorkingModel) -> bool:
         """Say whether some row's effects are known less well at their mode than with no data."""
@@ -366,6 +375,8 @@ class LaplaceEngine(FamilyEngine):
 
     def last_sums(self, working: WorkingModel, failed: bool) -> list[tuple[Any, ...]]:
         tasks: list[tuple[Any, ...]] = [(count_sums, working)]
+        if self.model.random and self.family.is_count:
+            tasks += [(population_zero_sums, working)]
         if self._needs_curvature(failed):
             tasks += [(observed_information, working)]
             tasks += [(joint_meat, working, kind) for kind in ("robust", "jackknife")]

@@ -22,7 +22,7 @@ from mixedsmooth.families.parameter import Parameter
 from mixedsmooth.model.model import Model
 
 _PULL = 1e-3  # of a tether on all the rows together, in log likelihood for each unit of η
-_FAR, _UNKNOWN = 3.0, 25.0  # a predictor this far from its start, with this variance, has run off
+_FAR, _UNKNOWN = 3.0, 250.0  # a predictor this far from its start, with this variance, has run off
 _COLLAPSED = 23.0  # a log dispersion this far from the rest is ten billion times smaller
 
 

@@ -184,6 +184,10 @@ class Family(ResponseModel, ABC):
         """Refuse a `Model` to whose responses its likelihood gives no probability."""
         return
 
+    def why_at_limit(self, y: Floats, eta: Floats, values: Values) -> str | None:
+        """Say why there is no fit, if η has run off to where the likelihood levels out."""
+        return None
+
     def overdispersion_remedy(self, y: Floats) -> str | None:
         """Name what to use if the response varies too much, unless this family allows for that."""
         return None

@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.exceptions import InputError, enumerate_few
@@ -21,6 +22,7 @@ from mixedsmooth.families.probability_links import CLogLog, Logit, ProbabilityLi
 from mixedsmooth.families.response_model import ResponseModel
 
 _MOST_CATEGORIES = 101
+_LONG_GAP = 4  # numbers that no row has, between two categories
 _WIDEST_GAP = 60.0
 _SEPARATED = (
     "there is separation. The terms tell some categories apart without error, so the thresholds "
@@ -75,8 +77,20 @@ class Ordinal(Family):
         unchosen = [category for category, is_chosen in pairs if not is_chosen]
         steps = np.diff(self.scores).astype(int)
         if self.categories == self.scores and (step := int(np.gcd.reduce(steps))):
-            gaps = (range(low + step, high, step) for low, high in pairwise(self.categories))
-            unchosen += [category for gap in gaps for category in gap[:5]]
+            for low, high in pairwise(self.categories):
+                gap = range(int(low) + step, int(high), step)
+                unchosen += gap if len(gap) < _LONG_GAP else []
+                if len(gap) >= _LONG_GAP:
+                    yield (
+                        f"The categories of {response} jump from {low} to {high}. If one is a "
+                        "code for a missing value, replace it with NaN."
+                    )
+        numbers = pd.to_numeric(pd.Index(self.categories, dtype=object), errors="coerce")
+        if not numbers.hasnans and numbers.tolist() != [*self.scores]:
+            yield (
+                f"The categories of {response} are not increasing whole numbers, so its "
+                "predictions and means count them as 1, 2 and so on, in their order."
+            )
         if unchosen:
             yield (
                 f"No row of {response} has the category {enumerate_few(unchosen)}, which so has "

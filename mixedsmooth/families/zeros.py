@@ -14,14 +14,16 @@ import numpy as np
 from scipy import special
 
 from mixedsmooth.arrays import Bools, Floats
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.families.family import Average, Chances, Family, RowDerivatives
 from mixedsmooth.families.links import Identity, Link, Log
 from mixedsmooth.families.parameter import Parameter, Values, values_at
 from mixedsmooth.families.probability_links import Logit, ProbabilityLink
 from mixedsmooth.families.response_model import ResponseModel
+from mixedsmooth.linalg.column_basis import redundant_columns
 
 _STEP = 1e-4  # of a central difference in the log dispersion
+_VANISHED = 1e-7  # the base's chance of a positive count
 _SHARED = (
     "name",
     "links",
@@ -161,9 +163,10 @@ class WithZeros(Family):
     def bind(self, model: Any) -> ResponseModel:
         super().bind(model)
         if model.outcome.all():
+            left = f" in the rows left after {len(model.table.dropped):,} were dropped"
             raise InputError(
-                f"{model.response_name} has no zeros, so there is nothing for {self.part}= to "
-                "model. Leave it out."
+                f"{model.response_name} has no zeros{left * bool(len(model.table.dropped))}, so "
+                f"there is nothing for {self.part}= to model. Leave it out."
             )
         positive = model.outcome[model.outcome > 0]
         is_binary = np.all(positive == 1) and (
@@ -320,6 +323,32 @@ class Hurdle(WithZeros):
         if not self.is_count:
             return rest
         return rest / _clearing(self._at_zero(inner, self.link.inside(eta), values).loglik)
+
+    def require_possible(self, model: Any) -> None:
+        """Refuse a coefficient of the base that rests on zeros alone, since they say nothing."""
+        super().require_possible(model)
+        fixed = model.fixed
+        columns = np.flatnonzero(fixed.is_kept & (fixed.places != 1))
+        is_positive = np.tile(model.outcome > 0, 1 + len(self.parts))
+        if lost := redundant_columns(fixed.informative[:, columns].tocsr()[is_positive].tocsc()):
+            names = enumerate_few([fixed.names[column] for column in columns[lost]])
+            raise InputError(
+                f"With hurdle=, the rows where {model.response_name} is positive must estimate "
+                f"{names}, and they cannot, as when a level has only zeros. Merge that level with "
+                "another, or leave out the term."
+            )
+
+    def why_at_limit(self, y: Floats, eta: Floats, values: Values) -> str | None:
+        if not self.is_count:
+            return None
+        log_chance = self._at_zero(np.ones(len(y)), self.link.inside(eta), values).loglik
+        if not (count := np.sum((y > 1) & (_clearing(log_chance) < _VANISHED))):
+            return None
+        return (
+            f"the mean of {count:,} or more rows has gone to zero, where the likelihood is flat. "
+            f"Their positive counts are as skewed as a truncated {self.name} can be. Use zero= in "
+            "place of hurdle=, or another family"
+        )
 
     def averaged(self, eta: Floats, variance: Floats, values: Values) -> Floats:
         return (Family if self.is_count else WithZeros).averaged(self, eta, variance, values)

@@ -95,8 +95,17 @@ def reference_for(fit: Estimate, uncertainty: Any, df: str) -> Reference:
     return (BiasAdjusted if adjusts else BellMcCaffrey)(fit, uncertainty)
 
 
+def safer_tests(fit: Estimate) -> str | None:
+    """Name the option, if there is one, whose tests lean less on the estimated variances."""
+    if not why_no_kenward_roger(fit):
+        return "df='kenward-roger'"
+    return "se='cr2'" if fit.map.n_clusters > 1 else None
+
+
 def why_no_kenward_roger(fit: Estimate) -> str | None:
     """Say why Kenward and Roger's method does not serve a fit, or return None if it does."""
+    if parts := fit.model.family.parts:
+        return f"it does not allow for {parts[0]}="
     if not fit.engine.is_linear:
         return f"this one is {fit.model.family.label}"
     if fit.request.select == "ml":

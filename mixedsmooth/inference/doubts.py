@@ -8,7 +8,7 @@ import numpy as np
 from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import enumerate_few
-from mixedsmooth.inference.choice import why_no_kenward_roger
+from mixedsmooth.inference.choice import safer_tests
 from mixedsmooth.inference.reference import Reference
 from mixedsmooth.linalg.symmetric import root_of
 from mixedsmooth.solver.deletion import why_not_left_out
@@ -53,7 +53,7 @@ def _about_variances(fit: Estimate, reference: Reference, names: Any) -> Iterato
     grouping, count = few
     # At a bound the df are too many, and that has a warning of its own.
     if len(which := names[(reference.of_params < 2 * count) & _is_slope(fit, names)]):
-        remedy = "se='cr2'" if why_no_kenward_roger(fit) else "df='kenward-roger'"
+        remedy = safer_tests(fit) or "a fixed factor in its place"
         yield (
             f"With only {count} levels of {grouping}, the tests of {_listed(which)} rest on poorly "
             "estimated variances. Unless the design is balanced and Gaussian, they may reject too "

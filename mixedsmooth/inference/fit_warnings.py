@@ -17,7 +17,7 @@ from mixedsmooth.exceptions import (
     SparseDataWarning,
     enumerate_few,
 )
-from mixedsmooth.inference.choice import why_no_kenward_roger
+from mixedsmooth.inference.choice import safer_tests
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
 from mixedsmooth.solver.deletion import why_not_left_out
@@ -119,8 +119,8 @@ def _about_tests(fit: Estimate, note: str) -> str:
     terms = fit.marginal.each_term(fit.parameters)
     if not any(note in term.limits(parameters) for term, parameters in terms):
         return ""
-    remedy = "se='cr2'" if why_no_kenward_roger(fit) else "df='kenward-roger'"
-    return f" Taking it as known can make p-values too small; {remedy} does not."
+    remedy = f"; {option} does not" if (option := safer_tests(fit)) else ""
+    return f" Taking it as known can make p-values too small{remedy}."
 
 
 def _is_identified(information: Floats | None) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,12 +64,14 @@ def _by_formula(fit: Estimate) -> Influence:
     require_room(len(clusters) * contrasts.shape[1], "influence()", "Use fewer terms.")
     deletion = Deletion(linear)
     errors, failed = deletion.residuals()
-    failed |= deletion.indispensable()
-    sums = clusters.indicator(np.where(failed[clusters.codes], 0.0, errors))
+    failed |= deletion.indispensable() | _holds_a_category(fit)
+    errors = np.where(failed[clusters.codes], 0.0, errors)
+    sums, distances = clusters.indicator(errors), np.zeros(len(clusters))
 
-    changes, distances = np.empty((len(clusters), contrasts.shape[1])), np.zeros(len(clusters))
-    for part in chunks(contrasts.shape[1], count):
-        changes[:, part] = -(sums @ linear.weights(contrasts[:, part]))
+    if (changes := _with_parameters(fit, errors, contrasts.T)) is None:
+        changes = np.empty((len(clusters), contrasts.shape[1]))
+        for part in chunks(contrasts.shape[1], count):
+            changes[:, part] = -(sums @ linear.weights(contrasts[:, part]))
     is_small = size <= _MOST_COLUMNS
     changes += _recentring(fit, sums, contrasts.shape[1], is_small)
     left, right = _halves_of_gram(linear) if is_small else _random_halves(linear)
@@ -81,6 +83,27 @@ def _by_formula(fit: Estimate) -> Influence:
     distances[failed] = changes[failed] = np.nan
     is_exact = np.full(len(clusters), fit.engine.is_linear and linear.is_symmetric and is_small)
     return Influence(distances / linear.edf, changes, is_exact)
+
+
+def _with_parameters(fit: Estimate, errors: Floats, contrasts: Floats) -> Floats | None:
+    """Return the changes where thresholds or a part move with the family's own parameters."""
+    linear: Any = fit.map
+    if not (fit.design.fixed.thresholds or fit.model.family.parts):
+        return None
+    in_parameters = np.zeros((len(contrasts), len(fit.engine.parameters)))
+    if linear.threshold_slopes is not None:
+        in_parameters[: len(linear.threshold_slopes)] = linear.threshold_slopes
+    return linear.find_joint.changes(linear, errors, np.hstack([contrasts, in_parameters]))
+
+
+def _holds_a_category(fit: Estimate) -> Bools:
+    """Mark the clusters that have every row of some category, whose threshold goes with them."""
+    clusters, y = fit.model.clusters, fit.model.outcome
+    holds = np.zeros(len(clusters), dtype=bool)
+    for category in np.unique(y) if fit.design.fixed.thresholds else ():
+        codes = clusters.codes[y == category]
+        holds[codes[0]] |= np.all(codes == codes[0])
+    return holds
 
 
 def _refit_the_largest(

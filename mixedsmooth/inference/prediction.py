@@ -12,6 +12,7 @@ from mixedsmooth.covariance.precision import Precision
 from mixedsmooth.covariance.random_term import by_level
 from mixedsmooth.data.table import Table
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.inference.linearised import through_parameters
 from mixedsmooth.inference.points import variance_off_knots
 from mixedsmooth.inference.reference import Reference, degrees_of_freedom
 from mixedsmooth.inference.scales import Scaled
@@ -136,6 +137,15 @@ class Prediction:
                 noise += errors * np.sqrt(uncertainty.variances(of_log))
             df = degrees_of_freedom(variance + rest, noise**2)
         return variance + rest, df
+
+    def variance_by_parameters(self, reference: Reference, scaled: Scaled) -> Floats:
+        """Return what the parameters' error adds to the variance of some `scaled` means."""
+        added, design = np.empty(len(self._table)), scaled.jacobian @ self.design
+        for part, rows in self._through_coefficients(design, scaled.in_eta[0]):
+            slopes = scaled.in_parameters[part]
+            half = through_parameters(self._fit, reference.uncertainty, rows, slopes)
+            added[part] = 2 * np.sum(half * slopes, axis=1)
+        return added
 
     def _given_coefficients(self, parameters: Floats, observation: bool) -> Floats:
         """Return the variance that knowing the coefficients would leave, at those parameters."""

@@ -73,5 +73,8 @@ class Refitter:
                 eta = Prediction(refit, table, False, places).predictors()
         except (InputError, np.linalg.LinAlgError):
             return None
+        if fit.design.fixed.thresholds:  # each η is measured from its own fit's middle threshold
+            anchor = np.argmin(np.abs(fit.thresholds(fit.engine.parameters)))
+            eta -= refit.thresholds(refit.engine.parameters)[anchor]
         moved = coupled(fit.working.factors, np.ravel(eta - self._eta))
         return Change(refit.named()[1] - before, float(moved @ fit.map.covariance.solve(moved)))

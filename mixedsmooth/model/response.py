@@ -100,7 +100,7 @@ def read_categories(
         labels = given.cat.categories  # with any that no row has
     elif variable.column is None and is_factor(values := table.values[name]):
         column = Factor(name, None, values).ordered(values)
-        is_ordered = column.cat.ordered or (values.coding and values.coding.keys() & ORDERING)
+        is_ordered = values.coding and values.coding.keys() & {*ORDERING, "levels"}
         if is_ordered or not np.isnan(parse_numbers(column)).any():
             labels = column.cat.categories
     if labels is not None:
@@ -112,8 +112,8 @@ def read_categories(
     if is_labels(column) and column.nunique() > 2 and np.isnan(parse_numbers(column)).all():
         raise InputError(
             f"The response {name!r} holds labels with no order, such as {column.iloc[0]!r}. Give "
-            f"them one, as in C({name}, levels=['low', 'middle', 'high']), or use an ordered "
-            "categorical or numbers."
+            f"them one, as in C({variable.column or 'y'}, levels=['low', 'middle', 'high']), "
+            "or use an ordered categorical or numbers."
         )
     y, event = read_response(variable, table)
     if event is None or y.min() == y.max():

@@ -89,7 +89,7 @@ class CurveTables:
 
     def pair(self, term: Any, reference: Any) -> list[Curve]:
         """Return the two curves that the user named, if their difference has a meaning."""
-        first, second = (lookup.find_group(self._fit, name) for name in (term, reference))
+        first, second = lookup.find_groups(self._fit, (term, reference))
         if first is second:
             raise InputError(f"Both curves are {first.label}. Name two different ones.")
         both = f"{first.label} and {second.label}"

@@ -53,10 +53,22 @@ def find_mean_curve(fit: Estimate, term: str | None) -> Curve:
     )
 
 
-def find_group(fit: Estimate, name: Any) -> Curve:
-    """Return a curve by its label, or by its level alone if no other curve has that level."""
-    levels = [c for c in fit.design.fixed.curves if c.label == f"{c.smooth.label}[{name}]"]
-    return _only(levels or find_curves(fit, name))
+def find_groups(fit: Estimate, names: Sequence[Any]) -> list[Curve]:
+    """Return curves by their labels, or by their levels alone where that leaves no doubt.
+
+    A level alone is of the same term as a curve that is named in full, or else of the mean.
+    """
+    curves = fit.design.fixed.curves
+    candidates = [
+        [c for c in curves if c.label == f"{c.smooth.label}[{name}]"] or find_curves(fit, name)
+        for name in names
+    ]
+    settled = [own[0].smooth for own in candidates if len(own) == 1]
+
+    def is_meant(curve: Curve) -> bool:
+        return curve.smooth in settled if settled else not curve.smooth.place
+
+    return [_only([*filter(is_meant, own)] or own) for own in candidates]
 
 
 def _only(curves: list[Curve]) -> Curve:

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.covariance.held import NO_OBSERVATION
 from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families.links import Identity, Link, rule_for_means
-from mixedsmooth.inference.linearised import through_parameters
 from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.inference.reference import Reference, critical_values
 from mixedsmooth.inference.scales import Scale, limits
@@ -37,7 +37,7 @@ class NewData:
         self._family: Any = model.family
         is_link, conditional = scale.name == "link", conditional and not scale.of
         if observation and model.family.parts and (scale.of or not model.family.is_quadratic):
-            raise InputError("kind='observation' is for a Gaussian response. Use kind='mean'.")
+            raise InputError(NO_OBSERVATION)
         self._sets = () if is_link else model.family.columns_for_mean(model.clusters)
         if not all(labels_for(frame, name) for name in self._sets):
             raise InputError(
@@ -123,9 +123,8 @@ class NewData:
         if prediction.is_conditional and scale.name == "marginal":
             # A new level's effects are averaged over, and so add no error.
             variance = variance - in_eta[0] ** 2 * prediction.unknown_effects(fit.parameters)
-        rows = scaled.jacobian @ prediction.design
-        half = through_parameters(fit, reference.uncertainty, rows, in_parameters)
-        errors = np.sqrt(np.maximum(variance + 2 * np.sum(half * in_parameters, axis=1), 0.0))
+        variance = variance + prediction.variance_by_parameters(reference, scaled)
+        errors = np.sqrt(np.maximum(variance, 0.0))
         return [values, errors, *limits(scale.link, values, errors, critical)]
 
 

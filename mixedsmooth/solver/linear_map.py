@@ -31,6 +31,7 @@ class LinearMap(ABC):
     design, covariance : W and Ṽ
     is_symmetric : whether Ṽ⁻¹H is symmetric
     is_by_weights : whether every variance is that of the rows' weights, and has no quicker form
+    has_parts : whether its rows are those of several linear predictors
     threshold_slopes : the derivatives of the first few params in the engine's parameters, if any
     """
 
@@ -38,6 +39,7 @@ class LinearMap(ABC):
     covariance: MarginalCovariance
     is_symmetric = is_by_weights = False
     nuisance: "NuisanceCorrection | None" = None
+    has_parts = False
     threshold_slopes: Floats | None = None
 
     @abstractmethod

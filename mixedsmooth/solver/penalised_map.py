@@ -57,6 +57,7 @@ class PenalisedMap(LinearMap):
     def __init__(self, solution: Solution) -> None:
         self.solution, self._equations = solution, solution.equations
         self.design, self._layout = solution.system.mean_design, solution.system.layout
+        self.has_parts = solution.system.factors is not None
         self._joint: dict[str, Floats | None] = {}
 
     @cached_property

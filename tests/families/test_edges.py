@@ -43,6 +43,9 @@ def said(formula, **options):
     [
         ("I(counts + 1) ~ x", POISSON | {"zero": "1"}, "has no zeros"),
         ("I(counts + 1) ~ x", POISSON | {"hurdle": "x"}, "has no zeros"),
+        ("absent ~ C(site)", POISSON | {"hurdle": "x"}, r"positive must estimate 'C\(site\)"),
+        ("spent ~ x", {"family": "gamma", "zero": "1"}, "Use hurdle="),
+        ("wild ~ x", {"family": "t"}, "'student_t'"),
         ("risk ~ x", POISSON | {"zero": "1"}, "only 0 or 1"),
         ("whole ~ x", {"family": "beta"}, "is 1 at the row labelled 5.*one less the response"),
         ("cover ~ x", {"family": "beta"}, "is 0 at the row.*add hurdle='1'"),
@@ -153,3 +156,28 @@ def test_two_categories_are_logistic_regression():
     close(ordinal.params * [-1, 1], binary.params, 1e-5)
     close(ordinal.bse, binary.bse, 1e-4)
     close(ordinal.predict(DATA), binary.predict(DATA), 1e-5)
+
+
+def test_labels_take_their_order_from_the_formula():
+    result = ms.fit("C(letter, levels=['e', 'd', 'b', 'a']) ~ x", DATA, family="ordinal")
+    reversed_ = fit("I((gapped > 2) - gapped) ~ x", DATA, family="ordinal")
+    assert [*result.params.index] == ["e|d", "d|b", "b|a", "x"]
+    close(result.params, reversed_.params)
+
+
+@pytest.mark.parametrize(
+    ("response", "words"),
+    [
+        ("C(grade, levels=[4, 3, 2, 1, 0])", "count them as 1, 2 and so on"),
+        ("I(grade + 95 * (grade == 4))", "jump from 3 to 99"),
+    ],
+)
+def test_numbers_that_may_not_be_what_they_seem_are_named(response, words):
+    assert words in said(f"{response} ~ x", family="ordinal")[1]
+
+
+def test_counts_too_skewed_for_a_truncated_family_are_no_fit():
+    counts = np.tile([0, 1, 1, 1, 1, 1, 1, 2, 9, 60], 20)
+    with pytest.warns(ms.ConvergenceWarning, match="as skewed as a truncated"):
+        result = ms.fit("y ~ 1", {"y": counts}, family="negative_binomial_1", hurdle="1")
+    assert not result.converged

@@ -178,3 +178,86 @@ def test_a_row_that_lacks_a_parts_covariate_is_dropped():
         ms.fit("events ~ x", gappy, **options).params,
         ms.fit("events ~ x", gappy.dropna(), **options).params,
     )
+
+
+def test_cr2_enlarges_a_hurdles_sandwich_as_it_does_those_of_its_two_fits():
+    """Only the ratios agree, since a GEE's bread is the expected information."""
+
+    def ratios(formula, data, **options):
+        result = fit(formula, data, cluster="id", se="cr2", **options)
+        return np.diag(result.cov_params() / result.cov_params("robust")) - 1
+
+    zeros = ratios("I(spent == 0) ~ x", DATA, family="binomial")
+    rest = ratios("spent ~ x", DATA.query("spent > 0"), family="gamma")
+    close(ratios("spent ~ x", DATA, family="gamma", hurdle="x"), [*rest, *zeros], 0.1)
+
+
+@pytest.mark.parametrize("grouping", ["id", "large"])
+def test_cr2_with_parts_is_free_of_units_and_order(grouping):
+    data = DATA.assign(g=DATA["id"] if grouping == "id" else DATA["site"] // 4)
+    other = data.assign(spent=1e6 * data["spent"]).iloc[::-1]
+    options = {"family": "gamma", "link": "inverse", "hurdle": "x", "cluster": "g", "se": "cr2"}
+    first, second = (fit("spent ~ arm", own, **options) for own in (data, other))
+    close(first.table()[["statistic", "df"]], second.table()[["statistic", "df"]], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("grade ~ x + (1 | id)", {"family": "ordinal"}),
+        ("visits ~ x", {"family": "negative_binomial", "zero": "1", "cluster": "id"}),
+    ],
+)
+def test_the_deletion_formula_moves_the_familys_parameters_too(formula, options):
+    result = fit(formula, DATA, **options)
+    by_formula = result.influence(refits=0).filter(like="change").iloc[:4]
+    refits = [fit(formula, DATA[DATA["id"] != own], **options).params for own in by_formula.index]
+    close(by_formula, np.array(refits) - result.params.to_numpy(), 0.1)
+
+
+def test_cooks_distance_does_not_depend_on_which_threshold_is_the_middle_one():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.permutation(np.repeat([1, 2, 3], 20)), "x": rng.random(60)})
+    table = ms.fit("y ~ x", data, family="ordinal").influence(refits=60)
+    assert table["cooks_distance"].max() < 0.2
+
+
+def test_a_cluster_that_holds_a_whole_category_cannot_be_left_out():
+    data = DATA.assign(grade=DATA["grade"].mask(DATA.index == 0, 5))
+    with pytest.warns(ms.MixedSmoothWarning, match="cannot be estimated without"):
+        table = ms.fit("grade ~ x", data, family="ordinal", cluster="id").influence(refits=0)
+    assert table.index[table["cooks_distance"].isna()] == [DATA["id"].iloc[0]]
+
+
+def test_the_checks_take_a_weight_as_so_many_cases():
+    tabled = DATA.groupby(["arm", "events"]).size().reset_index(name="n")
+    short = fit("events ~ arm", tabled, family="poisson", weights="n").check_counts()
+    whole = fit("events ~ arm", DATA, family="poisson").check_counts()
+    close(short[["observed", "expected"]], whole[["observed", "expected"]], 1e-6)
+
+
+def test_shrunken_effects_raise_no_alarm_about_zeros():
+    rng, subject = np.random.default_rng(0), np.arange(3_000) // 2
+    counts = rng.poisson(np.exp(1 + rng.normal(0, 0.7, 1_500)[subject]))
+    result = ms.fit("y ~ (1 | id)", {"y": counts, "id": subject}, family="poisson")
+    zeros = result.check_counts().loc["zeros"]
+    means = np.exp(result.params.iloc[0] + np.sqrt(result.variance_components.iloc[0]) * NODES)
+    assert zeros["expected"] == pytest.approx(3_000 * np.exp(-means) @ MASSES, rel=1e-4)
+    assert not zeros["advice"]
+
+
+def test_a_curve_that_follows_overdispersion_is_named():
+    rng = np.random.default_rng(0)
+    data = {"t": rng.random(150), "y": rng.negative_binomial(3, 0.1, 150)}
+    with pytest.warns(ms.MixedSmoothWarning) as caught:
+        result = ms.fit("y ~ s(t)", data, family="poisson")
+    assert any("may be following" in str(own.message) for own in caught)
+    assert "negative_binomial" in result.check_counts().loc["dispersion", "advice"]
+
+
+def test_a_level_alone_names_the_means_curve_or_the_other_curves_neighbour():
+    curves = "s(t, by=C(arm), knots=5)"
+    result = fit(f"events ~ {curves}", DATA, family="poisson", zero=curves)
+    names = [*result.smoothing.index]
+    close(result.difference(1, 0), result.difference(names[1], names[0]))
+    close(result.difference(names[3], 0), result.difference(names[3], names[2]))
