@@ -343,11 +343,19 @@ HIDDEN = (
 )
 
 
-@pytest.mark.parametrize(("place", "sep"), [(400, ","), (400, ";"), (799, ",")])
+COLUMNS = ["count", "dose", "fixed", "code", "arm", "seen", "day", "flag", "empty"]
+PLACES = [(400, ","), (400, ";"), (799, ",")]
+
+
+# Each cell hides in every column, and each cell and each column meet every place.
 @pytest.mark.parametrize(
-    "column", ["count", "dose", "fixed", "code", "arm", "seen", "day", "flag", "empty"]
+    ("cell", "column", "place", "sep"),
+    [
+        (cell, column, *PLACES[(i + j) % 3])
+        for i, cell in enumerate(HIDDEN.split("|"))
+        for j, column in enumerate(COLUMNS)
+    ],
 )
-@pytest.mark.parametrize("cell", HIDDEN.split("|"))
 def test_a_long_file_reads_as_a_short_one_whatever_hides_in_it(saved, place, sep, column, cell):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

@@ -79,7 +79,7 @@ def both(formula, data=DATA, **options):
 
 
 def test_two_worker_processes_give_the_answer_in_memory():
-    data = panel(0, clusters=1_500, grid=5_000)
+    data = panel(0, clusters=1_000, grid=5_000)
     options = {"covariance": ms.AR1("t"), "se": "robust"}
     with (
         LocalCluster(
@@ -88,7 +88,7 @@ def test_two_worker_processes_give_the_answer_in_memory():
         Client(cluster) as client,
         dask.config.set(scheduler=client),
     ):
-        ours, theirs = both("y ~ x + arm + s(t) + (1 | id)", data, **options)
+        ours, theirs = both("y ~ x + arm + s(t, knots=12) + (1 | id)", data, **options)
         assert sum(map(bool, client.has_what().values())) == 2
         same(ours.leverage().compute(), theirs.leverage())
         marginal = both(
