@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from criteria import AT, rows, theta
+from criteria import rows, theta
 from outcomes import OUTCOMES
 
 import mixedsmooth as ms
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
-from monte_carlo import run, show
+from monte_carlo import mean, run, show
 
 SLOPES = {"x": 0.5, "arm": -0.4}
 
@@ -21,8 +21,10 @@ def of_part(t):
 
 
 def band_covers(fit: ms.Result, label: str, truth, t: pd.Series) -> float:
-    band, values = fit.curve(label, AT), truth(AT) - truth(t).mean()
-    return np.mean((band["lower"] <= values) & (values <= band["upper"]))
+    """Return the share of the rows at which the band holds the centred truth."""
+    at, counts = np.unique(t, return_counts=True)
+    band, values = fit.curve(label, at), truth(at) - truth(t).mean()
+    return np.average((band["lower"] <= values) & (values <= band["upper"]), weights=counts)
 
 
 def replicate(seed: int) -> dict:
@@ -53,7 +55,8 @@ def line(samples: pd.Series) -> list[str]:
     each = {key: np.array([own[key] for own in samples], dtype=float) for key in samples[0]}
     errors = each.pop("errors")
     bias = ", ".join(f"{value:.2f}" for value in errors.mean(axis=0) / errors.std(axis=0))
-    return [bias, *(", ".join(f"{100 * p:.1f}" for p in own.mean(axis=0)) for own in each.values())]
+    rates = (", ".join(mean(pd.Series(100 * p), 1) for p in own.T) for own in each.values())
+    return [bias, *rates]
 
 
 if __name__ == "__main__":
