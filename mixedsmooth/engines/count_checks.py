@@ -37,7 +37,7 @@ def _predictors(working: WorkingModel, eta: Floats) -> tuple[Floats, Values]:
     """Return the mean's η, and the family's parameters in each row."""
     engine: Any = working.engine
     each = eta.reshape(-1, len(engine.model.outcome))
-    return engine.family.link.inside(each[0]), engine.values_given(each[1:])
+    return engine.model.family.link.inside(each[0]), engine.values_given(each[1:])
 
 
 def _zero_sums(model: Any, chances: Floats) -> Floats:
@@ -76,14 +76,14 @@ def count_sums(fit: LinearMap, working: WorkingModel) -> Floats:
 
 def population_zero_sums(fit: LinearMap, working: WorkingModel) -> Floats:
     """Return the line of `count_sums` for the zeros, with the random effects integrated out."""
-    engine: Any = working.engine
-    family, (eta, values) = engine.family, _predictors(working, working.eta)
-    loadings = engine.marginal.loadings(engine.parameters[: engine.count])
-    deviations = np.sqrt(loadings.power(2).sum(axis=1))
+    model: Any = working.engine.model
+    family, (eta, values) = model.family, _predictors(working, working.eta)
+    loadings = working.layout.marginal.loadings(working.parameters)
+    deviations = np.sqrt(loadings.power(2).sum(axis=1))[: len(eta)]  # the mean's rows come first
     chances = np.zeros(len(eta))
     for x, mass in zip(*hermite_rule(_NODES), strict=True):
         chances += mass * _chance_of_zero(family, family.link.inside(eta + x * deviations), values)
-    return _zero_sums(engine.model, chances)
+    return _zero_sums(model, chances)
 
 
 def _statistics(sums: Floats) -> Floats:

@@ -246,6 +246,21 @@ def test_shrunken_effects_raise_no_alarm_about_zeros():
     assert not zeros["advice"]
 
 
+@pytest.mark.parametrize(
+    ("curve", "parts"), [("sur(t, h=0.5)", {}), ("s(t, knots=5)", {"zero": "1"})]
+)
+def test_the_expected_zeros_are_the_populations_in_any_mixed_model(curve, parts):
+    rng, subject = np.random.default_rng(0), np.arange(600) // 2
+    counts = rng.poisson(np.exp(1.5 + rng.normal(0, 0.7, 300)[subject]))
+    data = {"y": counts * (rng.random(600) > 0.1 * len(parts)), "id": subject, "t": rng.random(600)}
+    result = fit(f"y ~ {curve} + (1 | id)", data, family="poisson", **parts)
+    deviation = np.sqrt(result.variance_components.iloc[0])
+    means = np.exp(result.predict(scale="link").to_numpy()[:, None] + deviation * NODES)
+    inflation = special.expit(result.params["zero(Intercept)"]) if parts else 0.0
+    chances = inflation + (1 - inflation) * np.exp(-means) @ MASSES
+    assert result.check_counts().loc["zeros", "expected"] == pytest.approx(chances.sum(), rel=1e-4)
+
+
 def test_a_curve_that_follows_overdispersion_is_named():
     rng = np.random.default_rng(0)
     data = {"t": rng.random(150), "y": rng.negative_binomial(3, 0.1, 150)}
