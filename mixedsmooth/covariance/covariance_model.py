@@ -62,6 +62,10 @@ class CovarianceModel:
         parts = [term.loadings(phi) for term, phi in self.each_term(parameters)]
         return sparse.hstack([sparse.csr_array((len(self.clusters.codes), 0)), *parts], "csr")
 
+    def random_variances(self, parameters: Floats) -> Floats:
+        """Return the diagonal of ZGZ', the variance of each row's random part."""
+        return self.loadings(parameters).power(2).sum(axis=1)
+
     def effects(self, places: Sequence[int]) -> int:
         """Count the effects that a row has in the terms at those places."""
         return sum(len(self.terms[place].names) for place in places)

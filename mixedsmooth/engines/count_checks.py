@@ -78,8 +78,8 @@ def population_zero_sums(fit: LinearMap, working: WorkingModel) -> Floats:
     """Return the line of `count_sums` for the zeros, with the random effects integrated out."""
     model: Any = working.engine.model
     family, (eta, values) = model.family, _predictors(working, working.eta)
-    loadings = working.layout.marginal.loadings(working.parameters)
-    deviations = np.sqrt(loadings.power(2).sum(axis=1))[: len(eta)]  # the mean's rows come first
+    variances = working.layout.marginal.random_variances(working.parameters)
+    deviations = np.sqrt(variances[: len(eta)])  # the mean's rows come first
     chances = np.zeros(len(eta))
     for x, mass in zip(*hermite_rule(_NODES), strict=True):
         chances += mass * _chance_of_zero(family, family.link.inside(eta + x * deviations), values)

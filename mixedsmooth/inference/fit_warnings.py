@@ -180,7 +180,7 @@ def _about_level_curves(fit: Estimate) -> Iterator[MixedSmoothWarning]:
     terms = zip(fit.model.random, marginal.each_term(fit.parameters), strict=True)
     for columns, (term, parameters) in terms:
         if columns.terms.is_approximate:
-            random = marginal.loadings(fit.parameters).power(2).sum(axis=1)
+            random = marginal.random_variances(fit.parameters)
             noise = np.maximum(fit.map.covariance.diagonal - random, 1e-300)
             signal = np.sum((term.columns * parameters[0]) ** 2 / noise[:, None], axis=0)
             if np.mean(signal / (signal + len(term.levels))) > 0.6:

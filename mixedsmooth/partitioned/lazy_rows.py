@@ -139,9 +139,7 @@ def _predictions(shard: Shard, state: State, coefficients: Floats, scale: str) -
     eta, link = shard.model.offset + shard.matrix @ coefficients, shard.model.family.link
     if scale == "link" or not (scale == "marginal" and shard.model.random):
         return eta if scale == "link" else link.inverse(eta)
-    return link.averaged(
-        eta, shard.map(state).marginal.loadings(state.parameters).power(2).sum(axis=1)
-    )
+    return link.averaged(eta, shard.map(state).marginal.random_variances(state.parameters))
 
 
 def _residuals(shard: Shard, **options: Any) -> Floats:
