@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -26,7 +26,7 @@ from mixedsmooth.linalg.cholesky import cholesky_name
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.model.memory import naming_the_largest_term
 from mixedsmooth.model.specification import Specification
-from mixedsmooth.options import require_choice, require_number
+from mixedsmooth.options import column_names, require_choice, require_number
 from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.quiet import keeping_filters
@@ -41,7 +41,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     covariance: Dependence | None = None,
     family: str = "gaussian",
     link: str | None = None,
@@ -63,17 +63,17 @@ def fit(
     Parameters
     ----------
     formula : str
-        The model, such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, bspline, sur,
-        local and piecewise. A formula can run Python, so it must be trusted.
+        The model, such as "y ~ x + s(t) + (1 + t | id)". The smooth terms are s, te, ti, tp,
+        bspline, sur, local and piecewise. A formula can run Python, so it must be trusted.
     data : DataFrame, dict or path
         A pandas, Polars or Dask frame, an Arrow table, a dict of columns, or the path of a file.
-    cluster : str, optional
-        The column whose levels are independent of each other. By default it is the grouping that
-        every random term is nested in.
+    cluster : str or list of str, optional
+        The column whose levels are independent of each other, or several that name them together,
+        such as ["site", "id"]. By default it is the grouping that every random term is nested in.
     covariance : covariance structure, optional
         The covariance of the errors within a cluster, which is added to that of the random terms:
-        `Independence()` (the default), `Exchangeable`, `AR1`, `Unstructured`, `Nonparametric`,
-        `Known` or `QIF`.
+        `Independence()` (the default), `Exchangeable`, `AR1`, `ARMA`, `Toeplitz`, `Unstructured`,
+        `Spatial`, `Nonparametric`, `Known` or `QIF`.
     family : str, default "gaussian"
         The distribution of the response: also "student_t", "gamma", "tweedie", "beta", "binomial",
         "ordinal", "poisson", "negative_binomial" or "negative_binomial_1". Random terms make a
@@ -149,7 +149,7 @@ def fit(
     specification = Specification(
         formula,
         response,
-        cluster,
+        _cluster_columns(cluster),
         errors,
         weights,
         select,
@@ -178,7 +178,7 @@ def fit_criterion(
     formula: str,
     data: Any,
     *,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     preliminary: Mapping[str, float] | None = None,
     influence: pd.DataFrame | None = None,
     select: str | None = None,
@@ -201,8 +201,9 @@ def fit_criterion(
         `sur(t)` profiles, and `sur(t, algorithm="backfit")` backfits.
     data : DataFrame, dict or path
         A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a file.
-    cluster : str, optional
-        The column whose levels are independent of each other. By default each row is a cluster.
+    cluster : str or list of str, optional
+        The column whose levels are independent of each other, or several that name them together.
+        By default each row is a cluster.
     preliminary : dict, optional
         Values at which to hold some of the criterion's parameters. By default all are estimated.
     influence : DataFrame, optional
@@ -270,7 +271,12 @@ def fit_criterion(
     require_options(*resampling)
     family = OwnCriterion(Identity(), criterion, _held_values(criterion, preliminary), influence)
     specification = Specification(
-        formula, family, cluster, select=select, smoothing=smoothing, missing=missing
+        formula,
+        family,
+        _cluster_columns(cluster),
+        select=select,
+        smoothing=smoothing,
+        missing=missing,
     )
     fitted = _run(specification, data, Backend(), progress)
     if se != "bootstrap" or fitted.failure:  # a failed fit has nothing to resample about
@@ -278,6 +284,10 @@ def fit_criterion(
     with keeping_filters(), showing(progress):
         bootstrap = Bootstrap(fitted, *resampling)
     return _finish(Result, fitted, se, "auto", bootstrap)
+
+
+def _cluster_columns(cluster: Any) -> tuple[str, ...]:
+    return () if cluster is None else column_names("cluster", cluster)
 
 
 def _run(specification: Specification, data: Any, backend: Backend, progress: object) -> Estimate:

@@ -19,6 +19,7 @@ import mixedsmooth as ms
 from mixedsmooth import _public  # noqa: F401, which fills the registries
 from mixedsmooth.covariance import COVARIANCES
 from mixedsmooth.covariance.base import Dependence
+from mixedsmooth.data.frames import labels_for
 from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.exceptions import suggest
 from mixedsmooth.families import FAMILIES, PARTS
@@ -28,7 +29,6 @@ from mixedsmooth.inference.choice import REFERENCES
 from mixedsmooth.solver.sandwiches import EVERY_KIND
 
 _FOR_FITTING = (
-    "cluster",
     "family",
     "link",
     *PARTS,
@@ -64,7 +64,8 @@ def _parser() -> argparse.ArgumentParser:
     choices = [f"for the {name}: {', '.join(names)}" for name, names in links.items() if names[1:]]
     fit.add_argument("file", help="a text, Excel, Parquet, Stata, SAS, SPSS or R data file")
     fit.add_argument("formula", help='such as "y ~ x + s(time) + (1 | id)"; it can run Python')
-    fit.add_argument("--cluster", metavar="COL", help="the column whose levels are independent")
+    independent = "the column whose levels are independent, or several, as in site,id"
+    fit.add_argument("--cluster", metavar="COL", action="append", help=independent)
     fit.add_argument("--covariance", metavar="SPEC", help=f"one of {', '.join(COVARIANCES)}")
     fit.add_argument("--family", default="gaussian", help=", ".join(families))
     fit.add_argument("--link", help="; ".join(choices))
@@ -173,12 +174,24 @@ def _write(paths: dict[str, str], fit: ms.Result, frame: pd.DataFrame) -> None:
             file.flush()
 
 
+def _cluster(given: list[str] | None, frame: pd.DataFrame) -> list[str] | None:
+    """Return the columns that the last --cluster names. A column's own name may hold a comma."""
+    if not given:
+        return None
+    if len(set(given)) > 1:
+        note = f"only the last --cluster counts. For several columns, write {','.join(given)}."
+        print(f"mixedsmooth: warning: {note}", file=sys.stderr)
+    text = given[-1]
+    return [text] if labels_for(frame, text) else [name.strip() for name in text.split(",")]
+
+
 def _run(options: argparse.Namespace) -> str:
     """Fit the model, write the files asked for, and return the text to print."""
     paths, given = _output_paths(options), vars(options)
     covariance = None if options.covariance is None else parse_covariance(options.covariance)
     frame = File(options.file, **{name: given[name] for name in _FOR_READING}).frame()
     settings = {name: given[name] for name in _FOR_FITTING}
+    settings["cluster"] = _cluster(options.cluster, frame)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ms.MixedSmoothWarning)
         fit = ms.fit(options.formula, frame, covariance=covariance, **settings)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedsmooth.exceptions import InputError, enumerate_few
 
@@ -33,6 +34,18 @@ def require_number(option: str, value: Any, allowed: Callable[[Any], bool], want
 def require_share(option: str, value: object, example: float) -> None:
     """Refuse a value that is not strictly between 0 and 1."""
     require_number(option, value, lambda p: 0 < p < 1, f"between 0 and 1, such as {example}")
+
+
+def column_names(option: str, value: Any) -> tuple[str, ...]:
+    """Return one column's name, or a list of different ones, as a tuple."""
+    is_list = isinstance(value, list | tuple | pd.Index)
+    names = tuple(value) if is_list else (value,)
+    if not names or not all(isinstance(name, str) for name in names):
+        given = repr(value)[:60] if is_list else f"a {type(value).__name__}"
+        raise InputError(f"{option} must be the name of a column, or a list of names, not {given}.")
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{option} names {name!r} twice. Give it once.")
+    return names
 
 
 def require_column_name(option: str, value: object) -> None:

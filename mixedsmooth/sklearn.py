@@ -15,6 +15,7 @@ from mixedsmooth.data.column_names import single_column
 from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.parse import parse
+from mixedsmooth.options import column_names
 from mixedsmooth.options import require_flag
 
 try:
@@ -46,7 +47,7 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
     formula : str
         The terms, such as "x + s(t) + (1 | id)". It may begin with a plain name for y, as in
         "cd4 ~ s(t)".
-    cluster : str, optional
+    cluster : str or list of str, optional
         The column whose levels are independent of each other. By default it is the grouping that
         every random term is nested in.
     covariance : covariance structure, optional
@@ -105,7 +106,7 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
         self,
         formula: str,
         *,
-        cluster: str | None = None,
+        cluster: str | list[str] | None = None,
         covariance: Any = None,
         family: str = "gaussian",
         link: str | None = None,
@@ -227,7 +228,7 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
     def _name_for_groups(self, formula: str, frame: pd.DataFrame) -> str:
         """Return the column that `groups` is to be."""
         named = [name for term in parse(formula).random for name in term.grouping]
-        named += [self.cluster] if self.cluster else []
+        named += column_names("cluster", self.cluster) if self.cluster else []
         lacking = [name for name in dict.fromkeys(named) if not labels_for(frame, name)]
         if len(lacking) > 1:
             raise InputError(f"groups can be one grouping, but X lacks {enumerate_few(lacking)}.")

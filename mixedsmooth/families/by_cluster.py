@@ -66,7 +66,7 @@ class MatchedSets(ClusterCriterion):
     def idle_rows(self, model: Any) -> tuple[Bools, int]:
         """Mark the rows of sets with no case or no control, which say nothing; count those sets."""
         options, y = model.specification, model.outcome
-        if options.cluster is None:
+        if not options.cluster:
             raise InputError(f"{self._option} needs cluster=, the column of the matched sets.")
         if options.covariance != Independence() or options.weights is not None:
             raise InputError(f"{self._option} takes no covariance and no weights. Leave them out.")
@@ -75,7 +75,7 @@ class MatchedSets(ClusterCriterion):
                 f"{model.response_name} is {y[row]:g} at the row labelled "
                 f"{model.table.index[row]}, but must be 1 for a case and 0 for a control."
             )
-        sets = Groups.of(model.table, [options.cluster])
+        sets = Groups.of(model.table, options.cluster)
         is_idle = np.bincount(sets.codes, y) % sets.sizes == 0
         if is_idle.all():
             raise InputError(

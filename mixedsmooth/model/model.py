@@ -113,10 +113,11 @@ class Model(FormulaColumns):
         yield from dict.fromkeys(note for reader in readers for note in reader.notes)
         for own in self.inputs if self.clusters.columns and self.tally.clusters > 1 else ():
             if getattr(own, "crosses_clusters", False):
+                keys = ", ".join(self.clusters.columns)
+                keys = f"[{keys}]" if self.clusters.columns[1:] else keys
                 yield (
                     f"{name_of(own)} runs on from one level of {self.clusters.name!r} to the next. "
-                    f"To keep within each, write x.groupby({self.clusters.columns[0]}).shift() or "
-                    "the like."
+                    f"To keep within each, write x.groupby({keys}).shift() or the like."
                 )
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:

@@ -89,18 +89,20 @@ def random_columns(
 
 
 def find_clusters(
-    table: Table, cluster: str | None, random: Sequence[RandomColumns], covariance: Dependence
+    table: Table, cluster: Sequence[str], random: Sequence[RandomColumns], covariance: Dependence
 ) -> Groups:
     """Return the sets of rows that are independent of each other."""
-    if cluster is not None:
-        clusters = Groups.of(table, [cluster])
+    if cluster:
+        clusters = Groups.of(table, cluster)
         for columns in random:
             if (row := columns.levels.straddling_row(clusters)) is not None:
+                given = list(cluster) if cluster[1:] else cluster[0]
+                nested = ":".join(dict.fromkeys([*cluster, *columns.levels.columns]))
                 raise InputError(
-                    f"cluster={cluster!r} says that its levels are independent, but the random "
+                    f"cluster={given!r} says that its levels are independent, but the random "
                     f"effect of {columns.levels.describe(row)} is shared by several. If those are "
-                    f"different groups, write (1 | {cluster}:{columns.levels.name}). Otherwise "
-                    f"leave out cluster=; AR1 can then take within={cluster!r}."
+                    f"different groups, write (1 | {nested}). Otherwise "
+                    f"leave out cluster=; AR1 can then take within={cluster[-1]!r}."
                 )
         return clusters
     if not random:

@@ -97,7 +97,7 @@ class FormulaColumns:
             )
         self.inputs = [*self._response.inputs, *self.mean_inputs, *self.slope_inputs]
         self.inputs += [*self.level_columns, *self.error_inputs, *covariance.columns()]
-        self.inputs += [specification.cluster] if specification.cluster else []
+        self.inputs += specification.cluster
         self.inputs += [*specification.other_columns, *specification.family.columns]
         self.columns = columns_of(self.inputs)
 

@@ -17,13 +17,14 @@ from mixedsmooth.options import require_choice, require_column_name
 class Specification:
     """The arguments of `fit` that decide the estimate. The same ones refit a bootstrap sample.
 
+    `cluster` holds the columns that name a cluster together, if the user gave any.
     `other_columns` are needed by something outside the model, so their gaps drop rows too.
     `parts` holds the formula for each of the family's `parts`.
     """
 
     formula: str
     family: ResponseModel
-    cluster: str | None = None
+    cluster: tuple[str, ...] = ()
     covariance: Dependence = field(default_factory=Independence)
     weights: str | None = None
     select: str | None = None
@@ -40,9 +41,8 @@ class Specification:
                 "The formula must be text, such as 'y ~ x + s(t)', not a "
                 f"{type(self.formula).__name__}. It comes before the data."
             )
-        for option in ("cluster", "weights"):
-            if getattr(self, option) is not None:
-                require_column_name(option, getattr(self, option))
+        if self.weights is not None:
+            require_column_name("weights", self.weights)
         require_choice("missing", self.missing, ["drop", "raise"])
         if isinstance(self.covariance, type):
             raise InputError(

@@ -33,7 +33,7 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
         if reader.label:
             raise refusal(f"({reader.label} | {':'.join(spec.grouping)})", "Use random slopes")
     groupings = [spec.grouping for spec, _ in reading.effects]
-    keys = (cluster,) if cluster else min(groupings, key=len, default=())
+    keys = cluster or min(groupings, key=len, default=())
     for grouping in groupings:
         if not set(keys) <= set(grouping):
             outer, inner = ":".join(keys), ":".join(grouping)
