@@ -2,9 +2,12 @@
 
 from mixedsmooth.api import fit, fit_criterion
 from mixedsmooth.covariance.ar1 import AR1
+from mixedsmooth.covariance.arma import ARMA
 from mixedsmooth.covariance.exchangeable import Exchangeable
 from mixedsmooth.covariance.independence import Independence
 from mixedsmooth.covariance.known import Known
+from mixedsmooth.covariance.spatial import Spatial
+from mixedsmooth.covariance.toeplitz import Toeplitz
 from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.criteria.linked import LinkedAdditive
 from mixedsmooth.criteria.protocol import Criterion
@@ -25,6 +28,7 @@ from mixedsmooth.simulation import simulate
 
 __all__ = [
     "AR1",
+    "ARMA",
     "QIF",
     "BoundaryWarning",
     "ConvergenceWarning",
@@ -39,6 +43,8 @@ __all__ = [
     "Nonparametric",
     "Result",
     "SparseDataWarning",
+    "Spatial",
+    "Toeplitz",
     "Unstructured",
     "compare",
     "fit",

@@ -15,8 +15,7 @@ from mixedsmooth.data.column_names import single_column
 from mixedsmooth.data.frames import as_frame, labels_for
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.formula.parse import parse
-from mixedsmooth.options import column_names
-from mixedsmooth.options import require_flag
+from mixedsmooth.options import column_names, require_flag
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

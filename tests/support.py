@@ -160,6 +160,31 @@ MODELS = {
         VISITS,
         {"cluster": "id", "covariance": ms.Unstructured("visit"), "weights": "w"},
     ),
+    "arma": (
+        "y ~ x + s(t) + (1 | id)",
+        LARGE,
+        {"covariance": ms.ARMA("visit", 2, 1, variance="t"), "weights": "w"},
+    ),
+    "toeplitz": (
+        "y ~ x + s(u)",
+        VISITS,
+        {"cluster": "id", "covariance": ms.Toeplitz("visit", variance="t")},
+    ),
+    "unstructured by": (
+        "y ~ x + s(u)",
+        VISITS.assign(arm=VISITS["id"] % 2).query("visit < 3").reset_index(drop=True),
+        {"cluster": "id", "covariance": ms.Unstructured("visit", same_variance=True, by="arm")},
+    ),
+    "spatial": (
+        "y ~ x + s(t) + (1 | id)",
+        SMALL,
+        {"covariance": ms.Spatial(["t", "u"], "matern32", nugget=True), "weights": "w"},
+    ),
+    "power": (
+        "y ~ x + s(t) + (1 | id)",
+        LARGE.assign(y=np.exp(LARGE["y"] / 6) + 1),
+        {"covariance": ms.AR1("t", nugget=True, power=True)},
+    ),
     "known": ("y ~ x + s(t) + (1 | id)", LARGE, {"covariance": ms.Known(decaying)}),
     "surface": ("y ~ x + te(t, u, knots=5) + (1 | id) + (1 | rater)", SMALL, {}),
     "subject curves": ("y ~ x + s(t) + s(u, period=2.1) + (s(t, knots=6) | id)", LARGE, {}),

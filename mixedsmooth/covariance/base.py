@@ -32,6 +32,7 @@ class Rows:
     weights: Floats
     variance_terms: Floats  # (rows, terms) of the `variance` formula, with no intercept
     variance_names: tuple[str, ...]
+    means: Floats | None = None  # the predictions at new rows, for errors that follow the mean
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Errors(ABC):
     is_uniform : whether all rows have one variance, and all pairs in a cluster one covariance
     keeps_ratios : whether its parameters, if it has any, only multiply all of it by one factor
     is_linear : whether it is linear in some parameters, and so gives its `expected_information`
+    follows_mean : whether it depends on the fitted values, which it holds until `at_means`
     is_definite : whether `blocks` are sure to be positive definite, and serve any rows of a cluster
     n_absorbed : how many combinations of the rows carry no information, as a matched set's total
     """
@@ -69,7 +71,7 @@ class Errors(ABC):
     notes: tuple[str, ...] = ()
     why_no_likelihood: str | None = None
     method: str | None = None
-    has_series = is_uniform = keeps_ratios = is_linear = False
+    has_series = is_uniform = keeps_ratios = is_linear = follows_mean = False
     is_definite, n_absorbed = True, 0
 
     @abstractmethod
@@ -149,6 +151,18 @@ class Errors(ABC):
         """Yield distant parameters that may fit better, and that a local search would miss."""
         return iter(())
 
+    def scans(self, parameters: Floats) -> Iterator[Floats]:
+        """Yield lines of points through these, as rows, along which there may be several peaks."""
+        return iter(())
+
+    def other_starts(self) -> Iterator[Floats]:
+        """Yield any starts, besides that of `box`, that may lead to another peak."""
+        return iter(())
+
+    def at_means(self, parameters: Floats, means: Floats) -> "Errors | None":
+        """Return it for new fitted values, if it `follows_mean` and they have moved enough."""
+        return None
+
     def at_limit(self, parameters: Floats) -> Floats:
         """Return the parameters, with any that have all but reached a limit put on it."""
         return parameters
@@ -170,13 +184,18 @@ class Dependence:
     """A value of `covariance=`: a `Covariance`, or an estimator that allows for one in its own way.
 
     Each kind is a frozen dataclass. It `fits_partitions` if its errors can be taken `on` to any
-    clusters, having been bound to a sample that holds its `required_rows`.
+    clusters, having been bound to a sample that holds its `required_rows`. It `is_saturated` if it
+    includes every correlation that depends on its `columns`, and every variance that depends on its
+    `variance_columns`. It `is_stationary` if its correlation depends on nothing but distances.
     """
 
     variance: str | None = None
     scale: float | None = None
+    power: bool | float | None = None
     fits_partitions: ClassVar[bool] = False
     is_known: ClassVar[bool] = False
+    is_saturated: ClassVar[bool] = False
+    is_stationary: ClassVar[bool] = False
 
     def __repr__(self: Any) -> str:
         """Return the call that makes it, without the options left at their defaults."""
@@ -225,6 +244,21 @@ class Dependence:
     def includes_intercept(self) -> bool:
         """Say whether its estimate would absorb a random intercept for the cluster."""
         return False
+
+    def contains(self, other: "Dependence", table: Table) -> bool | None:
+        """Say whether another correlation is a special case of its own, on the rows of `table`.
+
+        None leaves it to their options: independence is one, and so is its own kind.
+        """
+        return None
+
+    def arma_orders(self) -> tuple[int, int] | None:
+        """Return p and q, if its correlation is that of an ARMA series."""
+        return None
+
+    def positions(self) -> tuple[str, ...]:
+        """Return the columns by whose distances a picture of its correlation should go."""
+        return self.columns()[:1]
 
     def doubts(self, errors: Errors, groupings: Sequence[Groups], clusters: Groups) -> list[str]:
         """Return any warnings about its `errors`, beside random terms on those `groupings`."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
+from mixedsmooth.covariance.base import WithDerivatives
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 
@@ -20,12 +21,14 @@ class Correlation(ABC):
     order : for one with `links`, what puts each group's rows in sequence
     has_links : whether it has `links`, which make a long group cost time linear in its rows
     is_constant : whether it is the same for any two rows of a cluster
+    notes : warnings about how it met the data
     """
 
     box: Box = Box.empty()
     groups: Groups
     order: Floats | None = None
     has_links = is_constant = False
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def blocks(self, parameters: Floats, rows: Ints) -> tuple[Floats, Iterable[Floats]]:
@@ -39,8 +42,8 @@ class Correlation(ABC):
     def components(self, parameters: Floats) -> dict[str, float]:
         """Return the parameters as users know them, by name, with fixed ones included."""
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
-        """Return the `left` and `decay` generators of `linalg.series`, and their derivatives."""
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
+        """Return its generators for `linalg.series`, and their derivatives."""
         raise TypeError(f"{type(self).__name__} has dense blocks only")
 
     def constant(self, parameters: Floats) -> tuple[float, list[float]]:
@@ -56,6 +59,21 @@ class Correlation(ABC):
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
         """Yield distant parameters that may fit better, and that a local search would miss."""
         return iter(())
+
+    def scans(self, parameters: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield lines of points, as rows, along which the likelihood may have several peaks.
+
+        With each line come the logs of the factors by which the scale should follow its points.
+        """
+        return iter(())
+
+    def other_starts(self) -> Iterator[Floats]:
+        """Yield any starts, besides that of `box`, that may lead to another peak."""
+        return iter(())
+
+    def remarks(self) -> list[str]:
+        """Return any lines for the summary to print under the variance components."""
+        return []
 
     def at_limit(self, parameters: Floats) -> Floats:
         """Return the parameters, with any that have all but reached a limit put on it."""

@@ -133,6 +133,11 @@ class CovarianceModel:
             for rival in source.rivals(parameters[part]):
                 yield np.concatenate([parameters[: part.start], rival, parameters[part.stop :]])
 
+    def scans(self, parameters: Floats) -> Iterator[Floats]:
+        """Yield the errors' lines of points, as rows, with the random terms held."""
+        for line in self.errors.scans(parameters[self.error_slice]):
+            yield np.hstack([line, np.tile(parameters[self.error_slice.stop :], (len(line), 1))])
+
     def near_limits(self, parameters: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield each part of the parameters that has all but reached a limit, and that limit."""
         limits = [self.errors.at_limit(parameters[self.error_slice])]

@@ -33,6 +33,9 @@ class Exchangeable(Covariance):
         constant.
     scale : float, optional
         The error variance where the `variance` terms are zero. By default it is estimated.
+    power : bool or float, optional
+        Makes the error's standard deviation proportional to |fitted value|^power. True estimates
+        the power, and a number fixes it.
 
     Examples
     --------
@@ -43,14 +46,15 @@ class Exchangeable(Covariance):
     {'scale': 0.93, 'rho': 0.61}
     """
 
-    fits_partitions = True
+    fits_partitions = is_stationary = True
     rho: float | None = None
     _: KW_ONLY
     variance: str | None = None
     scale: float | None = None
+    power: bool | float | None = None
 
     def __post_init__(self) -> None:
-        check_variance_options(self.variance, self.scale)
+        check_variance_options(self)
         if isinstance(self.rho, str):
             raise InputError(f"Exchangeable takes no column. Give cluster={self.rho!r} to fit.")
         if self.rho is not None:
@@ -108,10 +112,11 @@ class _Constant(Correlation):
         identity = np.eye(rows.shape[1])
         return identity + rho * (1 - identity), (change * (1 - identity) for change in changes)
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         rho, changes = self.constant(parameters)
         ones = np.ones(len(rows))
-        return np.outer([rho, 1.0], ones), [np.outer([change, 0.0], ones) for change in changes]
+        derivatives = (np.outer([0.0, change, 0.0, 0.0], ones) for change in changes)
+        return np.outer([1.0, rho, 1.0, 1.0], ones), derivatives
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {"rho": self.constant(parameters)[0]}

@@ -5,6 +5,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.covariance.base import Errors, Rows, WithDerivatives
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg import series
 from mixedsmooth.linalg.elementary import sum_of_logs
 
 NO_OBSERVATION = (
@@ -64,7 +65,10 @@ class HeldErrors(WorkingErrors):
 
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         generators = self._structure.series(self._parameters, rows, starts)[0]
-        return generators * self._deviations[rows] ** np.array([[2], [1], [0], [1]]), iter(())
+        return series.scaled(generators, self._deviations[rows]), iter(())
+
+    def remarks(self) -> list[str]:
+        return self._structure.remarks()
 
     def limits(self, parameters: Floats) -> list[str]:
         return list(self._at_limits)

@@ -23,6 +23,9 @@ class Independence(Covariance):
         "t + I(t**2)" a smooth change. By default the variance is constant.
     scale : float, optional
         The error variance where the `variance` terms are zero. By default it is estimated.
+    power : bool or float, optional
+        Makes the error's standard deviation proportional to |fitted value|^power. True estimates
+        the power, and a number fixes it.
 
     Examples
     --------
@@ -34,12 +37,13 @@ class Independence(Covariance):
     1.6
     """
 
-    fits_partitions = True
+    fits_partitions = is_stationary = True
     variance: str | None = None
     scale: float | None = None
+    power: bool | float | None = None
 
     def __post_init__(self) -> None:
-        check_variance_options(self.variance, self.scale)
+        check_variance_options(self)
 
     def default_clusters(self, table: Table) -> Groups:
         return Groups.each_row(len(table))
@@ -68,8 +72,8 @@ class _Identity(Correlation):
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         return np.eye(rows.shape[1]), iter(())
 
-    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> tuple[Floats, list[Floats]]:
-        return np.zeros((2, len(rows))), []
+    def links(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
+        return np.outer([1.0, 0.0, 0.0, 1.0], np.ones(len(rows))), iter(())
 
     def components(self, parameters: Floats) -> dict[str, float]:
         return {}

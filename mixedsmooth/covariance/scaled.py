@@ -3,15 +3,17 @@
 import copy
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.covariance.base import Errors, Observed, Rows, WithDerivatives
+from mixedsmooth.covariance.base import Dependence, Errors, Observed, Rows, WithDerivatives
 from mixedsmooth.covariance.correlation import Correlation
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.linalg import series
 from mixedsmooth.linalg.column_basis import whitening
 from mixedsmooth.options import require_number
 
@@ -24,13 +26,31 @@ _NEGLIGIBLE = 1e-7  # of the starting variance
 _NUGGET_KNEE = 0.05
 
 
-def check_variance_options(variance: object, scale: object) -> None:
-    """Refuse a `variance` that is not a formula, or a `scale` that is not a positive number."""
+def check_variance_options(covariance: Dependence) -> None:
+    """Refuse a `variance` that is not a formula, or a `scale` or a `power` that is no number."""
+    variance, power = covariance.variance, covariance.power
     if variance is not None and not (isinstance(variance, str) and variance.strip()):
         raise InputError(
             f"variance must be a formula for the log variance, such as 'sex', not {variance!r}. "
             "To fix the variance at a number, use scale=."
         )
+    _check_scale(covariance.scale)
+    if isinstance(power, bool | np.bool_):
+        object.__setattr__(covariance, "power", True if power else None)
+    elif power is not None:
+        require_number("power", power, lambda p: abs(p) <= 10, "True, or a number from -10 to 10")
+
+
+def check_nugget(covariance: Any) -> None:
+    """Refuse a `nugget` that is neither a flag nor a variance. None asks for its estimate."""
+    nugget = covariance.nugget
+    if nugget is None or isinstance(nugget, bool | np.bool_):
+        object.__setattr__(covariance, "nugget", nugget is None or bool(nugget))
+    else:
+        require_number("nugget", nugget, lambda v: 0 <= v < math.inf, "True, False or a variance")
+
+
+def _check_scale(scale: object) -> None:
     if scale is not None:
         require_number("scale", scale, lambda value: 0 < value < math.inf, "a positive number")
 
@@ -49,14 +69,14 @@ class ScaledErrors(Errors):
         nugget: float | bool = False,
         nugget_may_vanish: bool = True,
     ) -> None:
-        check_variance_options(None, scale)
+        _check_scale(scale)
         if taken := {"scale", "nugget"} & {*correlation.components(correlation.box.start)}:
             raise InputError(f"A correlation's parameter cannot be called {taken.pop()!r}.")
         self._hold(correlation, observed.clusters)
         self._weights, self.has_series = observed.rows.weights, correlation.has_links
         if not self.has_series:
             self.groups.require_small("This correlation", "Use AR1.", observed.clusters)
-        self._typical = observed.variance
+        self._typical, self.notes = observed.variance, correlation.notes
         self._nugget = nugget
 
         terms, self._names = observed.rows.variance_terms, observed.rows.variance_names
@@ -145,21 +165,21 @@ class ScaledErrors(Errors):
 
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         terms, weights = self._terms[rows], self._weights[rows]
-        variances = self._variances(parameters, terms, weights)
-        deviations, zero = np.sqrt(variances), np.zeros(len(rows))
+        deviations = np.sqrt(self._variances(parameters, terms, weights))
         links, changes = self._correlation.links(parameters[self._of_correlation], rows, starts)
-        left = deviations * links[0]
+        serial = series.scaled(links, deviations)
 
         def derivatives() -> Iterator[Floats]:
             for term in terms.T:
-                yield term * np.array([variances, left / 2, zero, deviations / 2])
+                yield serial * (series.powers(serial) / 2) * term
             for change in changes:
-                yield np.array([zero, deviations * change[0], change[1], zero])
+                yield series.scaled(change, deviations)
             if self._nugget is True:
-                yield np.array([self._nugget_derivative(parameters) / weights, zero, zero, zero])
+                yield np.eye(len(serial), 1) * self._nugget_derivative(parameters) / weights
 
-        diagonal = variances + self._nugget_value(parameters) / weights
-        return np.array([diagonal, left, links[1], deviations]), derivatives()
+        whole = serial.copy()
+        whole[0] += self._nugget_value(parameters) / weights
+        return whole, derivatives()
 
     def uniform_parts(self, parameters: Floats) -> tuple[Floats, Floats]:
         variance = self._variances(parameters, self._terms[0], self._weights[0])
@@ -204,6 +224,22 @@ class ScaledErrors(Errors):
             moved[self._of_correlation] = rival
             yield moved
 
+    def scans(self, parameters: Floats) -> Iterator[Floats]:
+        for points, log_factors in self._correlation.scans(parameters[self._of_correlation]):
+            moved = np.tile(parameters, (len(points), 1))
+            moved[:, self._of_correlation] = points
+            moved[:, : self._free_scale] += log_factors[:, None]
+            yield np.clip(moved, self.box.lower, self.box.upper)
+
+    def other_starts(self) -> Iterator[Floats]:
+        for start in self._correlation.other_starts():
+            moved = self.box.start.copy()
+            moved[self._of_correlation] = start
+            yield moved
+
+    def remarks(self) -> list[str]:
+        return self._correlation.remarks()
+
     def at_limit(self, parameters: Floats) -> Floats:
         moved = parameters.copy()
         moved[self._of_correlation] = self._correlation.at_limit(moved[self._of_correlation])
@@ -239,7 +275,10 @@ class ScaledErrors(Errors):
             notes += self._correlation.limits(parameters[self._of_correlation])
             is_white = self._correlation.is_white(parameters[self._of_correlation])
             if is_white and self._nugget is True and self._free_scale and not self.box.lower[-1]:
-                notes.append("With rho at zero, only the sum of scale and nugget is determined.")
+                name = next(iter(self._correlation.components(self._correlation.box.start)))
+                notes.append(
+                    f"With {name} at zero, only the sum of scale and nugget is determined."
+                )
         if self._nugget is True and parameters[-1] <= self.box.lower[-1]:
             notes.append("The nugget is at its bound, zero.")
         return notes

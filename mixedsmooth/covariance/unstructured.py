@@ -2,24 +2,26 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache, partial
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Errors, Observed, Rows, WithDerivatives
+from mixedsmooth.covariance.by_level import ByLevel
 from mixedsmooth.covariance.occasion_sums import OccasionSums
+from mixedsmooth.covariance.occasions import BetweenOccasions, Occasions, rows_for_each_pair
+from mixedsmooth.covariance.partial import stepped, with_slopes
+from mixedsmooth.covariance.scaled import ScaledErrors
 from mixedsmooth.covariance.triangle import Triangle, variances_and_correlations
-from mixedsmooth.data.columns import merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.compiled import compiled
-from mixedsmooth.options import require_column_name
+from mixedsmooth.options import require_column_name, require_flag
 
-_MOST_OCCASIONS = 50
 _MANY_OCCASIONS, _MOST_ENTRIES = 10, 2**25
 _WIDEST = 2_000  # squared columns for each occasion, past which differences are quicker
 _CLUSTERS_PER_OCCASION = 12  # with fewer, 95% intervals cover about 90% of the time or less
@@ -36,6 +38,10 @@ class Unstructured(Covariance):
     ----------
     occasion : str
         The column that names the visit. It may have up to 50 different values.
+    same_variance : bool, default False
+        Whether all the occasions share one variance, as in geepack's unstructured correlation.
+    by : str, optional
+        A factor of the clusters, such as the arm, each of whose levels has a covariance of its own.
 
     Examples
     --------
@@ -46,100 +52,117 @@ class Unstructured(Covariance):
     {'cor(visit: 0, 1)': 0.79, 'cor(visit: 0, 2)': 0.46, 'cor(visit: 1, 2)': 0.81}
     """
 
-    fits_partitions = True
+    fits_partitions = is_saturated = True
     occasion: str
+    _: KW_ONLY
+    same_variance: bool = False
+    by: str | None = None
 
     def __post_init__(self) -> None:
         require_column_name("occasion", self.occasion)
+        require_flag("same_variance", self.same_variance)
+        if self.by is not None:
+            require_column_name("by", self.by)
 
     def columns(self) -> tuple[str, ...]:
-        return (self.occasion,)
+        return (self.occasion,) if self.by is None else (self.occasion, self.by)
 
     def variance_columns(self) -> tuple[str, ...]:
-        return (self.occasion,)
+        return self.columns()[int(self.same_variance) :]
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
-        """Return the rows of one cluster for each pair of occasions that any cluster has."""
-        occasions = Groups.of(table, [self.occasion])
-        if len(occasions) > 2 * _MOST_OCCASIONS:  # far too many, which `bind` will say
-            return np.empty(0, dtype=int)
-        seen = np.zeros((len(clusters), len(occasions)), dtype=bool)
-        seen[clusters.codes, occasions.codes] = True
-        chosen = [np.argmax(seen & attended[:, None], axis=0) for attended in seen.T]
-        return np.flatnonzero(np.isin(clusters.codes, chosen))
+        return rows_for_each_pair(self.occasion, table, clusters, self.by)
 
     def includes_intercept(self) -> bool:
         return True
 
     def bind(self, observed: Observed) -> Errors:
-        return _Occasions(self.occasion, observed)
+        make = partial(self._for_rows, observed)
+        return make(None) if self.by is None else ByLevel(self.by, observed, make)
+
+    def _for_rows(self, observed: Observed, chosen: Bools | None) -> Errors:
+        occasions = Occasions("Unstructured", self.occasion, observed, chosen)
+        errors: Errors = (
+            ScaledErrors(observed, _AnyCorrelation(occasions, observed), None)
+            if self.same_variance
+            else _AnyCovariance(occasions, observed)
+        )
+        clusters = observed.clusters
+        share = 1.0 if chosen is None else chosen[clusters.first_rows].mean()
+        count = round(share * observed.n_clusters)
+        if count < _CLUSTERS_PER_OCCASION * (len(occasions) - 1):
+            errors.notes = (
+                f"Unstructured estimates the covariance of {len(occasions)} occasions from only "
+                f"{count} clusters. Standard errors that take it as known, which all "
+                "but df='kenward-roger' do, will be too small. A simpler covariance is safer.",
+            )
+        return errors
 
 
-class _Occasions(Errors):
+def _first_guess(moments: Floats) -> tuple[Floats, Floats]:
+    """Return each occasion's deviation, and a positive definite matrix in those units."""
+    units = np.sqrt(np.maximum(moments.diagonal(), 1e-3 * moments.diagonal().mean()))
+    values, vectors = np.linalg.eigh(moments / np.outer(units, units))
+    return units, vectors * np.maximum(values, 0.1) @ vectors.T
+
+
+def _singular(occasions: Occasions) -> str:
+    return (
+        f"The covariance between occasions of {occasions.name!r} is at its bound, singular. There "
+        "may be too few clusters for so many occasions."
+    )
+
+
+class _AnyCorrelation(BetweenOccasions):
+    """The correlation of LL', where L has a unit diagonal and the parameters below it."""
+
+    def __init__(self, occasions: Occasions, observed: Observed) -> None:
+        self.groups, self.occasions = observed.clusters, occasions
+        self._pairs, moments = occasions.moments(observed)
+        root = np.linalg.cholesky(_first_guess(moments)[1])
+        below = np.tril_indices(len(root), -1)
+        self.box = Box.of((root / root.diagonal()[:, None])[below], -1e4, 1e4)
+
+    def matrices(self, parameters: Floats) -> Floats:
+        return _correlations(len(self.occasions), tuple(parameters))
+
+    def components(self, parameters: Floats) -> dict[str, float]:
+        matrix = np.where(self._pairs > 0, self.matrices(parameters)[0], np.nan)
+        named = variances_and_correlations(matrix, self.occasions.name, self.occasions.names)
+        return dict([*named.items()][len(matrix) :])
+
+    def limits(self, parameters: Floats) -> list[str]:
+        is_singular = np.linalg.eigvalsh(self.matrices(parameters)[0])[0] < 1e-6
+        return [_singular(self.occasions)] if is_singular else []
+
+
+@lru_cache(maxsize=4)  # a pass asks for the same ones in each batch of clusters
+def _correlations(count: int, parameters: tuple[float, ...]) -> Floats:
+    roots = np.tile(np.eye(count, dtype=complex), (len(parameters) + 1, 1, 1))
+    roots[(slice(None), *np.tril_indices(count, -1))] = stepped(np.array(parameters))
+    roots /= np.sqrt(np.sum(roots**2, axis=2, keepdims=True))
+    return with_slopes(roots @ roots.swapaxes(1, 2))
+
+
+class _AnyCovariance(Errors):
     """An unstructured covariance bound to data, as a `Triangle` in each occasion's own units."""
 
     is_linear = True
 
-    def __init__(self, name: str, observed: Observed) -> None:
-        table = observed.rows.table
-        self.groups = clusters = observed.clusters
-        self._occasions = Groups.of(table, [name])
-        labels = self._occasions.labels
-        assert labels is not None
-        # `_merged` takes a label to its occasion; labels that differ by rounding share one.
-        self._merged = np.arange(len(labels))
-        if labels.dtype.kind == "f":
-            self._merged = pd.factorize(merge_close(labels.to_numpy()))[0]
-        self._codes = self._merged[self._occasions.codes]
-        names = self._occasions.names()
-        self._names = [names[first] for first in Groups(self._merged).first_rows]
-        self._check(table, clusters)
-        if observed.n_clusters < _CLUSTERS_PER_OCCASION * (len(self._names) - 1):
-            self.notes = (
-                f"Unstructured estimates the covariance of {len(self._names)} occasions from only "
-                f"{observed.n_clusters} clusters. Standard errors that take it as known, which all "
-                "but df='kenward-roger' do, will be too small. A simpler covariance is safer.",
-            )
-
+    def __init__(self, occasions: Occasions, observed: Observed) -> None:
+        self.groups, self._occasions = observed.clusters, occasions
+        self._codes, self._names = occasions.codes, occasions.names
         self._deviations = observed.rows.weights**-0.5
-        place = (clusters.codes, self._codes)
-        seen = sparse.csr_array((np.ones(len(table)), place))
-        residuals = sparse.csr_array((observed.residuals / self._deviations, place))
-        self._pairs = (seen.T @ seen).toarray()
-        moments = (residuals.T @ residuals).toarray() / np.maximum(self._pairs, 1)
-        self._units = np.sqrt(np.maximum(moments.diagonal(), 1e-3 * moments.diagonal().mean()))
-        values, vectors = np.linalg.eigh(moments / np.outer(self._units, self._units))
-        self._triangle = Triangle(len(self._names))
-        self.box = self._triangle.box(vectors * np.maximum(values, 0.1) @ vectors.T)
-
-    def _check(self, table: Table, clusters: Groups) -> None:
-        name, count = self._occasions.name, len(self._names)
-        if count > _MOST_OCCASIONS:
-            raise InputError(
-                f"Unstructured takes up to {_MOST_OCCASIONS} occasions, and {name!r} has "
-                f"{count:,} values. Use a column of visit numbers, or AR1({name!r})."
-            )
-        if len(clusters) == 1:
-            raise InputError("Unstructured needs many clusters, and there is one. Check cluster=.")
-        self._refuse_repeats(table, clusters)
+        self._pairs, moments = occasions.moments(observed)
+        self._units, start = _first_guess(moments)
+        self._triangle = Triangle(len(occasions))
+        self.box = self._triangle.box(start)
 
     def on(self, rows: Rows, clusters: Groups) -> Errors:
         other = copy.copy(self)
         other.groups, other._deviations = clusters, rows.weights**-0.5
-        other._codes = self._merged[self._occasions.match(rows.table)]
-        other._refuse_repeats(rows.table, clusters)
+        other._codes = self._occasions.on(rows.table, clusters).codes
         return other
-
-    def _refuse_repeats(self, table: Table, clusters: Groups) -> None:
-        name = self._occasions.name
-        visits = clusters.split_by(Groups(self._codes))
-        if visits.sizes.max() > 1:
-            row = visits.first_rows[np.argmax(visits.sizes)]
-            raise InputError(
-                f"Unstructured allows a cluster one row an occasion, but {clusters.describe(row)} "
-                f"has {visits.sizes.max()} at {table.describe(name, row)}. "
-                f"Average them, or use AR1({name!r}, nugget=True)."
-            )
 
     def _matrix(self, parameters: Floats) -> Floats:
         root = self._units[:, None] * self._triangle.root(parameters)
@@ -204,22 +227,18 @@ class _Occasions(Errors):
         return variances_and_correlations(matrix, self._occasions.name, self._names)
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
-        codes = self._occasions.match(rows.table)
+        codes = self._occasions.at(rows.table)
         if np.any(codes < 0):
             unseen = rows.table.describe(self._occasions.name, int(np.argmin(codes)))
             raise InputError(f"Unstructured has no variance for {unseen}: the fit never saw it.")
-        return self._matrix(parameters).diagonal()[self._merged[codes]] / rows.weights
+        return self._matrix(parameters).diagonal()[codes] / rows.weights
 
     def rescaled(self, parameters: Floats, factor: float) -> Floats:
         return parameters * np.sqrt(factor)
 
     def limits(self, parameters: Floats) -> list[str]:
-        if not self._triangle.is_singular(self._triangle.at_limit(parameters)):
-            return []
-        return [
-            f"The covariance between occasions of {self._occasions.name!r} is at its bound, "
-            "singular. There may be too few clusters for so many occasions."
-        ]
+        is_singular = self._triangle.is_singular(self._triangle.at_limit(parameters))
+        return [_singular(self._occasions)] if is_singular else []
 
 
 @compiled

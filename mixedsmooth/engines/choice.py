@@ -32,6 +32,8 @@ _ENGINES: dict[tuple[str, str], Callable[[Model], Engine]] = {
 def engine_for(model: Model) -> Engine:
     """Return the engine for a model, by its family and how its rows are correlated."""
     family, covariance = model.family, model.covariance
+    if covariance.power is not None:
+        _require_power(model)
     if not family.parts and (engine := _ENGINES.get((family.name, family.link.name))):
         _require_no_quadrature(model)
         return engine(model)
@@ -52,6 +54,23 @@ def engine_for(model: Model) -> Engine:
         return GeeEngine(model)
     family.require_possible(model)
     return LaplaceEngine(model, nodes)
+
+
+def _require_power(model: Model) -> None:
+    """Refuse `power`, unless the model is linear and has no other variance function."""
+    family = model.family
+    if family.parts:
+        raise InputError(f"power= cannot go with {family.parts[0]}=. Leave out one of them.")
+    family.require_linear(
+        InputError(
+            f"power= is for a Gaussian response under the identity link. Leave it out: the family "
+            f"{family.name!r} has its own variance function, and 'tweedie' estimates a power."
+        )
+    )
+    if model.specification.measurement_error is not None:
+        raise InputError(
+            "power= needs the true means, which measurement_error hides. Use variance= instead."
+        )
 
 
 def _require_gee(model: Model) -> None:

@@ -179,6 +179,7 @@ class Engine(ABC):
         the likelihood allows for that
     rounds_before_holding : after which λ is held, if two values can each favour the other's weights
     most_iterations : of Newton's method on the likelihood
+    most_renewals, never_renewed : how often to call `renewed`, and any failure if that is too few
     no_maximum, no_solution : the messages for a likelihood or for equations that have none
     error_kinds : the kinds of standard error that are valid
     refusals : for each feature of a result that it rules out, the message
@@ -189,6 +190,8 @@ class Engine(ABC):
     unit, nodes, tolerance, most_iterations = 1.0, 1, 1e-6, 200
     least_gain, slack = 1e-11, 0.0
     rounds_before_holding: int | None = None
+    most_renewals = 10
+    never_renewed: str | None = None
     no_maximum: str
     no_solution: str
     error_kinds: tuple[str, ...] = KINDS

@@ -15,9 +15,10 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
+from mixedsmooth.covariance.power import PowerErrors
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.head_start import has_long_passes, starts_for
-from mixedsmooth.engines.likelihood import maximise, onto_limits
+from mixedsmooth.engines.likelihood import climb, maximise, onto_limits
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
@@ -28,8 +29,12 @@ from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
 from mixedsmooth.solver.penalised_map import map_of
 from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
-from mixedsmooth.solver.system import Equations, Solution
+from mixedsmooth.solver.system import Equations, Solution, System
 from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
+
+# By how much, in -2 log likelihood, a point of a scan may be worse and still be worth a climb, and
+# by how much it must be worse to end the scan.
+_NEAR, _HOPELESS, _MOST_PEAKS = 6.0, 200.0, 4
 
 
 class GaussianEngine(Engine):
@@ -43,6 +48,11 @@ class GaussianEngine(Engine):
     no_solution = (
         "A fixed lam may be far too small, or a fixed rho, scale or nugget may make the covariance "
         "singular. If one value of a curve's variable lies far from the rest, transform it"
+    )
+    most_renewals = 100
+    never_renewed = (
+        "the fitted values and the variances that power= gives them did not settle. Fix the power, "
+        "or use variance= or dispersion="
     )
 
     def __init__(self, model: Model) -> None:
@@ -78,6 +88,8 @@ class GaussianEngine(Engine):
         terms = random_terms(model, residuals)
         left = max(1 - sum(term.share for term in terms), 0.1)
         errors = model.covariance.bind(model.observed(residuals, weights, left))
+        if (power := model.covariance.power) is not None:
+            errors = PowerErrors(errors, power, model.outcome)
         self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
         self.box = self._layout.marginal.box
         self.parameters = self.box.start.copy()
@@ -86,7 +98,8 @@ class GaussianEngine(Engine):
             self.parameters[len(errors.box) :] = 0.0
         else:
             starts = starts_for(self.first_working(), self._design, residuals)
-            self.parameters, *self._other_starts = starts
+            others = [np.append(own, starts[0][len(own) :]) for own in errors.other_starts()]
+            self.parameters, *self._other_starts = starts + others
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
@@ -174,8 +187,30 @@ class GaussianEngine(Engine):
         return 1e-7 + 1e-12 * iterate.solution.system.n_rows
 
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
-        solution = _other_peak(best.solution, free, to_fixed)
-        return self._iterate(best.working, best.design, solution) if solution else None
+        if solution := _other_peak(best.solution, free, to_fixed):
+            return self._iterate(best.working, best.design, solution)
+        highest, least = None, np.inf
+        for solution in _peaks_of_scans(best.solution, free, to_fixed):
+            peak, value = climb(self._iterate(best.working, best.design, solution), free, to_fixed)
+            least = min(least, self.likelihood(best, to_fixed).value - LIKELIHOOD_MARGIN)
+            if not peak.failure and value < least:
+                highest, least = peak, value
+        return highest
+
+    def renewed(self, iterate: Iterate, to_fixed: Sparse | None) -> Iterate | None:
+        """Give the conditional fitted values to errors whose variance follows them."""
+        marginal, solution = self._layout.marginal, iterate.solution
+        if not marginal.errors.follows_mean:
+            return None
+        means = self.model.outcome - solution.residuals
+        if marginal.terms:
+            means += solution.equations.covariance.random_part(solution.weighted_residuals)
+        if not (errors := marginal.errors.at_means(self.parameters[marginal.error_slice], means)):
+            return None
+        engine = self._with(_layout=self._layout.with_errors(errors))
+        working = replace(iterate.working, layout=engine._layout)
+        solution = working.solve(solution.system, solution.log_weights)
+        return engine._iterate(working, iterate.design, solution)
 
     def near_limits(self, iterate: Iterate) -> Iterator[tuple[slice, Floats]]:
         return iterate.solution.system.layout.marginal.near_limits(self.parameters)
@@ -214,16 +249,21 @@ class GaussianEngine(Engine):
         return GaussianEngine(model)
 
 
-def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
-    """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
-    system, marginal = solution.system, solution.system.layout.marginal
+def _with_best_scale(system: System, free: Ints, to_fixed: Sparse | None) -> HeldLikelihood:
+    """Return the criterion by which to compare distant points."""
     # Another λ wants another scale. Where every variance can follow, that has a closed form.
-    can_rescale = len(free) == len(system.penalties) and marginal.has_free_scale
+    can_rescale = len(free) == len(system.penalties) and system.layout.marginal.has_free_scale
     # ML is then unbounded as the curves approach interpolation.
     is_unbounded = can_rescale and to_fixed is not None
     most_edf = MOST_OF_THE_ROWS * (system.n_rows - system.n_fixed) if is_unbounded else np.inf
-    criterion = HeldLikelihood(to_fixed, can_rescale, most_edf)
-    spare = criterion.spare_rows(solution)
+    return HeldLikelihood(to_fixed, can_rescale, most_edf)
+
+
+def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
+    """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
+    system, marginal = solution.system, solution.system.layout.marginal
+    criterion = _with_best_scale(system, free, to_fixed)
+    spare, can_rescale = criterion.spare_rows(solution), criterion.is_profiled
     moved = rescan(solution, free, criterion, LIKELIHOOD_MARGIN)
     if moved is not solution:
         return _rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
@@ -235,6 +275,30 @@ def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solu
         if Likelihood(moved, to_fixed).value < to_beat:
             return moved
     return None
+
+
+def _peaks_of_scans(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Iterator[Solution]:
+    """Yield the best few other peaks along the covariance's `scans`, if they come near this one."""
+    system, here = solution.system, solution.equations.parameters
+    criterion, peaks = _with_best_scale(system, free, to_fixed), []
+
+    def at(parameters: Floats) -> Solution:
+        return Solution(Equations(system, parameters), solution.log_weights)
+
+    for line in system.layout.marginal.scans(here):
+        values, own = np.full(len(line), np.inf), np.argmin(np.abs(line - here).sum(axis=1))
+        values[own] = criterion(solution)
+        for side in (range(own - 1, -1, -1), range(own + 1, len(line))):
+            for place in side:
+                with suppress(np.linalg.LinAlgError):
+                    values[place] = criterion(at(line[place]))
+                if values[place] > values[own] + _HOPELESS:
+                    break
+        sides = np.pad(values, 1, constant_values=np.inf)
+        is_peak = (values < sides[:-2]) & (values <= sides[2:]) & (values < values[own] + _NEAR)
+        peaks += [(values[k], line[k]) for k in np.flatnonzero(is_peak) if k != own]
+    for _, parameters in sorted(peaks, key=lambda peak: peak[0])[:_MOST_PEAKS]:
+        yield _rescaled(moved := at(parameters), criterion.scale(moved), free)
 
 
 def _rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:

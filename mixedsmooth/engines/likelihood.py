@@ -15,7 +15,6 @@ _EXACT = 1e-6  # in standard errors
 _TINY, _NEARBY, _FAR = 1e-3, 0.3, 5.0  # steps in the working parameters
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
-_MOST_RENEWALS = 10
 
 
 def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
@@ -23,16 +22,16 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
 
     `to_fixed` is None for REML. For ML it picks out the fixed effects, which are not integrated.
     """
-    best, value = _climb(start, free, to_fixed)
+    best, value = climb(start, free, to_fixed)
     moved = np.abs(best.engine.parameters - start.engine.parameters).max(initial=0.0)
     if best.failure and value < np.inf and len(free) and moved > _FAR:
         # The splines' working parameters were scaled for the variances at the start.
-        best, value = _climb(replace(best, failure=None), free, to_fixed)
+        best, value = climb(replace(best, failure=None), free, to_fixed)
     for _ in range(3):
         try:
             if (origin := best.engine.better_start(best, free, to_fixed)) is None or origin.failure:
                 break
-            rival, rival_value = _climb(origin, free, to_fixed)
+            rival, rival_value = climb(origin, free, to_fixed)
         except np.linalg.LinAlgError:  # the other start is not a valid covariance
             break
         if rival_value >= value:
@@ -41,14 +40,14 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
     return best
 
 
-def _climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
+def climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
     """Climb, and again for as long as what the engine holds meanwhile is out of date."""
     best, value = _climb_once(start, free, to_fixed)
-    for _ in range(_MOST_RENEWALS):
+    for _ in range(start.engine.most_renewals):
         if best.failure or not (renewed := best.engine.renewed(best, to_fixed)):
-            break
+            return best, value
         best, value = _climb_once(renewed, free, to_fixed)
-    return best, value
+    return replace(best, failure=best.failure or best.engine.never_renewed), value
 
 
 def _climb_once(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.covariance.unstructured import Unstructured
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.linalg.column_basis import redundant_columns
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.random_effects import RandomColumns
 
 # A smaller model that lacks one of these has it at a bound.
-_AT_BOUND = {"nugget", "alpha", "df", "zero"}
+_AT_BOUND = {"nugget", "alpha", "df", "zero", "range"}
+_OF_VARIANCE = ("scale", "nugget", "power", "log_variance(")
 
 
 def is_nested(small: Estimate, large: Estimate) -> bool:
@@ -135,8 +135,12 @@ def _has_errors(large: Estimate, small: Estimate) -> bool:
         return True
     if len(outer.errors.box) < len(_errors(large)):  # the larger holds something fixed
         return False
-    if isinstance(rich, Unstructured):
-        return {*simple.columns(), *old.error_columns} <= set(new.error_columns)
+    if rich.is_saturated:
+        has_variances = simple.power is None and {*old.error_columns} <= {*new.error_columns}
+        return has_variances and {*simple.columns()} <= {*rich.columns(), *new.error_columns}
+    if (has_correlation := rich.contains(simple, new.table)) is not None:
+        of_variance = {name for name in _errors(small) if name.startswith(_OF_VARIANCE)}
+        return has_correlation and of_variance <= _errors(large).keys()
     # Every option must agree, but for those that the larger model estimates.
     options = vars(rich).keys() - {"variance", "nugget", *_errors(large)}
     is_same_kind = is_diagonal or (

@@ -1,6 +1,7 @@
 """Predictions on new rows, with their variances."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -158,7 +159,9 @@ class Prediction:
             variance += self._modelled_errors[0]
         elif observation:
             errors, own = self._marginal.errors, parameters[self._marginal.error_slice]
-            variance += errors.variance_at(own, self._model.new_rows(self._table))
+            means = self.mean() if errors.follows_mean else None
+            new_rows = replace(self._model.new_rows(self._table), means=means)
+            variance += errors.variance_at(own, new_rows)
         return variance
 
     @cached_property

@@ -50,7 +50,7 @@ def variance_intervals(fit: Estimate, level: float) -> dict[str, Component]:
         elif not se > 1e-7 * abs(estimate):
             is_fixed = name in fixed
             se, ends = (0.0, np.full(2, estimate)) if is_fixed else (np.nan, np.full(2, np.nan))
-        elif name.startswith("var(") or name in ("scale", "nugget"):
+        elif name.startswith("var(") or name.split("[")[0] in ("scale", "nugget"):
             ends = estimate * bounded_exp(sides * se / max(estimate, 1e-300))
         elif name.startswith("cor("):
             ends = np.tanh(np.arctanh(estimate) + sides * se / (1 - estimate**2))

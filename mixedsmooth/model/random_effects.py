@@ -97,11 +97,11 @@ def find_clusters(
         for columns in random:
             if (row := columns.levels.straddling_row(clusters)) is not None:
                 given = list(cluster) if cluster[1:] else cluster[0]
-                nested = ":".join(dict.fromkeys([*cluster, *columns.levels.columns]))
+                both = ":".join(dict.fromkeys([*cluster, *columns.levels.columns]))
                 raise InputError(
                     f"cluster={given!r} says that its levels are independent, but the random "
                     f"effect of {columns.levels.describe(row)} is shared by several. If those are "
-                    f"different groups, write (1 | {nested}). Otherwise "
+                    f"different groups, write (1 | {both}). Otherwise "
                     f"leave out cluster=; AR1 can then take within={cluster[-1]!r}."
                 )
         return clusters

@@ -22,8 +22,10 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
     if options.measurement_error is not None:
         raise refusal("measurement_error")
     if not covariance.fits_partitions:
-        remedy = "Use Independence, Exchangeable, AR1 or Unstructured"
+        remedy = "Use Independence, Exchangeable, AR1, ARMA, Toeplitz or Unstructured"
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
+    if covariance.power is not None:
+        raise refusal("power=", "Give the variance a formula, with variance=")
     for own in filter(reads_other_rows, reading.inputs):
         raise refusal(f"{name_of(own)}, which depends on other rows,", "Compute that column first")
     for smooth in reading.smooths:

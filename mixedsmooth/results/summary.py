@@ -124,7 +124,7 @@ def _components(result: Any, fit: Estimate) -> Section:
     model = fit.model
     rows = [["", "estimate", "sd" if model.family.variance_names or model.random else ""]]
     for name, value in result.variance_components.items():
-        is_variance = name.startswith("var(") or name in model.family.variance_names
+        is_variance = name.startswith("var(") or name.split("[")[0] in model.family.variance_names
         # Over a short unit of time rho is nearly one, and the digits that matter come late.
         text = f"1 - {1 - value:.4g}" if name == "rho" and 0.999 < value < 1 else _number(value)
         rows.append([name, text, _number(math.sqrt(value)) if is_variance else ""])

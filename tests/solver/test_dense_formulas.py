@@ -191,7 +191,8 @@ def test_prediction_variances(fitted):
     )
     close(result.predict(data, random_effects=True), result.fittedvalues_conditional)
     close(result.predict_interval(data, random_effects=True)["se"] ** 2, conditional)
-    if "Known" not in result.summary():
+    # Known has no variance for a new row, and under power= it depends on the prediction.
+    if "Known" not in result.summary() and "power" not in result.variance_components:
         observed = result.predict_interval(data, kind="observation")
         close(observed["se"] ** 2, mean + np.diag(dense.covariance))
         observed = result.predict_interval(data, kind="observation", random_effects=True)
