@@ -24,7 +24,14 @@ size <- if (length(curves) == 1 && !nzchar(race$by)) 40 else 20
 with_terms <- function(...) {
   as.formula(paste(race$response, "~", paste(c(sub("^C", "factor", race$linear), ...), collapse = "+")))
 }
-smooths <- if (nzchar(race$surface)) {
+written <- unlist(race$written)
+with_arguments <- function(call) {
+  if (length(written) && nzchar(written[4])) call <- sub("[)]$", paste(",", written[4], ")"), call)
+  eval(str2lang(call), parent.frame())
+}
+smooths <- if (length(written)) {
+  written[3]
+} else if (nzchar(race$surface)) {
   sprintf("te(t, %s, bs = 'cr', k = c(15, 10))", race$surface)
 } else if (nzchar(race$by)) {
   c(race$by, sprintf("s(t, by = %s, bs = 'cr', k = %d)", race$by, size))
@@ -37,8 +44,13 @@ peers <- list(
   # It ignores any clusters.
   bam = function(rows) {
     threads <- as.integer(Sys.getenv("BAM_THREADS", "1"))
-    fit <- bam(with_terms(smooths), family, rows, discrete = TRUE, nthreads = threads)
+    fit <- with_arguments("bam(with_terms(smooths), family, rows, discrete = TRUE, nthreads = threads)")
     function(new) predict(fit, new)
+  },
+  nlme = function(rows) {
+    formula <- with_terms(smooths)
+    fit <- with_arguments(sprintf("%s(formula, rows)", if (grepl("random", written[4])) "lme" else "gls"))
+    function(new) model.matrix(formula, new) %*% (if (inherits(fit, "lme")) fixef(fit) else coef(fit))
   },
   bam_re = function(rows) {
     fit <- bam(with_terms(smooths, "s(id, bs = 're')"), family, droplevels(rows), discrete = TRUE)

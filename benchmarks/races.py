@@ -18,8 +18,10 @@ import numpy as np
 import pandas as pd
 from outcomes import beta, inflated, negative_binomial, ordinal, tweedie
 from scipy import special
+from shape_samples import SAMPLES
 
 import mixedsmooth as ms
+from mixedsmooth.cli import parse_covariance
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Race:
     groups : those with a random intercept. The first also has any random `slope`.
     errors : "AR1" or "Exchangeable", within `id`
     is_matched : whether we take the first peer's basis and approximation, and not our defaults
+    written : our terms and covariance, then the peer's terms and further arguments, for a model
+        that the other fields cannot describe. `sample` then names the function that draws its data.
     """
 
     title: str
@@ -49,10 +53,17 @@ class Race:
     weights: str = ""
     zero: str = ""
     is_matched: bool = False
+    written: tuple[str, ...] = ()
+    sample: str = ""
 
     def call(self) -> tuple[str, dict]:
         """Return our formula and options."""
 
+        if self.written:
+            terms, covariance = self.written[:2]
+            options = {"covariance": parse_covariance(covariance)} if covariance else {}
+            options |= {"cluster": "id", "se": "model"} if "nlme" in self.peers else {}
+            return f"y ~ {' + '.join([*self.linear, terms])}", options | {"select": "reml"}
         name, arguments = "s", ["{}", *([f"by={self.by}"] if self.by else [])]
         if self.surface:
             name, arguments = "te", ["{}", self.surface]
@@ -177,6 +188,81 @@ RACES = {
         "`InstEval`, crossed", "InstEval", LINE.peers, "y", ("service",), (), ("s", "d", "dept")
     ),
 }
+
+
+def smooth(title: str, sample: str, ours: str, theirs: str, more: str = "") -> Race:
+    return Race(title, 20_000, BAM, written=(ours, "", theirs, more), sample=sample)
+
+
+def errors(title: str, sample: str, ours: str, theirs: str, terms: str = "t") -> Race:
+    return Race(title, 20_000, ("nlme",), written=(terms, ours, "t", theirs), sample=sample)
+
+
+IN_VISITS = "form = ~ visit | id"
+SHAPES = {
+    "ti": smooth(
+        "`ti` beside its main effects",
+        "surface",
+        "s(t) + s(u) + ti(t, u)",
+        "s(t, bs = 'cr', k = 20) + s(u, bs = 'cr', k = 20) + ti(t, u, k = c(15, 10))",
+    ),
+    "tp": smooth("`tp`", "surface", "tp(t, u)", "s(t, u, k = 150)"),
+    "adaptive": smooth("Adaptive", "doppler", "s(t, adaptive=True)", "s(t, bs = 'ad', k = 100)"),
+    "shrink": smooth(
+        "Four shrinking curves, two of them null",
+        "nulls",
+        " + ".join(f"s({t}, shrink=True)" for t in "tuvw"),
+        " + ".join(f"s({t}, bs = 'cr', k = 20)" for t in "tuvw"),
+        "select = TRUE",
+    ),
+    "arma": errors(
+        "ARMA(1, 1) in 10 visits",
+        "visits",
+        "ARMA('visit', 1, 1)",
+        f"correlation = corARMA({IN_VISITS}, p = 1, q = 1)",
+    ),
+    "arma_long": errors(
+        "ARMA(2, 1) in series of 100",
+        "series",
+        "ARMA('visit', 2, 1)",
+        f"correlation = corARMA({IN_VISITS}, p = 2, q = 1)",
+    ),
+    "toeplitz": errors(
+        "Toeplitz in 10 visits",
+        "visits",
+        "Toeplitz('visit')",
+        f"correlation = corARMA({IN_VISITS}, p = 9)",
+    ),
+    "same_variance": errors(
+        "Unstructured with one variance, 10 visits",
+        "visits",
+        "Unstructured('visit', same_variance=True)",
+        f"correlation = corSymm({IN_VISITS})",
+    ),
+    "exponential": errors(
+        "Exponential, 500 fields",
+        "fields",
+        "Spatial(['t', 'u'], nugget=True)",
+        "correlation = corExp(form = ~ t + u | id, nugget = TRUE)",
+    ),
+    "spherical": errors(
+        "Spherical, 500 fields",
+        "fields",
+        "Spatial(['t', 'u'], 'spherical', nugget=True)",
+        "correlation = corSpher(form = ~ t + u | id, nugget = TRUE)",
+    ),
+    "power": errors(
+        "`power` and a random intercept",
+        "growing",
+        "Independence(power=True)",
+        "random = ~ 1 | id, weights = varPower()",
+        "t + (1 | id)",
+    ),
+    "power_alone": errors(
+        "`power` alone", "growing", "Independence(power=True)", "weights = varPower()"
+    ),
+}
+RACES |= SHAPES
 MATCHED = [
     *("slope", "four_small", "ten_small", "four_large", "by_twelve", "surface"),
     *("logistic_four", "logistic_intercept", "logistic_gee"),
@@ -191,6 +277,8 @@ def simulated(race: Race) -> pd.DataFrame:
     """Return clusters of 4 to 16 rows at irregular times, with a column for each of the terms."""
 
     rng, rows = np.random.default_rng(1), race.rows
+    if race.sample:
+        return SAMPLES[race.sample](rng, rows)
     truth = "ar1" if race.errors == "AR1" else "intercept"
     data = ms.simulate("cohort", rows // 9 + 20, seed=0, model=truth).head(rows)
     t, ids = data["t"].to_numpy(), data["id"].to_numpy()

@@ -18,7 +18,7 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.power import PowerErrors
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.head_start import has_long_passes, starts_for
-from mixedsmooth.engines.likelihood import climb, maximise, onto_limits
+from mixedsmooth.engines.likelihood import climb, maximise, onto_limits, searched_value
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
@@ -144,7 +144,7 @@ class GaussianEngine(Engine):
             with suppress(np.linalg.LinAlgError):
                 origin = self.with_parameters(parameters).refit(first, first.solution.log_weights)
                 peak = maximise(origin, free, to_fixed)
-                value = self.likelihood(peak, to_fixed).value
+                value = searched_value(peak, to_fixed)
                 if not peak.failure and value < least - LIKELIHOOD_MARGIN:
                     best, least = peak, value
         return best
@@ -192,7 +192,7 @@ class GaussianEngine(Engine):
         highest, least = None, np.inf
         for solution in _peaks_of_scans(best.solution, free, to_fixed):
             peak, value = climb(self._iterate(best.working, best.design, solution), free, to_fixed)
-            least = min(least, self.likelihood(best, to_fixed).value - LIKELIHOOD_MARGIN)
+            least = min(least, searched_value(best, to_fixed) - LIKELIHOOD_MARGIN)
             if not peak.failure and value < least:
                 highest, least = peak, value
         return highest

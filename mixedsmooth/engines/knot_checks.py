@@ -77,7 +77,7 @@ def moves_on(
 ) -> dict[Curve, Floats]:
     """Return about how far each curve would move on a finer basis, at that basis's check points."""
     grids = {
-        design.fixed.curves.index(curve): by_resolution(
+        design.fixed.curves.index(curve): basis.spread(
             curve.distinct, _POINTS_PER_KNOT * basis.size, basis.equivalent_order or 2
         )
         for curve, basis in bases.items()
@@ -98,8 +98,8 @@ def _move(
     solution: Solution,
 ) -> Floats:
     """Smooth one curve's pseudo-observations on a `new` basis, from their totals on a grid."""
-    index = design.penalties_of(curve)[0]
-    part, points = design.penalised[index], np.append(grid, new.check_points(curve.distinct))
+    places = design.penalties_of(curve)
+    part, points = design.penalised[places[0]], np.append(grid, new.check_points(curve.distinct))
     old = part.basis.evaluate(points)
     functions = side_by_side([from_dense(curve.polynomials.evaluate(points)), new.evaluate(points)])
     functions.sum_duplicates()
@@ -114,8 +114,9 @@ def _move(
     by_rows.add_gram(
         compressed(functions), np.arange(len(grid), dtype=np.int32), weights[: len(grid)], gram
     )
-    rows, columns, entries = lower_entries(next(iter(new.penalties.values())), new.order)
-    gram.data[pattern.locate(rows, columns)] += solution.weights[index] * entries
+    for weight, penalty in zip(solution.weights[places], new.penalties.values(), strict=True):
+        rows, columns, entries = lower_entries(penalty, new.order)
+        gram.data[pattern.locate(rows, columns)] += weight * entries
     try:
         factor = Analysis(pattern).factor(gram.data)
     except np.linalg.LinAlgError:

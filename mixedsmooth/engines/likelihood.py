@@ -9,12 +9,13 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.solver.newton import minimise
-from mixedsmooth.solver.spline_variances import SplineVariances
+from mixedsmooth.solver.spline_variances import SplineVariances, hyperprior
 
 _EXACT = 1e-6  # in standard errors
 _TINY, _NEARBY, _FAR = 1e-3, 0.3, 5.0  # steps in the working parameters
 # A fit with a maximum needs a fraction of these, so that one with none can end promptly.
 _PIRLS_STEPS, _MOST_FAILURES = 40, 8
+_LEAST_GAIN_IF_TIED = 1e-7
 
 
 def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
@@ -40,6 +41,12 @@ def maximise(start: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate:
     return best
 
 
+def searched_value(iterate: Iterate, to_fixed: Sparse | None) -> float:
+    """Return what a climb minimises: -2 log likelihood, and any `hyperprior`."""
+    cost = hyperprior(iterate.solution.system, iterate.solution.finite_log_weights)[0]
+    return iterate.engine.likelihood(iterate, to_fixed).value + cost
+
+
 def climb(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[Iterate, float]:
     """Climb, and again for as long as what the engine holds meanwhile is out of date."""
     best, value = _climb_once(start, free, to_fixed)
@@ -54,6 +61,8 @@ def _climb_once(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[It
     """Run Newton's method from `start`, and return where it ends and the criterion there."""
     engine, objective = start.engine, Objective(start, free, to_fixed)
     least_gain = engine.least_gain * max(len(objective.box) / 10, 1)  # a sum over the parameters
+    if start.solution.system.tied:  # the curve hardly depends on the weights where it is straight
+        least_gain = max(least_gain, _LEAST_GAIN_IF_TIED)
     limits = engine.noise(start), engine.most_iterations, least_gain
     try:
         minimum = minimise(objective, objective.box, *limits, takes_last_step=True)
@@ -138,7 +147,8 @@ class _Point:
     def __init__(self, objective: Objective, position: Floats, iterate: Iterate) -> None:
         self._objective, self.position, self.iterate = objective, position, iterate
         self.likelihood = iterate.engine.likelihood(iterate, objective.to_fixed)
-        self.value = self.likelihood.value
+        cost, *self._of_prior = objective.splines.hyperprior(position[objective.count :])
+        self.value = self.likelihood.value + cost
 
     def derivatives(self) -> tuple[Floats, Floats]:
         """Accept this point as the latest, and return the gradient and the approximate Hessian."""
@@ -147,8 +157,11 @@ class _Point:
         used = np.append(np.arange(count), count + objective.splines.free)
         chain = np.append(np.ones(count), objective.splines.chain(self.position[count:]))
         hessian = (information + curvature)[used][:, used] * np.outer(chain, chain)
+        gradient = chain * gradient[used]
+        gradient[count:] += self._of_prior[0]
+        hessian[count:, count:] += self._of_prior[1]
         objective.accept(self, hessian)
-        return chain * gradient[used], hessian
+        return gradient, hessian
 
 
 class _Stuck(Exception):

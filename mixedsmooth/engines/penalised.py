@@ -239,7 +239,8 @@ class PenalisedEstimate(Estimate):
         solution = self.solution.at(log_weights)
         while value < self.smoothing[label] and curve.term.is_refined(curve.distinct):
             edf = solution.penalised_edf[design.penalties_of(curve)].sum()
-            basis = design.bases[curve].outgrown(curve.distinct, edf)
+            basis = design.bases[curve].at_weights(log_weights[design.penalties_of(curve)])
+            basis = basis.outgrown(curve.distinct, edf)
             if basis is None or basis.size <= design.bases[curve].size:
                 break
             design = design.with_bases({curve: basis})
@@ -293,11 +294,13 @@ class PenalisedEstimate(Estimate):
         return lam | dict(self.request.lam)
 
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
-        for part, log_weight in zip(self.design.penalised, self.log_weights, strict=True):
-            if log_weight == np.inf and self.request.is_free(part.label):
-                shape = part.basis.describe_limit([*part.basis.penalties][part.place])
-                message = f"{part.curve.label} is {shape}: lambda is at its bound, infinity."
-                yield BoundaryWarning(message)
+        for curve in dict.fromkeys(part.curve for part in self.design.penalised):
+            is_infinite = self.log_weights[self.design.penalties_of(curve)] == np.inf
+            is_infinite &= [*map(self.request.is_free, curve.penalty_labels)]
+            for shape in self.design.bases[curve].limits(is_infinite):
+                yield BoundaryWarning(
+                    f"{curve.label} is {shape}: lambda is at its bound, infinity."
+                )
         for curve, basis in self.design.bases.items():
             if has_run_out(curve, basis):
                 yield MixedSmoothWarning(

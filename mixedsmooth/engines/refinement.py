@@ -134,7 +134,8 @@ def _growing(design: Design, solution: Solution) -> Iterator[tuple[Curve, Basis,
     """Yield each curve that could have more knots, with its basis and penalised edf."""
     for curve, basis in design.bases.items():
         if curve.is_refined and basis.penalties and not has_run_out(curve, basis):
-            yield curve, basis, _edf_of(curve, design, solution)
+            log_weights = solution.finite_log_weights[design.penalties_of(curve)]
+            yield curve, basis.at_weights(log_weights), _edf_of(curve, design, solution)
 
 
 def _edf_of(curve: Curve, design: Design, solution: Solution) -> float:

@@ -155,8 +155,8 @@ def _effects(inside: str, effects: str) -> list[str | Spline]:
 def _level_spline(inside: str, text: str) -> Spline:
     spline = parse_smooth(text)
     assert isinstance(spline, Spline)
-    for option in ("lam", "edf", "by"):
-        if getattr(spline, option) is not None:
+    for option in ("lam", "edf", "by", "adaptive", "shrink"):
+        if getattr(spline, option) is not getattr(Spline, option):
             raise InputError(
                 f"In ({inside}), s() takes order, knots and period, and not {option}. The curves "
                 "share one variance, which is estimated."

@@ -18,7 +18,7 @@ _SPELLINGS = {
     r"(=|\bc\()\s*\d+\s*:\s*\d+\s*[,)]": "Write a range as a list, such as [1, 2, 3].",
 }
 _FUNCTIONS = {
-    "ti t2": "The surface is te(t, u), which holds both main effects.",
+    "t2": "The surface is te(t, u), and its interaction alone is ti(t, u).",
     "lo loess": "A local polynomial is local(t).",
     "rcs": "A restricted cubic spline with k knots is ns(t, df), with df = k - 1; or use s(t).",
     "pspline pb ps": "A penalised spline is s(t).",
@@ -57,21 +57,23 @@ _FUNCTIONS = {
     "cbind": "cbind(successes, failures) must be the whole response of family='binomial'.",
     "us": "An unstructured covariance of the errors is covariance=ms.Unstructured('visit').",
     "ar1 ou": "Serial errors are covariance=ms.AR1('time').",
+    "toep toeph": "A correlation for each lag is covariance=ms.Toeplitz('visit').",
+    "mat gau": "A spatial field is covariance=ms.Spatial(['x', 'y']), or the smooth tp(x, y).",
     "diag": "Independent random effects are (1 + t || id).",
 }
 _BY_FUNCTION = {name: advice for names, advice in _FUNCTIONS.items() for name in names.split()}
 
 # What mgcv's bases and options of a smooth become here.
 BASES = {
-    "tp": "In one variable, a thin plate spline is the cubic spline, so leave out bs.",
+    "tp": "A thin-plate surface is tp(x, y). In one variable it is the cubic spline, s(t).",
     "ps": "s() is a penalised spline too, so leave out bs. Unpenalised B-splines are bspline(t).",
     "cc": "A cyclic curve is s(t, period=12).",
     "fs": "A curve for each subject is (s(t) || id).",
     "sz": "A curve for each level is s(t, by=arm).",
     "re": "A random intercept is (1 | id), and a random slope (0 + t | id).",
-    "cs": "No curve is shrunk to zero. Leave out bs, and test the term with test().",
-    "ad": "No curve has a smoothness that varies. Leave out bs, or transform t.",
-    "gp": "For a Gaussian process in time, give covariance=ms.AR1('t').",
+    "cs": "A curve that can shrink to zero is s(t, shrink=True).",
+    "ad": "A curve whose smoothness varies is s(t, adaptive=True).",
+    "gp": "For a Gaussian process in time, give covariance=ms.AR1('t'); in space, ms.Spatial.",
 }
 BASES |= {"cp": BASES["cc"], "ts": BASES["cs"], "bs": BASES["ps"], "ds": BASES["tp"]}
 SMOOTH_OPTIONS = {

@@ -13,6 +13,10 @@ from mixedsmooth.smoothers import SMOOTHS
 from mixedsmooth.smoothers.term import SmoothTerm
 
 _ARGUMENTS = {1: ("one column", "t"), 2: ("two columns", "t, u")}
+_FOR_COUNT = {
+    1: " A curve in one variable is s(t).",
+    2: " A surface is te(t, u), or tp(x, y) for coordinates in one unit.",
+}
 
 
 def random_intercept(text: str) -> str | None:
@@ -34,7 +38,7 @@ def parse_smooth(text: str) -> SmoothTerm:
     is_constant = any(isinstance(node, ast.Constant | ast.Starred) for node in call.args)
     if len(call.args) != len(kind.arguments) or is_constant:
         wanted, shown = _ARGUMENTS.get(len(kind.arguments), ("its columns", "..."))
-        hint = " A surface is te(t, u)." if len(call.args) == 2 and not is_constant else ""
+        hint = "" if is_constant else _FOR_COUNT.get(len(call.args), "")
         raise InputError(
             f"{text!r} must have {wanted}, unquoted, and then options by name, as in "
             f"{kind.name}({shown}, {example}).{hint}"
@@ -66,7 +70,8 @@ def _from_mgcv(text: str, keywords: list[ast.keyword]) -> list[ast.keyword]:
         value = _value(keyword.arg, ast.unparse(keyword.value))
         values = value if isinstance(value, list | tuple) else [value]
         if keyword.arg == "bs":
-            for basis in (str(own) for own in values if str(own) != "cr"):
+            usual = "tp" if text.lstrip().startswith("tp") else "cr"
+            for basis in (str(own) for own in values if str(own) != usual):
                 advice = BASES.get(basis, "s() is always a smoothing spline, so leave out bs.")
                 raise InputError(f"{text!r} asks for the basis {basis!r}. {advice}")
         elif len(values) > 1 and text.lstrip().startswith("s"):  # or they would be positions

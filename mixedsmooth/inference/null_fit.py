@@ -1,6 +1,5 @@
 """The fit under a null hypothesis about some curves, and what that hypothesis excludes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -14,7 +13,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, principal_components
-from mixedsmooth.smoothers.knots import MOST_KNOTS, by_resolution
+from mixedsmooth.smoothers.knots import MOST_KNOTS
 from mixedsmooth.smoothers.spline_term import Spline
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Equations, Solution
@@ -38,7 +37,7 @@ class NullFit:
         edf, design, working = fit.edf_terms, fit.design, fit.working
         self.has_common_curve = needs_common = null in COMPARISONS and not have_one_basis(curves)
         stand_ins = {
-            curve.label: _stand_in(curve, edf[curve.label], curve in curves)
+            curve.label: _stand_in(curve, design.bases[curve], edf[curve.label], curve in curves)
             for curve in design.fixed.curves
             if fit.kernel_curve(curve)
             or (curve in curves and _needs_spline(curve, null, needs_common))
@@ -110,11 +109,11 @@ def curve_gram(fit: LinearMap, model: Model, which: int, basis: Basis) -> tuple[
     return (values.T @ values).toarray(), values.T @ curve.polynomials.evaluate(curve.used_t)
 
 
-def _stand_in(curve: Curve, edf: float, is_tested: bool) -> Spline:
+def _stand_in(curve: Curve, basis: Basis, edf: float, is_tested: bool) -> Spline:
     """Return a spline for the curve, with room for a good deal more than its `edf`."""
     order = min(2, len(curve.distinct) - 1)
     count = max(2 * _FEWEST_COMPONENTS, 3 * edf) if is_tested else 1.5 * edf + 3
-    knots = by_resolution(curve.distinct, min(round(count), 2 * _MOST_COMPONENTS), order)
+    knots = basis.spread(curve.distinct, min(round(count), 2 * _MOST_COMPONENTS), order)
     if curve.first_basis.size > MOST_KNOTS:  # the same spline, of which a test uses little
         return replace(cast(Spline, curve.term), knots=knots)
     return Spline(curve.term.variable, order=order, knots=knots)
@@ -132,11 +131,11 @@ def _common_curve(fit: Estimate, curves: Sequence[Curve]) -> Curve:
     term: Any = first.term.stand_in(first.distinct) or first.term
     common = first.shared_with(others, term, clusters)
     if first.variables[1:]:
-        side = math.isqrt(max(fit.design.bases[curve].size for curve in curves)) + 2
-        term = replace(term, knots=side) if hasattr(term, "knots") else term
+        term = term.with_room_for(max(fit.design.bases[curve].size for curve in curves))
     else:
-        edf = max(fit.edf_terms[curve.label] for curve in curves)
-        spline = _stand_in(common, edf + 5, is_tested=False)
+        roughest = max(curves, key=lambda curve: fit.edf_terms[curve.label])
+        basis, edf = fit.design.bases[roughest], fit.edf_terms[roughest.label]
+        spline = _stand_in(common, basis, edf + 5, is_tested=False)
         term = replace(term, knots=len(spline.knots)) if term.period else spline
     return common.with_term(term, clusters)
 

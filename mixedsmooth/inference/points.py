@@ -151,9 +151,9 @@ def departs_from_efficient(stage: SecondStage) -> bool:
 
 def variance_off_knots(fit: Estimate, curve: Curve, t: Floats, derivative: int = 0) -> Floats:
     """Return the variance of the curve at `t` that no coefficient carries."""
-    given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)[:1]
+    given, places = curve.term.has_given_knots(), fit.design.penalties_of(curve)
     basis = fit.design.bases[curve]
     variance = basis.variance_off_knots(t, derivative, given)
     if curve.meet is not None and not derivative:
         variance = variance * (t != curve.meet)
-    return variance * np.exp(-fit.log_weights[places]).sum()
+    return variance * np.exp(-basis.log_weight_at(t, fit.log_weights[places]))

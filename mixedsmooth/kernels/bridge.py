@@ -22,7 +22,9 @@ def pseudo_observations(fit: Estimate) -> tuple[Floats, Floats]:
     curves = fit.design.fixed.curves
     fit.require("pseudo-observations")
     if len(curves) != 1 or curves[0].smooth.by is not None or curves[0].variables[1:]:
-        raise InputError("Pseudo-observations are for a model with one curve, and no by or te().")
+        raise InputError(
+            "Pseudo-observations are for a model with one curve, and no by or surface."
+        )
     curve, covariance, design = curves[0], fit.map.covariance, fit.design
     kernel, clusters = kernel_terms(fit.model).get(curve), covariance.clusters
     units = (kernel.units if kernel else units_of)(support_of([curve]), clusters)
@@ -50,8 +52,10 @@ def equivalent_bandwidth(fit: Estimate, curve: Curve, t: Floats) -> Floats:
     precisions = covariance.unit_precisions(units_of(support_of([curve]), covariance.clusters))
     t = curve.term.fold(t, curve.distinct[0])
     density = _density(curve, curve.multiplier * precisions, t) / len(covariance.clusters)
+    log_lambdas = np.log([fit.smoothing[label] for label in curve.penalty_labels])
     with np.errstate(divide="ignore"):
-        return (fit.smoothing[curve.label] / density) ** (0.5 / order)
+        lam = np.exp(fit.design.bases[curve].log_weight_at(t, log_lambdas))
+        return (lam / density) ** (0.5 / order)
 
 
 def windows(fit: Estimate, curve: Curve, t: Floats) -> Floats:

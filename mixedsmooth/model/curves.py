@@ -236,9 +236,10 @@ class Curve:
         """Return the polynomials nearest to the basis functions over the rows, as (order, size)."""
         products = self.products(self.polynomials, basis)
         gram, cross = np.hsplit(products, [len(products)])
-        if self.meet is not None:  # then the constant is not the curve's own to take
+        if self.meet is not None:
             cross = cross - gram[:, :1] * basis.evaluate(self.meet).toarray()
-            gram[0] = gram[:, 0] = cross[0] = 0.0
+        if self.meet is not None or not self.polynomials.is_centred:
+            gram[0] = gram[:, 0] = cross[0] = 0.0  # the constant is not the curve's own to take
         return np.linalg.lstsq(gram, cross, rcond=1e-13)[0]
 
 

@@ -11,14 +11,24 @@ from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.smoothers.knots import by_resolution
 
 SETTLED = 0.02  # of the curve's standard error
+_SETTLED_ON_AVERAGE = 0.1  # of it, as a root mean square
+# An infinite weight is this far, in logarithms, above the data's: it zeroes the coefficients.
+_RIGID = 90.0
+# Any further, and rounding error in a singular penalty would reach what it leaves free.
+_STIFF = 18.0
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 
 
 class Polynomials:
-    """The powers of t below `order`: standardised and, after the constant, centred over `t`."""
+    """The powers of t below `order`: standardised and, after the constant, centred over `t`.
 
+    If it `is_centred`, so is the whole curve, whose mean goes to the intercept.
+    """
+
+    is_centred = True
     names: tuple[str, ...] = (
         "constant",
         "linear part",
@@ -68,12 +78,13 @@ class Basis(ABC):
     degree : the highest derivative that `evaluate` gives
     is_fixed : whether the coefficients are fixed effects, estimated by plain least squares
     equivalent_order : p, if it is a smoothing spline with Silverman's equivalent kernel
+    is_isotropic : whether it is a surface whose coordinates are in one unit
     """
 
     order: int
     degree: int
     size: int
-    is_fixed = True
+    is_fixed, is_isotropic = True, False
     equivalent_order: int | None = None
     remedy_for_few_knots = "Give knots="
 
@@ -117,6 +128,18 @@ class Basis(ABC):
         If the knots were `given`, this basis is the user's model as far as they reach.
         """
         return np.zeros(len(t))
+
+    def log_weight_at(self, t: Floats, log_weights: Floats) -> Floats:
+        """Return the log weight of the roughness near each of `t`, given those of its penalties."""
+        return np.full(len(t), log_weights[0] if len(log_weights) else np.inf)
+
+    def spread(self, distinct: Floats, count: int, order: int) -> Floats:
+        """Return about `count` points, closer where a spline of that order needs more knots."""
+        return by_resolution(distinct, count, order)
+
+    def at_weights(self, log_weights: Floats) -> "Basis":
+        """Return this basis, knowing the fit's log weights if they say where to add knots."""
+        return self
 
     def coarser(self) -> "Basis":
         """Return a smaller basis with the same penalties, on which a search for λ can start."""
@@ -163,10 +186,11 @@ class PenalisedBasis(Basis):
     Attributes
     ----------
     roughness_order : the derivative that is penalised, which sets the stride of a search in λ
+    tied : how many of the first penalties are parts of one, and are held together by a `hyperprior`
     """
 
     is_fixed = False
-    roughness_order = 2
+    roughness_order, tied = 2, 0
 
     @cached_property
     def matrices(self) -> list[Sparse]:
@@ -195,6 +219,21 @@ class PenalisedBasis(Basis):
         """Whether an infinite λ just zeroes some coefficients, and so can be taken literally."""
         pairs = zip(self._roots, self.matrices, strict=True)
         return all(len(root) == np.count_nonzero(penalty.diagonal()) for root, penalty in pairs)
+
+    def rigid(self, balance: Sequence[Floats]) -> Floats:
+        """Return the log weights that stand for infinite ones.
+
+        `balance` has the weight at which each penalty matches the data, on each of its columns.
+        """
+        above = _RIGID if self.has_exact_limits else _STIFF
+        return np.log([ratios.max() + 1e-300 for ratios in balance]) + above
+
+    def hyperprior(self, log_weights: Floats) -> tuple[float, Floats, Floats]:
+        """Return -2 log prior for its `tied` log weights, with the gradient and the Hessian.
+
+        It must depend only on their differences.
+        """
+        return 0.0, np.zeros(self.tied), np.zeros((self.tied,) * 2)
 
     def _graded(self, log_weights: Floats) -> tuple[Floats, list[Floats], Floats]:
         """Return a rotation, the weighted penalties after it, and the Cholesky root of their sum.
@@ -238,13 +277,25 @@ class PenalisedBasis(Basis):
 
     def ranks(self, log_weights: Floats) -> Floats:
         """Return each tr(S⁻¹S_k): the number of functions that each penalty answers for."""
+        if len(log_weights) == 1:
+            return np.array([float(self.size)])
         return np.array([*map(np.trace, self.split(log_weights, np.eye(self.size)))])
+
+    def limits(self, is_infinite: Sequence[bool]) -> list[str]:
+        """Return what the curve is, for each estimated λ that `is_infinite` and deserves a word."""
+        pairs = zip(self.penalty_names, is_infinite, strict=True)
+        return [self.describe_limit(name) for name, is_at_limit in pairs if is_at_limit]
 
     def describe_limit(self, penalty: str) -> str:
         """Return what the curve is when that penalty's λ is infinite."""
         if len(self.penalties) > 1:
             return f"as smooth as its penalty {penalty!r} can make it"
         return _LIMIT_SHAPES.get(self.order, "a polynomial")
+
+
+def moves_on_average(changes: Floats) -> bool:
+    """Say whether some changes, in standard errors, matter to a basis that is costly to enlarge."""
+    return bool(np.mean(changes**2) >= _SETTLED_ON_AVERAGE**2)
 
 
 def _root(penalty: Floats) -> Floats:

@@ -92,11 +92,12 @@ class SmoothingSpline(PenalisedBasis):
     def _standard(self, t: Floats) -> Floats:
         return (t - self.knots[0]) / self._span
 
-    def _evaluate(self, x: Floats, derivative: int) -> Sparse:
+    def standard_values(self, x: Floats, derivative: int) -> Sparse:
+        """Do as `evaluate` does, on the rescaled t."""
         return side_by_side([level.evaluate(x, derivative) for level in self._levels])
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        values = self._evaluate(self._standard(t), derivative)
+        values = self.standard_values(self._standard(t), derivative)
         return values / self._span**derivative if derivative else values
 
     @cached_property
@@ -104,7 +105,7 @@ class SmoothingSpline(PenalisedBasis):
         """The integrals of the products of the functions' p-th derivatives, on the rescaled t."""
         order = self.roughness_order
         nodes, weights = gauss_rule(self._x, order)  # exact for a squared p-th derivative
-        root = self._evaluate(nodes, order)
+        root = self.standard_values(nodes, order)
         root.data *= np.repeat(np.sqrt(weights), np.diff(root.indptr))
         if self.size > _FEW_FUNCTIONS:
             return root.T.tocsr() @ root

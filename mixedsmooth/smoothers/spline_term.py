@@ -1,6 +1,5 @@
-"""The term s(): a smoothing spline, which may be cyclic."""
+"""The term s(): a smoothing spline, which may be cyclic, adaptive or shrinking."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
-from mixedsmooth.options import require_choice, require_number
-from mixedsmooth.smoothers.basis import Basis
+from mixedsmooth.options import require_choice, require_flag, require_number
+from mixedsmooth.smoothers.adaptive import FEWEST_VALUES, adaptive_spline
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 from mixedsmooth.smoothers.cyclic import CyclicSpline, phases
 from mixedsmooth.smoothers.knots import (
     KNOT_AT_EACH_UP_TO,
@@ -19,8 +19,11 @@ from mixedsmooth.smoothers.knots import (
     by_resolution,
     first_count,
 )
+from mixedsmooth.smoothers.shrunk import ShrunkSpline
 from mixedsmooth.smoothers.spline import SmoothingSpline
-from mixedsmooth.smoothers.term import SmoothTerm, is_positive, require_smoothing
+from mixedsmooth.smoothers.term import SmoothTerm, is_positive
+
+_MOST_DENSE = 1_000  # knots, for a curve whose penalties are worked out as dense matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +37,12 @@ class Spline(SmoothTerm):
     edf: float | None = None
     period: float | None = None
     meet: float | None = None
+    adaptive: bool = False
+    shrink: bool = False
 
     def __post_init__(self) -> None:
         self._make_whole("order", 1, 5)
-        if self.lam is not None and self.edf is not None:
-            raise InputError(f"{self.label} has both lam and edf. Each fixes the other: give one.")
-        if self.lam is not None:
-            require_smoothing(f"lam of {self.label}", self.lam)
-        if self.edf is not None:
-            require_number(f"edf of {self.label}", self.edf, math.isfinite, "a number")
+        self._check_smoothness()
         if self.period is not None:
             wanted = "a positive number, in the units of t; dates count in days"
             require_number(f"period of {self.label}", self.period, is_positive, wanted)
@@ -52,6 +52,18 @@ class Spline(SmoothTerm):
             self._make_whole("knots", self.order + 1, MOST_KNOTS)
         else:
             object.__setattr__(self, "knots", self._positions())
+        for option in ("adaptive", "shrink"):
+            require_flag(f"{option} of {self.label}", getattr(self, option))
+            if getattr(self, option) and (self.lam is not None or self.edf is not None):
+                raise InputError(
+                    f"With {option}=True, {self.label} has several penalties, which one lam or edf "
+                    "cannot set. Leave it out, or fix each of them with smoothing=."
+                )
+        if self.adaptive and self.period is not None:
+            raise InputError(
+                f"{self.label} cannot be both adaptive and cyclic. Leave out one, or fit an "
+                "adaptive curve in the time within the period."
+            )
 
     def _positions(self) -> Floats:
         """Return the knots that were given as a list, sorted and without repeats."""
@@ -82,9 +94,33 @@ class Spline(SmoothTerm):
         return isinstance(self.knots, str) and self.knots == "auto"
 
     def is_refined(self, distinct: Floats) -> bool:
-        return self.is_auto() and len(distinct) > KNOT_AT_EACH_UP_TO
+        return self.is_auto() and (self.adaptive or len(distinct) > KNOT_AT_EACH_UP_TO)
 
     def basis(self, label: str, distinct: Floats, clusters: int) -> Basis:
+        knots = self._knots(label, distinct)
+        if self.period is not None:  # it has no polynomial but the constant, so nothing to shrink
+            return CyclicSpline(knots, self.order, self.period)
+        has_polynomial = self.shrink and self.order > 1
+        if (self.adaptive or has_polynomial) and not self.is_auto() and len(knots) > _MOST_DENSE:
+            raise InputError(
+                f"With adaptive=True or shrink=True, {label} may have {_MOST_DENSE:,} knots, and "
+                f"not {len(knots):,}. Leave out knots."
+            )
+        if self.adaptive and len(knots) < FEWEST_VALUES:
+            what = f"distinct values of {self.variable}" if self.is_auto() else "knots"
+            raise InputError(
+                f"An adaptive curve needs at least {FEWEST_VALUES} {what}, and {label} has "
+                f"{len(knots)}. Leave out adaptive{'' if self.is_auto() else ' or knots'}."
+            )
+        spline: PenalisedBasis = (
+            adaptive_spline(knots, self.order, not self.is_auto())
+            if self.adaptive
+            else SmoothingSpline(knots, self.order)
+        )
+        return ShrunkSpline(spline, distinct) if has_polynomial else spline
+
+    def _knots(self, label: str, distinct: Floats) -> Floats:
+        """Return the first knots or, for an adaptive curve that chooses its own, all it may use."""
         if len(distinct) <= self.order:
             lower = f", lower its order to {len(distinct) - 1}" if len(distinct) > 1 else ""
             within = "" if self.period is None else " within its period"
@@ -92,7 +128,7 @@ class Spline(SmoothTerm):
                 f"{label} needs at least {self.order + 1} distinct values of {self.variable}"
                 f"{within}, and has {len(distinct)}. Use an ordinary term{lower}, or leave it out."
             )
-        if self.is_refined(distinct):
+        if self.is_refined(distinct) and not self.adaptive:
             knots = by_resolution(distinct, first_count(len(distinct)), self.order)
         elif isinstance(self.knots, str):
             knots = distinct
@@ -114,6 +150,4 @@ class Spline(SmoothTerm):
                     f"The knots of {label} lie outside its data, which run from {distinct[0]:g} "
                     f"to {distinct[-1]:g}. Give them in the same units; dates count in days."
                 )
-        if self.period is not None:
-            return CyclicSpline(knots, self.order, self.period)
-        return SmoothingSpline(knots, self.order)
+        return knots

@@ -5,8 +5,9 @@ product makes both penalties diagonal at once, which gives every determinant in 
 design keeps the sparse basis.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +20,12 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import from_dense, row_kronecker, side_by_side
 from mixedsmooth.options import require_choice
-from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
+from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials, moves_on_average
 from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.wiener import gauss_rule
 
-_SETTLED = 0.1  # of the standard error, as a root mean square over the data
 _MOST_FUNCTIONS = 1_000
 _FIRST_KNOTS, _MOST_KNOTS = 8, 40  # in each margin
 
@@ -39,38 +39,59 @@ class Bilinear(Polynomials):
         return np.column_stack([np.ones(len(t)), t, t.prod(axis=1)])
 
 
-class _Margin:
-    """A line and a spline in one variable.
+class Margin:
+    """A line and a spline in one variable. The first `free` of its functions are not penalised.
 
     Attributes
     ----------
     gram, penalty : integrals over the knots' range, taken as one unit long
     modes, undone : the functions that make both diagonal, as columns, and that matrix's inverse
     roughness : of each mode
-    logdets : of `gram`, and of its block for the line
+    logdets : of `gram`, and of its block for the free functions
     """
+
+    free = 2
 
     def __init__(self, knots: Floats) -> None:
         self._spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
-        self.knots, self._middle = knots, (knots[0] + knots[-1]) / 2
+        self.knots, self.centre, free = knots, (knots[0] + knots[-1]) / 2, self.free
+        self._mixes, self.penalty = (
+            self._combinations(),
+            np.pad(self._spline.penalty.toarray(), (2, 0)),
+        )
+        if self._mixes is not None:
+            self.penalty = self._mixes.T @ self.penalty @ self._mixes
         nodes, weights = gauss_rule(knots, 4)
         values = self.evaluate(nodes).toarray()
         self.gram = values.T @ (values * weights[:, None]) / self.span
-        self.penalty = np.pad(self._spline.penalty.toarray(), (2, 0))
         # Triangular factors keep exact zeros, so that a huge weight never leaks onto the line.
         root = cholesky(self.gram)
-        self.logdets = 2 * np.cumsum(np.log(root.diagonal()))[[-1, 1]]
-        inverse = solve_triangular(root, np.eye(len(root)))
-        prior = root[2:, 2:] @ np.linalg.solve(self.penalty[2:, 2:], root[2:, 2:].T)
+        self.logdets = 2 * np.cumsum(np.log(root.diagonal()))[[-1, free - 1]]
+        inverse, bends = solve_triangular(root, np.eye(len(root))), np.s_[free:, free:]
+        prior = root[bends] @ np.linalg.solve(self.penalty[bends], root[bends].T)
         turn = np.eye(len(root))
-        variances, turn[2:, 2:] = eigh(prior)
+        variances, turn[bends] = eigh(prior)
         self.modes, self.undone = inverse @ turn, turn.T @ root
-        self.roughness = np.pad(1 / np.maximum(variances, 1e-15 * variances[-1]), (2, 0))
+        self.roughness = np.pad(1 / np.maximum(variances, 1e-15 * variances[-1]), (free, 0))
+
+    def with_knots(self, knots: Floats) -> "Margin":
+        """Return a margin of the same kind on other knots."""
+        return Margin(knots)
+
+    def _combinations(self) -> Sparse | None:
+        """Return its functions as combinations of the `plain` ones, unless they are those."""
+        return None
+
+    def plain(self, t: Floats) -> Sparse:
+        """Return the constant, the line and the spline's functions at `t`."""
+        line = np.column_stack([np.ones(len(t)), (t - self.centre) / self.span])
+        return side_by_side([from_dense(line), self._spline.evaluate(t)])
 
     def evaluate(self, t: Floats) -> Sparse:
-        """Return the constant, the line and the spline's functions at `t`."""
-        line = np.column_stack([np.ones(len(t)), (t - self._middle) / self.span])
-        return side_by_side([from_dense(line), self._spline.evaluate(t)])
+        """Return its functions at `t`."""
+        if self._mixes is None:
+            return self.plain(t)
+        return (self.plain(t) @ self._mixes).sorted_indices()
 
 
 class TensorSpline(PenalisedBasis):
@@ -79,26 +100,27 @@ class TensorSpline(PenalisedBasis):
     `margins` has one for each variable, and `names` their names.
     """
 
-    order, degree, has_exact_limits = 4, 0, True
+    degree, has_exact_limits = 0, True
 
-    def __init__(self, margins: Sequence[_Margin], names: Sequence[str]) -> None:
+    def __init__(self, margins: Sequence[Margin], names: Sequence[str]) -> None:
         self.knots, self._names = [margin.knots for margin in margins], names
-        self._margins = first, second = margins
+        self.margins = first, second = margins
+        self.order = max(first.free * second.free, 2)  # the constant is always one of them
         roughness = np.array(np.meshgrid(first.roughness, second.roughness, indexing="ij"))
         self._kept = kept = np.flatnonzero(roughness.any(axis=0))
         self.size, self._roughness = len(kept), roughness.reshape(2, -1)[:, kept]
         self.units = (second.span / first.span**3, first.span / second.span**3)
-        # log|Gram matrix| of the products, less that of the four that are left unpenalised.
+        # log|Gram matrix| of the products, less that of those that are left unpenalised.
         whole = np.array([len(second.gram), len(first.gram)])
-        logdets = np.array([margin.logdets for margin in self._margins])
-        self._volume = float(whole @ logdets[:, 0] - 2 * logdets[:, 1].sum())
+        logdets = np.array([margin.logdets for margin in self.margins])
+        self._volume = float(whole @ logdets[:, 0] - first.free * logdets[:, 1].sum())
 
     def _product(self, left: Floats, right: Floats) -> Floats:
         return np.kron(left, right).take(self._kept, axis=0).take(self._kept, axis=1)
 
     @cached_property
     def matrices(self) -> list[Sparse]:
-        first, second = self._margins
+        first, second = self.margins
         pairs = (first.penalty, second.gram), (first.gram, second.penalty)
         return [from_dense(self._product(*pair)) for pair in pairs]
 
@@ -113,7 +135,7 @@ class TensorSpline(PenalisedBasis):
         return Bilinear(t, self.order)
 
     def evaluate(self, t: Floats, derivative: int = 0) -> Sparse:
-        left, right = (margin.evaluate(x) for margin, x in zip(self._margins, t.T, strict=True))
+        left, right = (margin.evaluate(x) for margin, x in zip(self.margins, t.T, strict=True))
         return row_kronecker(left, right, self._kept)
 
     @property
@@ -128,11 +150,11 @@ class TensorSpline(PenalisedBasis):
         return float(np.log(self._precisions(log_weights).sum(axis=0)).sum() + self._volume)
 
     def independent(self, log_weights: Floats) -> tuple[Floats, Floats]:
-        modes = self._product(*(margin.modes for margin in self._margins))
+        modes = self._product(*(margin.modes for margin in self.margins))
         return modes, 1 / self._precisions(log_weights).sum(axis=0)
 
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
-        (first, second), precisions = self._margins, self._precisions(log_weights)
+        (first, second), precisions = self.margins, self._precisions(log_weights)
         on_modes = self._on_both(first.undone, second.undone, coefficients)
         shares = precisions / precisions.sum(axis=0)
         return [self._on_both(first.modes, second.modes, (on_modes.T * s).T) for s in shares]
@@ -148,9 +170,9 @@ class TensorSpline(PenalisedBasis):
         return f"straight in {penalty}"
 
     def _with_knots(self, knots: Sequence[Floats]) -> "TensorSpline":
-        pairs = zip(self._margins, knots, strict=True)
-        margins = [old if new is old.knots else _Margin(new) for old, new in pairs]
-        return TensorSpline(margins, self._names)
+        pairs = zip(self.margins, knots, strict=True)
+        margins = [old if new is old.knots else old.with_knots(new) for old, new in pairs]
+        return type(self)(margins, self._names)
 
     def coarser(self) -> Basis:
         if self.size <= 4 * _FIRST_KNOTS**2:
@@ -174,7 +196,7 @@ class TensorSpline(PenalisedBasis):
         return self.order + self.size > _MOST_FUNCTIONS / 1.5 and bool(self._finer_knots(distinct))
 
     def has_moved(self, changes: Floats) -> bool:
-        return bool(np.mean(changes**2) >= _SETTLED**2)
+        return moves_on_average(changes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +237,11 @@ class Tensor(SmoothTerm):
                 knots.append(at_quantiles(values, count))
             else:
                 knots.append(by_resolution(values, _FIRST_KNOTS, 2))
-        return TensorSpline(
-            [*map(_Margin, knots)], [single_column(text) or text for text in self.variables]
-        )
+        return self.surface(knots, distinct, [single_column(v) or v for v in self.variables])
+
+    def surface(self, knots: list[Floats], distinct: Floats, names: list[str]) -> TensorSpline:
+        """Return the basis with those knots in each margin."""
+        return TensorSpline([*map(Margin, knots)], names)
+
+    def with_room_for(self, size: int) -> SmoothTerm:
+        return replace(self, knots=math.isqrt(size) + 2)

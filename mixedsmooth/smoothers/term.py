@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.data.column_names import single_column
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.options import require_number
 from mixedsmooth.smoothers.basis import Basis
 
@@ -77,6 +78,10 @@ class SmoothTerm(_CommonOptions, ABC):
         """Return the spline that takes this term's place in a pilot fit, if it needs one."""
         return None
 
+    def with_room_for(self, size: int) -> "SmoothTerm":
+        """Return the term for a surface with about `size` functions, whatever its data."""
+        return self
+
     def holding(self, smoothness: float) -> "SmoothTerm":
         """Return the term for a value of `smoothing=`, which may decide its columns."""
         return self
@@ -88,6 +93,15 @@ class SmoothTerm(_CommonOptions, ABC):
     def require_selector(self, select: str) -> None:
         """Refuse one of its `selectors` that its options rule out."""
         return
+
+    def _check_smoothness(self) -> None:
+        """Refuse a `lam` or an `edf` that is no valid number, or both together."""
+        if self.lam is not None and self.edf is not None:
+            raise InputError(f"{self.label} has both lam and edf. Each fixes the other: give one.")
+        if self.lam is not None:
+            require_smoothing(f"lam of {self.label}", self.lam)
+        if self.edf is not None:
+            require_number(f"edf of {self.label}", self.edf, math.isfinite, "a number")
 
     def _require_whole(self, option: str, value: object, low: int, high: int) -> int:
         option = f"{option} of {self.label}"

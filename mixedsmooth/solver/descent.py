@@ -53,6 +53,8 @@ class _Point:
         self.position, self._splines = position, splines
         self.solution = start.at(splines.log_weights(position))
         self.value, self._slopes = criterion.derivatives(self.solution)
+        cost, *self._of_prior = splines.hyperprior(position)
+        self.value += cost
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("the criterion has no value")
 
@@ -61,4 +63,4 @@ class _Point:
         free, chain = self._splines.free, self._splines.chain(self.position)
         gradient = chain * self._slopes.gradient[free]
         hessian = self._slopes.hessian[np.ix_(free, free)] * np.outer(chain, chain)
-        return gradient, hessian + np.diag(gradient)
+        return gradient + self._of_prior[0], hessian + np.diag(gradient) + self._of_prior[1]

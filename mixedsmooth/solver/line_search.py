@@ -80,7 +80,16 @@ def rescan(
 
     Where the criterion has a spectral form, all the scans start from one solution.
     """
-    system, in_turn = solution.system, list(indices)
+    system = solution.system
+    for _, own in system.tied:
+        # Tied weights move as one, and only while they are equal. Newton's method parts them.
+        tied = np.arange(own.start, own.stop)
+        if len(set(solution.log_weights[own])) == 1 and np.isin(tied, indices).all():
+            line: Line = TiedLine(solution, own)
+            position, gain = line.scan(partial(line.values, criterion), only_lower)
+            solution = line.at(position) if gain > margin else solution
+        indices = np.setdiff1d(indices, tied)
+    in_turn = list(indices)
     spectral = [k for k in indices if _suits_spectrum(system, system.penalties[k])]
     if criterion.has_spectral_form and spectral:
         with suppress(np.linalg.LinAlgError):
@@ -101,7 +110,8 @@ def near_misses(
 ) -> list[Floats]:
     """Return the log weights of the best few fits with one much rougher curve, `within` of this."""
     here, misses = criterion(solution), []
-    for index in indices if len(indices) <= _MOST_LINES else ():
+    untied = [index for index in indices if not solution.system.penalties[index].is_tied]
+    for index in untied if len(untied) <= _MOST_LINES else ():
         line = Line(solution, index)
         with suppress(np.linalg.LinAlgError):
             rougher = line.at(line.well_below)
@@ -272,3 +282,20 @@ class Line:
         step = self._stride / 3
         steps = np.arange(np.floor((low - here) / step), (self._stiff + 4 - here) / step)
         return sorted({*(here + step * steps), self.position})
+
+
+class TiedLine(Line):
+    """The solutions as several penalties, which have one log weight, vary together."""
+
+    def __init__(self, solution: Solution, indices: slice) -> None:
+        super().__init__(solution, indices.start)
+        ranges, self._indices = solution.equations.ranges, indices
+        self._stiff, self._slack = (
+            np.logaddexp.reduce(ranges.stiff[indices]),
+            ranges.slack[indices].min(),
+        )
+
+    def at(self, position: float) -> Solution:
+        log_weights: Floats = self._solution.log_weights.copy()
+        log_weights[self._indices] = position
+        return self._solution.at(log_weights)

@@ -23,6 +23,11 @@ class Penalty:
         """The penalty's matrix on its `columns`."""
         return self.basis.matrices[self.place]
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether it is one of its basis's `tied` penalties."""
+        return self.place < self.basis.tied
+
     @cached_property
     def diagonal(self) -> Floats:
         """The diagonal of the penalty's matrix."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
-from mixedsmooth.solver.system import Solution
+from mixedsmooth.solver.system import Solution, System
 
 _ZERO_VARIANCE = 1e-25
 
@@ -15,14 +15,17 @@ class SplineVariances:
     A penalty's parameter is log(1 + τ/τ₀), with τ the inverse of its weight and τ₀ the value
     that gives it about one degree of freedom. A straight line is then the bound at zero, which
     Newton's method reaches in a step, and not a point at infinity. At the bound, τ/τ₀ is `least`.
+
+    A basis's `tied` penalties move on the scale of their log weights, up to the rigid one.
     """
 
     def __init__(self, start: Solution, free: Ints, least: float = _ZERO_VARIANCE) -> None:
-        self._held, self.free = start.log_weights, free
+        self._held, self.free, self._start = start.log_weights, free, start
         self._knee, self._least, self.box = np.empty(0), np.empty(0), Box.empty()
         if len(free):
             ranges = start.equations.ranges
-            self._knee = knee = ranges.stiff[free]
+            is_tied = [penalty.is_tied for penalty in start.system.penalties]
+            self._knee = knee = np.where(is_tied, start.equations.rigid, ranges.stiff)[free]
             self._least = np.maximum(np.exp(knee - start.equations.rigid[free]), least)
             here = np.log1p(np.maximum(np.exp(knee - start.log_weights[free]) - self._least, 0.0))
             self.box = Box(here, np.zeros(len(free)), np.maximum(knee - ranges.floor[free], 1.0))
@@ -40,8 +43,26 @@ class SplineVariances:
         """Return the derivative of each free log weight in its parameter."""
         return -np.exp(position) / (np.expm1(position) + self._least)
 
+    def hyperprior(self, position: Floats) -> tuple[float, Floats | float, Floats | float]:
+        """Return the `hyperprior` there, with its gradient and Hessian in the parameters."""
+        system = self._start.system
+        if not (len(self.free) and system.tied):
+            return 0.0, 0.0, 0.0
+        log_weights = np.minimum(self.log_weights(position), self._start.equations.rigid)
+        value, gradient, hessian = hyperprior(system, log_weights)
+        return value, -gradient[self.free], hessian[np.ix_(self.free, self.free)]
+
     def with_limits(self, position: Floats) -> Floats:
         """Return every penalty's log weight, with each that is at its bound made infinite."""
         log_weights = self.log_weights(position)
         log_weights[self.free[position <= _ZERO_VARIANCE]] = np.inf
         return log_weights
+
+
+def hyperprior(system: System, log_weights: Floats) -> tuple[float, Floats, Floats]:
+    """Return what a search adds to -2 log likelihood for tied weights, with two derivatives."""
+    value, gradient, hessian = 0.0, np.zeros(len(log_weights)), np.zeros((len(log_weights),) * 2)
+    for basis, own in system.tied:
+        cost, gradient[own], hessian[own, own] = basis.hyperprior(log_weights[own])
+        value += cost
+    return value, gradient, hessian

@@ -35,10 +35,6 @@ from mixedsmooth.solver.sums import Sums
 _ALWAYS_DENSE = 400
 # A sparse pattern holds the whole block of a basis up to this size, for `Solution.block_inverse`.
 _LARGEST_WHOLE_BLOCK = 300
-# An infinite weight is this far, in logarithms, above the data's: it zeroes the coefficients.
-_RIGID = 90.0
-# Any further, and rounding error in a singular penalty would reach what it leaves free.
-_STIFF = 18.0
 _LEAST_BY_DIFFERENCE = 0.01  # degrees of freedom
 
 
@@ -68,6 +64,7 @@ class System:
         # For each penalised basis, its first penalty and the places of them all.
         firsts = [(k, penalty) for k, penalty in enumerate(penalties) if penalty.place == 0]
         self.blocks = [(first, slice(k, k + len(first.basis.units))) for k, first in firsts]
+        self.tied = [(p.basis, slice(k, k + p.basis.tied)) for k, p in firsts if p.is_tied]
         self.n_fixed = self.n_mean - sum(first.basis.size for first, _ in self.blocks)
         design.sum_duplicates()  # which also puts each row's columns in order
         if len(layout.loose):
@@ -213,8 +210,8 @@ class Equations:
     @cached_property
     def rigid(self) -> Floats:
         """The log weights that stand for infinite ones."""
-        above = [_RIGID if p.basis.has_exact_limits else _STIFF for p in self.system.penalties]
-        return np.log([ratios.max() + 1e-300 for ratios in self.balance]) + above
+        each = [first.basis.rigid(self.balance[places]) for first, places in self.system.blocks]
+        return np.concatenate([np.empty(0), *each])
 
     @cached_property
     def limiting_edf(self) -> Floats:
