@@ -28,7 +28,7 @@ def _serial(size: int):
         clusters = int(rows / size / 0.9) + 1
         data, shocks = _frame(rng, clusters * size, size), rng.normal(size=(clusters, size + 50))
         errors = signal.lfilter([1, 0.4], [1, -0.7, 0.15], shocks)[:, 50:].ravel()
-        data = data.eval("eta = eta + t").eval("y = eta + @errors")
+        data = data.assign(eta=data["eta"] + data["t"], y=data["eta"] + data["t"] + errors)
         return data.iloc[np.sort(rng.choice(len(data), rows, replace=False))]
 
     return sample

@@ -131,7 +131,7 @@ class _Recursion(Correlation):
             )
         self._step = int(np.gcd.reduce(np.rint(gaps).astype(np.int64)))
         self._count_steps(series)
-        if (longest := int(self._steps.max())) < spec.p + spec.q:
+        if (longest := self._longest) < spec.p + spec.q:
             raise InputError(
                 f"ARMA has {spec.p + spec.q} coefficients, but no series spans more than "
                 f"{longest} lag{'s' * (longest > 1)} of {spec.time!r}. Lower p or q."
@@ -152,29 +152,24 @@ class _Recursion(Correlation):
     def _count_steps(self, series: Series) -> None:
         self.groups, self.order = series.groups, series.times
         self._steps = np.rint((series.times - series.times[series.first]) / self._step)
+        self._longest = int(self._steps.max())
 
     def on(self, table: Table, clusters: Groups) -> Correlation:
         other = copy.copy(self)
         other._count_steps(Series(self._spec, table, clusters))
         return other
 
-    def _raised(self, parameters: Floats, exponents: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return F, g and some sorted powers of F, at each of the `stepped` parameters."""
-        recursions, first = _state_space(self._spec.p, tuple(parameters))
-        return recursions, first, _matrix_powers(recursions, exponents)
-
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
-        distinct, places = _tabulated(lags_within(self._steps[rows]))
-        _, first, powers = self._raised(parameters, distinct[1:] - 1)
-        later = np.einsum("phk,pk->ph", powers[:, :, 0], first)
-        value, *changes = with_slopes(np.pad(later, ((0, 0), (1, 0)), constant_values=1.0))
-        return value[places], (change[places] for change in changes)
+        distinct, places = _tabulated(lags_within(self._steps[rows]), self._longest)
+        value, *changes = _correlations(self._spec.p, tuple(parameters), distinct.tobytes())
+        return value.take(places), (change.take(places) for change in changes)
 
     def links(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         gaps = np.diff(self._steps[rows], prepend=0.0)
         gaps[starts[:-1]] = 1.0
-        distinct, places = _tabulated(gaps - 1)
-        recursions, first, powers = self._raised(parameters, distinct)
+        distinct, places = _tabulated(gaps - 1, int(gaps.max()) - 1)
+        recursions, first = _state_space(self._spec.p, tuple(parameters))
+        powers = _matrix_powers(recursions, distinct)
         shape = powers.shape[:2]
         decay, right = powers @ recursions[:, None], first[:, None].repeat(shape[1], axis=1)
         parts = [np.ones((*shape, 1)), powers[:, :, 0], decay.reshape(*shape, -1), right]
@@ -217,11 +212,11 @@ class _Recursion(Correlation):
         return [f"One lag is {self._step} in {self._spec.time}."] if self._step > 1 else []
 
 
-def _tabulated(lags: Floats) -> tuple[Ints, Ints]:
+def _tabulated(lags: Floats, longest: int) -> tuple[Ints, Ints]:
     """Return sorted whole numbers from zero that include the `lags`, and each lag's place there."""
     whole = lags.astype(np.int64)
-    if (longest := whole.max()) <= _SHORT_TABLE:
-        return np.arange(longest + 1), whole
+    if longest <= _SHORT_TABLE:
+        return np.arange(longest + 1, dtype=np.int64), whole
     distinct = np.union1d(whole, [0])
     return distinct, np.searchsorted(distinct, whole)
 
@@ -233,6 +228,15 @@ def _coefficients(p: int, parameters: Floats) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=8)  # a pass asks for the same ones in each batch of clusters
+def _correlations(p: int, parameters: tuple[float, ...], lags: bytes) -> Floats:
+    """Return the correlations at some `_tabulated` lags, and then their derivatives, as rows."""
+    recursions, first = _state_space(p, parameters)
+    powers = _matrix_powers(recursions, np.frombuffer(lags, np.int64)[1:] - 1)
+    later = np.einsum("phk,pk->ph", powers[:, :, 0], first)
+    return with_slopes(np.pad(later, ((0, 0), (1, 0)), constant_values=1.0))
+
+
+@lru_cache(maxsize=8)
 def _state_space(p: int, parameters: tuple[float, ...]) -> tuple[Floats, Floats]:
     """Return F and g at each of the `stepped` parameters.
 

@@ -16,20 +16,22 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg import series
 
 _LARGEST_POWER = 10.0
-_SETTLED = 1e-7  # a root mean square change in the logs of the fitted values
+_SETTLED = 1e-6  # a root mean square change in the logs of the fitted values
 _SMALLEST = 1e-8  # of the typical response, for a fitted value that passes through zero
 
 
 class PowerErrors(Errors):
     """Some `errors`, with each row's deviation times |fitted value / typical size|^power.
 
-    The power, unless it is fixed, is the last working parameter. To begin with every fitted value
-    is the typical size of the `response`, so the first fit has no variance function.
+    The power, unless it is fixed, is the last working parameter. The first fitted values are
+    any rough `means`. With none, the first fit has no variance function.
     """
 
     follows_mean = True
 
-    def __init__(self, errors: Errors, power: bool | float, response: Floats) -> None:
+    def __init__(
+        self, errors: Errors, power: bool | float, response: Floats, means: Floats | None
+    ) -> None:
         self._errors, self._power, self._own = errors, power, slice(len(errors.box))
         self.groups, self.order, self.has_series = errors.groups, errors.order, errors.has_series
         self.notes, self.box = errors.notes, errors.box
@@ -39,6 +41,8 @@ class PowerErrors(Errors):
         # A variance that the user fixed is that at a fitted value of one.
         self._unit = self._typical if errors.rescaled(errors.box.start, 1.0) is not None else 1.0
         self._logs = self._logs_of(np.full(len(response), self._typical))
+        if means is not None and np.all(means * means[0] > 0):
+            self._logs = self._logs_of(means)
         self._last_change: Floats | None = None
         self._relaxation = 1.0
 

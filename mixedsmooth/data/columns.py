@@ -158,6 +158,9 @@ def rank_of_values(values: Floats) -> Ints:
 def distinct_values(values: Floats) -> Floats:
     """Return the sorted values or points. Values that differ only by rounding count as one."""
     if values.ndim > 1:
+        ordered = values.take(np.argsort(values[:, 0]), axis=0)
+        if np.all(ordered[1:, 0] > ordered[:-1, 0]):  # then the first column alone orders them
+            return ordered
         ordered = values[np.lexsort(values.T[::-1])]
         return ordered[np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))[: len(values)]]
     distinct = np.unique(values)

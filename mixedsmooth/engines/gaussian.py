@@ -18,7 +18,12 @@ from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.power import PowerErrors
 from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.head_start import has_long_passes, starts_for
-from mixedsmooth.engines.likelihood import climb, maximise, onto_limits, searched_value
+from mixedsmooth.engines.likelihood import (
+    climb,
+    maximise,
+    onto_limits,
+    searched_value,
+)
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
@@ -89,7 +94,9 @@ class GaussianEngine(Engine):
         left = max(1 - sum(term.share for term in terms), 0.1)
         errors = model.covariance.bind(model.observed(residuals, weights, left))
         if (power := model.covariance.power) is not None:
-            errors = PowerErrors(errors, power, model.outcome)
+            errors = PowerErrors(
+                errors, power, model.outcome, None if terms else model.outcome - residuals
+            )
         self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
         self.box = self._layout.marginal.box
         self.parameters = self.box.start.copy()
@@ -98,8 +105,7 @@ class GaussianEngine(Engine):
             self.parameters[len(errors.box) :] = 0.0
         else:
             starts = starts_for(self.first_working(), self._design, residuals)
-            others = [np.append(own, starts[0][len(own) :]) for own in errors.other_starts()]
-            self.parameters, *self._other_starts = starts + others
+            self.parameters, *self._other_starts = starts
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""

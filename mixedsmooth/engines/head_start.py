@@ -1,5 +1,7 @@
 """Better starting variances for a Gaussian model, from the residuals of a rough fit of the mean."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixedsmooth.arrays import Floats
@@ -19,22 +21,27 @@ from mixedsmooth.solver.system import Equations, Solution, System
 _MANY_ROWS, _SAMPLE_ROWS, _SAMPLE_CLUSTERS = 10_000, 100_000, 100
 _LEAST_STRIDE, _MOST_STEPS, _MOST_PARAMETERS = 5, 8, 20
 _MANY_LEVELS, _AGREEMENT = 100, 0.1  # the second is a share of the residuals' variance
+_SAME_PEAK = 0.15  # in the working parameters
 _LEAST_SHARE = 0.02  # of the residuals' variance: a bound is a poor start, being often flat
 
 
 def starts_for(working: WorkingModel, design: Design, residuals: Floats) -> list[Floats]:
-    """Return the parameters from which to search: two sets, if there may well be two maxima."""
+    """Return the parameters from which to search: several sets, if there may be several maxima."""
     layout, model, plain = working.layout, working.engine.model, working.parameters
+    others = [np.append(own, plain[len(own) :]) for own in layout.marginal.errors.other_starts()]
     if layout.has_strata or len(layout.loose) or not 0 < len(plain) < _MOST_PARAMETERS:
-        return [plain]
+        return [plain, *others]
     if layout.has_level_sums and not any(term.curve for term in layout.marginal.terms):
         return _with_moments(layout.marginal, residuals)
     has_sample = len(model.clusters) >= _LEAST_STRIDE * _SAMPLE_CLUSTERS
-    return [
-        _by_likelihood(working, residuals)
-        if has_sample and has_long_passes(model, design)
-        else plain
-    ]
+    if not (has_sample and (others or has_long_passes(model, design))):
+        return [plain, *others]
+    starts: list[Floats] = []
+    for start in [plain, *others]:
+        end = _by_likelihood(working, start, residuals)
+        if all(np.abs(end - other).max() > _SAME_PEAK for other in starts):
+            starts.append(end)
+    return starts
 
 
 def has_long_passes(model: Model, design: Design) -> bool:
@@ -84,8 +91,9 @@ def _fitted_covariance(roots: Floats, weighted: Floats, between: Floats, scale: 
     return directions * np.clip(variances, _LEAST_SHARE, 1 / _LEAST_SHARE) @ directions.T
 
 
-def _by_likelihood(working: WorkingModel, residuals: Floats) -> Floats:
+def _by_likelihood(working: WorkingModel, start: Floats, residuals: Floats) -> Floats:
     """Take a few steps towards the maximum of the residuals' likelihood, in some clusters."""
+    working = replace(working, engine=working.engine.with_parameters(start), parameters=start)
     model, box = working.engine.model, working.engine.box
     stride = max(len(residuals) // _SAMPLE_ROWS, _LEAST_STRIDE)
     stride = min(stride, len(model.clusters) // _SAMPLE_CLUSTERS)

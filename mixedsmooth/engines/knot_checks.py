@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import fft
 
-from mixedsmooth.arrays import Floats, Ints
+from mixedsmooth.arrays import Floats
 from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.assembly import crossprod, from_dense, side_by_side
 from mixedsmooth.linalg.cholesky import Analysis
@@ -28,7 +28,7 @@ from mixedsmooth.solver.coupling import uncoupled_scores
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
 
-_BINS, _POINTS_PER_KNOT = 512, 8
+_BINS = 512
 _MEDIAN_OF_CHI_SQUARE = 0.455
 
 
@@ -73,20 +73,28 @@ def _binned_scores(
 
 
 def moves_on(
-    model: Model, design: Design, solution: Solution, bases: Mapping[Curve, Basis]
-) -> dict[Curve, Floats]:
-    """Return about how far each curve would move on a finer basis, at that basis's check points."""
-    grids = {
-        design.fixed.curves.index(curve): basis.spread(
-            curve.distinct, _POINTS_PER_KNOT * basis.size, basis.equivalent_order or 2
-        )
-        for curve, basis in bases.items()
+    model: Model, design: Design, solution: Solution, choices: Mapping[Curve, Sequence[Basis]]
+) -> dict[tuple[Curve, Basis], Floats]:
+    """Return about how far a curve would move on each finer basis that has a `grid`.
+
+    The moves are at that basis's check points.
+    """
+    offered = {
+        (c, basis): basis.grid(c.distinct) for c, bases in choices.items() for basis in bases
     }
-    sums = map_of(solution).sum(_scores_on_grids, model, grids) if grids else ()
+    grids = {pair: axes for pair, axes in offered.items() if axes}
+    wanted = [(design.fixed.curves.index(curve), axes) for (curve, _), axes in grids.items()]
+    sums = map_of(solution).sum(_scores_on_grids, model, wanted) if grids else ()
     return {
-        curve: _move(curve, basis, grid, totals, design, solution)
-        for (curve, basis), grid, totals in zip(bases.items(), grids.values(), sums, strict=True)
+        pair: _move(*pair, _nodes(axes), totals, design, solution)
+        for (pair, axes), totals in zip(grids.items(), sums, strict=True)
     }
+
+
+def _nodes(axes: Sequence[Floats]) -> Floats:
+    """Return the points of a grid, with the first axis the slowest."""
+    columns = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+    return np.column_stack(columns) if columns[1:] else columns[0]
 
 
 def _move(
@@ -99,7 +107,10 @@ def _move(
 ) -> Floats:
     """Smooth one curve's pseudo-observations on a `new` basis, from their totals on a grid."""
     places = design.penalties_of(curve)
-    part, points = design.penalised[places[0]], np.append(grid, new.check_points(curve.distinct))
+    part, points = (
+        design.penalised[places[0]],
+        np.concatenate([grid, new.check_points(curve.distinct)]),
+    )
     old = part.basis.evaluate(points)
     functions = side_by_side([from_dense(curve.polynomials.evaluate(points)), new.evaluate(points)])
     functions.sum_duplicates()
@@ -126,14 +137,23 @@ def _move(
 
 
 def _scores_on_grids(
-    fit: PenalisedMap, model: Model, grids: Mapping[int, Floats]
+    fit: PenalisedMap, model: Model, grids: Sequence[tuple[int, Sequence[Floats]]]
 ) -> tuple[Floats, ...]:
-    """Do as `_binned_scores` does, but share each row between the two nearest points of a grid."""
+    """Do as `_binned_scores` does, but share each row among the nearest points of a grid."""
     totals = []
-    for which, grid in grids.items():
-        t, scores, weights = _of_rows(fit, model.fixed.curves[which], grid[0])
-        totals.append(_linear_bins(grid, intervals_of(grid, t), t, scores, weights))
+    for which, axes in grids:
+        t, scores, weights = _of_rows(fit, model.fixed.curves[which], axes[0][0])
+        places = [_places(axis, x) for axis, x in zip(axes, np.atleast_2d(t.T), strict=True)]
+        count = len(axes[1]) if axes[1:] else 1
+        second = places[1] if axes[1:] else np.zeros(len(t))
+        totals.append(_linear_bins(places[0], second, len(axes[0]), count, scores, weights))
     return tuple(totals)
+
+
+def _places(axis: Floats, x: Floats) -> Floats:
+    """Return where each of `x` lies along an axis, counted in its intervals."""
+    lefts = intervals_of(axis, x)
+    return lefts + np.clip((x - axis[lefts]) / np.diff(axis)[lefts], 0.0, 1.0)
 
 
 def _of_rows(fit: PenalisedMap, curve: Curve, origin: float) -> tuple[Floats, Floats, Floats]:
@@ -151,12 +171,15 @@ def _of_rows(fit: PenalisedMap, curve: Curve, origin: float) -> tuple[Floats, Fl
 
 
 @compiled
-def _linear_bins(grid: Floats, lefts: Ints, t: Floats, scores: Floats, weights: Floats) -> Floats:
-    totals = np.zeros((2, len(grid)))
-    for row in range(len(t)):
-        left = lefts[row]
-        share = min(max((t[row] - grid[left]) / (grid[left + 1] - grid[left]), 0.0), 1.0)
-        for place, part in ((left + 0, 1 - share), (left + 1, share)):
-            totals[0, place] += part * scores[row]
-            totals[1, place] += part * weights[row]
+def _linear_bins(
+    first: Floats, second: Floats, height: int, width: int, scores: Floats, weights: Floats
+) -> Floats:
+    totals = np.zeros((2, height * width))
+    for row in range(len(first)):
+        down, across = int(first[row]), int(second[row])
+        for j in range(down, min(down + 2, height)):
+            for k in range(across, min(across + 2, width)):
+                part = (1 - abs(first[row] - j)) * (1 - abs(second[row] - k))
+                totals[0, j * width + k] += part * scores[row]
+                totals[1, j * width + k] += part * weights[row]
     return totals

@@ -14,7 +14,7 @@ from mixedsmooth.engines.engine import Iterate
 from mixedsmooth.engines.knot_checks import hiding_detail, moves_on
 from mixedsmooth.engines.request import Request
 from mixedsmooth.linalg import few_columns
-from mixedsmooth.linalg.assembly import crossprod
+from mixedsmooth.linalg.assembly import crossprod, dense_if_full
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.fixed import FixedPart
@@ -101,17 +101,15 @@ def add_knots(iterate: Iterate, request: Request) -> Refinement | None:
 
 
 def _worth_trying(iterate: Iterate, request: Request) -> dict[Curve, Sequence[Basis]]:
-    """Return the finer bases of each curve, unless it is a spline that passes the quick checks."""
+    """Return the finer bases of each curve, less any that a quick check finds would not move it."""
     model, design, solution = iterate.engine.model, iterate.design, iterate.solution
     growing = {curve: (basis, edf) for curve, basis, edf in _growing(design, solution)}
     choices = {curve: basis.finer(curve.distinct, edf) for curve, (basis, edf) in growing.items()}
-    splines = {c: bases[0] for c, bases in choices.items() if bases and bases[0].equivalent_order}
-    for curve, move in moves_on(model, design, solution, splines).items():
-        errors = _standard_errors(
-            curve, splines[curve].check_points(curve.distinct), design, solution
-        )
-        if not splines[curve].has_moved(move / errors):
-            del choices[curve]
+    splines = [c for c, bases in choices.items() if bases and bases[0].equivalent_order]
+    for (curve, basis), move in moves_on(model, design, solution, choices).items():
+        errors = _standard_errors(curve, basis.check_points(curve.distinct), design, solution)
+        if not basis.has_moved(move / errors):
+            choices[curve] = [other for other in choices[curve] if other is not basis]
     chosen = [curve for curve in splines if request.is_free(curve.label)]
     tempting = request.criterion(design).tempting_power
     for curve in hiding_detail(
@@ -192,8 +190,11 @@ def _standard_errors(curve: Curve, t: Floats, design: Design, solution: Solution
     is_own[0] = False
     removed = np.linalg.qr(curve.polynomials.evaluate(t)[:, ~is_own]).Q
     functions = design.curve_functions(curve, t, 0)
-    singly = np.arange(len(t), dtype=np.int32)[:, None]
-    variances = few_columns.project(functions, singly, covariance).ravel()
+    if isinstance(dense := dense_if_full(functions), np.ndarray):
+        variances = np.einsum("ij,ij->i", dense @ covariance, dense)
+    else:
+        singly = np.arange(len(t), dtype=np.int32)[:, None]
+        variances = few_columns.project(functions, singly, covariance).ravel()
     projections = crossprod(functions, removed)
     with_removed = covariance @ projections
     taken = 2 * (functions @ with_removed) - removed @ (projections.T @ with_removed)

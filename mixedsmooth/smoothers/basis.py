@@ -19,6 +19,7 @@ _SETTLED_ON_AVERAGE = 0.1  # of it, as a root mean square
 _RIGID = 90.0
 # Any further, and rounding error in a singular penalty would reach what it leaves free.
 _STIFF = 18.0
+_POINTS_PER_KNOT = 8
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 
 
@@ -172,6 +173,12 @@ class Basis(ABC):
     def check_points(self, distinct: Floats) -> Floats:
         """Return the points at which to compare its curve with that of a coarser basis."""
         return distinct[:: 1 + len(distinct) // 1_000]
+
+    def grid(self, distinct: Floats) -> list[Floats]:
+        """Return the axes of a grid on which the rows can be binned for a quick check, if any."""
+        if not self.equivalent_order:
+            return []
+        return [self.spread(distinct, _POINTS_PER_KNOT * self.size, self.equivalent_order)]
 
     def has_moved(self, changes: Floats) -> bool:
         """Say whether those changes at the `check_points`, in standard errors, matter."""

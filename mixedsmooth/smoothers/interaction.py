@@ -4,6 +4,7 @@ It is the tensor product of two centred margins. So at any value of one variable
 over the observed points' values of the other.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,10 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.smoothers.basis import Polynomials
+from mixedsmooth.smoothers.knots import at_quantiles
 from mixedsmooth.smoothers.tensor import Margin, Tensor, TensorSpline
+
+_POINTS_PER_INTERVAL = 3
 
 
 class Product(Polynomials):
@@ -42,7 +46,7 @@ class CentredMargin(Margin):
     free = 1
 
     def __init__(self, knots: Floats, values: Floats) -> None:
-        self._values = values
+        self._values, self.mean = values, float(values.mean())
         super().__init__(knots)
 
     def with_knots(self, knots: Floats) -> Margin:
@@ -50,7 +54,9 @@ class CentredMargin(Margin):
 
     def _combinations(self) -> Sparse:
         """Centre each B-spline by its neighbour and not by the constant, which keeps it local."""
-        means = self.plain(self._values).mean(axis=0)
+        values, count = self.spline.evaluate(self._values), len(self._values)
+        of_line = (self.mean - self.centre) / self.span
+        means = np.append([1.0, of_line], np.bincount(values.indices, values.data) / count)
         own = np.arange(1, len(means))
         others = np.where(own > 2, own - 1, 0)
         sizes = np.hypot(means[own], means[others])
@@ -63,16 +69,15 @@ class CentredMargin(Margin):
 class InteractionSpline(TensorSpline):
     """The penalised part of an interaction, on two of `CentredMargin`."""
 
-    @property
-    def _centres(self) -> Floats:
-        """The value of each variable at which its margin's line is zero."""
-        ends = [margin.evaluate(margin.knots[:1])[0, 0] for margin in self.margins]
-        return np.array(
-            [m.knots[0] - m.span * end for m, end in zip(self.margins, ends, strict=True)]
-        )
+    margins: Sequence[CentredMargin]
 
     def null_space(self, t: Floats) -> Polynomials:
-        return Product(t, self._centres)
+        return Product(t, np.array([margin.mean for margin in self.margins]))
+
+    def grid(self, distinct: Floats) -> list[Floats]:
+        return [
+            at_quantiles(knots, _POINTS_PER_INTERVAL * (len(knots) - 1) + 1) for knots in self.knots
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +85,9 @@ class Interaction(Tensor):
     """The term ti(): the part of a surface that s(t) + s(u) leaves out."""
 
     name = "ti"
+
+    def _first_count(self, points: int) -> int:
+        return max(super()._first_count(points), min(round(1.1 * points**0.25), 16))
 
     def surface(self, knots: list[Floats], distinct: Floats, names: list[str]) -> TensorSpline:
         return InteractionSpline([*map(CentredMargin, knots, distinct.T)], names)

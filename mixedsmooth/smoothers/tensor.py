@@ -53,11 +53,11 @@ class Margin:
     free = 2
 
     def __init__(self, knots: Floats) -> None:
-        self._spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
+        self.spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
         self.knots, self.centre, free = knots, (knots[0] + knots[-1]) / 2, self.free
         self._mixes, self.penalty = (
             self._combinations(),
-            np.pad(self._spline.penalty.toarray(), (2, 0)),
+            np.pad(self.spline.penalty.toarray(), (2, 0)),
         )
         if self._mixes is not None:
             self.penalty = self._mixes.T @ self.penalty @ self._mixes
@@ -85,13 +85,15 @@ class Margin:
     def plain(self, t: Floats) -> Sparse:
         """Return the constant, the line and the spline's functions at `t`."""
         line = np.column_stack([np.ones(len(t)), (t - self.centre) / self.span])
-        return side_by_side([from_dense(line), self._spline.evaluate(t)])
+        return side_by_side([from_dense(line), self.spline.evaluate(t)])
 
     def evaluate(self, t: Floats) -> Sparse:
         """Return its functions at `t`."""
         if self._mixes is None:
             return self.plain(t)
-        return (self.plain(t) @ self._mixes).sorted_indices()
+        values = self.plain(t) @ self._mixes
+        values.sort_indices()
+        return values
 
 
 class TensorSpline(PenalisedBasis):
@@ -117,6 +119,10 @@ class TensorSpline(PenalisedBasis):
 
     def _product(self, left: Floats, right: Floats) -> Floats:
         return np.kron(left, right).take(self._kept, axis=0).take(self._kept, axis=1)
+
+    @property
+    def penalty_names(self) -> list[str]:
+        return [*self._names]
 
     @cached_property
     def matrices(self) -> list[Sparse]:
@@ -236,8 +242,12 @@ class Tensor(SmoothTerm):
             if is_given:
                 knots.append(at_quantiles(values, count))
             else:
-                knots.append(by_resolution(values, _FIRST_KNOTS, 2))
+                knots.append(by_resolution(values, self._first_count(len(distinct)), 2))
         return self.surface(knots, distinct, [single_column(v) or v for v in self.variables])
+
+    def _first_count(self, points: int) -> int:
+        """Return how many knots each margin starts with."""
+        return _FIRST_KNOTS
 
     def surface(self, knots: list[Floats], distinct: Floats, names: list[str]) -> TensorSpline:
         """Return the basis with those knots in each margin."""

@@ -25,8 +25,8 @@ from mixedsmooth.smoothers.knots import KNOT_AT_EACH_UP_TO
 from mixedsmooth.smoothers.term import SmoothTerm
 
 _FIRST_SIZE, _MOST_SIZE = 50, 1_000
-_KNOTS_PER_FUNCTION = 2
-_FUNCTIONS_PER_DF, _FEWEST_PER_DF = 2.2, 1.6
+_KNOTS_PER_FUNCTION, _GROWTH = 1.5, 1.5
+_FUNCTIONS_PER_DF, _FEWEST_PER_DF = 1.7, 1.4
 _MOST_ENTRIES = 2**27  # of its columns, which are dense
 _UNLIKE = 25.0  # a ratio of the coordinates' spreads, which suggests that their units differ
 _RUN = 256  # rows whose distances to the knots stay in the processor's cache
@@ -55,7 +55,7 @@ class ThinPlateSpline(PenalisedBasis):
         self._centre, self._spreads = distinct.mean(axis=0), distinct.std(axis=0)
         self._radius = float(np.linalg.norm(self._spreads))
         self.units, points = (self._radius**-2,), self._standard(distinct)
-        wanted = _KNOTS_PER_FUNCTION * (size + self.order)
+        wanted = max(round(_KNOTS_PER_FUNCTION * (size + self.order)), 2 * _FIRST_SIZE)
         chosen, counts = _spread_knots(points, min(wanted, len(points)))
         self._knots, roots = points[chosen], np.sqrt(counts / len(points))[:, None]
         columns = roots * self._columns(self._knots)
@@ -130,18 +130,19 @@ class ThinPlateSpline(PenalisedBasis):
     def outgrown(self, distinct: Floats, edf: float) -> Basis | None:
         if self.size >= _FEWEST_PER_DF * edf:
             return None
-        larger = self._resized(distinct, max(_FUNCTIONS_PER_DF * edf, 1.6 * self.size))
+        larger = self._resized(distinct, max(_FUNCTIONS_PER_DF * edf, _GROWTH * self.size))
         return None if larger is self else larger
 
     def finer(self, distinct: Floats, edf: float) -> Sequence[Basis]:
-        larger = self._resized(distinct, 1.6 * self.size)
+        larger = self._resized(distinct, _GROWTH * self.size)
         return [] if larger is self else [larger]
 
     def has_run_out(self, distinct: Floats) -> bool:
         return self.size >= _largest_size(distinct) and not self._is_whole
 
     def has_moved(self, changes: Floats) -> bool:
-        return moves_on_average(changes)
+        """Allow twice the usual move, since the functions that are left out fade only slowly."""
+        return moves_on_average(changes / 2)
 
 
 def _largest_size(distinct: Floats) -> int:
