@@ -17,9 +17,10 @@ from scipy import special
 
 import mixedsmooth as ms
 
-HERE = Path(__file__).resolve().parent
-sys.path.append(str(HERE.parent / "examples"))
+sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from monte_carlo import command_line, repeat, show
+
+SCRIPT = Path(__file__).with_suffix(".R")
 
 
 def doppler(d):
@@ -132,7 +133,7 @@ def theirs(design: Design, replications: int) -> np.ndarray:
         samples = (sample(design, seed).assign(seed=seed) for seed in range(replications))
         pd.concat(samples).to_csv(file.name, index=False)
         selects = str("shrink" in design.ours).upper()
-        command = "Rscript", HERE / "shapes.R", file.name, design.theirs, family_of(design), selects
+        command = "Rscript", SCRIPT, file.name, design.theirs, family_of(design), selects
         return np.array(subprocess.check_output(command, text=True).split(), dtype=float)
 
 
@@ -145,7 +146,9 @@ def line(samples: pd.Series, peer: np.ndarray) -> list[str]:
     if "plain" in each:
         note = f"{np.sqrt(means['squares'] / means['plain']):.2f} of the plain curve's error"
     if "nulls gone" in each:
-        note = f"edf under 0.5 for {means['nulls gone']:.0%} of nulls, {means['real gone']:.0%} of others"
+        note = (
+            f"edf under 0.5: {means['nulls gone']:.0%} of nulls, {means['real gone']:.0%} of others"
+        )
     cells = f"{np.sqrt(squares.mean()):.4f}", f"{ratio:.2f} ({error:.2f})", f"{means['covers']:.1%}"
     return [*cells, f"{each['failed'].sum()}", note]
 

@@ -68,6 +68,7 @@ class ARMA(Serial):
     ['scale', 'ar1', 'ma1']
     """
 
+    always_shown = ("p", "q")
     time: str
     p: int = 1
     q: int = 0

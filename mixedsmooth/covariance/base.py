@@ -196,12 +196,17 @@ class Dependence:
     is_known: ClassVar[bool] = False
     is_saturated: ClassVar[bool] = False
     is_stationary: ClassVar[bool] = False
+    always_shown: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self: Any) -> str:
-        """Return the call that makes it, without the options left at their defaults."""
+        """Return the call that makes it, less any defaults that are not `always_shown`."""
         arguments = []
         for field in fields(self):
-            if (value := getattr(self, field.name)) is not field.default:
+            value = getattr(self, field.name)
+            is_default = value is field.default or (
+                isinstance(value, str) and value == field.default
+            )
+            if not is_default or field.name in self.always_shown:
                 keyword = "" if field.default is MISSING else f"{field.name}="
                 arguments.append(f"{keyword}{value!r}")
         return f"{type(self).__name__}({', '.join(arguments)})"

@@ -108,7 +108,7 @@ class Spatial(Covariance):
     ['scale', 'range', 'nugget']
     """
 
-    is_stationary = True
+    is_stationary, always_shown = True, ("model",)
     coordinates: str | Sequence[str]
     model: str = "exponential"
     nugget: bool | float | None = False

@@ -10,19 +10,19 @@ from scipy import special
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.binomial import binary_chances
 from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
-from mixedsmooth.inference.variogram import subjects_of, variogram
+from mixedsmooth.inference.variogram import subjects_of
 from mixedsmooth.options import require_column_name
+from mixedsmooth.results.correlation_plots import Positions, draw_variogram, positions_of
 from mixedsmooth.results.new_data import fitted_means
-from mixedsmooth.results.panels import axes_for, finish, legend, thinned
+from mixedsmooth.results.panels import GUIDE, axes_for, finish, legend, thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 REFITS = 5  # of the most influential clusters, which are those that a picture or a report names
-_GUIDE = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 _CRITERIA = {
     "reml": "REML deviance, less the fit's",
     "ml": "deviance, less the fit's",
@@ -40,13 +40,18 @@ def plot_diagnostics(
     model, means = fit.model, fitted_means(fit, conditional=False)
     if fit.engine.is_exact:
         raise InputError("The model fits every row exactly, which leaves no residuals to check.")
-    name, times = _times(fit, time)
+    subjects = subjects_of(fit)
+    if time is not None:
+        require_column_name("time", time)
+    positions = positions_of(fit, subjects or model.clusters, "time", time, None)
+    if time is not None and (subjects is None or fit.why_not("variogram")):
+        raise InputError("time is for the variogram, and this fit has none. Leave it out.")
     residuals = None if fit.why_not("variogram") else residuals_of(fit)
     scores, kind = _scores(residuals, model.outcome, means)
     axes = axes_for("rnvi", ax)
     _against_fitted(axes[0], means, scores, kind)
     _normal(axes[1], scores, kind)
-    _variogram(axes[2], fit, residuals, name, times)
+    _variogram(axes[2], fit, residuals, positions)
     _influence(axes[3], influence)
     titles = ["Residuals", "Normal plot", "Variogram", "Influence"]
     if not model.family.has_normal_residuals and kind != "quantile residual":
@@ -63,33 +68,6 @@ def _scores(residuals: Residuals | None, y: Floats, means: Floats) -> tuple[Floa
     if chances := residuals.chances():
         return normal_scores(*chances), "quantile residual"
     return residuals.pearson, "standardised residual"
-
-
-def _times(fit: Estimate, time: str | None) -> tuple[str | None, Floats]:
-    """Return the name and values of the column that measures lags.
-
-    By default it is the covariance's time, or the first curve's that changes within a subject.
-    """
-    model, table, subjects = fit.model, fit.model.table, subjects_of(fit)
-    if time is not None:
-        require_column_name("time", time)
-        if time not in table.names:
-            raise InputError(f"time must be a column of the model. {suggest(time, table.names)}")
-        if subjects is None or fit.why_not("variogram"):
-            raise InputError("time is for the variogram, and this fit has none. Leave it out.")
-        if table[time].hasnans:
-            raise InputError(f"time must be known in every row, and {time!r} is not.")
-        return time, table.numbers(time, "the time")
-    names = [*model.specification.covariance.columns()[:1]]
-    names += [name for curve in model.fixed.curves for name in curve.smooth.variable.columns]
-    for name in [*names, *model.slope_columns]:
-        if subjects is not None and not table.is_labels(name):
-            values = table.numbers(name, "the time")
-            if np.isnan(values).any():  # an expression has filled its gaps
-                continue
-            if np.any(values != values[subjects.first_rows][subjects.codes]):
-                return name, values
-    return None, np.zeros(len(table))
 
 
 def _absent(axis: Any, why: str) -> None:
@@ -111,42 +89,25 @@ def _against_fitted(axis: Any, means: Floats, scores: Floats, kind: str) -> None
     bins = np.searchsorted(np.quantile(means, np.arange(1, count) / count), means)
     trend = pd.DataFrame({"x": means, "y": scores}).groupby(bins).mean()
     axis.plot(trend["x"], trend["y"], color="C1")
-    axis.axhline(0, **_GUIDE)
+    axis.axhline(0, **GUIDE)
     finish(axis, "fitted value", kind)
 
 
 def _normal(axis: Any, scores: Floats, kind: str) -> None:
     expected = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     _dots(axis, expected, np.sort(scores), 1.0)
-    axis.axline((0, 0), slope=1, **_GUIDE)
+    axis.axline((0, 0), slope=1, **GUIDE)
     finish(axis, "normal quantile", kind)
 
 
-def _variogram(
-    axis: Any, fit: Estimate, residuals: Residuals | None, name: str | None, times: Floats
-) -> None:
+def _variogram(axis: Any, fit: Estimate, residuals: Residuals | None, at: Positions) -> None:
     if residuals is None:
         return _absent(axis, str(fit.why_not("variogram")))
     if (subjects := subjects_of(fit)) is None:
         return _absent(axis, "no cluster has two rows")
     if not np.isfinite(residuals.deviations).all():
         return _absent(axis, "the fitted distribution has no variance")
-    table = variogram(residuals, subjects, times)
-    sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
-    axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)
-    marker = {"marker": "_", "markersize": 30} if len(table) == 1 else {}
-    if not fit.why_not("fitted variogram"):
-        axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
-    axis.axhline(1, label="uncorrelated", **_GUIDE)
-    axis.set_ylim(0, 1.15 * max(1.0, np.nanmax(table[["observed", "fitted"]])))
-    legend(axis, fontsize="small")
-    if name is None:
-        axis.set_xticks([])
-        lag = "all pairs"
-    else:
-        lag = f"lag in {name} (days)" if fit.model.table.clocks[name] else f"lag in {name}"
-    within = f" within {subjects.name}" if subjects.name else ""
-    return finish(axis, lag + within, "half squared difference")
+    return draw_variogram(axis, fit, residuals, subjects, at)
 
 
 def _influence(axis: Any, table: pd.DataFrame | str) -> None:
@@ -176,7 +137,7 @@ def plot_criteria(paths: Mapping[str, pd.Series], used: Mapping[str, float], ax:
         axis.semilogx(shown.index, shown.to_numpy(), marker=".")
         line = axis.axvline if used[label] < np.inf else axis.axhline
         place = used[label] if used[label] < np.inf else path[np.inf]
-        line(place, label=f"{symbol} = {used[label]:.3g}".replace("inf", "∞"), **_GUIDE)
+        line(place, label=f"{symbol} = {used[label]:.3g}".replace("inf", "∞"), **GUIDE)
         if path.name in ("reml", "ml") and shown.max() > 60:  # differences of 2 or 4 matter
             axis.set_ylim(min(shown.min(), 0) - 2, 50)
         elif path.name not in ("reml", "ml") and shown.max() > 5 * shown.min() > 0:

@@ -14,6 +14,7 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.results import lookup
 
 MOST_DOTS = 20_000
+GUIDE = {"color": "0.3", "linewidth": 0.8, "linestyle": "--"}
 LONGEST_LABEL = 34  # letters along the side of a panel
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedsmooth.arrays import Bools, Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.curve_smoother import smoother_of
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 12
 _RUG_MARKS = 1_000
+_LEAST_REACH, _MOST_REACH = 0.06, 0.15  # of the data's span, within which a surface is drawn
 
 
 def plot_curves(
@@ -90,13 +92,8 @@ def plot_weights(fit: Estimate, curve: Curve, at: Any, ax: Any) -> "Figure":
 
 def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> None:
     """Draw a map that is blank far from any data, and outlined where the band excludes zero."""
-    from scipy.spatial import KDTree
-
     (x, xlabel), (y, ylabel) = (on_axis(table.index.unique(place)) for place in (0, 1))
-    grid, spans = lookup.points([curve], table.index)[0], np.ptp(curve.distinct, axis=0)
-    gaps = [np.median(np.diff(np.unique(column))) for column in curve.distinct.T]
-    reach = np.maximum(0.15 * spans, gaps)
-    is_far = KDTree(curve.distinct / reach).query(grid / reach)[0] > 1
+    is_far = _is_far(curve, lookup.points([curve], table.index)[0])
     columns = table[["estimate", "lower", "upper"]].to_numpy().T
     masked = [np.ma.array(values, mask=is_far) for values in columns]
     estimate, lower, upper = (values.reshape(len(x), len(y)).T for values in masked)
@@ -107,7 +104,24 @@ def _draw_surface(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> N
             axis.contour(x, y, limit, [0], colors="white", linestyles=style, linewidths=1)
     dots = curve.distinct[:: math.ceil(len(curve.distinct) / _RUG_MARKS)].T
     axis.scatter(*(position(curve, dots[k], k)[0] for k in (0, 1)), s=1, color="black", alpha=0.4)
+    if curve.first_basis.is_isotropic and 0.2 < np.divide(*np.ptp(curve.distinct, axis=0)) < 5:
+        axis.set_aspect("equal")
     finish(axis, xlabel, ylabel, x)
+
+
+def _is_far(curve: Curve, grid: Floats) -> Bools:
+    """Mark the points of a grid that are further from the data than the data's own spacing."""
+    from scipy.spatial import KDTree
+
+    spans = np.ptp(curve.distinct, axis=0)
+    units = np.full(2, spans.max()) if curve.first_basis.is_isotropic else spans
+    scaled = curve.distinct / units
+    some = scaled[:: math.ceil(len(scaled) / _RUG_MARKS)]
+    spacing = np.quantile(KDTree(scaled).query(some, 2)[0][:, 1], 0.9)
+    # Rows of points, as when one variable is a visit, are joined up however far apart they are.
+    gaps = [np.median(np.diff(np.unique(column))) for column in scaled.T]
+    reach = np.maximum(np.clip(2 * spacing, _LEAST_REACH, _MOST_REACH), gaps)
+    return KDTree(scaled / reach).query(grid / units / reach)[0] > 1
 
 
 def _draw(axis: Any, curve: Curve, table: pd.DataFrame, label: str) -> Any:

@@ -5,11 +5,19 @@ tables.py, and the rest in matrices.py.
 """
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from mixedsmooth.files.writing import require_writable, whole_file
 from mixedsmooth.inference.influence import why_no_influence
-from mixedsmooth.results import criterion_paths, diagnostics, lookup, plots, rootogram
+from mixedsmooth.results import (
+    correlation_plots,
+    criterion_paths,
+    diagnostics,
+    lookup,
+    plots,
+    rootogram,
+)
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.curve_tables import CurveOptions
 from mixedsmooth.results.matrices import Matrices
@@ -158,6 +166,57 @@ class Result(Matrices):
         self._fit.require("response", "residuals to plot")
         table = why_no_influence(self._fit) or self.influence(refits=diagnostics.REFITS)
         return diagnostics.plot_diagnostics(self._fit, table, time, ax)
+
+    @needs_rows
+    def plot_autocorrelation(
+        self, time: str | None = None, *, data: Any = None, ax: Any = None
+    ) -> "Figure":
+        """Draw the correlation of a subject's residuals by lag, under that of the fitted model.
+
+        Times in equal steps give the first 24 lags, and any others give bins of lags. With no
+        clusters, the rows are taken as one series.
+
+        Parameters
+        ----------
+        time : str, optional
+            The column by which to measure lags. By default it is the covariance's, or else the
+            first curve's variable that changes within a subject.
+        data : DataFrame, optional
+            The data that were fitted, to read such a column from if the model does not use it.
+        ax : Axes or Figure, optional
+            The axes to draw on, or a figure to add one to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        return correlation_plots.plot_autocorrelation(self._fit, time, data, ax)
+
+    @needs_rows
+    def plot_variogram(
+        self, coordinates: str | Sequence[str] | None = None, *, data: Any = None, ax: Any = None
+    ) -> "Figure":
+        """Draw half the squared difference of two residuals by their distance, and the model's.
+
+        The residuals are standardised. With no clusters, the rows are taken as one field.
+
+        Parameters
+        ----------
+        coordinates : str or list of str, optional
+            The column of times, or the columns that place a row. By default they are the
+            covariance's, or else those of the first curve that change within a subject.
+        data : DataFrame, optional
+            The data that were fitted, to read such a column from if the model does not use it.
+        ax : Axes or Figure, optional
+            The axes to draw on, or a figure to add one to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        return correlation_plots.plot_variogram(self._fit, coordinates, data, ax)
 
     @needs_rows
     def plot_rootogram(self, *, ax: Any = None) -> "Figure":

@@ -106,7 +106,12 @@ def _smooths(result: Any, fit: Estimate, se: str) -> Section:
     for curve in fit.design.fixed.curves:
         label, basis = curve.label, fit.design.bases[curve]
         names = [name for name in curve.penalty_labels or [label] if name in smoothing]
-        tuning = ", ".join(_number(smoothing[name]) for name in names) or "unpenalised"
+        values = [_number(smoothing[name]) for name in names]
+        if tied := smoothing[names[: basis.tied]].tolist():
+            values[: basis.tied] = [
+                " to ".join(dict.fromkeys(map(_number, [min(tied), max(tied)])))
+            ]
+        tuning = ", ".join(values) or "unpenalised"
         if names:
             kinds.add("lambda" if curve.penalty_labels else "h")
             tuning += "" if fit.was_chosen(label) else " (fixed)"

@@ -117,7 +117,7 @@ class AdaptiveSpline(PenalisedBasis):
 
     @cached_property
     def _pulls(self) -> list[tuple[slice, Floats, Floats]]:
-        """For each penalty, the derivative's coefficients that it acts on, with D and R_k D there."""
+        """For each penalty R, the derivative's coefficients that it acts on, with D and RD there."""
         pulls = []
         for band in self._bands:
             first, last = np.flatnonzero(band[0])[[0, -1]]
@@ -175,10 +175,13 @@ class AdaptiveSpline(PenalisedBasis):
         return 2 * _KAPPA * float(np.sum(lengths - 1)), 2 * _KAPPA * gradient, 2 * _KAPPA * hessian
 
     def log_weight_at(self, t: Floats, log_weights: Floats) -> Floats:
-        """Return the log of λ(t) in the middle of the interval between knots that holds each t."""
-        lefts = bspline.intervals_of(self.knots, t)
-        middles = (self.knots[lefts] + self.knots[lefts + 1]) / 2
-        return np.log(self._shares(middles) @ np.exp(np.minimum(log_weights, 600)))
+        """Interpolate log λ(t) between the middles of the knots' intervals."""
+        weights = self._shares(self._middles) @ np.exp(np.minimum(log_weights, 600))
+        return np.interp(t, self._middles, np.log(weights))
+
+    @property
+    def _middles(self) -> Floats:
+        return (self.knots[1:] + self.knots[:-1]) / 2
 
     def variance_off_knots(self, t: Floats, derivative: int = 0, given: bool = False) -> Floats:
         return self._spline.variance_off_knots(t, derivative, given)
@@ -202,7 +205,7 @@ class AdaptiveSpline(PenalisedBasis):
         """Share the `edf` among the intervals as the local bandwidth does, up to one for each."""
         rate, counts = 0.5 / self.order, np.diff(np.searchsorted(distinct, self.knots))
         logs = (1 - rate) * np.log(np.diff(self.knots)) + rate * np.log(np.maximum(counts, 1))
-        logs -= rate * self.log_weight_at(self.knots[:-1], self._log_weights)
+        logs -= rate * self.log_weight_at(self._middles, self._log_weights)
         logs, total = logs - logs.max(), np.clip(edf + self.order / 2, 0.5, 0.95 * len(logs))
         shift = brentq(lambda s: np.tanh(np.exp(logs + s)).sum() - total, -30, 300, xtol=1e-3)
         return np.tanh(np.exp(logs + shift))

@@ -80,12 +80,13 @@ class Basis(ABC):
     is_fixed : whether the coefficients are fixed effects, estimated by plain least squares
     equivalent_order : p, if it is a smoothing spline with Silverman's equivalent kernel
     is_isotropic : whether it is a surface whose coordinates are in one unit
+    tied : how many of the first penalties are parts of one, and are held together by a `hyperprior`
     """
 
     order: int
     degree: int
     size: int
-    is_fixed, is_isotropic = True, False
+    is_fixed, is_isotropic, tied = True, False, 0
     equivalent_order: int | None = None
     remedy_for_few_knots = "Give knots="
 
@@ -193,11 +194,10 @@ class PenalisedBasis(Basis):
     Attributes
     ----------
     roughness_order : the derivative that is penalised, which sets the stride of a search in λ
-    tied : how many of the first penalties are parts of one, and are held together by a `hyperprior`
     """
 
     is_fixed = False
-    roughness_order, tied = 2, 0
+    roughness_order = 2
 
     @cached_property
     def matrices(self) -> list[Sparse]:
