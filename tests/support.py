@@ -1,6 +1,7 @@
 """Data and dense formulas that the tests share."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -187,6 +188,10 @@ MODELS = {
     ),
     "known": ("y ~ x + s(t) + (1 | id)", LARGE, {"covariance": ms.Known(decaying)}),
     "surface": ("y ~ x + te(t, u, knots=5) + (1 | id) + (1 | rater)", SMALL, {}),
+    "interaction": ("y ~ x + s(t) + s(u) + ti(t, u, knots=5) + (1 | id)", SMALL, {}),
+    "thin plate": ("y ~ x + tp(t, u, knots=25) + (1 | id)", SMALL, {"weights": "w"}),
+    "adaptive": ("y ~ x + s(t, adaptive=True) + (1 | id)", SMALL, {}),
+    "shrink": ("y ~ x + s(t, shrink=True) + s(t, by=z, shrink=True) + (1 | id)", SMALL, {}),
     "subject curves": ("y ~ x + s(t) + s(u, period=2.1) + (s(t, knots=6) | id)", LARGE, {}),
     "no smooth": ("y ~ x + t + (1 | id)", SMALL, {}),
 }
@@ -198,6 +203,15 @@ FACTORIAL = pd.read_csv(ROOT / "tests" / "reference" / "factorial.csv")
 
 def frozen(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text("utf-8"))
+
+
+def translations():
+    """The arguments of `ms.fit` in each row of the translation page, by its call in R."""
+    page = (ROOT / "docs" / "translating.md").read_text("utf-8").replace("\\|", "¦")
+    rows = re.findall(
+        r'\| `([^|]*?)`?(?:, with [^|]*)? \| `("[^"]*~.*, d\b.*)` \|$', page, re.MULTILINE
+    )
+    return {call.replace("¦", "|"): ours.replace("¦", "|") for call, ours in rows}
 
 
 def dense_changes(result):

@@ -10,12 +10,14 @@ import sys
 
 import pytest
 from matplotlib import pyplot
-from support import ROOT, VISITS
+from support import ROOT, VISITS, frozen, translations
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# test_translations.py runs the others, beside their results from R.
+UNFROZEN = [ours for call, ours in translations().items() if call not in frozen("translations")]
 
 
 def found(pattern, flags):
@@ -45,12 +47,12 @@ def test_python(page):
 
 
 @pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
-@pytest.mark.parametrize("arguments", found(r'\| `("[^"]*~.*, d\b.*)` \|$', re.MULTILINE))
+@pytest.mark.parametrize("arguments", UNFROZEN)
 def test_translations(arguments):
     data = VISITS.assign(n=9, k=VISITS["y"].clip(0, 9).round(), event=VISITS["y"] > 1)
     data = data.assign(grade=data["k"].clip(0, 3), p=(data["k"] + 0.5) / 10)
     data["t"] += data["half"] + data["u"] / 9
-    assert eval(f"ms.fit({arguments})".replace("\\|", "|"), {"ms": ms, "d": data}).converged
+    assert eval(f"ms.fit({arguments})", {"ms": ms, "d": data}).converged
 
 
 def test_the_api_page_has_every_name_and_signature():

@@ -23,6 +23,10 @@ ESTIMATORS = {
     "s": "s(t)",
     "s(by)": "s(t, by=g)",
     "te": "te(t, u, knots=3)",
+    "ti": "ti(t, u, knots=4)",
+    "tp": "tp(t, u, knots=12)",
+    "adaptive": "s(v, adaptive=True)",
+    "shrink": "s(t, shrink=True)",
     "bspline": "bspline(t)",
     "sur": "sur(t)",
     "local": "local(t)",
@@ -34,6 +38,10 @@ COVARIANCES = {
     "Exchangeable": ms.Exchangeable(),
     "AR1": ms.AR1("visit"),
     "Unstructured": ms.Unstructured("visit"),
+    "ARMA": ms.ARMA("visit", p=0, q=2),
+    "Toeplitz": ms.Toeplitz("visit"),
+    "Spatial": ms.Spatial(["v", "u"], "matern32", nugget=True),
+    "power": ms.Exchangeable(power=0.1),
     "Known": ms.Known(lambda rows: 0.3 + 0.7 * np.eye(len(rows))),
     "Nonparametric": ms.Nonparametric("t"),
     "QIF": ms.QIF("exchangeable"),
@@ -56,6 +64,7 @@ def cohort(clusters=60, visits=3):
     eta = 0.4 * data["x"] + np.sin(1.5 * data["t"]) / 2 + rng.normal(0, 0.5, clusters)[data["id"]]
     noisy = eta + rng.gumbel(size=rows)
     return data.assign(
+        v=data["t"] + np.arange(rows) % 7 / 30,
         gaussian=eta + rng.normal(0, 0.5, rows),
         binomial=rng.random(rows) < 1 / (1 + np.exp(-eta)),
         poisson=rng.poisson(2 * np.exp(eta)),
@@ -86,6 +95,10 @@ THOROUGH = [
     ("local", "Exchangeable", "gamma"),
     ("piecewise", "Unstructured", "negative_binomial"),
     ("s", "(1 | id)", "zero"),
+    ("adaptive", "ARMA", "gaussian"),
+    ("tp", "Spatial", "poisson"),
+    ("shrink", "power", "gaussian"),
+    ("ti", "Toeplitz", "binomial"),
     ("s(by)", "Independence", "ordinal"),
 ]
 WALKS_ALL = os.environ.get("WALK") == "all"
@@ -111,7 +124,7 @@ def documented_refusals(combination):
 def arguments(result, folder):
     """For each member that needs some."""
     term = result.edf_terms.index[-1]
-    at = [(1, 1)] if term.startswith("te") else [1.0]
+    at = [(1, 1)] if term.startswith("t") else [1.0]
     tuned = result.smoothing.index[0] if len(result.smoothing) else term
     return {
         **dict.fromkeys(["predict", "predict_interval", "probabilities"], (DATA.head(6),)),
@@ -122,7 +135,7 @@ def arguments(result, folder):
         **dict.fromkeys(["equivalent_bandwidth", "plot_weights"], (at, term)),
         **dict.fromkeys(["difference", "plot_difference"], ("a", "b")),
         "smoothing_criterion": (tuned,),
-        "slopes": ("t", None),
+        "slopes": ("v" if "(v" in term else "t", None),
         "bootstrap": (2,),
         "report": (folder / "fit.html",),
     }
@@ -146,7 +159,7 @@ def test_it_works_or_says_why_not(combination, tmp_path):
     formula = f"{family} ~ x + {ESTIMATORS[estimator]}" + " + (1 | id)" * ("|" in covariance)
     options = {"cluster": "id", "covariance": COVARIANCES[covariance], **FAMILIES[family]}
     if "fit" in expected:
-        with pytest.raises(ms.InputError, match=f"QIF|Nonparametric|local|{family}"):
+        with pytest.raises(ms.InputError, match=f"QIF|Nonparametric|local|power|{family}"):
             ms.fit(formula, DATA, **options)
         return
     result = ms.fit(formula, DATA, **options)

@@ -266,7 +266,7 @@ class FitCriteria(Tables):
         columns |= {f"change({name})": deletion.changes[:, j] for j, name in enumerate(names)}
         is_labelled = clusters.labels is not None
         index = clusters.labels if is_labelled else model.table.index[clusters.first_rows]
-        table = pd.DataFrame(columns, index=pd.Index(index, copy=True), copy=True)
+        table = pd.DataFrame(columns, index=index.copy(deep=True), copy=True)
         table.attrs["approximate"] = int(np.sum(~deletion.is_exact))
         return table
 

@@ -117,7 +117,7 @@ class AdaptiveSpline(PenalisedBasis):
 
     @cached_property
     def _pulls(self) -> list[tuple[slice, Floats, Floats]]:
-        """For each penalty R, the derivative's coefficients that it acts on, with D and RD there."""
+        """For each penalty R, the derivative's coefficients that it acts on, and D and RD there."""
         pulls = []
         for band in self._bands:
             first, last = np.flatnonzero(band[0])[[0, -1]]

@@ -39,7 +39,7 @@ calls <- c(
   'gam(z ~ s(t, u), method="REML")',
   'gam(depth ~ s(east, north, k=40), method="REML")',
   'gam(peak ~ s(t, bs="ad"), method="REML")',
-  'gam(z ~ s(t) + s(u) + s(x), select=TRUE, method="REML")',
+  'gam(z ~ s(t, bs="cr") + s(u, bs="cr") + s(x, bs="cr"), select=TRUE, method="REML")',
   "gls(y ~ t, correlation=corARMA(form=~visit | id, p=1, q=1))",
   "lme(y ~ t, random=~1 | id, correlation=corARMA(form=~visit | id, q=2))",
   "gls(yield ~ t, correlation=corExp(form=~t + u | id))",
