@@ -107,7 +107,7 @@ def with_value(column, value):
         ("y ~ s(half)", "at least 3 distinct values"),
         ("y ~ s(arm)", "'arm' must be numeric"),
         ("y ~ smooth(t)", r"smooth\(\), which is not a known function"),
-        ("y ~ ti(t, u)", r"te\(t, u\)"),
+        ("y ~ t2(t, u)", r"te\(t, u\)"),
         ("y ~ np.log(x)", r"np.log\(x\) is nan at the row labelled"),
         ("arm ~ s(t)", "'arm' has 3 labels"),
         ("y ~ y + x", "also a term"),

@@ -152,7 +152,7 @@ class Errors(ABC):
         return iter(())
 
     def scans(self, parameters: Floats) -> Iterator[Floats]:
-        """Yield lines of points through these, as rows, along which there may be several peaks."""
+        """Yield lines of points, as rows, along which the likelihood may have other peaks."""
         return iter(())
 
     def other_starts(self) -> Iterator[Floats]:

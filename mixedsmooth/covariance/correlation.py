@@ -91,3 +91,12 @@ class Correlation(ABC):
             return [] if is_inside.all() else [f"Some of {', '.join(named)} is at its bound."]
         at_bound = [name for name, inside in zip(named, is_inside, strict=True) if not inside]
         return [f"{name} is at its bound, {named[name]:.4g}." for name in at_bound]
+
+
+def split(clusters: Groups, table: Table, within: str | None) -> Groups:
+    """Return the clusters, or each level of the column `within` in each of them."""
+    if within is None:
+        return clusters
+    if not clusters.columns:
+        return clusters.split_by(Groups.of(table, [within]))
+    return Groups.of(table, [*dict.fromkeys([*clusters.columns, within])])

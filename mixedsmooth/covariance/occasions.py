@@ -75,7 +75,8 @@ class Occasions:
             raise InputError(
                 f"{self._owner} allows a cluster one row an occasion, but {clusters.describe(row)} "
                 f"has {counts.max():.0f} at {table.describe(self.name, row)}. "
-                f"Average them, or use AR1({self.name!r}, nugget=True)."
+                f"Average them, or use AR1({self.name!r}, nugget=True). If they are different "
+                "subjects', name those in cluster=, or in within= of Toeplitz, ARMA or AR1."
             )
 
     def moments(self, observed: Observed) -> tuple[Floats, Floats]:

@@ -6,6 +6,7 @@ they settle. That is the pseudolikelihood of Carroll and Ruppert (1988), as nlme
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -101,13 +102,16 @@ class PowerErrors(Errors):
         scales = np.einsum("nj,nk->njk", deviations, deviations)
         plain = self._errors.blocks(parameters[self._own], rows)
         return self._times(
-            parameters, plain, scales.__mul__, lambda: logs[:, :, None] + logs[:, None, :]
+            parameters,
+            plain,
+            partial(np.multiply, scales),
+            lambda: logs[:, :, None] + logs[:, None, :],
         )
 
     def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         logs, plain = 2 * self._logs.take(rows), self._errors.variances(parameters[self._own], rows)
         scales = np.exp(self._value(parameters) * logs)
-        return self._times(parameters, plain, scales.__mul__, lambda: logs)
+        return self._times(parameters, plain, partial(np.multiply, scales), lambda: logs)
 
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         logs, plain = self._logs[rows], self._errors.series(parameters[self._own], rows, starts)

@@ -24,6 +24,7 @@ from mixedsmooth.progress_bar import tick
 T = TypeVar("T")
 
 _MOST_DENSE = 2**20  # entries
+_LARGE_BLOCK = 200  # rows
 _LIGHT = 50_000  # rows that repay a thread, in a pass that does little with each
 
 
@@ -101,16 +102,26 @@ class _Batch:
         `dense` is `middle` again, if that is small, and `u` is V₀⁻¹r.
         """
         rows, inverse, weighted = self.rows, self.inverse, u[self.rows]
+        score = inverse - self._through_mean(design, middle, dense, out)
+        score -= np.einsum("nj,nk->njk", weighted, weighted)
+        errors, out.directions[rows] = self._errors.contract(self._phi, rows, score, weighted)
+        return [errors, *(term.contract(score, rows) for term in self._terms)]
+
+    def _through_mean(
+        self, design: Sparse, middle: Compressed, dense: Floats | None, out: Gradients
+    ) -> Floats:
+        """Return its blocks of V₀⁻¹W middle W'V₀⁻¹, and write any `weighted_product` to `out`."""
+        rows, inverse = self.rows, self.inverse
         if len(out.weighted_product) and not self.is_folded:
             projected = blocks.weighted_product(design, rows, middle, inverse, out.weighted_product)
         elif dense is None:
             projected = blocks.project(design, rows, middle)
+        elif rows.shape[1] > max(len(dense), _LARGE_BLOCK):  # then the columns are the short way
+            solved = inverse @ design[rows.ravel()].toarray().reshape(*rows.shape, -1)
+            return solved @ dense @ solved.swapaxes(1, 2)
         else:
             projected = few_columns.project(design, rows, dense)
-        score = inverse - inverse @ projected @ inverse
-        score -= np.einsum("nj,nk->njk", weighted, weighted)
-        errors, out.directions[rows] = self._errors.contract(self._phi, rows, score, weighted)
-        return [errors, *(term.contract(score, rows) for term in self._terms)]
+        return inverse @ projected @ inverse
 
 
 class _Series:

@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-7  # of the starting variance
 # The nugget is this share of the starting variance times expm1(parameter): linear near zero,
 # which it can then reach, and logarithmic beyond.
 _NUGGET_KNEE = 0.05
+_SLIGHT_NUGGET = 0.5  # in that parameter
 
 
 def check_variance_options(covariance: Dependence) -> None:
@@ -230,6 +231,14 @@ class ScaledErrors(Errors):
             moved[:, self._of_correlation] = points
             moved[:, : self._free_scale] += log_factors[:, None]
             yield np.clip(moved, self.box.lower, self.box.upper)
+            if self._nugget is True and parameters[-1] > _SLIGHT_NUGGET and not log_factors.any():
+                # A shorter range can stand in for the nugget, which makes another peak.
+                moved[:, -1] = _SLIGHT_NUGGET
+                moved[:, : self._free_scale] = np.log(
+                    np.exp(moved[:, : self._free_scale])
+                    + self._nugget_value(parameters) / math.exp(self._log_scale)
+                )
+                yield np.clip(moved, self.box.lower, self.box.upper)
 
     def other_starts(self) -> Iterator[Floats]:
         for start in self._correlation.other_starts():

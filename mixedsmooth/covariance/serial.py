@@ -46,25 +46,33 @@ class Serial(Covariance):
         return np.concatenate([series.earlier[chosen], series.later[chosen], ends])
 
     def doubts(self, errors: Errors, groupings: Sequence[Groups], clusters: Groups) -> list[str]:
-        """Warn if a series runs through several levels that are observed side by side."""
-        if self.within is not None or errors.order is None:
-            return []
-        rows = errors.groups.ordered(np.ones(len(errors.order), dtype=bool), errors.order)[0]
-        for levels in sorted(groupings, key=len, reverse=True):
-            cells = errors.groups.split_by(levels)
-            # Levels that follow one another in time make one stretch each.
-            stretches = 1 + np.count_nonzero(np.diff(cells.codes[rows]))
-            if len(errors.groups) < len(cells) < stretches:
-                series = f"each level of {clusters.name!r}" if clusters.columns else "all the rows"
-                column = next(
-                    (c for c in levels.columns[::-1] if c not in clusters.columns), levels.name
-                )
-                return [
-                    f"{type(self).__name__} treats {series} as one series, which runs through "
-                    f"several levels of {levels.name!r}. For a series in each of those, as nlme "
-                    f"would fit, give within={column!r}."
-                ]
+        return (
+            [] if self.within else doubts_about_nesting(self, "series", errors, groupings, clusters)
+        )
+
+
+def doubts_about_nesting(
+    covariance: Covariance, what: str, errors: Errors, groupings: Sequence[Groups], clusters: Groups
+) -> list[str]:
+    """Warn if a series or a field runs through several levels that are observed side by side."""
+    if errors.order is None:
         return []
+    rows = errors.groups.ordered(np.ones(len(errors.order), dtype=bool), errors.order)[0]
+    for levels in sorted(groupings, key=len, reverse=True):
+        cells = errors.groups.split_by(levels)
+        # Levels that follow one another make one stretch each.
+        stretches = 1 + np.count_nonzero(np.diff(cells.codes[rows]))
+        if len(errors.groups) < len(cells) < stretches:
+            whole = f"each level of {clusters.name!r}" if clusters.columns else "all the rows"
+            column = next(
+                (c for c in levels.columns[::-1] if c not in clusters.columns), levels.name
+            )
+            return [
+                f"{type(covariance).__name__} treats {whole} as one {what}, which runs through "
+                f"several levels of {levels.name!r}. For a {what} in each of those, as nlme would "
+                f"fit, give within={column!r}."
+            ]
+    return []
 
 
 class Series:

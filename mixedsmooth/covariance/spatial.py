@@ -11,9 +11,10 @@ import pandas as pd
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed, WithDerivatives
-from mixedsmooth.covariance.correlation import Correlation
+from mixedsmooth.covariance.correlation import Correlation, split
 from mixedsmooth.covariance.scaled import ScaledErrors, check_nugget, check_variance_options
-from mixedsmooth.data.columns import merge_close
+from mixedsmooth.covariance.serial import doubts_about_nesting
+from mixedsmooth.data.columns import doubts_about_units, merge_close
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
@@ -147,10 +148,6 @@ class Spatial(Covariance):
     def estimates_variance(self) -> bool:
         return self.scale is None or self.nugget is True
 
-    def fields(self, table: Table, clusters: Groups) -> Groups:
-        """Return the sets of rows whose errors are independent of each other."""
-        return clusters.split_by(Groups.of(table, [self.within])) if self.within else clusters
-
     def for_rows(self, frame: pd.DataFrame, table: Table, clusters: Groups) -> Dependence:
         """Refuse a field that is too large, before anything is fitted."""
         names = ", ".join(self.coordinates)
@@ -162,8 +159,13 @@ class Spatial(Covariance):
         )
         if len(self.coordinates) == 1:
             advice += f" Along one coordinate, AR1({names!r}) has no limit."
-        self.fields(table, clusters).require_small("Spatial", advice, clusters)
+        split(clusters, table, self.within).require_small("Spatial", advice, clusters)
         return self
+
+    def doubts(self, errors: Errors, groupings: Sequence[Groups], clusters: Groups) -> list[str]:
+        return (
+            [] if self.within else doubts_about_nesting(self, "field", errors, groupings, clusters)
+        )
 
     def bind(self, observed: Observed) -> Errors:
         field = _Field(self, observed)
@@ -175,11 +177,13 @@ class _Field(Correlation):
 
     def __init__(self, spec: Spatial, observed: Observed) -> None:
         table, clusters = observed.rows.table, observed.clusters
-        self._spec, self.groups = spec, spec.fields(table, clusters)
+        self._spec, self.groups = spec, split(clusters, table, spec.within)
         columns = [merge_close(table.numbers(name, "a coordinate")) for name in spec.coordinates]
         points = np.column_stack(columns)
         centres = self.groups.indicator() @ points / self.groups.sizes[:, None]
         self._points = points - centres[self.groups.codes]
+        self.order = columns[0]
+        self.notes = doubts_about_units("Spatial", self._points.std(axis=0), "convert them")
         rows, starts = self.groups.runs
         nearest, tied = _neighbours(self._points[rows], starts)
         self.has_ties = tied >= 0
@@ -217,6 +221,9 @@ class _Field(Correlation):
 
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         points = self._points[rows]
+        if self.is_white(parameters):  # exactly, and not only nearly
+            alike = 1.0 * (_distances(points, 1.0) == 0)
+            return alike, iter([0 * alike])
         if (points == points[0]).all():  # as when every cluster is measured at the same places
             points = points[:1]
         u = _distances(points * math.exp(-parameters[0]), _LAST.get(self._spec.model, _FAR / 2))

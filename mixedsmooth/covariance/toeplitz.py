@@ -1,7 +1,7 @@
 """One correlation for each lag between occasions."""
 
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.linalg import toeplitz
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed
+from mixedsmooth.covariance.correlation import Correlation, split
 from mixedsmooth.covariance.occasions import BetweenOccasions, Occasions, rows_for_each_pair
 from mixedsmooth.covariance.partial import from_partials, nearest_partials, stepped, with_slopes
 from mixedsmooth.covariance.scaled import ScaledErrors, check_variance_options
@@ -34,6 +35,9 @@ class Toeplitz(Covariance):
     occasion : str
         The column that names the visit. It may have up to 50 different values. A categorical
         column keeps the order of its categories, and text is sorted alphabetically.
+    within : str, optional
+        A column whose levels split each cluster into independent series, such as the subjects of a
+        site that has a random effect. By default a cluster is one series.
     variance : str, optional
         A formula for the log variance. The occasion as a factor gives each its own, which is the
         heterogeneous Toeplitz covariance. By default the variance is constant.
@@ -55,22 +59,25 @@ class Toeplitz(Covariance):
     fits_partitions = is_stationary = True
     occasion: str
     _: KW_ONLY
+    within: str | None = None
     variance: str | None = None
     scale: float | None = None
     power: bool | float | None = None
 
     def __post_init__(self) -> None:
         require_column_name("occasion", self.occasion)
+        if self.within is not None:
+            require_column_name("within", self.within)
         check_variance_options(self)
 
     def columns(self) -> tuple[str, ...]:
-        return (self.occasion,)
+        return (self.occasion,) if self.within is None else (self.occasion, self.within)
 
     def required_rows(self, table: Table, clusters: Groups) -> Ints:
-        return rows_for_each_pair(self.occasion, table, clusters)
+        return rows_for_each_pair(self.occasion, table, split(clusters, table, self.within))
 
     def includes_intercept(self) -> bool:
-        return True
+        return self.within is None
 
     def estimates_variance(self) -> bool:
         return self.scale is None
@@ -85,14 +92,16 @@ class Toeplitz(Covariance):
         return bool(np.allclose(gaps, gaps[0], rtol=1e-9, atol=0))
 
     def bind(self, observed: Observed) -> Errors:
-        return ScaledErrors(observed, _ByLag(self.occasion, observed), self.scale)
+        return ScaledErrors(observed, _ByLag(self.occasion, self.within, observed), self.scale)
 
 
 class _ByLag(BetweenOccasions):
     """The Toeplitz correlation, whose parameters are Fisher's z of the partial autocorrelations."""
 
-    def __init__(self, name: str, observed: Observed) -> None:
-        self.groups, self.occasions = observed.clusters, Occasions("Toeplitz", name, observed)
+    def __init__(self, name: str, within: str | None, observed: Observed) -> None:
+        self._within, self.groups = within, split(observed.clusters, observed.rows.table, within)
+        observed = replace(observed, clusters=self.groups)
+        self.occasions = Occasions("Toeplitz", name, observed)
         pairs, moments = self.occasions.moments(observed)
         lags, deviations = range(1, len(pairs)), np.sqrt(moments.diagonal()) + 1e-100
         products = pairs * moments / np.outer(deviations, deviations)
@@ -113,6 +122,9 @@ class _ByLag(BetweenOccasions):
                 f"{enumerate_few(names)}. If that is not their order in time, number them or make "
                 "the column an ordered categorical.",
             )
+
+    def on(self, table: Table, clusters: Groups) -> Correlation:
+        return super().on(table, split(clusters, table, self._within))
 
     def matrices(self, parameters: Floats) -> Floats:
         return _matrices(len(self.occasions), tuple(parameters))

@@ -11,6 +11,7 @@ from mixedsmooth.data.times import ISO_DATE, iso_dates, require_one_kind
 from mixedsmooth.exceptions import InputError, enumerate_few
 
 _LARGEST = 1e100
+_UNLIKE = 25.0  # a ratio of two coordinates' spreads, which suggests that their units differ
 
 
 def is_missing(column: pd.Series) -> Bools:
@@ -172,6 +173,17 @@ def _is_new(ordered: Floats) -> Bools:
     low, high = ordered[0], ordered[-1]
     tolerance = max(1e-11 * (high - low), 4 * np.spacing(max(abs(low), abs(high))))
     return np.concatenate([[True], np.diff(ordered) > tolerance])
+
+
+def doubts_about_units(who: str, spreads: Floats, remedy: str) -> tuple[str, ...]:
+    """Return a warning if coordinates that should share a unit have very different `spreads`."""
+    if not 0 < _UNLIKE * spreads.min() < spreads.max():
+        return ()
+    return (
+        f"{who} takes its coordinates to be in one unit, but one is spread "
+        f"{spreads.max() / spreads.min():,.0f} times as widely as another. If their units differ, "
+        f"{remedy}.",
+    )
 
 
 def core_span(t: Floats) -> float:

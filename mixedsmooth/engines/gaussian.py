@@ -39,7 +39,7 @@ from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
 
 # By how much, in -2 log likelihood, a point of a scan may be worse and still be worth a climb, and
 # by how much it must be worse to end the scan.
-_NEAR, _HOPELESS, _MOST_PEAKS = 6.0, 200.0, 4
+_NEAR, _HOPELESS, _MOST_PEAKS = 6.0, 50.0, 4
 
 
 class GaussianEngine(Engine):
@@ -291,18 +291,19 @@ def _peaks_of_scans(solution: Solution, free: Ints, to_fixed: Sparse | None) -> 
     def at(parameters: Floats) -> Solution:
         return Solution(Equations(system, parameters), solution.log_weights)
 
+    to_beat = criterion(solution)
     for line in system.layout.marginal.scans(here):
-        values, own = np.full(len(line), np.inf), np.argmin(np.abs(line - here).sum(axis=1))
-        values[own] = criterion(solution)
-        for side in (range(own - 1, -1, -1), range(own + 1, len(line))):
-            for place in side:
+        is_here = np.abs(line - here).max(axis=1) < 1e-12
+        values, start = np.where(is_here, to_beat, np.inf), int(np.argmax(is_here))
+        for side in (range(start, -1, -1), range(start + 1, len(line))):
+            for place in (place for place in side if not is_here[place]):
                 with suppress(np.linalg.LinAlgError):
                     values[place] = criterion(at(line[place]))
-                if values[place] > values[own] + _HOPELESS:
+                if values[place] > values.min() + _HOPELESS:
                     break
         sides = np.pad(values, 1, constant_values=np.inf)
-        is_peak = (values < sides[:-2]) & (values <= sides[2:]) & (values < values[own] + _NEAR)
-        peaks += [(values[k], line[k]) for k in np.flatnonzero(is_peak) if k != own]
+        is_peak = (values < sides[:-2]) & (values <= sides[2:]) & (values < to_beat + _NEAR)
+        peaks += [(values[k], line[k]) for k in np.flatnonzero(is_peak & ~is_here)]
     for _, parameters in sorted(peaks, key=lambda peak: peak[0])[:_MOST_PEAKS]:
         yield _rescaled(moved := at(parameters), criterion.scale(moved), free)
 

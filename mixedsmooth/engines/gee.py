@@ -46,6 +46,7 @@ class GeeEngine(FamilyEngine):
     refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
     _has_deviance = False  # whose gradient is the estimating function, as under independence
     _scale_seen, _largest_scale = 0.0, np.inf  # mean squares of the Pearson residuals
+    _rounds = 0  # of estimating the moments
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, scale=1.0)
@@ -140,17 +141,24 @@ class GeeEngine(FamilyEngine):
         return super().needs_care(eta, change, weights) | (np.abs(self.pearson(eta)[0]) > 1)
 
     def _explain(self, iterate: Iterate) -> str | None:
+        is_correlated = self.model.covariance.correlates_rows()
         if (
-            iterate.heading is None
+            is_correlated
+            and iterate.heading is None
             and (iterate.failure or "").startswith(UNSETTLED)
-            and self.model.covariance.correlates_rows()
         ):
             return (
                 "the estimating equations seem to have no solution with this working correlation, "
                 "as when the mean fits some rows badly. Make the mean more flexible, or use "
                 "Independence()"
             )
-        return super()._explain(iterate)
+        failure = super()._explain(iterate)
+        if is_correlated and iterate.heading is not None and self._rounds:
+            return (
+                f"{failure}. But a first fit under independence did not run off, so the working "
+                "correlation may be the cause: try a simpler one"
+            )
+        return failure
 
     def with_moments(self, working: WorkingModel) -> Self:
         """Return the engine with its parameters estimated at a working model's η."""
@@ -166,8 +174,10 @@ class GeeEngine(FamilyEngine):
             rows = self.model.tally.rows
             variance = backend.summed(working, _pearson_squares)() / rows
             box = replace(self.marginal.box, start=parameters[:count])
-            parameters[:count] = least_misfit(backend.summed(working, _misfit), box, rows, variance)
-        return self._with(parameters=parameters, _scale_seen=variance)
+            # Along a ridge, as of a nugget and a faint field, they would wander for ever.
+            misfit, may_stay = backend.summed(working, _misfit), self._rounds > _PATIENCE
+            parameters[:count] = least_misfit(misfit, box, rows, variance, may_stay)
+        return self._with(parameters=parameters, _scale_seen=variance, _rounds=self._rounds + 1)
 
     def _position(self) -> Floats:
         """Return the parameters, on a scale where all negligible values of one are alike."""

@@ -71,6 +71,14 @@ def _climb_once(start: Iterate, free: Ints, to_fixed: Sparse | None) -> tuple[It
             objective.latest, failure=objective.latest.failure or engine.no_maximum
         ), np.inf
     point, count = minimum.point, objective.count
+    if not minimum.converged and len(held := objective.splines.cornered(point.position[count:])):
+        log_weights = point.iterate.solution.log_weights.copy()
+        log_weights[held] = np.inf
+        return _climb_once(
+            objective.refit(point.iterate, point.position[:count], log_weights),
+            np.setdiff1d(free, held),
+            to_fixed,
+        )
     information = point.likelihood.derivatives[1][:count, :count] if count else None
     best, end = point.iterate, minimum.ahead if minimum.is_short else point.position
     weights = objective.splines.with_limits(end[count:])

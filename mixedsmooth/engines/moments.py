@@ -18,10 +18,18 @@ from mixedsmooth.solver.newton import minimise
 _SQUARES_FIRST = 1e4  # the weight of a squared residual beside a product
 
 
-def least_misfit(sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float) -> Floats:
-    """Return the parameters that fit best, for residuals whose mean square is `variance`."""
+def least_misfit(
+    sums: Callable[[Floats], Floats], box: Box, rows: int, variance: float, may_stay: bool = False
+) -> Floats:
+    """Return the parameters that fit best, for residuals whose mean square is `variance`.
+
+    If they `may_stay` at the start they do, unless a move gains far more than rounding error.
+    """
     noise = 1e-12 * _SQUARES_FIRST * rows
-    return minimise(lambda at: _Misfit(at, sums(at) / variance**2), box, noise).point.parameters
+    best = minimise(lambda at: _Misfit(at, sums(at) / variance**2), box, noise).point
+    if may_stay and sums(box.start)[0, 0] / variance**2 - best.value < 100 * noise:
+        return box.start
+    return best.parameters
 
 
 class _Misfit:

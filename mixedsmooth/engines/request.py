@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.exceptions import InputError, suggest
+from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.model.design import Design, Penalised
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.term import SmoothTerm, require_smoothing
@@ -68,6 +68,11 @@ def _read_held(smoothing: Any, terms: dict[str, SmoothTerm]) -> tuple[dict[str, 
         )
     notes = []
     for label, value in smoothing.items():
+        if parts := [name for name in terms if label not in terms and name.startswith(f"{label}[")]:
+            raise InputError(
+                f"smoothing names {label!r}, which has several values. Name them one by one: "
+                f"{enumerate_few(parts)}."
+            )
         if label not in terms:
             raise InputError(
                 f"smoothing names {label!r}, which is not a curve of this model with a lambda or "

@@ -6,6 +6,7 @@ part, which gives a chi-square, and a penalised part, which gives a likelihood r
 variance. The hypothesis is about the true curve, so a spline serves for a kernel or for bins.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ from scipy import sparse, special
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.estimators.quadratic import QuadraticEstimate
-from mixedsmooth.exceptions import InputError
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference.fit_warnings import require_whole_difference
 from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
 from mixedsmooth.inference.null_fit import COMPARISONS, SHAPES, NullFit, constraints, have_one_basis
@@ -27,6 +28,7 @@ from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 
 NULLS = (*SHAPES, *COMPARISONS)
 _LEAST_SHARED = 0.6  # of a surface's range, which one common basis must then serve
+_MOST_SPENT = 1 / 3  # of the rows, in degrees of freedom
 _LEADING = 3  # components, whose degrees of freedom stand for those of the rest
 
 
@@ -122,6 +124,12 @@ def _require_levels(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
             f"The levels of {smooth.label} were seen over ranges that overlap too little to test "
             f"that they are {null}. Fit the rows in the range that they share."
         )
+    if fit.map.edf > _MOST_SPENT * fit.model.tally.rows and fit.engine.is_linear:
+        message = (
+            f"The fit spends {fit.map.edf:.0f} degrees of freedom on {fit.model.tally.rows:,} "
+            f"rows, so its variance may be too small, and null={null!r} be rejected too readily."
+        )
+        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
     if null == "equal":
         require_whole_difference(fit, curves[0], "null='parallel'")
 

@@ -158,7 +158,7 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         curve for curve in design.fixed.curves if curve.level == 0 and curve.meet is None
     ):
         others = [c for c in design.fixed.curves if c.smooth is first.smooth and c.level]
-        if not others:
+        if not (others and first.polynomials.is_centred):
             continue
         coefficients = design.to_curve(first, centered=True) @ fit.coefficients
         totals = [c.products(first.polynomials, design.bases[first])[0] for c in others]
@@ -169,8 +169,9 @@ def _about_groups(fit: Estimate) -> Iterator[MixedSmoothWarning]:
         if is_shifted.any() and not fit.engine.is_exact:
             yield MixedSmoothWarning(
                 f"The groups of {first.smooth.label} were seen at different values of "
-                f"{first.smooth.variable.name}, and each curve is centred over its own rows. So "
-                "their main effects do not compare like with like. Use difference()."
+                f"{' and '.join(v.name for v in first.variables)}, and each curve is centred over "
+                "its own rows. So their main effects do not compare like with like. Use "
+                "difference()."
             )
 
 

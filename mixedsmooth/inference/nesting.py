@@ -18,12 +18,14 @@ _OF_VARIANCE = ("scale", "nugget", "power", "log_variance(")
 
 def is_nested(small: Estimate, large: Estimate) -> bool:
     """Say whether `large` has all of `small`: its fixed part, splines, effects and errors."""
-    parts = ["", *{*small.model.family.parts, *large.model.family.parts}]
-    has_mean = all(has_fixed_part(large, small, part) for part in parts) and _has_splines(
-        large, small
-    )
     term_checks = (_has_effects(large, term) for term in small.model.random)
-    return has_mean and all(term_checks) and _has_errors(large, small)
+    return has_mean(large, small) and all(term_checks) and _has_errors(large, small)
+
+
+def has_mean(large: Estimate, small: Estimate) -> bool:
+    """Say whether `large` has the fixed part and the splines of `small`, in every predictor."""
+    parts = ["", *{*small.model.family.parts, *large.model.family.parts}]
+    return all(has_fixed_part(large, small, part) for part in parts) and _has_splines(large, small)
 
 
 def variances(fit: Estimate) -> set[str]:

@@ -6,9 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from mixedsmooth.arrays import Floats
+from mixedsmooth.arrays import Floats, as_dense
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.engines.penalised import PenalisedEstimate
+from mixedsmooth.linalg.assembly import dense_if_full
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
@@ -105,8 +106,8 @@ class NullFit:
 def curve_gram(fit: LinearMap, model: Model, which: int, basis: Basis) -> tuple[Floats, Floats]:
     """Return B'B and B'P over a curve's rows, for a basis B and the curve's polynomials P."""
     curve = model.fixed.curves[which]
-    values = curve.functions(basis, curve.used_t)
-    return (values.T @ values).toarray(), values.T @ curve.polynomials.evaluate(curve.used_t)
+    values = dense_if_full(curve.functions(basis, curve.used_t))
+    return as_dense(values.T @ values), values.T @ curve.polynomials.evaluate(curve.used_t)
 
 
 def _stand_in(curve: Curve, basis: Basis, edf: float, is_tested: bool) -> Spline:

@@ -28,8 +28,11 @@ def variogram(residuals: Residuals, subjects: Groups, positions: Floats) -> pd.D
 def autocorrelations(residuals: Residuals, subjects: Groups, positions: Floats) -> pd.DataFrame:
     """Return the `observed` and `fitted` correlation at each short `lag`, or in bins of lags."""
     pairs, lags, bins = _by_steps(subjects, positions) or _binned_pairs(subjects, positions)
-    observed = residuals.pearson[pairs].prod(axis=1) / np.mean(residuals.pearson**2)
-    return _by_bin(bins, lags, observed, residuals.correlations(pairs))
+    square, fitted = np.mean(residuals.pearson**2), residuals.correlations(pairs)
+    if len(subjects) == 1 and fitted.any() and square < 1:
+        # The mean absorbs what all the rows share, which leaves their differences as they were.
+        fitted = 1 - (1 - fitted) / square
+    return _by_bin(bins, lags, residuals.pearson[pairs].prod(axis=1) / square, fitted)
 
 
 def _by_bin(bins: Floats, lags: Floats, observed: Floats, fitted: Floats) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.linalg import by_rows
 from mixedsmooth.linalg.compiled import compiled, inlined
+from mixedsmooth.linalg.threads import dense_threads
 from mixedsmooth.linalg.window import (
     Compressed,
     add_multiple,
@@ -36,10 +37,12 @@ def invert(blocks: Floats) -> tuple[Floats, float]:
     else:
         logdet = 0.0
         for block, inverse in zip(blocks, inverses, strict=True):
-            triangle, failed = lapack.dpotrf(block, lower=True)
-            logdet += np.nan if failed else 2 * np.log(triangle.diagonal()).sum()
-            lower, _ = lapack.dpotri(triangle, lower=True)
-            inverse[:] = lower + np.tril(lower, -1).T
+            with dense_threads(len(block)):
+                triangle, failed = lapack.dpotrf(block.T, lower=True)
+                logdet += np.nan if failed else 2 * np.log(triangle.diagonal()).sum()
+                lower, _ = lapack.dpotri(triangle, lower=True, overwrite_c=True)
+            np.add(lower, lower.T, out=inverse)
+            np.fill_diagonal(inverse, lower.diagonal())
     if not np.isfinite(logdet):
         raise np.linalg.LinAlgError("a covariance block is not positive definite")
     return inverses, logdet

@@ -126,6 +126,10 @@ class Curve:
     first_basis : its basis, unless the fit goes on to choose the knots
     """
 
+    _pooled: Floats | None = (
+        None  # the distinct values of all the levels, if it is centred on those
+    )
+
     def __init__(
         self, smooth: Smooth, t: Floats, multiplier: Floats, clusters: int, level: int | None = None
     ) -> None:
@@ -137,10 +141,12 @@ class Curve:
             None if smooth.meet is None else self.term.fold(np.array([float(smooth.meet)]), t.min())
         )
         self.distinct = self._distinct()
-        self.first_basis = self.term.basis(self.label, self.distinct, clusters)
+        if self.term.pools_levels and smooth.levels:
+            self._pooled = self._distinct(of_all_levels=True)
+        self.first_basis = self._first_basis(clusters)
         if self.meet is not None and not self.first_basis.is_fixed:  # the spline needs a knot there
             self.distinct = distinct_values(np.append(self.distinct, self.meet))
-            self.first_basis = self.term.basis(self.label, self.distinct, clusters)
+            self.first_basis = self._first_basis(clusters)
         self.polynomials = self._anchored(self._polynomials())
 
     @property
@@ -153,8 +159,13 @@ class Curve:
         """The values of t at those rows."""
         return self.t[self.rows]
 
-    def _distinct(self) -> Floats:
-        return distinct_values(self.t if self.smooth.by is None else self.t[self.multiplier != 0])
+    def _distinct(self, of_all_levels: bool = False) -> Floats:
+        is_whole = of_all_levels or self.smooth.by is None
+        return distinct_values(self.t if is_whole else self.t[self.multiplier != 0])
+
+    def _first_basis(self, clusters: int) -> Basis:
+        basis = self.term.basis(self.label, self.distinct, clusters)
+        return basis if self._pooled is None else basis.centred_over(self._pooled)
 
     def _polynomials(self) -> Polynomials:
         return self.first_basis.null_space(self.used_t)
@@ -177,7 +188,11 @@ class Curve:
         """Return one curve of that `term` for the rows of this level and of the `others`."""
         smooth = copy.copy(self.smooth)
         smooth.term, smooth.levels, smooth.label = term, None, f"the common curve of {smooth.label}"
-        return Curve(smooth, self.t, sum((c.multiplier for c in others), self.multiplier), clusters)
+        common = Curve(
+            smooth, self.t, sum((c.multiplier for c in others), self.multiplier), clusters
+        )
+        common._pooled = self._pooled
+        return common if self._pooled is None else common.with_term(term, clusters)
 
     def on(self, t: Floats, multiplier: Floats) -> "Curve":
         """Return the same functions at other rows."""
@@ -200,7 +215,8 @@ class Curve:
     def with_term(self, term: SmoothTerm, clusters: int) -> "Curve":
         """Return the same curve and label under another estimator or other options."""
         other = copy.copy(self)
-        other.term, other.first_basis = term, term.basis(self.label, self.distinct, clusters)
+        other.term = term
+        other.first_basis = other._first_basis(clusters)
         other.polynomials = other._anchored(other._polynomials())
         return other
 

@@ -108,6 +108,11 @@ class Model(FormulaColumns):
     def notes(self) -> Iterator[str]:
         """Yield warnings that a term, or the reading of a file, may not be what was meant."""
         yield from (note.text for note in self.file_notes if note.warns)
+        if self.specification.cluster[1:] and max(self.tally.sizes) == 1:
+            yield (
+                f"The clusters are the combinations of {self.clusters.name!r}, and each has one "
+                "row, so no correlation is allowed for. For crossed groupings, use random terms."
+            )
         yield from self.family.notes(self.response_name)
         readers = [self.fixed.terms, self._variance, *(reader for _, reader in self.effects)]
         yield from dict.fromkeys(note for reader in readers for note in reader.notes)

@@ -131,7 +131,8 @@ def refuse_confounded(
             raise InputError(
                 f"{type(covariance).__name__} already includes a random intercept for "
                 f"{levels.name!r}, so the two cannot both be estimated. Leave out the intercept "
-                f"and give cluster={levels.name!r}, or use Independence()."
+                f"and give cluster={levels.name!r}, or use Independence(). For a series in each "
+                "subject of a larger cluster, use within= of Toeplitz, ARMA or AR1."
             )
 
 

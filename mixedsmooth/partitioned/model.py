@@ -77,10 +77,13 @@ class _PartitionedCurve(Curve):
         self._read = partial(usable_rows, inputs=model.inputs, weights=model.weights, memory=memory)
         super().__init__(*arguments)
 
-    def _distinct(self) -> Floats:
+    def _distinct(self, of_all_levels: bool = False) -> Floats:
         fold, start = self.term.fold, self.t.min()
-        points = self._reduce(lambda t, by: fewer_values([fold(t[by != 0], start)]), fewer_values)
-        return distinct_values(points)
+
+        def some(t: Floats, by: Floats) -> Floats:
+            return fewer_values([fold(t[by != 0], start)])
+
+        return distinct_values(self._reduce(some, fewer_values, of_all_levels))
 
     def _polynomials(self) -> Polynomials:
         polynomials = self.first_basis.null_space(self.distinct)
@@ -91,7 +94,12 @@ class _PartitionedCurve(Curve):
     def products(self, polynomials: Polynomials, basis: Basis) -> Floats:
         return self._reduce(lambda t, _: inner_products(polynomials, basis, t), sum)
 
-    def _reduce(self, function: Callable[[Floats, Floats], Floats], combine: Any) -> Floats:
+    def _reduce(
+        self,
+        function: Callable[[Floats, Floats], Floats],
+        combine: Any,
+        of_all_levels: bool = False,
+    ) -> Floats:
         """Apply `function` to each partition's t and multiplier, and combine the results."""
         read, smooth, level = self._read, self.smooth, self.level
 
@@ -101,7 +109,8 @@ class _PartitionedCurve(Curve):
             t, by = smooth.encode(table)
             if level is None:
                 return function(t, by)
-            return function(t[by == level], np.ones(np.sum(by == level)))
+            is_used = of_all_levels | (by == level)
+            return function(t[is_used], np.ones(np.sum(is_used)))
 
         return self._partitions.reduce(on_partition, combine)
 

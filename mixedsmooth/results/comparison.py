@@ -184,6 +184,10 @@ def _why_no_test(smaller: Result, larger: Result) -> str | None:
         if groups and groups[0] not in {c.smooth.label for c in small.design.fixed.curves}:
             return f"they are not nested. Use test({groups[0]!r}, null='parallel') or null='equal'"
         return "neither is plainly a special case of the other. Compare their aic"
+    if large.marginal.errors.follows_mean and not nesting.has_mean(small, large):
+        return (
+            "under power= the mean is not where the likelihood is highest. Use test() on the larger"
+        )
     if 2 * (larger.llf - smaller.llf) < -1e-3:
         return "the larger stopped at a lesser peak of its likelihood. Simplify its covariance"
     return None

@@ -264,8 +264,8 @@ class FitCriteria(Tables):
         columns = {"rows": clusters.sizes, "leverage": np.bincount(clusters.codes, leverage)}
         columns["cooks_distance"] = deletion.distances
         columns |= {f"change({name})": deletion.changes[:, j] for j, name in enumerate(names)}
-        is_labelled = clusters.labels is not None
-        index = clusters.labels if is_labelled else model.table.index[clusters.first_rows]
+        labels = clusters.labels
+        index = model.table.index[clusters.first_rows] if labels is None else labels
         table = pd.DataFrame(columns, index=index.copy(deep=True), copy=True)
         table.attrs["approximate"] = int(np.sum(~deletion.is_exact))
         return table

@@ -315,9 +315,11 @@ class Matrices(FitCriteria):
         basis = self._fit.design.bases[curve]
         if not isinstance(basis, SmoothingSpline):
             count = len(basis.penalties)
-            amount = {1: "a penalty of its own", 2: "two penalties"}.get(count, "several")
+            amount = {1: "a penalty of its own", 2: "two penalties"}.get(
+                count, f"{count} penalties"
+            )
             has = f"{amount}; see as_mixed_model()" if count else "no penalty"
-            raise InputError(f"penalty_matrix() is for s(), and {curve.label} has {has}.")
+            raise InputError(f"penalty_matrix() is for a plain s(), and {curve.label} has {has}.")
         require_room(
             3 * basis.size**2,
             f"The dense Ψ of {curve.label}",

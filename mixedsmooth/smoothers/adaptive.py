@@ -22,13 +22,14 @@ from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.linalg.assembly import from_dense
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, moves_on_average
-from mixedsmooth.smoothers.knots import FEWEST_KNOTS, at_quantiles, by_resolution
+from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.wiener import gauss_rule
 
-FEWEST_VALUES = 20
+FEWEST_VALUES = 12
 _DEGREE = 2  # of the b_k
-_FEWEST_WEIGHTS, _MOST_WEIGHTS, _KNOTS_PER_WEIGHT = 4, 10, 6
+# The b_k are as many for any data, so that one fit's λ can be held in another.
+_STRETCHES, _FIRST_KNOTS = 6, 49
 _KNOTS_PER_DF, _FEWEST_PER_DF, _PLENTY_PER_DF = 3.0, 1.7, 4.0
 _MOST_KNOTS = 600
 _KAPPA = 0.25  # a step of ten in log λ then costs 4.5 in -2 log likelihood
@@ -38,12 +39,8 @@ _LARGE_MOVE = 0.5  # in standard errors, at any one point
 
 def adaptive_spline(knots: Floats, order: int, are_given: bool) -> "AdaptiveSpline":
     """Return the first basis: on those `knots` if they `are_given`, or else on a few of them."""
-    weights = int(np.clip(round(1.6 * len(knots) ** 0.25), _FEWEST_WEIGHTS, _MOST_WEIGHTS))
-    stretches = weights - _DEGREE
-    if not are_given:
-        intervals = max(_KNOTS_PER_WEIGHT * weights, FEWEST_KNOTS) // stretches * stretches
-        knots = by_resolution(knots, intervals + 1, order)
-    joins = knots[np.rint(np.linspace(0, len(knots) - 1, stretches + 1)).astype(int)]
+    knots = knots if are_given else by_resolution(knots, _FIRST_KNOTS, order)
+    joins = knots[np.rint(np.linspace(0, len(knots) - 1, _STRETCHES + 1)).astype(int)]
     return AdaptiveSpline(SmoothingSpline(knots, order), joins)
 
 

@@ -112,6 +112,10 @@ class Basis(ABC):
             )
         return Polynomials(t, self.order)
 
+    def centred_over(self, distinct: Floats) -> "Basis":
+        """Return the basis with any centring of its own done over other points."""
+        return self
+
     def describe(self) -> str:
         """Return a few words for the summary."""
         return ""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.smoothers.basis import Polynomials
+from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.knots import at_quantiles
 from mixedsmooth.smoothers.tensor import Margin, Tensor, TensorSpline
 
@@ -74,6 +74,9 @@ class InteractionSpline(TensorSpline):
     def null_space(self, t: Floats) -> Polynomials:
         return Product(t, np.array([margin.mean for margin in self.margins]))
 
+    def centred_over(self, distinct: Floats) -> Basis:
+        return InteractionSpline([*map(CentredMargin, self.knots, distinct.T)], self.penalty_names)
+
     def grid(self, distinct: Floats) -> list[Floats]:
         return [
             at_quantiles(knots, _POINTS_PER_INTERVAL * (len(knots) - 1) + 1) for knots in self.knots
@@ -84,7 +87,7 @@ class InteractionSpline(TensorSpline):
 class Interaction(Tensor):
     """The term ti(): the part of a surface that s(t) + s(u) leaves out."""
 
-    name = "ti"
+    name, pools_levels = "ti", True  # or the levels' interactions would differ by main effects
 
     def _first_count(self, points: int) -> int:
         return max(super()._first_count(points), min(round(1.1 * points**0.25), 16))

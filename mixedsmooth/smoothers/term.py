@@ -33,6 +33,7 @@ class SmoothTerm(_CommonOptions, ABC):
     name : what the formula calls it
     arguments : the fields that are given by position, each the text of a column or expression
     selectors : the values of `select` that can choose its smoothness
+    pools_levels : whether each level of a factor `by` has its basis `centred_over` all their data
     """
 
     name: ClassVar[str]
@@ -40,6 +41,7 @@ class SmoothTerm(_CommonOptions, ABC):
     selectors: ClassVar[tuple[str, ...]] = ("reml", "ml", "gcv", "cv")
     has_bandwidth: ClassVar[bool] = False
     takes_by: ClassVar[bool] = True
+    pools_levels: ClassVar[bool] = False
     variable: str
     by: str | None = dataclasses.field(default=None, kw_only=True)
 

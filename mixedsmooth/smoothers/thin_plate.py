@@ -8,6 +8,7 @@ the smoothest of its eigenfunctions are kept, as in Wood (2003, JRSS B).
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.linalg import eigh
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.data.column_names import unquote
+from mixedsmooth.data.columns import doubts_about_units
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.linalg.assembly import taken_over
 from mixedsmooth.linalg.compiled import compiled
@@ -28,7 +30,7 @@ _FIRST_SIZE, _MOST_SIZE = 50, 1_000
 _KNOTS_PER_FUNCTION, _GROWTH = 1.5, 1.5
 _FUNCTIONS_PER_DF, _FEWEST_PER_DF = 1.7, 1.4
 _MOST_ENTRIES = 2**27  # of its columns, which are dense
-_UNLIKE = 25.0  # a ratio of the coordinates' spreads, which suggests that their units differ
+_SPARE = 1.5  # allows for data at which more is left out than at any knot
 _RUN = 256  # rows whose distances to the knots stay in the processor's cache
 
 
@@ -68,6 +70,8 @@ class ThinPlateSpline(PenalisedBasis):
         self.size, self._variances, scaled = len(kept), variances[kept], vectors[:, kept]
         scaled /= self._variances
         self._mixes = np.vstack([roots * scaled, -np.linalg.solve(triangle, in_planes @ scaled)])
+        # The weights, on the values at the knots, of the coefficients of their nearest plane.
+        self._to_plane = roots * np.linalg.solve(triangle, spanning.T).T
         self._is_whole = self.size < size or self.size + self.order == len(points)
 
     def _standard(self, t: Floats) -> Floats:
@@ -87,6 +91,30 @@ class ThinPlateSpline(PenalisedBasis):
             run = slice(start, start + _RUN)
             np.matmul(self._columns(points[run]), self._mixes, out=values[run])
         return taken_over(values)
+
+    def _left_out(self, points: Floats) -> Floats:
+        """Return the prior's variance about the knots' nearest plane, less the functions' share."""
+        of_plane, variances = self._plane_covariance, np.empty(len(points))
+        for start in range(0, len(points), _RUN):
+            columns = self._columns(points[start : start + _RUN])
+            radial, plane = np.hsplit(columns, [-self.order])
+            whole = np.sum((plane @ of_plane - 2 * radial @ self._to_plane) * plane, axis=1)
+            variances[start : start + _RUN] = whole - (columns @ self._mixes) ** 2 @ self._variances
+        return variances
+
+    @cached_property
+    def _plane_covariance(self) -> Floats:
+        return self._to_plane.T @ self._columns(self._knots)[:, : -self.order] @ self._to_plane
+
+    @cached_property
+    def _left_out_at_data(self) -> float:
+        return 0.0 if self._is_whole else _SPARE * float(self._left_out(self._knots).max())
+
+    def variance_off_knots(self, t: Floats, derivative: int = 0, given: bool = False) -> Floats:
+        """Return what is left out beyond the most that is at the data, as in a gap or past them."""
+        if given:
+            return np.zeros(len(t))
+        return np.maximum(self._left_out(self._standard(t)) - self._left_out_at_data, 0.0)
 
     def null_space(self, t: Floats) -> Polynomials:
         return Plane(t, self.order)
@@ -108,13 +136,8 @@ class ThinPlateSpline(PenalisedBasis):
         return "a plane"
 
     def warnings(self, label: str) -> list[MixedSmoothWarning]:
-        if (ratio := self._spreads.max() / self._spreads.min()) < _UNLIKE:
-            return []
-        message = (
-            f"{label} is equally smooth for each unit of either coordinate, but one is spread "
-            f"{ratio:,.0f} times as widely as the other. If their units differ, use te()."
-        )
-        return [MixedSmoothWarning(message)]
+        doubts = doubts_about_units(label, self._spreads, "use te()")
+        return [*map(MixedSmoothWarning, doubts)]
 
     def _resized(self, distinct: Floats, size: float) -> Basis:
         # Rounded up, so that rounding error in the edf seldom changes the basis.

@@ -6,7 +6,7 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.solver.system import Solution, System
 
-_ZERO_VARIANCE = 1e-25
+_ZERO_VARIANCE, _NEARLY_ZERO = 1e-25, 0.01
 
 
 class SplineVariances:
@@ -51,6 +51,17 @@ class SplineVariances:
         log_weights = np.minimum(self.log_weights(position), self._start.equations.rigid)
         value, gradient, hessian = hyperprior(system, log_weights)
         return value, -gradient[self.free], hessian[np.ix_(self.free, self.free)]
+
+    def cornered(self, position: Floats) -> Ints:
+        """Return the places of any basis's several penalties that are all as good as infinite.
+
+        The likelihood has no gradient at such a corner, since either weight alone can hold a
+        surface down. So a search can go on being promised a gain there that it never finds.
+        """
+        system, stiff = self._start.system, self.free[position < _NEARLY_ZERO]
+        each = (np.arange(places.start, places.stop) for _, places in system.blocks)
+        cornered = [own for own in each if len(own) > 1 and np.isin(own, stiff).all()]
+        return np.concatenate([stiff[:0], *cornered])
 
     def with_limits(self, position: Floats) -> Floats:
         """Return every penalty's log weight, with each that is at its bound made infinite."""

@@ -138,6 +138,14 @@ def test_toeplitz_follows_categories_and_warns_of_text_out_of_order():
     same_fit(ms.fit("y ~ t", data, cluster="id", covariance=errors), numbered)
 
 
+def test_toeplitz_within_the_subjects_of_a_site():
+    data = DATA.assign(site=DATA["id"] % 9, y=DATA["y"] + DATA["id"] % 9 / 3)
+    result = fit("y ~ t + (1 | site)", data, covariance=ms.Toeplitz("visit", within="id"))
+    named = result.variance_components
+    errors = np.append(1, named.filter(like="lag"))[lags(data["visit"])] * together(data)
+    check(result, named["scale"] * errors + named.iloc[0] * together(data, "site"))
+
+
 def test_a_lag_that_no_cluster_has_is_not_reported():
     data = DATA[DATA["visit"] != np.where(DATA["id"] % 2, 1, 6)]
     named = ms.fit("y ~ t", data, cluster="id", covariance=ms.Toeplitz("visit")).variance_components
@@ -223,7 +231,21 @@ def test_a_range_at_either_end_is_a_bound():
     with pytest.warns(ms.BoundaryWarning, match="range is at its bound, zero"):
         white = ms.fit("y ~ 1", board, covariance=errors)
     assert white.variance_components["range"] == 0
-    close(white.llf, ms.fit("y ~ 1", board).llf, 1e-7)
+    close(white.llf, ms.fit("y ~ 1", board).llf, 1e-9)
+
+
+def test_a_field_through_several_subjects_or_in_unlike_units_is_flagged():
+    with pytest.warns(ms.MixedSmoothWarning, match="one field, which runs.*within='id'"):
+        fit("yield ~ t + (1 | site/id)", DATA[:200], covariance=ms.Spatial(["t", "u"]))
+    with pytest.warns(ms.MixedSmoothWarning, match="coordinates to be in one unit"):
+        fit("yield ~ t", DATA, cluster="id", covariance=ms.Spatial(["t", "east"]))
+
+
+def test_a_gee_settles_where_a_faint_field_cannot_be_told_from_its_nugget():
+    errors = ms.Spatial(["east", "north"], nugget=True)
+    for seed in range(15):
+        data = field(seed)[0].assign(y=np.random.default_rng(seed).poisson(3, 70))
+        assert fit("y ~ east", data, family="poisson", covariance=errors).converged
 
 
 def test_a_field_ignores_its_origin_unit_and_orientation():
@@ -305,5 +327,7 @@ def test_several_columns_name_a_cluster():
     close(*(own.bootstrap(3, seed=0).params for own in (result, by_one)), 1e-6)
     with pytest.raises(ms.InputError, match=r"write \(1 \| site:number\)"):
         ms.fit("y ~ t + (1 | number)", DATA, cluster=["site", "number"])
+    with pytest.warns(ms.MixedSmoothWarning, match="each has one row"):
+        ms.fit("y ~ t", DATA, cluster=["id", "visit"])
     with pytest.raises(ms.InputError, match="list of names"):
         ms.fit("y ~ t", DATA, cluster=[])

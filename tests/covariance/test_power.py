@@ -1,5 +1,7 @@
 """Errors whose deviation is a power of the fitted value."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,26 @@ def test_it_is_tested_against_a_constant_variance():
     fits = [fit(FORMULA, DATA, covariance=ms.Independence(power=power)) for power in (False, True)]
     table = ms.compare(*fits)
     assert (table["df"][1], table["pvalue"][1] < 1e-6) == (1, True)
+
+
+def test_it_gives_no_likelihood_ratio_test_of_the_mean():
+    options = {"covariance": ms.Independence(power=1), "select": "ml"}
+    fits = [fit(formula, DATA, **options) for formula in ("size ~ t", "size ~ t + x")]
+    with pytest.warns(ms.MixedSmoothWarning, match="under power= the mean is not"):
+        assert ms.compare(*fits)["pvalue"].isna().all()
+
+
+@pytest.mark.parametrize("rows", [300, 40_000])
+def test_large_blocks_and_many_rows(rows):
+    """NumPy may reuse the memory of arrays this large."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((rows, 2)), columns=["t", "u"])
+    data["y"] = (2 + 9 * data["t"]) * (1 + np.sin(9 * data["u"]) / 9 + rng.normal(0, 0.1, rows))
+    kind = partial(ms.Spatial, ["t", "u"]) if rows < 1_000 else ms.Independence
+    result = fit("y ~ t", data, covariance=kind(power=True))
+    held = data.assign(log_mean=np.log(result.fittedvalues))
+    assert result.converged
+    close(result.llf, fit("y ~ t", held, covariance=kind(variance="log_mean")).llf, 1e-6)
 
 
 def test_fitted_values_through_zero_are_flagged():

@@ -91,7 +91,7 @@ def test_the_check_on_binned_scores_foresees_the_move_to_finer_knots(spread):
     design, solution = coarse.design, coarse.solution
     ((curve, basis),) = design.bases.items()
     finer = basis.with_knots(by_resolution(curve.distinct, 60, 2), 0.0)
-    (move,) = moves_on(coarse.model, design, solution, {curve: finer}).values()
+    (move,) = moves_on(coarse.model, design, solution, {curve: [finer]}).values()
 
     fine = design.with_bases({curve: finer})
     equations = Equations(coarse.working.system(fine), coarse.parameters)

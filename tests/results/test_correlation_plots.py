@@ -78,6 +78,16 @@ def test_rows_with_no_clusters_are_one_series():
     assert not fitted.any()
 
 
+def test_the_line_allows_for_what_the_mean_of_one_field_absorbs():
+    data = DATA[:150].assign(y=5 * DATA["t"] + DATA["x"])
+    result = fit("y ~ 1", data, covariance=ms.Spatial(["t", "u"], nugget=True))
+    fitted = drawn(result.plot_autocorrelation(ax=Figure()))[2]
+    half_squares = drawn(result.plot_variogram(ax=Figure()))[2]
+    assert half_squares.max() < 0.01  # the range is at its bound, so the model's line is flat
+    close(fitted, 1 - half_squares / np.mean(standardised(result)[0] ** 2))
+    assert np.ptp(fitted) > 0.25
+
+
 @pytest.mark.parametrize("term", ["te", "ti", "tp"])
 def test_a_surface_is_blank_in_a_hole_of_the_data(term):
     ring = DATA[np.hypot(DATA["t"] - 0.5, DATA["u"] - 0.5) > 0.22]

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from support import ROOT, close, fit, green_silverman, same_fit
 
 import mixedsmooth as ms
+from mixedsmooth.solver.spline_variances import SplineVariances
 
 DATA = pd.read_csv(ROOT / "tests" / "reference" / "translations.csv")
 FEW = DATA[:60]
@@ -83,23 +84,21 @@ def test_an_interaction_gets_the_knots_that_it_needs():
 
 @pytest.mark.solver
 def test_an_adaptive_curve_weights_the_roughness_by_its_lambdas():
-    lams = dict(
-        zip(["s(t)[1]", "s(t)[2]", "s(t)[3]", "s(t)[4]"], [1e-2, 1e-6, 1e-4, 1.0], strict=True)
-    )
-    data = FEW[:41].assign(t=np.linspace(0, 1, 41) ** 1.3)
+    lams = {f"s(t)[{k}]": 10.0**power for k, power in enumerate([-2, -6, -4, 0, -3, -3, -5, -1], 1)}
+    data = FEW[:43].assign(t=np.linspace(0, 1, 43) ** 1.3)
     result = fit("peak ~ s(t, adaptive=True, knots='all')", data, smoothing=lams)
     knots = data["t"].to_numpy()
     nodes, weights = quadrature(knots)
-    lam = BSpline([0, 0, 0, knots[20], 1, 1, 1], [*lams.values()], 2)(nodes)
+    lam = BSpline([0, 0, *knots[::7], 1, 1], [*lams.values()], 2)(nodes)
     bends = cardinal(knots)(nodes, 2)
-    hat = penalised_hat(result, np.eye(41), bends.T * weights * lam @ bends)
+    hat = penalised_hat(result, np.eye(43), bends.T * weights * lam @ bends)
     close(result.hat_matrix(), hat, 1e-7)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_equal_lambdas_give_the_plain_spline(order):
     plain = fit(f"peak ~ s(t, order={order}, knots=40)", DATA)
-    lams = {f"s(t)[{k}]": plain.smoothing.iloc[0] for k in range(1, 5)}
+    lams = {f"s(t)[{k}]": plain.smoothing.iloc[0] for k in range(1, 9)}
     result = fit(f"peak ~ s(t, order={order}, knots=40, adaptive=True)", DATA, smoothing=lams)
     same_fit(result, plain, 1e-5)
     close(result.llf, plain.llf, 1e-9)
@@ -161,6 +160,42 @@ def test_both_options_go_together():
     assert both.smoothing.index[-1] == "s(t)[polynomial]"
 
 
+def test_an_adaptive_curve_keeps_its_lambdas_in_a_bootstrap():
+    assert len(fit("peak ~ s(t, adaptive=True) + (1 | id)", DATA).bootstrap(5, seed=0).params) == 5
+
+
+def test_a_thin_plates_band_between_and_beyond_its_points_is_that_of_kriging():
+    result, points = fit("z ~ tp(t, u)", FEW), FEW[["t", "u"]].to_numpy()
+    new = np.array([[0.5, 0.5], [1.4, 0.2], [-1.0, 2.0]])
+    both = np.vstack([points, new])
+    distances = np.linalg.norm(both[:, None] - both, axis=2)
+    energy = distances**2 * np.log(distances + (distances == 0)) / (8 * np.pi)
+    energy, planes = energy / (60 * result.smoothing.iloc[0]), np.column_stack([np.ones(63), both])
+    noisy = energy[:60, :60] + result.variance_components["scale"] * np.eye(60)
+    system = np.block([[noisy, planes[:60]], [planes[:60].T, np.zeros((3, 3))]])
+    right = np.vstack([energy[:60, 60:], planes[60:].T])
+    ours = result.predict_interval(pd.DataFrame(new, columns=["t", "u"]))
+    close(ours["se"] ** 2, -np.diag(right.T @ np.linalg.solve(system, right)), 1e-7)
+
+
+def test_the_levels_interactions_are_centred_alike():
+    data = DATA.assign(z=DATA["z"] + 3 * (DATA["arm"] == "b") * DATA["t"])
+    result = fit("z ~ s(t) + s(u) + ti(t, u, by=arm)", data)
+    values = result.curve("ti(t, u, by=arm)[a]", DATA.assign(t=0.2)[["t", "u"]])["estimate"]
+    assert abs(values.mean()) < 1e-10
+    assert result.test("ti(t, u, by=arm)", null="parallel").pvalue > 0.01
+
+
+def test_an_absent_interaction_converges_at_the_corner_of_its_lambdas(monkeypatch):
+    cornered, calls = SplineVariances.cornered, []
+    monkeypatch.setattr(SplineVariances, "cornered", lambda *a: calls.append(1) or cornered(*a))
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.random((100, 3)), columns=[*"tuy"])
+        assert fit("y ~ t + u + ti(t, u, knots=5)", data).converged
+    assert calls
+
+
 def test_coordinates_of_unlike_spread_are_flagged():
     with pytest.warns(ms.MixedSmoothWarning, match="If their units differ, use te"):
         ms.fit("z ~ tp(t, I(100 * u))", DATA)
@@ -174,7 +209,7 @@ def test_coordinates_of_unlike_spread_are_flagged():
         ("tp(t, t)", "two different columns"),
         ("tp(t, I(2 * t))", "on a line"),
         ("tp(east, north, knots=41)", "has 40 distinct points"),
-        ("s(visit, adaptive=True)", "at least 20 distinct values of visit"),
+        ("s(visit, adaptive=True)", "at least 12 distinct values of visit"),
         ("s(t, adaptive=True, period=1)", "both adaptive and cyclic"),
         ("s(t, adaptive=1)", "True or False"),
         ("s(t, shrink=True, edf=3)", "several penalties"),
