@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import CD4, SMALL, close, fit
+from support import CD4, ROOT, SMALL, close, fit
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
@@ -144,3 +144,12 @@ def test_the_reference_is_an_option(capsys):
         assert json.loads(capsys.readouterr().out)["df"] == pytest.approx(shown)
     assert main(arguments) == 0
     assert "CR2 standard errors, Bell-McCaffrey df" in capsys.readouterr().out
+
+
+def test_clusters_are_named_by_several_columns(capsys):
+    path = str(ROOT / "tests" / "reference" / "translations.csv")
+    start = ["fit", path, "yield ~ t", "--covariance", "Spatial(['t', 'u'], 'matern32')"]
+    assert main([*start, "--cluster", "site,number"]) == 0
+    assert "90 by site:number" in capsys.readouterr().out
+    assert main([*start, "--cluster", "site", "--cluster", "id"]) == 0
+    assert "only the last --cluster counts" in capsys.readouterr().err

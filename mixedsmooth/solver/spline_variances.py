@@ -6,7 +6,7 @@ from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.solver.system import Solution, System
 
-_ZERO_VARIANCE, _NEARLY_ZERO = 1e-25, 0.01
+_ZERO_VARIANCE, _NEARLY_ZERO, _NEARLY_RIGID = 1e-25, 0.01, 1.0
 
 
 class SplineVariances:
@@ -66,8 +66,12 @@ class SplineVariances:
     def with_limits(self, position: Floats) -> Floats:
         """Return every penalty's log weight, with each that is at its bound made infinite."""
         log_weights = self.log_weights(position)
-        log_weights[self.free[position <= _ZERO_VARIANCE]] = np.inf
-        return log_weights
+        is_infinite = np.zeros(len(log_weights), dtype=bool)
+        is_infinite[self.free] = position <= _ZERO_VARIANCE
+        for _, own in self._start.system.tied:  # which reach their limit together or not at all
+            is_near = np.isin(np.arange(own.start, own.stop), self.free[position < _NEARLY_RIGID])
+            is_infinite[own] = is_near.all()
+        return np.where(is_infinite, np.inf, log_weights)
 
 
 def hyperprior(system: System, log_weights: Floats) -> tuple[float, Floats, Floats]:

@@ -127,6 +127,10 @@ GEE = {"cluster": "id", "covariance": ms.Exchangeable()}
         ("y ~ np.exp(x) + s(t)", {"cluster": "id"}),
         ("y ~ x + s(t)", {"cluster": "id", "select": "reml"}),
         ("y ~ te(t, u, knots=4) + s(age, period=3, knots=8)", {}),
+        ("y ~ s(age, shrink=True) + s(u) + ti(age, u, by=C(half)) + (1 | id)", {}),
+        ("y ~ tp(age, z) + s(x, adaptive=True)", {}),
+        ("y ~ x + t", {"cluster": ["site", "id"], "covariance": ms.ARMA("day", 0, 2)}),
+        ("y ~ x + (1 | site)", {"covariance": ms.Toeplitz("visit", within="id")}),
         ("event ~ x + s(age, edf=5)", GEE | {"family": "binomial"}),
         ("count ~ x + s(t)", {"cluster": "id", "family": "poisson"}),
         (
@@ -438,3 +442,16 @@ def test_expressions_of_one_row_mean_the_same_on_a_partition():
     assert_same_fit(ours, theirs)
     with pytest.raises(ms.InputError, match="depends on other rows"):
         both("y ~ x.groupby(id).shift() + (1 | id)")
+
+
+@pytest.mark.parametrize("same_variance", [False, True])
+def test_an_unstructured_covariance_for_each_level(same_variance):
+    data = panel(2, clusters=150, sizes=(2, 3), grid=3)
+    errors = ms.Unstructured("visit", same_variance=same_variance, by="arm")
+    assert_same_fit(*both("y ~ x + t", data, cluster="id", covariance=errors))
+
+
+@pytest.mark.parametrize("errors", [ms.Spatial(["t", "u"]), ms.Independence(power=1)], ids=repr)
+def test_errors_that_need_all_their_rows_are_refused(errors):
+    with pytest.raises(ms.InputError, match="not available for a Dask frame"):
+        ms.fit("y ~ x", split(DATA)[0], cluster="id", covariance=errors)

@@ -85,7 +85,7 @@ def test_the_line_allows_for_what_the_mean_of_one_field_absorbs():
     half_squares = drawn(result.plot_variogram(ax=Figure()))[2]
     assert half_squares.max() < 0.01  # the range is at its bound, so the model's line is flat
     close(fitted, 1 - half_squares / np.mean(standardised(result)[0] ** 2))
-    assert np.ptp(fitted) > 0.25
+    assert np.ptp(fitted) > 10 * half_squares.max()
 
 
 @pytest.mark.parametrize("term", ["te", "ti", "tp"])

@@ -160,6 +160,14 @@ def test_both_options_go_together():
     assert both.smoothing.index[-1] == "s(t)[polynomial]"
 
 
+def test_an_adaptive_curve_is_straight_everywhere_or_nowhere():
+    fits = [fit(f"{y} ~ s(x, adaptive=True)", DATA) for y in ("y", "size", "peak", "depth", "u")]
+    is_infinite = np.isinf([result.smoothing for result in fits])
+    assert np.array_equal(is_infinite.any(axis=1), is_infinite.all(axis=1))
+    assert [result.edf < 2.001 for result in fits] == [*is_infinite.all(axis=1)]
+    assert "s(x) is a straight line" in fits[np.argmax(is_infinite[:, 0])].summary()
+
+
 def test_an_adaptive_curve_keeps_its_lambdas_in_a_bootstrap():
     assert len(fit("peak ~ s(t, adaptive=True) + (1 | id)", DATA).bootstrap(5, seed=0).params) == 5
 
