@@ -6,11 +6,14 @@ over the observed points' values of the other.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from mixedsmooth.arrays import Floats, Sparse
+from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.assembly import csr_from
+from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.window import Compressed, compressed, entries
 from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.knots import at_quantiles
 from mixedsmooth.smoothers.tensor import Margin, Tensor, TensorSpline
@@ -52,18 +55,44 @@ class CentredMargin(Margin):
     def with_knots(self, knots: Floats) -> Margin:
         return CentredMargin(knots, self._values)
 
-    def _combinations(self) -> Sparse:
-        """Centre each B-spline by its neighbour and not by the constant, which keeps it local."""
-        values, count = self.spline.evaluate(self._values), len(self._values)
-        of_line = (self.mean - self.centre) / self.span
-        means = np.append([1.0, of_line], np.bincount(values.indices, values.data) / count)
-        own = np.arange(1, len(means))
-        others = np.where(own > 2, own - 1, 0)
-        sizes = np.hypot(means[own], means[others])
-        entries = np.append(means[others] / sizes, -means[own] / sizes)
-        entries[[0, len(own)]] = 1.0, -means[1]
-        places = np.append(own, others), np.tile(own - 1, 2)
-        return sparse.csr_array((entries, places))
+    @cached_property
+    def _weights(self) -> Floats:
+        """The multiples of each B-spline and of the one before it, which cancel on average.
+
+        That keeps the functions local. The first B-spline has the constant before it.
+        """
+        values = self.spline.evaluate(self._values)
+        means = np.bincount(values.indices, values.data) / len(self._values)
+        before = np.append(1.0, means[:-1])
+        return np.array([before, -means]) / np.hypot(before, means)
+
+    def _penalty(self) -> Floats:
+        mixes = np.diag(self._weights[0]) + np.diag(self._weights[1, 1:], 1)
+        return np.pad(mixes.T @ self.spline.penalty.toarray() @ mixes, (1, 0))
+
+    def evaluate(self, t: Floats) -> Sparse:
+        """Return the centred line and the centred B-splines at `t`."""
+        line, values = (t - self.mean) / self.span, compressed(self.spline.evaluate(t))
+        return csr_from(*_centred(line, values, self._weights), self.spline.size + 1)
+
+
+@compiled
+def _centred(line: Floats, values: Compressed, weights: Floats) -> tuple[Floats, Ints, Ints]:
+    """Return the entries, columns and row starts of `CentredMargin.evaluate`."""
+    room, size = 2 * (len(line) + len(values.data)), weights.shape[1]
+    data, indices = np.empty(room), np.empty(room, np.int32)
+    starts, count = np.zeros(len(line) + 1, np.int32), 0
+    for row in range(len(line)):
+        data[count], data[count + 1] = line[row], weights[1, 0]
+        indices[count], indices[count + 1], count = 0, 1, count + 2
+        for entry in entries(values, row):
+            for later in range(min(2, size - values.indices[entry])):
+                function = values.indices[entry] + later
+                if indices[count - 1] <= function:
+                    data[count], indices[count], count = 0.0, function + 1, count + 1
+                data[count - 1] += weights[later, function] * values.data[entry]
+        starts[row + 1] = count
+    return data[:count], indices[:count], starts
 
 
 class InteractionSpline(TensorSpline):

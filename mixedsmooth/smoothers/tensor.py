@@ -54,13 +54,8 @@ class Margin:
 
     def __init__(self, knots: Floats) -> None:
         self.spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
-        self.knots, self.centre, free = knots, (knots[0] + knots[-1]) / 2, self.free
-        self._mixes, self.penalty = (
-            self._combinations(),
-            np.pad(self.spline.penalty.toarray(), (2, 0)),
-        )
-        if self._mixes is not None:
-            self.penalty = self._mixes.T @ self.penalty @ self._mixes
+        self.knots, free = knots, self.free
+        self.penalty = self._penalty()
         nodes, weights = gauss_rule(knots, 4)
         values = self.evaluate(nodes).toarray()
         self.gram = values.T @ (values * weights[:, None]) / self.span
@@ -78,22 +73,14 @@ class Margin:
         """Return a margin of the same kind on other knots."""
         return Margin(knots)
 
-    def _combinations(self) -> Sparse | None:
-        """Return its functions as combinations of the `plain` ones, unless they are those."""
-        return None
-
-    def plain(self, t: Floats) -> Sparse:
-        """Return the constant, the line and the spline's functions at `t`."""
-        line = np.column_stack([np.ones(len(t)), (t - self.centre) / self.span])
-        return side_by_side([from_dense(line), self.spline.evaluate(t)])
+    def _penalty(self) -> Floats:
+        return np.pad(self.spline.penalty.toarray(), (2, 0))
 
     def evaluate(self, t: Floats) -> Sparse:
-        """Return its functions at `t`."""
-        if self._mixes is None:
-            return self.plain(t)
-        values = self.plain(t) @ self._mixes
-        values.sort_indices()
-        return values
+        """Return the constant, the line and the spline's functions at `t`."""
+        middle = (self.knots[0] + self.knots[-1]) / 2
+        line = np.column_stack([np.ones(len(t)), (t - middle) / self.span])
+        return side_by_side([from_dense(line), self.spline.evaluate(t)])
 
 
 class TensorSpline(PenalisedBasis):
