@@ -89,7 +89,7 @@ DESIGNS = {
 
 
 def sample(design: Design, seed: int) -> pd.DataFrame:
-    rng, rows = np.random.default_rng(seed), design.rows
+    rng, rows = np.random.default_rng([seed, 1]), design.rows
     data = pd.DataFrame(rng.random((rows, 5)), columns=["t", "u", "v", *NULLS])
     if design.is_clumped:
         data.loc[: 0.7 * rows, ["t", "u"]] = 0.3 + data[["t", "u"]] / 8

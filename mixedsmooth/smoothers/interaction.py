@@ -72,8 +72,9 @@ class CentredMargin(Margin):
 
     def evaluate(self, t: Floats) -> Sparse:
         """Return the centred line and the centred B-splines at `t`."""
-        line, values = (t - self.mean) / self.span, compressed(self.spline.evaluate(t))
-        return csr_from(*_centred(line, values, self._weights), self.spline.size + 1)
+        line, values = (t - self.mean) / self.span, self.spline.evaluate(t)
+        values.sort_indices()
+        return csr_from(*_centred(line, compressed(values), self._weights), self.spline.size + 1)
 
 
 @compiled
