@@ -12,7 +12,7 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.linalg import blocks, by_rows, few_columns, series
+from mixedsmooth.linalg import blocks, by_rows, few_columns, series, series_passes
 from mixedsmooth.linalg.cholesky import Analysis, Factor
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.elimination import Elimination, Levels
@@ -139,7 +139,7 @@ class _Series:
 
     def add_gram(self, design: Sparse, target: Compressed, half: Floats | None) -> None:
         """Add its share of W'V₀⁻¹W to `target`."""
-        series.add_gram(design, self.rows, self._starts, self.inverse, target)
+        series_passes.add_gram(design, self.rows, self._starts, self.inverse, target)
 
     def diagonal(self, out: Floats) -> None:
         """Write its rows of the diagonal of V₀⁻¹ to `out`."""
@@ -152,7 +152,7 @@ class _Series:
 
     def weighted_product(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Add its rows of V₀⁻¹W middle to `out`, at W's stored entries."""
-        series.weighted_product(design, self.rows, self._starts, middle, self.inverse, out)
+        series_passes.weighted_product(design, self.rows, self._starts, middle, self.inverse, out)
 
     def add_leverage(self, design: Sparse, middle: Compressed, out: Floats) -> None:
         """Leave `out` as it is, since these blocks hold no random effects."""
@@ -171,7 +171,9 @@ class _Series:
             out.directions[rows, index] = direction
         if len(out.weighted_product):
             self.weighted_product(design, middle, out.weighted_product)
-        traces = series.trace_derivatives(design, rows, starts, middle, self.inverse, of_inverse)
+        traces = series_passes.trace_derivatives(
+            design, rows, starts, middle, self.inverse, of_inverse
+        )
         return [errors + traces]
 
 

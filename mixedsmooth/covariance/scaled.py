@@ -233,11 +233,9 @@ class ScaledErrors(Errors):
             yield np.clip(moved, self.box.lower, self.box.upper)
             if self._nugget is True and parameters[-1] > _SLIGHT_NUGGET and not log_factors.any():
                 # A shorter range can stand in for the nugget, which makes another peak.
+                log_nugget = math.log(self._nugget_value(parameters)) - self._log_scale
+                moved[:, : self._free_scale] = np.logaddexp(parameters[0], log_nugget)
                 moved[:, -1] = _SLIGHT_NUGGET
-                moved[:, : self._free_scale] = np.log(
-                    np.exp(moved[:, : self._free_scale])
-                    + self._nugget_value(parameters) / math.exp(self._log_scale)
-                )
                 yield np.clip(moved, self.box.lower, self.box.upper)
 
     def other_starts(self) -> Iterator[Floats]:

@@ -24,6 +24,7 @@ from mixedsmooth.engines.likelihood import (
     onto_limits,
     searched_value,
 )
+from mixedsmooth.engines.peaks import other_peak, peaks_of_scans, rescaled
 from mixedsmooth.engines.refinement import coarse_design, first_design
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pair_sums, rough_fit
@@ -31,15 +32,10 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, covariance_on, random_terms
 from mixedsmooth.solver.descent import descend
-from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, rescan
+from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN
 from mixedsmooth.solver.penalised_map import map_of
-from mixedsmooth.solver.reml import HeldLikelihood, Likelihood
-from mixedsmooth.solver.system import Equations, Solution, System
-from mixedsmooth.solver.validation import MOST_OF_THE_ROWS
-
-# By how much, in -2 log likelihood, a point of a scan may be worse and still be worth a climb, and
-# by how much it must be worse to end the scan.
-_NEAR, _HOPELESS, _MOST_PEAKS = 6.0, 50.0, 4
+from mixedsmooth.solver.reml import Likelihood
+from mixedsmooth.solver.system import Equations, Solution
 
 
 class GaussianEngine(Engine):
@@ -176,7 +172,7 @@ class GaussianEngine(Engine):
         if len(movable) > len(self.by_likelihood(request, design)):
             # With λ held, a new scale would change the curves. This sets it and leaves them.
             scale = Likelihood(trial, request.to_fixed(design)).best_scale
-            trial = _rescaled(trial, scale, movable)
+            trial = rescaled(trial, scale, movable)
         return self._iterate(iterate.working, design, trial), 0.0
 
     def refit(self, iterate: Iterate, log_weights: Floats, **control: Any) -> Iterate:
@@ -193,10 +189,10 @@ class GaussianEngine(Engine):
         return 1e-7 + 1e-12 * iterate.solution.system.n_rows
 
     def better_start(self, best: Iterate, free: Ints, to_fixed: Sparse | None) -> Iterate | None:
-        if solution := _other_peak(best.solution, free, to_fixed):
+        if solution := other_peak(best.solution, free, to_fixed):
             return self._iterate(best.working, best.design, solution)
         highest, least = None, np.inf
-        for solution in _peaks_of_scans(best.solution, free, to_fixed):
+        for solution in peaks_of_scans(best.solution, free, to_fixed):
             peak, value = climb(self._iterate(best.working, best.design, solution), free, to_fixed)
             least = min(least, searched_value(best, to_fixed) - LIKELIHOOD_MARGIN)
             if not peak.failure and value < least:
@@ -253,74 +249,6 @@ class GaussianEngine(Engine):
 
     def restarted(self, model: Model, eta: Floats) -> Engine:
         return GaussianEngine(model)
-
-
-def _with_best_scale(system: System, free: Ints, to_fixed: Sparse | None) -> HeldLikelihood:
-    """Return the criterion by which to compare distant points."""
-    # Another λ wants another scale. Where every variance can follow, that has a closed form.
-    can_rescale = len(free) == len(system.penalties) and system.layout.marginal.has_free_scale
-    # ML is then unbounded as the curves approach interpolation.
-    is_unbounded = can_rescale and to_fixed is not None
-    most_edf = MOST_OF_THE_ROWS * (system.n_rows - system.n_fixed) if is_unbounded else np.inf
-    return HeldLikelihood(to_fixed, can_rescale, most_edf)
-
-
-def _other_peak(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Solution | None:
-    """Look for a better point. A grid over each λ costs no pass, and each rival costs one."""
-    system, marginal = solution.system, solution.system.layout.marginal
-    criterion = _with_best_scale(system, free, to_fixed)
-    spare, can_rescale = criterion.spare_rows(solution), criterion.is_profiled
-    moved = rescan(solution, free, criterion, LIKELIHOOD_MARGIN)
-    if moved is not solution:
-        return _rescaled(moved, moved.quick_squares / spare, free) if can_rescale else moved
-    for rival in marginal.rivals(solution.equations.parameters):
-        moved = Solution(Equations(system, rival), solution.log_weights)
-        if can_rescale and criterion(moved) < criterion(solution) - LIKELIHOOD_MARGIN:
-            return _rescaled(moved, moved.quick_squares / spare, free)
-        to_beat = Likelihood(solution, to_fixed).value - LIKELIHOOD_MARGIN
-        if Likelihood(moved, to_fixed).value < to_beat:
-            return moved
-    return None
-
-
-def _peaks_of_scans(solution: Solution, free: Ints, to_fixed: Sparse | None) -> Iterator[Solution]:
-    """Yield the best few other peaks along the covariance's `scans`, if they come near this one."""
-    system, here = solution.system, solution.equations.parameters
-    criterion, peaks = _with_best_scale(system, free, to_fixed), []
-
-    def at(parameters: Floats) -> Solution:
-        return Solution(Equations(system, parameters), solution.log_weights)
-
-    to_beat = criterion(solution)
-    for line in system.layout.marginal.scans(here):
-        is_here = np.abs(line - here).max(axis=1) < 1e-12
-        values, start = np.where(is_here, to_beat, np.inf), int(np.argmax(is_here))
-        for side in (range(start, -1, -1), range(start + 1, len(line))):
-            for place in (place for place in side if not is_here[place]):
-                with suppress(np.linalg.LinAlgError):
-                    values[place] = criterion(at(line[place]))
-                if values[place] > values.min() + _HOPELESS:
-                    break
-        sides = np.pad(values, 1, constant_values=np.inf)
-        is_peak = (values < sides[:-2]) & (values <= sides[2:]) & (values < to_beat + _NEAR)
-        peaks += [(values[k], line[k]) for k in np.flatnonzero(is_peak & ~is_here)]
-    for _, parameters in sorted(peaks, key=lambda peak: peak[0])[:_MOST_PEAKS]:
-        yield _rescaled(moved := at(parameters), criterion.scale(moved), free)
-
-
-def _rescaled(solution: Solution, factor: float, indices: Ints) -> Solution:
-    """Multiply Ṽ by `factor` if its scale is free, and divide those weights to keep the curves."""
-    system, log_weights = solution.system, solution.log_weights.copy()
-    if not factor > 0:  # an exact fit
-        return solution
-    parameters = system.layout.marginal.rescaled(solution.equations.parameters, factor)
-    if parameters is None:
-        return solution
-    log_weights[indices] -= np.log(factor)
-    try:
-        return Solution(Equations(system, parameters), log_weights)
-    except np.linalg.LinAlgError:
-        return solution
 
 
 def refit_covariance(
