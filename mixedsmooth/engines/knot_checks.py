@@ -50,14 +50,25 @@ def hiding_detail(
     hiding = []
     sums = map_of(solution).sum(_binned_scores, model, edges) if edges else ()
     for which, (scores, weights) in zip(edges, sums, strict=True):
-        powers = fft.dct(scores / np.sqrt(np.maximum(weights, 1e-300)), norm="ortho") ** 2
+        basis, standard = design.bases[every[which]], scores / np.sqrt(np.maximum(weights, 1e-300))
+        powers = fft.dct(standard, norm="ortho") ** 2
         # If the scale is held, any variance beyond it is there for a rough curve to take.
         noise = min(np.median(powers) / _MEDIAN_OF_CHI_SQUARE, 1.0)
-        counts = np.arange(1, len(powers) + 1)
-        needed = np.maximum(tempting, 1 + 3 * np.sqrt(2 / counts)) * counts * noise
-        if (np.cumsum(powers) > needed)[design.bases[every[which]].size // 2 :].any():
+        parts = np.array_split(standard, basis.stretches) if basis.stretches > 1 else []
+        spectra = [powers, *(fft.dct(part, norm="ortho") ** 2 for part in parts)]
+        if any(
+            _has_waves(own, noise, tempting, basis.size * len(own) // len(powers))
+            for own in spectra
+        ):
             hiding.append(every[which])
     return hiding
+
+
+def _has_waves(powers: Floats, noise: float, tempting: float, functions: int) -> bool:
+    """Say whether the first cosines, more than so many `functions` can follow, are tempting."""
+    counts = np.arange(1, len(powers) + 1)
+    needed = np.maximum(tempting, 1 + 3 * np.sqrt(2 / counts)) * counts * noise
+    return bool((np.cumsum(powers) > needed)[functions // 2 :].any())
 
 
 def _binned_scores(

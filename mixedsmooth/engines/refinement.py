@@ -21,7 +21,7 @@ from mixedsmooth.model.fixed import FixedPart
 from mixedsmooth.model.model import Model
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.knots import MOST_KNOTS
-from mixedsmooth.solver.line_search import rescan
+from mixedsmooth.solver.line_search import rescan, roughen_stretches
 from mixedsmooth.solver.reml import HeldLikelihood
 from mixedsmooth.solver.system import Equations, Solution
 
@@ -156,6 +156,7 @@ def _try_bases(iterate: Iterate, request: Request, bases: dict[Curve, Basis]) ->
         free = np.array([k for k in request.free(fine) if fine.penalised[k].curve in bases])
         criterion = request.criterion(fine)
         rougher = rescan(trial, free, criterion, criterion.margin(trial), only_lower=True)
+        rougher = roughen_stretches(rougher, free, criterion)
         if rougher is not trial and iterate.engine.is_promising(iterate, rougher, fine, request):
             trial = rougher
     moved = [curve for curve in bases if _has_moved(curve, design, solution, fine, trial)]

@@ -31,7 +31,7 @@ _DEGREE = 2  # of the b_k
 # The b_k are as many for any data, so that one fit's λ can be held in another.
 _STRETCHES, _FIRST_KNOTS = 6, 49
 _KNOTS_PER_DF, _FEWEST_PER_DF, _PLENTY_PER_DF = 3.0, 1.7, 4.0
-_MOST_KNOTS = 600
+_DETAILED, _MOST_KNOTS = 200, 600
 _KAPPA = 0.25  # a step of ten in log λ then costs 4.5 in -2 log likelihood
 _STIFF = 20.0  # how far an infinite weight is, in logarithms, above the data's
 _LARGE_MOVE = 0.5  # in standard errors, at any one point
@@ -50,7 +50,7 @@ class AdaptiveSpline(PenalisedBasis):
     Every join is one of the spline's knots.
     """
 
-    has_exact_limits, remedy_for_few_knots = False, "Give knots="
+    has_exact_limits, remedy_for_few_knots, stretches = False, "Give knots=", _STRETCHES
 
     def __init__(self, spline: SmoothingSpline, joins: Floats) -> None:
         self._spline, self._joins, self.knots = spline, joins, spline.knots
@@ -207,7 +207,7 @@ class AdaptiveSpline(PenalisedBasis):
         shift = brentq(lambda s: np.tanh(np.exp(logs + s)).sum() - total, -30, 300, xtol=1e-3)
         return np.tanh(np.exp(logs + shift))
 
-    def _divided(self, distinct: Floats, pieces: Floats) -> Basis | None:
+    def _divided(self, distinct: Floats, pieces: Floats) -> "AdaptiveSpline | None":
         """Return the basis with each interval cut into so many `pieces`, if that adds a knot."""
         places = np.searchsorted(distinct, self.knots).astype(float)
         stops = np.append(0, np.cumsum(np.minimum(np.ceil(pieces), np.diff(places))))
@@ -227,9 +227,16 @@ class AdaptiveSpline(PenalisedBasis):
         is_busy = _PLENTY_PER_DF * self._edf_between_knots(distinct, edf) > 1
         return [*filter(None, [self._divided(distinct, 1.0 + is_busy)])]
 
+    def for_edf(self, distinct: Floats, edf: float, is_sure: bool) -> Basis:
+        pieces = min(_FEWEST_PER_DF * edf, _MOST_KNOTS / 2) // len(self.knots)
+        return self._divided(distinct, np.full(len(self.knots) - 1, max(pieces, 1))) or self
+
     def detailed(self, distinct: Floats, edf: float) -> Basis:
-        pieces = max(200 // len(self.knots), 2)
-        return self._divided(distinct, np.full(len(self.knots) - 1, pieces)) or self
+        pieces = max(_DETAILED // len(self.knots), 2)
+        if (finer := self._divided(distinct, np.full(len(self.knots) - 1, pieces))) is None:
+            return self
+        finer.suspects = [slice(first, first + _DEGREE + 1) for first in range(_STRETCHES)]
+        return finer
 
     def has_run_out(self, distinct: Floats) -> bool:
         return _MOST_KNOTS < len(self.knots) < len(distinct)

@@ -81,12 +81,16 @@ class Basis(ABC):
     equivalent_order : p, if it is a smoothing spline with Silverman's equivalent kernel
     is_isotropic : whether it is a surface whose coordinates are in one unit
     tied : how many of the first penalties are parts of one, and are held together by a `hyperprior`
+    stretches : in how many parts of its range it can be rough, each by itself
+    suspects : if it was `detailed`, the tied penalties of each stretch, for a trial to lower
     """
 
     order: int
     degree: int
     size: int
     is_fixed, is_isotropic, tied = True, False, 0
+    stretches = 1
+    suspects: Sequence[slice] = ()
     equivalent_order: int | None = None
     remedy_for_few_knots = "Give knots="
 

@@ -34,6 +34,7 @@ class ShrunkSpline(PenalisedBasis):
         self._polynomials = Polynomials(self._points, spline.order)
         self.size, self.degree, self.tied = self._count + spline.size, spline.degree, spline.tied
         self.roughness_order, self.equivalent_order = spline.order, spline.equivalent_order
+        self.stretches, self.suspects = spline.stretches, spline.suspects
         self.remedy_for_few_knots = spline.remedy_for_few_knots
         # At equal weights, as in a test, the polynomial has eight times the first bend's variance.
         self._factor = ((spline.order + 1) * np.pi / 2) ** (2 * spline.order) / 8

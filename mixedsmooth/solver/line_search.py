@@ -17,6 +17,7 @@ STRAIGHT = 12.0  # this far above `stiff`, a spline has under 1e-5 degrees of fr
 _NEARLY_STRAIGHT = 4.0
 _REACH = 27.0  # how far below a solution's log weight its `Spectrum` keeps enough digits
 _LARGE_BLOCK, _MOST_LINES = 120, 20
+_FOR_A_STRETCH = 1e4  # margins, about what the hyperprior charges for a rough stretch
 _DOUBT = 4.0  # by how much a guide may be out, in the units of a deviance
 LIKELIHOOD_MARGIN = 1e-3  # by which a point of a grid must beat the optimum in hand
 
@@ -103,6 +104,19 @@ def rescan(
         position, gain = line.scan(values_at, only_lower)
         solution = line.at(position) if gain > margin else solution
     return solution
+
+
+def roughen_stretches(
+    solution: Solution, indices: Ints, criterion: SmoothnessCriterion
+) -> Solution:
+    """Lower the weights of each of a basis's `suspects` in turn, where that gains a good deal."""
+    best = solution
+    for basis, own in solution.system.tied:
+        for part in basis.suspects if np.isin(range(own.start, own.stop), indices).all() else ():
+            line = TiedLine(best, slice(own.start + part.start, own.start + part.stop))
+            position, gain = line.scan(partial(line.values, criterion), only_lower=True)
+            best = line.at(position) if gain > _FOR_A_STRETCH * criterion.margin(best) else best
+    return best
 
 
 def near_misses(

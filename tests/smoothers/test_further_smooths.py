@@ -168,6 +168,20 @@ def test_an_adaptive_curve_is_straight_everywhere_or_nowhere():
     assert "s(x) is a straight line" in fits[np.argmax(is_infinite[:, 0])].summary()
 
 
+def relative_error_on_short_waves(width):
+    rng = np.random.default_rng(0)
+    t = rng.random(3_000)
+    truth = np.sin(300 * t) * np.exp(-(((t - 0.3) / width) ** 2))
+    result = fit("y ~ s(t, adaptive=True)", {"t": t, "y": rng.normal(truth, 0.3)})
+    return np.std(result.fittedvalues - truth) / np.std(truth)
+
+
+def test_an_adaptive_curve_finds_waves_too_short_for_its_first_knots():
+    assert relative_error_on_short_waves(width=0.05) < 1 / 3
+    with pytest.warns(UserWarning, match="as many knots as knots='auto' allows"):
+        assert relative_error_on_short_waves(width=np.inf) < 1 / 3
+
+
 def test_an_adaptive_curve_keeps_its_lambdas_in_a_bootstrap():
     assert len(fit("peak ~ s(t, adaptive=True) + (1 | id)", DATA).bootstrap(5, seed=0).params) == 5
 
