@@ -6,8 +6,7 @@ The recursion is Durbin and Levinson's. Jones (1980, Technometrics) made it the 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-
-STEP = 1e-40  # f(x + ih) = f(x) + ih·f'(x) to rounding, for so small an h
+from mixedsmooth.linalg.series import STEP
 
 
 def stepped(parameters: Floats) -> Floats:

@@ -36,6 +36,8 @@ class _Model(NamedTuple):
     order : the power of u by which it falls near zero
     reach : the u at which it has faded
     stride : in the log of the range, between the points of a scan
+    last : the u past which it is held, being zero there or about to underflow
+    stretch : how many times longer than usual its range starts
     """
 
     at: Callable[[Floats], Floats]
@@ -43,15 +45,28 @@ class _Model(NamedTuple):
     order: int
     reach: float
     stride: float = 0.7
+    last: float = _FAR / 2
+    stretch: float = 1.0
 
 
 _MODELS = {
     "exponential": _Model(lambda u: np.exp(-u), lambda u: u * np.exp(-u), 1, 16.0),
     "gaussian": _Model(
-        lambda u: np.exp(-u * u), lambda u: 2 * u * u * np.exp(-u * u), 2, 4.0, 0.35
+        lambda u: np.exp(-u * u),
+        lambda u: 2 * u * u * np.exp(-u * u),
+        order=2,
+        reach=4.0,
+        stride=0.35,
+        last=math.sqrt(_FAR),
     ),
     "spherical": _Model(
-        lambda u: (1 - u) ** 2 * (1 + u / 2), lambda u: 1.5 * u * (1 - u * u), 1, 1.0, 0.12
+        lambda u: (1 - u) ** 2 * (1 + u / 2),
+        lambda u: 1.5 * u * (1 - u * u),
+        order=1,
+        reach=1.0,
+        stride=0.12,
+        last=1.0,
+        stretch=2.5,
     ),
     "matern32": _Model(
         lambda u: (1 + _ROOT_3 * u) * np.exp(-_ROOT_3 * u),
@@ -66,8 +81,6 @@ _MODELS = {
         9.5,
     ),
 }
-# The u past which each is held. The spherical is zero there, and the others all but underflow.
-_LAST = {"spherical": 1.0, "gaussian": math.sqrt(_FAR)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -203,7 +216,7 @@ class _Field(Correlation):
             3.0 if spec.nugget else 1.0 if self._model.order == 1 else min(1, 30 * self._shortest)
         )
         lowest, highest = self._shortest / self._model.reach, _LONGEST_RANGE * self._width
-        start *= 2.5 if spec.model == "spherical" else 1.0
+        start *= self._model.stretch
         self.box = Box.of([math.log(start)], math.log(lowest), math.log(highest))
 
     @property
@@ -226,7 +239,7 @@ class _Field(Correlation):
             return alike, iter([0 * alike])
         if (points == points[0]).all():  # as when every cluster is measured at the same places
             points = points[:1]
-        u = _distances(points * math.exp(-parameters[0]), _LAST.get(self._spec.model, _FAR / 2))
+        u = _distances(points * math.exp(-parameters[0]), self._model.last)
         return self._model.at(u), (self._model.change(u) for _ in parameters)
 
     def components(self, parameters: Floats) -> dict[str, float]:

@@ -17,6 +17,12 @@ from mixedsmooth.families.parameter import values_at
 _SEED = 8_502_731_964  # a common one could repeat the draws of a simulated covariate
 
 
+def require_residuals(fit: Estimate) -> None:
+    """Refuse a fit that passes through every row."""
+    if fit.engine.is_exact:
+        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+
+
 def residuals_of(fit: Estimate, conditional: bool = False) -> "Residuals":
     """Return the kind of residuals that suits the fit's engine."""
     return (MixedResiduals if fit.engine.is_conditional else Residuals)(fit, conditional)
@@ -156,8 +162,7 @@ def quantile_residuals(fit: Estimate, seed: int, conditional: bool) -> Floats:
     if fit.why_not("variogram"):  # matched sets, whose rows have only their chances of being cases
         means = model.family.mean(fit.eta(False), model.clusters, model.outcome)
         return normal_scores(*binary_chances(model.outcome, means), seed)
-    if fit.engine.is_exact:
-        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+    require_residuals(fit)
     residuals = residuals_of(fit, conditional)
     if chances := residuals.chances():
         return normal_scores(*chances, seed)

@@ -18,7 +18,7 @@ from mixedsmooth.linalg.compiled import compiled
 
 # f(x + ih·d) = f(x) + ih·f'(x)d to rounding for so small an h: the recursions are differentiated
 # exactly by running them on complex numbers.
-_STEP = 1e-40
+STEP = 1e-40
 DIED_AWAY = 1e-100  # a running sum that is taken for zero
 
 
@@ -60,15 +60,15 @@ def invert(generators: Floats, starts: Ints) -> tuple[Floats, float]:
 
 def invert_derivative(generators: Floats, change: Floats, starts: Ints) -> tuple[Floats, float]:
     """Differentiate both results of `invert` as the generators move along `change`."""
-    inverse, pivots = _invert(generators + 1j * _STEP * change, rank_of(generators), starts)
-    return inverse.imag / _STEP, float((pivots.imag / pivots.real).sum() / _STEP)
+    inverse, pivots = _invert(generators + 1j * STEP * change, rank_of(generators), starts)
+    return inverse.imag / STEP, float((pivots.imag / pivots.real).sum() / STEP)
 
 
 def multiply_derivative(generators: Floats, change: Floats, starts: Ints, values: Floats) -> Floats:
     """Return the matrix's derivative along `change`, times a vector or a matrix."""
-    moved, matrix = generators + 1j * _STEP * change, values.reshape(len(values), -1)
+    moved, matrix = generators + 1j * STEP * change, values.reshape(len(values), -1)
     product = multiply(moved, starts, np.ascontiguousarray(matrix, complex))
-    return product.imag.reshape(values.shape) / _STEP
+    return product.imag.reshape(values.shape) / STEP
 
 
 def unit_shares(generators: Floats, starts: Ints, units: Ints, count: int) -> Floats:

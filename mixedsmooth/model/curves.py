@@ -126,9 +126,7 @@ class Curve:
     first_basis : its basis, unless the fit goes on to choose the knots
     """
 
-    _pooled: Floats | None = (
-        None  # the distinct values of all the levels, if it is centred on those
-    )
+    _pooled: Floats | None = None  # all the levels' distinct values, if it is centred on those
 
     def __init__(
         self, smooth: Smooth, t: Floats, multiplier: Floats, clusters: int, level: int | None = None

@@ -12,7 +12,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, suggest
-from mixedsmooth.inference.residuals import Residuals, residuals_of
+from mixedsmooth.inference.residuals import Residuals, require_residuals, residuals_of
 from mixedsmooth.inference.variogram import autocorrelations, subjects_of, variogram
 from mixedsmooth.options import column_names
 from mixedsmooth.results.panels import GUIDE, axes_for, finish, legend
@@ -38,10 +38,11 @@ def positions_of(fit: Estimate, subjects: Groups, option: str, given: Any, data:
         if data is not None:
             raise InputError(f"data is for a column that the model lacks. Name it in {option}=.")
         for names in _usual_columns(fit):
-            values = _read(table, names).values
+            positions = _read(table, names)
+            values = positions.values
             is_known = not np.isnan(values).any()  # an expression may have filled its gaps
             if is_known and np.any(values != values[subjects.first_rows][subjects.codes]):
-                return _read(table, names)
+                return positions
         return Positions(np.zeros(len(table)), None)
     names = column_names(option, given)
     if data is not None:
@@ -99,8 +100,7 @@ def _prepared(
     fit.require("response", "residuals to plot")
     if reason := fit.why_not("variogram"):
         raise InputError(f"There is no correlation to draw, because {reason}.")
-    if fit.engine.is_exact:
-        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+    require_residuals(fit)
     residuals = residuals_of(fit)
     if not np.isfinite(residuals.deviations).all():
         raise InputError("The fitted distribution has no variance, and so no correlation to draw.")

@@ -12,7 +12,12 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.binomial import binary_chances
-from mixedsmooth.inference.residuals import Residuals, normal_scores, residuals_of
+from mixedsmooth.inference.residuals import (
+    Residuals,
+    normal_scores,
+    require_residuals,
+    residuals_of,
+)
 from mixedsmooth.inference.variogram import subjects_of
 from mixedsmooth.options import require_column_name
 from mixedsmooth.results.correlation_plots import Positions, draw_variogram, positions_of
@@ -38,8 +43,7 @@ def plot_diagnostics(
 ) -> "Figure":
     """Draw the four diagnostic panels. `influence` is its table, or the reason there is none."""
     model, means = fit.model, fitted_means(fit, conditional=False)
-    if fit.engine.is_exact:
-        raise InputError("The model fits every row exactly, which leaves no residuals to check.")
+    require_residuals(fit)
     subjects = subjects_of(fit)
     if time is not None:
         require_column_name("time", time)
