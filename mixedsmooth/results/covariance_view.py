@@ -11,7 +11,7 @@ from mixedsmooth.estimators.smoothed import SmoothedErrors
 from mixedsmooth.exceptions import InputError, require_room
 from mixedsmooth.model.variable import Variable
 from mixedsmooth.results import lookup
-from mixedsmooth.results.panels import axes_for, finish, on_axis
+from mixedsmooth.results.plots.covariance_plots import plot_covariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,24 +124,6 @@ class CovarianceFunction:
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        variance, surface, eigenfunctions = self.variance(), self.surface(), self.eigenfunctions()
-        x, name = on_axis(variance.index)
-        left, middle, right = axes_for("vse", ax)
-
-        left.plot(x, variance.to_numpy(), linewidth=1.8, label="variance")
-        left.plot(x, np.diag(surface), linestyle="--", label="without white noise")
-        left.set_ylim(bottom=0)
-        left.legend(frameon=False)
-        finish(left, name, "variance", x)
-
-        mesh = middle.pcolormesh(x, x, surface.to_numpy(), shading="nearest", rasterized=True)
-        middle.figure.colorbar(mesh, ax=middle, label="covariance")
-        finish(middle, name, name, x)
-
-        for number, share in (self.eigenvalues / self.eigenvalues.sum()).head(3).items():
-            right.plot(x, eigenfunctions[number].to_numpy(), label=f"{number}: {share:.1%}")
-        right.axhline(0, color="0.3", linewidth=0.5)
-        if len(self.eigenvalues):
-            right.legend(frameon=False)
-        finish(right, name, "eigenfunction", x)
-        return left.figure
+        return plot_covariance(
+            self.variance(), self.surface(), self.eigenvalues, self.eigenfunctions(), ax
+        )

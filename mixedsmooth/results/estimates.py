@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +31,7 @@ from mixedsmooth.linalg.symmetric import root_of
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_flag, require_share
 from mixedsmooth.results import contrasts
-from mixedsmooth.results.estimate_plots import plot_estimates
+from mixedsmooth.results.plots.estimate_plots import plot_estimates
 from mixedsmooth.results.wald_tables import exponentiated, require_logarithms, wald_table
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class Meaning:
     link : on whose scale their intervals are symmetric, and their null value is zero
     numbers : the columns of `by` whose values are numbers, and not levels or contrasts
     source : the link of the linear predictor that they come from
+    held : sentences on how the other columns and the random effects were held or averaged
     over, family : the column of the last contrast, and whether that took "pairs" or a "reference"
     """
 
@@ -64,6 +65,7 @@ class Meaning:
     link: Link
     numbers: frozenset[str]
     source: Link
+    held: tuple[str, ...] = ()
     over: str | None = None
     family: str | None = None
 
@@ -243,8 +245,8 @@ class Estimates:
         estimates = self._ratios(matrix) if ratio else self._estimates.combined(matrix)
         label = f"{'ratio' if ratio else 'difference'} of {self._meaning.label}"
         link, numbers = Log() if ratio else Identity(), self._meaning.numbers - {over}
-        meaning = Meaning(
-            label, self._meaning.scale, link, numbers, self._meaning.source, over, family
+        meaning = replace(
+            self._meaning, label=label, link=link, numbers=numbers, over=over, family=family
         )
         return Estimates(
             self._fit, self._reference, estimates, self._axes | {over: labels}, meaning
@@ -317,11 +319,14 @@ class Estimates:
         Returns
         -------
         matplotlib.figure.Figure
-            The figure that was drawn on. The other columns of `by` are told apart by colour.
+            The figure that was drawn on. The other columns of `by` are told apart by colour, and
+            by dashes or markers. A note beneath says how the remaining columns were held.
         """
         require_choice("band", band, ["pointwise", "simultaneous"])
         table = self.table(level, "none" if band == "pointwise" else band)
         meaning = self._meaning
         null = None if meaning.over is None else float(meaning.link.inverse(np.array(0.0)))
         numbers = [name for name in self._axes if name in meaning.numbers]
-        return plot_estimates(table, self._axes, numbers, meaning.label, null, ax)
+        return plot_estimates(
+            table, self._axes, numbers, meaning.label, null, (level, band), meaning.held, ax
+        )

@@ -45,7 +45,7 @@ class ReferenceGrid:
         self._together += [set(model.slope_columns)] if needs_effects else []
         used = set().union(*self._together)
         self._columns = [name for name in self._table.names if name in used]
-        self._factors = {name for name in used if self._is_factor(name)}
+        self._factors = {name for name in used if model.is_factor(name)}
 
         by = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
         if at is not None and not isinstance(at, Mapping):
@@ -80,13 +80,6 @@ class ReferenceGrid:
     def is_factor(self, name: str) -> bool:
         """Say whether a column's values are levels."""
         return name in self._factors
-
-    def _is_factor(self, name: str) -> bool:
-        model = self._fit.model
-        forced = model.fixed.terms.factor_columns() | {
-            s.levels.name for s in model.smooths if s.levels
-        }
-        return self._table.is_labels(name) or self._table[name].dtype.kind == "b" or name in forced
 
     def _as_held(self, name: str) -> pd.Series:
         """Return a column of the fit's rows, as numbers unless it is a factor."""
@@ -193,6 +186,18 @@ class ReferenceGrid:
                     "the factor a column of its own."
                 )
                 warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+
+    def given_values(self) -> dict[str, pd.Index]:
+        """Return the values that `at` gave each column outside `by`, as users see them."""
+        return {name: self._shown(name, values) for name, values in self._given.items()}
+
+    def free_columns(self) -> list[str]:
+        """Name the columns of the mean that are in neither `by` nor `at`."""
+        return [name for name in self._columns if name not in self._by | self._given]
+
+    def mean_of(self, name: str) -> Any:
+        """Return the mean of a column of numbers, dates or durations, as users see it."""
+        return self._shown(name, pd.Index([self._means[name]]))[0]
 
 
 def place_of(value: Any, values: pd.Index, name: str) -> int:

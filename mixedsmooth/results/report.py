@@ -1,96 +1,153 @@
-"""A fit as one HTML page that needs no other file, no script and no network."""
+"""A fit as one HTML page, in the order of a paper. It needs no other file, script or network."""
 
-import base64
-import html
-import io
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
-import mixedsmooth
 from mixedsmooth.engines.estimate import Estimate
-from mixedsmooth.exceptions import InputError
-from mixedsmooth.results.diagnostics import REFITS
-from mixedsmooth.results.panels import size_of
-from mixedsmooth.results.rootogram import why_not_counts
+from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.inference.wald import shown_df
+from mixedsmooth.quiet import ignoring
+from mixedsmooth.results.methods_text import model_in_words
+from mixedsmooth.results.plots.coefficient_plots import about_coefficients, effect_names, rounded
+from mixedsmooth.results.plots.diagnostics import REFITS
+from mixedsmooth.results.plots.lettering import shown
+from mixedsmooth.results.plots.rootogram import why_not_counts
+from mixedsmooth.results.plots.scale_names import ratio_of, scale_of
+from mixedsmooth.results.report_page import page, paragraph, picture
 from mixedsmooth.results.sections import Section, as_html
 
-_PAGE = """<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{title}</title>
-<style>
-body {{ font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem;
-  margin: 2rem auto; padding: 0 1rem; }}
-h1 {{ font-size: 1.35rem; overflow-wrap: anywhere; }}
-h2 {{ font-size: 1.1rem; margin-top: 2rem; border-bottom: 1px solid #ccc; break-after: avoid; }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; }}
-th, td {{ padding: 0.15rem 0.7rem; }}
-thead th {{ border-bottom: 1px solid #999; }}
-img {{ max-width: 100%; }}
-footer {{ margin-top: 2rem; color: #666; }}
-</style>
-</head>
-<body>
-<h1>{title}</h1>
-{body}
-<footer>mixedsmooth {version}</footer>
-</body>
-</html>
-"""
-_CURVES = "Each curve with its pointwise 95% band, on the scale of the linear predictor."
-_CHECKS = (
-    "Residuals about the population mean should show no trend. If the distribution suits the "
-    "data they follow the normal plot's line, and if the covariance does, the fitted variogram."
+_RESIDUALS = (
+    "The residuals should show no trend. If the distribution suits the data they follow the "
+    "normal plot's line, and if the covariance does, the fitted variogram."
 )
-_COUNTS = (
-    "The number of rows with each count, hanging from the number that the fit expects. If the "
-    "family suits the data, every bar ends near zero."
-)
-_SMOOTHNESS = "The criterion against each smoothing parameter, with the covariance held."
+_CRITERION = "A flat floor means that the data hardly settle the smoothness."
+_MOST_CHANGES = 4  # coefficients in the table of influence
 
 
-def report(result: Any, fit: Estimate) -> bytes:
-    """Return the encoded page for `result`, which is the `Result` that views `fit`."""
-    parts = {"Summary": result.summary()._repr_html_}
+def report(result: Any, fit: Estimate, warnings: Sequence[str], notes: Sequence[str]) -> bytes:
+    """Return the encoded page for `result`, which is the `Result` that views `fit`.
+
+    `notes` are those on the reading of a file, which are not warnings.
+    """
+    heading, *sections = result.summary()._sections
+    words = model_in_words(fit, result._reference, heading.fields)
+    with ignoring(MixedSmoothWarning):  # the doubts about the tests are among the `warnings`
+        tests = "\n".join(_tests_and_estimates(result, fit, sections))
+    chapters = {"Model": "\n".join(map(paragraph, words)), "Tests and estimates": tests}
     if fit.design.fixed.curves:
-        parts["Curves"] = lambda: _picture(result.plot, _CURVES)
-    parts["Diagnostics"] = lambda: _picture(result.plot_diagnostics, _CHECKS)
-    if not why_not_counts(fit):
-        parts["Counts"] = lambda: _picture(result.plot_rootogram, _COUNTS) + _count_checks(result)
-    parts["Most influential clusters"] = lambda: _influential(result)
-    if len(result.smoothing):
-        parts["Smoothness"] = lambda: _picture(result.plot_criterion, _SMOOTHNESS)
-    body = "\n".join(f"<h2>{title}</h2>\n{_or_why_not(make)}" for title, make in parts.items())
-    title, version = html.escape(fit.model.specification.formula), mixedsmooth.__version__
-    return _PAGE.format(title=title, body=body, version=version).encode(errors="replace")
+        chapters["Curves"] = "\n".join(_curves(result, fit))
+    chapters["Checks"] = "\n".join(_checks(result, fit))
+    chapters["Warnings"] = as_html([Section(notes=warnings)]) if warnings else paragraph("None.")
+    if notes:
+        chapters["Warnings"] += "<h3>Notes on the file</h3>" + as_html([Section(notes=notes)])
+    return page(heading.fields["Formula"], _flag(result.converged, len(warnings)), chapters)
+
+
+def _flag(has_converged: bool, count: int) -> str:
+    if has_converged and not count:
+        return ""
+    failure = "<strong>The fit did not converge.</strong> " * (not has_converged)
+    link = "its warning" if count == 1 else f"its {count} warnings"
+    return (
+        f'<p class="flag">{failure}Read <a href="#warnings">{link}</a> before using this fit.</p>'
+    )
 
 
 def _or_why_not(make: Callable[[], str]) -> str:
     try:
         return make()
     except InputError as refusal:
-        return f"<p>{html.escape(str(refusal))}</p>"
+        return paragraph(str(refusal))
 
 
-def _picture(draw: Callable[..., Any], caption: str) -> str:
-    from matplotlib.figure import Figure  # pyplot would open a window, or show it in a notebook
-
-    figure, picture = Figure(layout="constrained"), io.BytesIO()
-    draw(ax=figure)
-    width, height = size_of(*figure.axes[0].get_gridspec().get_geometry())  # type: ignore[union-attr]
-    figure.set_size_inches(width, height)
-    figure.savefig(picture, format="png", dpi=160)
-    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-    return f'<p>{caption}</p>\n<img width="{96 * width:.0f}" alt="{caption}" src="{source}">'
+def _titled(title: str, html: str) -> str:
+    return f"<h3>{title}</h3>\n{html}"
 
 
-def _count_checks(result: Any) -> str:
-    rows = [["", "observed", "expected", "ratio", "what to try"]]
+def _tests_and_estimates(result: Any, fit: Estimate, sections: list[Section]) -> Iterator[str]:
+    yield _titled("Tests by term", _or_why_not(partial(_anova, result)))
+    for section in sections:
+        if section.notes:  # which have a chapter of their own
+            continue
+        yield as_html([section], heading="h3")
+        if section.title.startswith("Coefficients"):
+            scales = [
+                f"{f'Those in {part}()' if part else 'Coefficients'} are on the scale of "
+                f"{scale_of(fit, part)}."
+                for part in fit.design.fixed.terms.each
+            ]
+            remarks = filter(None, [*scales, *about_coefficients(fit, result.params.index)])
+            yield paragraph(" ".join(remarks), is_aside=True)
+            yield _ratios(result, fit)
+
+
+def _anova(result: Any) -> str:
+    table = result.anova()
+    if table.empty:
+        return paragraph("The model has no term to test.")
+    rows = [["", "F", "df", "denominator df", "p"]]
+    for term, statistic, df, denominator, pvalue in table.itertuples(name=None):
+        if math.isnan(pvalue):
+            rows.append([term, "", "", "", "no test"])
+            continue
+        ratio = f"{statistic:.2f}" if statistic < 1e5 else f"{statistic:.3g}"
+        below = shown_df(denominator) if denominator < 1e6 else "∞"
+        rows.append(
+            [term, ratio, shown_df(df), below, "<0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"]
+        )
+    remark = (
+        "Type 3 tests: each term is tested with all the others in the model, under sum-to-zero "
+        "coding, and with any number that it interacts with at zero. A smooth term's test is that "
+        "all its curves are zero, which for a centred curve means flat."
+    )
+    remark += " anova() says why a term has no test." * bool(table["pvalue"].isna().any())
+    return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True)
+
+
+def _ratios(result: Any, fit: Estimate) -> str:
+    """Tabulate exp of the mean's coefficients, if the link makes them ratios."""
+    ratio, of_mean = ratio_of(fit), fit.design.fixed.terms.each[""].names
+    names = [name for name in effect_names(fit, result.params.index) if name in of_mean]
+    if not (ratio and names):
+        return ""
+    table = result.table(exponentiate=True).loc[names, ["estimate", "lower", "upper"]]
+    rows = [["", ratio, "2.5%", "97.5%"]]
+    for name, estimate, lower, upper in table.itertuples(name=None):
+        rows.append([name, *rounded(estimate, lower, upper, is_ratio=True)])
+    return as_html([Section("Coefficients as ratios", table=rows)], heading="h3")
+
+
+def _curves(result: Any, fit: Estimate) -> Iterator[str]:
+    """Yield a picture of each smooth term, so that each has a caption of its own."""
+    for label in dict.fromkeys(curve.smooth.label for curve in fit.design.fixed.curves):
+        yield _or_why_not(partial(picture, partial(result.plot, label), f"The curve of {label}"))
+
+
+def _checks(result: Any, fit: Estimate) -> Iterator[str]:
+    try:
+        fit.model.backend.require_rows("A check of the residuals or of influence")
+    except InputError as refusal:
+        yield paragraph(str(refusal))
+    else:
+        draw = partial(picture, result.plot_diagnostics, "Four diagnostic plots", _RESIDUALS)
+        yield _titled("Residuals", _or_why_not(draw))
+        if not why_not_counts(fit):
+            yield _titled("Counts", _or_why_not(partial(_counts, result)))
+        yield _titled("Most influential clusters", _or_why_not(partial(_influential, result)))
+    if len(result.smoothing):
+        draw = partial(picture, result.plot_criterion, "Each smoothing criterion", _CRITERION)
+        yield _titled("Smoothness", _or_why_not(draw))
+
+
+def _counts(result: Any) -> str:
+    rows, remedies = [["", "observed", "expected", "ratio"]], []
     for name, observed, expected, ratio, _, advice in result.check_counts().itertuples(name=None):
-        rows.append([name, f"{observed:,.0f}", f"{expected:,.0f}", f"{ratio:.2f}", advice])
-    return as_html([Section(table=rows)])
+        rows.append([name, f"{observed:,.0f}", f"{expected:,.0f}", f"{ratio:.2f}"])
+        remedies += [f"For the {name}: {advice}"] * bool(advice)
+    checks = as_html([Section(table=rows, notes=remedies)])
+    return picture(result.plot_rootogram, "A hanging rootogram") + checks
 
 
 def _influential(result: Any) -> str:
@@ -98,8 +155,13 @@ def _influential(result: Any) -> str:
         "cooks_distance", ascending=False, na_position="first"
     )
     table = table.mask(table.abs() < 1e-9 * table.abs().max(), 0.0)  # rounding error
-    heads = [str(table.index.name or ""), "rows", "leverage", "Cook's distance", *table.columns[3:]]
-    rows = [heads]
-    for label, size, *values in table.head(5).itertuples(name=None):
-        rows.append([str(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
-    return as_html([Section(table=rows)])
+    table, changes = table.head(5), table.columns[3:]
+    # A page has room for a few: those that move most, for their standard errors.
+    moves = table[changes].abs().max().to_numpy() / result.bse.to_numpy().clip(1e-300)
+    changes = changes[sorted((-moves).argsort(kind="stable")[:_MOST_CHANGES])]
+    rows = [[str(table.index.name or ""), "rows", "leverage", "Cook's distance", *changes]]
+    for label, size, *values in table[[*table.columns[:3], *changes]].itertuples(name=None):
+        rows.append([shown(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
+    remark = "A change is a coefficient without that cluster, less the coefficient with it."
+    remark += " Those shown move most for their standard errors." * (len(moves) > _MOST_CHANGES)
+    return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True) * bool(len(moves))

@@ -10,18 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from mixedsmooth.files.writing import require_writable, whole_file
 from mixedsmooth.inference.influence import why_no_influence
-from mixedsmooth.results import (
-    correlation_plots,
-    criterion_paths,
-    diagnostics,
-    lookup,
-    plots,
-    rootogram,
-)
+from mixedsmooth.results import criterion_paths, lookup
 from mixedsmooth.results.coefficients import needs_rows
 from mixedsmooth.results.curve_tables import CurveOptions
 from mixedsmooth.results.matrices import Matrices
-from mixedsmooth.results.overlays import Overlays
+from mixedsmooth.results.plots import (
+    coefficient_plots,
+    correlation_plots,
+    criterion_plots,
+    curve_plots,
+    diagnostics,
+    effect_plots,
+    rootogram,
+    subject_plots,
+    weight_plots,
+)
+from mixedsmooth.results.plots.overlays import Overlays
 from mixedsmooth.results.report import report
 from mixedsmooth.results.sections import Summary
 from mixedsmooth.results.summary import summarise
@@ -53,17 +57,21 @@ class Result(Matrices):
 
     @property
     def _all_notes(self) -> tuple[str, ...]:
-        reading = [note.text for note in self._fit.model.file_notes if not note.warns]
-        return (*self._notes, *self._doubts, *reading)
+        return (*self._notes, *self._doubts, *self._reading_notes)
+
+    @property
+    def _reading_notes(self) -> list[str]:
+        return [note.text for note in self._fit.model.file_notes if not note.warns]
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, the curves and the diagnostics as one self-contained HTML file.
+        """Write the fit as one self-contained HTML file.
 
-        The page names the most influential clusters and plots each row's residual, so treat it as
-        you would the data.
+        It gives the model in words, the tests and estimates, the curves, the checks and the
+        warnings. The checks name the most influential clusters and plot each row's residual, so
+        treat the page as you would the data.
 
         Parameters
         ----------
@@ -81,7 +89,7 @@ class Result(Matrices):
             file.write(page)
 
     def _page(self) -> bytes:
-        return report(self, self._fit)
+        return report(self, self._fit, [*self._notes, *self._doubts], self._reading_notes)
 
     def plot(
         self,
@@ -99,6 +107,9 @@ class Result(Matrices):
     ) -> "Figure":
         """Draw each curve with its band and a rug of the data, and each surface as a map.
 
+        Each title gives the scale, and a note beneath gives the kind of band and where the other
+        terms stand. For a curve at covariates of your choice, use `means(...).plot()`.
+
         Parameters
         ----------
         term : str, optional
@@ -108,7 +119,8 @@ class Result(Matrices):
         band : {"pointwise", "simultaneous"}, default "pointwise"
             Whether the band covers the curve at each point, or at all the points at once.
         centered : bool, default True
-            Whether each curve sums to zero over its rows. False adds its level back.
+            Whether each curve sums to zero over its rows. False adds its level back, which puts
+            every other column of the design, any offset and the random effects at zero.
         refine : bool or float, default False
             Whether to use second-stage local polynomials, or their bandwidth, as in `curve`.
         smoothing_error : bool, default False
@@ -144,7 +156,124 @@ class Result(Matrices):
         options = CurveOptions(level, band, centered, refine, smoothing_error, bias_correction)
         tables = [self._tables.table([curve], None, options) for curve in curves]
         overlays = Overlays(self._fit, curves, centered, residuals, trajectories)
-        return plots.plot_curves(curves, tables, overlays, ax)
+        return curve_plots.plot_curves(
+            self._fit, curves, tables, options, bool(self._replicates), overlays, ax
+        )
+
+    def plot_coefficients(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the coefficients with their confidence intervals, as `table` gives them.
+
+        Those of `zero=`, `hurdle=` or `dispersion=` are on another scale, so get their own panel.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms, such as "arm", or the coefficients, such as "arm[T.b]", in the order to draw
+            them. By default they are all but the intercepts and any thresholds.
+        level : float, default 0.95
+            The confidence level of each interval.
+        exponentiate : bool, default False
+            Whether to draw exp of each, such as an odds ratio, on a logarithmic axis.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for each panel, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+        >>> fit = ms.fit("cd4_percent ~ smoker + age + s(time) + (1 | id)", data)
+        >>> [name.get_text() for name in fit.plot_coefficients().axes[0].get_yticklabels()]
+        ['smoker', 'age']
+        """
+        names = coefficient_plots.chosen_coefficients(self._fit, self._named[0], terms)
+        table = self.table(level, exponentiate).loc[names]
+        return coefficient_plots.plot_coefficients(self._fit, table, level, exponentiate, ax)
+
+    @needs_rows
+    def plot_random_effects(
+        self, grouping: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> "Figure":
+        """Draw the `random_effects` in order, with intervals, in a panel for each effect.
+
+        An interval comes from the effect's variance given the data, with the coefficients and the
+        variance components taken as known, as in lme4's `condVar`. Up to 40 levels are named.
+
+        Parameters
+        ----------
+        grouping : str, optional
+            The grouping whose effects to draw, such as "id". By default every one is drawn.
+        level : float, default 0.95
+            The probability of each interval.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for each effect, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+        >>> fit = ms.fit("cd4_percent ~ s(time) + (1 + time | id)", data)
+        >>> [axis.get_title() for axis in fit.plot_random_effects().axes]
+        ['Intercept', 'time']
+        """
+        return effect_plots.plot_random_effects(self._fit, grouping, level, ax)
+
+    @needs_rows
+    def plot_subjects(
+        self, subjects: int | Sequence[Any] = 12, *, time: str | None = None, ax: Any = None
+    ) -> "Figure":
+        """Draw a panel for each of some subjects: its observations, and two predicted curves.
+
+        Both curves are on the response's scale, at the subject's covariates. One has the subject's
+        predicted random effects, and the other has them at zero. If another covariate changes
+        within a subject, the curves join the predictions at its rows. A subject is a level of the
+        finest grouping of a random term that has several rows; of crossed ones, it is the first.
+
+        Parameters
+        ----------
+        subjects : int or list, default 12
+            How many to draw, from a fixed random sample, or a list of their ids. The limit is 48.
+        time : str, optional
+            The covariate along the x axis. By default it is that of a random slope or of a curve,
+            if that changes within a subject, or else the only one that does.
+        ax : Axes, sequence of Axes or Figure, optional
+            One axes for each subject, or a figure to add them to. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        InputError
+            If no random term gives a subject predictions of its own, as in a GEE.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> data = ms.read("examples/data/macs_cd4_percent.csv")
+        >>> fit = ms.fit("cd4_percent ~ s(time) + (1 + time | id)", data)
+        >>> [axis.get_title() for axis in fit.plot_subjects([1022, 1049]).axes]
+        ['id = 1022', 'id = 1049']
+        """
+        return subject_plots.plot_subjects(self._fit, subjects, time, ax)
 
     @needs_rows
     def plot_diagnostics(self, *, time: str | None = None, ax: Any = None) -> "Figure":
@@ -259,7 +388,7 @@ class Result(Matrices):
         """
         labels = criterion_paths.tuned_labels(self._fit, term)
         paths = {label: self.smoothing_criterion(label) for label in labels}
-        return diagnostics.plot_criteria(paths, self._fit.smoothing, ax)
+        return criterion_plots.plot_criteria(paths, self._fit.smoothing, ax)
 
     def plot_difference(
         self,
@@ -275,6 +404,8 @@ class Result(Matrices):
         ax: Any = None,
     ) -> "Figure":
         """Draw the `difference` of two groups' curves, with its band and a line at zero.
+
+        Bars mark the stretches in which the band excludes zero, and a note gives their ends.
 
         Parameters
         ----------
@@ -306,7 +437,9 @@ class Result(Matrices):
         curves = self._tables.pair(term, reference)
         options = CurveOptions(level, band, centered, refine, smoothing_error, bias_correction)
         table = self._tables.table(curves, None, options)
-        return plots.plot_difference(curves, table, ax)
+        return curve_plots.plot_difference(
+            self._fit, curves, table, options, bool(self._replicates), ax
+        )
 
     @needs_rows
     def plot_weights(self, at: Any, term: str | None = None, *, ax: Any = None) -> "Figure":
@@ -330,6 +463,6 @@ class Result(Matrices):
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
-        return plots.plot_weights(
+        return weight_plots.plot_weights(
             self._fit.of_mean, lookup.find_mean_curve(self._fit, term), at, ax
         )

@@ -30,13 +30,14 @@ class Summary(str):
     """Text that a console shows as it prints, and a notebook as tables."""
 
     _html: str
+    _sections: tuple[Section, ...]
 
     @classmethod
     def of(cls, sections: Sequence[Section]) -> "Summary":
         """Lay out the sections that are not empty, both as text and as HTML."""
         sections = [section for section in sections if section]
         summary = cls("\n\n".join("\n".join(_lines(section)) for section in sections))
-        summary._html = as_html(sections)
+        summary._html, summary._sections = as_html(sections), tuple(sections)
         return summary
 
     def __repr__(self) -> str:
@@ -63,15 +64,16 @@ def _wrapped(text: str, first: str) -> str:
     )
 
 
-def as_html(sections: Sequence[Section]) -> str:
-    """Return the sections as one HTML element."""
+def as_html(sections: Sequence[Section], heading: str = "") -> str:
+    """Return the sections as one HTML element. Titles are bold, or have the tag `heading`."""
     # The classes stop a notebook from reading the dollar signs in names as mathematics.
-    body = "\n".join(part for section in sections for part in _parts(section))
+    body = "\n".join(part for section in sections for part in _parts(section, heading))
     return f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto">\n{body}\n</div>'
 
 
-def _parts(section: Section) -> list[str]:
-    parts = [f"<p><strong>{escape(section.title)}</strong></p>"] if section.title else []
+def _parts(section: Section, heading: str) -> list[str]:
+    form = f"<{heading}>{{}}</{heading}>" if heading else "<p><strong>{}</strong></p>"
+    parts = [form.format(escape(section.title))] if section.title else []
     if section.fields:
         rows = "".join(_row(pair, "td", _LEFT) for pair in section.fields.items())
         parts.append(f"<table>{rows}</table>")

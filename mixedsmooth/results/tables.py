@@ -21,6 +21,7 @@ from mixedsmooth.options import (
 )
 from mixedsmooth.results import hypotheses
 from mixedsmooth.results.estimates import Estimates, Meaning
+from mixedsmooth.results.plots.mean_captions import about_means
 from mixedsmooth.results.predictions import Predictions
 from mixedsmooth.results.reference_grid import ReferenceGrid
 from mixedsmooth.results.wald_tables import exponentiated, require_logarithms
@@ -245,5 +246,6 @@ class Tables(Predictions):
             Identity() if scale == "link" or slope_of is not None else link,
             frozenset(name for name in grid.axes if not grid.is_factor(name)),
             link,
+            tuple(about_means(fit, grid, average, wanted)),
         )
         return Estimates(fit, self._reference, estimates, grid.axes, meaning)

@@ -15,7 +15,9 @@ from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.inference.residuals import Residuals, require_residuals, residuals_of
 from mixedsmooth.inference.variogram import autocorrelations, subjects_of, variogram
 from mixedsmooth.options import column_names
-from mixedsmooth.results.panels import GUIDE, axes_for, finish, legend
+from mixedsmooth.results.plots.panels import Panels, key_above
+from mixedsmooth.results.plots.scale_names import about_convergence
+from mixedsmooth.results.plots.styles import BLUE, GUIDE, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,47 +116,63 @@ def _prepared(
 def plot_variogram(fit: Estimate, coordinates: Any, data: Any, ax: Any) -> "Figure":
     """Draw the variogram on a panel of its own."""
     prepared = _prepared(fit, "coordinates", coordinates, data)
-    draw_variogram(axis := axes_for("v", ax)[0], fit, *prepared)
-    return axis.figure
+    panels = Panels("v", ax)
+    draw_variogram(panels, panels.axes[0], fit, *prepared)
+    return panels.finish([*_about_residuals(fit), "Larger dots have more pairs."])
 
 
 def draw_variogram(
-    axis: Any, fit: Estimate, residuals: Residuals, subjects: Groups, positions: Positions
+    panels: Panels,
+    axis: Any,
+    fit: Estimate,
+    residuals: Residuals,
+    subjects: Groups,
+    positions: Positions,
 ) -> None:
     """Draw the residuals' variogram as dots, and the model's as a line."""
     table = variogram(residuals, subjects, positions.values)
     sizes = 12 + 30 * table["pairs"] / table["pairs"].max()
-    axis.scatter(table["lag"], table["observed"], s=sizes, label="observed", zorder=3)
+    axis.scatter(table["lag"], table["observed"], s=sizes, color=BLUE, label="observed", zorder=3)
     marker = {"marker": "_", "markersize": 30} if len(table) == 1 else {}
     if not fit.why_not("fitted variogram"):
-        axis.plot(table["lag"], table["fitted"], color="C1", label="fitted", **marker)
+        axis.plot(table["lag"], table["fitted"], color=VERMILION, label="fitted", **marker)
     # Where the range has no bound the sill is far above the data, and would flatten them.
     top = np.nanmax(table[["observed", "fitted"]])
     if top > 0.1:
         axis.axhline(1, label="uncorrelated", **GUIDE)
     axis.set_ylim(0, 1.15 * (max(1.0, top) if top > 0.1 else top or 1.0))
-    legend(axis, fontsize="small")
+    key_above(axis)
     if positions.label is None:
         axis.set_xticks([])
-    finish(axis, _along(positions, subjects), "half squared difference")
+    panels.label(axis, _along(positions, subjects), "half squared difference")
 
 
 def plot_autocorrelation(fit: Estimate, time: Any, data: Any, ax: Any) -> "Figure":
     """Draw the residuals' autocorrelations as stems, and the model's as a line."""
     residuals, subjects, positions = _prepared(fit, "time", time, data)
-    table, axis = autocorrelations(residuals, subjects, positions.values), axes_for("a", ax)[0]
+    table, panels = autocorrelations(residuals, subjects, positions.values), Panels("a", ax)
+    (axis,) = panels.axes
     lags, chance = table["lag"], 2 / np.sqrt(table["pairs"])
     axis.fill_between(lags, -chance, chance, color="0.88", linewidth=0, label="±2/√pairs")
-    axis.vlines(lags, 0, table["observed"], linewidth=1)
-    axis.scatter(lags, table["observed"], s=18, label="observed", zorder=3)
+    axis.vlines(lags, 0, table["observed"], color=BLUE, linewidth=1)
+    axis.scatter(lags, table["observed"], s=18, color=BLUE, label="observed", zorder=3)
     if not fit.why_not("fitted variogram"):
-        axis.plot(lags, table["fitted"], color="C1", marker="x", markersize=4, label="fitted")
+        axis.plot(lags, table["fitted"], color=VERMILION, marker="x", markersize=4, label="fitted")
     axis.axhline(0, **GUIDE)
+    key_above(axis)
+    panels.label(axis, _along(positions, subjects), "autocorrelation")
     if np.all(lags == np.rint(lags)):
         axis.xaxis.get_major_locator().set_params(integer=True)
-    legend(axis, fontsize="small")
-    finish(axis, _along(positions, subjects), "autocorrelation")
-    return axis.figure
+    band = "The grey band is about what independent rows would give."
+    return panels.finish([*_about_residuals(fit), band])
+
+
+def _about_residuals(fit: Estimate) -> list[str]:
+    effects = ", so they include the random effects" * bool(fit.model.random)
+    return [
+        about_convergence(fit),
+        f"Residuals are standardised, and taken from the population mean{effects}.",
+    ]
 
 
 def _along(positions: Positions, subjects: Groups) -> str:

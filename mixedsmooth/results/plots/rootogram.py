@@ -8,7 +8,10 @@ import pandas as pd
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.residuals import MixedResiduals
-from mixedsmooth.results.panels import axes_for, finish, legend
+from mixedsmooth.results.plots.lettering import width_of
+from mixedsmooth.results.plots.panels import Panels, key_above
+from mixedsmooth.results.plots.scale_names import about_convergence
+from mixedsmooth.results.plots.styles import BLUE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,18 +55,27 @@ def frequencies(fit: Estimate) -> pd.DataFrame:
 
 def plot_rootogram(fit: Estimate, ax: Any) -> "Figure":
     """Hang the root of each observed frequency from the root of the expected one."""
-    table = np.sqrt(frequencies(fit))
-    (axis,), places = axes_for("r", ax), np.arange(len(table))
+    table, panels = np.sqrt(frequencies(fit)), Panels("r", ax)
+    (axis,), places = panels.axes, np.arange(len(table))
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     axis.use_sticky_edges = False
     axis.bar(places, observed, 0.85, expected - observed, color="0.78", label="observed")
-    axis.plot(places, expected, marker="o", markersize=3, label="expected")
+    axis.plot(places, expected, marker="o", markersize=3, color=BLUE, label="expected")
     axis.axhline(0, color="0.3", linewidth=0.8)
-    ticks = np.append(places[: -2 : 1 + len(places) // 12], places[-1])
+    room = panels.inches(axis)[0] / (width_of(f"{table.index[-1]}+") + 0.1)  # for so many labels
+    step = int(np.ceil(1.1 * len(places) / room))
+    ticks = np.append(places[:-step:step], places[-1])
     names = [f"{table.index[place]}{'+' * int(place == places[-1])}" for place in ticks]
     axis.set_xticks(ticks, names)
-    legend(axis)
+    key_above(axis)
     width = table.index[-1] - table.index[-2]
     bins = f" (zero, and then in bins of {width})" * int(width > 1)
-    finish(axis, fit.model.response_name + bins, "square root of the number of rows")
-    return axis.figure
+    panels.label(axis, fit.model.response_name + bins, "square root of the number of rows")
+    return panels.finish(
+        [
+            about_convergence(fit),
+            "Each bar hangs from the expected frequency, and ends below zero if the fit gives that "
+            "count too seldom.",
+            "The random effects are integrated out." * bool(fit.model.random),
+        ]
+    )

@@ -17,7 +17,8 @@ from mixedsmooth.inference.variogram import subjects_of
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_flag, require_number
 from mixedsmooth.results import lookup
-from mixedsmooth.results.panels import position, thinned
+from mixedsmooth.results.plots.panels import MOST_DOTS, position, thinned
+from mixedsmooth.results.plots.styles import line_style, point_style
 
 _SUBJECTS = 30
 
@@ -47,6 +48,26 @@ class Overlays:
         if paths and self._subjects is None:
             raise InputError("trajectories need subjects with several rows. Fit with cluster=.")
 
+    def sentences(self, curves: list[Curve]) -> list[str]:
+        """Say what the dots and the thin lines beside those curves are."""
+        sentences, drawn = [], [*filter(_is_on_row_scale, curves)]
+        if self._dots:
+            is_working = any(map(self._has_working_residuals, drawn))
+            kind = "working residuals, scaled by their precision" if is_working else "residuals"
+            is_sample = any(np.count_nonzero(curve.multiplier) > MOST_DOTS for curve in drawn)
+            sentences.append(f"Dots are {'a sample of the ' * is_sample}partial {kind}.")
+        if self._count and self._subjects is not None:
+            which = f"up to {self._count:,} levels of {self._subjects.name or 'the cluster'}"
+            sentences.append(
+                f"Thin lines add the predicted random effects of {which}."
+                if self._fit.model.random
+                else f"Thin lines join the partial residuals of {which}."
+            )
+        return sentences
+
+    def _has_working_residuals(self, curve: Curve) -> bool:
+        return bool(curve.smooth.place) or self._fit.model.family.link != Identity()
+
     def _function(self, curve: Curve) -> Callable[[Floats], Floats]:
         design = self._fit.design
         coefficients = design.to_curve(curve, self._centered) @ self._fit.coefficients
@@ -55,22 +76,24 @@ class Overlays:
     def _residuals(self, curve: Curve) -> Floats:
         return _of_predictor(curve, self._fit.map.residuals)
 
-    def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, colour: Any) -> None:
-        """Add the residuals and trajectories to `axis`. `table` is the curve as it was drawn."""
+    def draw(self, axis: Any, curve: Curve, table: pd.DataFrame, group: int) -> None:
+        """Add the residuals and trajectories to `axis`, for the `table` drawn as that `group`."""
+        thin = line_style(group, 1, len(table)) | {"alpha": 0.4, "linewidth": 0.6, "zorder": 0.8}
         if not _is_on_row_scale(curve):
             return
         if self._dots:
             rows, residuals = thinned(np.flatnonzero(curve.multiplier)), self._residuals(curve)
             # A rare event's would dwarf the curve.
-            if curve.smooth.place or self._fit.model.family.link != Identity():
+            if self._has_working_residuals(curve):
                 weights = _of_predictor(curve, 1 / self._fit.map.covariance.diagonal)
                 residuals = residuals * np.sqrt(weights / weights.mean())
             x, y = curve.t[rows], self._function(curve)(curve.t[rows]) + residuals[rows]
             alpha = float(np.clip(20 / np.sqrt(len(rows)), 0.15, 0.6))
-            style = {"s": 6, "color": colour, "alpha": alpha, "linewidths": 0, "zorder": 0.5}
+            style = {"s": 6, "alpha": alpha, "linewidths": 0, "zorder": 0.5}
+            style |= {name: point_style(group)[name] for name in ("color", "marker")}
             axis.scatter(position(curve, x)[0], y, rasterized=len(rows) > 2_000, **style)
         for t, y in self._paths(curve, table) if self._count and not curve.smooth.place else ():
-            axis.plot(position(curve, t)[0], y, color=colour, alpha=0.4, linewidth=0.6, zorder=0.8)
+            axis.plot(position(curve, t)[0], y, **thin)
 
     def _paths(self, curve: Curve, table: pd.DataFrame) -> Iterator[tuple[Floats, Floats]]:
         assert self._subjects is not None
