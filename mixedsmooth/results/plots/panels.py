@@ -116,7 +116,7 @@ class Panels:
             self._displaced_titles += [title.replace("\n", ", ") + "."] if title else []
         elif title is not None:
             title = wrapped(title, width)
-            axis.set_title(title, fontsize="medium", label=title, **PLAIN)
+            axis.set_title(title, fontsize="medium", **PLAIN).set_label(title)
         axis.spines[["top", "right"]].set_visible(False)
         space_ticks(axis.xaxis)
         space_ticks(axis.yaxis)

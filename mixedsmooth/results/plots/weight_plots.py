@@ -52,7 +52,9 @@ def plot_weights(fit: Estimate, curve: Curve, at: Any, ax: Any) -> "Figure":
             edges = np.clip(window - shift, curve.distinct[0], curve.distinct[-1])
             axis.axvspan(*position(curve, edges)[0], color=BLUE, alpha=0.08, linewidth=0)
         axis.axhline(0, color="0.3", linewidth=0.5)
-        points = [at_value(curve.variables[0], t[k]) for k in range(len(t)) if panels.axes[k] is axis]
+        points = [
+            at_value(curve.variables[0], t[k]) for k in range(len(t)) if panels.axes[k] is axis
+        ]
         title = f"{curve.label} at {', '.join(points)}"
         panels.label(axis, name, "weight", title)
         key_above(axis, markerscale=1.6, reverse=True)
