@@ -32,6 +32,7 @@ from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_flag, require_share
 from mixedsmooth.results import contrasts
 from mixedsmooth.results.plots.estimate_plots import plot_estimates
+from mixedsmooth.results.sections import Section, as_html
 from mixedsmooth.results.wald_tables import exponentiated, require_logarithms, wald_table
 
 if TYPE_CHECKING:
@@ -97,12 +98,16 @@ class Estimates:
         self._fit, self._reference, self._estimates = fit, reference, estimates
         self._axes, self._meaning = axes, meaning
 
+    @property
+    def _heading(self) -> str:
+        return self._meaning.label + _FAMILIES.get(self._meaning.family, "")
+
     def __repr__(self) -> str:
-        adjusted = _FAMILIES.get(self._meaning.family, "")
-        return f"{self._meaning.label}{adjusted}\n{self.table().to_string(max_rows=60)}"
+        return f"{self._heading}\n{self.table().to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        return self.table().to_html(max_rows=60, classes="tex2jax_ignore mathjax_ignore")
+        table = self.table().to_html(max_rows=60, classes="tex2jax_ignore mathjax_ignore")
+        return f"{as_html([Section(self._heading)])}\n{table}"
 
     @property
     def _index(self) -> pd.Index:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.request import SELECTORS
 from mixedsmooth.inference.reference import Reference
 from mixedsmooth.model.curves import Smooth
 from mixedsmooth.results.plots.lettering import at_value, listed
@@ -32,15 +33,16 @@ def _model(fit: Estimate) -> Iterator[str]:
         family = heading.get("Family", "Gaussian, identity link").replace("gaussian", "Gaussian")
         yield f"The response is {response_of(fit)}, and its family is {_with_link(family)}."
     for predictor in model.predictors:
-        scale = scale_of(fit, predictor.name)
-        yield f"The model for the {scale} has {listed([*_terms(fit, predictor.name)], 99)}."
-    if model.random:
-        yield f"It has {listed([*_random_terms(fit)], 99)}, which are normal with mean zero."
+        terms = listed([*_terms(fit, predictor.name)], 99) or "no term"
+        yield f"The model for the {scale_of(fit, predictor.name)} has {terms}."
+        if model.random and not predictor.name:
+            yield f"It also has {listed([*_random_terms(fit)], 99)}."
+            yield "Random effects are normal, with mean zero."
     covariance = model.specification.covariance
     if "Working" in heading:
         yield f"It is a marginal model, with the working covariance {heading['Working']}."
     elif "Errors" in heading and repr(covariance) == "Independence()":
-        yield "The errors are independent, and have one variance."
+        yield f"The errors are independent{', with one variance' * (not model.weights)}."
     elif "Errors" in heading:
         yield f"The errors' covariance is {covariance!r}."
     if model.specification.weights:
@@ -65,7 +67,7 @@ def _terms(fit: Estimate, part: str) -> Iterator[str]:
     elif "Intercept" in kept:
         yield "an intercept"
     if ordinary := [term for term in kept if term != "Intercept"]:
-        yield f"the term{'s' * (len(ordinary) > 1)} {', '.join(ordinary)}"
+        yield f"the term{'s' * (len(ordinary) > 1)} {' + '.join(ordinary)}"
     predictor = fit.model.predictors[place]
     yield from map(_smooth, predictor.smooths)
     yield from (f"the offset {offset.name}" for offset in predictor.offsets)
@@ -99,8 +101,9 @@ def _fitting(fit: Estimate, reference: Reference) -> Iterator[str]:
     if given := [curve.label for curve in tuned if not fit.was_chosen(curve.label)]:
         yield f"The smoothness of {listed(given)} was fixed."
     if chosen := [curve.label for curve in tuned if fit.was_chosen(curve.label)]:
-        which = f"that of {listed(chosen)}" if given else "the smoothness"
-        yield f"The same data chose {which}."
+        which = f"That of {listed(chosen)}" if given else "The smoothness"
+        if given or not any(word in fit.describe() for word in ("smoothness", "bandwidth")):
+            yield f"{which} was chosen by {SELECTORS[fit.request.select]}."
     if unpenalised := [curve.label for curve in curves if curve not in tuned]:
         yield f"There is no penalty on {listed(unpenalised)}."
     kind, df = reference.uncertainty.kind, reference.uncertainty.df

@@ -23,7 +23,7 @@ _RESIDUALS = (
     "normal plot's line, and if the covariance does, the fitted variogram."
 )
 _CRITERION = "A flat floor means that the data hardly settle the smoothness."
-_MOST_CHANGES = 4  # coefficients in the table of influence
+_MOST_CHANGES = 3  # coefficients in the table of influence
 
 
 def report(result: Any, fit: Estimate, warnings: Sequence[str], notes: Sequence[str]) -> bytes:
@@ -100,7 +100,8 @@ def _anova(result: Any) -> str:
     remark = (
         "Type 3 tests: each term is tested with all the others in the model, under sum-to-zero "
         "coding, and with any number that it interacts with at zero. A smooth term's test is that "
-        "all its curves are zero, which for a centred curve means flat."
+        "all its curves are zero, which for a centred curve means flat. A penalised curve's "
+        "p-value allows for its estimated smoothness, and does not come from the F distribution."
     )
     remark += " anova() says why a term has no test." * bool(table["pvalue"].isna().any())
     return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True)
@@ -159,7 +160,8 @@ def _influential(result: Any) -> str:
     # A page has room for a few: those that move most, for their standard errors.
     moves = table[changes].abs().max().to_numpy() / result.bse.to_numpy().clip(1e-300)
     changes = changes[sorted((-moves).argsort(kind="stable")[:_MOST_CHANGES])]
-    rows = [[str(table.index.name or ""), "rows", "leverage", "Cook's distance", *changes]]
+    heads = [f"change in {name.removeprefix('change(')[:-1]}" for name in changes]
+    rows = [[str(table.index.name or ""), "rows", "leverage", "Cook's distance", *heads]]
     for label, size, *values in table[[*table.columns[:3], *changes]].itertuples(name=None):
         rows.append([shown(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
     remark = "A change is a coefficient without that cluster, less the coefficient with it."

@@ -21,23 +21,36 @@ nav a { margin-right: 1rem; white-space: nowrap; }
 a { color: #005a8e; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.6rem; }
-td, thead th { white-space: nowrap; }
+td { white-space: nowrap; }
 tbody th { font-weight: normal; min-width: 7rem; overflow-wrap: anywhere; }
-thead th { border-bottom: 1px solid #888; }
-tbody tr:nth-child(even) { background: #f4f4f4; }
+thead th { border-bottom: 1px solid #888; vertical-align: bottom; max-width: 8.5rem;
+  overflow-wrap: break-word; }
+tbody tr:nth-child(even) { background: #0000000b; }
 figure { margin: 0.8rem 0; break-inside: avoid; }
 figure div { overflow-x: auto; }
 img { max-width: 100%; height: auto; }
 figcaption, footer, .aside { color: #4d4d4d; font-size: 0.88rem; }
 footer { margin-top: 2rem; }
 .flag { border-left: 4px solid #b34700; background: #fdf1e7; padding: 0.5rem 0.8rem; }
+@media screen and (max-width: 40rem) {
+  body { margin-top: 1rem; padding: 0 0.6rem; }
+  h1 { font-size: 1.1rem; }
+  table { font-size: 0.72rem; }
+  th, td { padding: 0.15rem 0.25rem; }
+  tbody th { min-width: 5.5rem; }
+  /* A shadow at the edge, until it is scrolled to, says that a table or a picture goes on. */
+  .mathjax_ignore, figure div { background: linear-gradient(to left, #fff 50%, #fff0) right / 3rem
+    100% no-repeat local, linear-gradient(to left, #0006, #0000) right / 1rem 100% no-repeat; }
+  img { mix-blend-mode: multiply; }
+}
 @page { margin: 16mm; }
 @media print {
   body { font-size: 10pt; margin: 0; max-width: none; padding: 0; }
   table, figcaption, .aside { font-size: 8.5pt; }
-  td, thead th { white-space: normal; }
+  th, td { padding: 0.1rem 0.4rem; }
   nav { display: none; }
-  tr { break-inside: avoid; }
+  .aside { break-before: avoid; }
+  table, tr { break-inside: avoid; }
   img { min-width: 0 !important; max-height: 215mm; object-fit: contain; object-position: left; }
 }
 """
@@ -59,7 +72,7 @@ _PAGE = """<!DOCTYPE html>
 </html>
 """
 _CSS_PIXELS, _DPI = 96, 160  # to the inch
-_LEAST_SCALE = 0.62  # of a picture, below which a narrow screen scrolls it instead
+_LEAST_SCALE = 0.5  # of a picture, below which a narrow screen scrolls it instead
 
 
 def page(title: str, flag: str, chapters: Mapping[str, str]) -> bytes:

@@ -118,6 +118,11 @@ def test_the_notebook_shows_the_numbers_of_the_text():
     assert pickle.loads(pickle.dumps(result.summary()))._repr_html_() == result._repr_html_()
 
 
+def test_the_notebook_says_how_contrasts_were_adjusted():
+    pairs = fit("y ~ arm + (1 | id)", SMALL).means("arm").contrast("arm")
+    assert "difference of y, adjusted by Tukey's method" in Page(pairs._repr_html_()).texts
+
+
 def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     data = SMALL.assign(id=ODD + SMALL["id"].astype(str), arm=ODD + SMALL["arm"])
     result = fit("y ~ x + s(`$t^$ <b>`, by=arm) + (1 | id)", data.rename(columns={"t": "$t^$ <b>"}))

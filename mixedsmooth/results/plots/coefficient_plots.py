@@ -145,13 +145,19 @@ def _draw(axis: Any, table: pd.DataFrame, names: list[str], is_ratio: bool) -> N
 
 
 def rounded(estimate: float, lower: float, upper: float, is_ratio: bool) -> list[str]:
-    """Write an estimate and its limits, to the second digit of the narrower side."""
-    values = estimate, lower, upper
-    if is_ratio and upper > 1.5 * lower:  # two decimals, so that 1.04 does not read as 1.0
-        forms = (".2f" if 0.1 <= v < 100 else ".0f" if 100 <= v < 1e5 else ".2g" for v in values)
-        return [*map(format, values, forms)]
-    side = min(estimate - lower, upper - estimate)
-    form = ".3g"
-    if 1e-5 < side < math.inf and max(abs(lower), abs(upper)) < 1e6:
-        form = f".{max(0, 1 - math.floor(math.log10(side)))}f"
-    return [format(value, form) for value in values]
+    """Write an estimate and its limits, with digits enough to see which side of null each is."""
+    values, side = (estimate, lower, upper), min(estimate - lower, upper - estimate)
+    if is_ratio and upper > 1.5 * lower:
+        decimals = 2
+    elif 1e-5 < side < math.inf and max(abs(lower), abs(upper)) < 1e6:
+        decimals = max(0, 1 - math.floor(math.log10(side)))
+    else:
+        return [f"{value:.3g}" for value in values]
+    null, most = float(is_ratio), decimals + 2
+    while decimals < most and null in (round(lower, decimals), round(upper, decimals)):
+        decimals += 1
+    is_far = [is_ratio and not 0.1 <= value < 1e3 and upper > 1.5 * lower for value in values]
+    return [
+        f"{value:.2g}" if far else f"{value:.{decimals}f}"
+        for value, far in zip(values, is_far, strict=True)
+    ]

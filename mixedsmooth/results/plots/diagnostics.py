@@ -145,13 +145,14 @@ def _name_points(panels: Panels, axis: Any, x: Floats, y: Floats, names: list[st
     (left, right), (bottom, top) = axis.get_xlim(), axis.get_ylim()
     line, height = 1.2 * height_of_line("small") / panels.inches(axis)[1], np.inf
     leader = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
-    for name, point in zip(names, zip(x, y, strict=True), strict=True):
+    for place, (name, *point) in enumerate(zip(names, x, y, strict=True)):
         across = (point[0] - left) / (right - left)
         height = min((point[1] - bottom) / (top - bottom), height - line)
+        height = max(height, 0.12 + line * (len(names) - place))  # above the crowd near zero
         side = -1 if across > 0.5 else 1
         axis.annotate(
             name if len(name) <= 20 else f"{name[:6]}…{name[-12:]}",
-            point,
+            (point[0], point[1]),
             (across + 0.04 * side, height),
             textcoords="axes fraction",
             ha="left" if side > 0 else "right",

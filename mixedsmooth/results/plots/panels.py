@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 MOST_DOTS = 20_000
 _PANEL, _LONE_PANEL = (3.1, 2.4), (4.0, 2.8)  # inches inside the axes
-_NOTE = {"fontsize": "small", "color": "0.25", "gid": "note"}
+_NOTE = {"fontsize": "small", "alpha": 0.78, "gid": "note"}
 _LEGEND_WIDTH = 1.7  # inches of text
 
 

@@ -61,17 +61,21 @@ class SpacedDates(dates.AutoDateLocator):
 
 def space_ticks(axis: Any) -> None:
     """Give an x or y axis such ticks, unless it has some that were chosen for it."""
-    locator = axis.get_major_locator()
-    if type(locator) is dates.AutoDateLocator:
+    locator, formatter = axis.get_major_locator(), axis.get_major_formatter()
+    is_usual = isinstance(formatter, dates.AutoDateFormatter | dates.ConciseDateFormatter)
+    if isinstance(locator, dates.AutoDateLocator) and is_usual:
         spaced = SpacedDates(locator.tz, minticks=3, maxticks=8)
         formatter = dates.AutoDateFormatter(spaced, locator.tz)
-        formatter.scaled = dict(_DATE_FORMATS)
+        between = "\n" if axis is axis.axes.xaxis else " "
+        formatter.scaled = {
+            days: form.replace("\n", between) for days, form in _DATE_FORMATS.items()
+        }
         axis.set_major_locator(spaced)
         axis.set_major_formatter(formatter)
     elif type(locator) is ticker.AutoLocator:
         axis.set_major_locator(SpacedNumbers())
-        if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
-            axis.get_major_formatter().set_useOffset(False)  # 2020 is not "+2e3" and 20
+        if isinstance(formatter, ticker.ScalarFormatter):
+            formatter.set_useOffset(False)  # 2020 is not "+2e3" and 20
 
 
 def name_ticks(axis: Any, places: Any, names: list[str], inches: float) -> float:
