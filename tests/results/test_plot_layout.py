@@ -67,7 +67,21 @@ def narrowed(figure):
     return figure
 
 
+def tightened(figure):
+    figure.tight_layout()
+    return figure
+
+
+def side_by_side():
+    figure, (top, bottom) = pyplot.subplots(2, 2, figsize=(12, 10))
+    one_curve().plot(ax=top[0]), fitted(f"te(u, {DAY}, knots=3)").plot(ax=top[1])
+    one_curve().plot_variogram(ax=bottom[0]), one_curve().plot_criterion(ax=bottom[1])
+    return figure
+
+
 PICTURES = {
+    "after tight_layout": lambda: tightened(on_axes(one_curve().means(DAY).plot)),
+    "side by side": side_by_side,
     "one curve": lambda: one_curve().plot(residuals=True, trajectories=3),
     "one curve, resized": lambda: narrowed(one_curve().plot(centered=False)),
     "twelve panels": lambda: fitted().plot(centered=False),

@@ -53,6 +53,7 @@ def predicted(result, t, **held):
         ("0 + arm:sex", "Drawn at arm = a and sex = f.", {"arm": "a", "sex": "f"}),
         ("scale(x)", "Drawn at the mean of x.", {"x": DATA["x"].mean()}),
         ("seen", "Drawn at seen = 2020-03-01.", {"seen": pd.Timestamp("2020-03-01")}),
+        ("C(seen)", "Drawn at seen = 2020-03-01.", {"seen": pd.Timestamp("2020-03-01")}),
         ("offset(log(w))", "Drawn at offset log(w) = 0.", {"w": 1}),
         ("t + t:x + s(t, by=z)", "Drawn at x = 0 and z = 0.", {"x": 0, "z": 0}),
         ("s(u)", "Drawn at the average of s(u).", {"u": DATA["u"]}),
@@ -187,6 +188,15 @@ def test_a_fit_that_did_not_converge_says_so():
     ):
         figure.draw_without_rendering()
         assert "The fit did not converge." in figure.get_supxlabel()
+
+
+def test_curves_on_different_scales_share_no_title():
+    axis = Figure().subplots()
+    for response in ("y2", "y"):
+        fit(f"{response} ~ s(t, knots=6)", DATA.assign(y2=-DATA["y"])).plot(centered=False, ax=axis)
+    assert axis.get_title() == ""
+    note = " ".join(axis.texts[0].get_text().split())
+    assert note == f"First: Mean y2. {BAND} Added: {BAND} Mean y."
 
 
 def test_given_axes_keep_their_title_and_gather_the_notes():

@@ -12,7 +12,14 @@ from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.options import column_names
 from mixedsmooth.results.plots import scale_names
 from mixedsmooth.results.plots.held_terms import reference_levels
-from mixedsmooth.results.plots.lettering import PLAIN, height_of_line, listed, percent, wrapped
+from mixedsmooth.results.plots.lettering import (
+    PLAIN,
+    height_of_line,
+    listed,
+    percent,
+    shown,
+    wrapped,
+)
 from mixedsmooth.results.plots.panels import Panels
 from mixedsmooth.results.plots.styles import BLUE, GUIDE
 
@@ -109,7 +116,19 @@ def about_coefficients(fit: Estimate, names: pd.Index) -> list[str]:
         "A term that is in an interaction applies where the other's columns are zero."
         * has_interaction,
         _about_groups(fit, names),
+        *_about_dates(fit),
         "Effects are conditional on the random effects." * scale_names.is_subject_specific(fit),
+    ]
+
+
+def _about_dates(fit: Estimate) -> list[str]:
+    """Give the unit of the dates and durations that an ordinary term reads."""
+    read = set().union(*fit.design.fixed.terms.columns_by_term())
+    clocks = fit.model.table.clocks
+    origins = {name: clock.origin for name, clock in clocks.items() if clock and name in read}
+    return [
+        f"{name} counts in days" + f" from {shown(origin)}" * isinstance(origin, pd.Timestamp) + "."
+        for name, origin in origins.items()
     ]
 
 

@@ -109,7 +109,8 @@ def _label_shared(
         labels, heading = [*map(captions.level_of, curves)], smooth.levels.name
     scale = min(scales)
     before = "".join(axis.get_title().split())  # of any curve that was drawn earlier
-    is_one_scale = len(scales) == 1 and (is_one_call or before.startswith(scale.replace(" ", "")))
+    before = before.partition(f"{smooth.levels.name}=")[0] if smooth.levels else before
+    is_one_scale = len(scales) == 1 and (is_one_call or before == "".join(scale.split()))
     panels.legend(axis, lines, labels, heading)
     panels.label(axis, name, smooth.label if heading else "", scale if is_one_scale else "")
     return is_one_scale
@@ -148,6 +149,7 @@ def plot_difference(
         captions.caption_of_difference(fit, first, second, options.centered),
     )
     label = f"{first.label} − {second.label.removeprefix(first.smooth.label)}"
+    label = label.replace(" 00:00:00]", "]")  # of a level that is a date
     short = label if width_of(label) < 2 * panels.inches(axis)[1] else "difference"
     title = capitalised(caption.scale)
     if table.index.nlevels > 1:

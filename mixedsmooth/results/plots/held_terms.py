@@ -44,7 +44,7 @@ def held_terms(fit: Estimate, curve: Curve, reading: Collection[str] | None) -> 
     drawn = _main_effect(terms, smooth)
     stand_in = None if reading is not None else _stand_in_for_intercept(terms)
     first_levels = stand_in[1] if stand_in and stand_in[0] != drawn else {}
-    held.settings |= {_at_level(terms, operand, 0): None for operand in first_levels}
+    held.settings |= {_at_level(fit, terms, operand, 0): None for operand in first_levels}
     columns_of_term = dict(zip(terms.factors_by_term(), terms.columns_by_term(), strict=True))
     blocks = zip(terms.blocks(), _kept_blocks(fit, smooth.part), strict=True)
     for (term, _, codings), is_kept in blocks:
@@ -80,7 +80,7 @@ def reference_levels(fit: Estimate, names: Collection[str]) -> list[str]:
                 is_treatment = np.isin(coding.matrix, [0, 1]).all()
                 zeros = np.flatnonzero(~coding.matrix.any(axis=1))
                 if not coding.is_number and is_treatment and len(zeros) == 1:
-                    phrases[_at_level(terms, operand, zeros[0])] = None
+                    phrases[_at_level(fit, terms, operand, zeros[0])] = None
     return [*phrases]
 
 
@@ -127,7 +127,7 @@ def _hold(fit: Estimate, terms: Terms, operand: str, coding: Coding, held: HeldT
     if coding.is_number:
         held.settings[_at_zero(fit, operand, len(coding.matrix))] = None
     elif len(zeros := np.flatnonzero(~coding.matrix.any(axis=1))):
-        held.settings[_at_level(terms, operand, zeros[0])] = None
+        held.settings[_at_level(fit, terms, operand, zeros[0])] = None
     elif np.allclose(coding.matrix.sum(axis=0), 0):
         held.averaged[terms._factor_column.get(operand, operand)] = None
     else:
@@ -145,10 +145,12 @@ def _at_zero(fit: Estimate, operand: str, width: int = 1) -> str:
     return f"{operand} = 0"
 
 
-def _at_level(terms: Terms, operand: str, place: int) -> str:
+def _at_level(fit: Estimate, terms: Terms, operand: str, place: int) -> str:
     factor = terms._factors.get(operand)  # booleans are coded without one
     level = factor.levels[place] if factor else bool(place)
     name = terms._factor_column.get(operand, operand)
+    if clock := fit.model.table.clocks.get(name):  # whose levels the formula sees as days
+        level = clock.display(np.array([float(level)]))[0]
     return f"{name} {'=' if factor or name.isidentifier() else 'is'} {shown(level)}"
 
 

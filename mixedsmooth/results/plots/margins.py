@@ -1,4 +1,4 @@
-"""Room for what surrounds a panel: by sizing a new figure, or by shrinking axes within theirs."""
+"""Room for what surrounds a panel: by sizing a new figure, or by widening the margins of one."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 
 _PAD = 0.06  # inches on each side of a panel and its labels
-_LEAST_SHARE = 0.45  # of its side, to which an axes may be shrunk
+_LEAST_SHARE = 0.4  # of its side, to which wider margins may shrink an axes
 
 
 def _margins(axis: Any) -> Floats:
@@ -38,32 +38,62 @@ def is_laid_out(figure: Any) -> bool:
     return not isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None)
 
 
-def shrink_to_fit(axis: Any, floor: float, colour_bar: Any) -> None:
-    """Shrink a subplot until its labels are clear of its neighbours and the figure's edges.
+def widen_margins(axis: Any, floor: float) -> None:
+    """Widen the margins and gaps of a subplot's grid, if they are too narrow for its labels.
 
-    `floor` is the height in inches that the foot of the figure has given to a note.
+    `floor` is the height in inches that the foot of the figure has given to a note. Moving the one
+    axes instead would put it out of line, and mislead a later `tight_layout`.
     """
-    if (cell := axis.get_subplotspec()) is None:
+    figure, cell = axis.figure, axis.get_subplotspec()
+    if cell is None or figure.figure is not figure:  # placed by hand, or in a subfigure
         return
-    figure = axis.figure
-    cell = cell.get_topmost_subplotspec() if colour_bar else cell  # which the bar has split
-    inches = np.tile(figure.bbox.size / figure.dpi, 2)
-    bottoms, tops, lefts, rights = cell.get_gridspec().get_grid_positions(figure)
-    across = np.concatenate([[0], (rights[:-1] + lefts[1:]) / 2, [1]])
-    down = np.concatenate([[1], (bottoms[:-1] + tops[1:]) / 2, [floor / inches[1]]])
-    rows, columns = cell.rowspan, cell.colspan
-    room = [across[columns.start], down[rows.stop], across[columns.stop], down[rows.start]]
-    least, is_in_layout = _LEAST_SHARE * axis.get_position().size, axis.get_in_layout()
-    for _ in range(3):  # a legend or a note moves with the edge that it hangs from
-        edges = axis.get_position(original=True).extents
-        limits = room + _margins(axis) * [1, 1, -1, -1] / inches
-        corner = np.maximum(edges[:2], limits[:2])
-        size = np.maximum(np.minimum(edges[2:], limits[2:]) - corner, least)
-        if np.allclose([*corner, *(corner + size)], edges, atol=1e-3):
-            break
-        axis.set_position([*np.minimum(corner, edges[2:] - least), *size])
-    axis.set_in_layout(is_in_layout)  # so that a later tight_layout() still places it
-    if colour_bar:
-        bar, panel = colour_bar.get_position(original=True), axis.get_position(original=True)
-        colour_bar.set_position([bar.x0, panel.y0, bar.width, panel.height])
-        colour_bar.set_in_layout(True)
+    grid, inches = cell.get_topmost_subplotspec().get_gridspec(), figure.get_size_inches()
+    for _ in range(2):  # a note or a legend moves with the edge that it hangs from
+        reach, now = (
+            _reach_of_cells(figure, grid) / np.tile(inches, 2),
+            grid.get_subplot_params(figure),
+        )
+        left, right, wspace = _spaced(
+            reach[..., 0].max(0), reach[..., 2].max(0), now.left, 1 - now.right, now.wspace
+        )
+        reach[-1, :, 1] += floor / inches[1]
+        top, bottom, hspace = _spaced(
+            reach[..., 3].max(1), reach[..., 1].max(1), 1 - now.top, now.bottom, now.hspace
+        )
+        adjust = grid.update if grid.locally_modified_subplot_params() else figure.subplots_adjust
+        adjust(left=left, right=1 - right, bottom=bottom, top=1 - top, wspace=wspace, hspace=hspace)
+
+
+def _reach_of_cells(figure: Any, grid: Any) -> Floats:
+    """Return the inches by which labels pass each cell of a grid, on the sides of `_margins`."""
+    reach = np.zeros((*grid.get_geometry(), 4))
+    for axis in (axis for axis in figure.axes if axis.get_subplotspec() and axis.get_visible()):
+        cell = axis.get_subplotspec().get_topmost_subplotspec()  # which a colour bar shares
+        if cell.get_gridspec() is grid:
+            inner = cell.get_position(figure).transformed(figure.transFigure).extents
+            beyond = (axis.get_tightbbox().extents - inner) * [-1, -1, 1, 1] / figure.dpi + _PAD
+            rows, columns = cell.rowspan, cell.colspan
+            for corner, sides in (
+                ((rows[0], columns[0]), [0, 3]),
+                ((rows[-1], columns[-1]), [1, 2]),
+            ):
+                reach[corner][sides] = np.maximum(reach[corner][sides], beyond[sides])
+    return reach
+
+
+def _spaced(
+    before: Floats, after: Floats, first: float, last: float, space: float
+) -> tuple[float, float, float]:
+    """Return the two margins and the space between cells, in one direction, none being less.
+
+    `before` and `after` are the reach of each cell's labels. All are shares of the figure, but for
+    the space, which Matplotlib takes as a share of a cell.
+    """
+    count = len(before)
+    cell = (1 - first - last) / (count + (count - 1) * space)
+    now = np.array([first, last, space * cell])
+    growth = np.maximum([before[0], after[-1], np.max(after[:-1] + before[1:], initial=0)] - now, 0)
+    if not (taken := growth @ [1, 1, count - 1]):
+        return first, last, space
+    first, last, gap = now + growth * min(1, (1 - _LEAST_SHARE) * count * cell / taken)
+    return first, last, gap * count / (1 - first - last - (count - 1) * gap) if count > 1 else space

@@ -72,6 +72,7 @@ class Panels:
         self.colour_bars: dict[Any, Any] = {}
         self._legend_widths: dict[Any, float] = {}
         self._displaced_titles: list[str] = []
+        self._erased_title = ""
         self._distinct = [*dict.fromkeys(self.axes)]
         self._fills_figure = len(self.figure.axes) == len(self._distinct)
         self._was_drawn_on = any(axis.has_data() for axis in self._distinct)
@@ -115,6 +116,8 @@ class Panels:
         if axis.get_title() not in ("", axis.title.get_label()):  # the user's, which stays
             self._displaced_titles += [title.replace("\n", ", ") + "."] if title else []
         elif title is not None:
+            if axis.get_title() and not title:  # an earlier plot's, which the note must now give
+                self._erased_title = f"First: {' '.join(axis.get_title().split())}."
             title = wrapped(title, width)
             axis.set_title(title, fontsize="medium", **PLAIN).set_label(title)
         axis.spines[["top", "right"]].set_visible(False)
@@ -181,8 +184,7 @@ class Panels:
         if self.is_new:
             self.figure.set_size_inches(width, height + floor)
         elif not margins.is_laid_out(self.figure):
-            for axis in self._distinct:
-                margins.shrink_to_fit(axis, floor, self.colour_bars.get(axis))
+            margins.widen_margins(self.axes[0], floor)
         return self.figure
 
     def _can_use_foot(self) -> bool:
@@ -205,8 +207,11 @@ class Panels:
         axis = min(self._distinct, key=lambda axis: (axis.bbox.y0, axis.bbox.x0))
         earlier = [text for text in axis.texts if text.get_gid() == "note"]
         before = "".join(text.get_text() + "\n" for text in earlier)
-        if "".join(note.split()) in "".join((before + self.figure.get_supxlabel()).split()):
+        notes = "".join((before or self.figure.get_supxlabel()).split()).split("Added:")
+        if notes[-1] == "".join(note.split()):
             return
+        if self._erased_title:
+            before = wrapped(self._erased_title, self.inches(axis)[0], "small") + "\n" + before
         for text in earlier:
             text.remove()
         note = wrapped("Added: " * self._was_drawn_on + note, self.inches(axis)[0], "small")

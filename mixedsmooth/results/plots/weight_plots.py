@@ -58,9 +58,4 @@ def plot_weights(fit: Estimate, curve: Curve, at: Any, ax: Any) -> "Figure":
         title = f"{curve.label} at {', '.join(points)}"
         panels.label(axis, name, "weight", title)
         key_above(axis, markerscale=1.6, reverse=True)
-    return panels.finish(
-        [
-            "Each dot is one row's weight in the curve at that point. The window is shaded, and "
-            "crosses are the other rows of the clusters that have a row in it."
-        ]
-    )
+    return panels.finish(["Each mark is a row's weight. Crosses share a cluster with the window."])
