@@ -48,6 +48,8 @@ footer { margin-top: 2rem; }
   body { font-size: 10pt; margin: 0; max-width: none; padding: 0; }
   table, figcaption, .aside { font-size: 8.5pt; }
   th, td { padding: 0.1rem 0.4rem; }
+  thead th { max-width: 6rem; }
+  tbody th { min-width: 4rem; }
   nav { display: none; }
   .aside { break-before: avoid; }
   table, tr { break-inside: avoid; }
