@@ -1,6 +1,6 @@
 """The public names. The package loads them at the first use of any, so importing it is quick."""
 
-from mixedsmooth.api import fit, fit_criterion
+from mixedsmooth.api import fit, fit_criterion, load
 from mixedsmooth.covariance.ar1 import AR1
 from mixedsmooth.covariance.arma import ARMA
 from mixedsmooth.covariance.exchangeable import Exchangeable
@@ -49,6 +49,7 @@ __all__ = [
     "compare",
     "fit",
     "fit_criterion",
+    "load",
     "read",
     "simulate",
 ]

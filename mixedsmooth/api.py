@@ -1,6 +1,7 @@
 """`fit` and `fit_criterion`, which check their options, run the pipeline and wrap its estimate."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,6 +32,7 @@ from mixedsmooth.pipeline import conclude, estimate
 from mixedsmooth.progress_bar import showing
 from mixedsmooth.quiet import keeping_filters
 from mixedsmooth.results.bootstrap import Bootstrap, require_options
+from mixedsmooth.results.loading import loaded
 from mixedsmooth.results.result import Result
 from mixedsmooth.solver.sandwiches import EVERY_KIND
 
@@ -284,6 +286,44 @@ def fit_criterion(
     with keeping_filters(), showing(progress):
         bootstrap = Bootstrap(fitted, *resampling)
     return _finish(Result, fitted, se, "auto", bootstrap)
+
+
+def load(path: str | os.PathLike[str], *, criterion: Criterion | None = None) -> Result:
+    """Open a fit that `Result.save` wrote, in this or any earlier release.
+
+    Nothing is estimated again. Loading evaluates the fit's formula, which can run Python, so a file
+    needs the same trust as a formula.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to open.
+    criterion : Criterion, optional
+        For a fit by a criterion of your own that was saved with its rows, that criterion. A family,
+        smooth term or covariance of your own needs only to have been imported.
+
+    Returns
+    -------
+    Result
+        The fit. If it was saved with `rows=False`, each member that needs the rows says so.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is too large, has a newer format, or needs code that is not here.
+
+    Examples
+    --------
+    >>> import mixedsmooth as ms
+    >>> import os, tempfile
+    >>> fit = ms.fit("y ~ x1 + s(t) + (1 | id)", ms.simulate("cohort", 100, seed=0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(path := os.path.join(folder, "cohort.fit"))
+    ...     ms.load(path)
+    <mixedsmooth fit of 'y ~ x1 + s(t) + (1 | id)' to 1,014 rows>
+    """
+    cholesky_name()
+    return loaded(path, criterion)
 
 
 def _cluster_columns(cluster: Any) -> tuple[str, ...]:

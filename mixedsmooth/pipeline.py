@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedsmooth.engines.backend import Backend
 from mixedsmooth.engines.choice import choose_selector, engine_for
-from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.estimate import ESTIMATES, Estimate
 from mixedsmooth.engines.penalised import fit_penalised
 from mixedsmooth.engines.request import Request, read_request
 from mixedsmooth.estimators.bins import fit_bins
@@ -21,6 +21,7 @@ from mixedsmooth.kernels.terms import kernel_terms
 from mixedsmooth.model.memory import naming_the_largest_term
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.specification import Specification
+from mixedsmooth.records import Record
 
 
 def estimate(specification: Specification, data: Any, backend: Backend) -> Estimate:
@@ -34,6 +35,12 @@ def estimate(specification: Specification, data: Any, backend: Backend) -> Estim
         fit = _estimator_for(specification).estimate(model, request, fit_mean)
     # 4. Take any sums that the result will need once the rows are out of reach.
     return backend.close(fit)
+
+
+def restore(model: Model, record: Record) -> Estimate:
+    """Return a saved estimate. Its `record` takes the place of stage 3, and of every search."""
+    model, _ = with_one_bandwidth(*read_request(model))
+    return ESTIMATES[record["estimate"]].restored(model, record)
 
 
 def fit_mean(model: Model, request: Request) -> Estimate:

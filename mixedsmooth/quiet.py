@@ -1,4 +1,4 @@
-"""Ignoring another library's warnings, in this thread alone.
+"""Ignoring or collecting warnings, in this thread alone.
 
 `warnings.catch_warnings` swaps the whole process's filters, so two threads that overlap in it leave
 each other's behind.
@@ -12,6 +12,9 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from mixedsmooth.exceptions import MixedSmoothWarning
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _ignored: ContextVar[tuple[type[Warning], ...]] = ContextVar("ignored", default=())
 
 
@@ -38,6 +41,25 @@ def ignoring(*categories: type[Warning]) -> Iterator[None]:
             _ignored.reset(token)
             with suppress(ValueError):  # another thread may have reset the filters
                 filters.remove(entry)
+
+
+def warn(message: str, stacklevel: int) -> None:
+    """Issue a `MixedSmoothWarning`, unless this thread is `collecting` them."""
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, MixedSmoothWarning, stacklevel=stacklevel + 1)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather the messages that this thread gives to `warn` during the block."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 class _Overlap:

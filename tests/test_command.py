@@ -1,5 +1,6 @@
 """The `mixedsmooth` command."""
 
+import io
 import json
 import subprocess
 import sys
@@ -153,3 +154,38 @@ def test_clusters_are_named_by_several_columns(capsys):
     assert "90 by site:number" in capsys.readouterr().out
     assert main([*start, "--cluster", "site", "--cluster", "id"]) == 0
     assert "only the last --cluster counts" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", [[], ["--without-rows"]])
+def test_a_saved_fit_predicts_another_file(flags, tmp_path, capsys):
+    formula, model = "cd4_percent ~ smoker + s(time) + (1 | id)", str(tmp_path / "cd4.fit")
+    (new := tmp_path / "new.csv").write_text("Time;smoker;note\n0,5;1;=a\n2;;b\n4;0;c\n", "utf-8")
+    assert main(["fit", str(CD4), formula, "--save", model, *flags]) == 0
+    capsys.readouterr()
+    assert main(["predict", model, str(new), "--kind", "observation", "--level", "0.8"]) == 0
+    printed = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(printed.out))
+    rows = {"time": [0.5, 2, 4], "smoker": [1, np.nan, 0]}
+    expected = ms.fit(formula, CD4).predict_interval(rows, kind="observation", level=0.8)
+    np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-8)
+    assert table["note"].tolist() == ["'=a", "b", "c"]
+    assert "1 of the rows lack" in printed.err
+
+    status = main(["predict", model, str(CD4), "--random-effects", "--out", f"{tmp_path}/out.csv"])
+    assert status == (2 if flags else 0)
+    if not flags:
+        conditional = ms.fit(formula, CD4).fittedvalues_conditional
+        np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["estimate"], conditional)
+
+
+def test_saving_and_predicting_refuse_what_would_lose_something(tmp_path, capsys):
+    model = str(tmp_path / "cd4.fit")
+    assert main(["fit", str(CD4), "cd4_percent ~ time", "--save", model]) == 0
+    for arguments, message in [
+        (["fit", str(CD4), "cd4_percent ~ time", "--without-rows"], "is for the file of --save"),
+        (["fit", str(CD4), "cd4_percent ~ time", "--save", str(CD4)], "would overwrite the data"),
+        (["predict", model, str(CD4), "--out", model], "would overwrite the model"),
+        (["predict", str(CD4), model], "not a saved fit"),
+    ]:
+        assert main(arguments) == 2
+        assert message in capsys.readouterr().err

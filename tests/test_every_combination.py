@@ -84,7 +84,14 @@ def cohort(clusters=60, visits=3):
 
 DATA = cohort()
 MEMBERS = [name for name in dir(ms.Result) if not name.startswith("_")]
-SLOW = {"aic", "bic", "bootstrap", "report", *(name for name in MEMBERS if name.startswith("plot"))}
+SLOW = {
+    "aic",
+    "bic",
+    "bootstrap",
+    "report",
+    "save",
+    *(name for name in MEMBERS if name.startswith("plot")),
+}
 THOROUGH = [
     ("s", "Independence", "conditional_logistic"),
     ("s(by)", "(1 | id)", "binomial"),
@@ -138,6 +145,7 @@ def arguments(result, folder):
         "slopes": ("v" if "(v" in term else "t", None),
         "bootstrap": (2,),
         "report": (folder / "fit.html",),
+        "save": (folder / "saved.fit",),
     }
 
 
@@ -150,7 +158,7 @@ def is_sound(name, value):
         value = value.filter(regex="^(?!df|advice)")  # a normal reference has infinite df
     if isinstance(value, float | np.ndarray | pd.Series | pd.DataFrame) and not may_be_infinite:
         return np.isfinite(np.asarray(value)).all()
-    return (value is None) == (name == "report")
+    return (value is None) == (name in ("report", "save"))
 
 
 @pytest.mark.parametrize("combination", COMBINATIONS, ids="-".join)

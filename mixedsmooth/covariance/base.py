@@ -159,6 +159,11 @@ class Errors(ABC):
         """Yield any starts, besides that of `box`, that may lead to another peak."""
         return iter(())
 
+    @property
+    def held_means(self) -> Floats | None:
+        """The sizes of the fitted values that it holds, if it `follows_mean`."""
+        return None
+
     def at_means(self, parameters: Floats, means: Floats) -> "Errors | None":
         """Return it for new fitted values, if it `follows_mean` and they have moved enough."""
         return None

@@ -15,6 +15,7 @@ from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.blocks import invert
+from mixedsmooth.records import RecordedArguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +73,18 @@ class Known(Dependence):
 
 
 @dataclass(frozen=True, eq=False)
-class KnownOnRows(Covariance):
+class KnownOnRows(RecordedArguments, Covariance, kind="known covariance"):
     """The known matrix of the rows that the model uses."""
 
-    is_known = True
+    is_known, recorded = True, ("matrix", "label")
     matrix: Sparse
     label: str
 
     def __repr__(self) -> str:
         return self.label
+
+    def default_clusters(self, table: Table) -> Groups:
+        return _components(self.matrix)
 
     def estimates_variance(self) -> bool:
         return False

@@ -53,6 +53,10 @@ class PowerErrors(Errors):
     def _value(self, parameters: Floats) -> float:
         return float(parameters[-1] if self._power is True else self._power)
 
+    @property
+    def held_means(self) -> Floats:
+        return self._unit * np.exp(self._logs)
+
     def at_means(self, parameters: Floats, means: Floats) -> Errors | None:
         """Move towards the new fitted values, by a share that Aitken's rule adapts."""
         logs, last = self._logs_of(means), self._last_change

@@ -12,18 +12,21 @@ from mixedsmooth.data.columns import is_missing
 from mixedsmooth.data.frames import column_of, look_alikes
 from mixedsmooth.data.selection import Selection
 from mixedsmooth.data.times import Clock
+from mixedsmooth.records import Record, RecordedArguments
 
 _HELD = "mixedsmooth.values"
 _FEW_LABELS = 100
+_HISTORY = ("used", "dropped", "missing_counts", "excluded", "declared", "clocks", "memory")
 
 
 @dataclass(frozen=True)
-class Values:
+class Values(RecordedArguments, kind="values"):
     """An expression's values: a column of numbers, booleans or labels, or a basis of several.
 
     `coding` holds the options of a call such as C(x), which makes a factor of any values.
     """
 
+    recorded = ("data", "coding", "spans_intercept")
     data: pd.Series | pd.DataFrame
     coding: Mapping[str, Any] | None = None
     spans_intercept: bool = False
@@ -62,12 +65,13 @@ def columns_of(inputs: Iterable[Input]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Memory:
+class Memory(RecordedArguments, kind="memory"):
     """What the fit's rows fixed for any others.
 
     That is each column's clock, which columns are labels, and what each expression learnt.
     """
 
+    recorded = ("clocks", "labels", "lessons")
     clocks: Mapping[str, Clock | None]
     labels: frozenset[str] = frozenset()
     lessons: Mapping[str, Any] = field(default_factory=dict)
@@ -182,6 +186,25 @@ class Table(Selection):
         frame = pd.DataFrame(self._columns, index=range(len(self))).set_axis(self.index.copy())
         frame.attrs[_HELD] = _Held(self.values)
         return frame
+
+    def record(self) -> Record:
+        """Return its rows, and their `history`: all that they cannot show of the user's frame."""
+        history = {name: getattr(self, name) for name in _HISTORY}
+        rows = {"columns": self._columns, "index": self.index, "values": self.values}
+        return rows | {"history": history}
+
+    @staticmethod
+    def frame_of(record: Record) -> pd.DataFrame:
+        """Return a frame whose table has the rows of a `record`. Expressions keep their values."""
+        declared = record["history"]["declared"]
+        columns = {k: c.astype(declared.get(k, c.dtype)) for k, c in record["columns"].items()}
+        frame = pd.DataFrame(columns, index=range(len(record["index"]))).set_axis(record["index"])
+        frame.attrs[_HELD] = _Held(record["values"])
+        return frame
+
+    def take_history(self, record: Record) -> None:
+        """Become the table that gave a `record`, having been made from `frame_of` it."""
+        vars(self).update({name: record["history"][name] for name in _HISTORY})
 
 
 def _causes(text: str, lacks: Bools, seen: Bools, gaps: Mapping[str, Bools]) -> dict[str, Bools]:

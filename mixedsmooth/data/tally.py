@@ -8,10 +8,11 @@ import numpy as np
 
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
+from mixedsmooth.records import Record, Recorded
 
 
 @dataclass(frozen=True)
-class Tally:
+class Tally(Recorded, kind="tally"):
     """The counts of a table's rows and groups. Those of tables with no cluster in common add up.
 
     Attributes
@@ -26,6 +27,7 @@ class Tally:
         How many rows the `Table` was told to exclude, and how many it left out in all.
     """
 
+    recorded = ("sizes", "levels", "missing", "excluded", "dropped")
     sizes: Counter[int]
     levels: Counter[str]
     missing: Counter[str]
@@ -39,6 +41,11 @@ class Tally:
         sizes = Counter({int(size): int(counts[size]) for size in np.flatnonzero(counts)})
         levels = Counter({groups.name: len(groups) for groups in groupings})
         return cls(sizes, levels, Counter(table.missing_counts), table.excluded, len(table.dropped))
+
+    @classmethod
+    def restored(cls, record: Record) -> "Tally":
+        counts: Record = {name: Counter(record[name]) for name in ("sizes", "levels", "missing")}
+        return cls(**record | counts)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(count + getattr(other, name) for name, count in vars(self).items()))

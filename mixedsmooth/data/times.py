@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.exceptions import InputError
+from mixedsmooth.records import RecordedArguments
 
 ISO_DATE = r"\d{4}-\d\d-\d\d([ T].+)?"
 _DAY = pd.Timedelta(days=1)
@@ -33,9 +34,10 @@ def require_one_kind(times: pd.Series, has_zone: pd.Series) -> None:
 
 
 @dataclass(frozen=True)
-class Clock:
+class Clock(RecordedArguments, kind="clock"):
     """The conversion of dates or durations to elapsed days, and back."""
 
+    recorded = ("origin",)
     origin: Any  # the earliest date, or a zero duration
 
     @classmethod

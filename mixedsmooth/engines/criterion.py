@@ -19,12 +19,13 @@ from mixedsmooth.covariance.curved import CurvedErrors
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.criteria.bound import BoundCriterion, CriterionDerivatives
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
+from mixedsmooth.engines.engine import ENGINES, MARGINAL_ONLY, Iterate, WorkingModel
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.request import Request
 from mixedsmooth.engines.step_control import LONGEST_STEP, StepControl
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 from mixedsmooth.solver.system import Solution
@@ -43,6 +44,7 @@ _SLIPS = (
 )
 
 
+@ENGINES.add
 class CriterionEngine(PirlsEngine):
     """The engine for the criterion of the model's family, or of another `family` if one is given.
 
@@ -51,7 +53,7 @@ class CriterionEngine(PirlsEngine):
     free : the places of the parameters that are not held
     """
 
-    is_concave = False
+    name, is_concave = "criterion", False
     refusals = MappingProxyType({**PirlsEngine.refusals, **MARGINAL_ONLY})
 
     def __init__(self, model: Model, family: Any = None) -> None:
@@ -82,7 +84,8 @@ class CriterionEngine(PirlsEngine):
         return self._working(eta, self.bound.expand(eta, self.parameters), not self.is_concave)
 
     def reported(self, eta: Floats) -> WorkingModel:
-        return self._working(eta, self.bound.expand(eta, self.parameters), not self.bound.has_value)
+        local = self.bound.expand(eta, self.parameters)
+        return replace(self._working(eta, local, not self.bound.has_value), is_reported=True)
 
     def _working(self, eta: Floats, local: CriterionDerivatives, must_climb: bool) -> WorkingModel:
         """Return the working model for the criterion's `local` derivatives at η."""
@@ -278,6 +281,22 @@ class CriterionEngine(PirlsEngine):
     def shifted(self, eta: Floats, units: Groups, shifts: Floats) -> Floats:
         return self.bound.shifted(eta, self.parameters, units, shifts)
 
+    def record(self, working: WorkingModel) -> Record:
+        bound = self.bound
+        learnt = {"units": bound.units, "scale": bound.scale, "is_smooth": bound.is_smooth}
+        return super().record(working) | learnt
+
+    def _working_of(self, record: Record) -> WorkingModel:
+        bound = self.bound
+        bound.units, bound.scale, bound.is_smooth = (
+            record[k] for k in ("units", "scale", "is_smooth")
+        )
+        return super()._working_of(record)
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        return cls(model)._working_of(record)
+
 
 def _steadiest_map(solution: Solution, working: WorkingModel) -> PenalisedMap:
     """Use the true curvature of `working` if it is that of a maximum, as it gives a better step."""
@@ -286,9 +305,11 @@ def _steadiest_map(solution: Solution, working: WorkingModel) -> PenalisedMap:
     return PenalisedMap(solution)
 
 
+@ENGINES.add
 class MatchedEngine(CriterionEngine):
     """The engine for the conditional likelihood of matched sets, which has no extra parameters."""
 
+    name = "matched sets"
     has_likelihood = is_concave = True
 
     def trusts_model(self) -> bool:

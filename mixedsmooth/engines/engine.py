@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from mixedsmooth.engines.request import CRITERIA, Request
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
+from mixedsmooth.registry import Registry
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.coupling import coupled
 from mixedsmooth.solver.linear_map import LinearMap
@@ -165,6 +167,7 @@ class Engine(ABC):
 
     Attributes
     ----------
+    name : by which a saved fit finds it among the `ENGINES`
     box, parameters : the variances and any other parameters, on their working scale
     has_likelihood : whether `likelihood` sets those, and can set λ. Otherwise `update` sets them.
     is_linear : whether the working model is the model itself, whatever the coefficients
@@ -185,6 +188,7 @@ class Engine(ABC):
     refusals : for each feature of a result that it rules out, the message
     """
 
+    name: ClassVar[str]
     has_likelihood = is_linear = is_exact = is_conditional = False
     can_profile = True
     unit, nodes, tolerance, most_iterations = 1.0, 1, 1e-6, 200
@@ -391,3 +395,17 @@ class Engine(ABC):
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
         """Yield what the user should know of an `Estimate` that it made."""
         return iter(())
+
+    # Saving
+
+    def record(self, working: WorkingModel) -> Record:
+        """Return what its searches found, from which `restored` makes that final working model."""
+        return {"engine": self.name, "parameters": self.parameters}
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        """Return the working model of a `record`, with no search."""
+
+
+ENGINES: Registry[type[Engine]] = Registry()

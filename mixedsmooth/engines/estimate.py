@@ -1,16 +1,16 @@
 """What every estimator hands on to inference."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.covariance_model import CovarianceModel
-from mixedsmooth.engines.engine import Engine, WorkingModel
+from mixedsmooth.engines.engine import ENGINES, Engine, WorkingModel
 from mixedsmooth.engines.parameter_error import ParameterError, error_root
 from mixedsmooth.engines.request import SELECTORS, Request
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
@@ -18,9 +18,13 @@ from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
 from mixedsmooth.model.predictor import Predictor
+from mixedsmooth.records import Record
+from mixedsmooth.registry import Registry
+from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.bandwidth_search import BandwidthSearch
 from mixedsmooth.solver.linear_map import LinearMap
 
+T = TypeVar("T")
 _WIDER = 1.25
 
 
@@ -30,15 +34,19 @@ class Estimate(ABC):
 
     Attributes
     ----------
+    name : by which a saved fit finds it among the `ESTIMATES`
     working : the last working model, which holds the engine and through it the model
     log_weights : the log of the multiplier of each of the design's penalties
     failure : why the fit did not converge, if it did not
     information : the information matrix of the covariance parameters, if the search gave it
     searches : by label, the search for each bandwidth that was chosen
     refusals : for each feature of a result that this estimator rules out, the message
+    saved_reference : the `Reference` of a fit saved without its rows, which can make no other
     """
 
+    name: ClassVar[str]
     refusals: ClassVar[Mapping[str, str]] = {}
+    saved_reference: ClassVar[Any] = None
     working: WorkingModel
     request: Request
     design: Design
@@ -48,7 +56,7 @@ class Estimate(ABC):
     searches: dict[str, BandwidthSearch] = field(default_factory=dict, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def engine(self) -> Engine:
@@ -163,6 +171,14 @@ class Estimate(ABC):
         """Return the first of the `predictors`, which is the mean's."""
         return self.predictors(conditional)[0]
 
+    def is_kernel(self, curve: Curve) -> bool:
+        """Say whether a kernel estimated that curve."""
+        return self.kernel_curve(curve) is not None
+
+    def recalled(self, question: str, compute: Callable[[], T]) -> T:
+        """Return `compute()`, which needs the rows. A fit saved without them has the answer."""
+        return compute()
+
     def kernel_curve(self, curve: Curve) -> Any:
         """Return a `KernelCurve` if a kernel estimates that curve, and otherwise None."""
         return None
@@ -259,3 +275,52 @@ class Estimate(ABC):
     @abstractmethod
     def warnings(self, checks_variance: bool = True) -> Iterator[MixedSmoothWarning]:
         """Yield this estimator's warnings, with any on how well its residuals suit its Ṽ."""
+
+    # Saving
+
+    def record(self) -> Record:
+        """Return what the searches found. With the model, `restored` needs no more."""
+        model, curves = self.model, self.design.fixed.curves
+        is_as_stated = model.covariance is model.specification.covariance
+        return {
+            "estimate": self.name,
+            "covariance": None if is_as_stated else model.covariance,
+            "widths": {c.label: c.term.h for c in curves if c.term.h},
+            "bases": [_basis_to_record(curve, basis) for curve, basis in self.design.bases.items()],
+            "working": self.engine.record(self.working),
+            "request": self.request,
+            "log_weights": self.log_weights,
+            "failure": self.failure,
+            "information": self.information,
+            "searches": self.searches,
+        }
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> "Estimate":
+        """Return the estimate that gave that `record`, with no search."""
+        return cls(**cls._fields_of(model, record))
+
+    @classmethod
+    def _fields_of(cls, model: Model, record: Record) -> Record:
+        """Return the arguments of its constructor. A kind that has more adds its own."""
+        if record["covariance"] is not None:
+            model = model.with_covariance(record["covariance"])
+        terms = {curve.label: curve.term for curve in model.fixed.curves}
+        widths = {label: h for label, h in record["widths"].items() if terms[label].h != h}
+        model = model.with_terms({label: terms[label].holding(h) for label, h in widths.items()})
+        pairs = zip(model.fixed.curves, record["bases"], strict=True)
+        bases = {c: basis.centred_over(c.centring_points) for c, basis in pairs if basis}
+        working = ENGINES[record["working"]["engine"]].restored(model, record["working"])
+        as_found = ("request", "log_weights", "failure", "information", "searches")
+        return {name: record[name] for name in as_found} | {
+            "working": working,
+            "design": Design(model.fixed, bases),
+        }
+
+
+ESTIMATES: Registry[type[Estimate]] = Registry()
+
+
+def _basis_to_record(curve: Curve, basis: Basis) -> Basis | None:
+    """Return None for a user's basis that has no record, if its term will make it again."""
+    return None if basis is curve.first_basis and not basis.recorded_as else basis

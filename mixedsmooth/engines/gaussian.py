@@ -16,7 +16,7 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.layout import Layout
 from mixedsmooth.covariance.power import PowerErrors
-from mixedsmooth.engines.engine import Engine, Iterate, MarginalLikelihood, WorkingModel
+from mixedsmooth.engines.engine import ENGINES, Engine, Iterate, MarginalLikelihood, WorkingModel
 from mixedsmooth.engines.head_start import has_long_passes, starts_for
 from mixedsmooth.engines.likelihood import (
     climb,
@@ -31,6 +31,7 @@ from mixedsmooth.engines.rough_fit import first_guesses, independent_errors, pai
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model, covariance_on, random_terms
+from mixedsmooth.records import Record
 from mixedsmooth.solver.descent import descend
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN
 from mixedsmooth.solver.penalised_map import map_of
@@ -38,9 +39,14 @@ from mixedsmooth.solver.reml import Likelihood
 from mixedsmooth.solver.system import Equations, Solution
 
 
+@ENGINES.add
 class GaussianEngine(Engine):
-    """The engine for a linear model, whose parameters are those of the errors and random terms."""
+    """The engine for a linear model, whose parameters are those of the errors and random terms.
 
+    The residuals of a rough fit set the scale of those parameters. A `record` gives them instead.
+    """
+
+    name = "gaussian"
     has_likelihood = is_linear = True
     no_maximum = (
         "the likelihood has no maximum that could be found. The covariance may be too rich for "
@@ -56,13 +62,14 @@ class GaussianEngine(Engine):
         "or use variance= or dispersion="
     )
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, record: Record | None = None) -> None:
         super().__init__(model)
-        self._design, weights, rows = (
-            coarse_design(model.fixed),
-            model.rows.weights,
-            len(model.outcome),
-        )
+        if record:
+            self._baseline = model.least_squares(model.outcome)
+            self.is_exact, self.parameters = record["is_exact"], record["parameters"]
+            self._bind(record["rough_residuals"], record["means"])
+            return
+        self._design, rows = coarse_design(model.fixed), len(model.outcome)
         if not self._design.size:
             raise InputError(
                 "The formula has no term for the mean. Keep the intercept: y ~ 1 + ..."
@@ -85,23 +92,25 @@ class GaussianEngine(Engine):
         self._limits: Floats | None = None  # `limiting_edf`, for a unit of information
         if count and not self.is_exact:
             residuals = self._fit_roughly(residuals)
-        # The random terms and the errors start from their shares of those residuals' variance.
-        terms = random_terms(model, residuals)
-        left = max(1 - sum(term.share for term in terms), 0.1)
-        errors = model.covariance.bind(model.observed(residuals, weights, left))
-        if (power := model.covariance.power) is not None:
-            errors = PowerErrors(
-                errors, power, model.outcome, None if terms else model.outcome - residuals
-            )
-        self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
-        self.box = self._layout.marginal.box
+        self._bind(residuals, None if model.random else model.outcome - residuals)
         self.parameters = self.box.start.copy()
         self._other_starts: list[Floats] = []
         if self.is_exact:
-            self.parameters[len(errors.box) :] = 0.0
+            self.parameters[len(self._layout.marginal.errors.box) :] = 0.0
         else:
             starts = starts_for(self.first_working(), self._design, residuals)
             self.parameters, *self._other_starts = starts
+
+    def _bind(self, residuals: Floats, means: Floats | None) -> None:
+        """Start the random terms and the errors from their shares of some residuals' variance."""
+        model, self._rough_residuals = self.model, residuals
+        terms = random_terms(model, residuals)
+        left = max(1 - sum(term.share for term in terms), 0.1)
+        errors = model.covariance.bind(model.observed(residuals, model.rows.weights, left))
+        if (power := model.covariance.power) is not None:
+            errors = PowerErrors(errors, power, model.outcome, means)
+        self._layout = Layout(CovarianceModel(errors, terms, model.clusters))
+        self.box = self._layout.marginal.box
 
     def _fit_roughly(self, residuals: Floats) -> Floats:
         """Guess each λ and edf under independence, and return that fit's residuals."""
@@ -238,7 +247,7 @@ class GaussianEngine(Engine):
 
     def on(self, model: Model) -> Self:
         layout = Layout(covariance_on(self._layout.marginal, model, model.rows))
-        return self._with(model=model, _layout=layout, _design=None)
+        return self._with(model=model, _layout=layout, _design=None, _rough_residuals=None)
 
     def target(self, working: WorkingModel) -> Floats:
         return self.model.outcome - self.model.offset
@@ -249,6 +258,18 @@ class GaussianEngine(Engine):
 
     def restarted(self, model: Model, eta: Floats) -> Engine:
         return GaussianEngine(model)
+
+    def record(self, working: WorkingModel) -> Record:
+        return super().record(working) | {
+            "parameters": working.parameters,
+            "is_exact": self.is_exact,
+            "rough_residuals": self._rough_residuals,
+            "means": working.layout.marginal.errors.held_means,
+        }
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        return cls(model, record).first_working()
 
 
 def refit_covariance(

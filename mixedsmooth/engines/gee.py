@@ -17,7 +17,7 @@ from mixedsmooth.covariance.base import Errors
 from mixedsmooth.covariance.covariance_model import CovarianceModel
 from mixedsmooth.covariance.held import HeldErrors
 from mixedsmooth.data.groups import Groups
-from mixedsmooth.engines.engine import Iterate, WorkingModel
+from mixedsmooth.engines.engine import ENGINES, Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import FamilyEngine, named_values
 from mixedsmooth.engines.moments import least_misfit, misfit_scores, misfit_sums
 from mixedsmooth.engines.pirls import PirlsEngine
@@ -32,6 +32,7 @@ from mixedsmooth.engines.working_search import edf_moved
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.linalg.symmetric import inverse_root
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.system import Solution
 
@@ -40,11 +41,13 @@ _MOST_RETREATS, _PATIENCE = 4, 30
 _RUN_AWAY = 100.0  # times the scale of the fit under independence
 
 
+@ENGINES.add
 class GeeEngine(FamilyEngine):
     """The engine for a GEE, whose working covariance has the scale: the dispersion stays at one."""
 
+    name = "gee"
     refusals = MappingProxyType({k: v for k, v in PirlsEngine.refusals.items() if k != "iterate"})
-    _has_deviance = False  # whose gradient is the estimating function, as under independence
+    _is_first = False  # whether it is the engine for the first fit, under independence
     _scale_seen, _largest_scale = 0.0, np.inf  # mean squares of the Pearson residuals
     _rounds = 0  # of estimating the moments
 
@@ -55,6 +58,17 @@ class GeeEngine(FamilyEngine):
         self._set_covariance(CovarianceModel(errors, [], model.clusters), errors.box)
         if len(errors.box):
             self._require_small("a random term, or fix rho and scale")
+
+    @property
+    def _has_deviance(self) -> bool:
+        """Whether the estimating function is the gradient of a deviance."""
+        return self._is_first and self.family.is_exponential
+
+    def _for_first_fit(self) -> Self:
+        ones = np.ones(len(self.model.outcome))
+        errors = independent_errors(self.model.observed(ones, ones)).errors
+        plain = self._with_errors(errors, self.model, np.empty(0))
+        return plain._with(eta=self.eta, _is_first=True)
 
     def pearson(self, eta: Floats, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         """A GEE takes only the family's mean and variance, whatever its score may be."""
@@ -91,11 +105,7 @@ class GeeEngine(FamilyEngine):
 
         A working correlation can also hide separation, by giving the equations a root by chance.
         """
-        ones = np.ones(len(self.model.outcome))
-        errors = independent_errors(self.model.observed(ones, ones)).errors
-        plain = self._with_errors(errors, self.model, np.empty(0))
-        plain = plain._with(eta=self.eta, _has_deviance=self.family.is_exponential)
-        rough = PirlsEngine.start(plain, request)
+        rough = PirlsEngine.start(self._for_first_fit(), request)
         if rough.failure == SEPARATION:
             return rough
         engine, log_weights = self.with_moments(rough.working), rough.solution.log_weights.copy()
@@ -237,6 +247,14 @@ class GeeEngine(FamilyEngine):
 
     def heading(self) -> dict[str, str]:
         return super().heading() | {"Working": repr(self.model.specification.covariance)}
+
+    def record(self, working: WorkingModel) -> Record:
+        return super().record(working) | {"is_first": self._is_first}
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        engine = cls(model)
+        return (engine._for_first_fit() if record["is_first"] else engine)._working_of(record)
 
 
 def _negative_loglik(engine: GeeEngine, eta: Floats) -> Callable[[Floats], float]:

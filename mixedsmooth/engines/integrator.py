@@ -56,6 +56,15 @@ class Integrator:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
 
+    @property
+    def modes(self) -> Floats:
+        """The standardised effects from which the next search for their modes will start."""
+        return np.concatenate(self._modes)
+
+    @modes.setter
+    def modes(self, modes: Floats) -> None:
+        self._modes = np.split(modes, np.cumsum([*map(len, self._modes)])[:-1])
+
     def __call__(
         self, likelihood: RowLikelihood, eta: Floats, parameters: Floats, nodes: int
     ) -> "Integral":

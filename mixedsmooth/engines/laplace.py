@@ -28,7 +28,7 @@ from mixedsmooth.engines.curvature import (
     joint_meat,
     observed_information,
 )
-from mixedsmooth.engines.engine import MARGINAL_ONLY, Iterate, WorkingModel
+from mixedsmooth.engines.engine import ENGINES, MARGINAL_ONLY, Iterate, WorkingModel
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.integrals import Laplace
 from mixedsmooth.engines.integrator import Integral, Integrator
@@ -41,6 +41,7 @@ from mixedsmooth.engines.step_control import StepControl
 from mixedsmooth.exceptions import MixedSmoothWarning
 from mixedsmooth.linalg.elementary import sum_of_logs
 from mixedsmooth.model.model import Model, covariance_on, random_terms
+from mixedsmooth.records import Record
 from mixedsmooth.solver.coupling import coupled, uncoupled_scores, weights_of
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.penalised_map import map_of
@@ -65,9 +66,11 @@ _SEVERAL_MODES = (
 _MOST_COLUMNS = 1_000  # for a step with a dense Hessian
 
 
+@ENGINES.add
 class LaplaceEngine(FamilyEngine):
     """The engine for a generalised mixed or additive model. `nodes` is the quadrature's size."""
 
+    name = "laplace"
     has_likelihood = is_conditional = True
     slack = 0.1
     restraint: Restraint | None = None
@@ -392,3 +395,15 @@ class LaplaceEngine(FamilyEngine):
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
         yield from self.parts.warnings(fit) if self.parts else ()
         yield from count_warnings(fit)
+
+    def record(self, working: WorkingModel) -> Record:
+        chosen = {"nodes": self.nodes, "restraint": self.restraint, "modes": self.integrator.modes}
+        return super().record(working) | chosen
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        engine = cls(model, record["nodes"])._with(restraint=record["restraint"])
+        engine.integrator.modes = record["modes"]  # where there are several, this finds the same
+        working = engine._working_of(record)
+        engine.integrator.release()
+        return working

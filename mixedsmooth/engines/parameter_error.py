@@ -146,6 +146,8 @@ def _differences(
     changes = np.zeros((root.shape[1], len(here)))
     for place, direction in enumerate(root.T):
         step = length / max(np.max(np.abs(direction) / (1 + np.abs(at))), 1.0)
+        # Rounding can turn an eigenvector round, and must not move the step to the other side.
+        step = np.copysign(step, direction[np.argmax(np.abs(direction))])
         with suppress(np.linalg.LinAlgError):  # Ṽ is all but singular, and so at a bound
             changes[place] = (function(at + step * direction) - here) / step
     return changes

@@ -22,7 +22,7 @@ import numpy as np
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.engines.engine import Engine, Iterate, WorkingModel
-from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.estimate import ESTIMATES, Estimate
 from mixedsmooth.engines.parameter_error import (
     ParameterError,
     from_observed_information,
@@ -34,6 +34,8 @@ from mixedsmooth.engines.request import CRITERIA, SELECTORS, Request, unit_weigh
 from mixedsmooth.engines.smoothness import choose_smoothness
 from mixedsmooth.exceptions import BoundaryWarning, ConvergenceWarning, MixedSmoothWarning
 from mixedsmooth.model.design import Design
+from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.solver.line_search import Line
 from mixedsmooth.solver.linear_map import LinearMap
@@ -92,6 +94,7 @@ def fit_pilot(engine: Engine, request: Request) -> "PenalisedEstimate":
     )
 
 
+@ESTIMATES.add
 @dataclass(frozen=True)
 class PenalisedEstimate(Estimate):
     """A finished penalised fit, which is the solution of its last working model.
@@ -99,6 +102,7 @@ class PenalisedEstimate(Estimate):
     `criterion` is Laplace's approximation to -2 log likelihood, if the engine used that.
     """
 
+    name = "penalised"
     criterion: float | None
 
     @classmethod
@@ -109,6 +113,17 @@ class PenalisedEstimate(Estimate):
         fit = cls(working, request, design, log_weights, last.failure, last.information, criterion)
         vars(fit)["solution"] = last.solution  # fills the cached property
         fit.map  # noqa: B018
+        return fit
+
+    def record(self) -> Record:
+        landmarks = self.solution.equations.limiting_edf if self.design.penalised else None
+        return super().record() | {"criterion": self.criterion, "limiting_edf": landmarks}
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> Estimate:
+        fit = cls(**cls._fields_of(model, record), criterion=record["criterion"])
+        if record["limiting_edf"] is not None:  # which the search carried over from other knots
+            fit.solution.equations.take_limits(record["limiting_edf"])
         return fit
 
     @cached_property

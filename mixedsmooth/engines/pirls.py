@@ -29,6 +29,7 @@ from mixedsmooth.engines.step_control import (
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.solver.line_search import LIKELIHOOD_MARGIN, near_misses, rescan
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 from mixedsmooth.solver.reml import HeldLikelihood
@@ -231,6 +232,22 @@ class PirlsEngine(Engine):
 
     def restarted(self, model: Model, eta: Floats) -> Self:
         return self._with(model=model, eta=eta)
+
+    def record(self, working: WorkingModel) -> Record:
+        is_moved = working.held_back is not None
+        return super().record(working) | {
+            "eta": working.eta,
+            "is_reported": working.is_reported,
+            "moved": {"response": working.response, "held_back": working.held_back}
+            if is_moved
+            else {},
+        }
+
+    def _working_of(self, record: Record) -> WorkingModel:
+        """Return its working model at the parameters and the η of a `record`."""
+        engine = self.with_parameters(record["parameters"])
+        working = (engine.reported if record["is_reported"] else engine.at)(record["eta"])
+        return replace(working, integral=None, **record["moved"])
 
     def has_diverged(self, failure: str | None) -> bool:
         return bool(failure)

@@ -11,6 +11,7 @@ from mixedsmooth.arrays import Floats, Ints, Sparse
 from mixedsmooth.exceptions import InputError, enumerate_few, suggest
 from mixedsmooth.model.design import Design, Penalised
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.smoothers.term import SmoothTerm, require_smoothing
 from mixedsmooth.smoothers.windowed import require_bandwidth
 from mixedsmooth.solver.line_search import SmoothnessCriterion
@@ -87,7 +88,7 @@ def _read_held(smoothing: Any, terms: dict[str, SmoothTerm]) -> tuple[dict[str, 
 
 
 @dataclass(frozen=True)
-class Request:
+class Request(RecordedArguments, kind="request"):
     """How each curve's smoothness is to be set: by `select`, unless its `lam` or `edf` is fixed.
 
     `h` holds the bandwidths given by `smoothing=`, which are used as they stand. `notes` say where
@@ -95,6 +96,7 @@ class Request:
     one, which was only the default, finds no fit.
     """
 
+    recorded = ("select", "lam", "edf", "h", "notes", "fallback")
     select: str
     lam: Mapping[str, float]
     edf: Mapping[str, float]

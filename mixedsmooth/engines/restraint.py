@@ -14,19 +14,21 @@ from scipy import special
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.engines.effects import Curvature
 from mixedsmooth.engines.engine import Iterate
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.solver.reml import Likelihood
 
 _CLOSEST = 1e-12  # that a leverage is taken to come to 0 or 1
 
 
 @dataclass(frozen=True)
-class Restraint:
+class Restraint(RecordedArguments, kind="restraint"):
     """Half of Σ log(1 + v_j w_j), for row j's weight w_j and its mean's variance v_j without it.
 
     With v_j held, log(v_j w_j) is a line in the log dispersion, with those `levels` and `slopes`.
     The methods take all the linear predictors, of which the dispersion's is the last.
     """
 
+    recorded = ("levels", "slopes")
     levels: Floats
     slopes: Floats
 

@@ -21,7 +21,7 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.covariance.mismeasured import Inflated
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.engines.engine import NO_PSEUDO_OBSERVATIONS
-from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.estimate import ESTIMATES, Estimate
 from mixedsmooth.engines.gaussian import refit_covariance
 from mixedsmooth.engines.request import Request
 from mixedsmooth.estimators.covariate_errors import Mismeasured, mismeasured
@@ -30,6 +30,7 @@ from mixedsmooth.exceptions import InputError, MixedSmoothWarning, enumerate_few
 from mixedsmooth.kernels.profile import KernelCurve
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 from mixedsmooth.solver.system import Equations, System
 
@@ -86,6 +87,7 @@ def _covariance_of(fit: "CorrectedEstimate") -> tuple[Floats, bool]:
     return whole.parameters, not best.failure
 
 
+@ESTIMATES.add
 @dataclass(frozen=True)
 class CorrectedEstimate(Estimate):
     """A corrected fit. `plain` is the uncorrected one at the same covariance and smoothness."""
@@ -96,6 +98,7 @@ class CorrectedEstimate(Estimate):
         "smoothing_path() of the fit without it.",
         "comparison by gcv": "Its residuals hold the covariates' errors.",
     }
+    name = "corrected"
     why_no_likelihood = "the correction for measurement error has none"
     error_kinds = ("robust",)
     plain: Estimate
@@ -106,6 +109,15 @@ class CorrectedEstimate(Estimate):
         """Return the correction of the fit `plain` for those errors."""
         shared = {field.name: getattr(plain, field.name) for field in fields(Estimate)}
         return cls(**shared, plain=plain, errors=errors)
+
+    def record(self) -> Record:
+        return {"estimate": self.name, "plain": self.plain.record(), "failure": self.failure}
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> Estimate:
+        plain = ESTIMATES[record["plain"]["estimate"]].restored(model, record["plain"])
+        errors = mismeasured(model, model.specification.measurement_error)
+        return replace(cls.of(plain, errors), failure=record["failure"])
 
     @cached_property
     def map(self) -> "CorrectedMap":

@@ -8,7 +8,7 @@ that regression's coefficients λ and its residuals e.
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -19,8 +19,10 @@ from mixedsmooth.covariance.marginal import MarginalCovariance
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.data.table import Table
 from mixedsmooth.engines.engine import NO_DELETION, WorkingModel
-from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.estimate import ESTIMATES, Estimate
 from mixedsmooth.exceptions import MixedSmoothWarning, require_room
+from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.solver.linear_map import LinearMap
 
 # The basis matrix that is not the identity, times a matrix.
@@ -28,6 +30,7 @@ Linked: TypeAlias = Callable[[Table, Groups, Floats], Floats]
 _CLUSTERS_PER_SCORE = 20  # with half as many, tests at the 5% level reject about 10%
 
 
+@ESTIMATES.add
 @dataclass(frozen=True)
 class QuadraticEstimate(Estimate):
     """A finished fit by QIF. `remainder` holds the coefficients less the baseline."""
@@ -39,11 +42,21 @@ class QuadraticEstimate(Estimate):
         "small-sample df": "QIF has no working covariance",
         "variance_table": "QIF estimates no covariance, so it has no variance_table.",
     }
+    name = "qif"
     why_no_likelihood = "QIF maximises no likelihood"
     error_kinds, default_errors = ("model", "robust", "jackknife", "windmeijer"), "windmeijer"
     linked: Linked
     remainder: Floats
     is_minimum: bool
+
+    def record(self) -> Record:
+        return super().record() | {"remainder": self.remainder, "is_minimum": self.is_minimum}
+
+    @classmethod
+    def _fields_of(cls, model: Model, record: Record) -> Record:
+        estimator: Any = model.specification.covariance
+        minimum = {"remainder": record["remainder"], "is_minimum": record["is_minimum"]}
+        return super()._fields_of(model, record) | minimum | {"linked": estimator.linked}
 
     @cached_property
     def map(self) -> "QuadraticMap":

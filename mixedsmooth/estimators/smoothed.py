@@ -12,13 +12,14 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Ints
 from mixedsmooth.box import Box
 from mixedsmooth.covariance.base import Covariance, Dependence, Errors, Observed, Rows
+from mixedsmooth.records import RecordedArguments
 
 BANDWIDTHS = ("h_mean", "h_variance", "h_covariance")
 LEAST_NOISE = 0.1  # of the variance
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothed(Covariance):
+class Smoothed(RecordedArguments, Covariance, kind="smoothed covariance"):
     """The covariance σ(s, t) = Σ λ_k φ_k(s) φ_k(t) plus white noise, linear between the `nodes`.
 
     Every block is positive definite, because each λ_k and the noise are positive.
@@ -32,6 +33,10 @@ class Smoothed(Covariance):
     """
 
     is_known = True
+    recorded = (
+        *("spec", "nodes", "shares", "eigenvalues", "eigenfunctions", "noise", "is_observed"),
+        *("bandwidths", "notes"),
+    )
     spec: Any
     nodes: Floats
     shares: Floats

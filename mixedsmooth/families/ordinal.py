@@ -20,6 +20,7 @@ from mixedsmooth.families.links import Between, Link
 from mixedsmooth.families.parameter import Parameter, Values
 from mixedsmooth.families.probability_links import CLogLog, Logit, ProbabilityLink, Probit
 from mixedsmooth.families.response_model import ResponseModel
+from mixedsmooth.records import Record
 
 _MOST_CATEGORIES = 101
 _LONG_GAP = 4  # numbers that no row has, between two categories
@@ -68,6 +69,10 @@ class Ordinal(Family):
         bound = replace(bound, is_chosen=(*np.isin(bound.scores, chosen),))
         shares = bound._cumulative_shares(y, model.rows.weights)
         return replace(bound, anchor=int(np.argmin(np.abs(shares - 0.5))) if len(shares) else 0)
+
+    def record(self) -> Record:
+        learnt = ("categories", "scores", "is_chosen", "anchor")
+        return {name: getattr(self, name) for name in learnt}
 
     def is_in_range(self, y: Floats) -> Bools:
         return y == np.rint(y)

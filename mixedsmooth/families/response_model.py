@@ -8,6 +8,7 @@ from mixedsmooth.arrays import Bools, Floats, Ints
 from mixedsmooth.data.groups import Groups
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.families.links import Link, Log
+from mixedsmooth.records import Record
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,10 @@ class ResponseModel:
     def bind(self, model: Any) -> "ResponseModel":
         """Refuse a `Model` that it does not suit, and return itself ready for those rows."""
         return self
+
+    def record(self) -> Record:
+        """Return the fields that `bind` set, and that predictions need once the rows have gone."""
+        return {}
 
     def ignores_level(self) -> bool:
         """Say whether adding a constant to a cluster's η changes nothing."""

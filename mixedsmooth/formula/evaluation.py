@@ -23,12 +23,13 @@ from mixedsmooth.formula.by_row import ByRow, aligned, as_pandas, common, is_arr
 from mixedsmooth.formula.functions import FACTORS, NAMESPACE, ORDERING
 from mixedsmooth.formula.operands import comparable, prepared, whole_if_possible, with_levels
 from mixedsmooth.formula.steps import Step, is_column, is_logic, reads_column
+from mixedsmooth.records import RecordedArguments
 
 _TRIALS = 8  # rows
 
 
 @dataclass
-class Lesson:
+class Lesson(RecordedArguments, kind="lesson"):
     """What an expression learnt from the fit's rows, and applies to new ones.
 
     Attributes
@@ -38,6 +39,7 @@ class Lesson:
     is_rowwise : whether a row's value comes from that row alone
     """
 
+    recorded = ("levels", "arguments", "states", "is_rowwise")
     levels: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
     arguments: dict[str, tuple[list[Any], dict[str, Any]]] = field(default_factory=dict)
     states: dict[str, dict[str, Any]] = field(default_factory=dict)

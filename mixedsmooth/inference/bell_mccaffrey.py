@@ -49,15 +49,19 @@ class ScoreWeights:
 
 
 class BellMcCaffrey(Reference):
-    """The reference that allows for the noise in a sandwich."""
+    """The reference that allows for the noise in a sandwich.
+
+    If the rows are not at hand, the coefficients' `ScoreWeights` must have been `kept`.
+    """
 
     name, _joint_name = "Bell-McCaffrey", "HTZ"
 
-    def __init__(self, fit: Estimate, uncertainty: Uncertainty) -> None:
+    def __init__(self, fit: Estimate, uncertainty: Uncertainty, kept: Any = None) -> None:
         super().__init__(fit, uncertainty)
-        self._map, self._kept = fit.map, fit.model.backend.score_weights
+        self._map, self._kept = fit.map, kept or fit.model.backend.score_weights
 
-    def _score_weights(self, rows: Floats | Sparse, on_residuals: Floats | None) -> ScoreWeights:
+    def score_weights(self, rows: Floats | Sparse, on_residuals: Floats | None) -> ScoreWeights:
+        """Return the weights of some estimates on the residuals, before those are adjusted."""
         if self._kept is not None:
             return self._kept @ as_dense(rows).T
         fit, clusters = self._map, self._map.marginal.clusters
@@ -95,7 +99,7 @@ class BellMcCaffrey(Reference):
         means, noises, variances = np.empty((3, rows.shape[0]))
         for part in chunks(len(means), self.uncertainty.shape[0]):
             own = None if on_residuals is None else on_residuals[:, part]
-            scores = self._score_weights(rows[part], own)
+            scores = self.score_weights(rows[part], own)
             for column, place in enumerate(range(part.start, part.stop)):
                 omega = self._covariance(scores, [column])
                 means[place], noises[place] = omega.mean()[0, 0], omega.total_variance()
@@ -112,7 +116,7 @@ class BellMcCaffrey(Reference):
         count = len(rows)
         if self._map.nuisance and on_residuals is None and redundant_columns(rows.T):
             return super().joint(rows, on_residuals, covariance)  # a criterion's own are tested
-        omega = self._covariance(self._score_weights(rows, on_residuals), [*range(count)])
+        omega = self._covariance(self.score_weights(rows, on_residuals), [*range(count)])
         white = inverse_root(omega.mean(), 1e-12)
         if white.shape[1] < count:
             return JointReference(0.0, 0.0, self._joint_name)

@@ -69,6 +69,8 @@ def require_compatible(se: str, df: str) -> None:
 
 def uncertainty_for(fit: Estimate, kind: str, df: str) -> Uncertainty:
     """Return that kind of covariance, as the choice of `df` leaves it."""
+    if fit.saved_reference:
+        return fit.saved_reference.uncertainty
     if kind != "model" or df != "kenward-roger":
         return Uncertainty(fit.map, kind)
     if reason := why_no_kenward_roger(fit):
@@ -82,6 +84,8 @@ def uncertainty_for(fit: Estimate, kind: str, df: str) -> Uncertainty:
 
 def reference_for(fit: Estimate, uncertainty: Any, df: str) -> Reference:
     """Return the reference that `df` asks for. Auto takes a small-sample one if there is any."""
+    if fit.saved_reference:
+        return fit.saved_reference
     if df == "kenward-roger":
         return KenwardRoger(fit, uncertainty)
     reason = fit.why_not("small-sample df")
@@ -93,6 +97,19 @@ def reference_for(fit: Estimate, uncertainty: Any, df: str) -> Reference:
         return Satterthwaite(fit, uncertainty)
     adjusts = df == "auto" and uncertainty.kind == "robust"
     return (BiasAdjusted if adjusts else BellMcCaffrey)(fit, uncertainty)
+
+
+def reference_of_higher_degree(
+    fit: Estimate, kind: str, df: str
+) -> tuple[Estimate, Reference] | str | None:
+    """Return a kernel's fit of one degree higher and its reference, or why there is none."""
+    if not isinstance(higher := fit.of_higher_degree(), Estimate):
+        return higher
+    try:
+        uncertainty = uncertainty_for(higher, kind, df)
+    except InputError:
+        return "the fit of one degree higher cannot do without some cluster"
+    return higher, reference_for(higher, uncertainty, df)
 
 
 def safer_tests(fit: Estimate) -> str | None:

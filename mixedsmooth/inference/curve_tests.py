@@ -6,9 +6,9 @@ part, which gives a chi-square, and a penalised part, which gives a likelihood r
 variance. The hypothesis is about the true curve, so a spline serves for a kernel or for bins.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
@@ -16,13 +16,14 @@ from scipy import sparse, special
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.estimators.quadratic import QuadraticEstimate
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.fit_warnings import require_whole_difference
 from mixedsmooth.inference.likelihood_ratio import LikelihoodRatio
 from mixedsmooth.inference.null_fit import COMPARISONS, SHAPES, NullFit, constraints, have_one_basis
 from mixedsmooth.inference.reference import Reference, f_tail
 from mixedsmooth.inference.wald import FTest, Outcome, too_few_clusters, wald, wald_method
 from mixedsmooth.model.curves import Curve
+from mixedsmooth.quiet import warn
 from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.penalised_map import PenalisedMap, map_of
 
@@ -34,6 +35,17 @@ _LEADING = 3  # components, whose degrees of freedom stand for those of the rest
 
 def against_null(fit: Estimate, curves: Sequence[Curve], null: str, reference: Reference) -> FTest:
     """Test that all the `curves` obey `null`, by cluster scores unless the errors are "model"."""
+    compute = partial(_against_null, fit, curves, null, reference)
+    outcome, *as_ratio = fit.recalled(question_about(curves, null), compute)
+    return FTest(Outcome(*outcome), *as_ratio)
+
+
+def question_about(curves: Sequence[Curve], null: str) -> str:
+    """Return the words for a test, by which a fit saved without its rows keeps the outcome."""
+    return f"The test of {', '.join(curve.label for curve in curves)} with null={null!r}"
+
+
+def _against_null(fit: Estimate, curves: Sequence[Curve], null: str, reference: Reference) -> FTest:
     _require_testable(fit, curves, null)
     if isinstance(fit, QuadraticEstimate):  # it has no penalty, and no likelihood to start from
         return _by_wald(fit, curves, null, reference)
@@ -129,7 +141,7 @@ def _require_levels(fit: Estimate, curves: Sequence[Curve], null: str) -> None:
             f"The fit spends {fit.map.edf:.0f} degrees of freedom on {fit.model.tally.rows:,} "
             f"rows, so its variance may be too small, and null={null!r} be rejected too readily."
         )
-        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+        warn(message, stacklevel=7)
     if null == "equal":
         require_whole_difference(fit, curves[0], "null='parallel'")
 

@@ -1,6 +1,5 @@
 """What a user must know about a fit before trusting it."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +19,7 @@ from mixedsmooth.exceptions import (
 from mixedsmooth.inference.choice import safer_tests
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.model.model import Model
+from mixedsmooth.quiet import warn
 from mixedsmooth.solver.deletion import why_not_left_out
 from mixedsmooth.solver.linear_map import LinearMap
 from mixedsmooth.solver.validation import is_interpolating
@@ -111,7 +111,7 @@ def require_whole_difference(fit: Estimate, curve: Curve, instead: str) -> None:
             f"This difference leaves out {enumerate_few(others)}, so it holds where those are "
             "zero. Centre their covariates, or use means() and its contrast()."
         )
-        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+        warn(message, stacklevel=4)
 
 
 def _about_tests(fit: Estimate, note: str) -> str:

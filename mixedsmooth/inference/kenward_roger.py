@@ -12,8 +12,8 @@ import numpy as np
 from mixedsmooth.arrays import Floats, Sparse, chunks
 from mixedsmooth.covariance.changes import CovarianceChanges
 from mixedsmooth.exceptions import require_room
-from mixedsmooth.inference.reference import JointReference, degrees_of_freedom
-from mixedsmooth.inference.satterthwaite import Satterthwaite, quadratic_forms
+from mixedsmooth.inference.reference import JointReference
+from mixedsmooth.inference.satterthwaite import Satterthwaite, df_from_matrices
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.linalg.symmetric import inverse_root, root_of
 from mixedsmooth.solver.linear_map import LinearMap, Product
@@ -78,14 +78,11 @@ class KenwardRoger(Satterthwaite):
     def of_each(self, rows: Floats | Sparse, on_residuals: Floats | None = None) -> Floats:
         if on_residuals is not None:
             return super().of_each(rows, on_residuals)
-        df = np.empty(rows.shape[0])
-        for part in chunks(*rows.shape):
-            slopes = [quadratic_forms(rows[part], change) for change in self.uncertainty.changes]
-            noises = sum(map(np.square, slopes), np.zeros(part.stop - part.start))
-            df[part] = degrees_of_freedom(
-                quadratic_forms(rows[part], self.uncertainty.plain), noises
-            )
-        return df
+        return df_from_matrices(rows, self.uncertainty.plain, self.uncertainty.changes)
+
+    def variance_matrices(self, rows: Floats, on_residuals: Floats | None) -> list[Floats]:
+        matrices = self.uncertainty.plain, *self.uncertainty.changes
+        return [rows @ matrix @ rows.T for matrix in matrices]
 
     def joint(
         self, rows: Floats, on_residuals: Floats | None, covariance: Floats

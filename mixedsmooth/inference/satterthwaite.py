@@ -12,6 +12,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats, Sparse, as_dense, chunks
 from mixedsmooth.covariance.changes import CovarianceChanges
+from mixedsmooth.exceptions import require_room
 from mixedsmooth.inference.reference import JointReference, Reference, degrees_of_freedom
 
 
@@ -40,6 +41,23 @@ class Satterthwaite(Reference):
                 slopes = self._from_gram(solved)
             df[part] = degrees_of_freedom(variances, np.sum(slopes**2, axis=0))
         return df
+
+    def variance_matrices(self, rows: Floats, on_residuals: Floats | None) -> list[Floats]:
+        """Return the covariance that `of_each` takes for some estimates, and then its changes."""
+        error = self._fit.parameter_error
+        if error.gram_changes is not None and on_residuals is None:
+            return [rows @ matrix @ rows.T for matrix in self._matrices]
+        covariance = self._fit.map.covariance
+        require_room(
+            self._entries_by_rows * len(rows), "Satterthwaite's sums", "Use df='asymptotic'."
+        )
+        weights, changes = (
+            self.uncertainty.weights(rows, on_residuals),
+            CovarianceChanges(covariance),
+        )
+        gradient = weights.T @ changes.times(weights)
+        moves = np.tensordot(error.root[: changes.count].T, gradient, 1)
+        return [weights.T @ covariance.times(weights), *moves]
 
     @property
     def _entries_by_rows(self) -> int:
@@ -95,6 +113,16 @@ class Satterthwaite(Reference):
 def quadratic_forms(rows: Floats | Sparse, matrix: Floats) -> Floats:
     """Return c'Mc for each row c."""
     return np.asarray((rows * (rows @ matrix)).sum(axis=1)).ravel()
+
+
+def df_from_matrices(rows: Floats | Sparse, covariance: Floats, changes: Floats) -> Floats:
+    """Return each estimate's df, given the covariance and its change with each normal in φ."""
+    df = np.empty(rows.shape[0])
+    for part in chunks(*rows.shape):
+        slopes = [quadratic_forms(rows[part], change) for change in changes]
+        noises = sum(map(np.square, slopes), np.zeros(part.stop - part.start))
+        df[part] = degrees_of_freedom(quadratic_forms(rows[part], covariance), noises)
+    return df
 
 
 def _pooled(df: Floats) -> float:

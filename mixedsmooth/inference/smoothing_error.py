@@ -9,6 +9,7 @@ from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.symmetric import inverse_root
 from mixedsmooth.solver.reml import Likelihood
 
+SMOOTHING_ERROR = "smoothing_error=True"
 _NEARLY_STRAIGHT = 7.0  # above the log weight at which a spline has one degree of freedom
 
 

@@ -12,6 +12,8 @@ from mixedsmooth.linalg.symmetric import root_of
 from mixedsmooth.model.effects import effects_by_term
 from mixedsmooth.model.fixed import FixedPart
 
+OF_TYPE_2 = "anova(type=2)"
+
 
 def term_contrasts(fit: Estimate, is_type_2: bool) -> Iterator[tuple[str, Floats]]:
     """Yield each term but the intercept, with the estimable contrasts of `params` that it tests.
@@ -31,10 +33,15 @@ def term_contrasts(fit: Estimate, is_type_2: bool) -> Iterator[tuple[str, Floats
         yield term, contrasts
 
 
+def covariance_by_model(fit: Estimate) -> Floats:
+    """Return the working model's covariance of the ordinary coefficients."""
+    rows = fit.design.parametric()[1].toarray()
+    return rows @ fit.map.model_covariance(rows.T)
+
+
 def _given(fit: Estimate, contrasts: Floats, given: Floats) -> Floats:
     """Return independent contrasts, each less its regression on those that are `given`."""
-    rows = fit.design.parametric()[1].toarray()
-    root = root_of(rows @ fit.map.model_covariance(rows.T))
+    root = root_of(fit.recalled(OF_TYPE_2, lambda: covariance_by_model(fit)))
     repeats = np.array(redundant_columns((np.vstack([given, contrasts]) @ root).T), dtype=int)
     contrasts = np.delete(contrasts, repeats[repeats >= len(given)] - len(given), axis=0)
     shares = np.linalg.lstsq((given @ root).T, (contrasts @ root).T, rcond=None)[0]

@@ -15,6 +15,10 @@ from mixedsmooth.solver.linear_map import LinearMap, Product
 from mixedsmooth.solver.sandwiches import SANDWICHES, Sandwich
 
 _LARGEST_WHOLE = 2**25  # entries
+NOT_BY_BOOTSTRAP = (
+    "The bootstrap gives standard errors for params, and for curve() and difference() with no "
+    "derivative. It has none for this."
+)
 
 
 class Uncertainty:
@@ -92,7 +96,7 @@ class Uncertainty:
 
     @cached_property
     def _whole(self) -> Floats:
-        return np.ascontiguousarray(self.times_with_bias(np.eye(self._fit.design.shape[1])))
+        return np.ascontiguousarray(self.times_with_bias(np.eye(self.shape[1])))
 
     def variances(self, rows: Floats | Sparse, on_residuals: Floats | None = None) -> Floats:
         """Return the variances of `rows` times the coefficients, plus `on_residuals`' times r."""
@@ -182,10 +186,7 @@ class Resampled(Uncertainty):
 
     @cached_property
     def _errors(self) -> Floats:
-        raise InputError(
-            "The bootstrap gives standard errors for params, and for curve() and difference() with "
-            "no derivative. It has none for this."
-        )
+        raise InputError(NOT_BY_BOOTSTRAP)
 
 
 def covariance_under(fit: Estimate, under: Any) -> Floats:

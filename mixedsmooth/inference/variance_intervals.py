@@ -28,6 +28,16 @@ def variance_intervals(fit: Estimate, level: float) -> dict[str, Component]:
     An interval is Wald's for the log of a variance and for Fisher's z of a correlation, as in nlme.
     Any other component follows the working parameters, whose scale keeps it inside its range.
     """
+    intervals = fit.recalled(question_about_variances(level), lambda: _intervals(fit, level))
+    return {name: Component(*interval) for name, interval in intervals.items()}
+
+
+def question_about_variances(level: float) -> str:
+    """Return the words by which a fit saved without its rows keeps the intervals at a level."""
+    return f"variance_table at the level {level:.12g}"
+
+
+def _intervals(fit: Estimate, level: float) -> dict[str, Component]:
     engine, root = fit.engine, fit.parameter_root
     critical, estimates = critical_values(level, np.inf), fit.marginal.components(fit.parameters)
 

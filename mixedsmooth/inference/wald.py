@@ -1,13 +1,13 @@
 """Wald tests of linear constraints on the coefficients."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedsmooth.arrays import Floats
-from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.exceptions import InputError
 from mixedsmooth.inference.reference import Reference, f_tail
+from mixedsmooth.quiet import warn
 
 
 class Outcome(NamedTuple):
@@ -51,7 +51,7 @@ def wald(
             f"on them are too few to leave {name} F any degrees of freedom. Test fewer, or refit "
             "with se='model' and df='satterthwaite'."
         )
-        warnings.warn(message, MixedSmoothWarning, stacklevel=4)
+        warn(message, stacklevel=4)
         return FTest(Outcome(statistic, count, np.nan, "Wald, with no reference"), np.nan, np.nan)
     ratio, method = statistic * scale / count, wald_method(name, count, df)
     return FTest(Outcome(statistic, count, float(f_tail(ratio, count, df)), method), ratio, df)

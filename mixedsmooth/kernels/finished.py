@@ -8,15 +8,17 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.covariance.marginal import MarginalCovariance
-from mixedsmooth.engines.estimate import Estimate
+from mixedsmooth.engines.estimate import ESTIMATES, Estimate
 from mixedsmooth.exceptions import MixedSmoothWarning, SparseDataWarning
 from mixedsmooth.kernels.nodes import Nodes
 from mixedsmooth.kernels.problem import KernelProblem
 from mixedsmooth.kernels.profile import KernelCurve, Parametric, Profile
 from mixedsmooth.kernels.support import support_of
 from mixedsmooth.kernels.sur_system import LEVERAGE_ERROR
-from mixedsmooth.kernels.terms import KernelTerm
+from mixedsmooth.kernels.terms import KernelTerm, kernel_terms
 from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.smoothers.basis import SETTLED
 
 _ABSORBED = 0.01
@@ -24,6 +26,7 @@ _MISFIT = 2.0
 _UNSTABLE = 6.0
 
 
+@ESTIMATES.add
 @dataclass(frozen=True)
 class KernelEstimate(Estimate):
     """A fit with kernel `curves`, which share one `term` apart from its `by`.
@@ -31,6 +34,7 @@ class KernelEstimate(Estimate):
     `grid_error` is about the most by which a grid makes them differ, in standard errors.
     """
 
+    name = "kernel"
     why_no_likelihood = "a kernel estimator maximises no likelihood"
     curves: tuple[Curve, ...]
     term: KernelTerm
@@ -38,6 +42,24 @@ class KernelEstimate(Estimate):
     nodes: Nodes
     h: float
     grid_error: float
+
+    def record(self) -> Record:
+        return super().record() | {"h": self.h, "grid_error": self.grid_error}
+
+    @classmethod
+    def _fields_of(cls, model: Model, record: Record) -> Record:
+        fields = super()._fields_of(model, record)
+        working, design = fields["working"], fields["design"]
+        terms, target = kernel_terms(working.engine.model), working.engine.target(working)
+        curves = tuple(terms)
+        return fields | {
+            "curves": curves,
+            "term": terms[curves[0]],
+            "parametric": Parametric.beside(curves, design.fixed, target),
+            "nodes": design.bases[curves[0]],
+            "h": record["h"],
+            "grid_error": record["grid_error"],
+        }
 
     @cached_property
     def problem(self) -> KernelProblem:

@@ -127,7 +127,10 @@ def _fit_linear(pilot: Pilot, request: Request, may_iterate: bool) -> KernelEsti
 
     request = replace(request, notes=request.notes + notes)
     design = Design(model.fixed, dict.fromkeys(curves, nodes))
-    working = replace(working, parameters=fit.covariance.parameters)
+    if term.iterate and may_iterate:
+        parameters = fit.covariance.parameters
+        engine = working.engine.with_parameters(parameters)
+        working = replace(working, engine=engine, parameters=parameters)
     common = working, request, design, np.empty(0), failure, pilot.information
     of_kernel = curves, term, parametric, nodes, fit.smoother.joint.window.h, move
     searches = {each.label: search for each in curves} if search else {}

@@ -9,7 +9,7 @@ from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.smoothers.bspline import intervals_of
 
 
-class Nodes(Basis):
+class Nodes(Basis, kind="nodes"):
     """A basis whose coefficients are the curve's values at the nodes.
 
     On a grid it interpolates linearly between them, except across a gap. It gives zeros for
@@ -20,6 +20,7 @@ class Nodes(Basis):
     """
 
     is_fixed = False
+    recorded = ("size", "degree", "order", "values", "is_exact", "_widest", "_tolerance")
 
     def __init__(self, t: Floats, distinct: Floats, degree: int, cells: int | None = None) -> None:
         self.degree, self.order = degree, max(2, degree + 1)

@@ -6,7 +6,7 @@ equation (20) of Lin and Carroll (2006, JRSS B), and X for backfitting. The curv
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -175,6 +175,10 @@ class Parametric:
         columns = support.multipliers @ whitening(support.multipliers)
         response = target - columns @ (columns.T @ target / len(target))
         return cls(sparse.csr_array((len(response), 0)), np.empty((0, 0)), np.empty(0), response)
+
+    def for_whole(self, response: Floats) -> "Parametric":
+        """Return the same columns for a whole response, from which no baseline has been taken."""
+        return replace(self, baseline=np.zeros(len(self.baseline)), response=response)
 
     @cached_property
     def columns(self) -> Floats:

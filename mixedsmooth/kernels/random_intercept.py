@@ -19,24 +19,28 @@ from mixedsmooth.criteria.protocol import Clusters, Criterion
 from mixedsmooth.data.table import name_of
 from mixedsmooth.engines.criterion import CriterionEngine
 from mixedsmooth.engines.effects import Effects
-from mixedsmooth.engines.engine import WorkingModel
+from mixedsmooth.engines.engine import ENGINES, WorkingModel
 from mixedsmooth.engines.laplace import LaplaceEngine
 from mixedsmooth.engines.quadrature import Quadrature
 from mixedsmooth.engines.row_likelihood import RowLikelihood
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.families.by_cluster import ClusterCriterion
+from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.solver.linear_map import LinearMap, NuisanceCorrection
 
 _FEWEST_NODES, _NODES = 9, 15
 
 
+@ENGINES.add
 class InterceptEngine(CriterionEngine):
     """The engine for `RandomIntercept`.
 
     It starts from the `pilot`, and holds its family's parameters and any variance of zero.
     """
 
+    name = "random intercept"
     is_concave = is_conditional = True
 
     def __init__(self, pilot: Any) -> None:
@@ -89,6 +93,15 @@ class InterceptEngine(CriterionEngine):
 
     def warnings(self, fit: Any) -> Iterator[MixedSmoothWarning]:
         return self._pilot.warnings(fit)
+
+    def record(self, working: WorkingModel) -> Record:
+        pilot = {"nodes": self._pilot.nodes, "parameters": self._pilot.parameters}
+        return super().record(working) | {"pilot": pilot}
+
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> WorkingModel:
+        pilot = LaplaceEngine(model, record["pilot"]["nodes"])
+        return cls(pilot.with_parameters(record["pilot"]["parameters"]))._working_of(record)
 
 
 class RandomIntercept(Criterion):

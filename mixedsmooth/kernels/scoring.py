@@ -14,6 +14,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.criterion import Coupling
+from mixedsmooth.engines.estimate import ESTIMATES
 from mixedsmooth.engines.family_engine import FamilyEngine
 from mixedsmooth.engines.pirls import PirlsEngine
 from mixedsmooth.engines.step_control import MOST_STEPS, StepControl, unsettled
@@ -22,19 +23,21 @@ from mixedsmooth.kernels.local_equations import LocalEquations
 from mixedsmooth.kernels.profile import KernelCurve, Profile
 from mixedsmooth.kernels.sur_equations import Sites, SurEquations
 from mixedsmooth.model.curves import Curve
+from mixedsmooth.model.model import Model
+from mixedsmooth.records import Record
 
 _WIDER = 1.25
 _MOST_WIDENINGS = 12
 # In units of η.
 _SETTLED = 1e-7
 _NUDGE = 3e-5
+_ITERATED = ("solved", "reach", "corrections", "is_one_step")
 
 
 def solve_equations(linear: KernelEstimate) -> "SolvedKernel":
     """Iterate from the fit to the pilot's working model, widening a chosen h if it must be."""
     values = {field.name: getattr(linear, field.name) for field in fields(linear)}
-    baseline, response = np.zeros(linear.design.n_fixed), linear.working.response
-    values["parametric"] = replace(linear.parametric, baseline=baseline, response=response)
+    values["parametric"] = linear.parametric.for_whole(linear.working.response)
     first = SolvedKernel(**values, solved=linear.coefficients)
     if first.failure:
         return first
@@ -90,6 +93,7 @@ def _newton(fit: "SolvedKernel") -> "SolvedKernel":
     return replace(fit, failure=failure)
 
 
+@ESTIMATES.add
 @dataclass(frozen=True)
 class SolvedKernel(KernelEstimate):
     """One point of the iteration, and at its end the fit.
@@ -102,10 +106,19 @@ class SolvedKernel(KernelEstimate):
     is_one_step : whether the coefficients are only the working model's
     """
 
+    name = "solved kernel"
     solved: Floats
     reach: float = 0.0
     corrections: Floats | float = 0.0
     is_one_step: bool = False
+
+    def record(self) -> Record:
+        return super().record() | {name: getattr(self, name) for name in _ITERATED}
+
+    @classmethod
+    def _fields_of(cls, model: Model, record: Record) -> Record:
+        fields = super()._fields_of(model, record) | {name: record[name] for name in _ITERATED}
+        return fields | {"parametric": fields["parametric"].for_whole(fields["working"].response)}
 
     @property
     def engine(self) -> Any:

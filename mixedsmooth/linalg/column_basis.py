@@ -9,6 +9,7 @@ from scipy import sparse
 from mixedsmooth.arrays import Floats, Sparse, as_dense
 from mixedsmooth.linalg.assembly import dense_if_full, from_dense, taken_over
 from mixedsmooth.linalg.threads import in_threads, row_parcels
+from mixedsmooth.records import Recorded
 
 # A column with less than this share of its squared length outside the earlier ones is replaced
 # by that remainder: normal equations would lose too many digits of it.
@@ -17,7 +18,7 @@ _NEARLY_DEPENDENT = 1e-3
 _ROUNDING = 1e-12
 
 
-class ColumnBasis:
+class ColumnBasis(Recorded, kind="column basis"):
     """A basis made by taking the columns of `matrix` in `order`, and keeping each that is new.
 
     `matrix @ transform` has columns of unit length that are far from collinear, whatever the
@@ -32,6 +33,8 @@ class ColumnBasis:
     dense_coordinates : array
         The same as `coordinates`, dense.
     """
+
+    recorded = ("lengths", "kept", "transform", "dense_coordinates")
 
     def __init__(self, matrix: Floats | Sparse, order: Iterable[int]) -> None:
         size, matrix = matrix.shape[1], dense_if_full(matrix)

@@ -18,8 +18,9 @@ from mixedsmooth.exceptions import InputError, cause_of, require_room
 from mixedsmooth.formula.algebra import expand, is_operand, operands_of
 from mixedsmooth.formula.expression import Expression, column_named
 from mixedsmooth.formula.syntax import whole_call
-from mixedsmooth.linalg.assembly import taken_over
+from mixedsmooth.linalg.assembly import from_dense, taken_over
 from mixedsmooth.model.factors import MOST_LEVELS, Factor, doubt_about_text, is_factor
+from mixedsmooth.records import Record
 
 _MOST_CELLS = 5_000
 
@@ -181,6 +182,25 @@ class Terms:
             return self._plain(table)
         return self._finite(self._matrix(self._spec, self._values(table), len(table)), table)
 
+    def record(self) -> Record:
+        """Return its text, and the coding that it learnt as a matrix for each operand."""
+        blocks = [
+            (
+                term,
+                columns,
+                {name: (from_dense(matrix), n) for name, (matrix, n) in codings.items()},
+            )
+            for term, columns, codings in self.blocks()
+        ]
+        return {
+            "text": self.text,
+            "names": self.names,
+            "slices": self.slices,
+            "labelled": self._labelled,
+            "factors": None if self._spec is None else self._factors,
+            "blocks": blocks,
+        }
+
     def _plain(self, table: Table) -> Sparse:
         """Return numeric columns and an intercept, which need no coding."""
         columns = np.ones((len(self.names), len(table)))
@@ -219,7 +239,9 @@ class Terms:
     def _matrix(self, coding: Any, values: dict[str, Values], rows: int, **options: str) -> Any:
         """Have formulaic cross and code the operands, which it looks up by their names."""
         context = {
-            name: self._factors[name].coded(own) if name in self._factors else _numbers(name, own)
+            name: self._factors[name].coded(own)
+            if name in self._factors
+            else _for_formulaic(name, own)
             for name, own in values.items()
         }
         try:
@@ -257,7 +279,7 @@ class Terms:
     def _finite(self, matrix: Any, table: Table) -> Sparse:
         if not self.names:
             return sparse.csc_array((len(table), 0))
-        coded = sparse.csc_array(matrix.__wrapped__, dtype=float)
+        coded = sparse.csc_array(getattr(matrix, "__wrapped__", matrix), dtype=float)
         if not np.isfinite(coded.data).all():
             entry = int(np.argmin(np.isfinite(coded.data)))
             name = self.names[int(np.searchsorted(coded.indptr, entry, side="right")) - 1]
@@ -286,11 +308,16 @@ def _spelling(operand: Input) -> str:
     return operand.text if whole_call(operand.text)[0] else f"{{{operand.text}}}"
 
 
-def _numbers(name: str, values: Values) -> Any:
+def numbers_of(name: str, values: Values) -> Floats:
+    """Return the column or columns of an operand that was not a factor in the fit."""
     if is_factor(values):
         raise InputError(f"{name} gave numbers in the fit, but gives labels here.")
-    if values.data.ndim == 1:
-        return values.data.to_numpy(dtype=float)
+    return values.data.to_numpy(dtype=float)
+
+
+def _for_formulaic(name: str, values: Values) -> Any:
+    if (numbers := numbers_of(name, values)).ndim == 1:
+        return numbers
     columns = {part: column.to_numpy() for part, column in values.data.items()}
     spans = values.spans_intercept
     return formulaic.FactorValues(columns, kind="numerical", spans_intercept=spans, drop_field=0)

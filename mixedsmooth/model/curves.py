@@ -157,6 +157,11 @@ class Curve:
         """The values of t at those rows."""
         return self.t[self.rows]
 
+    @property
+    def centring_points(self) -> Floats:
+        """The distinct values over which its basis does any centring of its own."""
+        return self.distinct if self._pooled is None else self._pooled
+
     def _distinct(self, of_all_levels: bool = False) -> Floats:
         is_whole = of_all_levels or self.smooth.by is None
         return distinct_values(self.t if is_whole else self.t[self.multiplier != 0])

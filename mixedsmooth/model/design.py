@@ -221,18 +221,22 @@ class Design:
 
     def level(self, curve: Curve) -> Floats:
         """Return the contrast for what centring took: the intercept and any `by`'s main effect."""
+        return self.level_weights(curve) @ self.to_raw
+
+    def level_weights(self, curve: Curve) -> Floats:
+        """Return the same contrast, as weights on the raw columns' coefficients."""
         terms, smooth = self.fixed.terms, curve.smooth
         weights = np.zeros(len(self.fixed.names))
         if smooth.by is not None and smooth.levels is None:
             weights[terms.slices.get(labelled(smooth.part, smooth.by.name), [])] = 1.0
-            return weights @ self.to_raw
+            return weights
         main = self.fixed.main_effect(curve)
         row = int(np.argmax(curve.multiplier))
         weights[main] = (np.eye(1, len(curve.t), row) @ self.fixed.raw)[0, main]
         carrier = None if self.fixed.thresholds else self._carriers[smooth.place]
         if carrier not in (None, self._raw[curve][0], *main):
             weights[carrier] = 1.0
-        return weights @ self.to_raw
+        return weights
 
     @cached_property
     def _carriers(self) -> list[int | None]:

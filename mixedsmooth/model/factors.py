@@ -10,6 +10,7 @@ from mixedsmooth.data.columns import is_labels, parse_numbers, remedy_for_text
 from mixedsmooth.data.table import Table, Values
 from mixedsmooth.exceptions import InputError, enumerate_few
 from mixedsmooth.files import dates
+from mixedsmooth.records import Recorded
 
 MOST_LEVELS = 2_000
 _FEW_LEVELS = 12  # of text that could as well be numbers
@@ -23,12 +24,13 @@ def is_factor(values: Values) -> bool:
     return values.coding is not None or (values.data.ndim == 1 and is_labels(values.data))
 
 
-class Factor:
+class Factor(Recorded, kind="factor"):
     """The `levels` of the operand `name`, as the fit's rows fix them. It may be one `column`'s."""
+
+    recorded = ("name", "column", "levels", "_known")  # a saved fit holds its coding as a matrix
 
     def __init__(self, name: str, column: str | None, values: Values) -> None:
         self.name, self.column, coding = name, column, dict(values.coding or {})
-        self._subject = f"Column {column!r}" if column else name
         if values.data.ndim > 1 or values.data.hasnans:
             raise InputError(f"{name} must give one level for each row, and none undefined.")
         seen = values.data.astype("category").cat.remove_unused_categories().cat.categories.tolist()
@@ -67,8 +69,9 @@ class Factor:
         codes, distinct = pd.factorize(values.data, use_na_sentinel=False)
         places, known = {level: k for k, level in enumerate(self.levels)}, set(self._known)
         if unseen := [level for level in distinct.tolist() if level not in known]:
+            subject = f"Column {self.column!r}" if self.column else self.name
             raise InputError(
-                f"{self._subject} has a level that the fit never saw: {unseen[0]!r}. Drop or "
+                f"{subject} has a level that the fit never saw: {unseen[0]!r}. Drop or "
                 f"recode those rows. The fit knows {enumerate_few(self._known)}."
             )
         codes = np.array([places[level] for level in distinct.tolist()])[codes]

@@ -10,11 +10,13 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.data.table import Table
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.model.curves import Smooth
+from mixedsmooth.records import Record
 from mixedsmooth.smoothers.basis import PenalisedBasis, principal_components
 from mixedsmooth.smoothers.knots import by_resolution
 from mixedsmooth.smoothers.spline_term import Spline
 
 _MOST_AUTO_KNOTS, _MOST_KNOTS = 30, 200
+_LEARNT = ("names", "_basis", "_polynomials", "_mixes", "_projection")
 
 
 class LevelCurves:
@@ -58,3 +60,12 @@ class LevelCurves:
         t = self._smooth.variable.encode(table)
         powers = self._polynomials.evaluate(t)
         return sparse.csc_array(self._basis.evaluate(t) @ self._mixes - powers @ self._projection)
+
+    def record(self) -> Record:
+        """Return what it learnt."""
+        return {name.removeprefix("_"): getattr(self, name) for name in _LEARNT}
+
+    def recall(self, record: Record, table: Table) -> None:
+        """Take what a `record` holds in place of learning it. The `table` gives any clock."""
+        vars(self).update({name: record[name.removeprefix("_")] for name in _LEARNT})
+        self._smooth.variable.take_clock(table)

@@ -131,6 +131,13 @@ class Model(FormulaColumns):
             require_room_to_tie(smooth.variable.learn(self.table), self.clusters)
         return smooth.learn(self.table, len(self.clusters), Curve)
 
+    def is_factor(self, name: str) -> bool:
+        """Say whether the mean takes a column's values as levels."""
+        forced = self.fixed.terms.factor_columns() | {
+            s.levels.name for s in self.smooths if s.levels
+        }
+        return self.table.is_labels(name) or self.table[name].dtype.kind == "b" or name in forced
+
     @cached_property
     def tally(self) -> Tally:
         """The counts of the rows, the clusters, the levels and what was left out."""

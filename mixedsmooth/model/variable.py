@@ -30,9 +30,13 @@ class Variable:
         shown = str(self.clock.display(np.array([value])).round("s")[0])
         return f"{self.name} = {shown.removesuffix(' 00:00:00')}"
 
-    def learn(self, table: Table) -> Floats:
-        """Keep the clock of a column of dates, and return the values at the fit's rows."""
+    def take_clock(self, table: Table) -> None:
+        """Keep the clock of a column of dates."""
         self.clock = table.clocks[self.column] if self.column else None
+
+    def learn(self, table: Table) -> Floats:
+        """Keep any clock, and return the values at the fit's rows."""
+        self.take_clock(table)
         return self.encode(table)
 
     def encode(self, table: Table) -> Floats:

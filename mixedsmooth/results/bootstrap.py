@@ -13,8 +13,11 @@ from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_choice, require_flag, require_number, require_share
 from mixedsmooth.progress_bar import counted
+from mixedsmooth.records import Record
 from mixedsmooth.results import lookup
 from mixedsmooth.results.resampling import Resampler, curve_values
+
+_RECORDED = ("n", "seed", "failed", "failures", "params", "_points", "_errors")
 
 
 def _is_whole(value: float) -> bool:
@@ -74,6 +77,16 @@ class Bootstrap:
             self._errors[curve.label] = errors
             self._recentre(curve, errors, params)
         self.params = pd.DataFrame(params, pd.Index(list(kept), name="replicate"), fit.named()[0])
+
+    def _record(self) -> Record:
+        return {name.removeprefix("_"): getattr(self, name) for name in _RECORDED}
+
+    @classmethod
+    def _restored(cls, fit: Estimate, record: Record) -> "Bootstrap":
+        bootstrap = cls.__new__(cls)
+        vars(bootstrap).update({name: record[name.removeprefix("_")] for name in _RECORDED})
+        bootstrap._fit = fit
+        return bootstrap
 
     def _recentre(self, curve: Curve, errors: Floats, params: Floats) -> None:
         """Move each replicate's centring from its own rows to the fit's, in place."""

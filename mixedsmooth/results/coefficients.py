@@ -1,5 +1,6 @@
 """The first layer of `Result`: its state and its coefficients."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import cached_property, wraps
@@ -18,7 +19,9 @@ from mixedsmooth.inference.reference import Reference
 from mixedsmooth.inference.uncertainty import Resampled, Uncertainty, covariance_under
 from mixedsmooth.linalg.threads import one_thread
 from mixedsmooth.options import require_choice, require_share
+from mixedsmooth.records import Record
 from mixedsmooth.results.bootstrap import Bootstrap
+from mixedsmooth.results.saving import contents_of_result, save
 from mixedsmooth.results.wald_tables import wald_table
 from mixedsmooth.solver.sandwiches import EVERY_KIND
 
@@ -79,6 +82,47 @@ class Coefficients:
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._fit.model.table.index.copy(), name=name, copy=True)
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the fit to a file, which `mixedsmooth.load` opens in this and every later release.
+
+        The file is a zip of JSON and arrays, with no code. It is written whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, such as "cd4.fit".
+        rows : bool, default True
+            Whether the file holds the rows that were fitted. Without them it has no responses, ids
+            or BLUPs, and gives only the tables, curves, balanced means and population predictions.
+            A sandwich's degrees of freedom still need each cluster's weights, which can reveal its
+            covariates. A fit with `df="asymptotic"` keeps nothing by cluster.
+
+        Returns
+        -------
+        None
+            The file is only written.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or the fit has something that no file can hold.
+
+        Examples
+        --------
+        >>> import mixedsmooth as ms
+        >>> import os, tempfile
+        >>> fit = ms.fit("y ~ x1 + s(t) + (1 | id)", ms.simulate("cohort", 100, seed=0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(path := os.path.join(folder, "cohort.fit"), rows=False)
+        ...     loaded = ms.load(path)
+        >>> loaded.table().equals(fit.table())
+        True
+        """
+        save(self, path, rows)
+
+    def _contents(self, rows: bool) -> Record:
+        return contents_of_result(self, rows)
 
     # The data and the fit's state
 
@@ -144,13 +188,17 @@ class Coefficients:
     def _named(self) -> tuple[list[str], Floats]:
         return self._fit.named()
 
-    def _uncertainty(self, kind: str | None = None) -> Uncertainty:
-        """Return the covariance of the estimates of that `kind`, by default the fit's."""
+    def _kind(self, kind: str | None) -> str:
+        """Check a kind of standard error, which is by default the fit's."""
         kind = self._se if kind is None else kind
         require_choice("kind", kind, list(dict.fromkeys(["auto", *EVERY_KIND, self._se])))
         kind = self._se if kind == "auto" else kind
         require_valid(self._fit, kind)
-        if kind == "bootstrap":
+        return kind
+
+    def _uncertainty(self, kind: str | None = None) -> Uncertainty:
+        """Return the covariance of the estimates of that `kind`."""
+        if (kind := self._kind(kind)) == "bootstrap":
             covariance = self._replicates.cov_params().to_numpy() if self._replicates else None
             return Resampled(self._fit, covariance)
         return self._once(kind, lambda: uncertainty_for(self._fit, kind, self._df))

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference import bands
-from mixedsmooth.inference.choice import reference_for, uncertainty_for
+from mixedsmooth.inference.choice import reference_of_higher_degree
 from mixedsmooth.inference.fit_warnings import about_points, require_whole_difference
 from mixedsmooth.inference.points import Difference, Fitted, Reader, Refined, departs_from_efficient
 from mixedsmooth.inference.reference import Reference, critical_values
-from mixedsmooth.inference.smoothing_error import smoothing_error_root
+from mixedsmooth.inference.smoothing_error import SMOOTHING_ERROR, smoothing_error_root
 from mixedsmooth.inference.uncertainty import Uncertainty
 from mixedsmooth.kernels.second_stage import SecondStage, refined_with
 from mixedsmooth.linalg.threads import one_thread
@@ -74,18 +74,15 @@ class CurveTables:
     def _higher(self) -> "CurveTables | str":
         """The tables of a kernel's fit of one degree higher, or the reason that there are none."""
         with one_thread():
-            fit = self._fit.of_higher_degree()
-        if not isinstance(fit, Estimate):
-            return str(fit)
-        try:
-            uncertainty = uncertainty_for(fit, self._reference.uncertainty.kind, self._df)
-        except InputError:
-            return "the fit of one degree higher cannot do without some cluster"
-        return CurveTables(fit, reference_for(fit, uncertainty, self._df), self._df, None)
+            higher = reference_of_higher_degree(
+                self._fit, self._reference.uncertainty.kind, self._df
+            )
+        return CurveTables(*higher, self._df, None) if isinstance(higher, tuple) else str(higher)
 
     @cached_property
     def _widened(self) -> Uncertainty:
-        return self._reference.uncertainty.widened(smoothing_error_root(self._fit))
+        root = self._fit.recalled(SMOOTHING_ERROR, partial(smoothing_error_root, self._fit))
+        return self._reference.uncertainty.widened(root)
 
     def pair(self, term: Any, reference: Any) -> list[Curve]:
         """Return the two curves that the user named, if their difference has a meaning."""
@@ -108,7 +105,7 @@ class CurveTables:
         A kernel's limits are those of its fit of one degree higher, which has less bias and
         allows for the variance of removing it (Calonico, Cattaneo and Farrell 2018, JASA).
         """
-        has_kernel = any(map(self._fit.kernel_curve, curves)) and not options.refine
+        has_kernel = any(map(self._fit.is_kernel, curves)) and not options.refine
         if self._bootstrap or not (has_kernel and options.bias_correction):
             return self._table(curves, at, options)
         if isinstance(self._higher, str):

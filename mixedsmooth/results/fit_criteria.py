@@ -106,7 +106,7 @@ class FitCriteria(Tables):
         """
         self._fit.require("response", "gcv")
         self._fit.require("prediction error", "gcv")
-        return validation.gcv(self._fit.map)
+        return self._fit.recalled("gcv", lambda: validation.gcv(self._fit.map))
 
     @property
     def cv(self) -> float:
@@ -125,7 +125,7 @@ class FitCriteria(Tables):
                 raise InputError(f"There is no cv, because {obstacle}. Use gcv.")
             return validation.cv(self._fit.map)
 
-        return self._once("cv", compute)
+        return self._once("cv", lambda: self._fit.recalled("cv", compute))
 
     @property
     def llf(self) -> float:
@@ -136,7 +136,11 @@ class FitCriteria(Tables):
         float
             The restricted log likelihood, unless the fit had `select="ml"`.
         """
-        return float(mixed_model.log_likelihood(mixed_model.require_mixed_model(self._fit, "llf")))
+
+        def compute() -> float:
+            return mixed_model.log_likelihood(mixed_model.require_mixed_model(self._fit, "llf"))
+
+        return float(self._fit.recalled("llf", compute))
 
     @property
     def aic(self) -> float:

@@ -45,7 +45,7 @@ class ReferenceGrid:
         self._together += [set(model.slope_columns)] if needs_effects else []
         used = set().union(*self._together)
         self._columns = [name for name in self._table.names if name in used]
-        self._factors = {name for name in used if self._is_factor(name)}
+        self._factors = {name for name in used if model.is_factor(name)}
 
         by = [] if by is None else [by] if isinstance(by, str) or not np.iterable(by) else list(by)
         if at is not None and not isinstance(at, Mapping):
@@ -80,13 +80,6 @@ class ReferenceGrid:
     def is_factor(self, name: str) -> bool:
         """Say whether a column's values are levels."""
         return name in self._factors
-
-    def _is_factor(self, name: str) -> bool:
-        model = self._fit.model
-        forced = model.fixed.terms.factor_columns() | {
-            s.levels.name for s in model.smooths if s.levels
-        }
-        return self._table.is_labels(name) or self._table[name].dtype.kind == "b" or name in forced
 
     def _as_held(self, name: str) -> pd.Series:
         """Return a column of the fit's rows, as numbers unless it is a factor."""

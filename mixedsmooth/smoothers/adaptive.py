@@ -20,6 +20,7 @@ from scipy.optimize import brentq
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.linalg.assembly import from_dense
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, moves_on_average
 from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
@@ -44,13 +45,14 @@ def adaptive_spline(knots: Floats, order: int, are_given: bool) -> "AdaptiveSpli
     return AdaptiveSpline(SmoothingSpline(knots, order), joins)
 
 
-class AdaptiveSpline(PenalisedBasis):
+class AdaptiveSpline(RecordedArguments, PenalisedBasis, kind="adaptive spline"):
     """The functions of a `spline`, with a penalty for each B-spline on the `joins`.
 
     Every join is one of the spline's knots.
     """
 
     has_exact_limits, remedy_for_few_knots, stretches = False, "Give knots=", _STRETCHES
+    recorded = ("_spline", "_joins")
 
     def __init__(self, spline: SmoothingSpline, joins: Floats) -> None:
         self._spline, self._joins, self.knots = spline, joins, spline.knots

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning
+from mixedsmooth.records import Recorded
 from mixedsmooth.smoothers.knots import by_resolution
 
 SETTLED = 0.02  # of the curve's standard error
@@ -23,12 +25,13 @@ _POINTS_PER_KNOT = 8
 _LIMIT_SHAPES = {1: "a constant", 2: "a straight line", 3: "a parabola"}
 
 
-class Polynomials:
+class Polynomials(Recorded, kind="polynomials"):
     """The powers of t below `order`: standardised and, after the constant, centred over `t`.
 
     If it `is_centred`, so is the whole curve, whose mean goes to the intercept.
     """
 
+    recorded: ClassVar[tuple[str, ...]] = ("order", "_centre", "_deviation", "_means")
     is_centred = True
     names: tuple[str, ...] = (
         "constant",
@@ -68,7 +71,7 @@ class Polynomials:
         return np.roll(values, derivative, axis=1) * factors / self._deviation**derivative
 
 
-class Basis(ABC):
+class Basis(Recorded, ABC):
     """The `size` functions of t that, with the `null_space`, span a curve.
 
     Only `evaluate` must be written. The other methods suit a basis that never changes its knots.

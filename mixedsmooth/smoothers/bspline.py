@@ -137,10 +137,11 @@ def differenced(coefficients: Floats | Sparse, over: Floats) -> Sparse:
     return steps.tocsr() if sparse.issparse(steps) else steps
 
 
-class EvenBSplines(Basis):
+class EvenBSplines(Basis, kind="B-splines"):
     """A basis of `df` B-splines on [low, high], less the first, whose place the constant takes."""
 
     order = 1
+    recorded = ("size", "degree", "_low", "_span", "_knots")
 
     def __init__(self, low: float, high: float, df: int, degree: int) -> None:
         self.degree = degree

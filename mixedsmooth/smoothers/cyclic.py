@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
+from mixedsmooth.records import Record
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.wiener import IntegratedWiener
@@ -47,17 +48,27 @@ class _PeriodicBSplines:
         return bspline.design(knots, self._degree - derivative, x) @ coefficients
 
 
-class CyclicSpline(SmoothingSpline):
+class CyclicSpline(SmoothingSpline, kind="cyclic spline"):
     """The penalised part of a periodic spline, on sorted `knots` that span less than `period`."""
 
-    def __init__(self, knots: Floats, order: int, period: float, edf: float = 0.0) -> None:
+    def __init__(
+        self,
+        knots: Floats,
+        order: int,
+        period: float,
+        edf: float = 0.0,
+        nested: list[Ints] | None = None,
+    ) -> None:
         self.knots, self.order, self.roughness_order = knots, 1, order
         self.period = self._span = period
         # Cutting the circle in its widest gap keeps every clump of knots in one piece.
         self._start = knots[np.argmax(np.diff(knots, prepend=knots[-1] - period))]
         self._x = np.append(np.sort(self._standard(knots)), 1.0)
         self._prior = IntegratedWiener(_continued(self._x, _REACH), order)
-        self._stack(_PeriodicBSplines, self._nested(edf), np.array([0, len(knots)]))
+        self._stack(_PeriodicBSplines, nested or self._nested(edf), np.array([0, len(knots)]))
+
+    def record(self) -> Record:
+        return super().record() | {"order": self.roughness_order, "period": self.period}
 
     def with_knots(self, knots: Floats, edf: float) -> "CyclicSpline":
         return CyclicSpline(knots, self.roughness_order, self.period, edf)

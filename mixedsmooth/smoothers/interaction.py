@@ -6,7 +6,6 @@ over the observed points' values of the other.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -16,16 +15,17 @@ from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.window import Compressed, compressed, entries
 from mixedsmooth.smoothers.basis import Basis, Polynomials
 from mixedsmooth.smoothers.knots import at_quantiles
+from mixedsmooth.smoothers.spline import SmoothingSpline
 from mixedsmooth.smoothers.tensor import Margin, Tensor, TensorSpline
 
 _POINTS_PER_INTERVAL = 3
 
 
-class Product(Polynomials):
+class Product(Polynomials, kind="product"):
     """The constant, and the product of two variables that are each less their `centres`."""
 
     names = ("constant", "product term")
-    is_centred = False
+    is_centred, recorded = False, ("order", "_centre", "_deviation")
 
     def __init__(self, t: Floats, centres: Floats) -> None:
         self.order, self._centre, self._deviation = 2, centres, t.std(axis=0)
@@ -43,28 +43,36 @@ class Product(Polynomials):
         return self.powers(t) / [1.0, self._deviation.prod()]
 
 
-class CentredMargin(Margin):
-    """A line and a spline in one variable, each of whose functions averages zero over `values`."""
+class CentredMargin(Margin, kind="centred margin"):
+    """A line and a spline in one variable, each of whose functions averages zero over some values.
 
-    free = 1
+    `mean` is the average of those values, and `spline_means` that of each B-spline. A saved fit
+    keeps no more of them, so only a margin that was made `over` them can change its knots.
+    """
 
-    def __init__(self, knots: Floats, values: Floats) -> None:
-        self._values, self.mean = values, float(values.mean())
-        super().__init__(knots)
+    free, recorded = 1, ("spline", "mean", "spline_means")
+    values: Floats
+
+    def __init__(self, spline: SmoothingSpline, mean: float, spline_means: Floats) -> None:
+        self.mean, self.spline_means = mean, spline_means
+        # Each function is a multiple of a B-spline and of the one before it, which cancel on
+        # average. That keeps it local. The first B-spline has the constant before it.
+        before = np.append(1.0, spline_means[:-1])
+        self._weights = np.array([before, -spline_means]) / np.hypot(before, spline_means)
+        super().__init__(spline)
+
+    @classmethod
+    def over(cls, knots: Floats, values: Floats) -> "CentredMargin":
+        """Return the margin on those knots that is centred over `values`."""
+        spline = SmoothingSpline(knots, 2)
+        functions = spline.evaluate(values)
+        means = np.bincount(functions.indices, functions.data) / len(values)
+        margin = cls(spline, float(values.mean()), means)
+        margin.values = values
+        return margin
 
     def with_knots(self, knots: Floats) -> Margin:
-        return CentredMargin(knots, self._values)
-
-    @cached_property
-    def _weights(self) -> Floats:
-        """The multiples of each B-spline and of the one before it, which cancel on average.
-
-        That keeps the functions local. The first B-spline has the constant before it.
-        """
-        values = self.spline.evaluate(self._values)
-        means = np.bincount(values.indices, values.data) / len(self._values)
-        before = np.append(1.0, means[:-1])
-        return np.array([before, -means]) / np.hypot(before, means)
+        return self.over(knots, self.values)
 
     def _penalty(self) -> Floats:
         mixes = np.diag(self._weights[0]) + np.diag(self._weights[1, 1:], 1)
@@ -96,7 +104,7 @@ def _centred(line: Floats, values: Compressed, weights: Floats) -> tuple[Floats,
     return data[:count], indices[:count], starts
 
 
-class InteractionSpline(TensorSpline):
+class InteractionSpline(TensorSpline, kind="interaction"):
     """The penalised part of an interaction, on two of `CentredMargin`."""
 
     margins: Sequence[CentredMargin]
@@ -105,7 +113,8 @@ class InteractionSpline(TensorSpline):
         return Product(t, np.array([margin.mean for margin in self.margins]))
 
     def centred_over(self, distinct: Floats) -> Basis:
-        return InteractionSpline([*map(CentredMargin, self.knots, distinct.T)], self.penalty_names)
+        margins = [*map(CentredMargin.over, self.knots, distinct.T)]
+        return InteractionSpline(margins, self.penalty_names)
 
     def grid(self, distinct: Floats) -> list[Floats]:
         return [
@@ -123,4 +132,4 @@ class Interaction(Tensor):
         return max(super()._first_count(points), min(round(1.1 * points**0.25), 16))
 
     def surface(self, knots: list[Floats], distinct: Floats, names: list[str]) -> TensorSpline:
-        return InteractionSpline([*map(CentredMargin, knots, distinct.T)], names)
+        return InteractionSpline([*map(CentredMargin.over, knots, distinct.T)], names)

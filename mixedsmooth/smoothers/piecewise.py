@@ -16,7 +16,7 @@ from mixedsmooth.smoothers.term import SmoothTerm
 from mixedsmooth.smoothers.windowed import Windowed
 
 
-class Piecewise(Basis):
+class Piecewise(Basis, kind="bins"):
     """Each bin's powers of t, less the first bin's constant, whose place the intercept takes.
 
     There are floor(range/h) bins from the smallest t, and the last takes the remainder. A bin
@@ -28,6 +28,10 @@ class Piecewise(Basis):
     """
 
     order = 1
+    recorded = (
+        *("size", "degree", "bins", "joined", "_low", "_h", "_nudge", "_starts"),
+        *("_extents", "_centres", "_halves"),
+    )
 
     def __init__(self, distinct: Floats, h: float, degree: int) -> None:
         self.degree, self._low, self._h = degree, distinct[0], h

@@ -14,12 +14,13 @@ from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
 from mixedsmooth.linalg.assembly import from_dense, side_by_side
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials
 
 _MOST_POINTS = 2_000  # of the distinct values, over which the mean square is taken
 
 
-class ShrunkSpline(PenalisedBasis):
+class ShrunkSpline(RecordedArguments, PenalisedBasis, kind="shrunk spline"):
     """The polynomials past the constant, and then the functions of the `spline`.
 
     With coefficients a and b for the two, the nearest polynomial has the coefficients a + Pb. The
@@ -27,10 +28,11 @@ class ShrunkSpline(PenalisedBasis):
     """
 
     order, has_exact_limits = 1, False
+    recorded = ("_spline", "_points")
 
-    def __init__(self, spline: PenalisedBasis, distinct: Floats) -> None:
+    def __init__(self, spline: PenalisedBasis, points: Floats) -> None:
         self._spline, self._count = spline, spline.order - 1
-        self._points = distinct[:: 1 + (len(distinct) - 1) // _MOST_POINTS]
+        self._points = points[:: 1 + (len(points) - 1) // _MOST_POINTS]
         self._polynomials = Polynomials(self._points, spline.order)
         self.size, self.degree, self.tied = self._count + spline.size, spline.degree, spline.tied
         self.roughness_order, self.equivalent_order = spline.order, spline.equivalent_order

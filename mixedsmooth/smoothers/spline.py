@@ -13,7 +13,7 @@ positive definite, and no level is so much finer than the last that it cancels.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,7 @@ from mixedsmooth.arrays import Bools, Floats, Ints, Sparse
 from mixedsmooth.linalg.assembly import from_dense, side_by_side
 from mixedsmooth.linalg.cholesky import factor_once
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.smoothers import bspline
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis
 from mixedsmooth.smoothers.knots import FEWEST_KNOTS, KNOT_AT_EACH_UP_TO, MOST_KNOTS, by_resolution
@@ -40,21 +41,25 @@ _MOST_AUTO_KNOTS = 2_500
 _FEW_FUNCTIONS = 100  # for which dense products are quicker
 
 
-class SmoothingSpline(PenalisedBasis):
+class SmoothingSpline(RecordedArguments, PenalisedBasis, kind="natural spline"):
     """The penalised part of the natural spline on `knots`.
 
     Inside, t is rescaled to run from 0 to 1. `edf`, the degrees of freedom that the curve is
-    expected to have, changes the basis but not its span.
+    expected to have, changes the basis but not its span. It does so through `nested`, each level's
+    knots as positions among them all, which a saved fit gives instead.
     """
 
     has_exact_limits, remedy_for_few_knots = True, "Try a higher order, or give knots="
+    recorded: ClassVar[tuple[str, ...]] = ("knots", "order", "nested")
 
-    def __init__(self, knots: Floats, order: int, edf: float = 0.0) -> None:
+    def __init__(
+        self, knots: Floats, order: int, edf: float = 0.0, nested: list[Ints] | None = None
+    ) -> None:
         self.knots, self.order, self.roughness_order = knots, order, order
         self._span = float(knots[-1] - knots[0])
         self._x = self._standard(knots)
         self._prior = IntegratedWiener(self._x, order)
-        nested = self._nested(edf)
+        nested = nested or self._nested(edf)
         # The polynomials stand in for the functions at the ends and, past p = 2, some between.
         unused, inner = [0, len(knots) - 1], nested[0][1:-1]
         for target in np.linspace(0, 1, order)[1:-1]:
@@ -81,7 +86,7 @@ class SmoothingSpline(PenalisedBasis):
 
     def _stack(self, kind: Callable[..., Any], nested: list[Ints], unused: Ints) -> None:
         """Give each level the functions on its new knots. The first does without `unused`."""
-        order = self.roughness_order
+        order, self.nested = self.roughness_order, nested
         self._levels = [
             kind(self._x[members], order, np.flatnonzero(~np.isin(members, earlier)))
             for members, earlier in zip(nested, [unused, *nested], strict=False)

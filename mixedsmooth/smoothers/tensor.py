@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
@@ -20,6 +20,7 @@ from mixedsmooth.data.columns import distinct_values
 from mixedsmooth.exceptions import InputError
 from mixedsmooth.linalg.assembly import from_dense, row_kronecker, side_by_side
 from mixedsmooth.options import require_choice
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.smoothers.basis import Basis, PenalisedBasis, Polynomials, moves_on_average
 from mixedsmooth.smoothers.knots import at_quantiles, by_resolution
 from mixedsmooth.smoothers.spline import SmoothingSpline
@@ -30,7 +31,7 @@ _MOST_FUNCTIONS = 1_000
 _FIRST_KNOTS, _MOST_KNOTS = 8, 40  # in each margin
 
 
-class Bilinear(Polynomials):
+class Bilinear(Polynomials, kind="bilinear"):
     """The functions 1, t, u and tu, for points given as the rows (t, u)."""
 
     names = ("constant", "first linear part", "second linear part", "product term")
@@ -39,7 +40,7 @@ class Bilinear(Polynomials):
         return np.column_stack([np.ones(len(t)), t, t.prod(axis=1)])
 
 
-class Margin:
+class Margin(RecordedArguments, kind="margin"):
     """A line and a spline in one variable. The first `free` of its functions are not penalised.
 
     Attributes
@@ -51,10 +52,11 @@ class Margin:
     """
 
     free = 2
+    recorded: ClassVar[tuple[str, ...]] = ("spline",)
 
-    def __init__(self, knots: Floats) -> None:
-        self.spline, self.span = SmoothingSpline(knots, 2), float(knots[-1] - knots[0])
-        self.knots, free = knots, self.free
+    def __init__(self, spline: SmoothingSpline) -> None:
+        knots, free = spline.knots, self.free
+        self.spline, self.knots, self.span = spline, knots, float(knots[-1] - knots[0])
         self.penalty = self._penalty()
         nodes, weights = gauss_rule(knots, 4)
         values = self.evaluate(nodes).toarray()
@@ -71,7 +73,7 @@ class Margin:
 
     def with_knots(self, knots: Floats) -> "Margin":
         """Return a margin of the same kind on other knots."""
-        return Margin(knots)
+        return Margin(SmoothingSpline(knots, 2))
 
     def _penalty(self) -> Floats:
         return np.pad(self.spline.penalty.toarray(), (2, 0))
@@ -83,13 +85,14 @@ class Margin:
         return side_by_side([from_dense(line), self.spline.evaluate(t)])
 
 
-class TensorSpline(PenalisedBasis):
+class TensorSpline(RecordedArguments, PenalisedBasis, kind="tensor product"):
     """The penalised part of a surface, for points given as the rows (t, u).
 
     `margins` has one for each variable, and `names` their names.
     """
 
     degree, has_exact_limits = 0, True
+    recorded = ("margins", "_names")
 
     def __init__(self, margins: Sequence[Margin], names: Sequence[str]) -> None:
         self.knots, self._names = [margin.knots for margin in margins], names
@@ -238,7 +241,7 @@ class Tensor(SmoothTerm):
 
     def surface(self, knots: list[Floats], distinct: Floats, names: list[str]) -> TensorSpline:
         """Return the basis with those knots in each margin."""
-        return TensorSpline([*map(Margin, knots)], names)
+        return TensorSpline([Margin(SmoothingSpline(each, 2)) for each in knots], names)
 
     def with_room_for(self, size: int) -> SmoothTerm:
         return replace(self, knots=math.isqrt(size) + 2)

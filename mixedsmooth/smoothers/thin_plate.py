@@ -34,7 +34,7 @@ _SPARE = 1.5  # allows for data at which more is left out than at any knot
 _RUN = 256  # rows whose distances to the knots stay in the processor's cache
 
 
-class Plane(Polynomials):
+class Plane(Polynomials, kind="plane"):
     """The functions 1, x and y, for points given as the rows (x, y)."""
 
     names = ("constant", "first linear part", "second linear part")
@@ -43,7 +43,7 @@ class Plane(Polynomials):
         return np.column_stack([np.ones(len(t)), t])
 
 
-class ThinPlateSpline(PenalisedBasis):
+class ThinPlateSpline(PenalisedBasis, kind="thin plate"):
     """The `size` smoothest functions past the plane, or all that the `distinct` points allow.
 
     They are orthonormal over the knots, each weighted by the points nearest to it, and their
@@ -52,6 +52,10 @@ class ThinPlateSpline(PenalisedBasis):
 
     order, degree, roughness_order, has_exact_limits = 3, 0, 1, True
     is_isotropic = True
+    recorded = (
+        *("size", "units", "_centre", "_spreads", "_radius", "_knots"),
+        *("_mixes", "_variances", "_to_plane", "_is_whole"),
+    )
 
     def __init__(self, distinct: Floats, size: int) -> None:
         self._centre, self._spreads = distinct.mean(axis=0), distinct.std(axis=0)

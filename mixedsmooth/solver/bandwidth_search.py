@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedsmooth.arrays import Floats
 from mixedsmooth.progress_bar import counted
+from mixedsmooth.records import RecordedArguments
 from mixedsmooth.solver import validation
 from mixedsmooth.solver.deletion import Deletion
 from mixedsmooth.solver.linear_map import LinearMap
@@ -77,9 +78,10 @@ def plenty_of_edf(pilot_edf: float, other_edf: float) -> float:
 
 
 @dataclass(frozen=True)
-class BandwidthSearch:
+class BandwidthSearch(RecordedArguments, kind="bandwidth search"):
     """A criterion's `values` by bandwidth, and the one chosen."""
 
+    recorded = ("select", "values", "best")
     select: str
     values: dict[float, float]
     best: float

@@ -148,11 +148,14 @@ class LinearMap(ABC):
 
     @cached_property
     def _absorbed(self) -> Floats:
-        """The matrix (I - H/2)ṼA', since Var r is (I - H)Ṽ(I - H)'."""
+        return self.absorbed_by_row(self.design.shape[1])
+
+    def absorbed_by_row(self, columns: int) -> Floats:
+        """Return the first `columns` of (I - H/2)ṼA', since Var r is (I - H)Ṽ(I - H)'."""
         count, size = self.design.shape
-        require_room(count * size, "The residuals' covariance", "Use s(), or df='asymptotic'.")
-        absorbed = np.empty((count, size))
-        for part in chunks(size, count):
+        require_room(count * columns, "The residuals' covariance", "Use s(), or df='asymptotic'.")
+        absorbed = np.empty((count, columns))
+        for part in chunks(columns, count):
             picks = np.eye(size, part.stop - part.start, k=-part.start)
             product = self.covariance.times(self.weights(picks))
             absorbed[:, part] = product - self.design @ self.coefficients(product) / 2
