@@ -134,6 +134,61 @@ def fit(
     InputError
         If the data, formula or options cannot be used.
 
+    Notes
+    -----
+    **Expressions.** A formula sees the data's columns, `np`, a column's pandas methods and the
+    functions below, but not your variables: put those in with an f-string.
+
+    - Of one row: `log`, `exp`, `sqrt`, `abs`, `sin`, `floor`, `round` and the like; `qlogis`,
+      `plogis`, `qnorm`, `pnorm`; `pmin`, `pmax`, `ifelse` and `is.na`.
+    - Learnt from the rows fitted, and kept for new ones: `center`, `scale`, `standardize`, `poly`,
+      `bs`, `ns`, `cr` and `cc`.
+    - Factors: `C`, `factor`, `as.factor` and `relevel`. An ordered one keeps its declared levels,
+      unused ones too, in `dose >= 'mid'` and `dose.cat.codes`.
+    - Constants: `TRUE`, `FALSE`, `NA`, `pi`, and `c(1, 2)` for a list.
+
+    `^` is a power. Booleans count as 0 and 1, so `I(cough + fever)` is a count. `&`, `|`, `~` and
+    `!` take booleans, or 0 and 1, and `x > 0 & z < 2` needs no brackets. Dates are days, and can be
+    compared with text, as in `I(seen >= '2020-03-31')`.
+
+    Missing values pass through as in R, and a row is dropped only if a term has no value there. So
+    `x > 0` is missing where x is, while `x.fillna(0)` keeps the row. A value that arithmetic makes
+    undefined is refused, unless `ifelse` or `fillna` puts another in its place.
+
+    An expression that fills, lags, accumulates or groups, such as `x.groupby(id).shift()`, sees
+    every row of the data in its order, even one that the fit drops. In any other, a summary such as
+    `x.mean()` is of the rows fitted. A term that depends on other rows fits, but cannot predict new
+    ones. A bootstrap keeps each row's value.
+
+    **Clusters.** Several columns make a cluster of each combination, which is not two-way
+    clustering. With no `cluster` and no random term, each row is one under `Independence`, and the
+    blocks of a `Known` matrix are. The data are one series under `AR1` or `ARMA`, and one field
+    under `Spatial`. Crossed effects make one cluster too, and then there is no `cv`, sandwich or
+    jackknife. If some coefficient rests on a single cluster, the sandwich is far too small for it,
+    and the defaults fall back to "reml" and "robust" with a warning.
+
+    **Weights** divide the whole error variance, and never that of the random terms. In a family
+    with no `scale`, they multiply the row's log likelihood.
+
+    **Edges of a family.** `zero=` and `hurdle=` are refused with no zeros, as is a level with only
+    zeros in a hurdle model's mean, and a binary response that never varies within a level of a
+    random term. A category that nobody chose gets no threshold and a probability of zero. With no
+    excess of zeros, spread or long tails, `zero=`, `alpha` or `df` is at its bound, and the rest is
+    the simpler family's fit. `converged` is false if a covariate separates the outcomes or the
+    categories, if `dispersion=` leaves some rows no variance, if a risk reaches one under the log
+    link, or if positive counts are too skewed for a truncated family. Each has a message of its
+    own.
+
+    **Measurement error.** With a dict or a frame by covariate, each row is a measurement, except
+    that a covariate which is constant within every cluster, or every level of a random term, has
+    one error there. A frame by covariate and occasion names its second level after the column of
+    occasions. The response is Gaussian, the covariance is not `Nonparametric` or `QIF`, and the
+    covariate has one plain slope and is in no other term. Its errors are additive, independent of
+    all else, and of known variance. The variances are corrected too, and each curve keeps the
+    uncorrected fit's bandwidth or edf. The standard errors are a sandwich, and there is no
+    jackknife, likelihood or test of a curve. The correction allows nothing for the other terms'
+    degrees of freedom, and warns if that matters. `predict` takes the covariate's true value.
+
     Examples
     --------
     A partially linear model with a random intercept, whose true slopes are 0.5 and -0.3:
@@ -242,6 +297,17 @@ def fit_criterion(
     ------
     InputError
         If the criterion, data, formula or options cannot be used.
+
+    Notes
+    -----
+    Before the fit, the derivatives are checked against differences, and each cluster's value for
+    not depending on the others. Estimating functions must fall as η rises, as a residual does. With
+    parameters of their own they cannot be profiled, so a kernel then needs `algorithm="backfit"`. A
+    cluster may have 2,000 rows, but numerical derivatives cost the cube of that number. The search
+    is local, so try other starting values if there may be several peaks.
+
+    A criterion that ignores a constant added to a cluster's η is recognised, and treated as matched
+    sets are. The result has no `resid`, `gcv`, `cv`, `llf`, jackknife or test of a curve.
 
     References
     ----------

@@ -86,6 +86,17 @@ class MixedSmoothRegressor(RegressorMixin, BaseEstimator):
     feature_names_in_ : numpy.ndarray
         The names of those columns, if they had any.
 
+    Notes
+    -----
+    In a pipeline, `set_output(transform="pandas")` keeps the columns' names. To be scored, y must
+    be numbers. `sample_weight` gives the fit's `weights`. A row that lacks a value is predicted as
+    NaN, which scikit-learn's scores refuse. `groups` stands for the grouping that the model names
+    and X lacks, or else is the `cluster`. With `random_effects=True`, give it to `predict` too.
+
+    With ordinary terms it passes `check_estimator`. It declares `poor_score`, since the formula
+    says which columns count. With a curve, `check_sample_weight_equivalence_on_dense_data` fails,
+    because weights are precisions: a weight of two is not two rows when λ is chosen.
+
     Examples
     --------
     >>> import mixedsmooth as ms

@@ -54,6 +54,12 @@ class ARMA(Serial):
         Makes the error's standard deviation proportional to |fitted value|^power. True estimates
         the power, and a number fixes it.
 
+    Notes
+    -----
+    The coefficients are `ar1`, `ma1` and so on, with nlme's signs. They are searched as partial
+    autocorrelations, any values of which are valid (Jones 1980, Technometrics), and with both parts
+    from three starts. A series of over 32 rows is factored by a Kalman filter.
+
     References
     ----------
     Jones (1980). Maximum likelihood fitting of ARMA models to time series with missing

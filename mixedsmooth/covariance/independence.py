@@ -27,6 +27,14 @@ class Independence(Covariance):
         Makes the error's standard deviation proportional to |fitted value|^power. True estimates
         the power, and a number fixes it.
 
+    Notes
+    -----
+    `power`, here and in the other classes, is for a Gaussian response of one sign. `scale` and any
+    `nugget` are then those at a fitted value of 1. The fitted values include the random effects.
+    They are held while the rest is estimated, and then renewed until they settle, as in nlme. The
+    likelihood and the standard errors take them as known, so compare two means by `test`, and not
+    by `aic` or a likelihood ratio. A new observation's variance is that at its own prediction.
+
     Examples
     --------
     >>> import mixedsmooth as ms

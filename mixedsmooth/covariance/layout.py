@@ -1,4 +1,10 @@
-"""The way each row's covariance is handled, so that every model costs time linear in the rows."""
+"""The way each row's covariance is handled, so that every model costs time linear in the rows.
+
+With independent errors, the largest grouping's effects are eliminated level by level, and any
+others are sparse columns of C. With correlated errors or many effects, a cluster of up to 32 rows,
+or 160 with four rows for each effect, has them folded into its dense block of Ṽ. A larger cluster
+has its effects as columns of C, and long `AR1`, `ARMA` or `Exchangeable` errors as running sums.
+"""
 
 import copy
 from collections.abc import Sequence

@@ -112,6 +112,17 @@ class Spatial(Covariance):
         Makes the error's standard deviation proportional to |fitted value|^power. True estimates
         the power, and a number fixes it.
 
+    Notes
+    -----
+    The likelihood can have several maxima in the range. So a Gaussian fit scans it, from the
+    spacing of the points to twice the field's width, and climbs from up to four other peaks that
+    come within 6 in -2 log likelihood. A range that runs to infinity is held at 100 widths, with a
+    warning. Contrasts are then sound, but `scale` and the intercept's standard error grow with that
+    bound.
+
+    A field is a dense block, whose time grows as the cube of its rows. For a larger one, put `tp(x,
+    y)` in the formula. Predictions leave out the field, so use `tp` for a map too.
+
     Examples
     --------
     >>> import mixedsmooth as ms

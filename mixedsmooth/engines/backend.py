@@ -1,4 +1,9 @@
-"""Where the rows are held. Estimation reaches them only through sums over the clusters."""
+"""Where the rows are held. Estimation reaches them only through sums over the clusters.
+
+`Strata` serve if every cluster's covariance is aI + b11', and `LevelSums` if one grouping has all
+the effects and the errors are independent. Both take cross-products once, and hand back to the rows
+where differences of those would lose digits. Any other system has `Sums`, a pass over the rows.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar

@@ -1,6 +1,10 @@
 """Generalised estimating equations (Liang and Zeger 1986, Biometrika), with penalised curves.
 
 The working covariance is estimated by moments, and λ by cross-validation of the working model.
+
+The variances are fitted by least squares to the Pearson residuals' squares, and the correlations to
+their products, with no correction for degrees of freedom. With no deviance to lower, a long step is
+halved until the estimating function shrinks.
 """
 
 from collections.abc import Callable

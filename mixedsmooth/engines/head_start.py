@@ -1,4 +1,10 @@
-"""Better starting variances for a Gaussian model, from the residuals of a rough fit of the mean."""
+"""Better starting variances for a Gaussian model, from the residuals of a rough fit of the mean.
+
+A random slope can give the likelihood two maxima, most often when its variable differs more between
+subjects than within them. One explains each subject's trend by huge variances, and the other leaves
+it to the errors. With one grouping and independent errors there is a start near each, unless moment
+estimates rule that out.
+"""
 
 from dataclasses import replace
 

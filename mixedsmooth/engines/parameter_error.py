@@ -1,6 +1,12 @@
 """The error in the estimated variances and other parameters, and what it does to the equations.
 
 A parameter at its bound counts as known, and so does every λ.
+
+A Gaussian fit has the observed information of its own REML or ML. With 1,000 levels in every
+grouping and no sufficient statistics it has the average information, which moves the degrees of
+freedom by 2% if the covariance is right, and 5% if not. A kernel has its pilot's average
+information, a likelihood under a link its joint curvature, and a GEE its moment equations'
+sandwich.
 """
 
 from collections.abc import Callable

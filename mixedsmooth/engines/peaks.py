@@ -1,4 +1,8 @@
-"""The search for other peaks of a Gaussian likelihood, which a climb would not find."""
+"""The search for other peaks of a Gaussian likelihood, which a climb would not find.
+
+A spatial range is scanned once holding the variogram's steepness at zero. With a nugget it is
+scanned twice more holding the sill, at that nugget and at a slight one.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -2,6 +2,13 @@
 
 A search starts on few knots. A curve whose knots are not the fit's to choose, as when it has one at
 each distinct value, gets them all once λ has been found on those few.
+
+Past 200 distinct values a spline starts with about five knots for each degree of freedom of a pilot
+fit, spaced as its local bandwidth is. It doubles them while that moves it anywhere by 2% of its
+standard error. A surface starts with 8 knots each way, or `ti` with up to 16, and each direction
+gets half as many again while that moves it by a tenth, in root mean square. `tp` starts with 1.7
+functions for each degree of freedom, and grows likewise until the move is under a fifth. An
+adaptive curve starts with 49 knots, and adds them where its λ(t) calls for them.
 """
 
 from collections.abc import Iterator, Sequence

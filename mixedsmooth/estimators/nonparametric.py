@@ -61,6 +61,26 @@ class Nonparametric(ClusterEstimator):
     InputError
         If an option has an invalid value.
 
+    Notes
+    -----
+    The paper takes twice `h_mean` for `h_covariance`. Four things are added to its recipe:
+
+    - Its blocks can be indefinite. So σ²(t) is raised where it must be to keep the white noise,
+      σ²(t) - σ(t, t), at 10% of it. Where there is less noise than that, model-based errors are too
+      large. The default is the sandwich, and the summary says how often the floor is reached.
+    - A local line through the squares can dip below zero. It is kept above a quarter of their mean
+      in a window 0.4 times as wide.
+    - A window for the products widens until its plane is at least as precise as a single product.
+    - Where no cluster spans two times, the surface is filled in so as to leave the rest alone when
+      negative eigenvalues are dropped. If that is over a tenth of it, six components are kept at
+      most.
+
+    The functions are computed at each distinct time or, past 200, on a grid. They are linear in
+    between, and level beyond the data. Standard errors take them as known, so the fit warns with
+    under 30 clusters. It also warns of negative correlation, which a smooth surface cannot hold.
+    `variance_components` has the bandwidths, the mean of σ(t, t) as `scale`, and the mean white
+    noise as `nugget`.
+
     References
     ----------
     Cheng, Honda and Li (2015). Efficient estimation in semivarying coefficient models for

@@ -51,6 +51,17 @@ class QIF(ClusterEstimator):
     InputError
         If `basis` is unknown, or `time` does not suit it.
 
+    Notes
+    -----
+    The t of "windmeijer" has the clusters less the scores as its degrees of freedom. "robust" and
+    "model" are too small with under 20 clusters for each score, and the fit then warns of them.
+    "jackknife" errs on the wide side. The summary has the test of lack of fit.
+
+    With few clusters for each score, the criterion can keep falling as a coefficient runs off. The
+    fit then warns, and gives the point where Qu, Lindsay and Li's iteration comes to rest.
+    `covariance_matrix()`, `gcv` and `cv` use the variance under independence, and the hat matrix
+    holds the weights on the scores at their final values.
+
     References
     ----------
     Qu, Lindsay and Li (2000). Improving generalised estimating equations using quadratic inference

@@ -3,6 +3,11 @@
 The method is that of Qu, Lindsay and Li (2000, Biometrika). Let row i of G be cluster i's stacked
 scores U_i'r_i. The criterion is then the sum of squares that G explains of a column of ones. Call
 that regression's coefficients λ and its residuals e.
+
+Their iteration holds Γ in each step. The fit takes the point where it rests if there is no minimum
+within 3 + √p standard errors of two such steps. The jackknife sums each cluster's influence through
+both ḡ and Γ, over the root of one less its leverage among the scores. The t reference has n less
+the number of scores, since each score is estimated like a covariate in Rao's covariance adjustment.
 """
 
 from collections.abc import Callable, Iterator, Mapping

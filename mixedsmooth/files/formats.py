@@ -89,6 +89,42 @@ def read(
     MixedSmoothWarning
         Of a guess or a loss that you should check, such as a row of units that was skipped.
 
+    Notes
+    -----
+    **Formats.** gzip, bzip2, xz or zip may be around any of them. A column with value labels
+    becomes a factor in the order of its codes, if every value has a label. Codes that share a label
+    are merged, with a warning.
+
+    - Excel: durations and times of day are numbers of days, and a merged cell fills its rows. In
+      .xlsx, a formula with no stored value is missing, with a warning.
+    - Parquet: a named index becomes columns.
+    - Stata, SAS and SPSS: their missing codes are missing, and the last two's times are numbers of
+      days. SAS labels come from a .sas7bcat beside the file, with its name or "formats". Without
+      one, a formatted column keeps its codes, with a warning. A .xpt file does not say how many
+      rows it has, so one that was cut at the end of an 80-byte record reads as shorter.
+    - R: factors, dates, durations and haven's labels are kept. Lists and matrices are skipped.
+
+    **Text and workbooks.** Fields may be parted by commas, semicolons, tabs, bars or spaces.
+
+    - A title, blank rows, stray spaces, # comments, notes under the table and a repeated header are
+      skipped. So, with a warning, is a row of units under the header.
+    - Of two full rows of text at the top, the first is the header, unless a blank line follows it
+      or the second is fuller or more like names. A second row like those below it, or with <50 or
+      ND for its numbers, is data.
+    - An empty field, NA, N/A, #N/A, NaN and a point are missing. Among numbers or dates, so are
+      NULL and Stata's .a. Codes such as -999 are numbers.
+    - Decimal commas and separators of thousands are read, where some number shows which is which.
+    - 2020-03-31, 31/03/2020, 31 Mar 2020, 31mar2020 and 20200331 are dates, with or without a time.
+      A two-digit year is the latest that is not in the future, and 2020-03 is the first of that
+      month. Eight digits stay a number in a column named like an id.
+    - A name whose letter case differs from a formula's is the same column. A name that occurs twice
+      is refused, if the model uses it.
+
+    These are refused: a row with too few or too many fields, a quotation mark that is never closed,
+    ids such as 1.1 and 1.10 that are one number, and totals or means among the last six rows.
+    Subtotals further up are not found, so check the summary's count of clusters. `read` stops at
+    any ambiguous column, and a fit to the path only at one that it uses.
+
     Examples
     --------
     >>> import mixedsmooth as ms

@@ -4,6 +4,12 @@ A Wald test of the fitted curve would ignore that the data chose its smoothness.
 from the fit without the curve, at the same covariance. What the null excludes has an unpenalised
 part, which gives a chi-square, and a penalised part, which gives a likelihood ratio for its
 variance. The hypothesis is about the true curve, so a spline serves for a kernel or for bins.
+
+With a sandwich, each total is standardised by the spread of the clusters' own scores under the
+null, given the totals before it, and at most half as many components as clusters are kept. For
+"parallel" and "equal", the null fit has one all but unpenalised curve for all the levels. The
+scores' spread then comes from the real fit's left-out residuals, which a true difference does not
+swell.
 """
 
 from collections.abc import Sequence

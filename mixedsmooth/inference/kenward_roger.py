@@ -3,6 +3,9 @@
 They use the expected REML information, in parameters in which Ṽ is linear, and no second
 derivatives of Ṽ. A variance at zero still counts as estimated. Below, P is Ṽ⁻¹(I - H), and Σ is
 the covariance of the parameters.
+
+The traces are exact up to 8,192 rows, and beyond that unless a cluster has over 512 rows and as
+many effects, or serial errors. They are then estimated from seeded probes.
 """
 
 from functools import cached_property

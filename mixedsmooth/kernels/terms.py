@@ -111,7 +111,77 @@ class KernelTerm(_KernelOptions, Windowed):
 @SMOOTHS.add
 @dataclass(frozen=True, eq=False)
 class Sur(KernelTerm):
-    """The seemingly unrelated kernel of Lin and Carroll (2006, JRSS B)."""
+    """The term sur(t): the seemingly unrelated kernel of Lin and Carroll (2006, JRSS B).
+
+    It uses the correlation for both the curve and the slopes. The covariance is that of `s(t)`
+    fitted to the same model by REML, and is then held.
+
+    Parameters
+    ----------
+    variable : str
+        The column or expression t.
+    h : float, optional
+        The bandwidth in the units of t: the half-width of a compact kernel, or the standard
+        deviation of "gaussian". By default it is chosen.
+    degree : int, default 1
+        The degree of the local polynomials, from 0 to 3. It is also the highest `derivative`.
+    kernel : str, default "epanechnikov"
+        Or "biweight", "triangular", "uniform", "gaussian", "laplace" or "silverman". The last takes
+        negative values, so it needs `degree=0`, and excludes symmetric weighting and the plug-in.
+    ties : bool, default True
+        Whether the rows of a cluster that share a t are one unit.
+    algorithm : {"profile", "backfit"}, default "profile"
+        How the slopes are found.
+    undersmooth : bool, optional
+        Whether h, chosen or given, is multiplied by n^(-2/15). By default it is only with
+        backfitting and a chosen h.
+    iterate : bool, default False
+        Whether to estimate the covariance again from the kernel's residuals, in turn with h.
+    one_step : bool or float, default False
+        Whether to solve at a narrower bandwidth and take one last step at h, which frees the bias
+        from the design. The narrower one is h·n^(-2/15), or the number given. It is for a Gaussian
+        response.
+    anchor : bool, default False
+        Whether to add the generalised least squares polynomial through the residuals, so that the
+        level cannot drift. The default is the published estimator.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+
+    Notes
+    -----
+    What follows holds for `local` too.
+
+    **Several curves.** A formula's kernels, up to 20, are fitted together in one window. They need
+    the same kind, variable and options, `h` may be given in any one, and the plug-in does not serve
+    them. A factor `by` takes no common curve beside it. Where a window cannot determine one curve,
+    it widens for that curve until its variance is within ten times what one average row gives.
+    Beside a kernel go only terms with no smoothness to choose.
+
+    **Where the data run out.** A window with too few values for its polynomial grows to take in the
+    last one needed. Inside a gap wider than h, or 4.5 h for the Gaussian kernel, each side
+    stretches to the data on that side, the farther one gradually. Both give a `SparseDataWarning`.
+    Beyond the data the window moves out by half its half-width, and from there its polynomial
+    carries on.
+
+    **The search.** It runs from twice the range of t downward, and stops once the fit is far
+    rougher than the pilot spline and the criterion is rising. A best value at either end gives a
+    `BoundaryWarning`. CV is close to that of real refits with ten clusters or more, and too large
+    with two or three. With one cluster the default is GCV. Under a link, h is chosen once on the
+    pilot's working model, and widened if some window has no finite estimate.
+
+    **Many values.** A fit is exact up to 2,000 distinct values of t, or with several curves 4,000
+    over their number. Beyond that it is solved on a grid of at least 32 cells to a window, which
+    grows until its estimated error is under 2% of a standard error. That is a stopping rule and not
+    a bound: under `AR1` with no nugget, two nearly tied rows can double it. The limit is 33 million
+    local weights, and the fit warns if it needs more. Past 400 values the bandwidths are compared
+    on coarser grids, so `smoothing_criterion()` differs slightly from `cv`.
+
+    Past 2,500 unknowns, unless the system is banded, `sur` is solved by iteration, and for
+    variances to four digits. Its leverages, `edf` and `cv` then come from a coarser grid, with a
+    warning if they are over 1% out. Past 4,200, the `variance` of `degrees_of_freedom()` is
+    estimated from 512 seeded probes.
+    """
 
     name, problem = "sur", SurProblem
     ties: bool = True
@@ -174,7 +244,33 @@ class Sur(KernelTerm):
 @SMOOTHS.add
 @dataclass(frozen=True, eq=False)
 class Local(KernelTerm):
-    """The conventional kernel of Lin and Carroll (2001, JASA)."""
+    """The term local(t): the conventional kernel GEE of Lin and Carroll (2001, JASA).
+
+    Its curve rests on the rows in the window alone. Zeger and Diggle's estimator is `local(t,
+    degree=0)`, and Severini and Staniswalis's adds `weighting="asymmetric"`. The notes on `sur`
+    hold here too.
+
+    Parameters
+    ----------
+    variable : str
+        The column or expression t.
+    h : float, optional
+        The bandwidth in the units of t: the half-width of a compact kernel, or the standard
+        deviation of "gaussian". By default it is chosen.
+    degree : int, default 1
+        The degree of the local polynomials, from 0 to 3. It is also the highest `derivative`.
+    kernel : str, default "epanechnikov"
+        Or "biweight", "triangular", "uniform", "gaussian", "laplace" or "silverman". The last takes
+        negative values, so it needs `degree=0`, and excludes symmetric weighting and the plug-in.
+    weighting : {"independence", "symmetric", "asymmetric"}, default "independence"
+        The curve's working correlation. The slopes use the fit's covariance either way.
+    undersmooth : bool, default False
+        Whether h, chosen or given, is multiplied by n^(-2/15), which frees the slopes from bias
+        when the rows are correlated.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+    """
 
     name, problem = "local", LocalProblem
     weighting: str = "independence"

@@ -2,6 +2,8 @@
 
 NumPy, SciPy and CHOLMOD may each bring a pool of threads that spin while they wait. A fit calls
 them in turn thousands of times, and the pools then fight for the cores.
+
+The parcels and the order of their sums do not depend on the number of threads.
 """
 
 import os

@@ -252,6 +252,11 @@ class Coefficients:
         ------
         InputError
             If that kind is not valid for the estimator, or the clusters cannot give it.
+
+        Notes
+        -----
+        `under` is refused where some error does not come through the response: for `sur` in a mixed
+        model under a link, for measurement error, and for a criterion with parameters of its own.
         """
         names = pd.Index(self._named[0])
         if under is not None and kind is not None:

@@ -39,6 +39,27 @@ def compare(*fits: Result) -> pd.DataFrame:
         If the fits have different rows, or likelihoods that cannot be compared: one by ML and one
         by REML, say, or two by REML with different fixed parts.
 
+    Notes
+    -----
+    Fits are refused if they are to different rows or responses, which are told apart by their
+    labels; if one is by ML and one by REML; if they are by REML with different fixed parts; or if
+    their `quadrature` differs, as that of `(1 | id)` and `(1 + t | id)` does by default under a
+    link. A spline's line is fixed, so `t` and `s(t)` have the same fixed part.
+
+    If the larger adds a variance, `alpha`, a t's `df`, a spatial `range` or `zero="1"`, the
+    reference is an equal mixture of chi-squares on `df` and `df` - 1. That is conservative for
+    several variances, and for a λ under ML. If it adds one λ by REML, the reference is that of
+    `Result.test`.
+
+    There is no test:
+
+    - for fits that are not plainly nested, or were smoothed by CV, GCV or `edf`. For `s(t)` against
+      `s(t, by=arm)`, use `test` with `null="parallel"`;
+    - for a `zero=` with terms against none, since those mean nothing without extra zeros. Compare
+      each with `zero="1"`;
+    - for different means with `power`, since the mean does not maximise that likelihood;
+    - for an `ARMA` that raises both p and q, since a root added to each side can cancel.
+
     Examples
     --------
     Test for a random slope:

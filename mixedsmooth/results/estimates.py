@@ -164,6 +164,16 @@ class Estimates:
         DataFrame
             The columns of `Result.table`, indexed by `by`. A mean under a link, and a ratio, are
             tested and given their intervals on the link's scale or the log's.
+
+        Notes
+        -----
+        The null value is zero on the link's scale, which for a risk under the logit is one half,
+        and for an expected category the middle of the range. A difference that the model fixes at
+        zero, as where curves meet, has no error and a p-value of one.
+
+        Dunnett's and the simultaneous method use seeded simulation, good to about half a percent of
+        a p-value. With a sandwich each row has its own degrees of freedom. With many arms of only a
+        few clusters each, Tukey's method then rejects too often, and "holm" is safer.
         """
         require_choice("adjust", adjust, ADJUSTMENTS)
         require_share("level", level, 0.95)

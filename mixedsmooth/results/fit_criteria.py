@@ -150,6 +150,13 @@ class FitCriteria(Tables):
         -------
         float
             The AIC by maximum likelihood, from a refit if this fit was not by ML.
+
+        Notes
+        -----
+        It is -2 log likelihood, plus 2 for each fixed coefficient, estimated covariance parameter
+        and estimated λ. A curve's polynomial counts as fixed, and a λ held by `lam`, `edf` or
+        `smoothing` not at all. So it is like that of the `lme` part of mgcv's `gamm`, and unlike
+        that of `gam`.
         """
         fit = mixed_model.require_mixed_model(self._fit, "aic")
         return self._once("aic", lambda: mixed_model.aic(fit))
@@ -256,6 +263,16 @@ class FitCriteria(Tables):
             For each cluster: its `rows`, `leverage` and `cooks_distance`; and as `change(name)`,
             each coefficient without it less that with it. `attrs["approximate"]` counts the
             clusters whose figures are approximations.
+
+        Notes
+        -----
+        `cooks_distance` is d'Ṽ⁻¹d / edf, for the change d in the fitted values. R's `dfbeta` has
+        the opposite sign to `change`. The formula can be a third out where it is not exact. So
+        clusters are refitted from the most influential down, until a million rows have been fitted
+        or five show it to be close. The plots and the report refit five.
+
+        A cluster that the model cannot do without gets NaN. There is no influence with one cluster,
+        `QIF`, `measurement_error` or a criterion of your own.
         """
         if refits is not None:
             require_number("refits", refits, lambda n: n >= 0 and n % 1 == 0, "a count")
@@ -320,6 +337,13 @@ class FitCriteria(Tables):
             A row "dispersion" for the total of the squared Pearson residuals, and a row "zeros".
             Each has the `observed` and `expected` total, their `ratio`, and a one-sided `pvalue`.
             `advice` names what to try if the excess is both clear and large enough to matter.
+
+        Notes
+        -----
+        Every fit of counts runs these checks. It warns of an excess of three standard errors that
+        is also over 30% for the spread, or 10% for the zeros. Beside a random term the zeros must
+        also exceed those expected of the population. A curve can hide overdispersion by following
+        it, so a very rough one has a warning too.
 
         Examples
         --------

@@ -50,6 +50,12 @@ class Matrices(FitCriteria):
             The bandwidths, indexed by `at`: a spline's for Silverman's kernel, or a kernel term's
             own after any widening.
 
+        Notes
+        -----
+        A spline's is {λ/η(t)}^(1/2p), where nη is the density of t with each unit weighted by its
+        precision. At that h, `sur` with the "silverman" kernel behaves like a cubic spline, and
+        with "laplace" like one of order 1. It is constant beyond the data.
+
         References
         ----------
         Lin, Wang, Welsh and Carroll (2004). Equivalent kernels of smoothing splines in
@@ -112,6 +118,15 @@ class Matrices(FitCriteria):
         ------
         InputError
             If it would take over 2 GiB. `hat_operator` and `leverage` work at any size.
+
+        Notes
+        -----
+        Under a link, every matrix is that of the working linear model at convergence. H then maps
+        the working response to η, and Ṽ is that response's covariance. In a GLM or a GEE the
+        working response is η + (y - μ)/μ′. In general it is η + Ṽs, where s is the derivative in η
+        of the log likelihood with any random effects integrated out. A kernel's H is the
+        linearisation of its equations, and gives η only nearly. With `zero`, `hurdle` or
+        `dispersion`, H is the mean's with the other parts held.
 
         Examples
         --------
@@ -310,6 +325,10 @@ class Matrices(FitCriteria):
         -------
         DataFrame
             Ψ, labelled by the knots: θ'Ψθ is the roughness of the curve with values θ there.
+
+        Notes
+        -----
+        It warns where close knots or a high order let rounding error swamp that roughness.
         """
         curve = lookup.find_curve(self._fit, term)
         basis = self._fit.design.bases[curve]

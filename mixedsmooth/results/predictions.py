@@ -143,6 +143,14 @@ class Predictions(Coefficients):
         DataFrame
             A column for each category, indexed like `data`. Each row adds up to one.
 
+        Notes
+        -----
+        The model is P(Y ≤ k) = F(threshold_k - η), so a positive coefficient favours the higher
+        categories. The thresholds, named as `low|middle` is, take the intercept's place in
+        `params`. They count as one in `edf`, and each counts in `aic`. In the expected category
+        that `predict` gives, increasing whole numbers stand for themselves, and any other labels
+        for 1, 2 and so on.
+
         Examples
         --------
         >>> import mixedsmooth as ms
@@ -197,6 +205,13 @@ class Predictions(Coefficients):
         ------
         InputError
             If the model compares rows only within a cluster, as matched sets do.
+
+        Notes
+        -----
+        With `random_effects`, a cluster that the fit never saw has the full variance of its
+        effects. A new row's error is taken as independent of the fitted rows' errors, even under
+        `AR1` or `Spatial`: predictions use a cluster's random effects, and not its neighbours'
+        residuals. A kernel's intervals allow nothing for its bias.
         """
         require_choice("kind", kind, ["mean", "observation"])
         wanted = Scale(self._fit, scale, part)
@@ -260,6 +275,29 @@ class Predictions(Coefficients):
             and indexed by `at`. With `refine`, `attrs["bandwidth"]` holds the bandwidth used, and
             `attrs["efficient"]` says whether it smoothed the pseudo-observations.
 
+        Notes
+        -----
+        `centered=False` adds the intercept and a factor `by`'s main effect, or a numeric `by`'s
+        coefficient. With the default contrasts, that is the mean with other numbers at zero, other
+        factors at their reference level and other curves at their average. In a formula with
+        nothing else to carry the level, such as `0 + x + s(t)`, the curve is never centred.
+
+        The band of a centred curve leaves out the error in its level, so a straight line's closes
+        to a point. Bands widen in gaps between the observed times. Beyond the data a spline of
+        order p goes on as a polynomial of degree p - 1, and its derivatives are reliable up to that
+        order. A simultaneous band multiplies the same errors by a larger number, found by seeded
+        simulation. `smoothing_error` matters most for a curve that is fitted nearly straight, and a
+        fit with a bandwidth refuses it.
+
+        `refine` is for any term but a surface or a cyclic curve. Its Epanechnikov polynomial has
+        the degree of `piecewise`, or else 1, and curves in one variable that share rows are
+        refitted together. Each cluster is weighted by the inverse covariance of its rows in the
+        window, so with strong correlation the curve is a little jagged. Where low clusters drop
+        out, that curve follows the fit under independence. So `refine=True` also smooths the
+        pseudo-observations, and returns that curve if a test like Hausman's, on model-based errors,
+        finds the two apart at the 5% level and somewhere by over a standard error. A number always
+        gives the papers' estimator. Neither band allows for bias.
+
         Examples
         --------
         >>> import mixedsmooth as ms
@@ -317,6 +355,12 @@ class Predictions(Coefficients):
         DataFrame
             The columns `estimate`, `se`, `lower` and `upper`, indexed by `at`.
 
+        Notes
+        -----
+        If the default form has a simultaneous band that excludes zero anywhere, equal curves are
+        rejected. Other terms that depend on the group, such as `arm:age`, are taken as zero, with a
+        warning.
+
         Examples
         --------
         Smokers' CD4 percentage less that of non-smokers, at one year and at five:
@@ -359,6 +403,19 @@ class Predictions(Coefficients):
         ------
         InputError
             If the hypothesis cannot be read, or mixes curves with coefficients.
+
+        Notes
+        -----
+        For coefficients, `statistic` is Wald's chi-square, and `method` names the F that it is
+        referred to. A curve's likelihood ratio holds the covariance and the other curves' λ. Its
+        `df` describes the best alternative, and is not that of a chi-square. A kernel or
+        `piecewise` is tested through a spline. For `bspline` with model-based errors, and under
+        `QIF`, the test is Wald's.
+
+        With a sandwich, a curve is tested on the clusters' scores under the null. That keeps the
+        size with few clusters but gives up power there, most of all for several levels together.
+        "parallel" and "equal" lose less. Curves that overlap, as `s(t) + s(t, by=arm)` do in their
+        slope, cannot be tested one by one, except for straightness.
 
         Examples
         --------
@@ -403,6 +460,12 @@ class Predictions(Coefficients):
         ------
         InputError
             If the fit did not converge, or its clusters cannot be resampled.
+
+        Notes
+        -----
+        A cluster that is drawn twice counts as two. Curves stay centred over the original rows, and
+        `scale(x)` or `poly(x, 2)` keeps its coding. The curves' errors are interpolated from 200
+        points, or 30 by 30.
 
         Examples
         --------

@@ -84,6 +84,16 @@ class Tables(Predictions):
             For each term: the F `statistic`, its `df` and `df_denominator`, and the `pvalue`. A
             smooth term has the test of `test`, whose `statistic` is divided here by its `df`.
 
+        Notes
+        -----
+        Centre a number that a term interacts with. A boolean is averaged over its two values. With
+        empty cells a term is tested on the part that is estimable, so number a nested factor's
+        levels afresh within each parent. Under HTZ or Kenward-Roger, `statistic` is the scaled F.
+
+        A smooth term's p-value is that of `test`, and not an F's. For `s(t, by=arm)` the null is
+        that every arm's curve is flat, so for arm by time use `test` with `null="parallel"`. With
+        `meet`, that test is in a row named `arm`.
+
         Examples
         --------
         >>> import mixedsmooth as ms
@@ -111,6 +121,12 @@ class Tables(Predictions):
             The columns `estimate`, `se`, `lower` and `upper`, with a row for each of
             `variance_components`. An interval stays inside its parameter's range. One that is fixed
             has an `se` of zero, and one at a bound has NaN, with a warning.
+
+        Notes
+        -----
+        The intervals are Wald's, for the log of a variance and Fisher's z of a correlation. The
+        errors are the likelihood's whatever the `se`, or for a GEE under a link a sandwich. A GEE's
+        `alpha` has none.
         """
         require_share("level", level, 0.95)
         self._fit.require("variance_table")
@@ -165,6 +181,17 @@ class Tables(Predictions):
         Estimates
             The means, with `table()`, `contrast()` and `plot()`.
 
+        Notes
+        -----
+        A boolean, and a column that stands alone in `C()`, count as factors. "balanced" puts an
+        offset's column at its mean too. That leaves one level of a term such as `I(t > 2)`, with a
+        warning. Under "observed" each row counts once, and the error is that for these rows'
+        covariates.
+
+        Errors come by the delta method, and for "marginal" include the variances'. A mean that the
+        data cannot estimate, as over an empty cell, is NaN with a warning. Matched sets have
+        contrasts on the link's scale, and no means. A bootstrap's errors do not reach to means.
+
         Examples
         --------
         >>> import mixedsmooth as ms
@@ -211,6 +238,12 @@ class Tables(Predictions):
         -------
         Estimates
             The slopes, with `table()`, `contrast()` and `plot()`.
+
+        Notes
+        -----
+        The derivative is through every term that reads the column. Where the mean jumps it is the
+        slope on the right, and where the data end it is that within them. For a kernel it differs a
+        little from `curve(derivative=1)`, which is the local polynomial's own slope.
         """
         require_column_name("variable", variable)
         return self._estimates(variable, by, at, average, scale, part)

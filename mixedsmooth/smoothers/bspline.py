@@ -159,7 +159,23 @@ class EvenBSplines(Basis, kind="B-splines"):
 
 @dataclass(frozen=True, eq=False)
 class BSpline(SmoothTerm):
-    """The term bspline(): an unpenalised spline, with about 2n^(1/5) functions for n clusters."""
+    """The term bspline(t): an unpenalised spline on evenly spaced knots.
+
+    Parameters
+    ----------
+    variable : str
+        The column or expression t.
+    df : int, optional
+        The number of functions, with the constant. For n clusters the default is floor(2 n^(1/5)),
+        and at least `degree + 1`.
+    degree : int, default 3
+        The degree of the pieces, from 0 to 5.
+    meet : float, optional
+        The value of t at which the levels of `by` coincide, as for `s`.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+    """
 
     name = "bspline"
     df: int | None = None

@@ -124,7 +124,12 @@ class InteractionSpline(TensorSpline, kind="interaction"):
 
 @dataclass(frozen=True, eq=False)
 class Interaction(Tensor):
-    """The term ti(): the part of a surface that s(t) + s(u) leaves out."""
+    """The term ti(t, u): the part of a surface that s(t) + s(u) leaves out.
+
+    At any t it averages zero over the u of the distinct points, those of all the levels of any
+    `by`, and the other way about. So beside those curves its test is of additivity.
+    `null="straight"` means a plane, which excludes tu too. Its options are those of `te`.
+    """
 
     name, pools_levels = "ti", True  # or the levels' interactions would differ by main effects
 

@@ -93,7 +93,30 @@ MOST_PIECEWISE_COLUMNS = 2_000
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseTerm(Windowed):
-    """The term piecewise(): a polynomial on each bin of width `h`."""
+    """The term piecewise(t): a polynomial on each bin, as in Chen and Jin (2006, JASA).
+
+    It is made for the slopes, and `curve(refine=True)` draws its curve without the steps. It
+    estimates the covariance in turn with the number of bins, and can stand beside any spline.
+
+    Parameters
+    ----------
+    variable : str
+        The column or expression t.
+    h : float, optional
+        The width of a bin. By default it is chosen among whole numbers of bins, by exact
+        cross-validation.
+    degree : int, default 1
+        The degree of the polynomials, from 0 to 3.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+
+    Notes
+    -----
+    There are floor(range / h) bins from the smallest t. The last takes the remainder, and a value
+    on an edge goes right. A bin with no more distinct values than the degree joins the next, or the
+    last bin the one before, with a `SparseDataWarning`. The end bins carry on beyond the data.
+    """
 
     name = "piecewise"
     refining_degree = property(lambda term: term.degree)

@@ -28,7 +28,66 @@ _MOST_DENSE = 1_000  # knots, for a curve whose penalties are worked out as dens
 
 @dataclass(frozen=True, eq=False)
 class Spline(SmoothTerm):
-    """The term s(): a smoothing spline that penalises the derivative of that `order`."""
+    """The term s(t): a smoothing spline.
+
+    Its label is its name and columns, such as `s(time)` or `s(age, by=sex)[female]`. A season
+    beside a trend in the same column shows its period too, as `s(day, period=365.25)` does.
+
+    Parameters
+    ----------
+    variable : str
+        The column or expression t.
+    order : int, default 2
+        The derivative that is penalised, from 1 to 5, where 2 gives the cubic spline. Above 3,
+        knots that nearly coincide, or one value far from the rest, can cost digits. The fit then
+        warns or refuses.
+    knots : "auto", "all", int or list, default "auto"
+        "auto" is every distinct value up to 200 of them, and beyond that as many as the curve
+        needs. A count is placed at quantiles of the distinct values, and a list gives positions.
+    lam : float, optional
+        Fixes λ. It is positive, and `inf` gives the unpenalised polynomial.
+    edf : float, optional
+        Fixes the term's entry in `edf_terms`. A centred straight line has 1.
+    period : float, optional
+        Makes the curve cyclic, with this period in the units of t. Dates count in days, so a year
+        is 365.25. The data may span any number of periods, and only the constant is unpenalised.
+    meet : float, optional
+        With a factor `by`, the value of t at which the levels' means coincide, as a randomised
+        trial's do at baseline. It must be near the data. Each curve is then zero there and is not
+        centred, and the factor has no main effect, even if the formula lists it.
+    adaptive : bool, default False
+        Whether λ varies along t, for a sharp feature on a gentle curve. It has eight λ, from
+        `s(t)[1]` at the left, and `aic` and `compare` count them all, which is severe. It needs 12
+        distinct values and no `period`. A spike of a few thousandths of the range, or a burst of
+        waves that short, is often missed, as it is by a plain curve.
+    shrink : bool, default False
+        Whether the polynomial is penalised too, by `s(t)[polynomial]` beside `s(t)[roughness]`, so
+        that the term can vanish. With `by` the constant stays free, so a coefficient can shrink to
+        one that does not vary. The band is narrow where the curve has vanished, so judge the term
+        by `test`. A cyclic curve, or one of order 1, can vanish without this.
+    by : str, optional
+        A factor gives each level its own curve and λ, and brings its main effect. A number or a
+        boolean gives a varying coefficient. For groups held as codes, write `by=C(code)`.
+
+    Notes
+    -----
+    A curve sums to zero over its rows, and `Intercept` carries the level. A varying coefficient is
+    left uncentred, unless the formula also lists its `by` column.
+
+    A level's curve is centred over that level's rows, where mgcv uses all the rows. So a main
+    effect compares the groups at their own times. The fit warns if that shifts it by two standard
+    errors, and `difference` compares them at the same times.
+
+    `adaptive` and `shrink` can be combined. Neither takes `lam`, `edf`, more than 1,000 given
+    knots, or a place in a random term.
+
+    `(s(t) | id)` gives each level a random intercept and slope, which are correlated, and a random
+    spline beyond that line. It nests, crosses and takes `||` as any random term does. Its options
+    are `order`, `period` and `knots`, where "auto" is every distinct value up to 30 of them, with a
+    warning if the curves need more. `var(id: s(t))` is what the spline adds to the variance of an
+    average row. In `random_effects`, the columns from `s(t)[1]` on are the coefficients of its
+    principal components.
+    """
 
     name = "s"
     order: int = 2

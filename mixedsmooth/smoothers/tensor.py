@@ -197,7 +197,22 @@ class TensorSpline(RecordedArguments, PenalisedBasis, kind="tensor product"):
 
 @dataclass(frozen=True, eq=False)
 class Tensor(SmoothTerm):
-    """The term te(): a surface in two variables, whose `distinct` values are pairs."""
+    """The term te(t, u): a surface with both main effects and their interaction.
+
+    It has a λ for each direction, `te(t, u)[t]` and `te(t, u)[u]`, so the units do not matter. A
+    surface has no `derivative`, `refine` or `penalty_matrix`, and its distinct values are pairs.
+
+    Parameters
+    ----------
+    variable, second : str
+        The two columns or expressions.
+    knots : "auto", int or pair of int, default "auto"
+        The knots of both variables or of each, from 3 to 40. "auto" adds them while they move the
+        surface.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+    """
 
     name = "te"
     arguments = ("variable", "second")

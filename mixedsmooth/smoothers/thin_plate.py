@@ -221,7 +221,24 @@ def _spread_knots(points: Floats, count: int) -> tuple[Ints, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class ThinPlate(SmoothTerm):
-    """The term tp(): a surface that is equally smooth in every direction."""
+    """The term tp(x, y): a thin-plate surface, which is equally smooth in every direction.
+
+    The fit is the same however the map is turned, so x and y must be in one unit. It warns if one
+    is spread 25 times as widely as the other.
+
+    Parameters
+    ----------
+    variable, second : str
+        The two columns or expressions.
+    knots : "auto" or int, default "auto"
+        The number of functions, from 4 to 1,000. With "auto", the band widens in gaps and past the
+        data, as that of kriging does.
+    lam, edf : float, optional
+        Either fixes the smoothness, as for `s`.
+    by : str, optional
+        A factor gives each level a curve of its own, and a number a varying coefficient, as for
+        `s`.
+    """
 
     name = "tp"
     arguments = ("variable", "second")
