@@ -5,33 +5,56 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
+markdown_extensions:
+  - pymdownx.snippets: # the tables of measured figures lie beside their scripts
+      check_paths: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 nav:
   - index.md
-  - install.md
-  - tutorial.md
-  - translating.md
-  - Fitting:
-      - models.md
-      - kernels.md
-      - varying.md
-      - families.md
-      - criteria.md
-      - choosing.md
-      - command.md
-      - sklearn.md
-      - dask.md
-  - Using a fit:
-      - results.md
+  - Tutorials:
+      - install.md
+      - tutorial.md
+      - binary.md
       - matrices.md
+  - How to:
+      - models.md
+      - translating.md
+      - families.md
+      - kernels.md
       - testing.md
       - means.md
       - pictures.md
-  - Reference:
-      - api.md
-      - input.md
-      - combinations.md
+      - saving.md
+      - command.md
+      - dask.md
+      - criteria.md
+      - extending.md
+      - upgrading.md
+  - Explanation:
+      - choosing.md
       - methods.md
+      - checks.md
       - papers.md
       - performance.md
-      - upgrading.md
       - architecture.md
+  - Reference:
+      - api.md
+      - terms.md
+      - covariances.md
+      - results.md
+      - input.md
+      - combinations.md

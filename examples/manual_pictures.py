@@ -1,7 +1,12 @@
-"""Draws the pictures of the README and the manual into docs/. Run it from the project's root."""
+"""Draws the pictures of the README and the manual into docs/.
 
+A picture is the figure that its page's code holds in a variable of the same name.
+"""
+
+import contextlib
 import io
 import re
+import tempfile
 from pathlib import Path
 
 from matplotlib import pyplot
@@ -9,7 +14,7 @@ from PIL import Image
 
 import mixedsmooth as ms
 
-root = Path(__file__).parent.parent
+root = Path(__file__).resolve().parent.parent
 
 
 def save(figure, name, dpi=80):
@@ -20,25 +25,21 @@ def save(figure, name, dpi=80):
     pyplot.close(figure)
 
 
-def run(page):
-    """Run the code of a page of the manual, and return its text and its variables."""
-    text, names = (root / "docs" / page).read_text("utf-8"), {}
-    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return text, names
+def draw(page, dpi=80):
+    """Run a page's code in a folder of its own, and save the figures that the page shows."""
+    text, variables = page.read_text("utf-8"), {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("examples").symlink_to(root / "examples")
+        exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), variables)
+    for name in re.findall(r'(?:\]\(|src="docs/)(\w+)\.png', text):
+        save(variables[name], name, dpi)
 
+
+draw(root / "README.md", dpi=120)
+for name in ("tutorial", "binary", "matrices", "pictures"):
+    draw(root / "docs" / f"{name}.md")
 
 data = ms.read(root / "examples" / "data" / "macs_cd4_percent.csv")
 formula = "cd4_percent ~ s(time, by=C(smoker)) + (1 + time | id)"
 fit = ms.fit(formula, data, covariance=ms.AR1("time", nugget=True))
 save(fit.plot(centered=False, trajectories=True), "cd4", dpi=120)
-
-first = ms.fit("cd4_percent ~ smoker + age + pre_cd4_percent + s(time) + (1 | id)", data)
-save(first.plot_diagnostics(), "diagnostics", dpi=85)
-
-_, names = run("matrices.md")
-save(names["equivalent"], "equivalent_kernel", dpi=90)
-save(names["paths"], "smoothing_paths", dpi=90)
-
-text, names = run("pictures.md")
-for name in re.findall(r"\(plot_(\w+)\.png\)", text):
-    save(names[name], f"plot_{name}")

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the last commit in fresh environments, which takes too long for CI.
-#   tests/installs.sh routes   the wheel and a git URL, with and without [cholmod], each running a fit
+#   tests/installs.sh routes   the wheel and a git URL, with and without [cholmod], each running the README
 #   tests/installs.sh oldest   every test, on the oldest versions that pyproject.toml allows
 # Further arguments go to pip, such as scikit-sparse==0.4.16 for a SuiteSparse before 7.4.
 set -e
@@ -22,6 +22,9 @@ routes)
             env/bin/mixedsmooth fit "$root/examples/data/macs_cd4_percent.csv" \
                 "cd4_percent ~ smoker + s(time) + (1 + time | id)" --report fit.html |
                 grep "Back end: $backend"
+            sed -n '/^```python/,/^```$/{/^```/!p}' source/README.md | env/bin/python - |
+                grep "Back end: $backend"
+            rm cohort.png
         done
     done
     ;;

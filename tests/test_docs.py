@@ -1,7 +1,5 @@
 """The code in the README, the manual and the examples runs as it is printed."""
 
-import dataclasses
-import inspect
 import re
 import runpy
 import shlex
@@ -14,6 +12,7 @@ from support import ROOT, VISITS, frozen, translations
 
 import mixedsmooth as ms
 from mixedsmooth.cli import main
+from mixedsmooth.smoothers import SMOOTHS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # test_translations.py runs the others, beside their results from R.
@@ -29,20 +28,34 @@ def found(pattern, flags):
 
 
 @pytest.fixture(autouse=True)
-def at_the_root(monkeypatch):
-    monkeypatch.chdir(ROOT)
+def beside_the_examples(monkeypatch, tmp_path):
+    """Some pages write files, which must not land in the project."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert run.returncode == 0, run.stderr
+    return {page.parent.name: page.read_text("utf-8") for page in folder.glob("*/index.html")}
 
 
 @pytest.mark.filterwarnings("ignore:.* is a straight line")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.stem
 )
-def test_python(page):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+def test_python(page, capsys):
+    """Each block goes on from the last, and prints any text that is shown right after it."""
+    names, blocks = {}, r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
+    for code, shown in re.findall(blocks, page.read_text("utf-8"), re.DOTALL):
         exec(code, names)
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
     assert "ms" in names
 
 
@@ -55,28 +68,41 @@ def test_translations(arguments):
     assert eval(f"ms.fit({arguments})", {"ms": ms, "d": data}).converged
 
 
-def test_the_api_page_has_every_name_and_signature():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
-    members = {name: getattr(ms.Result, name) for name in dir(ms.Result) if name[0] != "_"}
-    for name, value in (members | {name: getattr(ms, name) for name in ms.__all__}).items():
-        text = name
-        if inspect.isfunction(value) or dataclasses.is_dataclass(value):
-            given = inspect.signature(value).parameters.values()
-            plain = [own.replace(annotation=own.empty) for own in given if own.name != "self"]
-            text += str(inspect.Signature(plain))
-        assert re.search(f"`{re.escape(text)}[`(]", page), text
+def test_the_reference_has_every_name(site):
+    reference = "".join(site[page] for page in ("api", "covariances", "results"))
+    members = [
+        f"{owner.__name__}.{name}"
+        for owner in (ms.Result, ms.Estimates)
+        for name in dir(owner)
+        if not name.startswith("_")
+    ]
+    for name in [*ms.__all__, *members]:
+        assert f'id="mixedsmooth.{name}"' in reference, name
+    for name, term in SMOOTHS.items():
+        if term.__module__.startswith("mixedsmooth."):  # other tests add terms of their own
+            assert f"The term {name}(" in site["terms"]
 
 
-def test_the_manual_builds(tmp_path):
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    run = subprocess.run(command, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert "<table>" in (tmp_path / "translating" / "index.html").read_text("utf-8")
+def test_the_manual_shows_every_table_of_results(site):
+    pages = "".join(page.read_text("utf-8") for page in PAGES)
+    tables = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("*/results/*.md")}
+    assert set(re.findall(r'^--8<-- "(.*)"', pages, re.MULTILINE)) == tables
+    assert site["papers"].count("<table>") == len([*ROOT.glob("examples/results/*.md")])
 
 
-@pytest.mark.parametrize("command", found(r"^\./run (fit .*)", re.MULTILINE))
-def test_commands(command, capsys):
-    assert main(shlex.split(command)) == 0
+def test_the_gallery_has_every_plot():
+    gallery = (ROOT / "docs" / "pictures.md").read_text("utf-8")
+    assert not [name for name in dir(ms.Result) if name.startswith("plot") and name not in gallery]
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {ms.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+@pytest.mark.parametrize("commands", found(r"(?:^\./run (?:fit|predict) .*\n)+", re.MULTILINE))
+def test_commands(commands, capsys):
+    for command in commands.splitlines():
+        assert main(shlex.split(command)[1:]) == 0
     assert "s(time)" in capsys.readouterr().out
 
 

@@ -92,7 +92,7 @@ def _taken_apart(value: Any) -> tuple[str, Record]:
         case Recorded():
             raise TypeError(
                 f"{type(value).__name__} has no record. Give the class a kind and its recorded "
-                "attributes, as the manual's page on extensions shows"
+                "attributes, as the manual's page on adding a smoother shows"
             )
         case Dependence():
             return "covariance", _covariance_record(value)
