@@ -242,7 +242,8 @@ class GeeEngine(FamilyEngine):
         covariance = np.zeros((len(self.parameters),) * 2)
         if self.count:
             hessian, meat = fit.map.sum(_moment_sums, fit.working)
-            root = inverse_root(hessian, 1e-13)
+            is_free = self.is_free()[: self.count]  # one at its bound solves no equation
+            root = inverse_root(hessian * np.outer(is_free, is_free), 1e-13)
             covariance[: self.count, : self.count] = root @ (root.T @ meat @ root) @ root.T
         return covariance
 

@@ -1,6 +1,6 @@
 """The error in the estimated variances and other parameters, and what it does to the equations.
 
-A parameter at its bound counts as known, and so does every λ.
+A parameter at its bound counts as known, as does one that the data say nothing of, and every λ.
 
 A Gaussian fit has the observed information of its own REML or ML. With 1,000 levels in every
 grouping and no sufficient statistics it has the average information, which moves the degrees of
@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from mixedsmooth.arrays import Floats
+from mixedsmooth.box import Box
 from mixedsmooth.engines.engine import WorkingModel
 from mixedsmooth.linalg.symmetric import inverse_root, root_of
 from mixedsmooth.solver.reml import Likelihood
@@ -26,6 +27,7 @@ from mixedsmooth.solver.system import Equations, Solution
 # Steps of a difference, in standard errors. Working weights have too few digits for the short one.
 _SHORT_STEP, _LONG_STEP = 1e-5, 1e-3
 _WEIGHT_STEP = 0.03  # of a second difference, in the log of a penalty's weight
+_UNDETERMINED = 10.0  # a standard error, in widths of its parameter's box
 
 
 class ParameterError(NamedTuple):
@@ -51,6 +53,23 @@ def error_root(working: WorkingModel, information: Floats | None, given: Floats 
         return np.empty((len(free), 0))
     root = np.zeros((len(free), part.shape[1]))
     root[free] = part
+    return _without_undetermined(root, working.engine.box)
+
+
+def _without_undetermined(root: Floats, box: Box) -> Floats:
+    """Hold each parameter whose standard error dwarfs its whole range, the worst one first.
+
+    A correlation that has died out before the shortest lag is one. Ṽ is flat in it, so no
+    derivative describes its error.
+    """
+    while root.size and len(box):
+        errors = np.linalg.norm(root, axis=1)
+        is_undetermined = errors > _UNDETERMINED * (box.upper - box.lower)
+        if not is_undetermined.any():
+            break
+        worst = np.argmax(errors * is_undetermined)
+        root = root @ null_space(root[[worst]])
+        root[worst] = 0.0
     return root
 
 

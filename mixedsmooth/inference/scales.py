@@ -114,4 +114,6 @@ def limits(link: Link, values: Floats, errors: Floats, critical: Floats) -> tupl
 def on_link(link: Link, values: Floats) -> tuple[Floats, Floats]:
     """Return the link of some means, and its derivative there."""
     centres = np.array([link(value) for value in values.tolist()])
-    return centres, 1 / np.where(np.isinf(centres), np.inf, link.derivative(np.nan_to_num(centres)))
+    slopes = np.where(np.isinf(centres), np.inf, link.derivative(np.nan_to_num(centres)))
+    with np.errstate(over="ignore", divide="ignore"):  # under separation a mean is at its limit
+        return centres, 1 / slopes

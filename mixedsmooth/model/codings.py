@@ -126,6 +126,19 @@ class Terms:
         }
         return {column: expr for expr in sorted(operands) for column in self._reads.get(expr, ())}
 
+    def columns_in(self, operand: str) -> set[str]:
+        """Return the columns of the data that one operand reads."""
+        return {*self._reads[operand]}
+
+    def plain_name(self, operand: str) -> str:
+        """Return the column of an operand that is a column alone or C(column), or else itself."""
+        return self._factor_column.get(operand, operand)
+
+    def levels_of(self, operand: str) -> list[Any] | None:
+        """Return a factor's levels, after `learn`. A boolean is coded without any."""
+        factor = self._factors.get(operand)
+        return list(factor.levels) if factor else None
+
     def columns_by_term(self) -> list[set[str]]:
         """List the columns of the data that each term reads."""
         return [{c for f in t.factors for c in self._reads.get(f.expr, ())} for t in self._formula]

@@ -10,7 +10,7 @@ from mixedsmooth.exceptions import InputError, MixedSmoothWarning
 from mixedsmooth.inference.wald import shown_df
 from mixedsmooth.quiet import ignoring
 from mixedsmooth.results.methods_text import model_in_words
-from mixedsmooth.results.plots.coefficient_plots import about_coefficients, effect_names, rounded
+from mixedsmooth.results.plots.coefficient_plots import about_coefficients, ratio_names, rounded
 from mixedsmooth.results.plots.diagnostics import REFITS
 from mixedsmooth.results.plots.lettering import shown
 from mixedsmooth.results.plots.rootogram import why_not_counts
@@ -110,7 +110,7 @@ def _anova(result: Any) -> str:
 def _ratios(result: Any, fit: Estimate) -> str:
     """Tabulate exp of the mean's coefficients, if the link makes them ratios."""
     ratio, of_mean = ratio_of(fit), fit.design.fixed.terms.each[""].names
-    names = [name for name in effect_names(fit, result.params.index) if name in of_mean]
+    names = [name for name in ratio_names(fit, result.params.index) if name in of_mean]
     if not (ratio and names):
         return ""
     table = result.table(exponentiate=True).loc[names, ["estimate", "lower", "upper"]]

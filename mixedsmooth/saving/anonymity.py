@@ -37,9 +37,9 @@ def anonymous(model: Model, messages: Any) -> Any:
 
 
 def about_named_levels(model: Model) -> str | None:
-    """Warn of a grouping whose levels the mean has a coefficient or a curve for."""
+    """Warn of a grouping whose levels each have a coefficient, a curve or a variance."""
     lessons = model.table.memory.lessons
-    inputs = [*model.mean_inputs, *model.slope_inputs]
+    inputs = [*model.mean_inputs, *model.slope_inputs, *model.error_inputs]
     read = {
         c
         for each in inputs
@@ -51,6 +51,6 @@ def about_named_levels(model: Model) -> str | None:
     if not (named := [name for name in named if all(map(model.is_factor, name.split(":")))]):
         return None
     return (
-        f"The file names the levels of {enumerate_few(named)}, because the mean depends on them. "
+        f"The file names the levels of {enumerate_few(named)}, because estimates depend on them. "
         "If they identify people, treat it as you would the data."
     )

@@ -5,6 +5,8 @@ cluster's `ScoreWeights` are kept. They come from the design and the covariance,
 residuals. A cluster's rows are mixed by a rotation, and the clusters lose their order.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -16,24 +18,28 @@ from mixedsmooth.inference.bell_mccaffrey import BellMcCaffrey, ScoreWeights
 from mixedsmooth.records import Record
 from mixedsmooth.saving.coordinates import Estimates
 
-# Past so many entries a sample of the clusters is kept, by leverage. The df are then in the
-# hundreds, except where a few clusters have most of the leverage, and those are always drawn.
-_EXACT_UP_TO, _SAMPLED, _FEWEST_CLUSTERS = 2**21, 2**18, 500
+# Past so many entries a sample of the clusters is kept. It has every cluster with 1/200 of some
+# estimate's variance, so only df in the hundreds have a sampling error.
+_EXACT_UP_TO, _SAMPLED, _FEWEST_CLUSTERS, _FEWEST_FOR_ESTIMATE = 2**21, 2**18, 500, 200
 _MOST_ABSORBED, _DIRECTIONS = 2**24, 100
 
 
 def cluster_weights(fit: Estimate, reference: BellMcCaffrey, estimates: Estimates) -> Record:
     """Return the fields of those estimates' `ScoreWeights`, with any rows of `absorbed`."""
     rows, on_residuals, _ = estimates
-    first = reference.score_weights(rows[:1], None if on_residuals is None else on_residuals[:, :1])
-    is_drawn, copies = _drawn(fit, first, len(rows))
-    kept, count = is_drawn[first.clusters.codes], len(first.weights)
+
+    def scores_of(part: slice) -> ScoreWeights:
+        own = None if on_residuals is None else on_residuals[:, part]
+        return reference.score_weights(rows[part], own)
+
+    first = scores_of(slice(1))
+    parts = [*chunks(len(rows), len(first.weights))]
+    is_drawn, copies = _drawn(fit, first, len(rows), map(scores_of, parts))
+    kept = is_drawn[first.clusters.codes]
     require_room(4 * kept.sum() * len(rows), "The clusters' weights", "Fit with df='asymptotic'.")
     both = np.empty((2, kept.sum(), len(rows)))
-    for part in chunks(len(rows), count):
-        scores = reference.score_weights(
-            rows[part], None if on_residuals is None else on_residuals[:, part]
-        )
+    for part in parts:
+        scores = scores_of(part)
         both[:, :, part] = scores.weights[kept], scores.weighted[kept]
     design, absorbed = _design_and_absorbed(fit, first, kept)
     clusters = Groups(np.unique(first.clusters.codes[kept], return_inverse=True)[1])
@@ -41,7 +47,9 @@ def cluster_weights(fit: Estimate, reference: BellMcCaffrey, estimates: Estimate
     return _disguised(arrays, clusters, copies[is_drawn])
 
 
-def _drawn(fit: Estimate, scores: ScoreWeights, width: int) -> tuple[Bools, Floats]:
+def _drawn(
+    fit: Estimate, scores: ScoreWeights, width: int, of_all: Iterable[ScoreWeights]
+) -> tuple[Bools, Floats]:
     """Mark the clusters to keep, and say for how many each stands. Dask has drawn its own."""
     sizes = np.minimum(scores.clusters.sizes, width)
     wanted = max(_SAMPLED / width / sizes.mean(), _FEWEST_CLUSTERS)
@@ -49,8 +57,17 @@ def _drawn(fit: Estimate, scores: ScoreWeights, width: int) -> tuple[Bools, Floa
     if is_small or fit.model.backend.score_weights is not None:
         return np.ones(len(sizes), dtype=bool), scores.copies
     leverages = np.bincount(scores.clusters.codes, np.abs(fit.map.leverage(random_effects=False)))
-    chances = np.clip(wanted * leverages / leverages.sum(), 1e-12, 1.0)
+    chances = wanted * leverages / leverages.sum()
+    for some in of_all:
+        chances = np.maximum(chances, _FEWEST_FOR_ESTIMATE * _largest_shares(some))
+    chances = np.clip(chances, 1e-12, 1.0)
     return np.random.default_rng(0).random(len(sizes)) < chances, 1 / chances
+
+
+def _largest_shares(scores: ScoreWeights) -> Floats:
+    """Return each cluster's largest share of the variance of any of some estimates."""
+    variances = np.abs(scores.clusters.indicator() @ (scores.weights * scores.weighted))
+    return np.max(variances / np.maximum(variances.sum(axis=0), np.finfo(float).tiny), axis=1)
 
 
 def _design_and_absorbed(fit: Estimate, scores: ScoreWeights, kept: Bools) -> tuple[Floats, Floats]:

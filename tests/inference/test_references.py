@@ -298,3 +298,39 @@ def test_a_band_and_a_mean_have_the_df_of_the_same_coefficient():
 def test_refusals(options, message):
     with pytest.raises(ms.InputError, match=message):
         ms.fit(**{"formula": "y ~ x + (1 | id)", "data": FACTORIAL} | options)
+
+
+def visits_a_month_apart(seed):
+    """Irregular whole days, over which an AR(1) that is not there dies out at any small rho."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(27), 4)
+    days = np.floor(30 * (2 * np.tile(np.arange(4), 27) + rng.uniform(-0.9, 0.9, 108)))
+    y = rng.normal(size=27)[ids] + rng.normal(size=108)
+    return pd.DataFrame({"id": ids, "t": days, "y": y, "k": rng.poisson(3, 108)})
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
+@pytest.mark.parametrize("errors", [ms.AR1("t"), ms.ARMA("t")], ids=["AR1", "ARMA"])
+def test_a_correlation_that_has_died_out_leaves_the_df_of_the_model_without_it(errors):
+    compared = 0
+    for data in map(visits_a_month_apart, range(12)):
+        serial, plain = (fit("y ~ t + (1 | id)", data, covariance=c) for c in (errors, None))
+        if serial.llf - plain.llf < 1e-9:
+            compared += 1
+            assert_allclose(serial.table(), plain.table(), rtol=1e-3)
+            intervals = (own.predict_interval(random_effects=True) for own in (serial, plain))
+            assert_allclose(*intervals, rtol=1e-3, atol=1e-4)
+    assert compared
+
+
+@pytest.mark.filterwarnings("ignore::mixedsmooth.MixedSmoothWarning")
+def test_a_gee_with_its_nugget_at_zero_has_the_errors_of_one_with_no_nugget():
+    compared, options = 0, {"family": "poisson", "cluster": "id", "se": "model"}
+    for data in map(visits_a_month_apart, range(12)):
+        one, other = (
+            fit("k ~ t", data, covariance=ms.AR1("t", nugget=n), **options) for n in (True, False)
+        )
+        estimates = one.variance_components
+        if np.allclose(estimates, [*other.variance_components, 0], rtol=1e-4, atol=0):
+            compared += 1
+            assert_allclose(one.table()["df"], other.table()["df"], rtol=1e-2)
+    assert compared

@@ -152,7 +152,7 @@ def test_a_count_of_subjects_is_one_fixed_sample():
     result = fit("y ~ t + (1 | site/id)", DATA)
     first, second = (result.plot_subjects(3, ax=Figure()) for _ in range(2))
     assert [axis.get_title() for axis in first.axes] == [axis.get_title() for axis in second.axes]
-    assert first.get_supxlabel().startswith("3 of the 40 levels of site:id, taken at random.")
+    assert first.get_supxlabel().startswith("3 of the 40 levels of site:id, taken at random")
 
 
 @pytest.mark.parametrize(
@@ -179,3 +179,12 @@ def test_a_refusal_names_its_cause_and_leaves_no_figure(formula, draw, message):
     with pytest.raises(ms.InputError, match=message):
         draw(fit(formula, DATA))
     assert not pyplot.get_fignums()
+
+
+def test_the_levels_of_a_model_with_no_intercept_are_not_called_ratios():
+    data = DATA.assign(k=np.random.default_rng(0).poisson(3, len(DATA)), g=DATA["x"] > 0)
+    result = fit("k ~ 0 + C(g) + t", data, family="poisson")
+    mixed = result.plot_coefficients(exponentiate=True, ax=Figure())
+    assert "Not a ratio: C(g)[False] and C(g)[True]." in " ".join(mixed.get_supxlabel().split())
+    levels = result.plot_coefficients("g", exponentiate=True, ax=Figure())
+    assert "ratio" not in levels.axes[0].get_xlabel()

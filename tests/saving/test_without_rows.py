@@ -70,8 +70,10 @@ def test_a_warning_loses_the_id_that_it_names(path):
     assert "007-Z" not in text_and_arrays(path)[0]
 
 
-def test_it_warns_if_the_mean_names_the_clusters(path):
-    result = fit("y ~ x + id", DATA, cluster="id", se="model")
+@pytest.mark.parametrize(("terms", "variance"), [("x + id", None), ("x", "id")])
+def test_it_warns_if_estimates_name_the_clusters(terms, variance, path):
+    errors = ms.Independence(variance=variance)
+    result = fit(f"y ~ {terms}", DATA, cluster="id", se="model", covariance=errors)
     with pytest.warns(ms.MixedSmoothWarning, match="names the levels of 'id'"):
         result.save(path, rows=False)
 
@@ -160,6 +162,16 @@ def test_a_sample_of_many_clusters_gives_nearly_the_same_intervals(path, monkeyp
     pd.testing.assert_frame_equal(loaded.table(), result.table())
     exact = result.curve()
     assert (loaded.curve() - exact).abs().div(exact["se"], axis=0).max(axis=None) < 0.003
+
+
+def test_the_sample_has_every_cluster_of_a_rare_level_among_many_coefficients(path, monkeypatch):
+    monkeypatch.setattr(cluster_weights, "_EXACT_UP_TO", 2**12)
+    data = ms.simulate("cohort", 3_000, seed=0)
+    data = data.assign(rare=np.where(data["id"] < 20, "r", "c"), band=data["t"] * 6 // 1)
+    result = fit("y ~ rare + C(band)", data, cluster="id")
+    loaded = without_rows(result, path)
+    exact, sampled = (own.means("rare").contrast("rare").table() for own in (result, loaded))
+    close(sampled["df"], exact["df"], 1e-3)
 
 
 @pytest.mark.parametrize(

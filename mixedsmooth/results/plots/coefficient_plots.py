@@ -11,7 +11,7 @@ from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, suggest
 from mixedsmooth.options import column_names
 from mixedsmooth.results.plots import scale_names
-from mixedsmooth.results.plots.held_terms import reference_levels
+from mixedsmooth.results.plots.held_terms import own_intercepts, reference_levels
 from mixedsmooth.results.plots.lettering import (
     PLAIN,
     height_of_line,
@@ -35,6 +35,12 @@ def effect_names(fit: Estimate, params: Sequence[str]) -> list[str]:
     """Return the params that are not intercepts, thresholds or a criterion's own parameters."""
     joined = fit.design.fixed.terms
     return [name for name in params if name in joined.names and name not in joined.intercepts]
+
+
+def ratio_names(fit: Estimate, params: Sequence[str]) -> list[str]:
+    """Return the params that compare two means, so that under a log link they are log ratios."""
+    levels = own_intercepts(fit)
+    return [name for name in effect_names(fit, params) if name not in levels]
 
 
 def chosen_coefficients(fit: Estimate, params: Sequence[str], terms: Any) -> list[str]:
@@ -89,12 +95,12 @@ def plot_coefficients(
         scale = scale_names.scale_of(fit, part)
         label = f"coefficient, on the scale of {scale}"
         if exponentiate:
-            ratio = scale_names.ratio_of(fit, part)
+            ratio = scale_names.ratio_of(fit, part) if ratio_names(fit, rows.index) else None
             subject = scale.removeprefix("log ").removeprefix("odds of ")
             label = f"{ratio} for {subject}" if ratio else f"exp of the {label}"
             label = f"ratio of {subject}" if str(ratio).startswith("ratio") else label
         panels.label(axis, label + " (log axis)" * exponentiate, "")
-    levels = table.index.drop(effect_names(fit, table.index)).tolist()
+    levels = table.index.drop(ratio_names(fit, table.index)).tolist()
     return panels.finish(
         [
             scale_names.about_convergence(fit),

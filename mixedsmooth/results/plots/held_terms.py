@@ -56,7 +56,7 @@ def held_terms(fit: Estimate, curve: Curve, reading: Collection[str] | None) -> 
         free = {
             operand: coding
             for operand, coding in codings.items()
-            if not (moving & {*terms._reads[operand]} or operand in first_levels)
+            if not (moving & terms.columns_in(operand) or operand in first_levels)
         }
         if not [operand for operand in free if _hold(fit, terms, operand, free[operand], held)]:
             held.left_out[term] = None
@@ -91,6 +91,14 @@ def has_intercept(fit: Estimate, part: str) -> bool:
     whole = (c for c in fixed.curves if c.smooth.by is None or c.meet is not None)
     is_in_curve = any(holds_its_level(fit, c) for c in whole if c.smooth.part == part)
     return "Intercept" in terms.slices or bool(_stand_in_for_intercept(terms)) or is_in_curve
+
+
+def own_intercepts(fit: Estimate) -> set[str]:
+    """Return the coefficients that are each a cell's level, as those of `0 + sex` are."""
+    joined = fit.design.fixed.terms
+    found = {part: _stand_in_for_intercept(terms) for part, terms in joined.each.items()}
+    terms = [labelled(part, own[0]) for part, own in found.items() if own]
+    return {joined.names[place] for term in terms for place in joined.slices[term]}
 
 
 def holds_its_level(fit: Estimate, curve: Curve) -> bool:
@@ -129,7 +137,7 @@ def _hold(fit: Estimate, terms: Terms, operand: str, coding: Coding, held: HeldT
     elif len(zeros := np.flatnonzero(~coding.matrix.any(axis=1))):
         held.settings[_at_level(fit, terms, operand, zeros[0])] = None
     elif np.allclose(coding.matrix.sum(axis=0), 0):
-        held.averaged[terms._factor_column.get(operand, operand)] = None
+        held.averaged[terms.plain_name(operand)] = None
     else:
         return False
     return True
@@ -146,12 +154,11 @@ def _at_zero(fit: Estimate, operand: str, width: int = 1) -> str:
 
 
 def _at_level(fit: Estimate, terms: Terms, operand: str, place: int) -> str:
-    factor = terms._factors.get(operand)  # booleans are coded without one
-    level = factor.levels[place] if factor else bool(place)
-    name = terms._factor_column.get(operand, operand)
+    levels, name = terms.levels_of(operand), terms.plain_name(operand)
+    level = levels[place] if levels else bool(place)
     if clock := fit.model.table.clocks.get(name):  # whose levels the formula sees as days
         level = clock.display(np.array([float(level)]))[0]
-    return f"{name} {'=' if factor or name.isidentifier() else 'is'} {shown(level)}"
+    return f"{name} {'=' if levels or name.isidentifier() else 'is'} {shown(level)}"
 
 
 def _hold_smooth(fit: Estimate, other: Smooth, moving: set[str], held: HeldTerms) -> None:

@@ -65,10 +65,12 @@ def plot_subjects(fit: Estimate, subjects: Any, time: str | None, ax: Any) -> "F
         corner = panels.axes[panels.columns - 1]
         panels.legend(corner, *corner.get_legend_handles_labels())
     is_sample = not np.iterable(subjects) and len(codes) < len(levels)
+    is_choosy = levels.sizes[codes].min() > 1 and levels.sizes.min() == 1
+    among = " from those with several rows" * bool(is_choosy)
     return panels.finish(
         [
             about_convergence(fit),
-            f"{len(codes)} of the {len(levels):,} levels of {levels.name}, taken at random."
+            f"{len(codes)} of the {len(levels):,} levels of {levels.name}, taken at random{among}."
             * is_sample,
             *_about_lines(fit, is_smooth, changing),
         ]
@@ -79,7 +81,7 @@ def _about_lines(fit: Estimate, is_smooth: bool, changing: list[str]) -> Iterato
     family = fit.model.family
     mean = "expected category" if family.has_categories else "mean"
     yield (
-        f"Solid: the {mean} with the subject's predicted random effects. Dashed: with the same "
+        f"Solid: the {mean} with all the predicted random effects. Dashed: with the same "
         "covariates and the random effects at zero"
         + ("." if family.link.name == "identity" else ", which is not the average over subjects.")
     )
