@@ -46,14 +46,15 @@ class ConvergenceWarning(MixedSmoothWarning):
     """
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
-    """Return a sentence that points from a mistyped name to the nearest known, or lists a few."""
+def suggest(name: object, known: Iterable[object], otherwise: str = "") -> str:
+    """Point from a mistyped name to the nearest known one, or say `otherwise`, or list a few."""
     names = [str(item) for item in known]
     by_lower_case = {item.lower(): item for item in names}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"Choose from {enumerate_few(names)}." if names else "There are none to choose from."
+    listed = f"Choose from {enumerate_few(names)}." if names else "There are none to choose from."
+    return otherwise or listed
 
 
 def enumerate_few(names: Sequence[object], most: int = 8) -> str:

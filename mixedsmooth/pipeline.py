@@ -70,7 +70,7 @@ def conclude(fit: Estimate, se: str, df: str) -> tuple[str, list[MixedSmoothWarn
     fit.model.backend.keep_errors(fit, kind)
     notes = [MixedSmoothWarning(note) for note in fit.request.notes]
     doubts = [MixedSmoothWarning(doubt) for doubt in fit.map.error_warnings(kind)]
-    return kind, [*fit_warnings(fit), *notes, *about_errors, *doubts]
+    return kind, [*fit_warnings(fit, df), *notes, *about_errors, *doubts]
 
 
 def _estimator_for(specification: Specification) -> Estimator:

@@ -92,7 +92,7 @@ def with_value(column, value):
         ("y ~ s('t')", "unquoted"),
         ("y ~ s(t, df=10)", "no option 'df'"),
         ("y ~ .", "List them"),
-        ("y ~ s(t, by=arm:half)", "Combine the factors"),
+        ("y ~ s(t, by=arm:half)", "in a new column"),
         ("y ~ s(t, order=6)", "order of s.t. must be a whole number from 1 to 5"),
         ("y ~ s(t, lam=0)", "lam of s.t. must be a positive number"),
         ("y ~ s(t, lam=1, edf=3)", "both lam and edf"),

@@ -1,7 +1,7 @@
 """Converting whatever the user gives as data to a pandas frame, and finding its columns by name."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,14 @@ def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
     if exact or LOOK_ALIKES not in frame.attrs:
         return exact
     return [label for label in frame.columns if str(label).casefold() == name.casefold()]
+
+
+def require_for_model(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse new rows that lack a column of a fitted model, and say that the model needs it."""
+    for name in names:
+        if not (labels_for(frame, name) or name in frame.index.names):
+            remedy = suggest(name, frame.columns, otherwise="Add it.")
+            raise InputError(f"The data have no column {name!r}, which the model needs. {remedy}")
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:

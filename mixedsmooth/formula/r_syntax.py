@@ -8,7 +8,7 @@ from mixedsmooth.smoothers import SMOOTHS
 
 _SPELLINGS = {
     r"[~+(]\s*\.\s*($|[-+)*^:])": "A dot does not stand for the other columns. List them.",
-    r"\bby\s*=[^(),]*:": "by takes one column. Combine the factors into a new one.",
+    r"\bby\s*=[^(),]*:": "by takes one column. Put the combinations in a new column.",
     r"\w::\w": "Leave out the package's name and the colons, as in ns(t, 4).",
     r"\w\$\w": "Write a column's name alone, with no $. The frame is the second argument.",
     r"%in%\s*(c\(|\d)": "For membership, write I(x.isin([1, 2])).",
@@ -24,7 +24,9 @@ _FUNCTIONS = {
     "pspline pb ps": "A penalised spline is s(t).",
     "polym": "Write a product of polynomials as poly(x, 2) * poly(z, 2).",
     "cut": "Cut a number into levels with C(np.digitize(x, [10, 20], right=True)).",
-    "interaction paste paste0": "Write the combinations of two factors as a:b.",
+    "interaction paste paste0": (
+        "Write the combinations of two factors as a:b. For by=, put them in a new column."
+    ),
     "ordered as.ordered": "For an ordered factor's polynomial contrasts, write C(x, Poly).",
     "droplevels": "Unused levels are always ignored, so write the column alone.",
     "as.numeric as.integer as.double": (

@@ -30,7 +30,7 @@ _AT_END = {
 }
 
 
-def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
+def fit_warnings(fit: Estimate, df: str) -> Iterator[MixedSmoothWarning]:
     """Yield the warnings that any estimator can have, and then its own and its engine's."""
     marginal, aliased = fit.marginal, fit.design.fixed.aliased
     if fit.failure:
@@ -55,7 +55,7 @@ def fit_warnings(fit: Estimate) -> Iterator[MixedSmoothWarning]:
             "bound, zero, to rounding, and no correlation or likelihood has a meaning."
         )
     else:
-        yield from (BoundaryWarning(note + _about_tests(fit, note)) for note in limits)
+        yield from (BoundaryWarning(note + _about_tests(fit, note, df)) for note in limits)
     if absorbed := [term.written for term in fit.model.random if fit.model.absorbs(term)]:
         yield MixedSmoothWarning(
             f"The data do not identify the variance of {enumerate_few(absorbed)}, because the "
@@ -114,13 +114,15 @@ def require_whole_difference(fit: Estimate, curve: Curve, instead: str) -> None:
         warn(message, stacklevel=4)
 
 
-def _about_tests(fit: Estimate, note: str) -> str:
+def _about_tests(fit: Estimate, note: str, df: str) -> str:
     """Return what the `note` about a bound means for the tests, if it is a random term's."""
     terms = fit.marginal.each_term(fit.parameters)
-    if not any(note in term.limits(parameters) for term, parameters in terms):
+    if df == "kenward-roger" or not any(
+        note in term.limits(parameters) for term, parameters in terms
+    ):
         return ""
-    remedy = f"; {option} does not" if (option := safer_tests(fit)) else ""
-    return f" Taking it as known can make p-values too small{remedy}."
+    remedy = f" With {option} they are safer." if (option := safer_tests(fit)) else ""
+    return f" Taking it as known can make p-values too small.{remedy}"
 
 
 def _is_identified(information: Floats | None) -> bool:

@@ -84,6 +84,13 @@ def f_tail(ratio: Floats | float, count: float, df: float) -> Floats:
     return special.chdtrc(count, count * ratio) if df == np.inf else special.fdtrc(count, df, ratio)
 
 
+def f_with_tail(pvalue: float, count: float, df: float) -> float:
+    """Return the ratio whose `f_tail` is that p-value."""
+    if df == np.inf:
+        return float(special.chdtri(count, pvalue) / count)
+    return float(df / count * (1 / special.betaincinv(df / 2, count / 2, pvalue) - 1))
+
+
 def degrees_of_freedom(variances: Floats, noises: Floats) -> Floats:
     """Return Satterthwaite's 2ν²/Var ν̂, given each estimated variance ν and Var ν̂.
 

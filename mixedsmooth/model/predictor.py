@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.data.table import Input, Table
+from mixedsmooth.data.frames import require_for_model
+from mixedsmooth.data.table import Input, Table, columns_of
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
@@ -38,7 +39,9 @@ class Predictor:
     ) -> Table:
         """Return the rows of `frame` that have what the predictors need, and each of `also`."""
         inputs = [own for place in places for own in self._inputs[place]]
-        return Table(frame, [*inputs, *also], memory=self._memory)
+        inputs += also
+        require_for_model(frame, columns_of(inputs))
+        return Table(frame, inputs, memory=self._memory)
 
     def rows(self, table: Table, places: Sequence[int] = (0,)) -> "NewRows":
         """Return the design and the offset at the rows of a `table`, for each predictor in turn."""

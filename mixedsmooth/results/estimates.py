@@ -1,5 +1,6 @@
 """Adjusted means and slopes, and the contrasts between them."""
 
+import html
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -103,11 +104,14 @@ class Estimates:
         return self._meaning.label + _FAMILIES.get(self._meaning.family, "")
 
     def __repr__(self) -> str:
-        return f"{self._heading}\n{self.table().to_string(max_rows=60)}"
+        lines = self._heading, self.table().to_string(max_rows=60), *self._meaning.held
+        return "\n".join(filter(None, lines))
 
     def _repr_html_(self) -> str:
         table = self.table().to_html(max_rows=60, classes="tex2jax_ignore mathjax_ignore")
-        return f"{as_html([Section(self._heading)])}\n{table}"
+        held = html.escape(" ".join(filter(None, self._meaning.held)))
+        note = f'<p class="tex2jax_ignore mathjax_ignore">{held}</p>'
+        return f"{as_html([Section(self._heading)])}\n{table}\n{note}"
 
     @property
     def _index(self) -> pd.Index:

@@ -14,10 +14,11 @@ from mixedsmooth.arrays import Floats
 from mixedsmooth.engines.estimate import Estimate
 from mixedsmooth.exceptions import InputError, MixedSmoothWarning, suggest
 from mixedsmooth.inference.curve_tests import NULLS, against_null
-from mixedsmooth.inference.reference import Reference
+from mixedsmooth.inference.reference import Reference, f_with_tail
 from mixedsmooth.inference.term_hypotheses import term_contrasts
 from mixedsmooth.inference.wald import FTest, wald
 from mixedsmooth.linalg.column_basis import redundant_columns
+from mixedsmooth.model.curves import Curve
 from mixedsmooth.options import require_choice
 from mixedsmooth.results import lookup
 
@@ -67,8 +68,8 @@ def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -
     for smooth in dict.fromkeys(curve.smooth for curve in curves):
         own = [curve for curve in curves if curve.smooth is smooth]
         if smooth.levels and smooth.meet is not None:  # the factor has no other effect
-            tests[smooth.levels.name] = partial(against_null, fit, own, "equal", reference)
-        tests[smooth.label] = partial(against_null, fit, own, "zero", reference)
+            tests[smooth.levels.name] = partial(_of_curves, fit, own, "equal", reference)
+        tests[smooth.label] = partial(_of_curves, fit, own, "zero", reference)
     table = np.full((len(tests), 4), np.nan)
     for line, (term, test) in zip(table, tests.items(), strict=True):
         try:
@@ -78,6 +79,14 @@ def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -
             warnings.warn(f"{term} has no test. {refusal}", MixedSmoothWarning, stacklevel=3)
     columns = ["statistic", "df", "df_denominator", "pvalue"]
     return pd.DataFrame(table, pd.Index([*tests], dtype=object), columns)
+
+
+def _of_curves(fit: Estimate, curves: list[Curve], null: str, reference: Reference) -> FTest:
+    """Test some curves, with the F that has their p-value, since a likelihood ratio is not one."""
+    outcome, ratio, df = against_null(fit, curves, null, reference)
+    if outcome.df > 0 and df > 0 and outcome.pvalue > 1e-100:
+        ratio = f_with_tail(outcome.pvalue, outcome.df, df)
+    return FTest(outcome, ratio, df)
 
 
 def _of_term(fit: Estimate, rows: Floats, reference: Reference) -> FTest:

@@ -20,6 +20,11 @@ from mixedsmooth.inference.prediction import Prediction
 from mixedsmooth.inference.reference import Reference, critical_values
 from mixedsmooth.inference.scales import Scale, limits
 
+_IGNORES_RESIDUALS = (
+    "These predictions use each cluster's random effects, but not its residuals, with which the "
+    "new errors are correlated. To forecast a subject, fit (s(t) | id) or a random slope instead."
+)
+
 
 class NewData:
     """New rows to predict. Only the needed columns are read, and a row that lacks one gets NaN."""
@@ -64,6 +69,8 @@ class NewData:
                 "the fit dropped as aliased, so the data do not determine them."
             )
             warnings.warn(message, MixedSmoothWarning, stacklevel=3)
+        if conditional and observation and model.covariance.correlates_rows():
+            warnings.warn(_IGNORES_RESIDUALS, MixedSmoothWarning, stacklevel=3)
         if self._prediction and not (is_link or scale.of) and model.family.link.is_bounded:
             warn_if_outside(model.family.link, self._prediction.mean())
 

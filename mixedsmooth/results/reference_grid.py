@@ -197,7 +197,9 @@ class ReferenceGrid:
 
     def mean_of(self, name: str) -> Any:
         """Return the mean of a column of numbers, dates or durations, as users see it."""
-        return self._shown(name, pd.Index([self._means[name]]))[0]
+        mean, ends = self._means[name], self._span(name)[[0, -1]]
+        is_centred = abs(mean) < 1e-7 * (ends[1] - ends[0])  # but for rounding
+        return self._shown(name, pd.Index([0.0 if is_centred else mean]))[0]
 
 
 def place_of(value: Any, values: pd.Index, name: str) -> int:

@@ -101,7 +101,7 @@ def _anova(result: Any) -> str:
         "Type 3 tests: each term is tested with all the others in the model, under sum-to-zero "
         "coding, and with any number that it interacts with at zero. A smooth term's test is that "
         "all its curves are zero, which for a centred curve means flat. A penalised curve's "
-        "p-value allows for its estimated smoothness, and does not come from the F distribution."
+        "p-value allows for its estimated smoothness, and its F is the one with that p-value."
     )
     remark += " anova() says why a term has no test." * bool(table["pvalue"].isna().any())
     return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True)

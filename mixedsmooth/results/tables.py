@@ -82,7 +82,7 @@ class Tables(Predictions):
         -------
         DataFrame
             For each term: the F `statistic`, its `df` and `df_denominator`, and the `pvalue`. A
-            smooth term has the test of `test`, whose `statistic` is divided here by its `df`.
+            smooth term has the p-value of `test`, and the F that would have that p-value.
 
         Notes
         -----
@@ -90,9 +90,9 @@ class Tables(Predictions):
         empty cells a term is tested on the part that is estimable, so number a nested factor's
         levels afresh within each parent. Under HTZ or Kenward-Roger, `statistic` is the scaled F.
 
-        A smooth term's p-value is that of `test`, and not an F's. For `s(t, by=arm)` the null is
-        that every arm's curve is flat, so for arm by time use `test` with `null="parallel"`. With
-        `meet`, that test is in a row named `arm`.
+        A penalised curve's own statistic is a likelihood ratio, which `test` gives. For
+        `s(t, by=arm)` the null is that every arm's curve is flat, so for arm by time use `test`
+        with `null="parallel"`. With `meet`, that test is in a row named `arm`.
 
         Examples
         --------

@@ -316,3 +316,11 @@ def test_a_number_that_is_cut_into_levels_is_named():
         result.means("arm")
     stored = fit("y ~ arm * late", FACTORIAL.eval("late = t > 2"))
     close(result.means("arm", at={"t": [0, 4]}).table(), stored.means("arm").table(), 1e-6)
+
+
+def test_printed_means_say_where_the_other_covariates_are_held():
+    data = ms.simulate("cohort", 30, seed=0).eval("centred = x1 - x1.mean()")
+    means = fit("y ~ C(x2) + centred + t", data).means("x2", at={"t": 2})
+    for text in repr(means), means._repr_html_():
+        assert "At t = 2." in text
+        assert "Held at its mean: centred = 0." in text

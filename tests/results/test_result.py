@@ -166,3 +166,13 @@ def test_nothing_is_rows_by_rows(random, size, covariance):
     finally:
         tracemalloc.stop()
     assert peak < 8 * rows**2 / 30
+
+
+def test_a_forecast_warns_that_it_leaves_out_the_serial_errors():
+    data = ms.simulate("cohort", 30, seed=0, model="ar1")
+    result = fit("y ~ t + (1 | id)", data, covariance=ms.AR1("t"))
+    result.predict_interval(data[:2], random_effects=True)
+    with pytest.warns(ms.MixedSmoothWarning, match="but not its residuals"):
+        result.predict_interval(data[:2], kind="observation", random_effects=True)
+    with pytest.raises(ms.InputError, match="no column 't', which the model needs"):
+        result.predict({"id": [0]})

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import FACTORIAL, OUTCOMES, SMALL, close, fit, frozen
 
 import mixedsmooth as ms
@@ -56,10 +57,10 @@ def test_anova_has_the_curves():
     table = result.anova()
     assert table.index.tolist() == ["x", "arm", "s(t, by=arm)", "bspline(u)"]
     for term in table.index:
-        statistic, df, pvalue, _ = result.test(term)
-        assert_allclose(
-            table.loc[term, ["statistic", "df", "pvalue"]], [statistic / df, df, pvalue]
-        )
+        (_, df, pvalue, _), row = result.test(term), table.loc[term]
+        assert_allclose(row[["df", "pvalue"]], [df, pvalue])
+        assert_allclose(stats.f.sf(*row[["statistic", "df", "df_denominator"]]), pvalue, 1e-6)
+    assert_allclose(table.loc["x", "statistic"], result.test("x").statistic)
     with pytest.raises(ms.InputError, match="2 or 3"):
         result.anova(1)
 

@@ -166,6 +166,7 @@ def test_cv_without_clusters_leaves_out_single_rows():
     close(result.cv, np.mean((result.resid / (1 - np.diag(result.hat_matrix()))) ** 2))
 
 
+@pytest.mark.filterwarnings("ignore:These predictions use")
 def test_prediction_variances(fitted):
     result, data = fitted
     dense, codes = DenseModel(result), clusters_of(result)
