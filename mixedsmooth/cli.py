@@ -158,7 +158,7 @@ def _as_json(fit: ms.Result, notes: list[str]) -> str:
         with contextlib.suppress(ms.InputError):  # not every fit has one
             fields[name] = finite(getattr(fit, name))
     fields["event"] = finite(fit._fit.model.event)
-    fields["notes"] = finite([own.text for own in fit._fit.model.file_notes if not own.warns])
+    fields["notes"] = finite([note.text for note in fit._fit.model.file_notes if not note.warns])
     return json.dumps({**fields, "n_dropped": len(fit.dropped), "warnings": notes}, indent=2)
 
 

@@ -291,7 +291,7 @@ def _as_frame(table: Any) -> pd.DataFrame:
         )
     if any(kind.kind == "c" for kind in frame.dtypes):
         raise InputError("Complex data not supported. X must hold real numbers, dates or labels.")
-    for cell in (c for _, own in frame.items() if own.dtype == object for c in own):
+    for cell in (c for _, column in frame.items() if column.dtype == object for c in column):
         if not isinstance(cell, Hashable):
             raise _WrongType(f"In X, each argument must be a string or a number, not {cell!r:.40}.")
     return frame.set_axis([f"x{place}" for place in range(frame.shape[1])], axis=1)

@@ -141,7 +141,7 @@ class _Recursion(Correlation):
         if (longest := self._longest) < spec.p + spec.q:
             raise InputError(
                 f"ARMA has {spec.p + spec.q} coefficients, but no series spans more than "
-                f"{longest} lag{'s' * (longest > 1)} of {spec.time!r}. Lower p or q."
+                f"{longest} lag{'s' if longest > 1 else ''} of {spec.time!r}. Lower p or q."
             )
         if (shortest := round(gaps.min())) > self._step and (spec.p > 1 or spec.q):
             self.notes = (
@@ -185,7 +185,7 @@ class _Recursion(Correlation):
 
     def components(self, parameters: Floats) -> dict[str, float]:
         sides = zip(("ar", "ma"), _coefficients(self._spec.p, parameters[None]), strict=True)
-        return {f"{name}{j}": float(c) for name, own in sides for j, c in enumerate(own[0], 1)}
+        return {f"{name}{j}": float(c) for name, side in sides for j, c in enumerate(side[0], 1)}
 
     def other_starts(self) -> Iterator[Floats]:
         """Yield starts on both sides of the ridge on which a root of each side cancels."""

@@ -48,15 +48,15 @@ class ByLevel(Errors):
 
     def _placed(self, sentences: Callable[..., Iterable[str]], parameters: Floats) -> Iterator[str]:
         """Yield each level's sentences, with the level that they are about."""
-        for name, errors, own in zip(self._levels.names(), self._each, self._slices, strict=True):
-            for sentence in sentences(errors, parameters[own]):
+        for name, errors, part in zip(self._levels.names(), self._each, self._slices, strict=True):
+            for sentence in sentences(errors, parameters[part]):
                 yield f"For {self._levels.name} = {name}: {sentence}"
 
     def _split(self, codes: Ints) -> Iterator[tuple[Errors, slice, Ints]]:
         """Yield each level's errors, its parameters' places, and where it is among the `codes`."""
-        for level, (errors, own) in enumerate(zip(self._each, self._slices, strict=True)):
+        for level, (errors, part) in enumerate(zip(self._each, self._slices, strict=True)):
             if len(lines := np.flatnonzero(codes == level)):
-                yield errors, own, lines
+                yield errors, part, lines
 
     def on(self, rows: Rows, clusters: Groups) -> Errors:
         other = copy.copy(self)
@@ -67,9 +67,9 @@ class ByLevel(Errors):
     def blocks(self, parameters: Floats, rows: Ints) -> WithDerivatives:
         blocks = np.empty((*rows.shape, rows.shape[1]))
         changes: dict[int, tuple[Ints, Iterator[Floats]]] = {}
-        for errors, own, lines in self._split(self._codes[rows[:, 0]]):
-            blocks[lines], of_level = errors.blocks(parameters[own], rows[lines])
-            changes |= dict.fromkeys(range(own.start, own.stop), (lines, of_level))
+        for errors, part, lines in self._split(self._codes[rows[:, 0]]):
+            blocks[lines], of_level = errors.blocks(parameters[part], rows[lines])
+            changes |= dict.fromkeys(range(part.start, part.stop), (lines, of_level))
 
         def derivatives() -> Iterator[Floats]:
             for place in range(len(parameters)):
@@ -85,17 +85,17 @@ class ByLevel(Errors):
         self, parameters: Floats, rows: Ints, score: Floats, u: Floats
     ) -> tuple[Floats, Floats]:
         gradient, directions = np.zeros(len(parameters)), np.zeros((*rows.shape, len(parameters)))
-        for errors, own, lines in self._split(self._codes[rows[:, 0]]):
-            shares = errors.contract(parameters[own], rows[lines], score[lines], u[lines])
-            gradient[own], directions[lines, :, own] = shares
+        for errors, part, lines in self._split(self._codes[rows[:, 0]]):
+            shares = errors.contract(parameters[part], rows[lines], score[lines], u[lines])
+            gradient[part], directions[lines, :, part] = shares
         return gradient, directions
 
     def components(self, parameters: Floats) -> dict[str, float]:
         each = zip(self._levels.names(), self._each, self._slices, strict=True)
         return {
             f"{name}[{level}]": value
-            for level, errors, own in each
-            for name, value in errors.components(parameters[own]).items()
+            for level, errors, part in each
+            for name, value in errors.components(parameters[part]).items()
         }
 
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
@@ -103,20 +103,20 @@ class ByLevel(Errors):
         if np.any(codes < 0):
             unseen = rows.table.describe(self._levels.name, int(np.argmin(codes)))
             raise InputError(f"The errors have no variance for {unseen}: the fit never saw it.")
-        for errors, own, lines in self._split(codes):
+        for errors, part, lines in self._split(codes):
             table, terms = cast(Table, rows.table.subset(lines)), rows.variance_terms[lines]
             some = Rows(table, rows.weights[lines], terms, rows.variance_names)
-            variances[lines] = errors.variance_at(parameters[own], some)
+            variances[lines] = errors.variance_at(parameters[part], some)
         return variances
 
     def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
         pairs = zip(self._each, self._slices, strict=True)
-        moved = [errors.rescaled(parameters[own], factor) for errors, own in pairs]
-        known = [own for own in moved if own is not None]
+        moved = [errors.rescaled(parameters[part], factor) for errors, part in pairs]
+        known = [values for values in moved if values is not None]
         return np.concatenate(known) if len(known) == len(moved) else None
 
     def vanishing(self, parameters: Floats, information: Floats | None) -> list[str]:
-        return [*self._placed(lambda errors, own: errors.vanishing(own, None), parameters)]
+        return [*self._placed(lambda errors, values: errors.vanishing(values, None), parameters)]
 
     def limits(self, parameters: Floats) -> list[str]:
-        return [*self._placed(lambda errors, own: errors.limits(own), parameters)]
+        return [*self._placed(lambda errors, values: errors.limits(values), parameters)]

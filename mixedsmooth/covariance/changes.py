@@ -49,8 +49,10 @@ class CovarianceChanges:
         for rows, starts in layout.series:
             generators, changes = errors.series(self._phi, rows, starts)
             for place, change in enumerate(changes):
-                own = matrices[place, rows]
-                products[place, rows] = series.multiply_derivative(generators, change, starts, own)
+                columns = matrices[place, rows]
+                products[place, rows] = series.multiply_derivative(
+                    generators, change, starts, columns
+                )
 
     def solved(self, matrices: Floats) -> Floats:
         """Return Ṽ⁻¹ times each of a stack of matrices."""
@@ -69,7 +71,7 @@ class CovarianceChanges:
         parts = [marginal.error_slice, *marginal.term_slices]
         traces = np.zeros((self.count, self.count))
         # The source with fewer probes comes later, and overwrites the pairs that it shares.
-        for source in np.argsort([-np.bincount(own).max() for own in owners]):
+        for source in np.argsort([-np.bincount(owner).max() for owner in owners]):
             part = parts[source]
             total = np.zeros((self.count, part.stop - part.start))
             for probes in _probes(owners[source], rows, self.count) if total.size else ():

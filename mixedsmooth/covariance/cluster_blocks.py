@@ -38,7 +38,7 @@ class LowRank(NamedTuple):
     def own_cluster(self, values: Floats, is_transposed: bool = False) -> Floats:
         """Return each cluster's block of LR', or of its transpose, times a vector or a matrix."""
         if values.ndim > 1:
-            return np.column_stack([self.own_cluster(own, is_transposed) for own in values.T])
+            return np.column_stack([self.own_cluster(column, is_transposed) for column in values.T])
         left, right = (self.right, self.left) if is_transposed else (self.left, self.right)
         sums = self.clusters.indicator(values) @ right
         return np.einsum("nq,nq->n", left, sums[self.clusters.codes])

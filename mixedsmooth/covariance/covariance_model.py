@@ -154,8 +154,8 @@ class CovarianceModel:
     def limits(self, parameters: Floats, information: Floats | None = None) -> list[str]:
         """Return a sentence for each estimate that is at a limit."""
         notes = [note for term, phi in self.each_term(parameters) for note in term.limits(phi)]
-        own = parameters[self.error_slice]
-        return notes + self.errors.vanishing(own, information) + self.errors.limits(own)
+        of_errors = parameters[self.error_slice]
+        return notes + self.errors.vanishing(of_errors, information) + self.errors.limits(of_errors)
 
 
 def _require_room(partitions: list[Groups]) -> None:

@@ -46,7 +46,7 @@ def largest_grouping(terms: Sequence[RandomTerm]) -> list[int]:
 def in_parcels(rows: Ints, starts: Ints) -> list[Levels]:
     """Cut some groups' rows into runs of whole groups, each a task for one thread."""
     edges = [starts[run.start : run.stop + 1] for run in parcels(np.diff(starts))]
-    return [Levels(rows[own[0] : own[-1]], own - own[0]) for own in edges]
+    return [Levels(rows[bounds[0] : bounds[-1]], bounds - bounds[0]) for bounds in edges]
 
 
 class Layout:

@@ -29,9 +29,9 @@ class OccasionSums:
         self._places, self._scales, count = (clusters, occasions), scales[:, None], len(root)
         self._precisions = np.zeros((clusters.max() + 1, count, count))
         for rows, inverse in inverses:
-            codes, own = occasions[rows], scales[rows]
+            codes, row_scales = occasions[rows], scales[rows]
             places = clusters[rows][..., None], codes[:, :, None], codes[:, None, :]
-            self._precisions[places] = inverse * own[:, :, None] * own[:, None, :]
+            self._precisions[places] = inverse * row_scales[:, :, None] * row_scales[:, None, :]
         self._lower = a, b = np.tril_indices(count)
         self._pair = np.empty((count, count), int)
         self._pair[a, b] = self._pair[b, a] = np.arange(len(a))

@@ -96,8 +96,11 @@ def rows_for_each_pair(name: str, table: Table, clusters: Groups, by: str | None
     levels = Groups.of(table, [by]) if by else Groups.single(len(table))
     chosen = []
     for level in range(len(levels)):
-        seen, own = np.zeros((len(clusters), len(occasions)), dtype=bool), levels.codes == level
-        seen[clusters.codes[own], occasions.codes[own]] = True
+        seen, is_in_level = (
+            np.zeros((len(clusters), len(occasions)), dtype=bool),
+            levels.codes == level,
+        )
+        seen[clusters.codes[is_in_level], occasions.codes[is_in_level]] = True
         chosen += [np.argmax(seen & attended[:, None], axis=0) for attended in seen.T]
     return np.flatnonzero(np.isin(clusters.codes, chosen))
 

@@ -33,7 +33,7 @@ class PowerErrors(Errors):
     def __init__(
         self, errors: Errors, power: bool | float, response: Floats, means: Floats | None
     ) -> None:
-        self._errors, self._power, self._own = errors, power, slice(len(errors.box))
+        self._errors, self._power, self._inner = errors, power, slice(len(errors.box))
         self.groups, self.order, self.has_series = errors.groups, errors.order, errors.has_series
         self.notes, self.box = errors.notes, errors.box
         if power is True:
@@ -104,7 +104,7 @@ class PowerErrors(Errors):
         logs = self._logs[rows]
         deviations = np.exp(self._value(parameters) * logs)
         scales = np.einsum("nj,nk->njk", deviations, deviations)
-        plain = self._errors.blocks(parameters[self._own], rows)
+        plain = self._errors.blocks(parameters[self._inner], rows)
         return self._times(
             parameters,
             plain,
@@ -113,12 +113,15 @@ class PowerErrors(Errors):
         )
 
     def variances(self, parameters: Floats, rows: Ints) -> WithDerivatives:
-        logs, plain = 2 * self._logs.take(rows), self._errors.variances(parameters[self._own], rows)
+        logs, plain = (
+            2 * self._logs.take(rows),
+            self._errors.variances(parameters[self._inner], rows),
+        )
         scales = np.exp(self._value(parameters) * logs)
         return self._times(parameters, plain, partial(np.multiply, scales), lambda: logs)
 
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
-        logs, plain = self._logs[rows], self._errors.series(parameters[self._own], rows, starts)
+        logs, plain = self._logs[rows], self._errors.series(parameters[self._inner], rows, starts)
         deviations = np.exp(self._value(parameters) * logs)
         return self._times(
             parameters,
@@ -128,7 +131,7 @@ class PowerErrors(Errors):
         )
 
     def components(self, parameters: Floats) -> dict[str, float]:
-        named, power = self._errors.components(parameters[self._own]), self._value(parameters)
+        named, power = self._errors.components(parameters[self._inner]), self._value(parameters)
         for name in {"scale", "nugget"} & named.keys():
             named[name] *= self._unit ** (-2 * power)
         return named | {"power": power}
@@ -136,34 +139,40 @@ class PowerErrors(Errors):
     def variance_at(self, parameters: Floats, rows: Rows) -> Floats:
         assert rows.means is not None
         scales = np.exp(2 * self._value(parameters) * self._logs_of(rows.means))
-        return scales * self._errors.variance_at(parameters[self._own], rows)
+        return scales * self._errors.variance_at(parameters[self._inner], rows)
 
-    def _with_power(self, own: Floats, parameters: Floats) -> Floats:
+    def _with_power(self, of_errors: Floats, parameters: Floats) -> Floats:
         """Return parameters of the plain errors, as one row or several, with the power added."""
-        power = parameters[self._own.stop :]
-        return np.concatenate([own, np.broadcast_to(power, (*own.shape[:-1], len(power)))], axis=-1)
+        power = parameters[self._inner.stop :]
+        return np.concatenate(
+            [of_errors, np.broadcast_to(power, (*of_errors.shape[:-1], len(power)))], axis=-1
+        )
 
     def rescaled(self, parameters: Floats, factor: float) -> Floats | None:
-        moved = self._errors.rescaled(parameters[self._own], factor)
+        moved = self._errors.rescaled(parameters[self._inner], factor)
         return None if moved is None else self._with_power(moved, parameters)
 
     def rivals(self, parameters: Floats) -> Iterator[Floats]:
-        return (self._with_power(p, parameters) for p in self._errors.rivals(parameters[self._own]))
+        return (
+            self._with_power(p, parameters) for p in self._errors.rivals(parameters[self._inner])
+        )
 
     def scans(self, parameters: Floats) -> Iterator[Floats]:
-        return (self._with_power(p, parameters) for p in self._errors.scans(parameters[self._own]))
+        return (
+            self._with_power(p, parameters) for p in self._errors.scans(parameters[self._inner])
+        )
 
     def other_starts(self) -> Iterator[Floats]:
         return (self._with_power(p, self.box.start) for p in self._errors.other_starts())
 
     def at_limit(self, parameters: Floats) -> Floats:
-        return self._with_power(self._errors.at_limit(parameters[self._own]), parameters)
+        return self._with_power(self._errors.at_limit(parameters[self._inner]), parameters)
 
     def vanishing(self, parameters: Floats, information: Floats | None) -> list[str]:
-        return self._errors.vanishing(parameters[self._own], information)
+        return self._errors.vanishing(parameters[self._inner], information)
 
     def limits(self, parameters: Floats) -> list[str]:
-        notes = self._errors.limits(parameters[self._own])
+        notes = self._errors.limits(parameters[self._inner])
         if self._power is True and abs(parameters[-1]) >= _LARGEST_POWER:
             notes.append(
                 f"The power is at its bound, {parameters[-1]:g}. The fitted values may vary too "

@@ -162,7 +162,7 @@ class ScaledErrors(Errors):
         if not self.keeps_ratios:
             return super().variances(parameters, rows)
         variances = np.exp(self._log_scale + parameters.sum()) / self._weights.take(rows)
-        return variances, iter([variances] * self._free_scale)
+        return variances, iter([variances] if self._free_scale else [])
 
     def series(self, parameters: Floats, rows: Ints, starts: Ints) -> WithDerivatives:
         terms, weights = self._terms[rows], self._weights[rows]
@@ -260,14 +260,14 @@ class ScaledErrors(Errors):
         return self._variances(parameters, self._terms, np.ones(1)) < _NEGLIGIBLE * self._typical
 
     def vanishing(self, parameters: Floats, information: Floats | None) -> list[str]:
-        own, vanished = slice(self._n_terms), self._has_vanished(parameters)
+        of_variance, vanished = slice(self._n_terms), self._has_vanished(parameters)
         if not (self._n_terms and vanished.any()):
             return []
-        is_inside = np.all(np.abs(parameters[own]) < -self.box.lower[own])
+        is_inside = np.all(np.abs(parameters[of_variance]) < -self.box.lower[of_variance])
         if (
             is_inside
             and information is not None
-            and np.linalg.eigvalsh(information[own, own])[0] > 0.1
+            and np.linalg.eigvalsh(information[of_variance, of_variance])[0] > 0.1
         ):
             return []  # it is tiny, but the data determine it
         part, where = (

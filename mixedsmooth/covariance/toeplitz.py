@@ -149,8 +149,8 @@ class _ByLag(BetweenOccasions):
 def _is_in_order(names: list[str]) -> bool:
     """Say whether some labels are one word with numbers that rise, such as week 1 and week 4."""
     parts = [re.split(r"(\d+)", name) for name in names]
-    numbers = [[*map(int, own[1::2])] for own in parts]
-    is_one_word = len({tuple(own[::2]) for own in parts}) == 1
+    numbers = [[*map(int, pieces[1::2])] for pieces in parts]
+    is_one_word = len({tuple(pieces[::2]) for pieces in parts}) == 1
     return len(names) < 3 or (is_one_word and numbers == sorted(numbers))
 
 

@@ -250,9 +250,9 @@ def _directions(codes: Ints, scales: Floats, root: Floats, u: Floats, turned: Fl
         for row in range(codes.shape[1]):
             code, scale, line = codes[cluster, row], scales[cluster, row], directions[cluster, row]
             for a in range(count):
-                start, own = a * (a + 1) // 2, scale * (a == code)
+                start, on_diagonal = a * (a + 1) // 2, scale * (a == code)
                 for b in range(a + 1):
                     line[start + b] = (
-                        scale * u[cluster, a] * root[code, b] + own * turned[cluster, b]
+                        scale * u[cluster, a] * root[code, b] + on_diagonal * turned[cluster, b]
                     )
     return directions

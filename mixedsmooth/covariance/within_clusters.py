@@ -238,9 +238,9 @@ def _fill_probes(
 
 
 @inlined
-def _reached(own: int, width: int, stride: int) -> int:
+def _reached(column: int, width: int, stride: int) -> int:
     """Return the first of the `stride` places, among a cluster's `width`, that reach `own`."""
-    return max(min(own - stride // 2, width - stride), 0)
+    return max(min(column - stride // 2, width - stride), 0)
 
 
 @compiled
@@ -292,9 +292,9 @@ def _add_cross_product(
         columns = columns[first : first + solved.shape[1]]
         for row in touched.rows[touched.row_starts[cluster] : touched.row_starts[cluster + 1]]:
             for entry in entries(left, row):
-                own, value = product[np.uint32(left.indices[entry])], left.data[entry]
+                product_row, value = product[np.uint32(left.indices[entry])], left.data[entry]
                 for probe in range(len(columns)):
-                    own[np.uint32(columns[probe])] += value * solved[row, probe]
+                    product_row[np.uint32(columns[probe])] += value * solved[row, probe]
 
 
 @compiled

@@ -98,7 +98,7 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     if not labels:
         if name in frame.index.names:
             raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
-        guesses = [own[0] for own in frame.attrs.get(NOTES, ()) if "header_line" in own[0]]
+        guesses = [note[0] for note in frame.attrs.get(NOTES, ()) if "header_line" in note[0]]
         hints = [suggest(name, frame.columns), how_to_reshape(name, frame.columns), *guesses]
         raise InputError(" ".join([f"The data have no column {name!r}.", *filter(None, hints)]))
     if len(labels) > 1:
@@ -113,7 +113,7 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
 
 def reading_notes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
     """Return the notes on the file that a frame came from, and on the named columns in it."""
-    notes = [Note(*own) for own in frame.attrs.get(NOTES, ())]
+    notes = [Note(*fields) for fields in frame.attrs.get(NOTES, ())]
     used = {None, *(label for name in names for label in labels_for(frame, name))} if notes else ()
     return [*{note.text: note for note in notes if note.column in used}.values()]
 

@@ -90,7 +90,7 @@ class Selection:
         other = copy.copy(self)
         other._count = len(places)
         other._columns = {
-            k: own.iloc[places].reset_index(drop=True) for k, own in self._columns.items()
+            k: column.iloc[places].reset_index(drop=True) for k, column in self._columns.items()
         }
         return other
 

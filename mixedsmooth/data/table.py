@@ -61,7 +61,9 @@ def reads_other_rows(source: Input) -> bool:
 
 def columns_of(inputs: Iterable[Input]) -> list[str]:
     """List the columns that some inputs read, each once."""
-    return [*dict.fromkeys(name for own in inputs for name in getattr(own, "columns", [own]))]
+    return [
+        *dict.fromkeys(name for source in inputs for name in getattr(source, "columns", [source]))
+    ]
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,10 @@ class Table(Selection):
     ) -> None:
         self.inputs = inputs = list(inputs)
         self.values: dict[str, Values] = dict(frame.attrs.get(_HELD, {}))
-        expressions = {own.text: own for own in inputs if not isinstance(own, str)}
-        expressions = {text: own for text, own in expressions.items() if text not in self.values}
+        expressions = {source.text: source for source in inputs if not isinstance(source, str)}
+        expressions = {
+            text: expression for text, expression in expressions.items() if text not in self.values
+        }
         raw = {name: column_of(frame, name) for name in columns_of(inputs)}
         gaps = {name: is_missing(column) for name, column in raw.items()}
         lessons = dict(memory.lessons) if memory else {}
@@ -133,18 +137,20 @@ class Table(Selection):
             return Selection(columns, gaps, rows, clocks, labels)
 
         # A row goes if it lacks a column, unless each expression that reads it has a value anyway.
-        required = columns_of(own for own in inputs if not getattr(own, "sees_gaps", False))
+        required = columns_of(
+            source for source in inputs if not getattr(source, "sees_gaps", False)
+        )
         causes = {name: gaps[name] for name in required}
         complete = every.copy() if exclude is None else ~exclude
         self.excluded = int(np.sum(~complete))
         for gap in causes.values():
             complete &= ~gap
         self.used: Bools = complete.copy()
-        for text, own in expressions.items():
-            if own.sees_gaps and complete.any():
-                rows, lacks = every if own.reads_dropped_rows else complete, ~every
-                lacks[rows] = own.gaps(selected(own, rows), lessons.get(text))
-                causes |= _causes(text, lacks, rows, {name: gaps[name] for name in own.columns})
+        for text, pending in expressions.items():
+            if pending.sees_gaps and complete.any():
+                rows, lacks = every if pending.reads_dropped_rows else complete, ~every
+                lacks[rows] = pending.gaps(selected(pending, rows), lessons.get(text))
+                causes |= _causes(text, lacks, rows, {name: gaps[name] for name in pending.columns})
                 self.used &= ~lacks
         self.missing_counts = {name: int(gap.sum()) for name, gap in causes.items() if gap.any()}
         self.index = frame.index[slice(None) if self.used.all() else self.used].copy(deep=True)
@@ -152,12 +158,12 @@ class Table(Selection):
 
         super().__init__(raw, gaps, self.used, clocks, labels)
         clocks = self.clocks
-        for text, own in expressions.items() if len(self) else ():
+        for text, pending in expressions.items() if len(self) else ():
             source: Selection = self
             places = np.arange(len(self))
-            if own.reads_dropped_rows and len(self.dropped):
-                source, places = selected(own, every), np.flatnonzero(self.used)
-            self.values[text], lessons[text] = own.values(source, places, lessons.get(text))
+            if pending.reads_dropped_rows and len(self.dropped):
+                source, places = selected(pending, every), np.flatnonzero(self.used)
+            self.values[text], lessons[text] = pending.values(source, places, lessons.get(text))
         self.memory = memory or Memory(
             clocks, frozenset(filter(self.is_labels, self.names)), lessons
         )
@@ -176,8 +182,8 @@ class Table(Selection):
         days = {name: clock.days(self[name]) for name, clock in self.clocks.items() if clock}
         frame = pd.DataFrame(self._columns | days).iloc[rows].reset_index(drop=True)
         frame.attrs[_HELD] = _Held(
-            (text, replace(own, data=own.data.iloc[rows].reset_index(drop=True)))
-            for text, own in self.values.items()
+            (text, replace(computed, data=computed.data.iloc[rows].reset_index(drop=True)))
+            for text, computed in self.values.items()
         )
         return frame
 

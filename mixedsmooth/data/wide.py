@@ -28,7 +28,9 @@ def how_to_reshape(name: str, labels: Iterable[object]) -> str | None:
     if _TIMES.fullmatch(name):
         time, value = name, "y" if _TIMES.fullmatch(stem) or not stem else stem
     others = [column for column in columns if column not in visits]
-    lists = ", ".join(str(own) if len(own) <= _LISTED else "[...]" for own in (others, visits))
+    lists = ", ".join(
+        str(names) if len(names) <= _LISTED else "[...]" for names in (others, visits)
+    )
     return (
         f"If {enumerate_few(visits, 3)} are one measurement at each visit, reshape to a row for "
         f"each: data.melt({lists}, var_name={time!r}, value_name={value!r}). For several "

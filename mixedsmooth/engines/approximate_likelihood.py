@@ -82,8 +82,8 @@ def _exact_where_rigid(iterate: Iterate) -> Floats:
     is_rigid = solution.finite_log_weights > solution.equations.ranges.stiff + _NEARLY_RIGID
     for penalty in compress(solution.system.penalties, is_rigid):
         if penalty.basis.has_exact_limits and iterate.slack is not None:
-            own = np.flatnonzero(penalty.is_penalised) + penalty.columns.start
-            coefficients[own] = solution.coefficients[own]
+            rigid = np.flatnonzero(penalty.is_penalised) + penalty.columns.start
+            coefficients[rigid] = solution.coefficients[rigid]
     return coefficients
 
 
@@ -228,7 +228,7 @@ class IntegratedLikelihood(ApproximateLikelihood):
 
 
 def _roots(engine: Any) -> list[Floats]:
-    return [term.root(own) for term, own in engine.marginal.each_term(engine.parameters)]
+    return [term.root(phi) for term, phi in engine.marginal.each_term(engine.parameters)]
 
 
 def _is_regular(root: Floats) -> bool:

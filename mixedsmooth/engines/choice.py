@@ -78,7 +78,7 @@ def _require_gee(model: Model) -> None:
     family, covariance = model.family, model.covariance
     remedy = "Use random terms, or cluster= alone for robust errors"
     if family.parts:
-        other = " Beside a covariance, give it variance=." * ("dispersion" in family.parts)
+        other = " Beside a covariance, give it variance=." if "dispersion" in family.parts else ""
         raise InputError(f"{family.parts[0]}= cannot go with {covariance!r}. {remedy}.{other}")
     if family.why_no_gee:
         raise InputError(

@@ -124,7 +124,7 @@ def count_checks(fit: Any, only_remedies: bool = False) -> dict[str, Check]:
         more_zeros = f"{wider} and, if they are still too many, {more_zeros}"
     remedies = wider * bool(is_spread or _rough_curve(fit)), more_zeros * bool(has_zeros)
     lines = zip(["dispersion", "zeros"], sums, _statistics(sums), remedies, strict=True)
-    return {name: Check(own[0], own[1], z, remedy) for name, own, z, remedy in lines if own[3]}
+    return {name: Check(sums[0], sums[1], z, remedy) for name, sums, z, remedy in lines if sums[3]}
 
 
 def count_warnings(fit: Any) -> Iterator[MixedSmoothWarning]:

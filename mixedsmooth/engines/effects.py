@@ -107,10 +107,10 @@ def cluster_parcels(layout: Layout) -> Iterator[tuple[Ints, Effects]]:
     cluster_starts = np.append(0, np.cumsum(clusters.sizes))
     for run in parcels(clusters.sizes, _PARCEL_ROWS):
         edges = cluster_starts[run.start : run.stop + 1]
-        own = rows[edges[0] : edges[-1]]
-        starts = np.flatnonzero(np.diff(levels.codes[own], prepend=-1, append=-1))
-        outer = [(term.levels.codes[own], len(term.names)) for term in layout.outer_terms]
-        yield own, Effects(starts, edges - edges[0], marginal.effects(layout.inner), outer)
+        parcel_rows = rows[edges[0] : edges[-1]]
+        starts = np.flatnonzero(np.diff(levels.codes[parcel_rows], prepend=-1, append=-1))
+        outer = [(term.levels.codes[parcel_rows], len(term.names)) for term in layout.outer_terms]
+        yield parcel_rows, Effects(starts, edges - edges[0], marginal.effects(layout.inner), outer)
 
 
 class Curvature:

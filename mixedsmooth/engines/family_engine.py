@@ -119,7 +119,7 @@ class FamilyEngine(PirlsEngine):
         """Return the words for a fit that its link has let reach the end of the mean's range."""
         link, default = self.family.link.name, self.family.links[0].name
         remedy = f"the {default} link, and means() for differences or ratios"
-        remedy += ", or a GEE in place of the random terms" * bool(self.model.random)
+        remedy += ", or a GEE in place of the random terms" if self.model.random else ""
         return (
             f"under the {link} link the mean of some rows {verb} at the edge of its range, where "
             f"standard errors mean nothing. Use {remedy}"

@@ -34,7 +34,10 @@ _LEAST_SHARE = 0.02  # of the residuals' variance: a bound is a poor start, bein
 def starts_for(working: WorkingModel, design: Design, residuals: Floats) -> list[Floats]:
     """Return the parameters from which to search: several sets, if there may be several maxima."""
     layout, model, plain = working.layout, working.engine.model, working.parameters
-    others = [np.append(own, plain[len(own) :]) for own in layout.marginal.errors.other_starts()]
+    others = [
+        np.append(of_errors, plain[len(of_errors) :])
+        for of_errors in layout.marginal.errors.other_starts()
+    ]
     if layout.has_strata or len(layout.loose) or not 0 < len(plain) < _MOST_PARAMETERS:
         return [plain, *others]
     if layout.has_level_sums and not any(term.curve for term in layout.marginal.terms):
@@ -74,8 +77,8 @@ def _with_moments(marginal: CovarianceModel, residuals: Floats) -> list[Floats]:
     first = _fitted_covariance(roots, roots, between, scale)
     blocks = roots @ first @ roots.swapaxes(1, 2) + scale * np.eye(len(first))
     second = _fitted_covariance(roots, invert(blocks)[0] @ roots, between, scale)
-    for term, own in zip(marginal.terms, marginal.effect_slices, strict=True):
-        parameters = np.append(parameters, term.triangle.box(second[own, own]).start)
+    for term, effects in zip(marginal.terms, marginal.effect_slices, strict=True):
+        parameters = np.append(parameters, term.triangle.box(second[effects, effects]).start)
     parameters = np.clip(parameters, box.lower, box.upper)
     is_precise = len(roots) >= _MANY_LEVELS or np.allclose(roots, roots[0])
     agrees = np.abs(second - first).max() < _AGREEMENT and np.trace(second) < 1 + _AGREEMENT

@@ -81,9 +81,9 @@ class Integrator:
 
         def integrate(place: int) -> Laplace:
             (rows, effects), (y, weights) = self._parcels[place], self._data[place]
-            own = likelihood.on(rows, y, weights)
+            of_rows = likelihood.on(rows, y, weights)
             loadings = self.marginal.row_loadings(parameters, self.order, rows)
-            arguments = own, eta.take(rows), effects, loadings, starts[place]
+            arguments = of_rows, eta.take(rows), effects, loadings, starts[place]
             part = Laplace(*arguments) if nodes == 1 else Quadrature(*arguments, nodes)
             part.gradient, part.part_gradient  # noqa: B018 (found here, on this thread)
             return part
@@ -143,14 +143,19 @@ class Integral:
 
     def _in_roots(self, rows: Ints, in_loadings: Floats) -> list[Floats]:
         """Take derivatives in some rows' entries of Z to those in each random term's L."""
-        return [term.columns.take(rows, axis=0).T @ own for term, own in self._by_term(in_loadings)]
+        return [
+            term.columns.take(rows, axis=0).T @ slopes
+            for term, slopes in self._by_term(in_loadings)
+        ]
 
     @cached_property
     def parameter_gradient(self) -> list[Floats]:
         """The derivatives of the whole log likelihood in each L, and in the family's parameters."""
 
         def of_part(part: Laplace, rows: Ints) -> list[Floats]:
-            in_family = [part.family_scores(own).sum() for own in part.likelihood.estimated]
+            in_family = [
+                part.family_scores(parameter).sum() for parameter in part.likelihood.estimated
+            ]
             return [*self._in_roots(rows, part.loading_gradient()), np.array(in_family)]
 
         return [np.sum(shares, axis=0) for shares in zip(*self._each(of_part), strict=True)]
@@ -162,8 +167,8 @@ class Integral:
         """
         in_loadings = self.at_mode(lambda part: part.loading_gradient().T).T
         scores = [
-            term.triangle.entries(np.einsum("na,nb->abn", term.columns, own))
-            for term, own in self._by_term(in_loadings)
+            term.triangle.entries(np.einsum("na,nb->abn", term.columns, slopes))
+            for term, slopes in self._by_term(in_loadings)
         ]
         for parameter in self._point.likelihood.estimated if of_family else ():
             scores.append(self.at_mode(methodcaller("family_scores", parameter)))
@@ -181,13 +186,15 @@ class Integral:
         """
 
         def of_part(part: Laplace, rows: Ints) -> tuple[Floats, list[Floats]]:
-            own, likelihood = weights[rows], part.likelihood
+            row_weights, likelihood = weights[rows], part.likelihood
             curvature = (
-                part.curvature if is_observed else Curvature(part.effects, part.loadings, own)
+                part.curvature
+                if is_observed
+                else Curvature(part.effects, part.loadings, row_weights)
             )
             by_factors = in_factors.take(rows, axis=2)
             by_factors[0, 0] -= curvature.variances
-            direct = 2 * (in_loadings[rows] - own[:, None] * curvature.inverse_times_rows)
+            direct = 2 * (in_loadings[rows] - row_weights[:, None] * curvature.inverse_times_rows)
 
             def through_factors(other: RowLikelihood, eta: Floats) -> Floats:
                 return np.einsum("jkn,jkn->n", by_factors, other.factors(eta))
@@ -202,8 +209,14 @@ class Integral:
                 moved = part.in_family(moving, other)
                 return moved if is_observed else moved + through_factors(other, part.eta)
 
-            in_parts = [likelihood.in_parameter(whole, own) for own in likelihood.parts.parameters]
-            in_family = [likelihood.in_parameter(whole, own).sum() for own in likelihood.estimated]
+            in_parts = [
+                likelihood.in_parameter(whole, parameter)
+                for parameter in likelihood.parts.parameters
+            ]
+            in_family = [
+                likelihood.in_parameter(whole, parameter).sum()
+                for parameter in likelihood.estimated
+            ]
             in_roots = self._in_roots(rows, direct + part.in_loadings(moving))
             return np.array([moving.eta, *in_parts]), [*in_roots, np.array(in_family)]
 

@@ -57,8 +57,8 @@ def hiding_detail(
         parts = np.array_split(standard, basis.stretches) if basis.stretches > 1 else []
         spectra = [powers, *(fft.dct(part, norm="ortho") ** 2 for part in parts)]
         if any(
-            _has_waves(own, noise, tempting, basis.size * len(own) // len(powers))
-            for own in spectra
+            _has_waves(spectrum, noise, tempting, basis.size * len(spectrum) // len(powers))
+            for spectrum in spectra
         ):
             hiding.append(every[which])
     return hiding
@@ -172,8 +172,8 @@ def _of_rows(fit: PenalisedMap, curve: Curve, origin: float) -> tuple[Floats, Fl
     rows, factors = curve.rows, fit.solution.system.factors
     squares = None if factors is None else factors**2
     scores, weights = (
-        uncoupled_scores(own, values, 1.0).reshape(-1, len(curve.t))[curve.smooth.place][rows]
-        for own, values in ((factors, fit.weighted_residuals), (squares, fit.precisions))
+        uncoupled_scores(coupling, values, 1.0).reshape(-1, len(curve.t))[curve.smooth.place][rows]
+        for coupling, values in ((factors, fit.weighted_residuals), (squares, fit.precisions))
     )
     t = curve.t[rows]
     if curve.smooth.by is not None:

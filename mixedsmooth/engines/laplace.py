@@ -356,7 +356,7 @@ class LaplaceEngine(FamilyEngine):
     def _remedy_for_modes(self) -> str:
         if self.family.link.is_bounded:
             return f"the {self.family.links[0].name} link, or a GEE"
-        other = ", or hurdle= for zero=" * ("zero" in self.family.parts)
+        other = ", or hurdle= for zero=" if "zero" in self.family.parts else ""
         return f"one random intercept, with a larger quadrature{other}"
 
     def _is_nearly_torn(self, working: WorkingModel) -> bool:

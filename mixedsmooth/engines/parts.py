@@ -39,17 +39,19 @@ class Parts:
     @property
     def starts(self) -> Floats:
         """Where each predictor starts, as a column."""
-        return np.array([own.link(own.start) for own in self.parameters])[:, None]
+        return np.array([parameter.link(parameter.start) for parameter in self.parameters])[:, None]
 
     def values(self, eta: Floats) -> dict[str, Floats]:
         """Return each parameter in each row, given a line of `eta` for each."""
         pairs = zip(self.parameters, eta, strict=True)
-        return {parameter.name: parameter.link.inverse(own) for parameter, own in pairs}
+        return {parameter.name: parameter.link.inverse(predictor) for parameter, predictor in pairs}
 
     @property
     def strengths(self) -> Floats:
         """Each tether's pull on a row that is far out, which is also its curvature at the limit."""
-        return np.array([_PULL / self.rows * bool(own.vanished) for own in self.parameters])
+        return np.array(
+            [_PULL / self.rows * bool(parameter.vanished) for parameter in self.parameters]
+        )
 
     def tether_loss(self, eta: Floats) -> float:
         """Return what the tethers take from the log likelihood."""
@@ -65,9 +67,9 @@ class Parts:
 
     def collapse(self, eta: Floats) -> str | None:
         """Say why there is no fit, if the dispersion, which is last in `eta`, has run off."""
-        own = eta[-self.rows :]
-        is_off = np.abs(own - np.median(own)) > _COLLAPSED
-        is_off |= np.abs(own - self.starts[-1]) > 2 * _COLLAPSED
+        log_dispersion = eta[-self.rows :]
+        is_off = np.abs(log_dispersion - np.median(log_dispersion)) > _COLLAPSED
+        is_off |= np.abs(log_dispersion - self.starts[-1]) > 2 * _COLLAPSED
         if self.strengths[-1] or not is_off.any():
             return None
         return (

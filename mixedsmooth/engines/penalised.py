@@ -238,10 +238,10 @@ class PenalisedEstimate(Estimate):
         """For a λ, each step changes the degrees of freedom by about a quarter."""
         if (index := self._place_of(label)) is None:
             return super().smoothness_around(label)
-        part, own = self.design.penalised[index], self.smoothing[label]
+        part, fitted = self.design.penalised[index], self.smoothing[label]
         stiff = np.exp(self.solution.equations.ranges.stiff[index]) / unit_weight(self.model, part)
         steps = np.exp(part.basis.roughness_order * np.arange(-6, 9) / 2)
-        return np.unique(np.append(min(own, stiff) * steps, own))
+        return np.unique(np.append(min(fitted, stiff) * steps, fitted))
 
     def at_smoothness(self, label: str, value: float) -> tuple[LinearMap, float | None]:
         if (index := self._place_of(label)) is None:

@@ -40,12 +40,16 @@ class Restraint(RecordedArguments, kind="restraint"):
         weights = working.weights[:rows]
 
         def of_run(run: Any) -> Floats:
-            own = run.likelihood.factors(run.eta)[0, 0]
+            information = run.likelihood.factors(run.eta)[0, 0]
             slopes = run.likelihood.in_parameter(
                 lambda other: np.log(other.factors(run.eta)[0, 0]), dispersion
             )
             has_effects = run.effects.size > 0
-            spread = Curvature(run.effects, run.loadings, own).variances if has_effects else 0 * own
+            spread = (
+                Curvature(run.effects, run.loadings, information).variances
+                if has_effects
+                else 0 * information
+            )
             return np.array([slopes, spread])
 
         slopes, of_effects = working.integral.at_mode(of_run)
@@ -62,5 +66,5 @@ class Restraint(RecordedArguments, kind="restraint"):
 
     def pull(self, eta: Floats) -> Floats:
         """Return the derivative of `loss`."""
-        own = self.slopes * special.expit(self._lines(eta)) / 2
-        return np.pad(own, (len(eta) - len(own), 0))
+        pulls = self.slopes * special.expit(self._lines(eta)) / 2
+        return np.pad(pulls, (len(eta) - len(pulls), 0))

@@ -53,8 +53,7 @@ def family_named(name: str, link: str | None = None, parts: Collection[str] = ()
             raise InputError(
                 f"{part}= has no meaning for family={name!r}. It is for "
                 f"{enumerate_few(others, len(others))}."
-                + " Use hurdle=."
-                * (part == "zero" and _takes(family, "hurdle"))
+                + (" Use hurdle=." if part == "zero" and _takes(family, "hurdle") else "")
             )
     if "zero" in parts and "hurdle" in parts:
         raise InputError("zero= and hurdle= are two accounts of the same zeros. Give one.")

@@ -142,12 +142,12 @@ def _logit_parts(y: Floats, weights: Floats, eta: Floats) -> Floats:
     """Return the derivatives for each of some sets of η, which lie end to end."""
     parts = np.empty((3, len(eta)))
     for start in range(0, len(eta), max(len(y), 1)):
-        own = slice(start, start + len(y))
+        run = slice(start, start + len(y))
         predictors, loglik, score, information = (
-            eta[own],
-            parts[0, own],
-            parts[1, own],
-            parts[2, own],
+            eta[run],
+            parts[0, run],
+            parts[1, run],
+            parts[2, run],
         )
         for row in range(len(y)):
             small = exp_of_minus(abs(predictors[row]))

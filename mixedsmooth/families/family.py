@@ -128,8 +128,10 @@ class Family(ResponseModel, ABC):
         about_mean = self.information(weights, eta, values)
         if not self.parts:
             return about_mean[None, None]
-        cross, own = self.dispersion_information(weights, eta, values)
-        return np.reshape(np.broadcast_arrays(about_mean, cross, cross, own), (2, 2, -1))
+        cross, about_dispersion = self.dispersion_information(weights, eta, values)
+        return np.reshape(
+            np.broadcast_arrays(about_mean, cross, cross, about_dispersion), (2, 2, -1)
+        )
 
     # The distribution
 

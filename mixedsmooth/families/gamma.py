@@ -66,7 +66,7 @@ class Gamma(Family):
         return y > 0
 
     def remedy_for(self, response: float) -> str:
-        return "For exact zeros, add hurdle='1', or use family='tweedie'." * bool(response == 0)
+        return "For exact zeros, add hurdle='1', or use family='tweedie'." if response == 0 else ""
 
 
 def spread_about_mean(y: Floats, mean: Floats) -> float:

@@ -152,7 +152,7 @@ class Ordinal(Family):
         """
         thresholds = self.thresholds(values)
         has_upper, has_lower = places < len(thresholds), places > 0
-        upper, lower = (thresholds.take(own, mode="clip") for own in (places, places - 1))
+        upper, lower = (thresholds.take(index, mode="clip") for index in (places, places - 1))
         if self.link == Logit():  # then ρ is free of η, and the rest is two binary responses
             ratio = np.where(has_upper & has_lower, lower - upper, -np.inf)
             share = -np.expm1(ratio)
@@ -233,7 +233,7 @@ class Ordinal(Family):
     def chances(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Chances:
         places, thresholds = self._places(y), self.thresholds(values)
         below, up_to = (
-            self.link.inverse(thresholds.take(own, mode="clip") - eta)
-            for own in (places - 1, places)
+            self.link.inverse(thresholds.take(index, mode="clip") - eta)
+            for index in (places - 1, places)
         )
         return below * (places > 0), np.where(places < len(thresholds), up_to, 1.0)

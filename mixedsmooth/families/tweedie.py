@@ -186,9 +186,9 @@ def _log_information(power: float) -> CubicSpline:
     # The density is smooth in the λ that μ = y would have, so take even steps in that.
     largest = rates * ((most + 8 * np.sqrt(most) + 30) / (rates * shape)) ** (2 - power)
     places = np.arange(0.5, 400)
-    own = largest * places / len(places)
-    logs, counts = _series(own.ravel(), shape).reshape(2, *own.shape)
-    total = rates * (1 + shape * (own / rates) ** (1 / (2 - power)))
-    masses = np.exp(logs - total + (1 + shape) * own) / places / (2 - power)
+    grid = largest * places / len(places)
+    logs, counts = _series(grid.ravel(), shape).reshape(2, *grid.shape)
+    total = rates * (1 + shape * (grid / rates) ** (1 / (2 - power)))
+    masses = np.exp(logs - total + (1 + shape) * grid) / places / (2 - power)
     squares = np.sum(masses * (total - (1 + shape) * counts) ** 2, axis=1)
     return CubicSpline(_LOG_RATES, np.log(squares + (rates**2 * np.exp(-rates))[:, 0]))

@@ -71,8 +71,8 @@ class WithZeros(Family):
         return self.base.unit(y)
 
     def parameters(self, y: Floats, weights: Floats, eta: Floats) -> Sequence[Parameter]:
-        own = self.base.parameters(y[y > 0], weights[y > 0], eta[y > 0])
-        return [*own, self._parameter(float(np.mean(y == 0)))]
+        of_base = self.base.parameters(y[y > 0], weights[y > 0], eta[y > 0])
+        return [*of_base, self._parameter(float(np.mean(y == 0)))]
 
     @abstractmethod
     def _parameter(self, share: float) -> Parameter:
@@ -91,15 +91,15 @@ class WithZeros(Family):
             {**values, self.dispersion: values[self.dispersion] * np.exp(h)}
             for h in (_STEP, -_STEP)
         )
-        above, below = (self._at_zero(inner, eta, own).loglik for own in moved)
+        above, below = (self._at_zero(inner, eta, shifted).loglik for shifted in moved)
         return log_chance, np.array([in_mean, (above - below) / (2 * _STEP)])
 
     def joint_information(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Floats:
         multiples, inner = self._weights(weights)
         of_base = self.base.joint_information(y, inner, eta, values)
-        within, cross, own = self._blocks(of_base, y, inner, eta, values)
+        within, cross, about_zero = self._blocks(of_base, y, inner, eta, values)
         joint = np.insert(
-            np.insert(within, 1, cross, axis=1), 1, np.insert(cross, 1, own, axis=0), axis=0
+            np.insert(within, 1, cross, axis=1), 1, np.insert(cross, 1, about_zero, axis=0), axis=0
         )
         return multiples * joint
 
@@ -143,7 +143,7 @@ class WithZeros(Family):
         if (chances := self.base.chances(inside, weights, eta, values)) is None:
             return None
         multiple = self._multiple(inner, eta, values)
-        below, up_to = (np.maximum(1 - multiple * (1 - own), 0.0) for own in chances)
+        below, up_to = (np.maximum(1 - multiple * (1 - chance), 0.0) for chance in chances)
         if self.measure != "probability":
             up_to = np.where(is_zero, 1 - multiple, up_to)
         return np.where(is_zero, 0.0, below), up_to
@@ -200,9 +200,9 @@ class ZeroInflated(WithZeros):
     ) -> RowDerivatives:
         (multiples, inner), zeros = self._weights(weights), np.flatnonzero(y == 0)
         rows, logit = self.base.derivatives(y, inner, eta, values), values["zero"][zeros]
-        loglik, score, information = (own.take(zeros, axis=-1) for own in rows)
+        loglik, score, information = (derivative.take(zeros, axis=-1) for derivative in rows)
         (log_from_base, _, product), (log_extra, from_base, _) = Logit().both(loglik - logit)
-        rows = RowDerivatives(*(multiples * own for own in rows))
+        rows = RowDerivatives(*(multiples * derivative for derivative in rows))
         either = np.maximum(loglik, logit) - np.maximum(log_from_base, log_extra)
         rows.loglik[..., zeros] = multiples[zeros] * either
         rows.score[..., zeros] *= from_base
@@ -215,13 +215,15 @@ class ZeroInflated(WithZeros):
         self, y: Floats, weights: Floats, eta: Floats, values: Values, average: Average
     ) -> dict[str, Floats]:
         (multiples, inner), zeros = self._weights(weights), np.flatnonzero(y == 0)
-        own, extra = values_at(values, zeros), np.zeros(eta.shape)
-        loglik = self._at_zero(inner[zeros], eta.take(zeros, axis=-1), own).loglik
-        extra[..., zeros] = special.expit(own["zero"] - loglik)
+        at_zeros, extra = values_at(values, zeros), np.zeros(eta.shape)
+        loglik = self._at_zero(inner[zeros], eta.take(zeros, axis=-1), at_zeros).loglik
+        extra[..., zeros] = special.expit(at_zeros["zero"] - loglik)
         scores = self.base.parameter_scores(
             y, inner, eta, values, lambda of_base: average((1 - extra) * of_base)
         )
-        return {name: multiples * own for name, own in (scores | {"zero": average(extra)}).items()}
+        return {
+            name: multiples * score for name, score in (scores | {"zero": average(extra)}).items()
+        }
 
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         of_base = self.base.constant(y, weights, values)
@@ -233,8 +235,8 @@ class ZeroInflated(WithZeros):
         (log_chance, scores), logit = self._zero_scores(inner, eta, values), values["zero"]
         rest, extra = special.expit(-logit), special.expit(logit - log_chance)
         shared = rest * np.exp(log_chance) * extra
-        own = special.expit(logit) * rest * extra * -np.expm1(log_chance)
-        return rest * of_base - shared * scores * scores[:, None], shared * scores, own
+        about_zero = special.expit(logit) * rest * extra * -np.expm1(log_chance)
+        return rest * of_base - shared * scores * scores[:, None], shared * scores, about_zero
 
     def joint_information(self, y: Floats, weights: Floats, eta: Floats, values: Values) -> Floats:
         """What a row says of the mean is in proportion to its chance of being from the base.
@@ -281,8 +283,8 @@ class Hurdle(WithZeros):
             odds = np.exp(log_chance) / clear
             loglik, score = loglik - np.log(clear), score + odds * slope
             information = information + odds * (bend - slope**2 / clear)
-        for whole, own in zip(every, (loglik, score, information), strict=True):
-            whole[..., positive] = multiples * own
+        for whole, of_positive in zip(every, (loglik, score, information), strict=True):
+            whole[..., positive] = multiples * of_positive
         return RowDerivatives(*every)
 
     def parameter_scores(
@@ -295,7 +297,7 @@ class Hurdle(WithZeros):
             odds = np.exp(log_chance) / _clearing(log_chance)
             at_y = self.base.parameter_scores(y, inner, eta, values, average)
             at_zero = self.base.parameter_scores(
-                zeros, inner, eta, values, lambda own: average(odds * own)
+                zeros, inner, eta, values, lambda derivative: average(odds * derivative)
             )
             scores |= {name: weights * (y > 0) * (at_y[name] + at_zero[name]) for name in at_y}
         return scores
@@ -303,8 +305,8 @@ class Hurdle(WithZeros):
     def constant(self, y: Floats, weights: Floats, values: Values) -> Floats:
         positive, logit = np.flatnonzero(y), values["hurdle"]
         constant = self._weights(weights)[0] * special.log_expit(np.where(y > 0, -logit, logit))
-        own = values_at(values, positive)
-        constant[positive] += self.base.constant(y[positive], weights[positive], own)
+        at_positive = values_at(values, positive)
+        constant[positive] += self.base.constant(y[positive], weights[positive], at_positive)
         return constant
 
     def _blocks(
@@ -315,8 +317,8 @@ class Hurdle(WithZeros):
             log_chance, scores = self._zero_scores(inner, eta, values)
             clear = _clearing(log_chance)
             of_base = (of_base - np.exp(log_chance) / clear * scores * scores[:, None]) / clear
-        own = Logit().derivative(values["hurdle"])
-        return of_base * (y > 0), np.zeros(of_base.shape[1:]), own
+        about_hurdle = Logit().derivative(values["hurdle"])
+        return of_base * (y > 0), np.zeros(of_base.shape[1:]), about_hurdle
 
     def _multiple(self, inner: Floats, eta: Floats, values: Values) -> Floats:
         rest = special.expit(-values["hurdle"])

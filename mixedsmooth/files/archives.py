@@ -61,13 +61,15 @@ def _from_stream(data: bytes, opener: Callable[[Any], Any]) -> bytes:
 
 def _from_zip(data: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = [own for own in archive.infolist() if not own.is_dir()]
-        if {"[Content_Types].xml", "mimetype"} & {own.filename for own in members}:
-            _require_small(sum(own.file_size for own in members), _LARGEST_WORKBOOK)
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        if {"[Content_Types].xml", "mimetype"} & {member.filename for member in members}:
+            _require_small(sum(member.file_size for member in members), _LARGEST_WORKBOOK)
             return data
-        members = [own for own in members if not re.search(r"__MACOSX|(^|/)\.", own.filename)]
+        members = [
+            member for member in members if not re.search(r"__MACOSX|(^|/)\.", member.filename)
+        ]
         if len(members) != 1:
-            names = ", ".join(repr(own.filename) for own in members[:5])
+            names = ", ".join(repr(member.filename) for member in members[:5])
             raise InputError(f"it is an archive of {len(members)} files: {names}. Unpack it")
         _require_small(members[0].file_size, _LARGEST)
         with archive.open(members[0]) as member:

@@ -51,4 +51,4 @@ def as_categorical(column: pd.Series) -> pd.Series:
 
 def _pandas_categoricals(schema: Any) -> set[str]:
     columns = (schema.pandas_metadata or {}).get("columns", [])
-    return {str(own["name"]) for own in columns if own["pandas_type"] == "categorical"}
+    return {str(column["name"]) for column in columns if column["pandas_type"] == "categorical"}

@@ -77,7 +77,7 @@ def spelling_of(blocks: list[Block], width: int) -> Spelling:
     counts, signs, lengths = zip(*in_threads(scan, pieces), strict=True)
     for number, rows in enumerate(counts):
         if rows < 0:
-            raise Unclean(sum(len(own.data) for own in pieces[:number]) + ~rows)
+            raise Unclean(sum(len(piece.data) for piece in pieces[:number]) + ~rows)
     is_padded, has_codes, has_accents = np.any(signs, axis=0)
     return Spelling(is_padded, has_codes, has_accents, np.hstack(lengths))
 

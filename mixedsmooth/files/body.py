@@ -85,7 +85,7 @@ class Body:
 
     def _columns_of(self, rows: Sequence[Row]) -> dict[int, Column]:
         cells = ([row.cells[place] for row in rows] for place in range(len(self._grid.names)))
-        return {k: self._column(k, pd.Series(own, dtype=object)) for k, own in enumerate(cells)}
+        return {k: self._column(k, pd.Series(texts, dtype=object)) for k, texts in enumerate(cells)}
 
     def _column(self, place: int, cells: pd.Series) -> Column:
         return Column(self._grid.names[place] or f"Unnamed: {place}", cells, self._date_order)
@@ -97,12 +97,14 @@ class Body:
     def _typed(self) -> pd.DataFrame:
         names = self._grid.names
         self.columns = {
-            k: own for k, own in self.columns.items() if names[k] or own.values or any(own.gaps)
+            k: column
+            for k, column in self.columns.items()
+            if names[k] or column.values or any(column.gaps)
         }
         marks, orders = self._conventions()
         typed = {
-            place: self._parsed[place] if place in self._parsed else column.typed(own, orders)
-            for (place, column), own in zip(self.columns.items(), marks, strict=True)
+            place: self._parsed[place] if place in self._parsed else column.typed(mark, orders)
+            for (place, column), mark in zip(self.columns.items(), marks, strict=True)
         }
         labels = [column.name for column in self.columns.values()]
         return pd.DataFrame(typed, copy=False).set_axis(labels, axis=1)
@@ -113,23 +115,30 @@ class Body:
         columns = self.columns = self._columns_of(sample)
         marks, orders = self._conventions()
         mark = "," if [","] in marks and blocks[0].separator != "," else "."
-        gaps = {k: {"", "NA", *own.gaps} if own.numbers else MISSING for k, own in columns.items()}
+        gaps = {
+            k: {"", "NA", *column.gaps} if column.numbers else MISSING
+            for k, column in columns.items()
+        }
         codes = [
-            k for k, own in columns.items() if "".join(own.values).isdigit() and not own.numbers
+            k
+            for k, column in columns.items()
+            if "".join(column.values).isdigit() and not column.numbers
         ]
         # pandas cannot convert these, so it keeps every cell of theirs as it is.
-        spelt = [k for k, own in columns.items() if own.dates and not are_iso(own.values)]
+        spelt = [k for k, column in columns.items() if column.dates and not are_iso(column.values)]
         gaps |= dict.fromkeys(spelt, frozenset())
         options = {"decimal": mark, "na_values": gaps, "keep_default_na": False}
         pieces = parse(blocks, len(columns), codes, **options)
         parts = [[piece[place] for piece in pieces] for place in columns]  # which threads cannot do
 
         def confirmed(place: int) -> pd.Series | None:
-            column, own = columns[place], marks[place]
-            is_settled = column.usable(own) == [mark] or (self._separator == "," and "." in own)
+            column, possible = columns[place], marks[place]
+            is_settled = column.usable(possible) == [mark] or (
+                self._separator == "," and "." in possible
+            )
             parsed = Parsed(parts[place], *(each[place] for each in spelling))
             with keeping_filters():
-                return parsed.confirmed(column, column.typed(own, orders), is_settled)
+                return parsed.confirmed(column, column.typed(possible, orders), is_settled)
 
         others = [place for place in columns if place not in spelt]
         confirmations = zip(others, in_threads(confirmed, others), strict=True)

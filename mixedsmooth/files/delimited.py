@@ -66,7 +66,7 @@ class Delimited(Sheet):
     def block(self, header: Row, first: Row, end: Row | None) -> Block | None:
         data, starts = self._data, self._line_starts(first)
         above, stop = data[: starts[-1]], self._tail_start if end else len(data)
-        is_padded = self.separator == " " and any(data.find(own) >= 0 for own in _PADDING)
+        is_padded = self.separator == " " and any(data.find(padding) >= 0 for padding in _PADDING)
         if is_padded or re.search(b"\r(?!\n)", above) or not self.separator.isascii():
             return None
         names = data[starts[header.line - 1] : starts[header.line]].decode().strip("\ufeff\r\n")

@@ -47,7 +47,7 @@ def _is_clean_utf8(data: Bytes) -> bool:
     pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
     try:
         texts = codecs.iterdecode(pieces, "utf-8-sig")
-        return data[-1:] != b"\x1a" and not any("\0" in own or "\ufeff" in own for own in texts)
+        return data[-1:] != b"\x1a" and not any("\0" in text or "\ufeff" in text for text in texts)
     except UnicodeError:
         return False
 

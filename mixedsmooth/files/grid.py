@@ -41,7 +41,7 @@ class Grid:
         if sheet.separator in (" ", "\t") and widths and widths[0][0] == len(self.names) + 1:
             full = [row.cells for row in self.head if len(row.cells) > len(self.names)]
             if len({cells[0] for cells in full}) == len(full) and any(
-                own[-1].strip() for own in full
+                cells[-1].strip() for cells in full
             ):
                 self.names.insert(0, "")
 
@@ -70,7 +70,7 @@ class Grid:
         gap = blanks[-1].line if blanks and not is_spaced else None
         notes = skipped["a note under the table"]
         while len(tail) > max(len(notes) - 2, 1) and width > 1:  # they are never most of the rows
-            above = [own for own in (*self.head[:20], *[*tail][-30:]) if own.line < tail[-1].line]
+            above = [row for row in (*self.head[:20], *[*tail][-30:]) if row.line < tail[-1].line]
             if not layout.is_note(tail[-1], above, width, bool(gap and tail[-1].line > gap)):
                 break
             notes.insert(0, tail.pop())
@@ -106,4 +106,4 @@ def _described(rows: Sequence[Row]) -> str:
     text = ", ".join(filter(None, map(tidy, rows[0].cells)))
     shown = f" ({text if len(text) <= 60 else text[:57] + '...'!r})" if text else ""
     lines = enumerate_few([row.line for row in rows], 5).replace("'", "")
-    return f"line{'s' * (len(rows) > 1)} {lines} of the file{shown}"
+    return f"line{'s' if len(rows) > 1 else ''} {lines} of the file{shown}"

@@ -115,8 +115,8 @@ def _repeating_labels(
     first, *others = (
         [possible[column.name]] if column.name in possible else possible.values() or [{}]
     )
-    if all(own == first for own in others) or all(
-        len(own) < len(codes) for own in (first, *others)
+    if all(labels == first for labels in others) or all(
+        len(labels) < len(codes) for labels in (first, *others)
     ):
         return first
     return {code: f"code {code:g}" for code in codes}
@@ -129,7 +129,7 @@ def from_spss(data: bytes, encoding: str | None, notes: list[Note]) -> pd.DataFr
     frame, about = _read(pyreadstat.read_sav, data, encoding)
     declared = _read(pyreadstat.read_sav, data, encoding, user_missing=True, metadataonly=True)[1]
     for name, ranges in declared.missing_ranges.items():
-        codes = [" to ".join(dict.fromkeys(map(str, own.values()))) for own in ranges]
+        codes = [" to ".join(dict.fromkeys(map(str, bounds.values()))) for bounds in ranges]
         notes.append(
             Note(f"In column {name!r}, the file marks {', '.join(codes)} as missing.", name)
         )
@@ -149,9 +149,11 @@ def from_sas(data: bytes, path: Path, encoding: str | None, notes: list[Note]) -
         raise ValueError("it ends within a record")
     frame, about = _read(reader, data, encoding)
     folder, stem = path.expanduser().parent, path.name.partition(".")[0]
-    paths = [own for name in (stem, "formats") if (own := folder / f"{name}.sas7bcat").is_file()]
+    paths = [
+        beside for name in (stem, "formats") if (beside := folder / f"{name}.sas7bcat").is_file()
+    ]
     catalogue = pyreadstat.read_sas7bcat(str(paths[0]), encoding)[1].value_labels if paths else {}
-    catalogue, labels = {_format_name(kind): own for kind, own in catalogue.items()}, {}
+    catalogue, labels = {_format_name(kind): labels for kind, labels in catalogue.items()}, {}
     for name, kind in about.original_variable_types.items():
         if (key := _format_name(kind)) in catalogue:
             labels[name] = catalogue[key]
@@ -179,7 +181,9 @@ def _timed(
     column: pd.Series, kind: str | None, formats: Mapping[str, str], origin: str, notes: list[Note]
 ) -> pd.Series:
     """Return a column as dates or as a number of days, if its format is among those `formats`."""
-    meanings = [key for key, own in formats.items() if re.fullmatch(own, _format_name(kind))]
+    meanings = [
+        key for key, pattern in formats.items() if re.fullmatch(pattern, _format_name(kind))
+    ]
     if not meanings or column.dtype.kind != "f":
         return column
     if meanings[0] == "durations":

@@ -57,8 +57,8 @@ class _Cell(NamedTuple):
 def _compared(row: Row, others: Sequence[Row]) -> list[_Cell]:
     others, cells = ([*filter(_has_number, others)] or others)[:_COMPARED], []
     for place, text in _filled(row).items():
-        column = [tidy(own.cells[place]) for own in others if place < len(own.cells)]
-        words = [own for own in column if own not in MISSING and not _NUMERIC.fullmatch(own)]
+        column = [tidy(other.cells[place]) for other in others if place < len(other.cells)]
+        words = [text for text in column if text not in MISSING and not _NUMERIC.fullmatch(text)]
         count = sum(map(bool, map(_NUMERIC.fullmatch, column)))
         is_numeric = count > sum(not _READING.fullmatch(word) for word in words)
         is_value = _is_number(text) or _READING.fullmatch(text)
@@ -133,9 +133,9 @@ def is_units(row: Row, header: Row, below: Sequence[Row]) -> bool:
     if any(map(_is_number, _filled(row).values())):
         return False
     names = _filled(header).values()
-    cells = [own for own in _compared(row, below) if own.text not in names]
-    words = [own.text for own in cells if own.is_among_numbers]
-    if not words or any(own.fits for own in cells):
+    cells = [cell for cell in _compared(row, below) if cell.text not in names]
+    words = [cell.text for cell in cells if cell.is_among_numbers]
+    if not words or any(cell.fits for cell in cells):
         return False
     return any(map(_UNIT.fullmatch, words)) or len(set(words)) > 1 or 0 not in _filled(row)
 
@@ -160,7 +160,7 @@ def is_note(row: Row, above: Sequence[Row], width: int, is_apart: bool) -> bool:
     is_prose = any(_PROSE.search(cell.text) for cell in cells)
     if is_misplaced or (is_prose and (is_ragged or [*_filled(row)] == [0])):
         return True
-    if 4 * sum(len(_filled(own)) <= len(cells) for own in above) > len(above) > 8:
+    if 4 * sum(len(_filled(earlier)) <= len(cells) for earlier in above) > len(above) > 8:
         return False  # the table has many rows as empty
     is_odd = is_ragged or any(cell.is_among_numbers for cell in cells)
     return (is_odd and is_prose) or (is_apart and (is_odd or len(cells) == 1))

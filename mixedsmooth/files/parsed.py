@@ -40,15 +40,15 @@ class Parsed(NamedTuple):
         if sample.doubt or not sample.values or self.is_padded:
             return None
         # A part that is all missing has come as floats, whatever the others are.
-        filled = [own for own in self.parts if own.dtype.kind != "f" or not own.isna().all()]
+        filled = [part for part in self.parts if part.dtype.kind != "f" or not part.isna().all()]
         kinds, kind = set(map(infer_dtype, filled)), infer_dtype(expected)
         if {kind, *kinds} <= {"integer", "floating"} and (is_settled or kinds == {"integer"}):
             return self._numbers(pd.concat(self.parts, ignore_index=True), sample)
-        if kind == "boolean" and all(own.dtype == bool for own in self.parts):
+        if kind == "boolean" and all(part.dtype == bool for part in self.parts):
             return pd.concat(self.parts, ignore_index=True)
         if kinds != {"string"}:
             return None
-        text = pd.concat([own.astype(filled[0].dtype) for own in self.parts], ignore_index=True)
+        text = pd.concat([part.astype(filled[0].dtype) for part in self.parts], ignore_index=True)
         if expected.dtype.kind == "M":
             return self._times(text, sample, expected)
         labels = text.dropna().unique().tolist() if self.has_accents else []

@@ -56,8 +56,8 @@ def frames_of(data: bytes, encoding: str | None) -> dict[str, tuple[pd.DataFrame
         if node.value[0].info.type == kinds.VEC and _is_data_frame(convert, node.value[0]):
             objects[convert(node.tag)] = convert(node.value[0])
         node = node.value[1]
-    frames = {str(name): own for name, own in objects.items() if isinstance(own, _Classed)}
-    return {name: _frame(own) for name, own in frames.items() if own.inherits("data.frame")}
+    frames = {str(name): value for name, value in objects.items() if isinstance(value, _Classed)}
+    return {name: _frame(table) for name, table in frames.items() if table.inherits("data.frame")}
 
 
 def _is_data_frame(convert: Callable[[Any], Any], node: Any) -> bool:
@@ -93,7 +93,7 @@ def _frame(table: _Classed) -> tuple[pd.DataFrame, list[Note]]:
 def _series(values: Any) -> pd.Series:
     """Return an R vector, whose missing integers and booleans rdata has masked."""
     if values.dtype.kind in "UO":
-        return pd.Series([_text(own) for own in values.tolist()])
+        return pd.Series([_text(value) for value in values.tolist()])
     series = pd.Series(
         np.ma.getdata(values).astype(np.int64 if values.dtype.kind == "i" else values.dtype)
     )

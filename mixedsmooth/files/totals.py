@@ -27,7 +27,7 @@ def refuse_totals(last: Sequence[Row], places: Collection[int], frame: pd.DataFr
     """
     last = last[-_LAST:]
     first = len(frame) - len(last)
-    numbers = [own.to_numpy() for _, own in frame.items() if own.dtype.kind in "if"]
+    numbers = [column.to_numpy() for _, column in frame.items() if column.dtype.kind in "if"]
     with np.errstate(all="ignore"):
         signs = [_signs(column, first) for column in numbers]
     for row, typed in enumerate(last, first):
@@ -36,7 +36,7 @@ def refuse_totals(last: Sequence[Row], places: Collection[int], frame: pd.DataFr
         sign = (
             f"is labelled {labels[0]!r}"
             if labels
-            else _summary([own[row - first] for own in signs])
+            else _summary([sign[row - first] for sign in signs])
         )
         if sign and row:
             raise InputError(
@@ -49,7 +49,7 @@ def _is_label(cell: str, column: pd.Series, row: int) -> bool:
     if _TOTAL.fullmatch(cell):
         return (column == cell).sum() == 1
     above = column[:row].dropna().unique() if _STATISTIC.fullmatch(cell) else []
-    return len(above) > 2 and all(str(own).isdigit() for own in above)
+    return len(above) > 2 and all(str(value).isdigit() for value in above)
 
 
 def _signs(column: Floats, first: int) -> list[str | None]:

@@ -50,17 +50,19 @@ def _from_xlsx(data: bytes) -> dict[str, Sheet]:
     formulas: dict[str, set[tuple[int, int]]] = {}
     if has_merged:
         with load(data_only=True) as book:
-            merged = {own.title: [r.bounds for r in own.merged_cells.ranges] for own in book}
+            merged = {sheet.title: [r.bounds for r in sheet.merged_cells.ranges] for sheet in book}
     if has_formulas:
         with load(read_only=True) as book:
-            for own in book:
-                formulas[own.title] = {(c.row, c.column) for c in _cells(own) if c.data_type == "f"}
+            for sheet in book:
+                formulas[sheet.title] = {
+                    (c.row, c.column) for c in _cells(sheet) if c.data_type == "f"
+                }
     with load(read_only=True, data_only=True) as book:
         return {
-            own.title: _xlsx_sheet(
-                own, merged.get(own.title, []), formulas.get(own.title), is_stale
+            sheet.title: _xlsx_sheet(
+                sheet, merged.get(sheet.title, []), formulas.get(sheet.title), is_stale
             )
-            for own in book
+            for sheet in book
         }
 
 

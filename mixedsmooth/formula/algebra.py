@@ -79,8 +79,10 @@ def expand(pieces: tuple[str, ...]) -> Expansion:
         raise
     except Exception as error:
         cause = operators.shown(cause_of(error))
-        hint = " Arithmetic goes inside I(), as in I(x / 10)." * bool(
-            re.search("[Nn]umeric", cause)
+        hint = (
+            " Arithmetic goes inside I(), as in I(x / 10)."
+            if re.search("[Nn]umeric", cause)
+            else ""
         )
         raise InputError(f"Cannot read the terms {text!r}: {cause}{hint}") from error
     if not isinstance(formula, formulaic.SimpleFormula):
@@ -105,7 +107,7 @@ class _CheckedOperators(DefaultOperatorResolver):
     @property
     def operators(self) -> list[Any]:
         usual = super().operators
-        self._interact = next(own.to_terms for own in usual if own.symbol == ":")
+        self._interact = next(operator.to_terms for operator in usual if operator.symbol == ":")
         return [*map(self._checked, usual)]
 
     def _checked(self, operator: Any) -> Any:
@@ -156,7 +158,7 @@ class _CheckedOperators(DefaultOperatorResolver):
         for term in (term for term in removed if str(term) != "1"):
             if not re.search(_STAND_IN, str(term)):
                 raise InputError(f"For arithmetic, write I(x - {term}). A minus removes a term.")
-            self.removed += [self.shown(term)] * (len(term.factors) == 1)
+            self.removed += [self.shown(term)] if len(term.factors) == 1 else []
             if term not in terms:
                 self.notes.append(
                     f"- {self.shown(term)} removes nothing, since no such term comes before it. "

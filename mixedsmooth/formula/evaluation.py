@@ -102,16 +102,19 @@ class Evaluation:
 
     def _apply(self, step: Step, operands: list[Any]) -> Any:
         """Take a step, and work out in which rows its result is undefined."""
-        by_row = [own for own in operands if isinstance(own, ByRow)]
-        if any(ORDERING.intersection(own.coding or ()) for own in by_row):
+        by_row = [operand for operand in operands if isinstance(operand, ByRow)]
+        if any(ORDERING.intersection(operand.coding or ()) for operand in by_row):
             raise ValueError("the order of a factor's levels would be lost. Set it last of all")
         if not by_row:
             return step(operands)
         if not isinstance(raw := self._take(step, operands), ByRow):
             return raw
         result = raw.without_gaps()
-        if any(len(own.undefined) for own in by_row):
-            defined = [own.as_if_defined() if isinstance(own, ByRow) else own for own in operands]
+        if any(len(operand.undefined) for operand in by_row):
+            defined = [
+                operand.as_if_defined() if isinstance(operand, ByRow) else operand
+                for operand in operands
+            ]
             raw = self._take(step, defined)
         would_be = raw.without_gaps().places if step.sees_gaps else raw.places
         if step.sees_gaps and kind_of(result.data) in "OUT" and np.ndim(result.data) == 1:
@@ -122,12 +125,12 @@ class Evaluation:
 
     def _take(self, step: Step, operands: list[Any]) -> Any:
         """Take a step on the rows that it should see, and note whether it mixes them."""
-        by_row = {k: own for k, own in enumerate(operands) if isinstance(own, ByRow)}
+        by_row = {k: operand for k, operand in enumerate(operands) if isinstance(operand, ByRow)}
         needed = {k for k in by_row if k in step.conditions or not step.sees_gaps}
         places = reduce(common, (by_row[k].places for k in needed), self._places)
         values = [*operands]
-        for k, own in by_row.items():
-            values[k] = own.at(places) if k in needed else own.with_gaps(places)
+        for k, operand in by_row.items():
+            values[k] = operand.at(places) if k in needed else operand.with_gaps(places)
         values = prepared(step, values, by_row)
         result, lesson, text = step(values), self._lesson, ast.unparse(step.node)
         if not is_array(result) or len(result) != len(places):
@@ -172,7 +175,7 @@ class Evaluation:
         key, lesson = ast.unparse(call), self._lesson
         if key not in lesson.arguments:
             keywords = call.keywords if call.args else call.keywords[1:]
-            options = {str(own.arg): self._constant(own.value) for own in keywords}
+            options = {str(keyword.arg): self._constant(keyword.value) for keyword in keywords}
             lesson.arguments[key] = [*map(self._constant, call.args[1:])], options
         arguments, options = lesson.arguments[key]
         if name in FACTORS:
@@ -180,7 +183,7 @@ class Evaluation:
             if name in ("factor", "relevel") or (name == "C" and is_column(first)):
                 values = whole_if_possible(values)
             values, coding = FACTORS[name](values, *arguments, **options)
-            given = {option: own for option, own in coding.items() if own is not None}
+            given = {option: setting for option, setting in coding.items() if setting is not None}
             return replace(x, data=values, coding=(x.coding or {}) | given)
         require_small(name, len(x.places), arguments, options)
         learn = partial(LEARNING[name], **options, _state=lesson.states.setdefault(key, {}))
@@ -211,7 +214,7 @@ def _holds_alone(step: Step, values: list[Any], by_row: dict[int, ByRow], result
     tried = np.unique([*spread, ranks.argmin(), ranks.argmax()])
     for rows in [*tried[:, None], tried[::-1]]:
         try:
-            few = [taken(own, rows) if k in by_row else own for k, own in enumerate(values)]
+            few = [taken(value, rows) if k in by_row else value for k, value in enumerate(values)]
             alone, among = np.asarray(step(few)), expected[rows]
             are_floats = among.dtype.kind == "f"
             is_same = np.isclose(alone, among, 1e-9, 0) if are_floats else alone == among

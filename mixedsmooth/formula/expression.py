@@ -108,8 +108,8 @@ class Expression:
             lesson = Lesson()
             value = Evaluation(rows, lesson, used).value(self._tree)
         else:  # on a copy, since several threads may predict at once
-            own = Lesson(dict(lesson.levels), lesson.arguments, lesson.states)
-            value = Evaluation(rows, own, None).value(self._tree)
+            copied = Lesson(dict(lesson.levels), lesson.arguments, lesson.states)
+            value = Evaluation(rows, copied, None).value(self._tree)
             self._require_known_codes(rows, lesson)
         if isinstance(value, ByRow):
             return value, lesson

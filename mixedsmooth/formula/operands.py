@@ -37,8 +37,8 @@ def prepared(step: Step, values: list[Any], by_row: Collection[int]) -> list[Any
 
 def _fillable(column: pd.Series, call: Any) -> pd.Series:
     """Return a column that can take the label or the boolean which a call would put in a gap."""
-    given = [*call.args, *(own.value for own in call.keywords)]
-    fillers = [own.value for own in given if isinstance(own, ast.Constant)]
+    given = [*call.args, *(keyword.value for keyword in call.keywords)]
+    fillers = [argument.value for argument in given if isinstance(argument, ast.Constant)]
     if not is_labels(column):
         is_boolean = bool in map(type, fillers) and column.dropna().isin([0, 1]).all()
         return column.astype("boolean") if is_boolean and kind_of(column) == "f" else column
@@ -49,8 +49,10 @@ def _fillable(column: pd.Series, call: Any) -> pd.Series:
         and not column.cat.ordered
     ):
         return column.astype(object)  # so that a new label takes its place in the sorted order
-    labels = [own for own in fillers if called(call) != "shift" or isinstance(own, str)]
-    return column.cat.add_categories([own for own in dict.fromkeys(labels) if own not in levels])
+    labels = [filler for filler in fillers if called(call) != "shift" or isinstance(filler, str)]
+    return column.cat.add_categories(
+        [label for label in dict.fromkeys(labels) if label not in levels]
+    )
 
 
 def comparable(constant: Any, values: Any, is_factor: bool) -> Any:
@@ -62,7 +64,7 @@ def comparable(constant: Any, values: Any, is_factor: bool) -> Any:
     if not len(levels) or has_text == isinstance(constant, str) or kind_of(levels) in "mM":
         return constant
     if is_factor and not has_text:  # to R, a factor's levels are text
-        return next((own for own in pd.unique(levels) if str(own) == constant), np.nan)
+        return next((level for level in pd.unique(levels) if str(level) == constant), np.nan)
     advice = f"Write {str(constant)!r}, in quotes" if has_text else "Leave out the quotes"
     raise ValueError(f"it compares text with a number or a boolean. {advice}")
 

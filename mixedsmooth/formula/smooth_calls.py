@@ -71,7 +71,7 @@ def _from_mgcv(text: str, keywords: list[ast.keyword]) -> list[ast.keyword]:
         values = value if isinstance(value, list | tuple) else [value]
         if keyword.arg == "bs":
             usual = "tp" if text.lstrip().startswith("tp") else "cr"
-            for basis in (str(own) for own in values if str(own) != usual):
+            for basis in (str(value) for value in values if str(value) != usual):
                 advice = BASES.get(basis, "s() is always a smoothing spline, so leave out bs.")
                 raise InputError(f"{text!r} asks for the basis {basis!r}. {advice}")
         elif len(values) > 1 and text.lstrip().startswith("s"):  # or they would be positions

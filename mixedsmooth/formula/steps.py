@@ -53,7 +53,7 @@ def called(node: ast.AST) -> str:
 
 def words_of(node: ast.AST) -> set[str]:
     """Return what a node has `called`, and the names of the options that it gives."""
-    return {called(node), *(str(own.arg) for own in getattr(node, "keywords", ()))}
+    return {called(node), *(str(keyword.arg) for keyword in getattr(node, "keywords", ()))}
 
 
 def is_logic(node: ast.AST) -> bool:

@@ -53,10 +53,10 @@ class Averager:
         """Return the means, or their slopes in a column."""
         parts, loadings, start = [], [], 0
         for part in grid:
-            estimates, own = (
+            estimates, of_chunk = (
                 self._values(*part) if slope_of is None else self._slopes(*part, slope_of)
             )
-            loadings += [each._replace(means=start + each.means) for each in own]
+            loadings += [each._replace(means=start + each.means) for each in of_chunk]
             parts.append(estimates)
             start += len(estimates.values)
         return replace(_stacked(parts), unseen=self._unseen(loadings, start))
@@ -87,13 +87,16 @@ class Averager:
         stretch = widths.max() / widths / 2
         ends = []
         for side in (stretch, -stretch):
-            shares = [averaging @ sparse.diags_array(0.5 + own) for own in (side, -side)]
+            shares = [averaging @ sparse.diags_array(0.5 + shift) for shift in (side, -side)]
             ends.append(self._means(prediction, sparse.hstack(shares, "csr")))
         identity = sparse.eye_array(averaging.shape[0]) / widths.max()
         slopes = _stacked([means for means, _ in ends]).combined(
             sparse.hstack([identity, -identity], "csr")
         )
-        by_line, loadings = [own[:, :count] + own[:, count:] for own in ends[0][1]], []
+        by_line, loadings = (
+            [derivative[:, :count] + derivative[:, count:] for derivative in ends[0][1]],
+            [],
+        )
         for curve, t, multiplier in prediction.curves:  # by the product rule
             weights = by_line[prediction.line_of(curve)]
             middle, change = (t[:count] + t[count:]) / 2, multiplier[:count] - multiplier[count:]
@@ -106,7 +109,9 @@ class Averager:
     def _predict(self, frame: pd.DataFrame) -> Prediction:
         clocks = {name: clock for name in frame if (clock := self._fit.model.table.clocks[name])}
         dates = {name: clock.display(frame[name].to_numpy()) for name, clock in clocks.items()}
-        slopes = [own for own in self._fit.model.slope_inputs if {*columns_of([own])} <= {*frame}]
+        slopes = [
+            source for source in self._fit.model.slope_inputs if {*columns_of([source])} <= {*frame}
+        ]
         table = self._fit.predictor.table(
             frame.assign(**dates), slopes * (self._scale.name == "marginal"), self._scale.places
         )
@@ -159,9 +164,11 @@ class Averager:
             on_residuals = _padded(on_residuals, len(fit.working.response))
             for part in chunks(len(points), on_residuals.shape[1]):
                 places = np.arange(part.start, part.stop)
-                added, own = off_nodes.completed(np.zeros((len(places), rows.shape[1])), places)
+                added, of_responses = off_nodes.completed(
+                    np.zeros((len(places), rows.shape[1])), places
+                )
                 rows += totals[:, part] @ added
-                on_residuals += totals[:, part] @ own.T
+                on_residuals += totals[:, part] @ of_responses.T
         return rows, on_residuals
 
     def _loadings(
@@ -180,8 +187,10 @@ class Averager:
     def _unseen(self, loadings: list[_Loadings], count: int) -> Sparse:
         """Give each curve an independent normal at each t, which errs on the wide side."""
         blocks = [sparse.csr_array((count, 0))]
-        for which in dict.fromkeys(own.which for own in loadings):
-            fields = zip(*(own[1:] for own in loadings if own.which == which), strict=True)
+        for which in dict.fromkeys(loading.which for loading in loadings):
+            fields = zip(
+                *(loading[1:] for loading in loadings if loading.which == which), strict=True
+            )
             means, t, weights = map(np.concatenate, fields)
             points, codes = np.unique(t, return_inverse=True)
             blocks.append(sparse.csr_array((weights, (means, codes)), (count, len(points))))

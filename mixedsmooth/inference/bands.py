@@ -29,8 +29,8 @@ def along_curve(
             values[places] = points.values
             variances[places] = points.variances(uncertainty)
             if (some := has_df[places]).any():
-                own = None if points.on_residuals is None else points.on_residuals[:, some]
-                df[places[some]] = reference.of_each(points.rows[some], own)
+                on_residuals = None if points.on_residuals is None else points.on_residuals[:, some]
+                df[places[some]] = reference.of_each(points.rows[some], on_residuals)
     if is_thinned:
         known = np.flatnonzero(has_df)[np.argsort(t[has_df])]
         with np.errstate(divide="ignore"):

@@ -98,8 +98,8 @@ class BellMcCaffrey(Reference):
         """Return each estimate's degrees of freedom, and the expectation of its Σ s_i²."""
         means, noises, variances = np.empty((3, rows.shape[0]))
         for part in chunks(len(means), self.uncertainty.shape[0]):
-            own = None if on_residuals is None else on_residuals[:, part]
-            scores = self.score_weights(rows[part], own)
+            of_part = None if on_residuals is None else on_residuals[:, part]
+            scores = self.score_weights(rows[part], of_part)
             for column, place in enumerate(range(part.start, part.stop)):
                 omega = self._covariance(scores, [column])
                 means[place], noises[place] = omega.mean()[0, 0], omega.total_variance()
@@ -138,8 +138,8 @@ class BellMcCaffrey(Reference):
         is_crowded = self._fit.design.n_fixed > _CROWDED * fit.n_clusters
         most_work = 10 * _MOST_WORK if is_crowded else _MOST_WORK if fit.is_symmetric else 0
         if work > most_work:
-            own = np.einsum("jjn->jn", diagonals)
-            rough = degrees_of_freedom(own @ scores.copies, 2 * own**2 @ scores.copies)
+            variances = np.einsum("jjn->jn", diagonals)
+            rough = degrees_of_freedom(variances @ scores.copies, 2 * variances**2 @ scores.copies)
             if rough.min() > _PLENTY:
                 return omega
         combinations = [scores.clusters.indicator(scores.weights[:, j]).tocsr() for j in columns]
@@ -221,8 +221,10 @@ class _ScoreCovariance:
         total = on_diagonal @ self.copies
         for j, k in combinations_with_replacement(range(len(left)), 2):
             crossed = _inner(left[j], right[k], left[k], right[j])
-            own = crossed if j == k else 2 * _inner(left[j], right[j], left[k], right[k]) + crossed
-            total += crossed + own
+            direct = (
+                crossed if j == k else 2 * _inner(left[j], right[j], left[k], right[k]) + crossed
+            )
+            total += crossed + direct
         return float(total)
 
 

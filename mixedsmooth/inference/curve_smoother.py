@@ -137,9 +137,9 @@ class _ByKernel(CurveSmoother):
     def __init__(self, kernel: KernelCurve, curve: Curve, t: Floats) -> None:
         super().__init__(curve, t)
         self._smoother, self._nodes, self._which = kernel.fit.smoother, kernel.nodes, kernel.which
-        own = sparse.eye_array(1, self._smoother.joint.count, k=kernel.which)
+        this_curve = sparse.eye_array(1, self._smoother.joint.count, k=kernel.which)
         self._between = kernel.nodes.evaluate(t)
-        self._rows = sparse.kron(own, self._between, "csr")
+        self._rows = sparse.kron(this_curve, self._between, "csr")
         self._off = np.flatnonzero(~kernel.nodes.covers(t))
 
     def _times(self, responses: Floats) -> Floats:

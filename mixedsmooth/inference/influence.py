@@ -148,7 +148,7 @@ def _cost_of_refit(fit: Estimate) -> int:
 
 def _named(clusters: Groups, which: Sequence[int] | Ints) -> str:
     first = clusters.describe(clusters.first_rows[which[0]])
-    return first + f", or without another ({len(which)} in all)" * (len(which) > 1)
+    return first + (f", or without another ({len(which)} in all)" if len(which) > 1 else "")
 
 
 def why_no_influence(fit: Estimate) -> str | None:

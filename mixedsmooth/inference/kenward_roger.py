@@ -45,7 +45,7 @@ class Enlarged(Uncertainty):
             moved = self.derivatives.times(fit.covariance.solve(fit.design @ half[:, part]))
             solved = self.derivatives.solved(moved)
             information -= 2 * np.tensordot(moved, solved, ([1, 2], [1, 2]))
-            inner[:, :, part] = [half.T @ (fit.design.T @ own) for own in solved]
+            inner[:, :, part] = [half.T @ (fit.design.T @ columns) for columns in solved]
         information += np.tensordot(inner, inner, ([1, 2], [1, 2]))
         self.root = inverse_root(information / 2)
         self.changes = half @ np.tensordot(self.root.T, inner, 1) @ half.T
@@ -65,7 +65,9 @@ class Enlarged(Uncertainty):
         """Return ΣΣ Σ_jk Ṽ_jPṼ_k times a matrix."""
         fit = self._fit
         mixed = np.tensordot(self.root @ self.root.T, self.derivatives.times(weights), 1)
-        residuals = np.array([own - fit.design @ fit.coefficients(own) for own in mixed])
+        residuals = np.array(
+            [columns - fit.design @ fit.coefficients(columns) for columns in mixed]
+        )
         return self.derivatives.times(self.derivatives.solved(residuals)).sum(axis=0)
 
 

@@ -135,7 +135,8 @@ def departs_from_efficient(stage: SecondStage) -> bool:
         low, high = np.quantile(curve.used_t, [0.01, 0.99])
         t = np.linspace(low, high, _COMPARED)
         plain, efficient = (
-            Refined(stage, curve, 0, False, stage.bandwidth, own).at(t) for own in (False, True)
+            Refined(stage, curve, 0, False, stage.bandwidth, is_efficient).at(t)
+            for is_efficient in (False, True)
         )
         gap, variances = plain - efficient, plain.variances(uncertainty)
         if np.all(gap.values**2 < variances):

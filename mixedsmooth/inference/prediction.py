@@ -158,10 +158,10 @@ class Prediction:
         if observation and self._model.family.parts:
             variance += self._modelled_errors[0]
         elif observation:
-            errors, own = self._marginal.errors, parameters[self._marginal.error_slice]
+            errors, of_errors = self._marginal.errors, parameters[self._marginal.error_slice]
             means = self.mean() if errors.follows_mean else None
             new_rows = replace(self._model.new_rows(self._table), means=means)
-            variance += errors.variance_at(own, new_rows)
+            variance += errors.variance_at(of_errors, new_rows)
         return variance
 
     @cached_property

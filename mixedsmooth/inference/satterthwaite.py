@@ -29,8 +29,10 @@ class Satterthwaite(Reference):
         df = np.empty(count)
         for part in chunks(count, self._entries_by_rows if by_rows else size * len(error.root)):
             if by_rows:
-                own = None if on_residuals is None else on_residuals[:, part]
-                variances, slopes = self._from_weights(self.uncertainty.weights(rows[part], own))
+                of_part = None if on_residuals is None else on_residuals[:, part]
+                variances, slopes = self._from_weights(
+                    self.uncertainty.weights(rows[part], of_part)
+                )
             elif count > size and not self._fit.solution.system.has_many_knots:
                 variances, *changes = (quadratic_forms(rows[part], m) for m in self._matrices)
                 slopes = np.array(changes)

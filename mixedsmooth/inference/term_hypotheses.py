@@ -23,7 +23,7 @@ def term_contrasts(fit: Estimate, is_type_2: bool) -> Iterator[tuple[str, Floats
     """
     fixed = fit.design.fixed
     effects, operands = effects_by_term(fixed.terms), fixed.terms.factors_by_term()
-    present = [term for term, own in fixed.terms.slices.items() if fixed.is_kept[own].any()]
+    present = [term for term, columns in fixed.terms.slices.items() if fixed.is_kept[columns].any()]
     dropped = [c for term in present for c in fixed.terms.slices[term] if not fixed.is_kept[c]]
     for term in (term for term in present if term not in fixed.terms.intercepts):
         larger = [effects[t] for t in present if is_type_2 and operands[t] > operands[term]]

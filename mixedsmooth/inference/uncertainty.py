@@ -227,5 +227,5 @@ def covariance_under(fit: Estimate, under: Any) -> Floats:
     return (covariance + covariance.T) / 2
 
 
-def _is_reordered(labels: pd.Index, own: pd.Index) -> bool:
-    return not labels.equals(own) and bool(labels.isin(own).all())
+def _is_reordered(labels: pd.Index, expected: pd.Index) -> bool:
+    return not labels.equals(expected) and bool(labels.isin(expected).all())

@@ -42,8 +42,8 @@ class Anchored(Smoother):
         if not self._has_level:
             series[0] -= legendre.legvander((window.values - middle) / half, window.degree).mean(0)
             series = series[:, 1:]
-        own = legendre.legval((t - middle) / half, legendre.legder(series, derivative)).T
-        return np.kron(np.eye(self.joint.count)[which], own / half**derivative)
+        polynomials = legendre.legval((t - middle) / half, legendre.legder(series, derivative)).T
+        return np.kron(np.eye(self.joint.count)[which], polynomials / half**derivative)
 
     def apply(self, responses: Floats) -> Floats:
         return self._plain.apply(responses) + self._at_nodes @ (self._added.T @ responses)

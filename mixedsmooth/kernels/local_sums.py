@@ -66,15 +66,15 @@ def standardise(runs: Runs, values: Floats, mass: Floats) -> tuple[Floats, Float
     middle, scale, balance = np.empty((3, len(first)))
     for point in range(len(first)):
         near = slice(first[point], first[point] + starts[point + 1] - starts[point])
-        x, masses, own = values[near], mass[near], kernel[starts[point] : starts[point + 1]]
+        x, masses, window = values[near], mass[near], kernel[starts[point] : starts[point + 1]]
         total = signed = moment = square = 0.0
         for place in range(len(x)):
-            weight = own[place] * masses[place]
+            weight = window[place] * masses[place]
             total, signed = total + abs(weight), signed + weight
             moment += abs(weight) * (x[place] - x[0])
         centre = x[0] + moment / total if total else 0.0
         for place in range(len(x)):
-            square += abs(own[place] * masses[place]) * (x[place] - centre) ** 2
+            square += abs(window[place] * masses[place]) * (x[place] - centre) ** 2
         middle[point], balance[point] = centre, signed / total
         scale[point] = np.sqrt(square / total) if square > 0 else 1.0
     return middle, scale, balance
@@ -88,13 +88,13 @@ def power_sums(
     first, starts, kernel = runs
     sums = np.zeros((len(first), powers, columns.shape[1]))
     for point in range(len(first)):
-        own, shrink = sums[point], 1 / scale[point]
+        point_sums, shrink = sums[point], 1 / scale[point]
         for place in range(starts[point + 1] - starts[point]):
             node = np.uint64(first[point] + place)
             weight, x = kernel[starts[point] + place], (values[node] - middle[point]) * shrink
             for power in range(powers):
                 for column in range(columns.shape[1]):
-                    own[power, column] += weight * columns[node, column]
+                    point_sums[power, column] += weight * columns[node, column]
                 weight *= x
     return sums
 

@@ -63,9 +63,9 @@ class NodeSums:
         The equations then undo part of the smoothing that a coarse grid adds.
         """
         other = copy.copy(self)
-        other.moments, other.own = (
+        other.moments, other.within_units = (
             copy.copy(self.moments),
-            sparse.diags_array(self.own.sum(axis=1)).tocsr(),
+            sparse.diags_array(self.within_units.sum(axis=1)).tocsr(),
         )
         other.moments.tilted = 0 * self.moments.tilted
         return other
@@ -93,7 +93,7 @@ class NodeSums:
         return self.working.solve(self.basis @ weights)
 
     @cached_property
-    def own(self) -> Sparse:
+    def within_units(self) -> Sparse:
         """The matrix D."""
         below = [sparse.eye_array(self.size, k=-k) for k in range(2 * self.count)]
         pattern, basis = Pattern.covering(self.size, *below), compressed(self.basis)
@@ -110,7 +110,7 @@ class NodeSums:
 
     def coupled(self, curves: Floats) -> Floats:
         """Return C times a vector or a matrix, by a pass over the rows."""
-        return self.scores(self.basis @ curves) - self.own @ curves
+        return self.scores(self.basis @ curves) - self.within_units @ curves
 
     @cached_property
     def within(self) -> WithinClusters:
@@ -121,7 +121,7 @@ class NodeSums:
     def is_coupled(self) -> bool:
         """Whether C has any entry. It has none if the units are independent."""
         probe = np.random.default_rng(0).standard_normal(self.size)
-        return not _is_rounding(self.coupled(probe), self.own @ probe).all()
+        return not _is_rounding(self.coupled(probe), self.within_units @ probe).all()
 
     @cached_property
     def gram(self) -> Floats:
@@ -138,7 +138,7 @@ class NodeSums:
         places = np.arange(self.size)[:, None]
         cuts = np.linspace(0, self.size, _CUTS + 2).astype(int)[1:-1]
         probes = np.random.default_rng(0).uniform(1, 2, (self.size, 1)) * (places < cuts)
-        is_reached = ~_is_rounding(self.coupled(probes), self.own.diagonal()[:, None])
+        is_reached = ~_is_rounding(self.coupled(probes), self.within_units.diagonal()[:, None])
         seen = 2 * int(np.max((places - cuts + 1) * is_reached))
         return min(seen, self.within.span()) + 2 * self.count
 

@@ -132,8 +132,12 @@ class KernelProblem(ABC):
         t, some = np.append(nodes.values, gaps), nodes.values[:: max(nodes.size // 300, 1)]
         largest = 0.0
         for which, multiplier in enumerate(self.support.multipliers.T):
-            own = self.support.t[multiplier != 0]
-            errors = _ERROR_PER_MOVE * np.abs(moves[which]) * ((own.min() <= t) & (t <= own.max()))
+            observed = self.support.t[multiplier != 0]
+            errors = (
+                _ERROR_PER_MOVE
+                * np.abs(moves[which])
+                * ((observed.min() <= t) & (t <= observed.max()))
+            )
             variances = np.interp(t, some, smoother.rough_variances(some, which))
             parts = np.array_split(np.arange(len(t)), min(_CHECKS, len(t)))
             worst = np.array([p[np.argmax(errors[p] ** 2 / variances[p])] for p in parts])

@@ -178,7 +178,7 @@ def _squared_columns(pilot: LaplaceEngine) -> Floats:
     """Return z_k² at each row, for each entry of the random terms' L."""
     squares = []
     for term in pilot.marginal.terms:
-        on_diagonal = [term.triangle.entries(np.diag(own)) for own in np.eye(len(term.names))]
+        on_diagonal = [term.triangle.entries(np.diag(unit)) for unit in np.eye(len(term.names))]
         squares.append((term.columns / pilot.unit) ** 2 @ np.array(on_diagonal))
     return np.hstack(squares)
 

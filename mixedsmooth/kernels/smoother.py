@@ -69,7 +69,7 @@ class Smoother(ABC):
     def rough_variances(self, t: Floats, which: int) -> Floats:
         """Return a curve's variance at any `t`, as it would be if the units were independent."""
         local = self.joint.on_scores(t, 0)[which :: self.joint.count]
-        return np.abs((local @ self.sums.own).multiply(local).sum(axis=1))
+        return np.abs((local @ self.sums.within_units).multiply(local).sum(axis=1))
 
     def moves_on(self, coarse: Nodes, t: Floats, response: Floats, curves: Floats) -> Floats:
         """Return how far the curves would move on a `coarse` subset of their nodes.

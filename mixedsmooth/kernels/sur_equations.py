@@ -48,8 +48,8 @@ class Sites(NamedTuple):
             return cls(Moments(support, nodes, weights), sparse.eye_array(len(weights)), columns)
         seen = np.flatnonzero(columns.sum(axis=0))
         curves, places = np.divmod(seen, nodes.size)
-        own = Support(nodes.values[places], np.eye(support.count)[curves])
-        moments = Moments(own, nodes, (columns.T @ weights)[seen])
+        at_nodes = Support(nodes.values[places], np.eye(support.count)[curves])
+        moments = Moments(at_nodes, nodes, (columns.T @ weights)[seen])
         return cls(
             moments, columns[:, seen], sparse.eye_array(columns.shape[1], format="csr")[seen]
         )

@@ -51,8 +51,8 @@ class CoarseGrid:
         """Return the picked rows of KCJ, for those `local` fits K."""
         sums, rows = self._sums, local[self.picks]
         whole = self.within.cross_product(sums.basis @ rows.T.tocsr(), sums.working.solve)
-        own = (rows @ (sums.own @ self.between)).tocoo()
-        whole[own.row, own.col] -= own.data
+        within_units = (rows @ (sums.within_units @ self.between)).tocoo()
+        whole[within_units.row, within_units.col] -= within_units.data
         return whole
 
     def precondition(self, x: Floats, is_transposed: bool) -> Floats:
@@ -146,5 +146,5 @@ def _smoothest(sums: NodeSums) -> tuple[Floats, Floats]:
     values = sums.nodes.values
     polynomials = legendre.legvander(2 * (values - values[0]) / np.ptp(values) - 1, _SMOOTHEST - 1)
     smooth = np.kron(polynomials, np.eye(sums.count))
-    weighted = np.abs(sums.own.diagonal())[:, None] * smooth
+    weighted = np.abs(sums.within_units.diagonal())[:, None] * smooth
     return smooth, weighted @ np.linalg.pinv(smooth.T @ weighted, hermitian=True)

@@ -161,7 +161,7 @@ class Uncoupled(SurSystem):
         return self._whole(self.first, 2 * self.sums.count)
 
     def traces(self) -> Floats:
-        return self._by_curve(self.first.multiply(self.sums.own).sum(axis=1))
+        return self._by_curve(self.first.multiply(self.sums.within_units).sum(axis=1))
 
 
 class Dense(SurSystem):
@@ -169,7 +169,7 @@ class Dense(SurSystem):
 
     def __init__(self, sums: NodeSums, first: Sparse, last: Sparse | None) -> None:
         super().__init__(sums, first, last)
-        self._coupling = sums.gram - sums.own.toarray()
+        self._coupling = sums.gram - sums.within_units.toarray()
         system = _banded_times(first, self._coupling)
         self._factor = DenseLU(system if sums.has_level else system + 1 / sums.size)
 
@@ -199,7 +199,7 @@ class Banded(SurSystem):
 
     def __init__(self, sums: NodeSums, first: Sparse, band: Band, width: int) -> None:
         super().__init__(sums, first, None)
-        self._band, self._coupling = band, band.gram - sums.own
+        self._band, self._coupling = band, band.gram - sums.within_units
         self._factor = BlockTridiagonal(sparse.eye_array(sums.size) + first @ self._coupling, width)
 
     def solve(self, right: Floats, is_transposed: bool, tolerance: float = EXACTLY) -> Floats:
@@ -222,7 +222,7 @@ class Banded(SurSystem):
         if sums.within.span() <= self._band.reach:
             return super().own_cluster(values, is_transposed)
         if values.ndim > 1:
-            return np.column_stack([self.own_cluster(own, is_transposed) for own in values.T])
+            return np.column_stack([self.own_cluster(column, is_transposed) for column in values.T])
         weighted = values if is_transposed else sums.working.solve(values)
         scores = (clusters.indicator(weighted) @ sums.basis).T.toarray()
         curves = (self.transposed if is_transposed else self.times)(scores, EXACTLY)

@@ -164,17 +164,17 @@ def _times_symmetric(matrix: Compressed, rows: Ints, middle: Compressed, out: Fl
         first = np.uint64(indptr[np.uint32(row)])
         for entry in range(first, np.uint64(indptr[np.uint32(row + 1)])):
             start, stop, is_whole = _line(middle, indices[entry])
-            total, own = values[stop - 1] * data[entry], data[entry]
+            total, diagonal = values[stop - 1] * data[entry], data[entry]
             if is_whole:
                 for other in range(first, entry):
                     value = values[np.uint64(start + indices[other])]
                     total += value * data[other]
-                    out[other] += value * own
+                    out[other] += value * diagonal
             else:
                 for other in range(first, entry):
                     start = find(middle.indices, start, stop, indices[other])
                     total += values[start] * data[other]
-                    out[other] += values[start] * own
+                    out[other] += values[start] * diagonal
             out[entry] = total
 
 
@@ -240,8 +240,8 @@ def symmetric_product(left: Floats, right: Floats) -> Floats:
     product, stops = np.zeros((size, size)), range(size, 0, -_WIDE)
 
     def fill(stop: int) -> None:
-        own = slice(max(stop - _WIDE, 0), stop)
-        product[own, :stop] = left[:, own].T @ right[:, :stop]
+        band = slice(max(stop - _WIDE, 0), stop)
+        product[band, :stop] = left[:, band].T @ right[:, :stop]
 
     [*in_threads(fill, stops)]
     return np.tril(product) + np.tril(product, -1).T

@@ -76,8 +76,8 @@ class Analysis:
 
     @property
     def _permutation(self) -> Ints:
-        own = self._symbolic.permutation
-        return own if self.order is None else self.order[own]
+        of_factor = self._symbolic.permutation
+        return of_factor if self.order is None else self.order[of_factor]
 
     def is_within(self, most: int) -> bool:
         """Say whether the factor has at most that many entries."""

@@ -258,7 +258,7 @@ def _joint_products(
         for index in range(starts[level], starts[level + 1]):
             square = 0.0
             for a in range(size):
-                value, own, at = (
+                value, loading, at = (
                     whitened[index, a],
                     whitened[index, a],
                     first + np.uint64(a) * width,
@@ -268,8 +268,8 @@ def _joint_products(
                 for entry in entries(matrix, rows[index]):
                     through = moved[at + slot[np.uint32(matrix.indices[entry])]]
                     value -= through * matrix.data[entry]
-                    out[entry] -= through * own
-                square += value * own
+                    out[entry] -= through * loading
+                square += value * loading
                 left[a] = value
             for a in range(size):
                 for b in range(a, size):

@@ -18,9 +18,11 @@ def factor_entries(codes: Sequence[Ints], effects: Sequence[int]) -> float:
 
     The first grouping is eliminated first, and the other levels by approximate minimum degree.
     """
-    counts = [int(own.max()) + 1 for own in codes]
+    counts = [int(grouping.max()) + 1 for grouping in codes]
     size, starts = sum(counts), np.cumsum(counts)
-    outer = np.concatenate([own + start for own, start in zip(codes[1:], starts, strict=False)])
+    outer = np.concatenate(
+        [grouping + start for grouping, start in zip(codes[1:], starts, strict=False)]
+    )
     inner = np.tile(codes[0], len(codes) - 1)
     links = sparse.csc_matrix(
         (np.ones(len(outer)), (as_index(inner), as_index(outer))), (size, size)

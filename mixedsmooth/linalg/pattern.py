@@ -184,7 +184,7 @@ class Pattern:
     def times(self, values: Floats, vector: Floats) -> Floats:
         """Multiply `vector` by each of the matrices whose flat values are the rows of `values`."""
         if self.is_complete and self.size > 30:
-            return np.array([blas.dspmv(self.size, 1.0, own, vector) for own in values])
+            return np.array([blas.dspmv(self.size, 1.0, packed, vector) for packed in values])
         return _symmetric_products(self.indptr, self.indices, values, vector)
 
     def product_diagonal(self, left: Floats, right: Floats) -> Floats:

@@ -52,39 +52,45 @@ class Terms:
     def __init__(self, text: str, available: set[str]) -> None:
         self.text, pieces = text, operands_of(text)
         written = {piece: _operand(piece, available) for piece in filter(is_operand, pieces)}
-        self._by_spelling = spelt = {_spelling(own): own for own in written.values()}
+        self._by_spelling = spelt = {_spelling(operand): operand for operand in written.values()}
         self._expansion = expand(
             tuple(_spelling(written[p]) if p in written else p for p in pieces)
         )
         # A column keeps its backticks only where its name is the intercept's or an expression's.
-        taken = {"1", *(own.text for own in spelt.values() if not isinstance(own, str))}
-        names = {k: k if own in taken else name_of(own) for k, own in spelt.items()}
+        taken = {"1", *(operand.text for operand in spelt.values() if not isinstance(operand, str))}
+        names = {k: k if operand in taken else name_of(operand) for k, operand in spelt.items()}
         used = [operand for term in self._expansion.terms for operand in term if operand in spelt]
         self._operands = {names[operand]: spelt[operand] for operand in used}
         self._formula: Any = formulaic.SimpleFormula(
             types.Term(
                 types.Factor(
-                    names.get(own, own), eval_method="lookup" if own in spelt else "literal"
+                    names.get(spelling, spelling),
+                    eval_method="lookup" if spelling in spelt else "literal",
                 )
-                for own in term
+                for spelling in term
             )
             for term in self._expansion.terms
         )
         self.inputs = list(self._operands.values())
         self.columns = columns_of(self.inputs)
-        self._reads = {name: columns_of([own]) for name, own in self._operands.items()}
+        self._reads = {name: columns_of([operand]) for name, operand in self._operands.items()}
         self._forced = {
             name: column
-            for name, own in self._operands.items()
-            if not isinstance(own, str) and (column := factor_column(own.text)) in own.columns
+            for name, operand in self._operands.items()
+            if not isinstance(operand, str)
+            and (column := factor_column(operand.text)) in operand.columns
         }
-        bare = {name: own for name, own in self._operands.items() if isinstance(own, str)}
+        bare = {
+            name: operand for name, operand in self._operands.items() if isinstance(operand, str)
+        }
         self._factor_column = bare | self._forced
 
     def removes(self, column: str) -> bool:
         """Say whether a column, or the factor made of it, was taken out with a minus."""
-        removed = (self._by_spelling.get(own) for own in self._expansion.removed)
-        return any(own and column in (own, factor_column(name_of(own))) for own in removed)
+        removed = (self._by_spelling.get(spelling) for spelling in self._expansion.removed)
+        return any(
+            operand and column in (operand, factor_column(name_of(operand))) for operand in removed
+        )
 
     def without(self, column: str, available: set[str]) -> "Terms":
         """Return these terms less the main effect of a column."""
@@ -122,7 +128,10 @@ class Terms:
     def cuts(self) -> dict[str, str]:
         """Return, by column, an operand such as I(x > 0) that makes levels of it."""
         operands = {
-            e for _, _, codings in self.blocks() for e, own in codings.items() if not own.is_number
+            e
+            for _, _, codings in self.blocks()
+            for e, coding in codings.items()
+            if not coding.is_number
         }
         return {column: expr for expr in sorted(operands) for column in self._reads.get(expr, ())}
 
@@ -147,13 +156,17 @@ class Terms:
         """List each term's blocks of columns, with the coding of each operand of their product."""
         if self._spec is None:
             operands, number = self.factors_by_term(), Coding(np.eye(1), True)
-            return [(t, own, dict.fromkeys(operands[t], number)) for t, own in self.slices.items()]
+            return [
+                (t, places, dict.fromkeys(operands[t], number)) for t, places in self.slices.items()
+            ]
         blocks = []
         for term, scoped_terms, _ in self._spec.structure:
             places = self.slices[_term_name(term)]
             for scoped in scoped_terms:
                 reduced = {part.factor.expr: part.reduced for part in scoped.factors}
-                codings = {expr: self._coding(expr, own) for expr, own in reduced.items()}
+                codings = {
+                    expr: self._coding(expr, is_reduced) for expr, is_reduced in reduced.items()
+                }
                 width = math.prod(coding.matrix.shape[1] for coding in codings.values())
                 blocks.append((_term_name(term), places[:width], codings))
                 places = places[width:]
@@ -171,7 +184,7 @@ class Terms:
 
     def learn(self, table: Table) -> Sparse:
         """Fix the coding on the fit's rows, and return their coded columns."""
-        bare = [own for own in self.inputs if isinstance(own, str)]
+        bare = [operand for operand in self.inputs if isinstance(operand, str)]
         self._labelled = set(filter(table.is_labels, bare))
         doubts = [doubt_about_text(table, name) for name in bare if name in self._labelled]
         self.notes = [*self._expansion.notes, *filter(None, doubts)]
@@ -224,22 +237,26 @@ class Terms:
 
     def _values(self, table: Table) -> dict[str, Values]:
         return {
-            name: Values(table.operand(own, own in self._labelled))
-            if isinstance(own, str)
-            else table.values[own.text]
-            for name, own in self._operands.items()
+            name: Values(table.operand(operand, operand in self._labelled))
+            if isinstance(operand, str)
+            else table.values[operand.text]
+            for name, operand in self._operands.items()
         }
 
     def _learn_coding(self, table: Table) -> Sparse:
         values = self._values(table)
         self._factors = {
-            name: Factor(name, self._factor_column.get(name), own)
-            for name, own in values.items()
-            if is_factor(own)
+            name: Factor(name, self._factor_column.get(name), operand)
+            for name, operand in values.items()
+            if is_factor(operand)
         }
-        numbers = {name: own.data for name, own in values.items() if name not in self._factors}
-        self._widths = {name: math.prod(own.shape[1:]) for name, own in numbers.items()}
-        self._booleans = {k for k, own in numbers.items() if own.ndim == 1 and own.dtype == bool}
+        numbers = {
+            name: operand.data for name, operand in values.items() if name not in self._factors
+        }
+        self._widths = {name: math.prod(array.shape[1:]) for name, array in numbers.items()}
+        self._booleans = {
+            k for k, array in numbers.items() if array.ndim == 1 and array.dtype == bool
+        }
         self._require_room(len(table))
         matrix = self._matrix(
             self._formula, values, len(table), output="sparse", na_action="ignore"
@@ -252,10 +269,10 @@ class Terms:
     def _matrix(self, coding: Any, values: dict[str, Values], rows: int, **options: str) -> Any:
         """Have formulaic cross and code the operands, which it looks up by their names."""
         context = {
-            name: self._factors[name].coded(own)
+            name: self._factors[name].coded(operand)
             if name in self._factors
-            else _for_formulaic(name, own)
-            for name, own in values.items()
+            else _for_formulaic(name, operand)
+            for name, operand in values.items()
         }
         try:
             with np.errstate(all="ignore"):
@@ -273,7 +290,7 @@ class Terms:
             width = math.prod(self._widths.get(f.expr, 1) for f in term.factors)
             counts = [len(factor.levels) for factor in factors]
             if max(counts, default=0) > MOST_LEVELS or math.prod(counts) > _MOST_CELLS:
-                grouping = ":".join(own.column or own.name for own in factors)
+                grouping = ":".join(factor.column or factor.name for factor in factors)
                 raise InputError(
                     f"The term {_term_name(term)!r} has {math.prod(counts):,} levels. A fixed "
                     f"factor may have {MOST_LEVELS:,}, and an interaction {_MOST_CELLS:,}. Use a "

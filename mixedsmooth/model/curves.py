@@ -53,7 +53,7 @@ class Smooth:
         self.variable = self.variables[0]
         self.by = Variable(term.by, f"the by of {term.label}", available) if term.by else None
         readers = [*self.variables, self.by] if self.by else self.variables
-        self.inputs = [own for variable in readers for own in variable.inputs]
+        self.inputs = [source for variable in readers for source in variable.inputs]
         self.columns = columns_of(self.inputs)
         self.levels: Groups | None = None
         self.meet = term.meet

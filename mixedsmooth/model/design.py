@@ -63,7 +63,7 @@ class Design:
                 continue
             t = basis.check_points(curve.distinct)
             functions = self.curve_functions(curve, t, 0)
-            gram, own = (functions.T @ functions).tocsr(), slice(basis.order, None)
+            gram, of_basis = (functions.T @ functions).tocsr(), slice(basis.order, None)
             place = sparse.eye_array(basis.size, gram.shape[0], k=basis.order)
             for penalty in basis.matrices:  # a trace of each settles what the points leave free
                 gram += 1e-6 * gram.trace() / penalty.trace() * (place.T @ penalty @ place)
@@ -75,7 +75,7 @@ class Design:
                 if is_large
                 else np.linalg.solve(gram.toarray(), right)
             )
-            carried[columns] = fitted[own]
+            carried[columns] = fitted[of_basis]
             carried[: self.n_fixed] += self._polynomial_coordinates(curve) @ fitted[: basis.order]
         return carried
 

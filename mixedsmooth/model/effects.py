@@ -44,8 +44,8 @@ def effects_by_term(terms: JoinedTerms) -> dict[str, Floats]:
             if all(name in compared or codings[name].is_full for name in factors):
                 owned[term].append(effect)
     return {
-        term: np.vstack([np.empty((0, count)), *(effects[effect] for effect in own)])
-        for term, own in owned.items()
+        term: np.vstack([np.empty((0, count)), *(effects[effect] for effect in members)])
+        for term, members in owned.items()
     }
 
 

@@ -50,7 +50,7 @@ class Factor(Recorded, kind="factor"):
                 f"{name} has a level that is not in its coding: {enumerate_few(unlisted)}. List "
                 "it, or drop those rows."
             )
-        for level in (own for own in self.levels if str(own).startswith("__")):
+        for level in (level for level in self.levels if str(level).startswith("__")):
             raise InputError(f"{name} has the level {level!r}. Rename it to begin with no '__'.")
         self._known, self._coding = seen if column else self.levels, coding
 

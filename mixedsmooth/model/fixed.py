@@ -66,7 +66,7 @@ class FixedPart:
         self.raw = columns_together(parts)
         pairs = zip(curves, self.of_curve, strict=True)
         self.places = np.concatenate(
-            [terms.places, *(0 * own + c.smooth.place for c, own in pairs)]
+            [terms.places, *(0 * places + c.smooth.place for c, places in pairs)]
         )
         self.informative = by_predictor(self.raw, self.places, len(terms))
         if within:
@@ -273,8 +273,8 @@ class FixedPart:
             powers = curve.polynomials.powers(curve.t)
             if curve.meet is not None:
                 powers = powers - curve.polynomials.powers(curve.meet)
-            own = slice(int(curve.meet is not None), curve.first_basis.order)
-            columns[:, places[own]] = curve.multiplier[:, None] * powers[:, own]
+            kept = slice(int(curve.meet is not None), curve.first_basis.order)
+            columns[:, places[kept]] = curve.multiplier[:, None] * powers[:, kept]
         return columns[:, self.is_kept]
 
     def log_volume(self) -> float:

@@ -39,7 +39,9 @@ def require_room_to_cross(random: Sequence[RandomColumns], clusters: Groups) -> 
             [terms[0].levels.codes[rows[:count]] for terms in groupings], effects
         )
         what = f"The factor for the crossed effects {_written(groupings)}"
-        require_room(entries, what + " on some of the rows alone" * (count < len(rows)), _ADVICE)
+        require_room(
+            entries, what + (" on some of the rows alone" if count < len(rows) else ""), _ADVICE
+        )
 
 
 def require_room_to_tie(t: Floats, clusters: Groups) -> None:

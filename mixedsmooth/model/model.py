@@ -67,7 +67,7 @@ class Model(FormulaColumns):
         self.file_notes = reading_notes(frame, self.columns)
         counts = len(table), len(table.dropped), table.missing_counts
         require_usable_rows(
-            *counts, specification, [own.text for own in self.file_notes if own.warns]
+            *counts, specification, [note.text for note in self.file_notes if note.warns]
         )
         self._read_response(frame)
         if idle := specification.family.idle_rows(self):
@@ -78,7 +78,9 @@ class Model(FormulaColumns):
         table, stated = self.table, specification.covariance
         for offset in self.offsets:
             offset.learn(table)
-        self.offset = np.concatenate([offset_of(own.offsets, table) for own in self.predictors])
+        self.offset = np.concatenate(
+            [offset_of(predictor.offsets, table) for predictor in self.predictors]
+        )
         self.random = random_columns(self.effects, table)
         self.clusters = find_clusters(table, specification.cluster, self.random, stated)
         require_room_to_cross(self.random, self.clusters)
@@ -93,7 +95,9 @@ class Model(FormulaColumns):
         labels = [curve.label for curve in curves]
         for label in (label for label in labels if labels.count(label) > 1):
             raise InputError(f"The formula has {label} twice. Give each curve once.")
-        mean, *parts = (_with_main_effects(own, self._available) for own in self.predictors)
+        mean, *parts = (
+            _with_main_effects(predictor, self._available) for predictor in self.predictors
+        )
         terms = JoinedTerms(mean, dict(zip(self.family.parts, parts, strict=True)))
         within = self.clusters if self.family.ignores_level() else None
         self.fixed = FixedPart(terms, curves, table, within, self.family.threshold_names)
@@ -116,13 +120,13 @@ class Model(FormulaColumns):
         yield from self.family.notes(self.response_name)
         readers = [self.fixed.terms, self._variance, *(reader for _, reader in self.effects)]
         yield from dict.fromkeys(note for reader in readers for note in reader.notes)
-        for own in self.inputs if self.clusters.columns and self.tally.clusters > 1 else ():
-            if getattr(own, "crosses_clusters", False):
+        for source in self.inputs if self.clusters.columns and self.tally.clusters > 1 else ():
+            if getattr(source, "crosses_clusters", False):
                 keys = ", ".join(self.clusters.columns)
                 keys = f"[{keys}]" if self.clusters.columns[1:] else keys
                 yield (
-                    f"{name_of(own)} runs on from one level of {self.clusters.name!r} to the next. "
-                    f"To keep within each, write x.groupby({keys}).shift() or the like."
+                    f"{name_of(source)} runs on from one level of {self.clusters.name!r} to the "
+                    f"next. To keep within each, write x.groupby({keys}).shift() or the like."
                 )
 
     def _curves_of(self, smooth: Smooth) -> list[Curve]:

@@ -29,8 +29,8 @@ class Predictor:
 
     def __init__(self, model: Model, design: Design) -> None:
         self.link, self.columns = model.family.link, model.mean_columns
-        self._offsets = [own.offsets for own in model.predictors]
-        self._inputs = [own.inputs for own in model.predictors]
+        self._offsets = [predictor.offsets for predictor in model.predictors]
+        self._inputs = [predictor.inputs for predictor in model.predictors]
         self._memory = model.table.memory
         self._fixed, self._bases = design.fixed.without_rows(), [*design.bases.values()]
 
@@ -38,7 +38,7 @@ class Predictor:
         self, frame: pd.DataFrame, also: Iterable[Input] = (), places: Sequence[int] = (0,)
     ) -> Table:
         """Return the rows of `frame` that have what the predictors need, and each of `also`."""
-        inputs = [own for place in places for own in self._inputs[place]]
+        inputs = [source for place in places for source in self._inputs[place]]
         inputs += also
         require_for_model(frame, columns_of(inputs))
         return Table(frame, inputs, memory=self._memory)

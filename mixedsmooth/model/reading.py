@@ -70,11 +70,11 @@ class FormulaColumns:
         formulas = {"": parsed}
         formulas |= {p: parse_part(p, specification.parts[p]) for p in specification.family.parts}
         self.predictors = [
-            PredictorTerms.of(own, available, part, place)
-            for place, (part, own) in enumerate(formulas.items())
+            PredictorTerms.of(formula, available, part, place)
+            for place, (part, formula) in enumerate(formulas.items())
         ]
-        self.offsets = [offset for own in self.predictors for offset in own.offsets]
-        self.smooths = [smooth for own in self.predictors for smooth in own.smooths]
+        self.offsets = [offset for predictor in self.predictors for offset in predictor.offsets]
+        self.smooths = [smooth for predictor in self.predictors for smooth in predictor.smooths]
         _require_no_bandwidth(specification.family, self.smooths)
         self.effects = [(spec, reader_of(spec, available)) for spec in parsed.random]
         self._variance = _variance_terms(covariance, available)
@@ -89,7 +89,7 @@ class FormulaColumns:
         self.error_columns = columns_of(self.error_inputs)
         self.level_columns = [name for spec in parsed.random for name in spec.grouping]
         # An earlier response, as in y.groupby(id).shift(), is a covariate like any other.
-        at_once = [own for own in self.mean_inputs if not reads_other_rows(own)]
+        at_once = [source for source in self.mean_inputs if not reads_other_rows(source)]
         if self._response.column in columns_of(at_once):
             raise InputError(
                 f"The response {self.response_name!r} is also a term of the formula. Remove it "
@@ -104,14 +104,14 @@ class FormulaColumns:
     def cells(self) -> list[str]:
         """Return the text of each ordinary term, anywhere, that is more than a column."""
         random = [reader for _, reader in self.effects if isinstance(reader, Terms)]
-        readers = [*(own.terms for own in self.predictors), self._variance, *random]
+        readers = [*(predictor.terms for predictor in self.predictors), self._variance, *random]
         return [text for reader in readers for text in reader.compound_terms()]
 
 
 def _inputs_of(
     readers: Iterable[Terms | Smooth | Variable | LevelCurves | PredictorTerms],
 ) -> list[Input]:
-    return [own for reader in readers for own in reader.inputs]
+    return [source for reader in readers for source in reader.inputs]
 
 
 def _require_no_bandwidth(family: ResponseModel, smooths: list[Smooth]) -> None:

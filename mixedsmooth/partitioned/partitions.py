@@ -193,7 +193,7 @@ def _as_float(value: Any) -> float:
 
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
     """Restore the user's order. A shuffle's order of arrival would show in the last digits."""
-    return frame.sort_values(PLACE).set_index([own for own in frame if own.startswith(LABEL)])
+    return frame.sort_values(PLACE).set_index([name for name in frame if name.startswith(LABEL)])
 
 
 def _lazy(function: Callable[..., Any]) -> Callable[..., Any]:

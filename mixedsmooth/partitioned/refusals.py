@@ -26,8 +26,10 @@ def cluster_columns(reading: FormulaColumns) -> tuple[str, ...]:
         raise refusal(f"The covariance {type(covariance).__name__}", remedy)
     if covariance.power is not None:
         raise refusal("power=", "Give the variance a formula, with variance=")
-    for own in filter(reads_other_rows, reading.inputs):
-        raise refusal(f"{name_of(own)}, which depends on other rows,", "Compute that column first")
+    for source in filter(reads_other_rows, reading.inputs):
+        raise refusal(
+            f"{name_of(source)}, which depends on other rows,", "Compute that column first"
+        )
     for smooth in reading.smooths:
         if smooth.term.has_bandwidth:
             raise refusal(smooth.label, f"Use s({smooth.term.variable})")

@@ -48,9 +48,9 @@ def _sampled(
         both[:, :, part] = weights[rows], fit.covariance.times(weights)[rows]
     sampled, design = [], fit.design[rows].toarray()
     for start, stop in pairwise(np.unique(starts)):
-        own = *both[:, start:stop], design[start:stop]
+        arrays = *both[:, start:stop], design[start:stop]
         if stop - start > size:  # only their products with the weights are ever taken
-            basis = np.linalg.qr(own[0]).Q
-            own = tuple(basis.T @ part for part in own)
-        sampled.append((own[0], own[1], own[2], 1 / chances[clusters.codes[rows[start]]]))
+            basis = np.linalg.qr(arrays[0]).Q
+            arrays = tuple(basis.T @ part for part in arrays)
+        sampled.append((arrays[0], arrays[1], arrays[2], 1 / chances[clusters.codes[rows[start]]]))
     return sampled

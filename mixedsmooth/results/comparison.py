@@ -90,7 +90,7 @@ def compare(*fits: Result) -> pd.DataFrame:
     tests = np.full((len(fits), 3), np.nan)
     for place in range(1, len(fits)):
         smaller, larger = sorted(
-            fits[place - 1 : place + 1], key=lambda own: count_parameters(own._fit)
+            fits[place - 1 : place + 1], key=lambda result: count_parameters(result._fit)
         )
         if reason := _why_no_test(smaller, larger):
             message = (

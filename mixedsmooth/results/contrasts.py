@@ -53,10 +53,12 @@ def _named(values: pd.Index, weights: Any) -> tuple[pd.Index, Floats]:
     if not isinstance(weights, Mapping) or not weights:
         raise InputError(wanted)
     try:
-        mixes = np.array([list(own) for own in weights.values()], dtype=float)
+        mixes = np.array([list(contrast) for contrast in weights.values()], dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(wanted) from error
-    is_labelled = any(isinstance(own, Mapping | pd.Series | str) for own in weights.values())
+    is_labelled = any(
+        isinstance(contrast, Mapping | pd.Series | str) for contrast in weights.values()
+    )
     is_valid = (
         mixes.shape[1:] == (len(values),) and np.isfinite(mixes).all() and mixes.any(axis=1).all()
     )

@@ -119,7 +119,7 @@ class Estimates:
         if len(axes) > 1:
             codes = np.indices([*map(len, axes)]).reshape(len(axes), -1)
             return pd.MultiIndex.from_arrays(
-                [axis[own] for axis, own in zip(axes, codes, strict=True)]
+                [axis[places] for axis, places in zip(axes, codes, strict=True)]
             )
         return axes[0].copy() if axes else pd.Index(["overall"])
 
@@ -254,7 +254,7 @@ class Estimates:
         labels, mixes, family = contrasts.between(self._axes[over], reference, weights, ratio)
         sizes, place = [*map(len, self._axes.values())], [*self._axes].index(over)
         before, after = (
-            sparse.eye_array(math.prod(own)) for own in (sizes[:place], sizes[place + 1 :])
+            sparse.eye_array(math.prod(outer)) for outer in (sizes[:place], sizes[place + 1 :])
         )
         matrix = sparse.kron(before, sparse.kron(sparse.csr_array(mixes), after, "csr"), "csr")
         require_room(

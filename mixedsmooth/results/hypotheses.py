@@ -66,10 +66,10 @@ def analysis_of_variance(fit: Estimate, is_type_2: bool, reference: Reference) -
         padded = np.pad(rows, ((0, 0), (0, count - rows.shape[1])))
         tests[term] = partial(_of_term, fit, padded, reference)
     for smooth in dict.fromkeys(curve.smooth for curve in curves):
-        own = [curve for curve in curves if curve.smooth is smooth]
+        of_term = [curve for curve in curves if curve.smooth is smooth]
         if smooth.levels and smooth.meet is not None:  # the factor has no other effect
-            tests[smooth.levels.name] = partial(_of_curves, fit, own, "equal", reference)
-        tests[smooth.label] = partial(_of_curves, fit, own, "zero", reference)
+            tests[smooth.levels.name] = partial(_of_curves, fit, of_term, "equal", reference)
+        tests[smooth.label] = partial(_of_curves, fit, of_term, "zero", reference)
     table = np.full((len(tests), 4), np.nan)
     for line, (term, test) in zip(table, tests.items(), strict=True):
         try:

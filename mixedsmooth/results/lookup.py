@@ -63,12 +63,12 @@ def find_groups(fit: Estimate, names: Sequence[Any]) -> list[Curve]:
         [c for c in curves if c.label == f"{c.smooth.label}[{name}]"] or find_curves(fit, name)
         for name in names
     ]
-    settled = [own[0].smooth for own in candidates if len(own) == 1]
+    settled = [curves[0].smooth for curves in candidates if len(curves) == 1]
 
     def is_meant(curve: Curve) -> bool:
         return curve.smooth in settled if settled else not curve.smooth.place
 
-    return [_only([*filter(is_meant, own)] or own) for own in candidates]
+    return [_only([*filter(is_meant, curves)] or curves) for curves in candidates]
 
 
 def _only(curves: list[Curve]) -> Curve:

@@ -42,7 +42,7 @@ def _model(fit: Estimate) -> Iterator[str]:
     if "Working" in heading:
         yield f"It is a marginal model, with the working covariance {heading['Working']}."
     elif "Errors" in heading and repr(covariance) == "Independence()":
-        yield f"The errors are independent{', with one variance' * (not model.weights)}."
+        yield f"The errors are independent{', with one variance' if not model.weights else ''}."
     elif "Errors" in heading:
         yield f"The errors' covariance is {covariance!r}."
     if model.specification.weights:
@@ -67,7 +67,7 @@ def _terms(fit: Estimate, part: str) -> Iterator[str]:
     elif "Intercept" in kept:
         yield "an intercept"
     if ordinary := [term for term in kept if term != "Intercept"]:
-        yield f"the term{'s' * (len(ordinary) > 1)} {' + '.join(ordinary)}"
+        yield f"the term{'s' if len(ordinary) > 1 else ''} {' + '.join(ordinary)}"
     predictor = fit.model.predictors[place]
     yield from map(_smooth, predictor.smooths)
     yield from (f"the offset {offset.name}" for offset in predictor.offsets)
@@ -90,7 +90,7 @@ def _random_terms(fit: Estimate) -> Iterator[str]:
     for term in fit.model.random:
         names = ["intercept" if name == "Intercept" else f"effect of {name}" for name in term.names]
         effects = f"curve {term.curve}" if term.curve else listed(names, 99)
-        correlated = "correlated " * (len(names) > 1 and not term.curve)
+        correlated = "correlated " if len(names) > 1 and not term.curve else ""
         yield f"a {correlated}random {effects} for each level of {term.levels.name}"
 
 
@@ -126,8 +126,8 @@ def _data(fit: Estimate, fields: Mapping[str, str]) -> Iterator[str]:
     elif most == 1:
         yield f"{rows}, which it takes as independent."
     else:
-        sizes = f"{least:,}" + f" to {most:,}" * (most > least)
-        by = f" by {name}" * bool(name)
+        sizes = f"{least:,}" + (f" to {most:,}" if most > least else "")
+        by = f" by {name}" if name else ""
         yield f"{rows} in {tally.clusters:,} clusters{by}, of {sizes} rows each."
     if levels := [f"{n:,} levels of {other}" for other, n in tally.levels.items() if other != name]:
         yield f"There are {listed(levels)}."

@@ -134,9 +134,12 @@ class ReferenceGrid:
             typical = self._span(name) if name in self._factors else pd.Index([self._means[name]])
             others[name] = self._given.get(name, typical)
         varying = [name for name, values in others.items() if len(values) > 1]
-        sets = [tuple(name for name in varying if name in own) for own in [set(), *self._together]]
+        sets = [
+            tuple(name for name in varying if name in together)
+            for together in [set(), *self._together]
+        ]
         counts: Counter[tuple[str, ...]] = Counter()
-        for subset in dict.fromkeys(subset for own in sets for subset in _subsets(own)):
+        for subset in dict.fromkeys(subset for names in sets for subset in _subsets(names)):
             counts.update({part: (-1) ** (len(subset) - len(part)) for part in _subsets(subset)})
         frames, weights = [], []
         for subset, count in counts.items():
@@ -204,9 +207,9 @@ class ReferenceGrid:
 
 def place_of(value: Any, values: pd.Index, name: str) -> int:
     """Return the place of a value among those of the column `name`, or refuse it."""
-    for spelling in (lambda own: own, str):
-        for place, own in enumerate(values.tolist()):
-            if np.ndim(value) == 0 and spelling(own) == spelling(value):
+    for spelling in (lambda same: same, str):
+        for place, candidate in enumerate(values.tolist()):
+            if np.ndim(value) == 0 and spelling(candidate) == spelling(value):
                 return place
     if values.dtype.kind in "mM" and isinstance(value, str):
         with suppress(KeyError, TypeError, ValueError):
@@ -221,8 +224,8 @@ def _subsets(names: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
 def _crossed(values: Mapping[str, pd.Index]) -> pd.DataFrame:
     """Return every combination of some columns' values, with the first changing slowest."""
     frame = pd.DataFrame(index=range(1))
-    for name, own in values.items():
-        frame = _beside(frame, pd.DataFrame({name: own}))
+    for name, column in values.items():
+        frame = _beside(frame, pd.DataFrame({name: column}))
     return frame
 
 

@@ -48,7 +48,7 @@ def report(result: Any, fit: Estimate, warnings: Sequence[str], notes: Sequence[
 def _flag(has_converged: bool, count: int) -> str:
     if has_converged and not count:
         return ""
-    failure = "<strong>The fit did not converge.</strong> " * (not has_converged)
+    failure = "" if has_converged else "<strong>The fit did not converge.</strong> "
     link = "its warning" if count == 1 else f"its {count} warnings"
     return (
         f'<p class="flag">{failure}Read <a href="#warnings">{link}</a> before using this fit.</p>'
@@ -103,7 +103,7 @@ def _anova(result: Any) -> str:
         "all its curves are zero, which for a centred curve means flat. A penalised curve's "
         "p-value allows for its estimated smoothness, and its F is the one with that p-value."
     )
-    remark += " anova() says why a term has no test." * bool(table["pvalue"].isna().any())
+    remark += " anova() says why a term has no test." if table["pvalue"].isna().any() else ""
     return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True)
 
 
@@ -146,7 +146,7 @@ def _counts(result: Any) -> str:
     rows, remedies = [["", "observed", "expected", "ratio"]], []
     for name, observed, expected, ratio, _, advice in result.check_counts().itertuples(name=None):
         rows.append([name, f"{observed:,.0f}", f"{expected:,.0f}", f"{ratio:.2f}"])
-        remedies += [f"For the {name}: {advice}"] * bool(advice)
+        remedies += [f"For the {name}: {advice}"] if advice else []
     checks = as_html([Section(table=rows, notes=remedies)])
     return picture(result.plot_rootogram, "A hanging rootogram") + checks
 
@@ -165,5 +165,7 @@ def _influential(result: Any) -> str:
     for label, size, *values in table[[*table.columns[:3], *changes]].itertuples(name=None):
         rows.append([shown(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
     remark = "A change is a coefficient without that cluster, less the coefficient with it."
-    remark += " Those shown move most for their standard errors." * (len(moves) > _MOST_CHANGES)
+    remark += (
+        " Those shown move most for their standard errors." if len(moves) > _MOST_CHANGES else ""
+    )
     return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True) * bool(len(moves))

@@ -93,7 +93,7 @@ def _id_columns(model: Model) -> list[str]:
     """Return one column of each grouping, to be given new values in each draw."""
     inputs = [*model.mean_inputs, *model.slope_inputs, *model.error_inputs, *model.family.columns]
     # A lag within a subject keeps its values in a sample, whatever the subject is then called.
-    read = columns_of(own for own in inputs if not reads_other_rows(own))
+    read = columns_of(source for source in inputs if not reads_other_rows(source))
     ids: list[str] = []
     for groups in (model.clusters, *(term.levels for term in model.random)):
         if groups.columns and not set(ids) & set(groups.columns):

@@ -134,7 +134,7 @@ def _questions(result: Any) -> dict[str, Callable[[], Any]]:
     tests = [([curve], "zero") for curve in curves]
     for smooth in fit.model.smooths:
         together = [curve for curve in curves if curve.smooth is smooth]
-        tests += [(together, "zero"), *[(together, "equal")] * (smooth.meet is not None)]
+        tests += [(together, "zero"), *([(together, "equal")] if smooth.meet is not None else [])]
     for tested, null in tests:
         questions[question_about(tested, null)] = partial(
             against_null, fit, tested, null, result._reference

@@ -86,17 +86,17 @@ def _clusters(fit: Estimate) -> str:
 def _coefficients(table: pd.DataFrame, reference: Reference) -> Section:
     se, is_t = reference.uncertainty.kind, bool(np.isfinite(table["df"].to_numpy()).any())
     shows_df = is_t and bool(reference.name)
-    rows = [["", "estimate", "se", *["df"] * shows_df, "t" if is_t else "z", "p", "2.5%", "97.5%"]]
+    of_test = [*(["df"] if shows_df else []), "t" if is_t else "z", "p"]
+    rows = [["", "estimate", "se", *of_test, "2.5%", "97.5%"]]
     for name, line in zip(table.index, table.to_numpy().tolist(), strict=True):
         estimate, error, df, ratio, pvalue, lower, upper = line
         estimate, error, lower, upper = _alike([estimate, error, lower, upper])
         statistic = f"{ratio:.2f}" if abs(ratio) < 1e5 else _number(ratio)
-        freedom = [shown_df(df) if df < 1e6 else ">1e6"] * shows_df
+        freedom = [shown_df(df) if df < 1e6 else ">1e6"] if shows_df else []
         rows.append([name, estimate, error, *freedom, statistic, _p(pvalue), lower, upper])
     kind = _KINDS.get(se, f"cluster {se}")
-    on = (
-        f", {reference.name} df" if shows_df else f", t on {reference.uncertainty.df:.0f} df" * is_t
-    )
+    on = f", t on {reference.uncertainty.df:.0f} df" if is_t else ""
+    on = f", {reference.name} df" if shows_df else on
     return Section(f"Coefficients ({kind} standard errors{on})", table=rows)
 
 

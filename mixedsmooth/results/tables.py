@@ -272,7 +272,7 @@ class Tables(Predictions):
             estimates = Averager(fit, wanted, average == "observed")(grid.parts(average), slope_of)
         kind = "plain" if is_plain else "link" if scale == "link" else "response"
         what = _PARTS.get(wanted.of, "" if kind != "response" else "mean of ")
-        label = f"{link.name} of " * (kind == "link") + what + fit.model.response_name
+        label = (f"{link.name} of " if kind == "link" else "") + what + fit.model.response_name
         meaning = Meaning(
             label if slope_of is None else f"slope of {label} in {slope_of}",
             kind,

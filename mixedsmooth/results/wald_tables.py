@@ -35,8 +35,10 @@ def wald_table(
         statistics = np.where(centres == 0, 0.0, centres / np.abs(errors * rates))
     pvalues, critical = p_values(statistics, df), critical_values(level, df)
     for members, maximum in families:
-        by_df = {own: maximum.critical_value(level, own) for own in set(df[members].round(4))}
-        critical[members] = [by_df[own] for own in df[members].round(4)]
+        by_df = {
+            degrees: maximum.critical_value(level, degrees) for degrees in set(df[members].round(4))
+        }
+        critical[members] = [by_df[degrees] for degrees in df[members].round(4)]
         pvalues[members] = [*map(maximum.p_value, statistics[members], df[members])]
     columns = values, errors, df, statistics, pvalues, *limits(link, values, errors, critical)
     return pd.DataFrame(np.where(np.isnan(values), np.nan, columns).T, index, _COLUMNS)

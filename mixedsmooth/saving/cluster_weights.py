@@ -29,8 +29,8 @@ def cluster_weights(fit: Estimate, reference: BellMcCaffrey, estimates: Estimate
     rows, on_residuals, _ = estimates
 
     def scores_of(part: slice) -> ScoreWeights:
-        own = None if on_residuals is None else on_residuals[:, part]
-        return reference.score_weights(rows[part], own)
+        of_part = None if on_residuals is None else on_residuals[:, part]
+        return reference.score_weights(rows[part], of_part)
 
     first = scores_of(slice(1))
     parts = [*chunks(len(rows), len(first.weights))]

@@ -162,7 +162,7 @@ class Coordinates:
         cells *= max(min(math.ceil(_IN_BANDWIDTH * np.ptp(nodes) / h / cells), most // cells), 1)
         even = min(cells + 1, most)
         points = np.linspace(nodes[0], nodes[-1], even)
-        for wanted in [*[nodes] * (len(nodes) <= _OF_MEANS), *self._default_grids(curve)]:
+        for wanted in [*([nodes] if len(nodes) <= _OF_MEANS else []), *self._default_grids(curve)]:
             if len(more := _merged([points, wanted])) <= most:
                 points = more
         return Grid(points, even)

@@ -142,7 +142,7 @@ class SavedModel(Model):
         for smooth, levels in zip(self.smooths, record["levels"], strict=True):
             smooth.levels = levels and Groups(np.arange(len(levels[1])), (levels[0],), levels[1])
             is_multiplied = smooth.by is not None and not levels
-            for variable in [*smooth.variables, *[smooth.by] * is_multiplied]:
+            for variable in [*smooth.variables, *([smooth.by] if is_multiplied else [])]:
                 variable.take_clock(self.table)  # type: ignore[union-attr]
         curves = [_SavedCurve(self.smooths[each["smooth"]], each) for each in record["curves"]]
         terms = {part: SavedTerms(each, self._available) for part, each in record["terms"].items()}

@@ -84,7 +84,7 @@ class AdaptiveSpline(RecordedArguments, PenalisedBasis, kind="adaptive spline"):
     @cached_property
     def matrices(self) -> list[Sparse]:
         derivatives, _, shares = self._quadrature
-        roots = (derivatives[own > 0] * np.sqrt(own[own > 0, None]) for own in shares.T)
+        roots = (derivatives[share > 0] * np.sqrt(share[share > 0, None]) for share in shares.T)
         return [from_dense(root.T @ root) for root in roots]
 
     @property
@@ -120,13 +120,13 @@ class AdaptiveSpline(RecordedArguments, PenalisedBasis, kind="adaptive spline"):
         pulls = []
         for band in self._bands:
             first, last = np.flatnonzero(band[0])[[0, -1]]
-            own, matrix = slice(first, last + 1), self._differencing[0][first : last + 1]
-            product = band[0, own, None] * matrix
+            reach, matrix = slice(first, last + 1), self._differencing[0][first : last + 1]
+            product = band[0, reach, None] * matrix
             for lag in range(1, self.order):
                 entries = band[lag, first : last + 1 - lag, None]
                 product[lag:] += entries * matrix[:-lag]
                 product[:-lag] += entries * matrix[lag:]
-            pulls.append((own, matrix, product))
+            pulls.append((reach, matrix, product))
         return pulls
 
     def _root(self, log_weights: Floats) -> Floats:
@@ -152,7 +152,9 @@ class AdaptiveSpline(RecordedArguments, PenalisedBasis, kind="adaptive spline"):
     def split(self, log_weights: Floats, coefficients: Floats) -> list[Floats]:
         solved = lapack.dpbtrs(self._root(log_weights), self._differencing[1].T, lower=True)[0].T
         pairs = zip(np.exp(log_weights), self._pulls, strict=True)
-        return [solved[:, own] @ (w * (product @ coefficients)) for w, (own, _, product) in pairs]
+        return [
+            solved[:, reach] @ (w * (product @ coefficients)) for w, (reach, _, product) in pairs
+        ]
 
     def ranks(self, log_weights: Floats) -> Floats:
         inverse = lapack.dpbtrs(self._root(log_weights), np.eye(self.size), lower=True)[0]

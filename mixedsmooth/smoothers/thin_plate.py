@@ -271,7 +271,8 @@ class ThinPlate(SmoothTerm):
         if len(distinct) < 4 or sizes[-1] <= 1e-7 * sizes[0]:
             raise InputError(
                 f"{label} needs at least 4 distinct points that are not all on one line, and has "
-                f"{len(distinct):,}{' on a line' * (len(distinct) > 3)}. Use s() or ordinary terms."
+                f"{len(distinct):,}{' on a line' if len(distinct) > 3 else ''}. "
+                "Use s() or ordinary terms."
             )
         if self.has_given_knots() and self.knots > len(distinct):
             raise InputError(

@@ -75,8 +75,8 @@ class LevelSums(Sums):
         taken = self._pattern.product_diagonal(self._within.gram, inverse).sum()
         in_scale += self._contrasts - taken / self._scale(parameters) - residual_squares
         curvature = np.zeros((count, count))
-        for term, part, own in self._terms:
-            curvature[part, part] = term.triangle.curvature(in_effects[own, own])
+        for term, part, effects in self._terms:
+            curvature[part, part] = term.triangle.curvature(in_effects[effects, effects])
         return Derivatives(
             in_scale * rates + changes.reshape(count, -1) @ in_effects.ravel(),
             curvature,
@@ -103,8 +103,8 @@ class LevelSums(Sums):
         size, count = self._marginal.effect_slices[-1].stop, len(parameters)
         rates, changes = np.zeros(count), np.zeros((count, size, size))
         rates[self._marginal.error_slice] = self._variance(parameters)[1]
-        for term, part, own in self._terms:
-            changes[part, own, own] = [*term.triangle.derivatives(parameters[part])]
+        for term, part, effects in self._terms:
+            changes[part, effects, effects] = [*term.triangle.derivatives(parameters[part])]
         return rates, changes
 
     def _variance(self, parameters: Floats) -> tuple[float, list[float]]:
@@ -122,8 +122,8 @@ class LevelSums(Sums):
         if latest[0] != parameters.tobytes():
             size, scale = self._marginal.effect_slices[-1].stop, self._scale(parameters)
             root = np.zeros((size, size))
-            for term, part, own in self._terms:
-                root[own, own] = term.root(parameters[part])
+            for term, part, effects in self._terms:
+                root[effects, effects] = term.root(parameters[part])
             largest = max(
                 np.abs(run.roots.reshape(-1, len(root)) @ root).max() for run in self._between
             )

@@ -82,11 +82,11 @@ def rescan(
     Where the criterion has a spectral form, all the scans start from one solution.
     """
     system = solution.system
-    for _, own in system.tied:
+    for _, places in system.tied:
         # Tied weights move as one, and only while they are equal. Newton's method parts them.
-        tied = np.arange(own.start, own.stop)
-        if len(set(solution.log_weights[own])) == 1 and np.isin(tied, indices).all():
-            line: Line = TiedLine(solution, own)
+        tied = np.arange(places.start, places.stop)
+        if len(set(solution.log_weights[places])) == 1 and np.isin(tied, indices).all():
+            line: Line = TiedLine(solution, places)
             position, gain = line.scan(partial(line.values, criterion), only_lower)
             solution = line.at(position) if gain > margin else solution
         indices = np.setdiff1d(indices, tied)
@@ -111,9 +111,11 @@ def roughen_stretches(
 ) -> Solution:
     """Lower the weights of each of a basis's `suspects` in turn, where that gains a good deal."""
     best = solution
-    for basis, own in solution.system.tied:
-        for part in basis.suspects if np.isin(range(own.start, own.stop), indices).all() else ():
-            line = TiedLine(best, slice(own.start + part.start, own.start + part.stop))
+    for basis, places in solution.system.tied:
+        for part in (
+            basis.suspects if np.isin(range(places.start, places.stop), indices).all() else ()
+        ):
+            line = TiedLine(best, slice(places.start + part.start, places.start + part.stop))
             position, gain = line.scan(partial(line.values, criterion), only_lower=True)
             best = line.at(position) if gain > _FOR_A_STRETCH * criterion.margin(best) else best
     return best

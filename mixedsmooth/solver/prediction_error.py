@@ -221,7 +221,7 @@ class _Moves:
         columns = [penalty.columns for penalty in self._penalties]
         first, second = self._own_rows(self.inverse), self._own_rows(around)
         gradient = -np.array(
-            [np.trace(rows[:, own]) for rows, own in zip(second, columns, strict=True)]
+            [np.trace(rows[:, block]) for rows, block in zip(second, columns, strict=True)]
         )
         hessian = np.diag(2 * gradient)
         for j, k in zip(*np.tril_indices(len(columns)), strict=True):

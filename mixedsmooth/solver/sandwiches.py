@@ -54,7 +54,9 @@ class Jackknife(Sandwich):
         if blocks is not None:
             return covariance.solve(blocks.solve(product))
         deletion = Deletion(self._fit)
-        return covariance.solve(np.column_stack([deletion.solve(own)[0] for own in product.T]))
+        return covariance.solve(
+            np.column_stack([deletion.solve(column)[0] for column in product.T])
+        )
 
 
 class BiasReduced(Sandwich):

@@ -60,7 +60,7 @@ class SplineVariances:
         """
         system, stiff = self._start.system, self.free[position < _NEARLY_ZERO]
         each = (np.arange(places.start, places.stop) for _, places in system.blocks)
-        cornered = [own for own in each if len(own) > 1 and np.isin(own, stiff).all()]
+        cornered = [places for places in each if len(places) > 1 and np.isin(places, stiff).all()]
         return np.concatenate([stiff[:0], *cornered])
 
     def with_limits(self, position: Floats) -> Floats:
@@ -68,16 +68,18 @@ class SplineVariances:
         log_weights = self.log_weights(position)
         is_infinite = np.zeros(len(log_weights), dtype=bool)
         is_infinite[self.free] = position <= _ZERO_VARIANCE
-        for _, own in self._start.system.tied:  # which reach their limit together or not at all
-            is_near = np.isin(np.arange(own.start, own.stop), self.free[position < _NEARLY_RIGID])
-            is_infinite[own] = is_near.all()
+        for _, places in self._start.system.tied:  # which reach their limit together or not at all
+            is_near = np.isin(
+                np.arange(places.start, places.stop), self.free[position < _NEARLY_RIGID]
+            )
+            is_infinite[places] = is_near.all()
         return np.where(is_infinite, np.inf, log_weights)
 
 
 def hyperprior(system: System, log_weights: Floats) -> tuple[float, Floats, Floats]:
     """Return what a search adds to -2 log likelihood for tied weights, with two derivatives."""
     value, gradient, hessian = 0.0, np.zeros(len(log_weights)), np.zeros((len(log_weights),) * 2)
-    for basis, own in system.tied:
-        cost, gradient[own], hessian[own, own] = basis.hyperprior(log_weights[own])
+    for basis, places in system.tied:
+        cost, gradient[places], hessian[places, places] = basis.hyperprior(log_weights[places])
         value += cost
     return value, gradient, hessian

@@ -108,7 +108,7 @@ def caption_of_difference(fit: Estimate, first: Curve, second: Curve, centered: 
 
 
 def _given_effects(fit: Estimate, curve: Curve) -> list[str]:
-    return [_GIVEN_EFFECTS] * is_subject_specific(fit, curve.smooth.part)
+    return [_GIVEN_EFFECTS] if is_subject_specific(fit, curve.smooth.part) else []
 
 
 def by_term(curves: Sequence[Curve], captions: Sequence[Caption], with_scale: bool) -> list[str]:
@@ -116,7 +116,7 @@ def by_term(curves: Sequence[Curve], captions: Sequence[Caption], with_scale: bo
     shared = [s for s in captions[0].sentences if all(s in other.sentences for other in captions)]
     groups: dict[str, list[Curve]] = {}
     for curve, caption in zip(curves, captions, strict=True):
-        sentences = [f"{capitalised(caption.scale)}."] * with_scale + caption.sentences
+        sentences = ([f"{capitalised(caption.scale)}."] if with_scale else []) + caption.sentences
         text = " ".join(sentence for sentence in sentences if sentence not in shared)
         groups.setdefault(text, []).append(curve)
     if len(groups) == 1:
@@ -125,7 +125,7 @@ def by_term(curves: Sequence[Curve], captions: Sequence[Caption], with_scale: bo
     for text, members in groups.items():
         is_split = {c.smooth for c in curves if c not in members}
         labels = (c.label if c.smooth in is_split else c.smooth.label for c in members)
-        named += [f"{listed([*dict.fromkeys(labels)])}: {text}"] * bool(text)
+        named += [f"{listed([*dict.fromkeys(labels)])}: {text}"] if text else []
     return [*shared, *named]
 
 
@@ -137,9 +137,10 @@ def about_band(
     is_bootstrap: bool,
 ) -> list[str]:
     """Say what the band is. A simultaneous one covers one curve, and not all those drawn."""
-    kind = f"{percent(options.level)} {options.band} {'bootstrap ' * is_bootstrap}confidence band"
-    kind += " for each curve" * (options.band == "simultaneous" and len(tables) > 1)
-    kind += ", allowing for the error in λ" * bool(options.smoothing_error)
+    band = "bootstrap confidence band" if is_bootstrap else "confidence band"
+    kind = f"{percent(options.level)} {options.band} {band}"
+    kind += " for each curve" if options.band == "simultaneous" and len(tables) > 1 else ""
+    kind += ", allowing for the error in λ" if options.smoothing_error else ""
     sentences = [f"{kind}."]
     is_off_centre = any(
         np.nanmax(abs(table["upper"] + table["lower"] - 2 * table["estimate"]) - 1e-6 * table["se"])

@@ -99,14 +99,14 @@ def plot_coefficients(
             subject = scale.removeprefix("log ").removeprefix("odds of ")
             label = f"{ratio} for {subject}" if ratio else f"exp of the {label}"
             label = f"ratio of {subject}" if str(ratio).startswith("ratio") else label
-        panels.label(axis, label + " (log axis)" * exponentiate, "")
+        panels.label(axis, label + (" (log axis)" if exponentiate else ""), "")
     levels = table.index.drop(ratio_names(fit, table.index)).tolist()
     return panels.finish(
         [
             scale_names.about_convergence(fit),
             f"{percent(level)} confidence intervals, not adjusted for multiplicity.",
             *about_coefficients(fit, table.index),
-            f"Not a ratio: {listed(levels)}." * bool(levels and exponentiate),
+            f"Not a ratio: {listed(levels)}." if levels and exponentiate else "",
         ]
     )
 
@@ -118,12 +118,15 @@ def about_coefficients(fit: Estimate, names: pd.Index) -> list[str]:
         len(each) > 1 for each in fit.design.fixed.terms.factors_by_term().values()
     )
     return [
-        f"Reference: {listed(references, 12)}." * bool(references),
+        f"Reference: {listed(references, 12)}." if references else "",
         "A term that is in an interaction applies where the other's columns are zero."
-        * has_interaction,
+        if has_interaction
+        else "",
         _about_groups(fit, names),
         *_about_dates(fit),
-        "Effects are conditional on the random effects." * scale_names.is_subject_specific(fit),
+        "Effects are conditional on the random effects."
+        if scale_names.is_subject_specific(fit)
+        else "",
     ]
 
 
@@ -133,7 +136,9 @@ def _about_dates(fit: Estimate) -> list[str]:
     clocks = fit.model.table.clocks
     origins = {name: clock.origin for name, clock in clocks.items() if clock and name in read}
     return [
-        f"{name} counts in days" + f" from {shown(origin)}" * isinstance(origin, pd.Timestamp) + "."
+        f"{name} counts in days"
+        + (f" from {shown(origin)}" if isinstance(origin, pd.Timestamp) else "")
+        + "."
         for name, origin in origins.items()
     ]
 
@@ -147,7 +152,7 @@ def _about_groups(fit: Estimate, names: pd.Index) -> str:
         if curve.smooth.levels and any(fixed.names[k] in names for k in fixed.main_effect(curve))
     }
     how = "by each one's curve, averaged over its own rows"
-    return f"The levels of {listed([*factors])} are compared {how}." * bool(factors)
+    return f"The levels of {listed([*factors])} are compared {how}." if factors else ""
 
 
 def _draw(axis: Any, table: pd.DataFrame, names: list[str], is_ratio: bool) -> None:

@@ -92,7 +92,9 @@ def _read(table: Table, names: tuple[str, ...]) -> Positions:
     values = np.column_stack([table.numbers(name, "a time or a coordinate") for name in names])
     if names[1:]:
         return Positions(values, f"distance in {', '.join(names)}")
-    return Positions(values[:, 0], f"lag in {names[0]}{' (days)' * bool(table.clocks[names[0]])}")
+    return Positions(
+        values[:, 0], f"lag in {names[0]}{' (days)' if table.clocks[names[0]] else ''}"
+    )
 
 
 def _prepared(
@@ -168,7 +170,7 @@ def plot_autocorrelation(fit: Estimate, time: Any, data: Any, ax: Any) -> "Figur
 
 
 def _about_residuals(fit: Estimate) -> list[str]:
-    effects = ", so they include the random effects" * bool(fit.model.random)
+    effects = ", so they include the random effects" if fit.model.random else ""
     return [
         about_convergence(fit),
         f"Residuals are standardised, and taken from the population mean{effects}.",

@@ -208,7 +208,7 @@ def _about_spans(curve: Curve, spans: Floats, extent: float, band: str) -> str:
         decimals = max(0, 2 - math.floor(math.log10(extent)))
         texts = [f"{round(end, decimals) + 0.0:.{decimals}f}" for end in ends]
     stretches = [f"from {a} to {b}" for a, b in zip(texts[::2], texts[1::2], strict=True)]
-    caveat = ", with no allowance for looking along the whole curve" * (band == "pointwise")
+    caveat = ", with no allowance for looking along the whole curve" if band == "pointwise" else ""
     return (
         f"Bars at the top mark where the {band} band excludes zero{caveat}: "
         f"{curve.variables[0].name} {listed(stretches, 5)}."

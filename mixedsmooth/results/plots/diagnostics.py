@@ -60,11 +60,13 @@ def plot_diagnostics(
         [
             about_convergence(fit),
             "Fitted values have the random effects at zero, so the residuals include those."
-            * bool(model.random),
+            if model.random
+            else "",
             "Quantile residuals are randomised where the response is discrete."
-            * (kind == "quantile residual"),
+            if kind == "quantile residual"
+            else "",
             "The line through the residuals joins their means in bins.",
-            "The dots are a sample that keeps the extremes." * (len(means) > MOST_DOTS),
+            "The dots are a sample that keeps the extremes." if len(means) > MOST_DOTS else "",
         ]
     )
 

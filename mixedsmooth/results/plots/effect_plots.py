@@ -89,7 +89,7 @@ def plot_random_effects(fit: Estimate, grouping: str | None, level: float, ax: A
     for axis, (key, table) in zip(panels.axes, tables.items(), strict=True):
         is_named = key in names and _height_for(names[key]) <= 1.25 * panels.inches(axis)[1]
         _draw(axis, table, names[key] if is_named else None)
-        title = key[1] + " (its variance is zero)" * (not table["margin"].any())
+        title = key[1] + (" (its variance is zero)" if not table["margin"].any() else "")
         side = key[0] if is_named else f"rank among {len(table):,} levels of {key[0]}"
         panels.label(axis, "predicted random effect", side, title)
     return panels.finish(
@@ -98,7 +98,7 @@ def plot_random_effects(fit: Estimate, grouping: str | None, level: float, ax: A
             f"Effects are on the scale of {scale_of(fit)}, and each panel is sorted.",
             f"{percent(level)} intervals from the conditional variances, which take the "
             "coefficients and the variance components as known.",
-            f"Not drawn: the curves of {listed(curves)}." * bool(curves),
+            f"Not drawn: the curves of {listed(curves)}." if curves else "",
         ]
     )
 

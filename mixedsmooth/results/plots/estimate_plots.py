@@ -74,7 +74,7 @@ def plot_estimates(
         [
             _about_intervals(*interval, has_band, len(table)),
             *sentences,
-            f"{lacking:,} of the {len(table):,} cannot be estimated." * (lacking > 0),
+            f"{lacking:,} of the {len(table):,} cannot be estimated." if lacking > 0 else "",
         ]
     )
 

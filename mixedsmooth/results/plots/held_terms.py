@@ -96,8 +96,8 @@ def has_intercept(fit: Estimate, part: str) -> bool:
 def own_intercepts(fit: Estimate) -> set[str]:
     """Return the coefficients that are each a cell's level, as those of `0 + sex` are."""
     joined = fit.design.fixed.terms
-    found = {part: _stand_in_for_intercept(terms) for part, terms in joined.each.items()}
-    terms = [labelled(part, own[0]) for part, own in found.items() if own]
+    stand_ins = {part: _stand_in_for_intercept(terms) for part, terms in joined.each.items()}
+    terms = [labelled(part, stand_in[0]) for part, stand_in in stand_ins.items() if stand_in]
     return {joined.names[place] for term in terms for place in joined.slices[term]}
 
 

@@ -34,8 +34,8 @@ def about_means(fit: Estimate, grid: ReferenceGrid, average: str, scale: Scale) 
     elif free:
         yield f"Averaged over the fitted rows' values of {listed(free, 12)}."
     if equal:
-        is_on_link = average == "balanced" and scale.name != "link"
-        yield f"Averaged equally over {', and '.join(equal)}{', on the link scale' * is_on_link}."
+        where = ", on the link scale" if average == "balanced" and scale.name != "link" else ""
+        yield f"Averaged equally over {', and '.join(equal)}{where}."
     if fit.model.random and not scale.of:
         is_marginal = scale.name == "marginal"
         yield "Averaged over the random effects." if is_marginal else "Random effects are zero."

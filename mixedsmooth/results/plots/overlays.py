@@ -55,7 +55,7 @@ class Overlays:
             is_working = any(map(self._has_working_residuals, drawn))
             kind = "working residuals, scaled by their precision" if is_working else "residuals"
             is_sample = any(np.count_nonzero(curve.multiplier) > MOST_DOTS for curve in drawn)
-            sentences.append(f"Dots are {'a sample of the ' * is_sample}partial {kind}.")
+            sentences.append(f"Dots are {'a sample of the ' if is_sample else ''}partial {kind}.")
         if self._count and self._subjects is not None:
             which = f"up to {self._count:,} levels of {self._subjects.name or 'the cluster'}"
             sentences.append(

@@ -214,7 +214,9 @@ class Panels:
             before = wrapped(self._erased_title, self.inches(axis)[0], "small") + "\n" + before
         for text in earlier:
             text.remove()
-        note = wrapped("Added: " * self._was_drawn_on + note, self.inches(axis)[0], "small")
+        note = wrapped(
+            ("Added: " if self._was_drawn_on else "") + note, self.inches(axis)[0], "small"
+        )
         anchor = {"xycoords": ("axes fraction", axis.xaxis.label), "textcoords": "offset points"}
         axis.annotate(
             before + note, (0, 0), (0, -5), va="top", annotation_clip=False, **anchor, **_NOTE

@@ -65,17 +65,17 @@ def plot_rootogram(fit: Estimate, ax: Any) -> "Figure":
     room = panels.inches(axis)[0] / (width_of(f"{table.index[-1]}+") + 0.1)  # for so many labels
     step = int(np.ceil(1.1 * len(places) / room))
     ticks = np.append(places[:-step:step], places[-1])
-    names = [f"{table.index[place]}{'+' * int(place == places[-1])}" for place in ticks]
+    names = [f"{table.index[place]}{'+' if place == places[-1] else ''}" for place in ticks]
     axis.set_xticks(ticks, names)
     key_above(axis)
     width = table.index[-1] - table.index[-2]
-    bins = f" (zero, and then in bins of {width})" * int(width > 1)
+    bins = f" (zero, and then in bins of {width})" if width > 1 else ""
     panels.label(axis, fit.model.response_name + bins, "square root of the number of rows")
     return panels.finish(
         [
             about_convergence(fit),
             "Each bar hangs from the expected frequency, and ends below zero if the fit gives that "
             "count too seldom.",
-            "The random effects are integrated out." * bool(fit.model.random),
+            "The random effects are integrated out." if fit.model.random else "",
         ]
     )

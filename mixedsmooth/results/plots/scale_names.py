@@ -39,7 +39,7 @@ def scale_of(fit: Estimate, part: str = "") -> str:
     if _is_probability(fit):
         return _OF_A_PROBABILITY.get(link, f"{link} of the probability of {{}}").format(response)
     name = _OF_A_MEAN.get(link, f"{link} of mean {{}}").format(response)
-    return name + " (without its zero part)" * bool({*family.parts} & {*_OF_ZEROS})
+    return name + (" (without its zero part)" if {*family.parts} & {*_OF_ZEROS} else "")
 
 
 def ratio_of(fit: Estimate, part: str = "") -> str | None:

@@ -66,12 +66,13 @@ def plot_subjects(fit: Estimate, subjects: Any, time: str | None, ax: Any) -> "F
         panels.legend(corner, *corner.get_legend_handles_labels())
     is_sample = not np.iterable(subjects) and len(codes) < len(levels)
     is_choosy = levels.sizes[codes].min() > 1 and levels.sizes.min() == 1
-    among = " from those with several rows" * bool(is_choosy)
+    among = " from those with several rows" if is_choosy else ""
     return panels.finish(
         [
             about_convergence(fit),
             f"{len(codes)} of the {len(levels):,} levels of {levels.name}, taken at random{among}."
-            * is_sample,
+            if is_sample
+            else "",
             *_about_lines(fit, is_smooth, changing),
         ]
     )
@@ -86,7 +87,7 @@ def _about_lines(fit: Estimate, is_smooth: bool, changing: list[str]) -> Iterato
         + ("." if family.link.name == "identity" else ", which is not the average over subjects.")
     )
     if not is_smooth:
-        cause = f", since {listed(changing)} can differ between them" * bool(changing)
+        cause = f", since {listed(changing)} can differ between them" if changing else ""
         yield f"The lines join the predictions at the observed rows{cause}."
     if fit.model.specification.covariance.correlates_rows():
         yield "The correlated errors are not predicted."
@@ -95,7 +96,7 @@ def _about_lines(fit: Estimate, is_smooth: bool, changing: list[str]) -> Iterato
 def _response_label(fit: Estimate) -> str:
     model = fit.model
     is_proportion = model.family.has_trials and model.weights is not None
-    return "proportion, " * is_proportion + response_of(fit)
+    return ("proportion, " if is_proportion else "") + response_of(fit)
 
 
 def _subjects_of(fit: Estimate) -> Groups:
