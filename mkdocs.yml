@@ -2,6 +2,7 @@ site_name: mixedsmooth
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from another site
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   anchors: warn
@@ -20,6 +21,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
