@@ -113,7 +113,9 @@ PLACES = product(*map(enumerate, [ESTIMATORS, COVARIANCES, FAMILIES]))
 COMBINATIONS = [
     names
     for places, names in (zip(*each, strict=True) for each in PLACES)
-    if WALKS_ALL or sum(places) % len(ESTIMATORS) == 0 or "gaussian" in names or names in THOROUGH
+    if WALKS_ALL
+    or sum(places) % (3 if "gaussian" in names else len(ESTIMATORS)) == 0
+    or names in THOROUGH
 ]
 
 

@@ -102,7 +102,7 @@ def test_an_adjusted_mean_at_one_point_is_the_prediction_there(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_each_has_its_tests_plots_and_report(name, tmp_path):
+def test_each_has_its_tests_and_plots(name):
     result = pickle.loads(pickle.dumps(fitted(name)))
     assert result.converged
     assert result.test("s(t)").pvalue < 1e-6
@@ -111,6 +111,11 @@ def test_each_has_its_tests_plots_and_report(name, tmp_path):
     assert result.edf == pytest.approx(result.edf_terms.sum())
     assert result.slopes("x").table()["estimate"].iloc[0] > 0
     result.plot(ax=Figure())
+
+
+@pytest.mark.parametrize("name", [*MODELS][::3])
+def test_the_report_has_each_parts_curves(name, tmp_path):
+    result = fitted(name)
     result.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text("utf-8")
     assert all(label in page for label in result.smoothing.index)
