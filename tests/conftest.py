@@ -1,3 +1,4 @@
+import os
 from functools import cache
 
 import matplotlib
@@ -14,6 +15,11 @@ matplotlib.use("Agg")
 threadpool_limits(1)  # the tests already run on every core
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and os.environ.get("WALK") != "all":
+        pytest.skip("it is slow, and runs with WALK=all")
 
 
 @cache

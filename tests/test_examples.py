@@ -28,6 +28,7 @@ def run(monkeypatch, capsys):
         ("lin_carroll_2006", 2, False),
     ],
 )
+@pytest.mark.slow
 def test_each_simulation_prints_its_table(script, rows, draws, run, tmp_path):
     _, printed = run(script, "--replications", 2, *["--pictures", tmp_path] * draws)
     assert printed.count("\n|") == rows + 2

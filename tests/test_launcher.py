@@ -182,8 +182,7 @@ def test_without_a_recent_python_it_says_so(machine):
 
 def test_ci_runs_every_check_and_both_back_ends(machine):
     machine.run(script=".ci/run")
-    in_order = [call for call in machine.calls if "workloads.py" not in call]  # that runs beside
-    assert in_order[-5:] == [
+    assert machine.calls[-5:] == [
         "[cholmod] ruff check .",
         "[cholmod] ruff format --check .",
         "[cholmod] mypy ",

@@ -11,6 +11,7 @@ CASES += map(draw_wider, [73, 95, 140, 155, 179])
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.slow
 def test_it_converges_near_the_truth_or_says_truly_why_not(case):
     found = outcome(case)
     assert found["end"] in ("sensible", "explained"), found["message"]

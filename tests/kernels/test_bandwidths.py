@@ -32,6 +32,7 @@ def test_the_kept_curve_is_the_criterion_and_its_least_is_chosen(term, select):
 
 
 @pytest.mark.parametrize("term", ["sur(t)", "local(t)"])
+@pytest.mark.slow
 def test_cv_picks_nearly_what_real_refits_would(term):
     """The deletion formula is only approximate for a kernel."""
     data = PAPER.assign(t=PAPER["t"].rank() / 30 - 2).eval("y = y - theta + 1.5 * sin(2 * t)")

@@ -97,6 +97,7 @@ def bunched(seed, clusters=400):
 
 
 @pytest.mark.filterwarnings("ignore:The rows bunch")
+@pytest.mark.slow
 def test_between_bunched_visits_the_default_is_nearer_the_truth_than_cv():
     at, errors = np.linspace(0, 32, 65), []
     for seed in range(6):

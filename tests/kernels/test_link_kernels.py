@@ -100,6 +100,7 @@ def by_arm(deviations):
 @pytest.mark.filterwarnings(
     "ignore:The data do not identify", "ignore:There is no interval for .cor"
 )
+@pytest.mark.slow
 def test_the_intercepts_variance_may_differ_by_group():
     formula = f"event ~ x + sur(t, h={H}) + "
     result = fit(formula + "(0 + C(arm) || id)", DATA, family="binomial")

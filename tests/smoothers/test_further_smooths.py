@@ -128,6 +128,7 @@ def test_a_shrinking_curve_penalises_its_nearest_line():
     close(result.hat_matrix(), penalised_hat(result, np.eye(60), penalty))
 
 
+@pytest.mark.slow
 def test_null_terms_mostly_vanish_and_real_ones_stay():
     formula, edf = "y ~ " + " + ".join(f"s({v}, shrink=True)" for v in "abcdef"), []
     for rng in map(np.random.default_rng, range(25)):
