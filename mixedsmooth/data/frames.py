@@ -1,7 +1,7 @@
 """Converting whatever the user gives as data to a pandas frame, and finding its columns by name."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -84,23 +84,20 @@ def labels_for(frame: pd.DataFrame, name: str) -> list[Any]:
     return [label for label in frame.columns if str(label).casefold() == name.casefold()]
 
 
-def require_for_model(frame: pd.DataFrame, names: Iterable[str]) -> None:
-    """Refuse new rows that lack a column of a fitted model, and say that the model needs it."""
-    for name in names:
-        if not (labels_for(frame, name) or name in frame.index.names):
-            remedy = suggest(name, frame.columns, otherwise="Add it.")
-            raise InputError(f"The data have no column {name!r}, which the model needs. {remedy}")
+def column_of(frame: pd.DataFrame, name: str, is_fitted: bool = False) -> pd.Series:
+    """Return the one column that a name means. The series keeps the frame's spelling of it.
 
-
-def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return the one column that a name means. The series keeps the frame's spelling of it."""
+    If the model `is_fitted` already, a missing column must be added, and no other can be chosen.
+    """
     labels = labels_for(frame, name)
     if not labels:
         if name in frame.index.names:
             raise InputError(f"{name!r} is in the index, not a column. Use data.reset_index().")
         guesses = [note[0] for note in frame.attrs.get(NOTES, ()) if "header_line" in note[0]]
-        hints = [suggest(name, frame.columns), how_to_reshape(name, frame.columns), *guesses]
-        raise InputError(" ".join([f"The data have no column {name!r}.", *filter(None, hints)]))
+        need, remedy = (", which the model needs", "Add it.") if is_fitted else ("", "")
+        hints = [suggest(name, frame.columns, remedy), how_to_reshape(name, frame.columns)]
+        sentences = [f"The data have no column {name!r}{need}.", *hints, *guesses]
+        raise InputError(" ".join(filter(None, sentences)))
     if len(labels) > 1:
         raise InputError(
             f"The data have {len(labels)} columns named {enumerate_few([*dict.fromkeys(labels)])}. "

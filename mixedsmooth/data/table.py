@@ -123,7 +123,7 @@ class Table(Selection):
         expressions = {
             text: expression for text, expression in expressions.items() if text not in self.values
         }
-        raw = {name: column_of(frame, name) for name in columns_of(inputs)}
+        raw = {name: column_of(frame, name, memory is not None) for name in columns_of(inputs)}
         gaps = {name: is_missing(column) for name, column in raw.items()}
         lessons = dict(memory.lessons) if memory else {}
         for text, expression in expressions.items() if memory else ():

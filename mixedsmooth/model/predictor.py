@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mixedsmooth.arrays import Floats, Sparse
-from mixedsmooth.data.frames import require_for_model
-from mixedsmooth.data.table import Input, Table, columns_of
+from mixedsmooth.data.table import Input, Table
 from mixedsmooth.linalg.assembly import side_by_side
 from mixedsmooth.model.design import Design
 from mixedsmooth.model.model import Model
@@ -39,9 +38,7 @@ class Predictor:
     ) -> Table:
         """Return the rows of `frame` that have what the predictors need, and each of `also`."""
         inputs = [source for place in places for source in self._inputs[place]]
-        inputs += also
-        require_for_model(frame, columns_of(inputs))
-        return Table(frame, inputs, memory=self._memory)
+        return Table(frame, [*inputs, *also], memory=self._memory)
 
     def rows(self, table: Table, places: Sequence[int] = (0,)) -> "NewRows":
         """Return the design and the offset at the rows of a `table`, for each predictor in turn."""

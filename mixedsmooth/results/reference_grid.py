@@ -200,8 +200,10 @@ class ReferenceGrid:
 
     def mean_of(self, name: str) -> Any:
         """Return the mean of a column of numbers, dates or durations, as users see it."""
-        mean, ends = self._means[name], self._span(name)[[0, -1]]
-        is_centred = abs(mean) < 1e-7 * (ends[1] - ends[0])  # but for rounding
+        mean, column = self._means[name], self._as_held(name)
+        is_centred = abs(mean) < 1e-7 * (
+            float(column.max()) - float(column.min())
+        )  # but for rounding
         return self._shown(name, pd.Index([0.0 if is_centred else mean]))[0]
 
 
