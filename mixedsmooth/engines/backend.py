@@ -29,6 +29,7 @@ class Backend:
     """The backend for rows in memory. `partitioned.dask_backend` holds them on Dask instead."""
 
     score_weights: Any = None  # which stand for the rows in a sandwich's degrees of freedom
+    has_thin_sample = False  # whether those may miss a level with few clusters
 
     def model(self, specification: Specification, data: Any) -> Model:
         """Meet the specification with the data."""

@@ -47,6 +47,10 @@ class ScoreWeights:
         """Return the covariance of two estimates' scores in each cluster, with no fitting."""
         return np.bincount(self.clusters.codes, self.weights[:, first] * self.weighted[:, second])
 
+    def sampling_error(self, values: Floats) -> float:
+        """Return the standard error of the total of some values, one for each cluster."""
+        return float(np.sqrt(values**2 @ (self.copies * (self.copies - 1))))
+
 
 class BellMcCaffrey(Reference):
     """The reference that allows for the noise in a sandwich.
@@ -95,8 +99,11 @@ class BellMcCaffrey(Reference):
         return self._for_params[1] / np.einsum("jq,jq->q", contrasts, product)
 
     def _df_and_means(self, rows: Floats | Sparse, on_residuals: Floats | None) -> Floats:
-        """Return each estimate's degrees of freedom, and the expectation of its Σ s_i²."""
-        means, noises, variances = np.empty((3, rows.shape[0]))
+        """Return each estimate's degrees of freedom, and the expectation of its Σ s_i².
+
+        From a sample of the clusters that is an upper limit, so that chance raises no warning.
+        """
+        means, noises, variances, margins = np.empty((4, rows.shape[0]))
         for part in chunks(len(means), self.uncertainty.shape[0]):
             of_part = None if on_residuals is None else on_residuals[:, part]
             scores = self.score_weights(rows[part], of_part)
@@ -104,10 +111,11 @@ class BellMcCaffrey(Reference):
                 omega = self._covariance(scores, [column])
                 means[place], noises[place] = omega.mean()[0, 0], omega.total_variance()
                 variances[place] = omega.diagonals[0, 0] @ scores.copies
+                margins[place] = 4 * scores.sampling_error(omega.diagonals[0, 0])
         is_seen = means > 1e-9 * variances  # or else fitting leaves it only rounding error
         df = np.where(is_seen | (variances == 0), degrees_of_freedom(means, noises), 1.0)
         shares = np.divide(means, variances, out=np.ones(len(df)), where=is_seen)
-        return np.array([self._given_fitting(df.clip(1), shares, 1), means])
+        return np.array([self._given_fitting(df.clip(1), shares, 1), means + margins])
 
     def joint(
         self, rows: Floats, on_residuals: Floats | None, covariance: Floats

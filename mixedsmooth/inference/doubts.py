@@ -78,6 +78,12 @@ def _about_sandwich(
             f"every combination of the {len(names)} coefficients, so some contrasts would look "
             "exact. Use se='model', or fewer terms."
         )
+    if reference.name and fit.model.backend.has_thin_sample:
+        yield (
+            "With so many coefficients, the degrees of freedom come from a thin sample of the "
+            "clusters. Those of a level with under 50 clusters may be too many. Merge rare levels, "
+            "or fit in memory."
+        )
     is_open = ~is_zero & _is_slope(fit, names)
     is_small = is_open & (reference.expected_shares() < _LEAST_SHARE)
     if kind == "robust" and is_small.any() and why_not_left_out(fit.map):

@@ -36,7 +36,7 @@ from mixedsmooth.model.specification import Specification
 from mixedsmooth.partitioned.model import fewer_values, model_of
 from mixedsmooth.partitioned.partitions import Partitions, PartitionTask
 from mixedsmooth.partitioned.refusals import IN_MEMORY, refusal
-from mixedsmooth.partitioned.score_sample import score_sample
+from mixedsmooth.partitioned.score_sample import AMPLE_RATE, sampling_rate, score_sample
 from mixedsmooth.partitioned.shard import Recipe, Shard, ShardWork, State
 from mixedsmooth.smoothers.basis import Basis
 from mixedsmooth.solver.deletion import obstacles
@@ -145,7 +145,9 @@ class DaskBackend(Backend):
             task = for_engine or (_meat, kind)
             self.last_sums.sums.append((task, fit.map.sum(*task)))
         if kind != "model" and not fit.has_diverged:
-            self.score_weights = score_sample(fit, kind)
+            rate = sampling_rate(fit)
+            self.score_weights = score_sample(fit, kind, rate)
+            self.has_thin_sample = rate < AMPLE_RATE / 2
 
     def require_rows(self, what: str, remedy: str = "") -> None:
         raise refusal(what, remedy or IN_MEMORY)

@@ -1,7 +1,8 @@
 """What a sandwich's degrees of freedom need of the rows, kept for when the workers have gone.
 
 Small data are kept whole. Of large data a sample of the clusters is kept, each with a chance in
-proportion to its leverage. The degrees of freedom are then in the hundreds, and hardly matter.
+proportion to its leverage. A level with few clusters then has them all, and the other estimates
+have degrees of freedom so many that their error hardly matters.
 """
 
 from itertools import pairwise
@@ -16,14 +17,21 @@ from mixedsmooth.inference.bell_mccaffrey import ScoreWeights
 from mixedsmooth.solver.penalised_map import PenalisedMap
 from mixedsmooth.solver.sandwiches import SANDWICHES
 
-_MOST_ENTRIES, _FEWEST_CLUSTERS = 2**21, 300
+_USUAL_ENTRIES, _MOST_ENTRIES, _FEWEST_CLUSTERS = 2**21, 2**24, 300
+AMPLE_RATE = 20
 
 
-def score_sample(fit: Estimate, kind: str) -> ScoreWeights:
+def sampling_rate(fit: Estimate) -> float:
+    """Return how many clusters to draw for each effective degree of freedom."""
+    tally, size, edf = fit.model.tally, fit.design.size, fit.map.edf
+    entries = size * min(tally.rows / tally.clusters, size)  # of one cluster
+    ample = min(AMPLE_RATE * edf, _MOST_ENTRIES / entries)
+    wanted = max(_USUAL_ENTRIES / entries, ample, _FEWEST_CLUSTERS)
+    return np.inf if wanted >= tally.clusters else wanted / edf
+
+
+def score_sample(fit: Estimate, kind: str, rate: float) -> ScoreWeights:
     """Return the `ScoreWeights` of all the coefficients, for that kind of sandwich."""
-    tally, size = fit.model.tally, fit.design.size
-    wanted = max(_MOST_ENTRIES / size / min(tally.rows / tally.clusters, size), _FEWEST_CLUSTERS)
-    rate = np.inf if wanted >= tally.clusters else wanted / fit.map.edf
     weights, weighted, designs, copies = zip(*fit.map.sum(_sampled, kind, rate), strict=True)
     clusters = Groups(np.repeat(np.arange(len(copies)), [*map(len, weights)]))
     design = sparse.csr_array(np.vstack(designs))

@@ -1,6 +1,5 @@
 """Adjusted means and slopes, and the contrasts between them."""
 
-import html
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -109,9 +108,8 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         table = self.table().to_html(max_rows=60, classes="tex2jax_ignore mathjax_ignore")
-        held = html.escape(" ".join(filter(None, self._meaning.held)))
-        note = f'<p class="tex2jax_ignore mathjax_ignore">{held}</p>'
-        return f"{as_html([Section(self._heading)])}\n{table}\n{note}"
+        note = Section(lines=[" ".join(filter(None, self._meaning.held))])
+        return f"{as_html([Section(self._heading)])}\n{table}\n{as_html([note])}"
 
     @property
     def _index(self) -> pd.Index:

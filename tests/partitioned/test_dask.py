@@ -324,11 +324,25 @@ def test_tables_and_means_need_no_more_passes(formula, options):
 
 
 def test_a_sample_of_the_clusters_gives_nearly_their_df(monkeypatch):
-    monkeypatch.setattr(score_sample, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(score_sample, "_USUAL_ENTRIES", 0)
     ours, theirs = both("y ~ x + arm + t", panel(0, clusters=1_500), cluster="id")
     assert len(ours._fit.model.backend.score_weights.copies) < 400
     np.testing.assert_allclose(ours.table()["df"], theirs.table()["df"], rtol=0.25)
     np.testing.assert_allclose(ours.conf_int(), theirs.conf_int(), atol=1e-3 * theirs.bse.max())
+
+
+def test_a_sample_keeps_a_rare_level_among_many_or_warns(monkeypatch):
+    monkeypatch.setattr(score_sample, "_USUAL_ENTRIES", 0)
+    monkeypatch.setattr(score_sample, "_FEWEST_CLUSTERS", 20)
+    data = panel(0, clusters=1_500)
+    data["ward"] = np.where(data["id"] < 12, 15, data["id"] % 15)
+    ours, theirs = both("y ~ C(ward)", data, cluster="id")
+    assert len(ours._fit.model.backend.score_weights.copies) < 400
+    assert np.abs(ours.conf_int() - theirs.conf_int()).div(theirs.bse, axis=0).max(axis=None) < 0.02
+    assert ours._notes == theirs._notes
+    assert "Too few clusters" not in ours.summary()
+    monkeypatch.setattr(score_sample, "_MOST_ENTRIES", 0)
+    assert "thin sample" in both("y ~ C(ward)", data, cluster="id")[0].summary()
 
 
 def test_a_column_that_few_rows_tell_from_another_is_kept():
