@@ -122,7 +122,7 @@ def count_checks(fit: Any, only_remedies: bool = False) -> dict[str, Check]:
     )
     if is_spread and not family.has_error_variance:  # which may account for the zeros too
         more_zeros = f"{wider} and, if they are still too many, {more_zeros}"
-    remedies = wider * bool(is_spread or _rough_curve(fit)), more_zeros * bool(has_zeros)
+    remedies = wider if is_spread or _rough_curve(fit) else "", more_zeros if has_zeros else ""
     lines = zip(["dispersion", "zeros"], sums, _statistics(sums), remedies, strict=True)
     return {name: Check(sums[0], sums[1], z, remedy) for name, sums, z, remedy in lines if sums[3]}
 

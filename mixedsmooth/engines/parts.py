@@ -50,7 +50,7 @@ class Parts:
     def strengths(self) -> Floats:
         """Each tether's pull on a row that is far out, which is also its curvature at the limit."""
         return np.array(
-            [_PULL / self.rows * bool(parameter.vanished) for parameter in self.parameters]
+            [_PULL / self.rows if parameter.vanished else 0.0 for parameter in self.parameters]
         )
 
     def tether_loss(self, eta: Floats) -> float:

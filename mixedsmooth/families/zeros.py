@@ -163,9 +163,10 @@ class WithZeros(Family):
     def bind(self, model: Any) -> ResponseModel:
         super().bind(model)
         if model.outcome.all():
-            left = f" in the rows left after {len(model.table.dropped):,} were dropped"
+            dropped = len(model.table.dropped)
+            left = f" in the rows left after {dropped:,} were dropped" if dropped else ""
             raise InputError(
-                f"{model.response_name} has no zeros{left * bool(len(model.table.dropped))}, so "
+                f"{model.response_name} has no zeros{left}, so "
                 f"there is nothing for {self.part}= to model. Leave it out."
             )
         positive = model.outcome[model.outcome > 0]

@@ -165,7 +165,6 @@ def _influential(result: Any) -> str:
     for label, size, *values in table[[*table.columns[:3], *changes]].itertuples(name=None):
         rows.append([shown(label), f"{size:,.0f}", *(f"{value:.3g}" for value in values)])
     remark = "A change is a coefficient without that cluster, less the coefficient with it."
-    remark += (
-        " Those shown move most for their standard errors." if len(moves) > _MOST_CHANGES else ""
-    )
-    return as_html([Section(table=rows)]) + paragraph(remark, is_aside=True) * bool(len(moves))
+    if len(moves) > _MOST_CHANGES:
+        remark += " Those shown move most for their standard errors."
+    return as_html([Section(table=rows)]) + (paragraph(remark, is_aside=True) if len(moves) else "")

@@ -116,13 +116,16 @@ def _smooths(result: Any, fit: Estimate, se: str) -> Section:
             kinds.add("lambda" if curve.penalty_labels else "h")
             tuning += "" if fit.was_chosen(label) else " (fixed)"
         p = "-"
-        with contextlib.suppress(InputError):  # test() says why there is none
+        with contextlib.suppress(InputError):
             p = _p(result.test(label).pvalue)
         rows.append([label, f"{edf[label]:.2f}", p, tuning, curve.term.describe(basis)])
     rows.insert(0, ["", "edf", "p", " or ".join(sorted(kinds, reverse=True)), ""])
     is_weak = se != "model" and result.n_clusters < _FEW_CLUSTERS
     caveat = ", with little power from so few clusters" if is_weak else ""
-    return Section(f"Smooth terms (p tests that the term is zero{caveat})", table=rows)
+    untested = [label for label, _, p, *_ in rows if p == "-"]
+    why = [f"  A term with a dash has no test, and test({label!r}) says why." for label in untested]
+    title = f"Smooth terms (p tests that the term is zero{caveat})"
+    return Section(title, table=rows, lines=why[:1])
 
 
 def _components(result: Any, fit: Estimate) -> Section:

@@ -72,7 +72,9 @@ def plot_curves(
             )
         elif is_trellis:
             is_repeat = label != curve.label and not panels.is_leftmost(axis)
-            panels.label(axis, name * panels.is_lowest(axis), label * (not is_repeat), title)
+            panels.label(
+                axis, name if panels.is_lowest(axis) else "", "" if is_repeat else label, title
+            )
         else:
             panels.label(axis, name, label, title)
     sentences = [

@@ -56,7 +56,7 @@ def plot_subjects(fit: Estimate, subjects: Any, time: str | None, ax: Any) -> "F
         if not panels.has_new_axes:  # the user's need not share their scales
             is_lowest = is_first = True
         axis.tick_params(labelbottom=is_lowest, labelleft=is_first)
-        panels.label(axis, name * is_lowest, _response_label(fit) * is_first)
+        panels.label(axis, name if is_lowest else "", _response_label(fit) if is_first else "")
         title = f"{levels.name} = {shown(levels.labels[codes[place]])}"
         axis.set_title(wrapped(title, panels.inches(axis)[0], "small"), fontsize="small", **PLAIN)
     if categories:
