@@ -24,8 +24,8 @@ SPLINE, PLAIN, ANCHORED = "s(t)", "sur(t)", "sur(t, anchor=True)"
 def sample(seed: int, size: int, rho: float) -> pd.DataFrame:
     rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(CLUSTERS), size)
     t = rng.uniform(0, 10, len(cluster)).round(1)
-    level, own = rng.standard_normal(CLUSTERS)[cluster], rng.standard_normal(len(cluster))
-    noise = np.sqrt(rho) * level + np.sqrt(1 - rho) * own
+    level, error = rng.standard_normal(CLUSTERS)[cluster], rng.standard_normal(len(cluster))
+    noise = np.sqrt(rho) * level + np.sqrt(1 - rho) * error
     return pd.DataFrame({"id": cluster, "t": t, "y": curve(t) + noise})
 
 

@@ -30,18 +30,18 @@ def replicate(seed: int) -> dict:
 
     def record(name, fit, kinds, truth, read):
         for se in kinds:
-            own = with_errors(fit, se)
+            with_se = with_errors(fit, se)
             key = name, fit.n_clusters, se
-            found[*key, 0] = coverage(read(own, "pointwise"), truth).mean()
-            found[*key, 1] = coverage(read(own, "simultaneous"), truth).all()
+            found[*key, 0] = coverage(read(with_se, "pointwise"), truth).mean()
+            found[*key, 1] = coverage(read(with_se, "simultaneous"), truth).all()
 
     def one_curve(name, terms, n, kinds, shape=curve, errors="intercept", refine=False, **options):
         data = trial(n, seed, errors)
         data["y"] = 0.5 * data["x1"] + shape(data["t"]) + data["noise"]
         fit = ms.fit(f"y ~ x1 + {terms}", data, se="model", **options)
 
-        def read(own, band):
-            return own.curve(at=AT, band=band, centered=False, refine=refine)
+        def read(result, band):
+            return result.curve(at=AT, band=band, centered=False, refine=refine)
 
         record(name, fit, kinds, shape(AT), read)
 

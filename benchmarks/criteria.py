@@ -107,15 +107,15 @@ def replicate(seed: int) -> dict:
 if __name__ == "__main__":
     found, table = run(replicate, 1000, __doc__), []
     for model, term, name in found:
-        own = pd.DataFrame(found[model, term, name].tolist())
-        spread = own["error"].std()
+        draws = pd.DataFrame(found[model, term, name].tolist())
+        spread = draws["error"].std()
         figures = [
-            f"{own['error'].mean() / spread:.2f}",
+            f"{draws['error'].mean() / spread:.2f}",
             f"{spread:.4f}",
-            f"{own['se'].mean():.4f}",
+            f"{draws['se'].mean():.4f}",
         ]
-        figures += [f"{100 * own[share].mean():.1f}" for share in ("covers", "band")]
-        table.append([model, f"`{term}`", f"`{name}`", *figures, own["failed"].sum()])
+        figures += [f"{100 * draws[share].mean():.1f}" for share in ("covers", "band")]
+        table.append([model, f"`{term}`", f"`{name}`", *figures, draws["failed"].sum()])
     header = ["Model", "Term", "Parameter", "Bias / SD", "SD", "SE", "Covers", "Band covers"]
     show([*header, "Not converged"], table)
     print(f"A bias has an error of {len(found) ** -0.5:.2f}, and a coverage one of about")

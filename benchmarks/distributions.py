@@ -52,10 +52,10 @@ def replicate(seed: int) -> dict:
 
 
 def line(samples: pd.Series) -> list[str]:
-    each = {key: np.array([own[key] for own in samples], dtype=float) for key in samples[0]}
+    each = {key: np.array([sample[key] for sample in samples], dtype=float) for key in samples[0]}
     errors = each.pop("errors")
     bias = ", ".join(f"{value:.2f}" for value in errors.mean(axis=0) / errors.std(axis=0))
-    rates = (", ".join(mean(pd.Series(100 * p), 1) for p in own.T) for own in each.values())
+    rates = (", ".join(mean(pd.Series(100 * p), 1) for p in draws.T) for draws in each.values())
     return [bias, *rates]
 
 

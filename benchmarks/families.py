@@ -46,5 +46,7 @@ def replicate(seed: int) -> dict:
 if __name__ == "__main__":
     found = run(replicate, 300, __doc__)
     tables = {name: 100.0 * pd.DataFrame(found[name].tolist()) for name in found}
-    lines = [[name, *(mean(own[column], 1) for column in own)] for name, own in tables.items()]
+    lines = [
+        [name, *(mean(table[column], 1) for column in table)] for name, table in tables.items()
+    ]
     show(["Model", *tables["Logistic GEE"]], lines)

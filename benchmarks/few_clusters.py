@@ -49,7 +49,9 @@ def rejects(**pvalues: float) -> dict:
 
 
 def testing(**hypotheses):
-    return lambda fit: rejects(**{name: fit.test(own).pvalue for name, own in hypotheses.items()})
+    return lambda fit: rejects(
+        **{name: fit.test(tested).pvalue for name, tested in hypotheses.items()}
+    )
 
 
 # Each design returns the arguments of a fit, and the function that judges the result.
@@ -154,7 +156,7 @@ def slight_bend(rng, n, centered):
 
     def judge(fit):
         curve = partial(fit.curve, at=at, band="simultaneous", centered=centered)
-        bands = {f"`smoothing_error={own}`": curve(smoothing_error=own) for own in (False, True)}
+        bands = {f"`smoothing_error={flag}`": curve(smoothing_error=flag) for flag in (False, True)}
         return {
             name: (band["lower"].lt(truth) & band["upper"].gt(truth)).all()
             for name, band in bands.items()
@@ -204,7 +206,9 @@ def designs():
 
 
 DESIGNS = [
-    own for own in designs() if re.search(os.environ.get("ONLY", ""), " ".join(map(str, own[:3])))
+    design
+    for design in designs()
+    if re.search(os.environ.get("ONLY", ""), " ".join(map(str, design[:3])))
 ]
 
 

@@ -86,12 +86,11 @@ def main() -> None:
         report("One killed half-way", *timed(folder, options.model, first[1] / 2))
         print(f"\nThe client's peak was {peak_megabytes():,.0f} MB.\n")
         if options.in_memory:
-            (formula, own), data, start = (
-                MODELS[options.model],
-                pd.read_parquet(folder),
-                time.time(),
-            )
-            report("In memory", ms.fit(formula, data, **own), time.time() - start, peak_megabytes())
+            formula, arguments = MODELS[options.model]
+            data = pd.read_parquet(folder)
+            start = time.perf_counter()
+            fit = ms.fit(formula, data, **arguments)
+            report("In memory", fit, time.perf_counter() - start, peak_megabytes())
 
 
 if __name__ == "__main__":

@@ -263,13 +263,16 @@ SHAPES = {
     ),
 }
 RACES |= SHAPES
+OUTCOMES = ["ordinal", "beta", "tweedie", "inflated"]
 MATCHED = [
     *("slope", "four_small", "ten_small", "four_large", "by_twelve", "surface"),
     *("logistic_four", "logistic_intercept", "logistic_gee"),
 ]
-RACES |= {f"{name}_matched": replace(RACES[name], is_matched=True) for name in MATCHED}
+# Away from its neighbour in the first table, this one needs its whole title.
+APART = RACES | {"slope": replace(RACES["slope"], title="A curve, a random intercept and a slope")}
+RACES |= {f"{name}_matched": replace(APART[name], is_matched=True) for name in MATCHED}
 MILLIONS = ["slope", "logistic_intercept", "logistic_gee"]
-RACES |= {f"{name}_million": replace(RACES[name], rows=10**6, peers=()) for name in MILLIONS}
+RACES |= {f"{name}_million": replace(APART[name], rows=10**6, peers=()) for name in MILLIONS}
 RACES |= {f"curves_{n}": replace(CURVE, curves=curves(n), peers=()) for n in (1, 2, 4, 8, 16)}
 
 

@@ -74,6 +74,7 @@ def main():
         print(round(peak_mib() - before))
         return
     print("| File | Rows | MiB | Ours, s | pandas, s | Ratio | Ours, MiB | pandas, MiB |")
+    print("| --- |" + " ---: |" * 7)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for rows in options.rows:
@@ -81,8 +82,12 @@ def main():
                 table.to_csv(path, index=False, **how)
                 runs = [[seconds(reader, path) for reader in READERS.values()] for _ in range(5)]
                 ours, theirs = map(statistics.median, zip(*runs, strict=True))
-                commands = ([sys.executable, __file__, "--memory", own, path] for own in READERS)
-                peaks = [subprocess.check_output(own, text=True).strip() for own in commands]
+                commands = (
+                    [sys.executable, __file__, "--memory", reader, path] for reader in READERS
+                )
+                peaks = [
+                    subprocess.check_output(command, text=True).strip() for command in commands
+                ]
                 cells = [name, f"{rows:,}", f"{path.stat().st_size / 2**20:.0f}"]
                 cells += [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}", *peaks]
                 print(f"| {' | '.join(cells)} |", flush=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+import scipy  # which loads scipy.signal only if it is used, and so not in a measured process
 
 
 def _frame(rng, rows: int, size: int = 1) -> pd.DataFrame:
@@ -27,7 +27,7 @@ def _serial(size: int):
         """A tenth of the visits are missed."""
         clusters = int(rows / size / 0.9) + 1
         data, shocks = _frame(rng, clusters * size, size), rng.normal(size=(clusters, size + 50))
-        errors = signal.lfilter([1, 0.4], [1, -0.7, 0.15], shocks)[:, 50:].ravel()
+        errors = scipy.signal.lfilter([1, 0.4], [1, -0.7, 0.15], shocks)[:, 50:].ravel()
         data = data.assign(eta=data["eta"] + data["t"], y=data["eta"] + data["t"] + errors)
         return data.iloc[np.sort(rng.choice(len(data), rows, replace=False))]
 

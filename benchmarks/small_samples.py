@@ -42,7 +42,7 @@ def added(formula, data, options, repeats=25):
     """Return the time with a large-sample reference, and the share that the default adds."""
     choices = [options | {"df": df} for df in ("asymptotic", "auto")]
     plain, default = np.transpose(
-        [[seconds(formula, data, own) for own in choices] for _ in range(repeats)]
+        [[seconds(formula, data, choice) for choice in choices] for _ in range(repeats)]
     )
     return f"{round(100 * np.median(default / plain - 1))}% of {1_000 * np.median(plain):.0f} ms"
 

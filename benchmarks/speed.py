@@ -3,6 +3,9 @@
 Every fit has a process of its own, and follows a small fit that loads the code. The time is that
 of the fitting call, from a data frame. The memory is the process's peak. The error is the standard
 deviation of the fitted predictor about the true one.
+
+Each table is a function that yields its heading and then its rows. Only a whole run can be saved,
+so that the manual's figures can be compared with each other.
 """
 
 import argparse
@@ -10,23 +13,19 @@ import json
 import math
 import os
 import platform
-import shutil
-import signal
 import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from races import MATCHED, MILLIONS, RACES, Race, as_json
+from processes import FROM_PYPI, HERE, Bench, run
+from races import MATCHED, MILLIONS, OUTCOMES, RACES, SHAPES
 
-HERE = Path(__file__).resolve().parent
-PEERS = Path(sys.prefix) / "peers"  # an environment inside this one
-FROM_PYPI = ("gpboost", "mixedlm-rs")
-ABSENT = 3  # how peers.R says that it lacks a package
+Table = Iterator[Sequence[object]]
 SCALED = {
     "intercept": "Random intercept",
     "ar1": "Intercept and AR(1)",
@@ -34,263 +33,168 @@ SCALED = {
     "long, 40 knots": "The same, 40 knots",
 }
 README_COMMAND = [
-    *(
-        sys.executable,
-        "-m",
-        "mixedsmooth",
-        "fit",
-        HERE.parent / "examples/data/macs_cd4_percent.csv",
-    ),
+    *(sys.executable, "-m", "mixedsmooth", "fit"),
+    HERE.parent / "examples/data/macs_cd4_percent.csv",
     "cd4_percent ~ smoker + age + pre_cd4_percent + s(time) + (1 + time | id)",
 ]
+PEER_NAMES = {"bam_re": "bam"}
 
 
-def run(*command: object, limit: float = 3600, **environment: str) -> dict:
-    """The JSON that it prints, with its peak memory; or a `note` on why there is none."""
-    options = {
-        "stdout": subprocess.PIPE,
-        "env": os.environ | environment,
-        "start_new_session": True,
-    }
-    with subprocess.Popen([*map(str, command)], **options) as process:
-        timer = threading.Timer(limit, os.killpg, [process.pid, signal.SIGKILL])
-        start = time.perf_counter()
-        timer.start()
-        try:
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-        except KeyboardInterrupt:
-            os.killpg(process.pid, signal.SIGKILL)
-            raise
-        finally:
-            timer.cancel()
-    if time.perf_counter() - start >= limit:
-        return {"note": f"over {limit:g}"}
-    if code := os.waitstatus_to_exitcode(status):
-        return {"note": "not installed" if code == ABSENT else "failed"}
-    unit = 1 if sys.platform == "darwin" else 1024
-    return json.loads(output.splitlines()[-1]) | {"MB": usage.ru_maxrss * unit / 1e6}
+def seconds_of(timing: dict) -> str:
+    return f"{timing['seconds']:.3g}" if "seconds" in timing else timing["note"]
 
 
-class Bench:
-    def __init__(self, folder: Path, options: argparse.Namespace) -> None:
-        self.folder, self.options, self.versions = folder, options, set()
-
-    def r(self, *arguments: object, **environment: str) -> dict:
-        if not shutil.which("Rscript"):
-            return {"note": "not installed"}
-        return run("Rscript", HERE / "peers.R", *arguments, limit=self.options.limit, **environment)
-
-    def data(self, model: str, rows: int) -> Path | None:
-        """Made in another process, because a child's peak memory starts from its parent's."""
-        if model == "crossed":
-            return self.race_data("insteval")
-        run(sys.executable, HERE / "workloads.py", "save", model, rows, self.folder / "data.pkl")
-        return self.folder / "data.pkl"
-
-    def race_data(self, name: str) -> Path | None:
-        path, race = self.folder / "data.csv", RACES[name]
-        if self.options.data and (given := self.options.data / f"{name}.csv").exists():
-            return given
-        if isinstance(race.rows, str):
-            return path if "MB" in self.r("data", as_json(race), path) else None
-        run(sys.executable, HERE / "races.py", "save", name, path)
-        return path
-
-    def ours(
-        self,
-        model: str,
-        path: Path,
-        *members: str,
-        script: str = "workloads.py",
-        **environment: str,
-    ) -> dict:
-        found = run(sys.executable, HERE / script, "fit", model, path, *members, **environment)
-        if "note" in found:
-            raise SystemExit(f"The fit of {model} {found['note']}.")
-        self.versions.add(found["version"])
-        return found
-
-    def peer(self, name: str, race: Race, path: Path) -> dict:
-        if name not in FROM_PYPI:
-            # bam's own threads fight OpenBLAS's, so it gets the better of the two kinds alone.
-            own_threads = {"BAM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
-            kinds = [{}, own_threads] if name == "bam" else [{}]
-            tries = [self.r(name, as_json(race), path, **threads) for threads in kinds]
-            found = min(tries, key=lambda found: found.get("seconds", math.inf))
-        elif has_python_peers():
-            command = PEERS / "bin/python", "-Wignore", HERE / "peers.py", name, as_json(race), path
-            found = run(*command, limit=self.options.limit)
-        else:
-            found = {"note": "not installed"}
-        if "version" in found:
-            self.versions.add(found["version"])
-        return found
-
-    def cells(self, found: dict) -> list[str]:
-        return [f"{found['seconds']:.3g}", f"{found['MB']:,.0f}"]
+def error_of(timing: dict) -> str:
+    return f"{timing['error']:.4f}" if "error" in timing else ""
 
 
-def has_python_peers() -> bool:
-    done = PEERS / "installed"
-    if not done.exists():
-        subprocess.run([sys.executable, "-m", "venv", PEERS], check=False)
-        if not subprocess.run(
-            [PEERS / "bin/pip", "-q", "install", *FROM_PYPI], check=False
-        ).returncode:
-            done.touch()
-    return done.exists()
+def cost_of(timing: dict) -> tuple[str, str]:
+    return seconds_of(timing), f"{timing['MB']:,.0f}"
 
 
-def line(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+def our_race(bench: Bench, name: str, path: Path) -> dict:
+    run(sys.executable, HERE / "races.py", "compile", name, path)
+    return bench.ours(name, path, script="races.py")
 
 
-def heading(*cells: str, text: int = 1) -> None:
-    print()
-    line(*cells)
-    line(*["---"] * text, *["---:"] * (len(cells) - text))
+def beside(bench: Bench, ours: dict, name: str, names: Iterable[str], path: Path) -> list[str]:
+    """Return the fastest peer with its time, its error and its time over ours; then the rest."""
+    timings = [(PEER_NAMES.get(peer, peer), bench.peer(peer, RACES[name], path)) for peer in names]
+    (fastest, best), *others = sorted(timings, key=lambda pair: pair[1].get("seconds", math.inf))
+    ratio = f"{best['seconds'] / ours['seconds']:.3g}" if "seconds" in best else ""
+    rest = "; ".join(f"{peer} {seconds_of(timing)}" for peer, timing in others)
+    return [fastest, seconds_of(best), error_of(best), ratio, rest]
 
 
-def peers(bench: Bench) -> None:
-    """The fastest peer's time over ours."""
-    columns = (
-        "Seconds",
-        "Peak MB",
-        "Error",
-        "Fastest peer",
-        "Seconds",
-        "Error",
-        "Ratio",
-        "Other peers",
-    )
-    heading("Model", "Rows", *columns)
-    for name in bench.options.races:
+def raced(bench: Bench, names: Iterable[str]) -> Table:
+    of_peers = "Fastest peer", "Seconds", "Error", "Ratio", "Other peers"
+    yield "Model", "Rows", "Seconds", "Peak MB", "Error", *of_peers
+    for name in (name for name in names if name in bench.options.races):
         race = RACES[name]
         if not (path := bench.race_data(name)):
-            line(race.title, "needs lme4 for its data", *[""] * len(columns))
+            yield race.title, "needs lme4 for its data", *[""] * 8
             continue
         with path.open() as file:
             rows = sum(1 for _ in file) - 1
-        run(sys.executable, HERE / "races.py", "compile", name, path)
-        ours = bench.ours(name, path, script="races.py")
-        found = [(peer, bench.peer(peer, race, path)) for peer in race.peers]
-        (fastest, best), *others = sorted(found, key=lambda pair: pair[1].get("seconds", math.inf))
-        theirs = fastest, _seconds(best), _error(best), _ratio(best, ours)
-        rest = "; ".join(f"{peer} {_seconds(other)}" for peer, other in others)
-        line(race.title, f"{rows:,}", *bench.cells(ours), _error(ours), *theirs, rest)
+        ours = our_race(bench, name, path)
+        theirs = beside(bench, ours, name, race.peers, path)
+        yield race.title, f"{rows:,}", *cost_of(ours), error_of(ours), *theirs
 
 
-def matched(bench: Bench) -> None:
-    """Some of the same races, with no more asked of us than of the peer."""
-    heading("Model", "Rows", "Seconds", "Error", "Peer", "Seconds", "Error", "Ratio")
+def peers(bench: Bench) -> Table:
+    """Race on ordinary models, with our default options."""
+    names = [name for name, race in RACES.items() if race.peers and not race.is_matched]
+    return raced(bench, [name for name in names if name not in [*OUTCOMES, *SHAPES]])
+
+
+def outcomes(bench: Bench) -> Table:
+    """Race on the further families."""
+    return raced(bench, OUTCOMES)
+
+
+def shapes(bench: Bench) -> Table:
+    """Race on the further smooths and covariances."""
+    return raced(bench, SHAPES)
+
+
+def matched(bench: Bench) -> Table:
+    """Run some of the same races, with no more asked of us than of the peer."""
+    yield "Model", "Rows", "Seconds", "Error", "Peer", "Seconds", "Error", "Ratio"
     for name in (name for name in MATCHED if name in bench.options.races):
         race, path = RACES[name], bench.race_data(name)
-        run(sys.executable, HERE / "races.py", "compile", f"{name}_matched", path)
-        ours = bench.ours(f"{name}_matched", path, script="races.py")
-        found = [
-            (peer, bench.peer(peer, race, path))
-            for peer in race.peers
-            if peer in (*FROM_PYPI, "bam")
-        ]
-        fastest, best = min(found, key=lambda pair: pair[1].get("seconds", math.inf))
-        theirs = fastest, _seconds(best), _error(best), _ratio(best, ours)
-        line(race.title, f"{race.rows:,}", _seconds(ours), _error(ours), *theirs)
+        ours = our_race(bench, f"{name}_matched", path)
+        quick = [peer for peer in race.peers if peer in (*FROM_PYPI, "bam")]
+        *theirs, _ = beside(bench, ours, name, quick, path)
+        title = RACES[f"{name}_matched"].title
+        yield title, f"{race.rows:,}", seconds_of(ours), error_of(ours), *theirs
 
 
-def _ratio(theirs: dict, ours: dict) -> str:
-    return f"{theirs['seconds'] / ours['seconds']:.3g}" if "seconds" in theirs else ""
+def scaling(bench: Bench) -> Table:
+    """Go from a thousand rows to ten million."""
+    yield "Rows", *SCALED.values()
+    for rows in (10**power for power in range(3, 8)):
+        cells = []
+        for model, name in SCALED.items():
+            if model == "long" and rows > 10**6:
+                cells.append("-")
+                continue
+            timing = bench.ours(model, bench.data(model, rows))
+            bench.scaling.setdefault(name, []).append((rows, timing["seconds"], timing["MB"]))
+            cells.append("{} s, {} MB".format(*cost_of(timing)))
+        yield f"{rows:,}", *cells
 
 
-def _seconds(found: dict) -> str:
-    return f"{found['seconds']:.3g}" if "seconds" in found else found["note"]
-
-
-def _error(found: dict) -> str:
-    return f"{found['error']:.4f}" if "error" in found else ""
-
-
-def growth(bench: Bench) -> None:
-    """More and more curves, with a random intercept."""
-    heading("Curves", "Seconds", "Peak MB", "Time over half the curves")
+def growth(bench: Bench) -> Table:
+    """Fit more and more curves, with a random intercept."""
+    yield "Curves", "Seconds", "Peak MB", "Time over half the curves"
     before = None
     for count in (1, 2, 4, 8, 16):
-        found = bench.ours(f"curves_{count}", bench.race_data(f"curves_{count}"), script="races.py")
-        line(count, *bench.cells(found), f"{found['seconds'] / before:.1f}" if before else "")
-        before = found["seconds"]
+        timing = our_race(bench, f"curves_{count}", bench.race_data(f"curves_{count}"))
+        yield count, *cost_of(timing), f"{timing['seconds'] / before:.1f}" if before else ""
+        before = timing["seconds"]
 
 
-def large(bench: Bench) -> None:
-    """Models with many coefficients or parameters."""
-    heading("Model", "Rows", "Seconds", "Peak MB")
-    for name, model, rows in [
+def alone(bench: Bench, models: Iterable[tuple[str, str, int]]) -> Table:
+    yield "Model", "Rows", "Seconds", "Peak MB"
+    for title, model, rows in models:
+        yield title, f"{rows:,}", *cost_of(bench.ours(model, bench.data(model, rows)))
+
+
+def large(bench: Bench) -> Table:
+    """Fit models with many coefficients, parameters or rows."""
+    models = [
         ("`te(t, u, knots=40)`", "surface", 20_000),
         ("200 curves by a factor", "by", 20_000),
         ("`Unstructured` on 50 occasions", "unstructured", 20_000),
         ("A curve, and 200,000 subjects crossed with 500 raters", "raters", 3_000_000),
-    ]:
-        line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
+    ]
+    yield from alone(bench, models)
     for name in (f"{name}_million" for name in MILLIONS):
-        run(sys.executable, HERE / "races.py", "compile", name, path := bench.race_data(name))
-        found = bench.ours(name, path, script="races.py")
-        line(RACES[name].title, f"{RACES[name].rows:,}", *bench.cells(found))
+        timing = our_race(bench, name, bench.race_data(name))
+        yield RACES[name].title, f"{RACES[name].rows:,}", *cost_of(timing)
 
 
-def scaling(bench: Bench) -> None:
-    """From a thousand rows to ten million, and the picture of that."""
-    heading("Model", "Rows", "Seconds", "Peak MB", "Time over a tenth of the rows")
-    series: dict[str, list] = {}
-    for model, name in SCALED.items():
-        for rows in (10**power for power in range(3, 7 if model == "long" else 8)):
-            found, earlier = bench.ours(model, bench.data(model, rows)), series.setdefault(name, [])
-            growth = f"{found['seconds'] / earlier[-1][1]:.1f}" if earlier else ""
-            earlier.append((rows, found["seconds"], found["MB"]))
-            line(name, f"{rows:,}", f"{found['seconds']:.3g}", f"{found['MB']:,.0f}", growth)
-    run(
-        sys.executable,
-        HERE / "scaling_plot.py",
-        json.dumps(series),
-        HERE.parent / "docs/scaling.png",
-    )
-
-
-def kernels(bench: Bench) -> None:
-    heading("Model", "Rows", "Seconds", "Peak MB")
-    for name, model, rows in [
+def kernels(bench: Bench) -> Table:
+    """Fit a kernel beside a spline, and a spline with every knot."""
+    models = [
         ("`s(t)`, exchangeable", "exchangeable", 1_000_000),
         ("`sur(t, h=0.3)`, exchangeable", "sur", 1_000_000),
         ('`s(t, knots="all")`, independent rows', "every knot", 10_000),
         ("The same", "every knot", 100_000),
-    ]:
-        line(name, f"{rows:,}", *bench.cells(bench.ours(model, bench.data(model, rows))))
+    ]
+    return alone(bench, models)
+
+
+def matrices(bench: Bench) -> Table:
+    """Time the calls that use a fit's smoother."""
     after = {"`leverage()`": "leverage", "`edf` and `gcv`": "criteria", "`curve()`": "band"}
-    heading("Model", "Rows", "Fit", *after, "The matrices", "Their peak MB")
-    for name, model, rows in [
+    yield "Model", "Rows", "Fit", *after, "The matrices", "Their peak MB"
+    for title, model, rows in [
         ("`sur(t, h=0.02)`", "narrow sur", 50_000),
         ("`s(t)`", "intercept", 200_000),
         ("`sur(t)`", "chosen sur", 200_000),
         ("`local(t)`", "chosen local", 200_000),
     ]:
         path = bench.data(model, rows)
-        found = [bench.ours(model, path, members) for members in [*after.values(), "matrices"]]
-        seconds = [found[0]["seconds"], *(own["members"] for own in found)]
-        line(name, f"{rows:,}", *(f"{s:.2f}" for s in seconds), f"{found[-1]['MB']:,.0f}")
+        timings = [bench.ours(model, path, calls) for calls in [*after.values(), "matrices"]]
+        times = [timings[0]["seconds"], *(timing["members"] for timing in timings)]
+        yield title, f"{rows:,}", *map("{:.2f}".format, times), f"{timings[-1]['MB']:,.0f}"
 
 
-def members(bench: Bench) -> None:
-    """What edf, gcv, cv, leverage() and robust errors cost together."""
-    heading("Model", "Rows", "Fit", "The five together", "Ratio")
+def members(bench: Bench) -> Table:
+    """Time edf, gcv, cv, leverage() and robust errors together."""
+    yield "Model", "Rows", "Fit", "The five together", "Ratio"
     for model in ("intercept", "ar1"):
         for rows in (20_000, 1_000_000):
-            found = bench.ours(model, bench.data(model, rows), "members")
-            times = found["seconds"], found["members"], found["members"] / found["seconds"]
-            line(SCALED[model], f"{rows:,}", *(f"{own:.2f}" for own in times))
+            timing = bench.ours(model, bench.data(model, rows), "members")
+            figures = timing["seconds"], timing["members"], timing["members"] / timing["seconds"]
+            yield SCALED[model], f"{rows:,}", *map("{:.2f}".format, figures)
 
 
-def backends(bench: Bench) -> None:
-    """CHOLMOD beside SciPy."""
-    heading("Model", "Rows", "CHOLMOD seconds", "Peak MB", "SciPy seconds", "Peak MB")
-    for name, model, rows in [
+def backends(bench: Bench) -> Table:
+    """Fit with CHOLMOD and with SciPy."""
+    yield "Model", "Rows", "CHOLMOD seconds", "Peak MB", "SciPy seconds", "Peak MB"
+    for title, model, rows in [
         ("InstEval, crossed", "crossed", 73_421),
         ("Subject curves", "curves", 10_000),
         ("Subject curves", "curves", 40_000),
@@ -299,59 +203,88 @@ def backends(bench: Bench) -> None:
         ("`Nonparametric`", "nonparametric", 100_000),
     ]:
         if path := bench.data(model, rows):
-            both = [
-                bench.ours(model, path, MIXEDSMOOTH_BACKEND=own) for own in ("cholmod", "scipy")
-            ]
-            line(name, f"{rows:,}", *(cell for own in both for cell in bench.cells(own)))
+            cholmod, scipy = (
+                bench.ours(model, path, MIXEDSMOOTH_BACKEND=name) for name in ("cholmod", "scipy")
+            )
+            yield title, f"{rows:,}", *cost_of(cholmod), *cost_of(scipy)
 
 
-def startup(bench: Bench) -> None:
-    """Importing, compiling, and the README's first command."""
+def startup(bench: Bench) -> Table:
+    """Time importing, compiling, and the README's first command."""
 
     def seconds(*command: object, repeats: int = 5) -> float:
-        found, environment = [], os.environ | {"NUMBA_CACHE_DIR": str(bench.folder / "compiled")}
+        times, environment = [], os.environ | {"NUMBA_CACHE_DIR": str(bench.folder / "compiled")}
         for _ in range(repeats):
             start = time.perf_counter()
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
-            found.append(time.perf_counter() - start)
-        return statistics.median(found)
+            times.append(time.perf_counter() - start)
+        return statistics.median(times)
 
-    first, python = seconds(*README_COMMAND, repeats=1), (sys.executable, "-c")
-    later, imports = seconds(*README_COMMAND), "import pandas, scipy.linalg, scipy.sparse"
-    base = seconds(*python, imports)
-    heading("Step", "Seconds")
-    line(
-        "`import mixedsmooth`, after pandas and SciPy",
-        f"{seconds(*python, imports + ', mixedsmooth') - base:.2f}",
+    first, later = seconds(*README_COMMAND, repeats=1), seconds(*README_COMMAND)
+    base, imported, used = (
+        seconds(sys.executable, "-c", f"import pandas, scipy.linalg, scipy.sparse; {more}")
+        for more in ("", "import mixedsmooth", "from mixedsmooth import fit")
     )
-    line(
-        "The same, and its first use",
-        f"{seconds(*python, imports + '; from mixedsmooth import fit') - base:.2f}",
+    yield "Step", "Seconds"
+    shown = f"{imported - base:.2f}" if imported - base >= 0.1 else "Under 0.1"
+    yield "`import mixedsmooth`, after pandas and SciPy", shown
+    yield "The same, and its first use", f"{used - base:.2f}"
+    yield "The README's first command", f"{later:.2f}"
+    yield "Compiling for it, once", f"{first - later:.1f}"
+
+
+def markdown(table: Table) -> Iterator[str]:
+    heading = next(table)
+    yield f"| {' | '.join(heading)} |"
+    is_text = [name in ("Model", "Step") or "peer" in name.lower() for name in heading]
+    yield f"| {' | '.join('---' if text else '---:' for text in is_text)} |"
+    for cells in table:
+        yield f"| {' | '.join(map(str, cells))} |".replace("|  |", "| |")
+
+
+def setting(bench: Bench) -> str:
+    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "numba")]
+    return (
+        f"The run had {os.cpu_count()} {platform.machine()} cores, Python "
+        f"{platform.python_version()}, {', '.join(libraries)}.\n"
+        f"It timed {', '.join(sorted(bench.versions))}."
     )
-    line("The README's first command", f"{later:.2f}")
-    line("Compiling for it, once", f"{first - later:.1f}")
+
+
+TABLES = {
+    table.__name__: table
+    for table in (
+        *(peers, matched, outcomes, shapes, scaling, growth, large),
+        *(members, kernels, matrices, backends, startup),
+    )
+}
 
 
 def main() -> None:
-    sections = {
-        own.__name__: own
-        for own in (peers, matched, scaling, growth, large, kernels, members, backends, startup)
-    }
-    raced = [name for name, race in RACES.items() if race.peers and not race.is_matched]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--only", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--limit", type=float, default=60, help="seconds for a peer's process")
-    parser.add_argument("--races", nargs="+", choices=list(RACES), default=raced)
+    parser.add_argument("--races", nargs="+", choices=list(RACES), default=list(RACES))
     parser.add_argument("--data", type=Path, help="a folder of NAME.csv to race on instead")
-    options = parser.parse_args()
+    parser.add_argument("--save", action="store_true", help="replace the manual's figures")
+    options, texts = parser.parse_args(), {}
+    if options.save and vars(options) != vars(parser.parse_args(["--save"])):
+        parser.error("--save is for a whole run, and takes no other option")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options)
         run(sys.executable, HERE / "workloads.py", "compile")
         for name in options.only:
-            sections[name](bench)
-    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "numba")]
-    print(f"\n{'; '.join([*sorted(bench.versions), *libraries])}")
-    print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
+            texts[name] = ""
+            for line in markdown(TABLES[name](bench)):
+                print(line, flush=True)
+                texts[name] += f"{line}\n"
+            print()
+    print(setting(bench))
+    if options.save:
+        for name, text in (texts | {"setting": f"{setting(bench)}\n"}).items():
+            (HERE / "results" / f"speed_{name}.md").write_text(text, "utf-8")
+        picture = HERE.parent / "docs/scaling.png"
+        run(sys.executable, HERE / "scaling_plot.py", json.dumps(bench.scaling), picture)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+import scipy  # which loads scipy.signal only if it is used, and so not in a measured process
 
 import mixedsmooth as ms
 
@@ -64,7 +64,7 @@ def simulated(model: str, rows: int, seed: int = 0) -> pd.DataFrame:
         rng.normal(size=(rows, 1))[ids, 0],
     )
     if model.startswith("long") or model == "unstructured":
-        serial = signal.lfilter([0.7 * 0.8], [1, -0.6], rng.standard_normal(rows))
+        serial = scipy.signal.lfilter([0.7 * 0.8], [1, -0.6], rng.standard_normal(rows))
         data["y"] = mean + 0.8 * levels + serial + 0.5 * noise
     elif model == "raters":
         data["rater"] = rng.integers(500, size=rows)
@@ -76,8 +76,8 @@ def simulated(model: str, rows: int, seed: int = 0) -> pd.DataFrame:
         data["arm"] = ids % min(200, rows // 100)
     elif model in ("curves", "nonparametric"):
         waves = np.cos(np.pi * np.outer(t / 10, np.arange(5))) / np.maximum(np.arange(5), 1) ** 2
-        own = np.sum(waves * rng.standard_normal((ids[-1] + 1, 5))[ids], axis=1)
-        data["y"] = theta(t) + own + 0.3 * noise
+        subject_curve = np.sum(waves * rng.standard_normal((ids[-1] + 1, 5))[ids], axis=1)
+        data["y"] = theta(t) + subject_curve + 0.3 * noise
     return data.filter(["id", "t", "x1", "x2", "y", "u", "arm", "rater"])
 
 

@@ -59,5 +59,5 @@ if __name__ == "__main__":
             ours = [deviation(found[*setting, slope, method], 2) for method in TERMS]
             ours.insert(1, mean(found[*setting, slope, "se"], 2))
             pairs = zip(published, ours, strict=True)
-            rows.append([*setting, slope, *(f"{theirs:.2f} / {own}" for theirs, own in pairs)])
+            rows.append([*setting, slope, *(f"{theirs:.2f} / {ours}" for theirs, ours in pairs)])
     show(["h", "Covariance", "Slope", "`piecewise`", "Its mean SE", "`local`", "`sur`"], rows)

@@ -110,16 +110,16 @@ if __name__ == "__main__":
     for table, methods in PUBLISHED.items():
         print(f"{table}\n")
         rows = [
-            [n, rho, method, f"{own[place]:.4f}", *slopes_row(found, (table, n, rho, method))]
+            [n, rho, method, f"{published[place]:.4f}", *slopes_row(found, (table, n, rho, method))]
             for place, (n, rho) in enumerate(SETTINGS)
-            for method, own in methods.items()
+            for method, published in methods.items()
         ]
         show(["n", "ρ", "Estimator", *header], rows)
     rows = [
         [n, rho]
         + [
-            f"{own[place]:.4f} / {mean(found['Table 1', n, rho, method, curves], 4)}"
-            for (curves, method), own in TABLE_S1.items()
+            f"{published[place]:.4f} / {mean(found['Table 1', n, rho, method, curves], 4)}"
+            for (curves, method), published in TABLE_S1.items()
         ]
         for place, (n, rho) in enumerate(SETTINGS)
     ]

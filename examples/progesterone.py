@@ -70,9 +70,13 @@ if __name__ == "__main__":
     options = command_line(__doc__, data=True, pictures=True)
     table = chen_jin_table(pd.read_csv(options.data / "progesterone.csv"))
     rows = [
-        [h, slope, *(f"{a:.4f} / {b:.4f}" for a, b in zip(own, table.loc[h, slope], strict=True))]
+        [
+            h,
+            slope,
+            *(f"{a:.4f} / {b:.4f}" for a, b in zip(published, table.loc[h, slope], strict=True)),
+        ]
         for h, both in PUBLISHED.items()
-        for slope, own in zip(SLOPES, both, strict=True)
+        for slope, published in zip(SLOPES, both, strict=True)
     ]
     show(["h", "Slope", "Identity", "SE", "Estimated covariance", "SE"], rows)
 

@@ -145,7 +145,7 @@ def arguments(result, folder):
         **dict.fromkeys(["difference", "plot_difference"], ("a", "b")),
         "smoothing_criterion": (tuned,),
         "slopes": ("v" if "(v" in term else "t", None),
-        "bootstrap": (2,),
+        "bootstrap": (4 if WALKS_ALL else 2,),  # it needs two, and a hard model loses a few
         "report": (folder / "fit.html",),
         "save": (folder / "saved.fit",),
     }
