@@ -336,6 +336,7 @@ def test_limits_come_before_anything_large(ask, message):
         tracemalloc.stop()
 
 
+@pytest.mark.solver
 def test_a_factor_that_must_be_counted_is_refused_too():
     with refused("factor would have"):
         ms.fit("y ~ s(t, knots='all') + (1 | id)", large()[0])

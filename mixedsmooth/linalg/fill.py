@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from mixedsmooth.arrays import Ints
 from mixedsmooth.linalg.compiled import compiled
+from mixedsmooth.linalg.ordering import minimum_degree
 from mixedsmooth.linalg.pattern import as_index
 
 _EVERY = 50  # rows of the factor, of which one is counted
@@ -27,16 +27,7 @@ def factor_entries(codes: Sequence[Ints], effects: Sequence[int]) -> float:
     links = sparse.csc_matrix(
         (np.ones(len(outer)), (as_index(inner), as_index(outer))), (size, size)
     )
-    # SciPy orders columns only as it factors, so ask for a factor that drops every entry.
-    dominant = links.sign() + size * sparse.identity(size, format="csc")
-    options = {
-        "drop_tol": 1e9,
-        "fill_factor": 1,
-        "diag_pivot_thresh": 0,
-        "relax": 1,
-        "panel_size": 1,
-    }
-    order = np.argsort(spilu(dominant, permc_spec="COLAMD", **options).perm_c)
+    order = minimum_degree(links, is_symmetric=False)
     order = np.concatenate([np.arange(counts[0]), order[order >= counts[0]]])
     by_row = links[:, order]  # each later level's links to the first grouping's
     weights = np.repeat(np.array(effects, dtype=float), counts)[order]

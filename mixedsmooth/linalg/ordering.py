@@ -1,16 +1,35 @@
-"""An order of elimination that adds no entries to the factor, if there is one.
+"""Orders of elimination: SuperLU's, and one that adds no entries to the factor, if there is one.
 
 One curve on independent rows has such an order, since its functions overlap as intervals do.
 Minimum degree misses it when some of those intervals are thousands of times longer than others.
 """
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
 
-from mixedsmooth.arrays import Ints
+from mixedsmooth.arrays import Ints, Sparse
 from mixedsmooth.linalg.compiled import compiled
 from mixedsmooth.linalg.pattern import Pattern, as_index
 
 _NEARLY_NONE = 1.05  # the factor's entries over the matrix's
+
+
+def minimum_degree(matrix: Sparse, is_symmetric: bool) -> Ints:
+    """Return SuperLU's order for the columns of a square matrix, without the cost of its factor."""
+    size = matrix.shape[0]
+    # SciPy orders columns only as it factors, so ask for a factor that drops every entry.
+    incomplete = spilu(
+        sparse.csc_matrix(matrix.sign() + size * sparse.identity(size)),
+        drop_tol=1e9,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A" if is_symmetric else "COLAMD",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": is_symmetric},
+    )
+    return np.argsort(incomplete.perm_c)
 
 
 def without_fill(pattern: Pattern) -> Ints | None:

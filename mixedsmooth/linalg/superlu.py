@@ -7,12 +7,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
+from mixedsmooth.linalg.ordering import minimum_degree
 
 
-def _symmetric_lu(matrix: Sparse, ordering: str) -> Any:
+def _symmetric_lu(matrix: Sparse) -> Any:
     options = {"SymmetricMode": True, "Equil": False}
     try:
-        return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, options=options)
+        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, options=options)
     except RuntimeError as error:
         if "malloc" in str(error).lower():  # which must not pass for a singular matrix
             raise MemoryError(f"SuperLU ran out of memory: {error}") from error
@@ -27,11 +28,9 @@ class Symbolic:
         numbered = lower.copy()
         numbered.data = np.arange(1.0, lower.nnz + 1)
         whole = (numbered + sparse.tril(numbered, k=-1).T).tocsc()
-        self.permutation: Ints = np.arange(size)
-        if not is_ordered:
-            # SuperLU orders only as it factors, so give it a dominant diagonal to factor.
-            dominant = (whole.sign() + size * sparse.eye_array(size)).tocsc()
-            self.permutation = np.argsort(_symmetric_lu(dominant, "MMD_AT_PLUS_A").perm_c)
+        self.permutation = (
+            np.arange(size) if is_ordered else minimum_degree(whole, is_symmetric=True)
+        )
         self._permuted = whole[self.permutation][:, self.permutation].tocsc()
         self._permuted.sort_indices()
         self._source = self._permuted.data.astype(np.int64) - 1
@@ -41,7 +40,7 @@ class Symbolic:
         permuted = self._permuted.copy()
         permuted.data = lower.data[self._source]
         try:
-            lu = _symmetric_lu(permuted, "NATURAL")
+            lu = _symmetric_lu(permuted)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         pivots = lu.U.diagonal()
