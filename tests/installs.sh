@@ -31,6 +31,7 @@ routes)
 oldest)
     mapfile -t pins < <(grep -oP '"\K[a-z-]+(\[[a-z,]+\])?>=[0-9.]+' "$root/pyproject.toml" |
         grep -v '^scikit-sparse\|^hatchling' | sed 's/>=/==/')
+    pins+=("python-dateutil<3") # the oldest pandas cannot read a later one's time zones
     fresh --editable "${root}[dev]" "${pins[@]}" "${@:2}"
     cd "$root"
     # Old libraries warn about each other, and about the newer ones that they depend on.

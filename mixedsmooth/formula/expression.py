@@ -30,6 +30,7 @@ from mixedsmooth.formula.functions import (
 )
 from mixedsmooth.formula.steps import called, is_column, is_logic, words_of
 from mixedsmooth.formula.syntax import python_tree
+from mixedsmooth.quiet import ignoring
 
 _FUNCTIONS = {*NAMESPACE, *LEARNING, *FACTORS}
 _TYPES = ("int", "float", "str", "bool")
@@ -128,7 +129,8 @@ class Expression:
     def _explaining(self) -> Iterator[None]:
         """Report any failure as bad input, since a formula runs the user's Python."""
         try:
-            with np.errstate(all="ignore"):
+            # We hold labels as categories, and pandas 2 warns of every grouping by those.
+            with np.errstate(all="ignore"), ignoring(FutureWarning):
                 yield
         except InputError:
             raise
