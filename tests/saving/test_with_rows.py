@@ -61,8 +61,10 @@ INDEXES = {
 def test_any_index_comes_back(index, path):
     result = fit("y ~ gappy + (1 | id)", DATA.set_axis(index))
     result.save(path)
-    pd.testing.assert_series_equal(ms.load(path).fittedvalues, result.fittedvalues)
-    pd.testing.assert_index_equal(ms.load(path).dropped, result.dropped)
+    with pd.option_context("mode.string_storage", "pyarrow"):  # the reader's, and not the file's
+        again = ms.load(path)
+    pd.testing.assert_series_equal(again.fittedvalues, result.fittedvalues)
+    pd.testing.assert_index_equal(again.dropped, result.dropped)
 
 
 CODES = pd.factorize(DATA["id"])[0]
