@@ -245,6 +245,7 @@ def test_estimating_functions_take_the_bootstrap(term):
     close(result.params[:2], gee.params, 1e-5)
     close(result.params["scale"], np.mean(gee.resid**2 / gee.fittedvalues), 1e-4)
     assert "bootstrap standard errors" in result.summary()
+    assert f"has no test, and test({result.edf_terms.index[-1]!r}) says why" in result.summary()
     again = result.bootstrap(replicates, seed=0)
     close(result.bse, again.bse)
     close(result.curve(), again.curve())
