@@ -8,11 +8,12 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from scipy import sparse
 from support import ROOT, SMALL, fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mixedsmooth as ms
-from mixedsmooth.linalg import cholesky
+from mixedsmooth.linalg import cholesky, ordering
 from mixedsmooth.linalg.threads import dense_threads, one_thread
 from mixedsmooth.quiet import _Overlap, ignoring
 
@@ -181,3 +182,12 @@ def test_running_out_of_memory_names_the_term(monkeypatch):
     data["rater"] = (data["id"] + data.index % 2) % 700
     with pytest.raises(ms.InputError, match=r"memory ran out.*700, belong to .*\(1 \| rater\)"):
         fit("y ~ x1 + (1 | id) + (1 | rater)", data)
+
+
+def test_running_out_of_memory_in_the_ordering_is_a_memory_error(monkeypatch):
+    def fail(*arguments, **options):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    monkeypatch.setattr(ordering, "spilu", fail)
+    with pytest.raises(MemoryError, match="SuperLU ran out"):
+        ordering.minimum_degree(sparse.identity(3, format="csc"), is_symmetric=True)

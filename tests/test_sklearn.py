@@ -61,8 +61,8 @@ def test_scikit_learn_s_own_checks(formula, expected):
         expected = expected | {"check_sample_weight_equivalence_on_sparse_data": reason}
     model = MixedSmoothRegressor(formula)
     results = check_estimator(model, expected_failed_checks=expected, on_skip=None)
-    assert {own["check_name"] for own in results if own["status"] == "xfail"} == set(expected)
-    assert sum(own["status"] == "passed" for own in results) > 40
+    assert {check["check_name"] for check in results if check["status"] == "xfail"} == set(expected)
+    assert sum(check["status"] == "passed" for check in results) > 40
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,9 @@ One curve on independent rows has such an order, since its functions overlap as 
 Minimum degree misses it when some of those intervals are thousands of times longer than others.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
@@ -15,6 +18,18 @@ from mixedsmooth.linalg.pattern import Pattern, as_index
 _NEARLY_NONE = 1.05  # the factor's entries over the matrix's
 
 
+@contextmanager
+def superlu_memory_errors() -> Iterator[None]:
+    """Raise `MemoryError` where SuperLU runs out, which must not pass for a singular matrix."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "malloc" in str(error).lower():
+            raise MemoryError(f"SuperLU ran out of memory: {error}") from error
+        raise
+
+
+@superlu_memory_errors()
 def minimum_degree(matrix: Sparse, is_symmetric: bool) -> Ints:
     """Return SuperLU's order for the columns of a square matrix, without the cost of its factor."""
     size = matrix.shape[0]

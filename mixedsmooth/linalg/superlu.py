@@ -7,17 +7,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mixedsmooth.arrays import Floats, Ints, Sparse
-from mixedsmooth.linalg.ordering import minimum_degree
+from mixedsmooth.linalg.ordering import minimum_degree, superlu_memory_errors
 
 
+@superlu_memory_errors()
 def _symmetric_lu(matrix: Sparse) -> Any:
     options = {"SymmetricMode": True, "Equil": False}
-    try:
-        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, options=options)
-    except RuntimeError as error:
-        if "malloc" in str(error).lower():  # which must not pass for a singular matrix
-            raise MemoryError(f"SuperLU ran out of memory: {error}") from error
-        raise
+    return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0, options=options)
 
 
 class Symbolic:
